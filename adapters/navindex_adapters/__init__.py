@@ -1,0 +1,1 @@
+"""navindex behind the interfaces of other libraries."""

@@ -1,0 +1,1 @@
+"""Benchmarks of navindex and its peers."""

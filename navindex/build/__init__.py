@@ -1,0 +1,1 @@
+"""The graph builds that scale: near edges, the all-pairs sweep and its repair."""

@@ -1,0 +1,132 @@
+"""Argument checks. Input is checked once, here, and kernels trust it from then on."""
+
+import math
+import numbers
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+MAX_DIMENSION = 65_536  # A product of two 8-bit codes fits int32.
+MAX_ROWS = 2**30 - 1  # A node and a flag share 31 bits of a search key.
+MAX_K = 2**24
+MAX_NORM = 9e18  # Two such rows are at a squared distance that still fits float32.
+
+
+def check_integer(value: Any, name: str, low: int, high: int) -> int:
+    """`value` as an int from `low` to `high`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if not low <= (number := operator.index(value)) <= high:
+        raise ValueError(f"{name} must be from {low:,} to {high:,}, got {number}")
+    return number
+
+
+def check_real(value: Any, name: str) -> float:
+    """`value` as a float that is not NaN."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if math.isnan(value):
+        raise ValueError(f"{name} must be a number, got nan")
+    return float(value)
+
+
+def check_ratio(value: Any, name: str) -> float:
+    """`value` as a finite float of at least 1, such as alpha."""
+    if not 1 <= (ratio := check_real(value, name)) < math.inf:
+        raise ValueError(f"{name} must be finite and at least 1, got {value}")
+    return ratio
+
+
+def check_recall(value: Any) -> float:
+    """`value` as a share above 0 and at most 1."""
+    if not 0 < (recall := check_real(value, "recall")) <= 1:
+        raise ValueError(f"recall must be above 0 and at most 1, got {value}")
+    return recall
+
+
+def check_flag(value: Any, name: str) -> bool:
+    """`value` as a bool."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    """`value`, if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def as_matrix(values: Any, name: str, d: int | None = None) -> np.ndarray:
+    """`values` as a 2-D array of real numbers, `d` wide, with no copy or conversion. A 1-D array is one row."""
+    wanted = f"shape (n, {'d' if d is None else d})"
+    if hasattr(values, "toarray"):
+        raise TypeError(f"{name} is a sparse matrix; expected a dense array of {wanted}: pass {name}.toarray()")
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"the rows of {name} differ in length; expected {wanted}") from error
+    if array.dtype == object and array.ndim:
+        array = _unbox(array, name, wanted)
+    if array.dtype.kind not in "fiub":
+        found = {"U": "strings", "S": "strings", "c": "complex numbers"}.get(array.dtype.kind, "other objects")
+        raise TypeError(f"{name} must hold real numbers, got {found} (dtype {array.dtype})")
+    shape = array.shape
+    if array.ndim == 1:
+        array = array.reshape(1, -1) if array.size or d is None else array.reshape(0, d)
+    if array.ndim != 2 or (d is not None and array.shape[1] != d):
+        raise ValueError(f"{name} has shape {shape}; expected {wanted}")
+    if not 1 <= array.shape[1] <= MAX_DIMENSION or len(array) > MAX_ROWS:
+        raise ValueError(f"{name} has shape {shape}; the limits are {MAX_ROWS:,} rows of 1 to {MAX_DIMENSION:,} values")
+    return array
+
+
+def _unbox(array: np.ndarray, name: str, wanted: str) -> np.ndarray:
+    """Numbers out of an object array, such as a pandas column of lists."""
+    try:
+        return np.array(array.tolist())
+    except ValueError as error:
+        raise ValueError(f"the rows of {name} differ in length; expected {wanted}") from error
+
+
+def as_rows(values: Any, name: str, d: int | None = None, consequence: str = "") -> np.ndarray:
+    """`values` as C-ordered float32 rows, finite and short enough. It may be the caller's array: do not write to it."""
+    matrix = as_matrix(values, name, d)
+    with np.errstate(over="ignore"):
+        rows = np.ascontiguousarray(matrix, np.float32)
+        if not (np.einsum("ij,ij->i", rows, rows) <= MAX_NORM**2).all():
+            raise bad_rows_error(matrix, name, consequence)
+    return rows
+
+
+def bad_rows_error(matrix: np.ndarray, name: str, consequence: str = "") -> ValueError:
+    """The error for a matrix with a row that is not finite, or too long."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.einsum("ij,ij->i", matrix, matrix, dtype=np.float64, casting="unsafe")
+    bad = np.flatnonzero(~(squares <= MAX_NORM**2))
+    first = int(bad[0]) if len(bad) else int(squares.argmax())
+    count = f" ({len(bad)} bad rows in all)" if len(bad) > 1 else ""
+    if np.isfinite(matrix[first]).all():
+        cause = f"has a norm above {MAX_NORM:g}, so its squared distances could overflow float32"
+        remedy = "Scale the data down."
+    else:
+        cause = f"contains {'NaN' if np.isnan(matrix[first]).any() else 'inf'}"
+        remedy = f"Drop such rows with {name}[np.isfinite({name}).all(axis=1)]."
+    return ValueError(f"row {first} of {name} {cause}{count}{consequence}. {remedy}")
+
+
+def as_ids(values: Any, name: str) -> np.ndarray:
+    """`values` as a 1-D int64 array. One integer, a set and a range count as well."""
+    array = np.atleast_1d(np.asarray(list(values) if isinstance(values, set | frozenset) else values))
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be 1-D, got shape {array.shape}")
+    if array.size and array.dtype.kind == "b":
+        raise TypeError(f"{name} must hold ids, got booleans; np.flatnonzero turns a mask into positions")
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers that fit int64, got {array.dtype} such as {array[0]!r}")
+    if array.size and array.dtype == np.uint64 and array.max() >= 2**63:
+        raise ValueError(f"{name} must fit int64, got {array.max()}")
+    return np.ascontiguousarray(array, np.int64)

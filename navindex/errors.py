@@ -1,0 +1,16 @@
+"""Errors that callers can act on."""
+
+import importlib
+from types import ModuleType
+
+
+class IndexFileError(OSError, ValueError):
+    """A file is not a navindex index, is damaged, or comes from a newer release."""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"{module} is needed for this; install it with: pip install 'navindex[{extra}]'") from error

@@ -1,0 +1,1 @@
+"""How kernels are compiled and run: compile policy, threads, memory and progress."""

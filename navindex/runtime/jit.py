@@ -1,0 +1,104 @@
+"""The compile policy. Every compiled function in the project takes one of these decorators.
+
+Kernels are serial, release the GIL and trust their indices. None uses fast-math.
+"""
+
+import functools
+import hashlib
+import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE_PARENT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from (navindex[\w.]*) import (\w+)", re.MULTILINE)
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call and cache. It cannot allocate, so no reference counting slows its loops."""
+    return _cached(numba.njit(function, _nrt=False, **_OPTIONS))
+
+
+def allocating_kernel(function: Function) -> Function:
+    """A kernel that may create arrays."""
+    return _cached(numba.njit(function, _nrt=True, **_OPTIONS))
+
+
+def inline(function: Function) -> Function:
+    """A piece of a kernel: merged into its callers, and not callable from Python."""
+    return numba.njit(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def subroutine(function: Function) -> Function:
+    """A larger piece that kernels share: compiled once, and not callable from Python."""
+    return numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+
+
+class _SourceCache(FunctionCache):
+    """numba's cache, made stale by a change in any module that the kernel's module imports."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = _source_stamp(Path(function.__code__.co_filename))
+        self._cache_file = IndexDataCacheFile(self._cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            compiled = super().load_overload(sig, target_context)
+        except Exception:  # A damaged cache file can raise anything while it is unpickled.
+            compiled = None
+            with suppress(OSError):
+                self.flush()
+        if compiled is None:
+            _announce("this happens once")
+        return compiled
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # A full disk only costs the next process a compilation.
+            super().save_overload(sig, data)
+
+
+class _NoCache(numba.core.caching.NullCache):
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _announce("no folder is writable, so every process does this; set NUMBA_CACHE_DIR to keep the result")
+
+
+def _cached(dispatcher: Any) -> Any:
+    try:
+        dispatcher._cache = _SourceCache(dispatcher.py_func)
+    except (RuntimeError, OSError):
+        dispatcher._cache = _NoCache()
+    return dispatcher
+
+
+@functools.cache
+def _announce(remark: str) -> None:
+    if sys.stderr is not None:
+        print(f"navindex: compiling kernels for this processor ({remark})", file=sys.stderr, flush=True)
+
+
+@functools.cache
+def _source_stamp(path: Path) -> str:
+    sources, waiting = {}, [path]
+    while waiting:
+        if (file := waiting.pop()) not in sources:
+            sources[file], imported = _read_source(file)
+            waiting += imported
+    return hashlib.sha256(b"".join(sorted(sources.values()))).hexdigest()
+
+
+@functools.cache
+def _read_source(path: Path) -> tuple[bytes, list[Path]]:
+    """The digest of a source file, and the project's files that it imports."""
+    text = path.read_bytes()
+    names = [form for module, name in _IMPORT.findall(text) for form in (module, module + b"." + name)]
+    files = [_PACKAGE_PARENT / f"{name.decode().replace('.', '/')}.py" for name in names]
+    return hashlib.sha256(text).digest(), [file for file in files if file.is_file()]

@@ -1,0 +1,87 @@
+"""Runs short pieces of work on Python threads, so that Ctrl-C and progress bars work between them."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+MAX_THREADS = 1024
+
+
+def default_threads() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def spans(count: int, size: int) -> list[tuple[int, int]]:
+    """`range(count)` cut into (start, stop) pieces of `size`."""
+    return [(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def thread_map(
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    threads: int | None = None,
+    done: Callable[[Item], object] | None = None,
+) -> list[Result]:
+    """`[work(item) for item in items]`, shared between this thread and helpers; `done` hears of each finished item.
+
+    After an error or Ctrl-C no item is started, and the call returns only when no helper is still working.
+    """
+    queue: Sequence[Item] = list(items)
+    results: list[Any] = [None] * len(queue)
+    positions = iter(range(len(queue)))
+    taking, reporting, stopped = threading.Lock(), threading.Lock(), threading.Event()
+
+    def drain() -> None:
+        try:
+            while not stopped.is_set():
+                with taking:
+                    position = next(positions, None)
+                if position is None:
+                    return
+                results[position] = work(queue[position])
+                if done is not None:
+                    with reporting:
+                        done(queue[position])
+        except BaseException:
+            stopped.set()
+            raise
+
+    helpers = []
+    try:
+        for _ in range(min(threads or default_threads(), len(queue)) - 1):
+            try:
+                helpers.append(_pool.submit(drain))
+            except RuntimeError:  # The interpreter is shutting down: work alone.
+                break
+        drain()
+    finally:
+        stopped.set()
+        errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    for error in errors:
+        if error is not None:
+            raise error
+    return results
+
+
+class PerThread(threading.local):
+    """Scratch space: `.value` is made by `make()` once in each thread that uses it."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self.value = make()
+
+
+def _start_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="navindex")
+
+
+_pool: ThreadPoolExecutor
+_start_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_pool)  # A child inherits the pool but none of its threads.

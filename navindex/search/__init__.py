@@ -1,0 +1,1 @@
+"""Searches over the graph, and exact scans."""
