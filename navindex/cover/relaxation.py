@@ -1,0 +1,44 @@
+"""The linear relaxation of set cover, whose value no cover can go below."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_NEW_SETS = 100
+_MAX_SOLVES = 30
+
+
+class Relaxation(NamedTuple):
+    """`bound` holds for every cover. The fractional cover that was found gives `shares` to `sets`."""
+
+    bound: float
+    sets: np.ndarray
+    shares: np.ndarray
+
+
+def relax(covers: np.ndarray, sets: np.ndarray) -> Relaxation:
+    """Solve the relaxation of the boolean (elements, sets) matrix, bringing in sets as their prices call for them.
+
+    `sets` must hold some cover. The bound does not rest on the solver's tolerances: any prices on the elements, divided
+    by the most that one set collects, are a feasible dual solution.
+    """
+    from scipy.optimize import linprog
+    from scipy.sparse import csr_matrix
+
+    bound, wanted = 0.0, sets
+    for _ in range(_MAX_SOLVES):
+        sets = wanted
+        matrix = csr_matrix(covers[:, sets]).astype(np.float64)
+        result = linprog(np.ones(len(sets)), A_ub=-matrix, b_ub=-np.ones(len(covers)), method="highs")
+        if not result.success:
+            raise RuntimeError(f"HiGHS could not solve a set-cover relaxation: {result.message}")
+        prices = np.maximum(-result.ineqlin.marginals, 0.0)
+        collected = np.zeros(covers.shape[1])
+        for element in np.flatnonzero(prices):
+            collected += prices[element] * covers[element]
+        bound = max(bound, prices.sum() / collected.max())
+        if not len(gainful := np.flatnonzero(collected > 1 + 1e-6)):
+            break
+        wanted = np.union1d(sets, gainful[np.argsort(-collected[gainful], kind="stable")[:_NEW_SETS]])
+    used = result.x > 1e-9
+    return Relaxation(bound, sets[used], result.x[used])

@@ -1,0 +1,39 @@
+"""Slow-DiskANN, the baseline."""
+
+import numpy as np
+
+from navindex.graph import Graph
+from navindex.methods.job import Job
+from navindex.runtime.jit import allocating_kernel
+from navindex.spaces.distance import between
+
+
+def slow_diskann(job: Job) -> Graph:
+    """Algorithm 1: link each source to its nearest uncovered target, the first of equals, until none is left.
+
+    It takes O(n·|E|) time, and may have Ω(n / log n) times the edges of the sparsest graph.
+    """
+    return Graph.from_lists(job.for_each(lambda source: _prune(job.space.table, job.factor, source)))
+
+
+@allocating_kernel
+def _prune(table: np.ndarray, factor: float, source: int) -> np.ndarray:
+    n = len(table)
+    limits, uncovered, left = np.empty(n), np.empty(n, np.int32), 0
+    for t in range(n):
+        limits[t] = between(table, source, t)
+        uncovered[left] = t
+        left += limits[t] > 0
+    edges, degree = np.empty(n, np.int32), 0
+    while left:
+        nearest = uncovered[0]
+        for t in uncovered[:left]:
+            if limits[t] < limits[nearest]:
+                nearest = t
+        edges[degree] = nearest
+        degree += 1
+        before, left = left, 0
+        for t in uncovered[:before]:
+            uncovered[left] = t
+            left += not factor * between(table, nearest, t) < limits[t]
+    return edges[:degree].copy()

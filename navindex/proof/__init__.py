@@ -1,0 +1,1 @@
+"""What can be proved about a graph: that it is navigable, and how far it is from the sparsest."""

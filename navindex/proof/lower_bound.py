@@ -1,0 +1,57 @@
+"""How many edges a source must have in any α-navigable graph."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from navindex.checks import check_ratio
+from navindex.cover.relaxation import relax
+from navindex.runtime.progress import progress_bar
+from navindex.runtime.threads import spans
+from navindex.spaces.space import Metric, Space, as_space
+
+_NEW_TARGETS = 128
+_ROUNDS = 8
+
+
+def degree_lower_bound(data: Any, sources: Any, *, alpha: float = 1.0, metric: Metric = "l2") -> np.ndarray:
+    """For each of `sources`, a whole number that its out-degree reaches in every α-navigable graph on `data`.
+
+    It is the linear relaxation of the source's set cover, rounded up, with every node as a candidate and up to 1,024
+    hard targets, so it is loose for degrees near or above that. `data` and `metric` are as for `verify`.
+    """
+    alpha = check_ratio(alpha, "alpha")
+    space = as_space(data, metric)
+    return lower_bounds(space, space.as_nodes(sources, "sources"), alpha)
+
+
+def lower_bounds(space: Space, sources: np.ndarray, alpha: float, progress: bool | None = None) -> np.ndarray:
+    """`degree_lower_bound` on a space. It has no margin, so it holds for every graph that `verify` accepts."""
+    bounds = np.empty(len(sources), np.int64)
+    with progress_bar("bounding degrees", len(sources), progress) as advance:
+        for i, source in enumerate(sources):
+            bounds[i] = math.ceil(fractional_bound(space, source, space.factor(alpha)) - 1e-9)
+            advance(1)
+    return bounds
+
+
+def fractional_bound(space: Space, source: int, factor: float) -> float:
+    """Start from the nearest targets, and keep adding those that the fractional cover serves worst."""
+    limits = space.values(source, np.arange(len(space)))
+    waiting, served = limits > 0, np.zeros(len(space))
+    covers, sets, bound = np.empty((0, len(space)), bool), np.empty(0, np.int64), 0.0
+    for _ in range(_ROUNDS):
+        if not len(short := np.flatnonzero(waiting & (served < 1 - 1e-6))):
+            break
+        targets = short[np.lexsort((limits[short], served[short]))[:_NEW_TARGETS]]
+        waiting[targets] = False
+        covers = np.concatenate([covers, space.coverers(source, targets, factor)])
+        value, sets, shares = relax(covers, np.union1d(sets, targets))
+        bound = max(bound, value)
+        # Estimates will do here: they only choose the next targets, and any choice gives a true bound.
+        served[:] = 0
+        for start, stop in spans(len(sets), space.panel_height):
+            for share, row in zip(shares[start:stop], space.estimates(sets[start:stop]), strict=True):
+                served += share * (row < limits * ((1 - 1e-9) / factor))
+    return bound

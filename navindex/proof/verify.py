@@ -1,0 +1,112 @@
+"""Checks the definition of α-navigability, pair by pair."""
+
+import numbers
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from navindex.checks import MAX_ROWS, check_integer, check_ratio
+from navindex.graph import Graph
+from navindex.proof.certificate import Certificate
+from navindex.proof.lower_bound import lower_bounds
+from navindex.proof.sweep import sweep
+from navindex.runtime.progress import progress_bar
+from navindex.spaces.space import Metric, Space, as_space
+
+_EXAMPLES = 10
+
+
+def verify(data: Any, graph: Graph, *, alpha: float = 1.0, metric: Metric = "l2", targets: Any = None) -> Certificate:
+    """Check that for all s and t at a distance above 0, s has an edge to some u with α·d(u, t) < d(s, t).
+
+    `metric` is "l2", "cosine" or "ip" for vectors, which are read as float32; "precomputed" for a distance matrix; or
+    a callable on two items of the sequence `data`. The inequality is strict and in float64. Time is quadratic, and
+    memory linear for vectors. `targets` limits the check to those nodes, or to a random sample of that size.
+    """
+    alpha = check_ratio(alpha, "alpha")
+    return verify_space(as_space(data, metric, partial(_check_graph, graph)), graph, alpha, targets=targets)
+
+
+def verify_rows(
+    rows: np.ndarray,
+    graph: Graph,
+    alpha: float,
+    *,
+    targets: Any = None,
+    bound_sources: int = 0,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Certificate:
+    """`verify` for checked and embedded float32 rows. `degree_ratio` comes from `bound_sources` sampled sources."""
+    _check_graph(graph, len(rows))
+    return verify_space(
+        Space.of_rows(rows),
+        graph,
+        alpha,
+        targets=targets,
+        bound_sources=check_integer(bound_sources, "bound_sources", 0, MAX_ROWS),
+        seed=seed,
+        threads=threads,
+        progress=progress,
+    )
+
+
+def verify_space(
+    space: Space,
+    graph: Graph,
+    alpha: float,
+    *,
+    targets: Any = None,
+    bound_sources: int = 0,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Certificate:
+    """The certificate of a graph that has one node for each point of `space`."""
+    n, degrees, random = len(space), graph.degrees, np.random.default_rng(seed)
+    chosen = _choose_targets(space, targets, random)
+    violations = 0
+    examples: list[tuple[int, int]] = []
+    with progress_bar("verifying", len(chosen), progress) as advance:
+        for tile, masks in sweep(space, graph, space.factor(alpha), np.arange(n), chosen, threads):
+            violations += int(np.bitwise_count(masks).sum())
+            for source in np.flatnonzero(masks)[: max(_EXAMPLES - len(examples), 0)]:
+                examples += [(int(source), int(t)) for lane, t in enumerate(tile) if masks[source] >> lane & 1]
+            advance(len(tile))
+    ratio = None
+    if bound_sources:
+        sources = random.choice(n, min(bound_sources, n), replace=False)
+        bound = lower_bounds(space, sources, alpha, progress).sum()
+        ratio = float(degrees[sources].sum() / bound) if bound else np.inf if degrees[sources].any() else 1.0
+    return Certificate(
+        ok=violations == 0,
+        violations=violations,
+        examples=tuple(sorted(examples[:_EXAMPLES])),
+        alpha=alpha,
+        nodes=n,
+        edges=len(graph.indices),
+        mean_degree=len(graph.indices) / max(n, 1),
+        max_degree=int(degrees.max(initial=0)),
+        targets=len(chosen),
+        degree_ratio=ratio,
+    )
+
+
+def _check_graph(graph: Any, n: int) -> None:
+    if not isinstance(graph, Graph):
+        raise TypeError(f"graph must be a navindex.Graph(indptr, indices), got {type(graph).__name__}")
+    if len(graph) != n:
+        raise ValueError(f"the graph has {len(graph)} nodes, but there are {n} points")
+
+
+def _choose_targets(space: Space, targets: Any, random: np.random.Generator) -> np.ndarray:
+    if targets is None:
+        return np.arange(len(space))
+    if isinstance(targets, numbers.Integral):
+        count = min(check_integer(targets, "targets", 1, MAX_ROWS), len(space))
+        return np.sort(random.choice(len(space), count, replace=False))
+    if not len(nodes := np.unique(space.as_nodes(targets, "targets"))):
+        raise ValueError("targets is empty, so nothing would be checked; pass None to check every node")
+    return nodes

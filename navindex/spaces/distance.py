@@ -1,0 +1,36 @@
+"""One distance inside a kernel, from either kind of table: float32 rows or a float64 distance matrix."""
+
+import numpy as np
+
+from navindex.runtime.jit import inline, kernel, subroutine
+
+
+@subroutine
+def _squared_difference(rows: np.ndarray, u: int, t: int) -> float:
+    # Four sums, because without fast-math one sum is a chain that the processor cannot overlap.
+    a = b = c = e = 0.0
+    x, y = rows[u], rows[t]
+    whole = len(x) // 4
+    for i in range(whole):
+        a += (np.float64(x[4 * i]) - np.float64(y[4 * i])) ** 2
+        b += (np.float64(x[4 * i + 1]) - np.float64(y[4 * i + 1])) ** 2
+        c += (np.float64(x[4 * i + 2]) - np.float64(y[4 * i + 2])) ** 2
+        e += (np.float64(x[4 * i + 3]) - np.float64(y[4 * i + 3])) ** 2
+    for i in range(4 * whole, len(x)):
+        a += (np.float64(x[i]) - np.float64(y[i])) ** 2
+    return (a + b) + (c + e)
+
+
+@inline
+def between(table: np.ndarray, u: int, t: int) -> float:
+    """The float64 value from node `u` to target `t`: the squared distance of two rows, or a matrix's entry."""
+    if table.itemsize == 8:
+        return np.float64(table[np.uint64(u), np.uint64(t)])
+    return _squared_difference(table, np.int64(u), np.int64(t))
+
+
+@kernel
+def fill_pairs(table: np.ndarray, nodes: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
+    """`out[i]` becomes the value from `nodes[i]` to `targets[i]`."""
+    for i in range(len(out)):
+        out[i] = between(table, nodes[i], targets[i])
