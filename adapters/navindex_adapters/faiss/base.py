@@ -1,0 +1,220 @@
+"""What flat indexes and id maps share: FAISS's calls, in terms of rows and the labels that they go by."""
+
+import copy
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from navindex_adapters.faiss.arguments import as_integer, as_k, as_labels, as_vectors, deliver
+from navindex_adapters.faiss.constants import METRIC_INNER_PRODUCT, METRIC_L2, Float32
+from navindex_adapters.faiss.errors import not_offered
+from navindex_adapters.faiss.rows import Rows
+from navindex_adapters.faiss.selectors import IDSelectorBatch, is_selector, members, selector_of
+
+
+class Index(ABC):
+    """FAISS's `Index`. As there, searches may run together, but nothing may run beside a change."""
+
+    # With slots, setting a field that does not exist, such as nprobe, is an AttributeError.
+    __slots__ = ("__weakref__", "metric_arg", "verbose")
+
+    is_trained = True
+
+    def __init__(self) -> None:
+        self.verbose, self.metric_arg = False, 0.0
+
+    @property
+    def d(self) -> int:
+        """The number of values in a vector."""
+        return self._stored().d
+
+    @property
+    def ntotal(self) -> int:
+        """The number of vectors."""
+        return self._stored().count
+
+    @property
+    def metric_type(self) -> int:
+        """METRIC_L2 or METRIC_INNER_PRODUCT."""
+        return METRIC_L2 if self._stored().metric == "l2" else METRIC_INNER_PRODUCT
+
+    @property
+    @abstractmethod
+    def recall(self) -> float | None:
+        """The recall that searches aim for on the graph, or None if they are exact. It can be set at any time."""
+
+    def build(self) -> None:
+        """Build the graph now, which otherwise the next search does. An exact index has nothing to build."""
+        if self.recall is not None:
+            self._stored().build()
+
+    def train(self, x: Any, *, numeric_type: int = Float32, xq_train: Any = None) -> None:
+        """Check the shape of `x`. Nothing needs training."""
+        as_vectors(x, self.d, numeric_type)
+
+    def add(self, x: Any, numeric_type: int = Float32) -> None:
+        """Append the rows of `x`."""
+        as_vectors(x, self.d, numeric_type)
+        raise RuntimeError(f"add does not make sense with {type(self).__name__}, use add_with_ids")
+
+    def add_with_ids(self, x: Any, ids: Any, numeric_type: int = Float32) -> None:
+        """Append the rows of `x` under `ids`."""
+        as_labels(ids, "ids", len(as_vectors(x, self.d, numeric_type)))
+        raise RuntimeError("add_with_ids not implemented for this type of index; wrap it in IndexIDMap")
+
+    def search(
+        self,
+        x: Any,
+        k: int,
+        *,
+        params: Any = None,
+        D: np.ndarray | None = None,
+        I: np.ndarray | None = None,
+        numeric_type: int = Float32,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The scores and ids of each query's `k` best rows, best first, padded with id -1."""
+        rows = self._stored()
+        allowed = None if params is None else self._allowed(params)
+        scores, positions = rows.search(as_vectors(x, rows.d, numeric_type), as_k(k), self.recall, allowed)
+        if D is None and I is None:
+            return scores, self._labels_at(positions)
+        return deliver(scores, D, "D"), deliver(self._labels_at(positions), I, "I")
+
+    def assign(self, x: Any, k: int, labels: np.ndarray | None = None) -> np.ndarray:
+        """The ids that `search` gives."""
+        if as_integer(k, "k") == 0:
+            raise RuntimeError("k must be at least 1, got 0")
+        return self.search(x, k, I=labels)[1]
+
+    def search_and_reconstruct(
+        self,
+        x: Any,
+        k: int,
+        *,
+        params: Any = None,
+        D: np.ndarray | None = None,
+        I: np.ndarray | None = None,
+        R: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What `search` gives, and the vectors found. Those of negative ids are NaN."""
+        scores, labels = self.search(x, k, params=params, D=D, I=I)
+        vectors = np.full((*labels.shape, self.d), np.nan, np.float32)
+        vectors[labels >= 0] = self.reconstruct_batch(labels[labels >= 0])
+        return scores, labels, deliver(vectors, R, "R")
+
+    def range_search(self, x: Any, thresh: float, *, params: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(lims, D, I) of rows strictly better than `thresh`, in stored order. Query i owns `lims[i]:lims[i + 1]`."""
+        allowed = None if params is None else self._allowed(params)
+        lims, scores, found = self._stored().range_search(as_vectors(x, self.d), float(thresh), self.recall, allowed)
+        return lims, scores, self._labels_at(found)
+
+    def reconstruct(self, key: int, x: np.ndarray | None = None) -> np.ndarray:
+        """A copy of the vector with id `key`."""
+        return deliver(self.reconstruct_batch([as_integer(key, "key")])[0], x, "x")
+
+    def reconstruct_batch(self, key: Any, x: np.ndarray | None = None) -> np.ndarray:
+        """Copies of the vectors with the ids `key`."""
+        labels = as_labels(np.atleast_1d(key), "key")
+        return deliver(self._stored().take(self._positions_of(labels)), x, "x")
+
+    def reconstruct_n(self, n0: int = 0, ni: int = -1, x: np.ndarray | None = None) -> np.ndarray:
+        """Copies of `ni` vectors with ids from `n0` on. An `ni` of -1 means up to `ntotal`."""
+        first, count = as_integer(n0, "n0"), as_integer(ni, "ni")
+        if count == -1:
+            count = self.ntotal - first
+        if count < 0:
+            raise ValueError(f"cannot reconstruct {count} vectors: n0 is {n0}, ni is {ni} and ntotal is {self.ntotal}")
+        if count > self.ntotal:
+            raise RuntimeError(f"cannot reconstruct {count} vectors: ntotal is {self.ntotal}")
+        return self.reconstruct_batch(np.arange(first, first + count), x)
+
+    def remove_ids(self, x: Any) -> int:
+        """Remove the rows whose ids are in an array or a selector, and count them. The rest keep their order."""
+        if not is_selector(x):
+            if np.asarray(x).dtype == bool:
+                warnings.warn("remove_ids reads booleans as the ids 0 and 1; pass np.flatnonzero(mask)", stacklevel=2)
+            x = IDSelectorBatch(as_labels(x, "the ids to remove"))
+        return self._remove(members(x, self._labels()))
+
+    def sa_code_size(self) -> int:
+        """The bytes in one vector's code."""
+        return 4 * self.d
+
+    def sa_encode(self, x: Any, codes: np.ndarray | None = None) -> np.ndarray:
+        """The float32 bytes of each vector."""
+        raise RuntimeError("standalone codec not implemented for this type of index")
+
+    def sa_decode(self, codes: Any, x: np.ndarray | None = None) -> np.ndarray:
+        """The vectors that `sa_encode` turned into `codes`."""
+        raise RuntimeError("standalone codec not implemented for this type of index")
+
+    @abstractmethod
+    def add_sa_codes(self, codes: Any, ids: Any = None) -> None:
+        """Append vectors given as their float32 bytes."""
+
+    @abstractmethod
+    def reset(self) -> None:
+        """Remove all rows."""
+
+    @abstractmethod
+    def check_compatible_for_merge(self, otherIndex: Any) -> None:
+        """Raise unless `merge_from` takes `otherIndex`."""
+
+    @abstractmethod
+    def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
+        """Move all rows here from one of our indexes or FAISS's, which is left empty."""
+
+    def _raw_pointer_call(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not offered: it works on raw pointers."""
+        raise not_offered("A method that takes or returns raw pointers")
+
+    get_xb = get_distance_computer = search1 = search_subset = _raw_pointer_call
+    compute_distance_subset = compute_residual = compute_residual_n = _raw_pointer_call
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        from navindex_adapters.faiss.files import to_bytes
+
+        # "this" is all that FAISS's pickles hold, so after install() they load as well.
+        return {"this": to_bytes(self), "recall": self.recall, **getattr(self, "__dict__", {})}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from navindex_adapters.faiss.files import deserialize_index
+
+        Index.__init__(self)
+        self._take_over(deserialize_index(state["this"]))
+        for name in state.keys() - {"this"}:
+            setattr(self, name, state[name])
+
+    def __repr__(self) -> str:
+        return f"<navindex {type(self).__name__}: d={self.d}, ntotal={self.ntotal}, recall={self.recall}>"
+
+    def _allowed(self, params: Any) -> np.ndarray | None:
+        selector = selector_of(params)
+        return None if selector is None else members(selector, self._labels())
+
+    @abstractmethod
+    def _stored(self) -> Rows: ...
+
+    @abstractmethod
+    def _labels(self) -> np.ndarray:
+        """The id of every row."""
+
+    @abstractmethod
+    def _labels_at(self, positions: np.ndarray) -> np.ndarray:
+        """The ids of the rows at `positions`; -1 stays."""
+
+    @abstractmethod
+    def _positions_of(self, labels: np.ndarray) -> np.ndarray:
+        """Where the rows with these ids are, or RuntimeError."""
+
+    @abstractmethod
+    def _remove(self, doomed: np.ndarray) -> int: ...
+
+    @abstractmethod
+    def _take_over(self, other: Any) -> None:
+        """Make the content of `other`, which is not used again, this index's."""

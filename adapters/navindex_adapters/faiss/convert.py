@@ -1,0 +1,104 @@
+"""Conversion to and from the indexes of the real FAISS."""
+
+from typing import Any
+
+import numpy as np
+
+from navindex import Graph
+from navindex.runtime.memory import memory_limit
+from navindex_adapters.faiss.base import Index
+from navindex_adapters.faiss.files import check_index, deserialize_index
+from navindex_adapters.faiss.functions import NAV_RECALL
+from navindex_adapters.faiss.id_map import IndexIDMap, IndexIDMap2
+from navindex_adapters.faiss.real import is_real_index, real_faiss
+from navindex_adapters.faiss.rows import Rows
+from navindex_adapters.faiss.settings import UNSET, Recall
+
+_MIN_WIDTH = 32  # Room for the edges that FAISS adds with later rows.
+_MIN_EF_SEARCH = 16
+
+
+def from_faiss(index: Any, *, recall: Recall = UNSET) -> Index:
+    """A copy of a flat index or an id map of the real FAISS. For the vectors of an HNSW index, pass its `storage`."""
+    if not is_real_index(index):
+        raise TypeError(f"expected an index of the real FAISS, got {type(index).__module__}.{type(index).__name__}")
+    return deserialize_index(real_faiss().serialize_index(index), recall=recall)
+
+
+def to_faiss(index: Index, *, graph: bool | None = None) -> Any:
+    """A copy in the real FAISS: an IndexHNSWFlat on our graph if `index` has a recall, or else a flat index.
+
+    `graph` overrules that choice. An id map comes back as the same kind of id map around either.
+    """
+    rows, faiss = check_index(index)._stored(), real_faiss()
+    if index.recall is not None if graph is None else graph:
+        inner = _hnsw(faiss, rows, index.metric_type, index.recall or NAV_RECALL)
+    else:
+        inner = (faiss.IndexFlatL2 if rows.metric == "l2" else faiss.IndexFlatIP)(rows.d)
+        for _, vectors in rows.blocks():
+            inner.add(vectors)
+    if not isinstance(index, IndexIDMap):
+        return inner
+    inner.ntotal = 0  # FAISS wraps only an index that looks empty.
+    wrapper = (faiss.IndexIDMap2 if isinstance(index, IndexIDMap2) else faiss.IndexIDMap)(inner)
+    inner.ntotal = wrapper.ntotal = rows.count
+    faiss.copy_array_to_vector(index._labels(), wrapper.id_map)
+    if isinstance(index, IndexIDMap2):
+        wrapper.construct_rev_map()
+    return wrapper
+
+
+def _hnsw(faiss: Any, rows: Rows, metric_type: int, recall: float) -> Any:
+    """An HNSW index of one layer, which is our graph."""
+    if len(lost := rows.matchable_aside_positions):
+        raise ValueError(f"row {lost[0]} is infinite or too long for the graph; remove it, or pass graph=False")
+    rows.build()
+    vectors = rows.take(np.arange(rows.count))
+    positions = np.delete(np.arange(rows.count), rows.aside_positions)
+    nodes = vectors if len(positions) == rows.count else vectors[positions]
+    neighbors = _neighbor_table(rows.core.graph, _next_copies(nodes), positions, rows.count)
+    width = neighbors.shape[1]
+
+    index = faiss.IndexHNSWFlat(rows.d, width // 2, metric_type)
+    index.storage.add(vectors)
+    index.ntotal = rows.count
+    hnsw = index.hnsw
+    faiss.copy_array_to_vector(np.ones(rows.count, np.int32), hnsw.levels)
+    faiss.copy_array_to_vector(np.arange(rows.count + 1, dtype=np.uint64) * np.uint64(width), hnsw.offsets)
+    faiss.copy_array_to_vector(neighbors.reshape(-1), hnsw.neighbors)
+    if len(nodes):
+        hnsw.entry_point, hnsw.max_level = int(positions[_most_central(nodes)]), 0
+        # Our beam is calibrated for many entry points and a re-ranking step; FAISS has neither.
+        hnsw.efSearch = max(_MIN_EF_SEARCH, 2 * rows.core.beam_for(10, recall))
+    return index
+
+
+def _neighbor_table(graph: Graph, next_copies: np.ndarray, positions: np.ndarray, count: int) -> np.ndarray:
+    """One row of positions for each of `count` rows, padded with -1 to an even width."""
+    degrees = graph.degrees
+    width = max(_MIN_WIDTH, int(degrees.max(initial=0)) // 2 * 2 + 2)
+    if 8 * count * width > memory_limit():
+        raise MemoryError(f"FAISS pads all {count:,} rows to the largest degree, {width:,}, which does not fit memory")
+    table = np.full((count, width), -1, np.int32)
+    slots = np.arange(len(graph.indices)) - np.repeat(graph.indptr[:-1], degrees)
+    table[np.repeat(positions, degrees), slots] = positions[graph.indices]
+    # Our graph has one node for equal rows. FAISS needs an edge to each, so they are joined in a ring.
+    copies = np.flatnonzero(next_copies != np.arange(len(positions)))
+    table[positions[copies], degrees[copies]] = positions[next_copies[copies]]
+    return table
+
+
+def _next_copies(vectors: np.ndarray) -> np.ndarray:
+    """For each row the next equal one, going round; itself if there is none."""
+    # Adding 0 turns -0.0 into 0.0, so equal rows have equal bytes.
+    whole_rows = (vectors + np.float32(0)).view(f"V{4 * vectors.shape[1]}").reshape(-1)
+    _, firsts, groups = np.unique(whole_rows, return_index=True, return_inverse=True)
+    following, order = firsts[groups], np.argsort(groups, kind="stable")
+    has_later = groups[order[:-1]] == groups[order[1:]]
+    following[order[:-1][has_later]] = order[1:][has_later]
+    return following
+
+
+def _most_central(vectors: np.ndarray) -> int:
+    offsets = vectors - vectors.mean(axis=0, dtype=np.float64).astype(np.float32)
+    return int(np.einsum("ij,ij->i", offsets, offsets).argmin())

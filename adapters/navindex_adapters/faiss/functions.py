@@ -1,0 +1,74 @@
+"""FAISS's module-level functions on indexes and vectors."""
+
+import copy
+from typing import Any, TypeVar
+
+import numpy as np
+
+from navindex_adapters.faiss.arguments import as_integer, as_vectors, check_writable
+from navindex_adapters.faiss.base import Index
+from navindex_adapters.faiss.constants import METRIC_L2
+from navindex_adapters.faiss.errors import not_offered
+from navindex_adapters.faiss.files import check_index
+from navindex_adapters.faiss.flat import IndexFlat
+from navindex_adapters.faiss.id_map import IndexIDMap, IndexIDMap2
+from navindex_adapters.faiss.settings import UNSET, Recall, resolve_recall
+
+AnyIndex = TypeVar("AnyIndex", bound=Index)
+
+NAV_RECALL = 0.99
+_ID_MAPS = {"IDMap": IndexIDMap, "IDMap2": IndexIDMap2}
+
+
+def index_factory(d: int, description: str, metric: int = METRIC_L2, *, recall: Recall = UNSET) -> Index:
+    """An index from "Flat", or from "Nav" for the graph. "IDMap" or "IDMap2" may come before or after, with a comma."""
+    if not isinstance(description, str):
+        raise TypeError(f"description must be a string, got {description!r}")
+    parts = description.split(",")
+    wrappers, kinds = [part for part in parts if part in _ID_MAPS], [part for part in parts if part not in _ID_MAPS]
+    if len(wrappers) > 1 or kinds not in (["Flat"], ["Nav"]):
+        raise not_offered(f"The index string {description!r} (ours are 'Flat' and 'Nav', also after 'IDMap,')")
+    if kinds == ["Nav"] and recall is UNSET:
+        recall = resolve_recall(UNSET) or NAV_RECALL
+    flat = IndexFlat(d, metric, recall=recall)
+    return _ID_MAPS[wrappers[0]]._around(flat, np.empty(0, np.int64)) if wrappers else flat
+
+
+def clone_index(index: AnyIndex) -> AnyIndex:
+    """A copy that shares nothing with `index`."""
+    check_index(index)
+    clone = copy.deepcopy(index)
+    # Copying goes through the file format, which forgets this; FAISS's clone does not.
+    _flat_part(clone)._kind = _flat_part(index)._kind
+    return clone
+
+
+def _flat_part(index: Any) -> IndexFlat:
+    return index.index if isinstance(index, IndexIDMap) else index
+
+
+def downcast_index(index: AnyIndex) -> AnyIndex:
+    """`index` itself: ours always have their true class."""
+    check_index(index)
+    return index
+
+
+def knn(xq: Any, xb: Any, k: int, metric: int = METRIC_L2, metric_arg: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """The exact (D, I) of the `k` best rows of `xb` for each row of `xq`."""
+    rows = as_vectors(xb, None)
+    queries = as_vectors(xq, rows.shape[1])
+    index = IndexFlat(rows.shape[1], metric, recall=None)
+    if as_integer(k, "k") == 0:
+        return np.empty((len(queries), 0), np.float32), np.empty((len(queries), 0), np.int64)
+    index.add(rows)
+    return index.search(queries, k)
+
+
+def normalize_L2(x: np.ndarray) -> None:
+    """Scale each row of a float32 matrix to length 1, in place. Zero rows and rows with NaN are left alone."""
+    if len(x.shape) != 2:
+        raise IndexError(f"x must have shape (n, d), got {x.shape}; one vector is x[None]")
+    check_writable(x, "x", np.float32)
+    with np.errstate(all="ignore"):
+        squares = np.einsum("ij,ij->i", x, x)
+        x *= np.where(squares > 0, 1 / np.sqrt(squares), np.float32(1))[:, None]

@@ -1,0 +1,174 @@
+"""FAISS's id maps: a flat index whose rows go by the caller's ids."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from navindex_adapters.faiss.arguments import as_codes, as_integer, as_labels, as_vectors
+from navindex_adapters.faiss.base import Index
+from navindex_adapters.faiss.constants import Float32
+from navindex_adapters.faiss.flat import IndexFlat, merge_source
+from navindex_adapters.faiss.real import real_faiss
+from navindex_adapters.faiss.rows import Rows
+from navindex_adapters.faiss.settings import UNSET, Recall
+from navindex_adapters.faiss.vector import Vector
+
+
+class IndexIDMap(Index):
+    """Wraps an empty flat index, which it shares with the caller. Ids may repeat or be negative, as in FAISS."""
+
+    __slots__ = ("_id_map", "_index", "own_fields")
+
+    def __init__(self, index: IndexFlat, *, recall: Recall = UNSET) -> None:
+        if not isinstance(index, IndexFlat):
+            found = f"{type(index).__module__}.{type(index).__name__}"
+            raise TypeError(f"{type(self).__name__} wraps a flat index of navindex_adapters.faiss, got {found}")
+        if index.ntotal:
+            raise RuntimeError(f"index must be empty on input, but ntotal is {index.ntotal}")
+        super().__init__()
+        if recall is not UNSET:
+            index.recall = recall
+        self._index, self.own_fields = index, False
+        self._relabel(np.empty(0, np.int64))
+
+    @classmethod
+    def _around(cls, index: IndexFlat, labels: np.ndarray) -> "IndexIDMap":
+        """The map that gives the rows already in `index` these ids."""
+        wrapper = cls(IndexFlat())
+        wrapper._index, wrapper.own_fields = index, True
+        wrapper._relabel(labels)
+        return wrapper
+
+    @property
+    def index(self) -> IndexFlat:
+        """The flat index that holds the vectors."""
+        return self._index
+
+    @property
+    def id_map(self) -> Vector:
+        """The id of the row at each position."""
+        return self._id_map
+
+    @property
+    def recall(self) -> float | None:
+        return self._index._recall
+
+    @recall.setter
+    def recall(self, recall: float | None) -> None:
+        self._index.recall = recall
+
+    @property
+    def d(self) -> int:
+        return self._index.d
+
+    @property
+    def ntotal(self) -> int:
+        return self._id_map.size()
+
+    def add_with_ids(self, x: Any, ids: Any, numeric_type: int = Float32) -> None:
+        rows = self._stored()
+        vectors = as_vectors(x, rows.d, numeric_type)
+        labels = as_labels(ids, "ids", len(vectors))
+        rows.add(vectors)
+        self._append_labels(labels)
+
+    def add_sa_codes(self, codes: Any, ids: Any = None) -> None:
+        if ids is None:
+            raise RuntimeError(f"{type(self).__name__} needs ids for the codes")
+        self.add_with_ids(as_codes(codes, self.d), ids)
+
+    def reset(self) -> None:
+        self._index.reset()
+        self._relabel(np.empty(0, np.int64))
+
+    def check_compatible_for_merge(self, otherIndex: Any) -> None:
+        other = merge_source(otherIndex)
+        if not hasattr(other, "id_map"):
+            raise RuntimeError(f"can only merge an id map into {type(self).__name__}, got {type(other).__name__}")
+        self._index.check_compatible_for_merge(other.index)
+
+    def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
+        self.check_compatible_for_merge(otherIndex)
+        other = merge_source(otherIndex)
+        labels = other._labels() if isinstance(other, Index) else real_faiss().vector_to_array(other.id_map)
+        self.add_with_ids(other.index.reconstruct_n(0, other.ntotal), labels + as_integer(add_id, "add_id"))
+        other.reset()
+
+    def _relabel(self, labels: np.ndarray) -> None:
+        self._id_map = Vector(labels)
+
+    def _append_labels(self, labels: np.ndarray) -> None:
+        self._id_map.extend(labels)
+
+    def _stored(self) -> Rows:
+        rows = self._index._rows
+        if rows.count != self._id_map.size():
+            raise RuntimeError(
+                f"the wrapped index has {rows.count} rows for {self.ntotal} ids; change it only through its id map"
+            )
+        return rows
+
+    def _labels(self) -> np.ndarray:
+        return self._id_map.view()
+
+    def _labels_at(self, positions: np.ndarray) -> np.ndarray:
+        return np.where(positions < 0, -1, self._id_map.view()[positions]) if self._id_map.size() else positions
+
+    def _positions_of(self, labels: np.ndarray) -> np.ndarray:
+        if len(labels):
+            raise RuntimeError("reconstruct not implemented for this type of index; IndexIDMap2 has it")
+        return labels
+
+    def _remove(self, doomed: np.ndarray) -> int:
+        if removed := self._stored().remove(doomed):
+            self._relabel(self._labels()[~doomed])
+        return removed
+
+    def _take_over(self, other: "IndexIDMap") -> None:
+        self._index, self.own_fields = other._index, True
+        self._relabel(other._labels())
+
+
+class IndexIDMap2(IndexIDMap):
+    """An id map that also reconstructs by id. Of rows with the same id, it gives the latest."""
+
+    __slots__ = ("_rev_map",)
+
+    _rev_map: dict[int, int] | None  # Made when first needed.
+
+    @property
+    def rev_map(self) -> Mapping[int, int]:
+        """The position of each id."""
+        if self._rev_map is None:
+            self._rev_map = _positions_by_label(self._labels(), 0)
+        return MappingProxyType(self._rev_map)
+
+    def construct_rev_map(self) -> None:
+        """Derive `rev_map` from `id_map` again."""
+        self._rev_map = None
+
+    def check_consistency(self) -> None:
+        """Raise if an id is used twice."""
+        if len(self.rev_map) != self._stored().count:
+            raise RuntimeError(f"{self.ntotal} rows have only {len(self.rev_map)} different ids")
+
+    def _relabel(self, labels: np.ndarray) -> None:
+        super()._relabel(labels)
+        self._rev_map = None
+
+    def _append_labels(self, labels: np.ndarray) -> None:
+        if self._rev_map is not None:
+            self._rev_map.update(_positions_by_label(labels, self.ntotal))
+        self._id_map.extend(labels)
+
+    def _positions_of(self, labels: np.ndarray) -> np.ndarray:
+        try:
+            return np.fromiter(map(self.rev_map.__getitem__, labels.tolist()), np.int64, len(labels))
+        except KeyError as error:
+            raise RuntimeError(f"key {error} not found") from None
+
+
+def _positions_by_label(labels: np.ndarray, first: int) -> dict[int, int]:
+    return {label: position for position, label in enumerate(labels.tolist(), first)}

@@ -1,0 +1,184 @@
+"""ID selectors and search parameters. A selector judges a whole array of ids at once."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from navindex_adapters.faiss.arguments import as_integer
+from navindex_adapters.faiss.errors import ArgumentError
+
+
+class IDSelector:
+    """A set of ids. A subclass overrides `is_member`."""
+
+    def is_member(self, id: int) -> bool:
+        """Whether `id` is in the set."""
+        raise NotImplementedError(f"{type(self).__name__} must override is_member")
+
+
+class _ArraySelector(IDSelector):
+    def is_member(self, id: int) -> bool:
+        return bool(self._members(np.array([as_integer(id, "id")], np.int64))[0])
+
+    def _members(self, ids: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+
+def is_selector(value: Any) -> bool:
+    """Whether `value` is one of our selectors or one of FAISS's."""
+    return hasattr(value, "is_member")
+
+
+def members(selector: Any, ids: np.ndarray) -> np.ndarray:
+    """The mask of those `ids` that `selector` holds."""
+    if type(selector).is_member is _ArraySelector.is_member:
+        return selector._members(ids)
+    return np.fromiter(map(selector.is_member, ids.tolist()), bool, len(ids))
+
+
+def _checked(selector: Any) -> Any:
+    if not is_selector(selector):
+        raise TypeError(f"expected an IDSelector, got {type(selector).__name__}; IDSelectorBatch(ids) makes one")
+    return selector
+
+
+class IDSelectorAll(_ArraySelector):
+    """Every id."""
+
+    def _members(self, ids: np.ndarray) -> np.ndarray:
+        return np.ones(len(ids), bool)
+
+
+class IDSelectorRange(_ArraySelector):
+    """The ids from `imin` up to, but without, `imax`."""
+
+    def __init__(self, imin: int, imax: int, assume_sorted: bool = False) -> None:
+        self.imin, self.imax, self.assume_sorted = as_integer(imin, "imin"), as_integer(imax, "imax"), assume_sorted
+
+    def _members(self, ids: np.ndarray) -> np.ndarray:
+        return (ids >= self.imin) & (ids < self.imax)
+
+
+class _ListedSelector(_ArraySelector):
+    def __init__(self, ids: Any) -> None:
+        self._ids = np.array(ids, np.int64).ravel()
+        self.n = len(self._ids)
+
+    def _members(self, ids: np.ndarray) -> np.ndarray:
+        return np.isin(ids, self._ids)
+
+
+class IDSelectorBatch(_ListedSelector):
+    """The listed ids."""
+
+
+class IDSelectorArray(_ListedSelector):
+    """The listed ids."""
+
+
+class IDSelectorBitmap(_ArraySelector):
+    """Id `i` is bit `i % 8` of byte `i // 8`. As in FAISS, later changes to the array count."""
+
+    def __init__(self, bitmap: np.ndarray) -> None:
+        if not isinstance(bitmap, np.ndarray):
+            raise ValueError(f"bitmap must be a uint8 array, got {type(bitmap).__name__}")
+        if bitmap.dtype != np.uint8:
+            raise TypeError(f"bitmap must be uint8, got {bitmap.dtype}; use np.packbits(mask, bitorder='little')")
+        self._bitmap = bitmap.reshape(-1)
+        self.n = len(self._bitmap)
+
+    def _members(self, ids: np.ndarray) -> np.ndarray:
+        mask = (ids >= 0) & (ids < 8 * self.n)
+        inside = ids[mask]
+        mask[mask] = self._bitmap[inside >> 3] >> (inside & 7) & 1
+        return mask
+
+
+class IDSelectorNot(_ArraySelector):
+    """The ids that `sel` does not hold."""
+
+    def __init__(self, sel: IDSelector) -> None:
+        self.sel = _checked(sel)
+
+    def _members(self, ids: np.ndarray) -> np.ndarray:
+        return ~members(self.sel, ids)
+
+
+class _PairSelector(_ArraySelector):
+    _combine: ClassVar[np.ufunc]
+
+    def __init__(self, lhs: IDSelector, rhs: IDSelector) -> None:
+        self.lhs, self.rhs = _checked(lhs), _checked(rhs)
+
+    def _members(self, ids: np.ndarray) -> np.ndarray:
+        return self._combine(members(self.lhs, ids), members(self.rhs, ids))
+
+
+class IDSelectorAnd(_PairSelector):
+    """The ids that both hold."""
+
+    _combine = np.logical_and
+
+
+class IDSelectorOr(_PairSelector):
+    """The ids that either holds."""
+
+    _combine = np.logical_or
+
+
+class IDSelectorXOr(_PairSelector):
+    """The ids that exactly one holds."""
+
+    _combine = np.logical_xor
+
+
+class PyCallbackIDSelector(IDSelector):
+    """The ids for which `callback(id)` is true."""
+
+    def __init__(self, callback: Callable[[int], Any]) -> None:
+        self.callback = callback
+
+    def is_member(self, id: int) -> bool:
+        return bool(self.callback(id))
+
+
+class SearchParameters:
+    """`SearchParameters(sel=selector)` limits one search to the ids that the selector holds."""
+
+    __slots__ = ("_sel",)
+
+    def __init__(self, **fields: Any) -> None:
+        self._sel = None
+        for name, value in fields.items():
+            if not hasattr(self, name):
+                raise ArgumentError(f"{type(self).__name__} has no field {name!r}")
+            setattr(self, name, value)
+
+    @property
+    def sel(self) -> IDSelector | None:
+        """The selector, or None for all ids."""
+        return self._sel
+
+    @sel.setter
+    def sel(self, selector: IDSelector | None) -> None:
+        self._sel = None if selector is None else _checked(selector)
+
+
+class SearchParametersIVF(SearchParameters):
+    """Only `sel` counts, as on a flat index in FAISS."""
+
+    nprobe, max_codes, quantizer_params = 1, 0, None
+
+
+class SearchParametersHNSW(SearchParameters):
+    """Only `sel` counts, as on a flat index in FAISS."""
+
+    efSearch, check_relative_distance, bounded_queue = 16, True, True
+
+
+def selector_of(params: Any) -> Any:
+    """The selector in our search parameters or in FAISS's, if there is one."""
+    if not hasattr(params, "sel"):
+        raise TypeError(f"params must be SearchParameters, got {type(params).__name__}")
+    return params.sel

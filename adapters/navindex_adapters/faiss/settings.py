@@ -1,0 +1,50 @@
+"""What FAISS programs set for the whole process."""
+
+import enum
+import os
+from typing import TypeAlias
+
+from navindex.checks import check_integer, check_recall
+from navindex.runtime.threads import MAX_THREADS, default_threads
+
+
+class Unset(enum.Enum):
+    """`recall` was not given. That differs from None, which asks for exact search."""
+
+    UNSET = enum.auto()
+
+
+UNSET = Unset.UNSET
+Recall: TypeAlias = float | Unset | None
+
+
+def _threads_at_start() -> int:
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(int(asked) if asked.isdecimal() and int(asked) else default_threads(), MAX_THREADS)
+
+
+threads = _threads_at_start()
+default_recall: float | None = None
+
+
+def resolve_recall(recall: Recall) -> float | None:
+    """The recall to search at, or None for exact search."""
+    if recall is UNSET:
+        return default_recall
+    return None if recall is None else check_recall(recall)
+
+
+def omp_set_num_threads(num_threads: int) -> None:
+    """Set how many threads every index of this module uses. As in FAISS, anything below 1 means 1."""
+    global threads
+    threads = min(max(check_integer(num_threads, "num_threads", -(2**31), 2**31 - 1), 1), MAX_THREADS)
+
+
+def omp_get_max_threads() -> int:
+    """The number of threads in use: at first OMP_NUM_THREADS, or else the number of cores."""
+    return threads
+
+
+def get_num_gpus() -> int:
+    """Always 0."""
+    return 0

@@ -1,0 +1,59 @@
+"""The recall and the graph, written after an index, where FAISS does not look.
+
+Layout: the magic; the fields; the int64 positions of the rows that are not in the graph; a CRC-32 of the fields and
+positions; the graph, which has its own checksum and is tied to the vectors by a digest.
+"""
+
+import struct
+import zlib
+
+import numpy as np
+from navindex.index.trailer import graph_to_bytes, index_from_graph_bytes
+
+from navindex.errors import IndexFileError
+from navindex_adapters.faiss.errors import FileError
+from navindex_adapters.faiss.layout import read_exactly
+from navindex_adapters.faiss.rows import Rows
+from navindex_adapters.faiss.streams import IOReader, IOWriter
+
+_MAGIC = b"NAVGRAPH"
+_VERSION = 1
+_FIELDS = struct.Struct("<IdQQ")  # version, recall, the number of positions, the graph's size in bytes
+_CHECKSUM = struct.Struct("<I")
+
+
+def write_trailer(writer: IOWriter, rows: Rows, recall: float) -> None:
+    """Write the graph as it stands."""
+    graph, aside = graph_to_bytes(rows.core), rows.aside_positions
+    summary = _FIELDS.pack(_VERSION, recall, len(aside), len(graph)) + aside.astype("<i8").tobytes()
+    writer.write_bytes(_MAGIC + summary + _CHECKSUM.pack(zlib.crc32(summary)))
+    writer.write_bytes(graph)
+
+
+def read_trailer(reader: IOReader, vectors: np.ndarray, metric: str) -> tuple[Rows, float] | None:
+    """`vectors` with their graph, and the recall, if a trailer comes next. Other bytes are left unread."""
+    if (start := reader.read_bytes(len(_MAGIC))) != _MAGIC:
+        reader.unread(start)
+        return None
+    try:
+        return _read_graph(reader, vectors, metric)
+    except IndexFileError as error:
+        raise FileError(f"cannot use the saved graph: {error}. Pass recall=None to read the vectors alone") from error
+
+
+def _read_graph(reader: IOReader, vectors: np.ndarray, metric: str) -> tuple[Rows, float]:
+    fields = read_exactly(reader, _FIELDS.size, "the trailer's header")
+    version, recall, aside_count, graph_size = _FIELDS.unpack(fields)
+    if version != _VERSION:
+        raise FileError(f"it has format {version} and this release reads format {_VERSION}")
+    listed = read_exactly(reader, 8 * aside_count, "the list of rows outside the graph")
+    if read_exactly(reader, _CHECKSUM.size, "a checksum") != _CHECKSUM.pack(zlib.crc32(fields + listed)):
+        raise FileError("the trailer's header is damaged")
+    aside = np.frombuffer(listed, "<i8")
+    if not 0 < recall <= 1 or (np.diff(aside, prepend=-1, append=len(vectors)) <= 0).any():
+        raise FileError("the trailer's header does not fit this index")
+    graph = bytes(read_exactly(reader, graph_size, "the graph"))
+    core = index_from_graph_bytes(np.delete(vectors, aside, axis=0) if len(aside) else vectors, graph)
+    if core.metric != metric:
+        raise FileError(f"it is for the metric {core.metric}, not {metric}")
+    return Rows.around(core, vectors[aside], aside), recall

@@ -1,0 +1,227 @@
+"""Files in both directions, and conversion."""
+
+import io
+import pickle
+import struct
+
+import faiss as real
+import numpy as np
+import pytest
+
+from navindex import IndexFileError
+from navindex_adapters import faiss as ours
+from oracle import gaussian, recall, top_k
+
+ROWS, QUERIES = gaussian(1500, 12), gaussian(100, 12, seed=1)
+
+
+def filled(faiss, description, metric=1, rows=ROWS):
+    index = faiss.index_factory(rows.shape[1], description, metric)
+    index.add_with_ids(rows, np.arange(len(rows)) * 5 - 20) if "IDMap" in description else index.add(rows)
+    return index
+
+
+def assert_same_answers(found, expected, queries=QUERIES):
+    (scores, labels), (right_scores, right_labels) = found.search(queries, 5), expected.search(queries, 5)
+    np.testing.assert_array_equal(labels, right_labels)
+    np.testing.assert_allclose(scores, right_scores, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("description", ["Flat", "IDMap,Flat", "IDMap2,Flat"])
+@pytest.mark.parametrize("metric", [0, 1])
+def test_exact_indexes_make_the_same_file_as_faiss_and_read_its(description, metric, tmp_path):
+    theirs, mine, expected = tmp_path / "theirs", tmp_path / "mine é ü", filled(real, description, metric)
+    real.write_index(expected, str(theirs))
+    ours.write_index(filled(ours, description, metric), mine)
+    assert mine.read_bytes() == theirs.read_bytes()
+    loaded = ours.read_index(theirs, ours.IO_FLAG_MMAP)
+    assert type(loaded).__name__ == type(real.read_index(str(mine))).__name__
+    assert_same_answers(loaded, expected)
+
+
+@pytest.mark.parametrize("description", ["Nav", "IDMap2,Nav"])
+@pytest.mark.parametrize("metric", [0, 1])
+def test_the_graph_rides_in_a_trailer_that_faiss_ignores(description, metric, tmp_path):
+    rows = ROWS.copy()
+    rows[[3, 900]] = np.nan
+    index, expected = (
+        filled(ours, description, metric, rows),
+        filled(real, description.replace("Nav", "Flat"), metric, rows),
+    )
+    for each in (index, expected):
+        each.remove_ids(np.array([0, 10, 500]))
+    ours.write_index(index, path := str(tmp_path / "index"))
+    assert_same_answers(real.read_index(path), expected)
+
+    loaded = ours.read_index(path)
+    assert loaded.recall == 0.99 and loaded._stored().core.certified
+    assert loaded._stored().core.graph == index._stored().core.graph
+    assert_same_answers(loaded, index)
+    assert ours.read_index(path, recall=0.9).recall == 0.9
+    assert_same_answers(ours.read_index(path, recall=None), expected)
+
+
+def test_the_trailer_does_not_hold_the_vectors_again():
+    rows = gaussian(500, 8) @ gaussian(8, 512, seed=1)
+    assert ours.serialize_index(filled(ours, "Nav", rows=rows)).size < 1.6 * rows.nbytes
+
+
+def test_pickling_keeps_the_graph_and_builds_none():
+    index = filled(ours, "Nav")
+    assert not pickle.loads(pickle.dumps(index))._rows.core.certified
+    index.build()
+    assert pickle.loads(pickle.dumps(index))._rows.core.certified
+
+
+@pytest.mark.parametrize("seekable", [True, False])
+def test_indexes_follow_each_other_in_one_stream(seekable):
+    file, descriptions = io.BytesIO(), ["Flat", "IDMap,Nav", "IDMap2,Flat"]
+    for description in descriptions:
+        writer = ours.BufferedIOWriter(ours.PyCallbackIOWriter(file.write, 999))
+        ours.write_index(filled(ours, description, rows=ROWS[:50]), writer)
+    file.write(b"and more")
+    file.seek(0)
+    reader = ours.BufferedIOReader(ours.PyCallbackIOReader(file.read if seekable else lambda n: file.read(min(n, 7))))
+    loaded = [ours.read_index(reader) for _ in descriptions]
+    assert [(index.ntotal, index.recall) for index in loaded] == [(50, None), (50, 0.99), (50, None)]
+    assert (file.read() if seekable else reader.read_bytes(99)) == b"and more"
+
+
+def test_writers_deliver_every_byte():
+    class Slow(io.RawIOBase):
+        data = b""
+
+        def write(self, block):
+            self.data += block[:1000]
+            return len(block[:1000])
+
+    slow, vector = Slow(), ours.VectorIOWriter()
+    for writer in (ours.PyCallbackIOWriter(slow.write), vector):
+        ours.write_index(filled(ours, "Flat"), writer)
+    assert (
+        slow.data == ours.vector_to_array(vector.data).tobytes() == real.serialize_index(filled(real, "Flat")).tobytes()
+    )
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    resource = pytest.importorskip("resource")
+    ours.write_index(filled(ours, "Flat", rows=ROWS[:3]), path := tmp_path / "index")
+    large, limits = filled(ours, "Flat"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))
+    try:
+        with pytest.raises(RuntimeError, match="could not write"):
+            ours.write_index(large, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert ours.read_index(path).ntotal == 3 and list(tmp_path.iterdir()) == [path]
+
+
+def test_missing_foreign_and_cut_files_are_refused_with_the_cause(tmp_path):
+    with pytest.raises(RuntimeError, match=r"nothing.*No such file"):
+        ours.read_index(tmp_path / "nothing")
+    with pytest.raises(IndexFileError, match="not recognized"):
+        ours.deserialize_index(b"PK\3\4" + bytes(99))
+    whole = real.serialize_index(filled(real, "IDMap,Flat", rows=ROWS[:2])).tobytes()
+    for size in range(len(whole)):
+        with pytest.raises(RuntimeError, match="cut short"):
+            ours.deserialize_index(whole[:size])
+
+
+def test_a_header_that_claims_too_much_allocates_nothing():
+    data = bytearray(real.serialize_index(filled(real, "Flat")))
+    struct.pack_into("<q", data, 8, 2**50)
+    with pytest.raises(RuntimeError, match="damaged"):
+        ours.deserialize_index(data)
+    struct.pack_into("<Q", data, 37, 12 * 2**50)
+    with pytest.raises(RuntimeError, match="cut short"):
+        ours.deserialize_index(data)
+
+
+def test_damage_to_the_trailer_or_under_it_is_noticed_and_the_vectors_can_be_saved():
+    whole, start = ours.serialize_index(filled(ours, "Nav", rows=ROWS[:300])), 45 + ROWS[:300].nbytes
+    flipped = [100, *range(start + 8, start + 44), len(whole) - 1]
+    for data in [whole[:-1], *(whole ^ (np.arange(len(whole)) == place) for place in flipped)]:
+        with pytest.raises(RuntimeError, match="recall=None"):
+            ours.deserialize_index(data)
+        assert ours.deserialize_index(data, recall=None).ntotal == 300
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda: real.index_factory(12, "IVF4,Flat"), "IndexIVFFlat"),
+        (lambda: real.index_factory(12, "IVF4,SQ8"), "IndexIVFScalarQuantizer"),
+        (lambda: real.index_factory(12, "IDMap,HNSW8"), "IndexHNSWFlat"),
+        (lambda: real.index_factory(12, "PQ4"), "IndexPQ"),
+        (lambda: real.index_factory(12, "SQ8"), "IndexScalarQuantizer"),
+        (lambda: real.index_factory(12, "LSH"), "IndexLSH"),
+        (lambda: real.index_factory(12, "NSG8"), "IndexNSG"),
+        (lambda: real.index_factory(12, "RaBitQ"), "IndexRaBitQ"),
+        (lambda: real.index_factory(12, "SQ8,RFlat"), "IndexRefine"),
+        (lambda: real.index_factory(12, "L2norm,Flat"), "IndexPreTransform"),
+        (lambda: real.IndexFlat(12, real.METRIC_L1), "METRIC_L1"),
+    ],
+)
+def test_other_indexes_are_refused_by_name(make, name):
+    with pytest.raises(RuntimeError, match=f"{name} .*not offered"):
+        ours.from_faiss(make())
+
+
+def test_a_file_from_2023_answers_as_in_faiss(shared_data):
+    path = str(shared_data / "formats" / "notionqa_2023-05.index")
+    index, expected = ours.read_index(path), real.read_index(path)
+    assert (type(index), index.ntotal, index.d) == (ours.IndexFlatL2, 194, 1536)
+    rows = expected.reconstruct_n()
+    assert_same_answers(index, expected, 0.7 * rows[:60] + 0.3 * rows[-60:])
+
+
+def test_the_public_ivf_file_is_refused_by_name(shared_data):
+    with pytest.raises(RuntimeError, match="IndexIVFPQ"):
+        ours.read_index(shared_data / "formats" / "IVF256_PQ4.empty.faissindex")
+
+
+@pytest.mark.parametrize("description", ["Flat", "IDMap,Flat", "IDMap2,Flat"])
+def test_an_exact_index_goes_to_faiss_and_back_unchanged(description):
+    source = filled(real, description, 0)
+    converted = ours.from_faiss(source)
+    assert_same_answers(converted, source)
+    np.testing.assert_array_equal(real.serialize_index(ours.to_faiss(converted)), real.serialize_index(source))
+
+
+@pytest.mark.parametrize(("number", "metric"), [(1, "l2"), (0, "ip")])
+def test_the_exported_hnsw_is_our_graph_and_survives_faiss_files(number, metric):
+    index = filled(ours, "Nav", number)
+    exported = real.deserialize_index(real.serialize_index(ours.to_faiss(index)))
+    assert type(exported) is real.IndexHNSWFlat
+    table, graph = real.vector_to_array(exported.hnsw.neighbors).reshape(len(ROWS), -1), index._rows.core.graph
+    assert all(row[row >= 0].tolist() == graph.neighbors(node).tolist() for node, row in enumerate(table))
+    assert recall(ROWS, QUERIES, exported.search(QUERIES, 10)[1], metric) >= 0.98
+    exported.add(9 * QUERIES[:1])
+    assert exported.search(9 * QUERIES[:1], 1)[1] == len(ROWS)
+
+
+def test_faiss_finds_every_row_of_the_exported_graph_with_the_smallest_beam():
+    exported = ours.to_faiss(filled(ours, "Flat"), graph=True)
+    exported.hnsw.efSearch = 1
+    np.testing.assert_array_equal(exported.search(ROWS, 1)[1][:, 0], np.arange(len(ROWS)))
+
+
+def test_the_export_keeps_ids_copies_and_the_places_of_nan_rows():
+    rows = np.vstack([np.full((2, 12), np.nan), ROWS, ROWS[:1], ROWS[:1], ROWS[:1]]).astype(np.float32)
+    exported = ours.to_faiss(filled(ours, "IDMap2,Nav", rows=rows))
+    assert type(exported) is real.IndexIDMap2 and type(real.downcast_index(exported.index)) is real.IndexHNSWFlat
+    assert set(exported.search(ROWS[:1], 4)[1][0]) == set((top_k(rows, ROWS[:1], 4)[1][0] * 5 - 20).tolist())
+    np.testing.assert_array_equal(exported.reconstruct(5 * 9 - 20), rows[9])
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_tiny_graphs_export(count):
+    exported = real.clone_index(ours.to_faiss(filled(ours, "Nav", rows=ROWS[:count])))
+    assert exported.search(ROWS[:1], 2)[1].tolist() == [[count - 1, -1]]
+
+
+def test_a_row_that_the_exported_graph_would_lose_is_refused():
+    index = filled(ours, "Nav", rows=np.float32([[1, 0], [1e19, 0]]))
+    with pytest.raises(ValueError, match="row 1"):
+        ours.to_faiss(index)
+    assert ours.to_faiss(index, graph=False).ntotal == 2
