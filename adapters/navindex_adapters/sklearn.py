@@ -1,0 +1,126 @@
+"""A scikit-learn transformer that turns rows into their graph of nearest neighbours."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse import csr_array, csr_matrix
+
+from navindex import NavigableIndex
+from navindex.checks import MAX_K, check_choice, check_integer, check_recall
+from navindex.errors import import_extra
+from navindex.runtime.threads import MAX_THREADS, default_threads
+
+import_extra("sklearn", "sklearn")
+
+from sklearn import get_config  # noqa: E402
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["NavigableTransformer"]
+
+_METRICS = {"euclidean": "l2", "l2": "l2", "minkowski": "l2", "sqeuclidean": "l2", "cosine": "cosine"}
+_MODES = ("distance", "connectivity")
+_COSINE_ROUNDING = 2 * np.finfo(np.float32).eps
+
+
+class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """In place of `KNeighborsTransformer`, for dense data.
+
+    Parameters
+    ----------
+    mode : "distance" or "connectivity"
+        What the graph holds. With distances each row has `n_neighbors + 1` entries, as a fitted row finds itself.
+    n_neighbors : int
+    metric : "euclidean" (also "l2" and "minkowski"), "sqeuclidean" or "cosine"
+    recall : float or None
+        None searches exactly. A share such as 0.99 builds the certified graph in `fit` and searches that.
+    n_jobs : int or None
+        The number of threads. None and -1 use all cores, -2 all but one, and so on.
+
+    Attributes
+    ----------
+    index_ : NavigableIndex
+    n_samples_fit_, n_features_in_, feature_names_in_ : as in scikit-learn
+    """
+
+    def __init__(
+        self,
+        *,
+        mode: str = "distance",
+        n_neighbors: int = 5,
+        metric: str = "euclidean",
+        recall: float | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.mode = mode
+        self.n_neighbors = n_neighbors
+        self.metric = metric
+        self.recall = recall
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Index the rows of `X`."""
+        check_choice(self.mode, "mode", _MODES)
+        check_integer(self.n_neighbors, "n_neighbors", 1, MAX_K)
+        metric = _METRICS[check_choice(self.metric, "metric", _METRICS)]
+        recall = None if self.recall is None else check_recall(self.recall)
+        X = validate_data(self, X, dtype=[np.float64, np.float32])
+        # The index holds float32, which would lose small differences between large values, such as timestamps.
+        # The origin is made of values from the data, so whole numbers stay whole.
+        origin = np.zeros(X.shape[1], np.float32)
+        if X.dtype == np.float64 and metric == "l2":
+            origin = np.quantile(X[:: 1 + len(X) // 1000], 0.5, axis=0, method="lower")
+        index = NavigableIndex(X.shape[1], metric, threads=self._threads())
+        index.add(X - origin)
+        if recall is not None:
+            index.build()
+        self.index_, self._origin, self._squared = index, origin, self.metric == "sqeuclidean"
+        self.n_samples_fit_ = self._n_features_out = len(X)
+        return self
+
+    def transform(self, X: Any) -> csr_matrix | csr_array:
+        """A sparse matrix with a row for each row of `X` and a column for each fitted row, nearest first."""
+        return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)
+
+    def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
+        """The distances and the numbers of each row's nearest fitted rows. With no `X`, each fitted row's others."""
+        check_is_fitted(self)
+        k = check_integer(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1, MAX_K)
+        if k > (available := self.n_samples_fit_ - (X is None)):
+            raise ValueError(f"{k} neighbours are needed but n_samples_fit = {self.n_samples_fit_} gives {available}")
+        if X is None:
+            own = np.arange(self.n_samples_fit_)
+            scores, neighbors = self._search(self.index_.reconstruct(own), k + 1)
+            others = neighbors != own[:, None]
+            others[others.all(axis=1), -1] = False  # A row with many copies need not be among its own neighbours.
+            scores, neighbors = scores[others].reshape(-1, k), neighbors[others].reshape(-1, k)
+        else:
+            X = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
+            scores, neighbors = self._search(X - self._origin, k)
+        return (self._distances(scores), neighbors) if return_distance else neighbors
+
+    def kneighbors_graph(
+        self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
+    ) -> csr_matrix | csr_array:
+        """`kneighbors` as a sparse matrix of distances, or of ones. A distance of 0 is a stored entry."""
+        check_choice(mode, "mode", _MODES)
+        distances, neighbors = self.kneighbors(X, n_neighbors)
+        values = distances.ravel() if mode == "distance" else np.ones(neighbors.size)
+        starts = np.arange(0, neighbors.size + 1, neighbors.shape[1])
+        sparse = csr_array if get_config().get("sparse_interface") == "sparray" else csr_matrix
+        return sparse((values, neighbors.ravel(), starts), shape=(len(neighbors), self.n_samples_fit_))
+
+    def _search(self, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.index_.search(queries, k, recall=self.recall, exact=self.recall is None, threads=self._threads())
+
+    def _distances(self, scores: np.ndarray) -> np.ndarray:
+        scores = scores.astype(np.float64)
+        if self.index_.metric == "cosine":
+            return np.where(1 - scores <= _COSINE_ROUNDING, 0.0, 1 - scores)
+        return scores if self._squared else np.sqrt(scores)
+
+    def _threads(self) -> int:
+        jobs = -1 if self.n_jobs is None else check_integer(self.n_jobs, "n_jobs", -MAX_THREADS, MAX_THREADS)
+        if jobs == 0:
+            raise ValueError("n_jobs must not be 0; None uses all cores")
+        return jobs if jobs > 0 else max(1, default_threads() + 1 + jobs)
