@@ -5,12 +5,16 @@ at once, the float64 estimates, and last the values themselves.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from navindex.graph import Graph
-from navindex.runtime.jit import inline, kernel, subroutine
+from navindex.runtime.jit import kernel, subroutine
+from navindex.runtime.memory import aligned_zeros
 from navindex.runtime.threads import PerThread, spans, thread_map
 from navindex.spaces.distance import between
 from navindex.spaces.space import Space
@@ -33,7 +37,7 @@ def sweep(
     """Yields (tile, masks), 16 targets at a time. Bit j of `masks[i]` says `sources[i]` leaves `tile[j]` uncovered."""
     instance = _Instance(space.table, space.slack, graph.indptr, graph.indices, factor)
     panel = np.empty((min(space.panel_height, len(targets)), len(space)))
-    scratch = PerThread(lambda: np.zeros((len(space) + 1, LANES), np.float32))
+    scratch = PerThread(lambda: aligned_zeros((len(space) + 1, LANES), np.float32))
 
     def check(piece: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         tile, estimates = piece
@@ -78,12 +82,19 @@ def _check_tile(
         masks[i] = unsure
 
 
-@inline
-def _lanes_below(bounds: np.ndarray, limits: np.ndarray) -> int:
-    mask = np.int32(0)
-    for lane in range(LANES):
-        mask = np.int32(mask | np.int32(bounds[lane] < limits[lane]) << lane)
-    return mask
+@intrinsic
+def _lanes_below(typing_context: Any, bounds: Any, limits: Any) -> Any:
+    """The mask of `bounds < limits`, for two rows of 16 float32. Written as a loop, it is not vectorised."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = ir.VectorType(ir.FloatType(), LANES).as_pointer()
+        rows = [
+            builder.load(builder.bitcast(context.make_array(kind)(context, builder, row).data, pointer), align=4)
+            for kind, row in zip(signature.args, arguments, strict=True)
+        ]
+        return builder.zext(builder.bitcast(builder.fcmp_ordered("<", *rows), ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(bounds, limits), generate
 
 
 @subroutine

@@ -48,16 +48,19 @@ def call_on_all_pairs(items: list[Any], metric: Callable[[Any, Any], float]) -> 
     matrix = np.empty((len(items), len(items)))
     for i, item in enumerate(items):
         values = [metric(item, other) for other in items]
-        for j, value in enumerate(values):
-            if type(value) not in (float, int) and not _is_real(value):
-                raise TypeError(f"{entry.format(i, j)} is {value!r}, but a distance must be a real number")
-        matrix[i] = values
+        matrix[i] = [value if type(value) is float else _as_float(value, entry, i, j) for j, value in enumerate(values)]
         _check_values(matrix[i : i + 1], i, entry)  # Now, so that a bad metric does not run to the end first.
     return _checked(matrix, entry, 1e-12)
 
 
-def _is_real(value: Any) -> bool:
-    return isinstance(value, numbers.Real) or (np.ndim(value) == 0 and np.asarray(value).dtype.kind in "fiub")
+def _as_float(value: Any, entry: str, i: int, j: int) -> float:
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if not isinstance(number, int | numbers.Real):
+        raise TypeError(f"{entry.format(i, j)} is {value!r}, but a distance must be a real number")
+    try:
+        return float(number)
+    except OverflowError:
+        return np.inf
 
 
 def _check_values(block: np.ndarray, first_row: int, entry: str) -> None:

@@ -15,7 +15,7 @@ from navindex.spaces.matrices import as_distance_matrix, as_items, call_on_all_p
 
 Metric = str | Callable[[Any, Any], float]
 
-_PANEL_ENTRIES = 2**24
+_PANEL_ENTRIES = 2**25
 
 
 class Space:
@@ -71,7 +71,7 @@ class Space:
 
     @property
     def panel_height(self) -> int:
-        """How many targets to ask `estimates` for at once: a multiple of 16 that keeps a panel near 128 MB."""
+        """How many targets to ask `estimates` for at once: a multiple of 16 that keeps a panel near 256 MB."""
         return int(np.clip(_PANEL_ENTRIES // max(len(self), 1) // 16 * 16, 32, 256))
 
     def estimates(self, targets: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
