@@ -1,0 +1,118 @@
+"""The measurements on one index. They run in that index's own process."""
+
+import gc
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numba.core.event import install_timer
+
+from navindex.errors import import_extra
+from navindex.graph import Graph
+from navindex.runtime.threads import spans
+from navindex_eval.contestants.base import Search
+from navindex_eval.contestants.roster import FAMILIES, Entrant
+
+_WARM_UP_ROWS = 500
+_SHORTEST_TIMING = 0.1
+_SINGLE_QUERIES, _SINGLE_SECONDS = 2000, 1.0
+_COMPILE_SHARE = 0.01
+
+
+class Bench:
+    def __init__(self, entrant: Entrant, metric: str, data: Path) -> None:
+        family, queries = FAMILIES[entrant.family], np.load(data / "queries.npy")
+        self._contestant = family(import_extra(family.module, family.extra), queries.shape[1], metric, entrant.settings)
+        self._queries, self._rows_file = self._contestant.prepare(queries), data / "rows.npy"
+        self._pools = import_extra("threadpoolctl", "eval").ThreadpoolController()
+        self._rows: np.ndarray | None = None
+
+    def warm_up(self, threads: int) -> float:
+        """Build and search a tiny index, so that compiling and loading code is timed apart."""
+        start = time.perf_counter()
+        rows = self._contestant.prepare(np.array(np.load(self._rows_file, mmap_mode="r")[:_WARM_UP_ROWS]))
+        self._contestant.build(rows, threads)
+        self._searcher(1, 16, 1)(self._queries[:2])
+        return time.perf_counter() - start
+
+    def get_ready(self) -> None:
+        """Drop any index and load the rows, so that a build's memory is its own."""
+        self._contestant.index = None
+        gc.collect()
+        self._rows = self._contestant.prepare(np.load(self._rows_file))
+
+    def build(self, threads: int) -> tuple[float, bool]:
+        """The seconds that a build took, and whether compiling took a part of them that matters."""
+        assert self._rows is not None
+        self._pools.limit(limits=threads)
+        compiling: list[float] = []
+        with install_timer("numba:compile", compiling.append):
+            start = time.perf_counter()
+            self._contestant.build(self._rows, threads)
+            seconds = time.perf_counter() - start
+        self._rows = None
+        return seconds, sum(compiling) > _COMPILE_SHARE * seconds
+
+    def save(self, file: Path) -> int:
+        self._contestant.save(file)
+        return self._contestant.nbytes(file)
+
+    def load(self, file: Path) -> None:
+        self._contestant.load(file)
+
+    def _searcher(self, k: int, beam: int | None, threads: int) -> Search:
+        self._pools.limit(limits=threads)
+        return self._contestant.searcher(k, beam, threads)
+
+    def search(self, k: int, beam: int | None, threads: int) -> np.ndarray:
+        found = self._contestant.ids(self._searcher(k, beam, threads)(self._queries)).astype(np.int64)
+        return np.pad(found, [(0, 0), (0, k - found.shape[1])], constant_values=-1)
+
+    def distances_computed(self, k: int, beam: int | None) -> float | None:
+        return self._contestant.distances_computed(self._queries[:500], k, beam)
+
+    def time_batch(self, k: int, beam: int | None, threads: int) -> float:
+        """Queries per second with all of them in one call."""
+        search = self._searcher(k, beam, threads)
+        search(self._queries[-64:])  # Another process has had the caches.
+        calls, start = 0, time.perf_counter()
+        while (seconds := time.perf_counter() - start) < _SHORTEST_TIMING or not calls:
+            search(self._queries)
+            calls += 1
+        return calls * len(self._queries) / seconds
+
+    def time_singly(self, k: int, beam: int | None) -> tuple[float, float, float]:
+        """Queries per second with one in each call, and the 50th and 99th percentile of the latency in seconds."""
+        search, clock = self._searcher(k, beam, 1), time.perf_counter
+        queries = list(self._queries[:_SINGLE_QUERIES, None])
+        for query in queries[-16:]:
+            search(query)
+        marks = [clock()]
+        while marks[-1] - marks[0] < _SHORTEST_TIMING:
+            for query in queries:
+                search(query)
+                marks.append(now := clock())
+                if now - marks[0] > _SINGLE_SECONDS:
+                    break
+        latencies = np.diff(marks)
+        return float(1 / latencies.mean()), float(np.median(latencies)), float(np.quantile(latencies, 0.99))
+
+    def count_not_found(self, beam: int | None, threads: int, step: int) -> int:
+        """Of every `step`-th stored row, how many a search for it answers with neither that row nor an equal one."""
+        rows = np.load(self._rows_file, mmap_mode="r")
+        search, missed = self._searcher(1, beam, threads), 0
+        # Rows that differ only in how their scaling rounded are the same direction.
+        slack = 2 * np.finfo(np.float32).eps if self._contestant.metric == "cosine" else 0
+        for start, stop in spans(len(rows[::step]), 8192):
+            asked = np.array(rows[::step][start:stop])
+            found = self._contestant.ids(search(self._contestant.prepare(asked))).astype(np.int64)[:, 0]
+            missed += int(np.sum((found < 0) | (np.abs(rows[found] - asked).max(axis=1) > slack)))
+        return missed
+
+    def graph(self) -> Graph | None:
+        return self._contestant.graph()
+
+    def certificate(self) -> dict[str, Any]:
+        certificate = self._contestant.index.verify()
+        return {"ok": bool(certificate.ok), "violations": int(certificate.violations)}

@@ -1,0 +1,1 @@
+"""The indexes under test, behind one interface."""

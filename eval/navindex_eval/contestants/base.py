@@ -1,0 +1,67 @@
+"""What the harness needs from an index."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from navindex.graph import Graph
+
+Search = Callable[[np.ndarray], Any]
+
+
+class Contestant(ABC):
+    """An index with its build settings. `beam` is whatever the index calls the width of its search."""
+
+    module: ClassVar[str]  # What it imports, and
+    extra: ClassVar[str] = "peers"  # the extra that installs it.
+    defaults: ClassVar[dict[str, Any]] = {}
+    grid: ClassVar[tuple[str, ...]] = ("",)  # The settings of a wide run.
+    has_beam: ClassVar[bool] = True
+    beam_below_k: ClassVar[bool] = False  # Whether a beam narrower than k makes the search any cheaper.
+
+    def __init__(self, library: Any, d: int, metric: str, settings: dict[str, Any]) -> None:
+        self.library, self.d, self.metric, self.settings = library, d, metric, settings
+        self.index: Any = None
+
+    @abstractmethod
+    def build(self, rows: np.ndarray, threads: int) -> None:
+        """Everything that must happen before the first search."""
+
+    @abstractmethod
+    def searcher(self, k: int, beam: int | None, threads: int) -> Search:
+        """The call that is timed, with nothing in it but the library's own search."""
+
+    @abstractmethod
+    def save(self, file: Path) -> None: ...
+
+    @abstractmethod
+    def load(self, file: Path) -> None: ...
+
+    def prepare(self, vectors: np.ndarray) -> np.ndarray:
+        """Rows or queries as the library wants them. This is not timed."""
+        return vectors
+
+    def ids(self, answer: Any) -> np.ndarray:
+        """The ids in what a searcher returned, with -1 for a missing hit."""
+        return answer[1]
+
+    def nbytes(self, saved: Path) -> int:
+        """The index's size in memory. Most libraries save just what they hold."""
+        return saved.stat().st_size
+
+    def distances_computed(self, queries: np.ndarray, k: int, beam: int | None) -> float | None:
+        """The mean for a query, if the library counts them."""
+        return None
+
+    def graph(self) -> Graph | None:
+        """The graph that holds every row, if it can be read."""
+        return None
+
+
+def graph_from_table(table: np.ndarray) -> Graph:
+    """Row `s` of `table` lists the edges of node `s`, ended by -1."""
+    real = np.logical_and.accumulate(table >= 0, axis=1)
+    return Graph(np.concatenate([[0], np.cumsum(real.sum(axis=1))]), table[real])

@@ -1,0 +1,41 @@
+"""navindex itself."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from navindex.graph import Graph
+from navindex_eval.contestants.base import Contestant, Search
+
+
+class Navindex(Contestant):
+    module = "navindex"
+    defaults: ClassVar[dict[str, Any]] = {"method": "hybrid", "alpha": 1.0, "certify": True}
+    grid = ("", "certify=false")
+    beam_below_k = True
+
+    def build(self, rows: np.ndarray, threads: int) -> None:
+        self.index = self.library.NavigableIndex(self.d, self.metric, threads=threads, **self.settings)
+        self.index.add(rows)
+        self.index.build()
+        self.index.beam_for(10)  # Calibration is part of the build, whenever it is done.
+
+    def searcher(self, k: int, beam: int | None, threads: int) -> Search:
+        return partial(self.index.search, k=k, beam=beam, threads=threads)
+
+    def save(self, file: Path) -> None:
+        self.index.save(file)
+
+    def load(self, file: Path) -> None:
+        self.index = self.library.load(file)
+
+    def nbytes(self, saved: Path) -> int:
+        return int(self.index.nbytes)
+
+    def distances_computed(self, queries: np.ndarray, k: int, beam: int | None) -> float:
+        return float(self.index.count_distances(queries, k, beam=beam).mean())
+
+    def graph(self) -> Graph:
+        return self.index.graph

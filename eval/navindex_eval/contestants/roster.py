@@ -1,0 +1,80 @@
+"""Who takes part: `family` or `family:setting=value,setting=value/value`, where `/` lists alternatives."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from navindex.checks import check_choice, check_ratio
+from navindex.methods import METHODS
+from navindex_eval.contestants.base import Contestant
+from navindex_eval.contestants.faiss import FaissFlat, FaissHnsw, FaissNsg, FaissPipnn
+from navindex_eval.contestants.navigable import Navindex
+from navindex_eval.contestants.peers import Hnswlib, SymphonyQg, Usearch
+
+FAMILIES: dict[str, type[Contestant]] = {
+    "navindex": Navindex,
+    "faiss-flat": FaissFlat,
+    "faiss-hnsw": FaissHnsw,
+    "faiss-nsg": FaissNsg,
+    "faiss-pipnn": FaissPipnn,
+    "hnswlib": Hnswlib,
+    "usearch": Usearch,
+    "symphonyqg": SymphonyQg,
+}
+QUICK = ("navindex", "faiss-flat", "faiss-hnsw", "faiss-pipnn", "hnswlib", "usearch", "symphonyqg:nbits=32/8")
+
+
+class Entrant(NamedTuple):
+    family: str
+    settings: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        """The shortest text that enters it again."""
+        defaults = FAMILIES[self.family].defaults
+        changed = [f"{name}={_spelled(value)}" for name, value in self.settings.items() if value != defaults[name]]
+        return self.family + (":" + ",".join(changed) if changed else "")
+
+
+def choose_entrants(texts: Sequence[str] | None, wide: bool = False, alphas: Sequence[float] = (1.0,)) -> list[Entrant]:
+    """With `wide`, a family named without settings brings its grid, and navindex each of its methods."""
+    entrants = []
+    for text in texts or (FAMILIES if wide else QUICK):
+        family, _, written = text.partition(":")
+        check_choice(family, "a contestant", FAMILIES)
+        grid = list(FAMILIES[family].grid) if wide and not written else [written]
+        if family == "navindex" and wide and not written:
+            grid += [f"method={method}" for method in METHODS]
+        for settings in grid:
+            if family == "navindex" and "alpha=" not in settings and "certify=false" not in settings.lower():
+                settings += f",alpha={'/'.join(map(str, alphas))}"
+            entrants += _expand(family, settings)
+    return list({entrant.label: entrant for entrant in entrants}.values())
+
+
+def _expand(family: str, written: str) -> list[Entrant]:
+    defaults = FAMILIES[family].defaults
+    choices = {name: [value] for name, value in defaults.items()}
+    for setting in filter(None, written.split(",")):
+        name, _, values = setting.strip().partition("=")
+        if name not in defaults:
+            raise ValueError(f"{family} has no setting {name!r}; it has {', '.join(defaults) or 'none'}")
+        choices[name] = [_value(name, text, defaults[name]) for text in values.split("/")]
+    return [Entrant(family, dict(zip(choices, values, strict=True))) for values in itertools.product(*choices.values())]
+
+
+def _value(name: str, text: str, default: Any) -> Any:
+    if isinstance(default, bool):
+        return check_choice(text.lower(), name, ("true", "false")) == "true"
+    if isinstance(default, str):
+        return check_choice(text, name, METHODS) if name == "method" else text
+    try:
+        number = type(default)(text)
+    except ValueError:
+        raise ValueError(f"{name} must be a number like {default}, got {text!r}") from None
+    check_ratio(number, name)
+    return number
+
+
+def _spelled(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)

@@ -1,0 +1,86 @@
+"""A benchmark set, made complete: rows, queries and true neighbours."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import xxhash
+
+from navindex.checks import as_rows
+from navindex.spaces.embedding import row_norms, unit_rows
+from navindex_eval.recall import Truth, exact_neighbors
+
+_QUERIES_CHECKED = 16
+
+
+class Source(NamedTuple):
+    """What a file or a folder holds."""
+
+    name: str
+    rows: np.ndarray
+    queries: np.ndarray | None = None
+    neighbors: np.ndarray | None = None
+    metric: str | None = None
+
+
+@dataclass
+class Dataset:
+    """Under cosine the rows and queries have unit length, so that no contestant is timed on scaling them."""
+
+    name: str
+    metric: str
+    rows: np.ndarray
+    queries: np.ndarray
+    truth: Truth
+    notes: list[str] = field(default_factory=list)
+
+    def digest(self) -> str:
+        return xxhash.xxh3_64_hexdigest(self.rows.data) + xxhash.xxh3_64_hexdigest(self.queries.data) + self.metric
+
+
+def prepare(source: Source, k: int, query_count: int, limit: int | None = None, seed: int = 0) -> Dataset:
+    """Hold out queries, take a subset and compute the true neighbours, each where it is needed."""
+    name, rows, queries, neighbors, metric = source
+    random, notes = np.random.default_rng(seed), []
+    if metric is None:
+        metric = "l2"
+        notes.append("No metric was named, so it is l2.")
+    kept = np.arange(len(rows))
+    if queries is None:
+        held = np.sort(random.choice(len(rows), min(query_count, -(-len(rows) // 10)), replace=False))
+        as_rows(rows, "the vectors")  # Before rows are renumbered, so that an error names the right one.
+        queries, kept = rows[held], np.delete(kept, held)
+        notes.append(f"{len(held):,} rows were held out as queries.")
+    if limit is not None and limit < len(kept):
+        notes.append(f"A random {limit:,} of {len(kept):,} rows are indexed.")
+        kept = np.sort(random.choice(kept, limit, replace=False))
+    if len(kept) < len(rows):
+        rows, neighbors = rows[kept], None
+    if len(rows) < k or not len(queries):
+        raise ValueError(f"there are {len(rows):,} rows to index and {len(queries):,} queries, too few for k = {k}")
+
+    rows, queries = as_rows(rows, "the vectors"), as_rows(queries[:query_count], "the queries", rows.shape[1])
+    if metric == "cosine":
+        rows, queries = (unit_rows(part, row_norms(part), np.empty_like(part)) for part in (rows, queries))
+    if neighbors is not None and (fault := _fault_in(neighbors, rows, queries, metric, k)):
+        notes.append(f"The true neighbours that came with it {fault}.")
+        neighbors = None
+    if neighbors is None:
+        notes.append("The true neighbours were computed by a float64 scan.")
+        neighbors = exact_neighbors(rows, queries, metric, k)
+    truth = Truth(rows, queries, metric, np.array(neighbors[: len(queries), :k], np.int64))
+    return Dataset(name, metric, rows, queries, truth, notes)
+
+
+def _fault_in(neighbors: np.ndarray, rows: np.ndarray, queries: np.ndarray, metric: str, k: int) -> str | None:
+    if len(neighbors) < len(queries) or neighbors.shape[1] < k:
+        return "are too few"
+    given = neighbors[: len(queries), :k]
+    if not ((given >= 0) & (given < len(rows))).all():
+        return "name rows that it does not have"
+    sample = np.unique(np.linspace(0, len(queries) - 1, _QUERIES_CHECKED).astype(int))
+    claimed, exact = (
+        Truth(rows, queries[sample], metric, ids.astype(np.int64)).distances
+        for ids in (given[sample], exact_neighbors(rows, queries[sample], metric, k))
+    )
+    return None if np.allclose(claimed, exact, rtol=1e-4, atol=1e-6 * (metric != "l2")) else f"are wrong under {metric}"

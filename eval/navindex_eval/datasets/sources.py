@@ -1,0 +1,95 @@
+"""From what a user types to vectors: a standard name, a file, a TEXMEX folder or a Hugging Face dataset."""
+
+import difflib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from navindex.errors import import_extra
+from navindex.formats import read_vectors
+from navindex.formats.containers import arrow_matrix, vector_fields
+from navindex.formats.reader import array_names, declared_metric
+from navindex_eval.datasets.dataset import Source
+from navindex_eval.datasets.download import cache_folder, download
+from navindex_eval.datasets.standard import STANDARD_SETS
+
+
+class SourceOptions(NamedTuple):
+    file_options: dict[str, Any]
+    metric: str | None = None
+    query_file: Path | None = None
+    split: str = "train"
+    config: str | None = None
+    mirror: str | None = None
+
+
+def check_exists(name: str) -> None:
+    """Refuse a misspelt dataset at once, not after the ones before it have run."""
+    if not (name.startswith("hf:") or Path(name).exists() or name in STANDARD_SETS or _cached(name).is_file()):
+        known = [*STANDARD_SETS, *(file.stem for file in cache_folder().glob("*.hdf5"))]
+        hint = "".join(f"; did you mean {match}?" for match in difflib.get_close_matches(name, known, 1))
+        raise ValueError(f"{name}: there is no such file, folder or standard dataset{hint}")
+
+
+def open_source(name: str, options: SourceOptions) -> Source:
+    check_exists(name)
+    path = Path(name)
+    if name.startswith("hf:") or (path / "state.json").exists() or (path / "dataset_dict.json").exists():
+        source = _hugging_face(name.removeprefix("hf:"), options)
+    elif path.is_dir():
+        source = _texmex(path)
+    elif path.exists():
+        source = _file(path, options)
+    else:
+        if not _cached(name).is_file():
+            download(f"{(options.mirror or STANDARD_SETS[name]).rstrip('/')}/{name}.hdf5", _cached(name))
+        source = _file(_cached(name), options)
+    if options.query_file is not None:
+        text_options = {option: value for option, value in options.file_options.items() if option != "key"}
+        source = source._replace(queries=read_vectors(options.query_file, **text_options), neighbors=None)
+    return source._replace(metric=options.metric or source.metric)
+
+
+def _cached(name: str) -> Path:
+    return cache_folder() / f"{name}.hdf5"
+
+
+def _file(file: Path, options: SourceOptions) -> Source:
+    settings, names = options.file_options, array_names(file)
+    is_benchmark = settings.get("key") in (None, "train") and "train" in names and "test" in names
+    return Source(
+        file.stem,
+        read_vectors(file, **settings),
+        read_vectors(file, **{**settings, "key": "test"}) if is_benchmark else None,
+        read_vectors(file, key="neighbors") if is_benchmark and "neighbors" in names else None,
+        options.metric or declared_metric(file),
+    )
+
+
+def _texmex(folder: Path) -> Source:
+    def part(pattern: str) -> Any:
+        files = sorted(folder.glob(pattern))
+        if len(files) > 1:
+            raise ValueError(f"both {files[0].name} and {files[1].name} match {pattern}; name one file instead")
+        return read_vectors(files[0]) if files else None
+
+    if (rows := part("*base.[fb]vecs")) is None:
+        raise ValueError("the folder has no *base.fvecs or *base.bvecs; for a folder of data files write hf:FOLDER")
+    return Source(folder.resolve().name, rows, part("*query.[fb]vecs"), part("*groundtruth.ivecs"), "l2")
+
+
+def _hugging_face(name: str, options: SourceOptions) -> Source:
+    datasets = import_extra("datasets", "datasets")
+    try:
+        if (Path(name) / "state.json").exists() or (Path(name) / "dataset_dict.json").exists():
+            data = datasets.load_from_disk(name)
+        else:
+            data = datasets.load_dataset(name, options.config, split=options.split)
+    except Exception as error:  # The library's errors share no base class.
+        raise ValueError(f"it cannot be loaded as a Hugging Face dataset: {error}") from error
+    if isinstance(data, dict):
+        if options.split not in data:
+            raise ValueError(f"there is no split {options.split!r}; choose one of {', '.join(data)} with --split")
+        data = data[options.split]
+    table = data.with_format("arrow")[:]
+    columns = vector_fields(table.schema, options.file_options.get("columns"))
+    return Source(Path(name).name if Path(name).exists() else name, arrow_matrix(table, columns))

@@ -1,0 +1,42 @@
+"""The hardware and the versions that a result came from."""
+
+import os
+import platform
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from llvmlite import binding
+
+from navindex.runtime.memory import memory_limit
+from navindex.runtime.threads import default_threads
+
+_PACKAGES = ("navindex", "numpy", "numba", "faiss-cpu", "hnswlib", "usearch", "rabitqlib")
+_FEATURES = ("avx2", "avx512f", "avx512vnni", "avxvnni", "amx-int8", "neon", "sve")
+
+
+def hardware() -> dict[str, Any]:
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(line for line in lines if line.startswith("model name")).partition(":")[2].strip()
+    features: dict[str, bool] = {}
+    with suppress(RuntimeError):
+        features = binding.get_host_cpu_features()
+    return {
+        "processor": processor,
+        "features": [name for name in _FEATURES if features.get(name)],
+        "cores": default_threads(),
+        "memory_bytes": memory_limit() if memory_limit() < float("inf") else None,
+        "system": f"{platform.system()} {platform.machine()}",
+        "forced_target": {name: value for name, value in os.environ.items() if name.startswith("NUMBA_CPU_")},
+    }
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found

@@ -1,0 +1,65 @@
+"""True neighbours, and recall by the rule of ann-benchmarks and VIBE. Cosine expects rows of unit length."""
+
+import numpy as np
+
+from navindex.runtime.progress import progress_bar
+from navindex.runtime.threads import spans
+
+TIE_TOLERANCE = 1e-3
+_BLOCK_VALUES = 1 << 22
+_SPARE = 16  # Extra candidates, because the matrix product that ranks them rounds.
+
+
+def pair_distances(
+    rows: np.ndarray, queries: np.ndarray, asked: np.ndarray, ids: np.ndarray, metric: str
+) -> np.ndarray:
+    """From `queries[asked[i]]` to `rows[ids[i]]`, in float64: Euclidean, 1 - cosine, or minus the inner product."""
+    distances = np.empty(len(ids))
+    for start, stop in spans(len(ids), max(1, _BLOCK_VALUES // 32 // rows.shape[1])):
+        found, query = rows[ids[start:stop]].astype(np.float64), queries[asked[start:stop]]
+        if metric == "l2":
+            distances[start:stop] = np.linalg.norm(found - query, axis=1)
+        else:
+            distances[start:stop] = (metric == "cosine") - (found * query).sum(axis=1)
+    return distances
+
+
+class Truth:
+    """Each query's true neighbours, nearest first. Their distances are recomputed: files differ in what they store."""
+
+    def __init__(self, rows: np.ndarray, queries: np.ndarray, metric: str, neighbors: np.ndarray) -> None:
+        self._rows, self._queries, self._metric = rows, queries, metric
+        asked = np.repeat(np.arange(len(queries)), neighbors.shape[1])
+        distances = pair_distances(rows, queries, asked, neighbors.ravel(), metric).reshape(neighbors.shape)
+        order = np.argsort(distances, axis=1, kind="stable")
+        self.neighbors, self.distances = (np.take_along_axis(a, order, 1) for a in (neighbors, distances))
+
+    def recall(self, found: np.ndarray, tolerance: float = TIE_TOLERANCE) -> float:
+        """The share of `found` that is no farther than the true k-th neighbour plus `tolerance`. Repeats count once."""
+        k, n = found.shape[1], len(self._rows)
+        offsets = np.arange(len(found))[:, None] * n
+        pairs = np.unique((offsets + found)[(found >= 0) & (found < n)])
+        sure = np.isin(pairs, offsets + self.neighbors[:, :k])
+        asked, ids = np.divmod(pairs[~sure], n)
+        distances = pair_distances(self._rows, self._queries, asked, ids, self._metric)
+        return float((sure.sum() + (distances <= self.distances[asked, k - 1] + tolerance).sum()) / found.size)
+
+
+def exact_neighbors(rows: np.ndarray, queries: np.ndarray, metric: str, k: int) -> np.ndarray:
+    """The positions of each query's `k` nearest rows, by a float64 scan."""
+    keep = min(k + _SPARE, len(rows))
+    # Far from the origin, the product would lose the differences between rows.
+    centre = np.median(rows[:: max(1, len(rows) // 1000)], axis=0).astype(np.float64) * (metric == "l2")
+    best_ids, best = np.zeros((len(queries), keep), np.int64), np.full((len(queries), keep), np.inf)
+    with progress_bar("true neighbours", len(rows)) as advance:
+        for start, stop in spans(len(rows), 8192):
+            block = rows[start:stop] - centre
+            half_squares = 0.5 * np.einsum("ij,ij->i", block, block) * (metric == "l2")
+            for first, last in spans(len(queries), _BLOCK_VALUES // 8192):
+                scores = np.hstack([best[first:last], half_squares - (queries[first:last] - centre) @ block.T])
+                chosen = np.argpartition(scores, keep - 1, axis=1)[:, :keep]
+                earlier = np.take_along_axis(best_ids[first:last], np.minimum(chosen, keep - 1), 1)
+                best_ids[first:last] = np.where(chosen < keep, earlier, start + chosen - keep)
+                best[first:last] = np.take_along_axis(scores, chosen, 1)
+            advance(stop - start)
+    return Truth(rows, queries, metric, best_ids).neighbors[:, :k]

@@ -1,0 +1,79 @@
+"""A whole run: each dataset in turn, kept in results.json so that an interrupted run resumes."""
+
+import dataclasses
+import datetime
+import json
+import shutil
+import tempfile
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from navindex.cli.program import say
+from navindex.errors import import_extra
+from navindex_eval import machine
+from navindex_eval.contest import Contest, new_record
+from navindex_eval.datasets.dataset import Dataset
+from navindex_eval.plan import Plan
+from navindex_eval.report.page import write_report
+from navindex_eval.report.terminal import print_dataset
+from navindex_eval.summary import Record
+
+
+def evaluate(datasets: Iterable[Dataset], plan: Plan, out: Path | None, fresh: bool = False) -> Record:
+    """Measure and print each dataset. With `out`, also write results.json and report.html there."""
+    for module in ("psutil", "threadpoolctl", "matplotlib"):
+        import_extra(module, "eval")
+    if out is None:
+        with tempfile.TemporaryDirectory(prefix="navindex-eval-") as folder:
+            return _measure(datasets, plan, Path(folder), fresh)
+    out.mkdir(parents=True, exist_ok=True)
+    results = _measure(datasets, plan, out, fresh)
+    write_report(results, out)
+    return results
+
+
+def _measure(datasets: Iterable[Dataset], plan: Plan, out: Path, fresh: bool) -> Record:
+    file, indexes = out / "results.json", out / ".navindex-eval-indexes"
+    results: Record = {
+        "complete": False,
+        "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "plan": {**dataclasses.asdict(plan), "entrants": [entrant.label for entrant in plan.entrants]},
+        "hardware": machine.hardware(),
+        "versions": machine.versions(),
+        "datasets": [],
+    }
+    records = results["datasets"] = [] if fresh else _interrupted_records(file, results)
+
+    def checkpoint() -> None:
+        partial = file.with_suffix(".part")
+        partial.write_text(json.dumps(results, indent=1))
+        partial.replace(file)
+
+    count = 0
+    for count, dataset in enumerate(datasets, 1):
+        say(f"{dataset.name}: {len(dataset.rows):,} × {dataset.rows.shape[1]}, {dataset.metric}")
+        record = new_record(dataset, plan)
+        if count <= len(records) and all(records[count - 1][key] == record[key] for key in ("name", "digest")):
+            say(f"resuming the interrupted run in {out}")
+            record = records[count - 1]
+        else:
+            records[count - 1 :] = [record]
+        if not record["complete"]:
+            indexes.mkdir(exist_ok=True)
+            Contest(dataset, plan, record, indexes, checkpoint).run()
+            shutil.rmtree(indexes)
+        print_dataset(record, results["plan"])
+    del records[count:]
+    results["complete"] = True
+    checkpoint()
+    return results
+
+
+def _interrupted_records(file: Path, results: Record) -> list[Record]:
+    """What an unfinished run of the same plan on the same machine left. A finished run is measured again."""
+    with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+        earlier = json.loads(file.read_text())
+        if all(earlier[key] == results[key] for key in ("complete", "plan", "hardware", "versions")):
+            return earlier["datasets"]
+    return []

@@ -1,0 +1,47 @@
+"""Which search widths to try, and what lies between them."""
+
+import math
+from collections.abc import Callable, Sequence
+
+_STEP = 1.5
+_FINE_STEP = 1.15  # Around a target, so that interpolation errs far less than timing does.
+_LOW_RECALL, _HIGH_RECALL = 0.9, 0.995
+_PLATEAU = 0.0002
+
+
+def sweep(recall_at: Callable[[int], float], k: int, narrowest: int, widest: int, targets: Sequence[float]) -> None:
+    """Call `recall_at` once each for a few beams: from a low recall to a high one, and closely around each target."""
+    recalls: dict[int, float] = {}
+
+    def attempt(beam: int) -> float:
+        recalls[beam] = recall_at(beam)
+        return recalls[beam]
+
+    attempt(beam := k)
+    while beam > narrowest and recalls[beam] >= min(_LOW_RECALL, *targets):
+        attempt(beam := max(narrowest, int(beam / _STEP)))
+    beam, rising = k, [recalls[k]]
+    while beam < widest and rising[-1] < max(_HIGH_RECALL, *targets):
+        rising.append(attempt(beam := min(widest, math.ceil(beam * _STEP))))
+        if beam >= 64 and len(rising) > 3 and rising[-1] - rising[-4] < _PLATEAU:
+            break  # Coarse codes cap the recall, however wide the search.
+    for target in targets:
+        while len(around := bracket(sorted(recalls), [recalls[beam] for beam in sorted(recalls)], target)) == 2:
+            low, high = around
+            if high <= max(low + 1, low * _FINE_STEP):
+                break
+            attempt(min(high - 1, max(low + 1, round(math.sqrt(low * high)))))
+
+
+def bracket(points: Sequence, recalls: Sequence[float], target: float) -> list:
+    """The first point that reaches `target`, after the point before it if there is one; none if no point does."""
+    first = next((at for at, recall in enumerate(recalls) if recall >= target), None)
+    return [] if first is None else list(points[max(0, first - 1) : first + 1])
+
+
+def interpolate(recalls: Sequence[float], values: Sequence[float], target: float) -> float:
+    """A positive value at `target`, between a bracket's ends on a log scale. It never extrapolates."""
+    if len(values) == 1:
+        return values[0]
+    share = (target - recalls[0]) / (recalls[1] - recalls[0])
+    return values[0] ** (1 - share) * values[1] ** share

@@ -1,0 +1,5 @@
+import sys
+
+from navindex.cli import main
+
+sys.exit(main())

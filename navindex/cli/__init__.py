@@ -1,0 +1,13 @@
+"""The `navindex` command."""
+
+from collections.abc import Sequence
+
+from navindex.cli import build, info, search, verify
+from navindex.cli.program import run_program
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    commands = {"build": build, "search": search, "verify": verify, "info": info}
+    return run_program("navindex", "A vector index that proves it can find every vector it stores.", commands, argv)

@@ -1,0 +1,19 @@
+"""Describe an index file."""
+
+import argparse
+from pathlib import Path
+
+import navindex
+from navindex.cli.program import about, print_facts
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("index", type=Path, metavar="INDEX", help="the index file to describe")
+    parser.add_argument("--json", action="store_true", help="print the facts as one JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    with about(args.index):
+        facts = navindex.load(args.index, mmap=True).info()
+    print_facts({**facts, "file_bytes": args.index.stat().st_size}, args.json)
+    return 0

@@ -1,0 +1,103 @@
+"""What every command shares: parsing, exit statuses, errors of one line, and the options for vector files."""
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any
+
+import navindex
+
+FAILED, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+
+
+def run_program(name: str, purpose: str, commands: Mapping[str, ModuleType], argv: Sequence[str] | None) -> int:
+    """Run the command that `argv` names. A command is a module with `add_arguments(parser)` and `run(args) -> int`."""
+    parser = argparse.ArgumentParser(prog=name, description=purpose)
+    parser.add_argument("--version", action="version", version=f"{name} {navindex.__version__}")
+    choices = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for word, module in commands.items():
+        text = module.__doc__ or ""
+        layout = argparse.RawDescriptionHelpFormatter
+        module.add_arguments(
+            choices.add_parser(word, help=text.split("\n")[0], description=text, formatter_class=layout)
+        )
+    args = parser.parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A console's code page may lack α.
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"{name}: note: {_one_line(message)}")
+            status = commands[args.command].run(args)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits.
+        return PIPE_CLOSED
+    except KeyboardInterrupt:
+        say(f"{name}: interrupted")
+        return INTERRUPTED
+    except (OSError, ValueError, TypeError, ImportError, MemoryError) as error:
+        named = isinstance(error, OSError) and error.filename is not None
+        cause = f"{error.filename}: {error.strerror}" if named else str(error) or "out of memory"  # type: ignore[union-attr]
+        say(f"{name}: error: {_one_line(cause)}")
+        return FAILED
+    return status
+
+
+def _one_line(message: object) -> str:
+    return printable(" ".join(str(message).split("\n")))
+
+
+def printable(text: str) -> str:
+    """`text` with its control characters spelled out, so that a name cannot drive the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def say(message: str) -> None:
+    """Report progress on standard error."""
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def about(path: object) -> Iterator[None]:
+    """Make an error name the file that it is about."""
+    try:
+        yield
+    except (ValueError, TypeError, ImportError, MemoryError) as error:
+        if str(path) in str(error):
+            raise
+        raise ValueError(f"{path}: {str(error) or 'out of memory'}") from error
+
+
+def positive(text: str) -> int:
+    """An option's value as a whole number above 0."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number above 0, got {text!r}")
+    return int(text)
+
+
+def add_file_options(parser: argparse.ArgumentParser, default_key: str = "train") -> None:
+    group = parser.add_argument_group("where the file cannot tell")
+    group.add_argument("--key", help=f"the array in an HDF5 or npz file (default: {default_key}, or the only matrix)")
+    group.add_argument("--columns", help="the vector's columns: names, positions from 0 or slices, as in x,y or 0:128")
+    group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether text has a line of names")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark in text: . or ,")
+
+
+def file_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of `read_vectors`."""
+    return {name: getattr(args, name) for name in ("key", "columns", "header", "decimal")}
+
+
+def print_facts(facts: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(facts, indent=2))
+        return
+    width = max(map(len, facts))
+    for name, value in facts.items():
+        shown = {True: "yes", False: "no"}[value] if isinstance(value, bool) else value
+        print(f"{name.replace('_', ' '):{width}}  {f'{shown:.6g}' if isinstance(shown, float) else shown}")

@@ -1,0 +1,34 @@
+"""Check, for every pair of stored vectors, that the index's graph is navigable.
+
+The exit status is 0 if it is, 1 if a pair violates navigability, and 2 if the
+file cannot be read. The time grows with the square of the number of vectors.
+"""
+
+import argparse
+from pathlib import Path
+
+import navindex
+from navindex.cli.program import about, print_facts
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("index", type=Path, metavar="INDEX", help="the index file")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    with about(args.index):
+        index = navindex.load(args.index)
+        certificate = index.verify()
+    degrees, ids = index.graph.degrees, index.ids
+    facts = {
+        "ok": bool(certificate.ok),
+        "violations": int(certificate.violations),
+        "examples": [[int(ids[source]), int(ids[target])] for source, target in certificate.examples],
+        "ntotal": index.ntotal,
+        "alpha": index.alpha,
+        "mean_degree": float(degrees.mean()) if len(degrees) else 0.0,
+        "max_degree": int(degrees.max(initial=0)),
+    }
+    print_facts(facts, args.json)
+    return 0 if certificate.ok else 1
