@@ -40,7 +40,9 @@ def find_layout(sample: list[Row], delimiter: str, columns: Columns | None, head
 
     start = next((at for at, row in enumerate(rows) if not _is_preamble(row, held, width)), len(rows) - 1)
     names = _header_above(rows[:start], width, delimiter)
-    if promised is None and ((header and not names) or (header is None and _is_numbered_header(rows[start:], held))):
+    # Between spaces, a title can have as many words as a row has cells.
+    has_header = promised is not None or (len(names) >= width and (delimiter != SPACES or header))
+    if not has_header and (_is_numbered_header(rows[start:], held) if header is None else header and not names):
         names, start = rows[start].cells, start + 1
     body = [row for row in rows[start:] if len(row.cells) == width and row.cells != names]
     if start == len(rows):
@@ -73,7 +75,7 @@ def _word2vec_count(rows: list[Row]) -> int | None:
     if len(rows) < 2 or len(rows[0].cells) != 2 or not all(cell.isdecimal() for cell in rows[0].cells):
         return None
     count, d = map(int, rows[0].cells)
-    return count if len(rows[1].cells) == d + 1 and (d > 1 or is_text(rows[1].cells[0])) else None
+    return count if len(rows[1].cells) == d + 1 and (d > 1 or (d == 1 and is_text(rows[1].cells[0]))) else None
 
 
 def _holds_values(cells: list[str]) -> bool:
@@ -103,7 +105,7 @@ def _is_numbered_header(rows: list[Row], held: list[int]) -> bool:
     """Whether the first row is pandas' default header, which numbers the columns."""
     first = [tidy(cell) for cell in rows[0].cells]
     numbers = [cell for cell in first if is_number(cell)]
-    if len(rows) < 2 or not numbers:
+    if len(rows) < 2 or not numbers or any(map(is_list, first)):
         return False
     if not first[0] and _counts_up([row.cells[0] for row in rows[1:_ROWS_JUDGED]]):  # Above pandas' index column.
         return _counts_up(numbers) or any(map(is_text, first))
@@ -111,12 +113,13 @@ def _is_numbered_header(rows: list[Row], held: list[int]) -> bool:
         return False
     if numbers[0] != "0" and (numbers[0] != "1" or len(numbers) < _NO_COINCIDENCE):
         return False
-    if not first[0] or any(is_text(cell) for at, cell in enumerate(first) if at in held):
+    if not first[0] or (0 in held and is_text(first[0])):
         return True
     below = [cell for row in rows[1:_ROWS_JUDGED] for cell in row.cells if is_number(cell)]
     if len(numbers) >= _NO_COINCIDENCE:
         return not _counts_up(below[: len(numbers)])
     if all(re.search(r"[.,e]", cell) for cell in below):
+        warnings.warn(f"line {rows[0].line} is taken for a header; the header option overrides this", stacklevel=5)
         return True
     if len(numbers) == 1 or _counts_up(numbers + below):
         return False
@@ -136,7 +139,8 @@ def _column_names(header: list[str], body: list[Row], width: int, delimiter: str
     names = [tidy(name) for name in header]
     if names[:1] == ["#"] and len(names) > width:
         names = names[1:]
-    if names and len(names) == width - 1 and _counts_up([row.cells[0] for row in body]):
+    numbered = tidy(body[0].cells[0]) in ("0", "1") and _counts_up([row.cells[0] for row in body])
+    if len(names) == width - 1 > 1 and numbered:
         names = ["", *names]  # R, and pandas with spaces, give the row numbers no name.
     if len(names) > width and delimiter != SPACES:
         if names[width].rstrip("0123456789") == names[width - 1].rstrip("0123456789"):

@@ -59,6 +59,8 @@ SAME = {
     "pandas, saved twice": pd.DataFrame(ROWS).reset_index(names="Unnamed: 0").to_csv(),
     "pandas, spaces": pd.DataFrame(ROWS, columns=list("xyz")).to_csv(sep=" "),
     "pandas, lists": pd.DataFrame({"text": 'a, "b"\n2 c', "n": 7, "v": ROWS.tolist()}).to_csv(),
+    "pandas, index and arrays": pd.DataFrame({"text": "hi", "v": list(ROWS)}).to_csv(),
+    "pandas, index and lists, no header": pd.DataFrame({"v": ROWS.tolist()}).to_csv(header=False),
     "pandas, arrays": pd.DataFrame({"v": list(ROWS)}).to_csv(index=False),
     "R": '"V1" "V2" "V3"\n' + labelled("123", SPACED, '"{}" {}'),
     "JSON lines": labelled("abc", LINES, "[{1}]"),
@@ -74,6 +76,7 @@ SAME = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:line 1 is taken for a header")
 @pytest.mark.parametrize("form", SAME)
 def test_a_table_reads_the_same_however_it_was_saved(read, form):
     vectors = read(SAME[form])
@@ -87,6 +90,8 @@ def test_a_table_reads_the_same_however_it_was_saved(read, form):
         ("1,2,3", [[1, 2, 3]]),
         ("1,2,3\n4,5,6\n", [[1, 2, 3], [4, 5, 6]]),
         ("0,1\n2,3\n4,5\n", [[0, 1], [2, 3], [4, 5]]),
+        ("x,y\n0,1\n0.5,2.5\n", [[0, 1], [0.5, 2.5]]),
+        ("My query\n162,19\n", [[162, 19]]),
         ("1.5\n2.5\n", [[1.5], [2.5]]),
         ("value\n1\n2\n", [[1], [2]]),
         ("the 0.5 1.5", [[0.5, 1.5]]),
@@ -161,6 +166,7 @@ def test_a_decimal_comma_far_down_a_long_file_is_understood(read):
     assert vectors.shape == (70_001, 2) and vectors[-1].tolist() == [2.5, 3]
 
 
+@pytest.mark.filterwarnings("ignore:line 1 is taken for a header")
 @given(
     shape=st.tuples(st.integers(1, 30), st.integers(2, 20)),
     scale=st.sampled_from([1e-12, 1, 1e4, 1e12]),
