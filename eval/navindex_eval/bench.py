@@ -14,7 +14,6 @@ from navindex.runtime.threads import spans
 from navindex_eval.contestants.base import Search
 from navindex_eval.contestants.roster import FAMILIES, Entrant
 
-_WARM_UP_ROWS = 500
 _SHORTEST_TIMING = 0.1
 _SINGLE_QUERIES, _SINGLE_SECONDS = 2000, 1.0
 _COMPILE_SHARE = 0.01
@@ -29,11 +28,9 @@ class Bench:
         self._rows: np.ndarray | None = None
 
     def warm_up(self, threads: int) -> float:
-        """Build and search a tiny index, so that compiling and loading code is timed apart."""
+        """The seconds spent compiling and loading code."""
         start = time.perf_counter()
-        rows = self._contestant.prepare(np.array(np.load(self._rows_file, mmap_mode="r")[:_WARM_UP_ROWS]))
-        self._contestant.build(rows, threads)
-        self._searcher(1, 16, 1)(self._queries[:2])
+        self._contestant.warm_up(np.load(self._rows_file, mmap_mode="r"), threads)
         return time.perf_counter() - start
 
     def get_ready(self) -> None:

@@ -32,6 +32,12 @@ def points_around(entry: Record, k: int, target: float) -> list[Record]:
     return bracket(points, [point["recall"] for point in points], target)
 
 
+def overshoot(entry: Record, k: int, target: float) -> float | None:
+    """The recall that an entry is measured at, if even its cheapest search is clearly above `target`."""
+    points = points_around(entry, k, target)
+    return points[0]["recall"] if len(points) == 1 and points[0]["recall"] > target + 0.001 else None
+
+
 def repeats_at(entry: Record, k: int, target: float, series: str) -> list[float]:
     """One value of `series` for each repeat, at recall `target`; none if it was not reached or not measured."""
     points = points_around(entry, k, target)

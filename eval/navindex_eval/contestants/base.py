@@ -40,6 +40,10 @@ class Contestant(ABC):
     @abstractmethod
     def load(self, file: Path) -> None: ...
 
+    def warm_up(self, rows: np.ndarray, threads: int) -> None:
+        """Get code ready that is compiled on first use. Most libraries have none."""
+        return
+
     def prepare(self, vectors: np.ndarray) -> np.ndarray:
         """Rows or queries as the library wants them. This is not timed."""
         return vectors

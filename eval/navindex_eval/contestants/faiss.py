@@ -89,10 +89,13 @@ class FaissNsg(FaissFlat):
 
 
 class FaissPipnn(FaissFlat):
-    defaults: ClassVar[dict[str, Any]] = {"R": 32, "codes": "Flat"}
-    grid = ("R=32/64,codes=Flat/SQ8",)
+    defaults: ClassVar[dict[str, Any]] = {"R": 32, "leaf_k": 2, "codes": "Flat"}
+    grid = ("codes=Flat/SQ8", "R=64,leaf_k=4,codes=Flat/SQ8")
     has_beam = True
     factory = "PiPNN{R},{codes}"
+
+    def _configure(self) -> None:
+        self.index.pipnn.leaf_k = self.settings["leaf_k"]
 
     def _set_beam(self, beam: int | None) -> None:
         self.index.pipnn.search_L = beam

@@ -22,6 +22,11 @@ class Navindex(Contestant):
         self.index.build()
         self.index.beam_for(10)  # Calibration is part of the build, whenever it is done.
 
+    def warm_up(self, rows: np.ndarray, threads: int) -> None:
+        count = 2000 if self.settings["method"] == "hybrid" else 40
+        self.build(few := np.array(rows[:: max(1, len(rows) // count)]), threads)
+        self.index.search(few[:2], 1)
+
     def searcher(self, k: int, beam: int | None, threads: int) -> Search:
         return partial(self.index.search, k=k, beam=beam, threads=threads)
 

@@ -28,7 +28,7 @@ dt { font-weight: 600; } dd { margin: 0 0 .4rem; }
 """
 _GLOSSARY = {
     "q/s at a recall": "Queries per second, interpolated between the two nearest beams. An index whose narrowest beam "
-    "is already above that recall is shown at that beam. ± is half the range of the repeats.",
+    "is already above that recall is shown there, with the recall in brackets. ± is half the range of the repeats.",
     "navindex is": "The first navindex entry's speed over this row's: above 1, navindex is faster.",
     "navindex's time": "The first navindex entry's build time over this row's: above 1, navindex is slower.",
     "top": "The highest recall measured. A sweep stops once it passes 0.995.",

@@ -3,7 +3,17 @@
 import statistics
 from typing import NamedTuple
 
-from navindex_eval.summary import Record, curve, default_point, fastest, finished, lead, median_at, repeats_at
+from navindex_eval.summary import (
+    Record,
+    curve,
+    default_point,
+    fastest,
+    finished,
+    lead,
+    median_at,
+    overshoot,
+    repeats_at,
+)
 
 ABSENT = "-"
 
@@ -67,7 +77,14 @@ def _speed_cells(dataset: Record, entry: Record, k: int, target: float, series: 
     speed = _with_spread(repeats_at(entry, k, target, series), ",.0f")
     our_speed = median_at(ours, k, target, series) if ours else None
     ratio = _ratio(our_speed, median_at(entry, k, target, series), entry is ours)
+    if recall := overshoot(entry, k, target):
+        speed = f"(at {recall:.3f}) {speed}"
     return ["not reached" if speed == ABSENT else speed, ratio]
+
+
+def _named(entry: Record, k: int, target: float) -> str:
+    recall = overshoot(entry, k, target)
+    return entry["label"] + (f", whose cheapest search already has recall {recall:.3f}" if recall else "")
 
 
 def _batch_table(dataset: Record, plan: Record, k: int, threads: int) -> Table:
@@ -137,7 +154,7 @@ def _comparison(dataset: Record, plan: Record, ours: Record, k: int, target: flo
     rivals = {"the fastest FAISS index here": of_faiss, "the fastest peer": of_all if of_all != of_faiss else None}
     clauses = [
         f"{max(speed / rival[1], rival[1] / speed):.2f} times {'as fast as' if speed >= rival[1] else 'slower than'} "
-        f"{role} ({rival[0]['label']})"
+        f"{role} ({_named(rival[0], k, target)})"
         for role, rival in rivals.items()
         if rival
     ]
