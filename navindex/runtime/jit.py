@@ -20,6 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE_PARENT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (navindex[\w.]*) import (\w+)", re.MULTILINE)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+INNER_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -34,12 +35,12 @@ def allocating_kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A piece of a kernel: merged into its callers, and not callable from Python."""
-    return numba.njit(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return numba.njit(function, forceinline=True, **INNER_OPTIONS)
 
 
 def subroutine(function: Function) -> Function:
     """A larger piece that kernels share: compiled once, and not callable from Python."""
-    return numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+    return numba.njit(function, **INNER_OPTIONS)
 
 
 class _SourceCache(FunctionCache):

@@ -1,0 +1,60 @@
+"""The nodes of a build with their codes, and the one test that decides whether an edge covers a target."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.codes.bytes import ByteCodes
+from navindex.codes.probes import Probes, estimate
+from navindex.runtime.jit import inline, subroutine
+from navindex.spaces.points import Points, point_distance
+
+# On squared distances. A pair that holds by less gets another edge, so no other rounding can flip it.
+MARGIN = 1e-5
+# A worst-case error is some sqrt(d) times the usual one, so an estimate this far above it is good for ranking.
+TRUSTED_ERRORS = 3.0
+
+
+class Geometry(NamedTuple):
+    points: Points
+    codes: ByteCodes
+    ratio: float  # u covers t for s when ratio * d(u, t)^2 < d(s, t)^2.
+
+    @classmethod
+    def of(cls, points: Points, codes: ByteCodes, alpha: float) -> "Geometry":
+        # No two distinct float32 rows have squared distances in a ratio above the cap.
+        return cls(points, codes, min(alpha, 1e70) ** 2 * (1 + MARGIN))
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return np.arange(len(self.points.row_of), dtype=np.int32)
+
+
+@subroutine
+def exact_distance(points: Points, first: int, second: int) -> float:
+    return point_distance(points, first, second)
+
+
+@inline
+def rough_distance(geometry: Geometry, node: int, other: int, probes: Probes, lane: int) -> float:
+    """The squared distance from `node` to `other`, which is in `lane`: good enough to choose edges, not to prove them."""
+    distance, error = estimate(geometry.codes, node, probes, lane, False)
+    if distance < TRUSTED_ERRORS * error:
+        return exact_distance(geometry.points, np.int64(node), np.int64(other))  # type: ignore[arg-type]
+    return distance
+
+
+@subroutine
+def covers(geometry: Geometry, source: int, end: int, target: int, probes: Probes, lane: int) -> bool:
+    """Whether the edge from `source` to `end` covers `target`, which is in `lane`. The answer is exact."""
+    if end == target:
+        return True
+    before, before_error = estimate(geometry.codes, source, probes, lane, False)
+    after, after_error = estimate(geometry.codes, end, probes, lane, False)
+    if geometry.ratio * (after + after_error) < before - before_error:
+        return True
+    if geometry.ratio * (after - after_error) >= before + before_error:
+        return False
+    return geometry.ratio * exact_distance(geometry.points, end, target) < exact_distance(
+        geometry.points, source, target
+    )

@@ -1,0 +1,121 @@
+"""The other side of a product with byte codes: up to 64 queries or targets, one in each lane."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes, padded, quantise, store_levels, subtract_centre
+from navindex.runtime.jit import inline, subroutine
+from navindex.runtime.memory import aligned_zeros
+from navindex.simd.dot import BLOCK, TILE_ROWS, dot_bytes, dot_tile
+from navindex.simd.vector import F32x16, I8x64, I32x16, U8x64, convert, load, splat, store, total
+
+# Rows of `stats` after those of ByteCodes. A score is the estimate plus OFFSET; UNIT is the lane's own.
+BIAS, OFFSET, UNIT = 4, 5, 6
+FLOAT32_SLACK = 4e-6  # Of the two squared lengths: covers the rounding of a tile's float32 arithmetic.
+
+
+class Probes(NamedTuple):
+    signed: np.ndarray  # int8 (64, padded dimensions), zero past the end
+    stats: np.ndarray  # float64 (7, 64)
+    packed: np.ndarray  # int32: `signed` laid out for dot_tile
+    lanes: np.ndarray  # float32 (5, 64): factors of the tile's epilogue
+    biases: np.ndarray  # int32 (64,)
+    products: np.ndarray  # int32 (6, 64): the last tile
+    buffer: np.ndarray  # float64 (padded dimensions,)
+
+    @classmethod
+    def empty(cls, dimensions: int) -> "Probes":
+        width = padded(dimensions)
+        return cls(
+            aligned_zeros((BLOCK, width), np.int8),
+            np.zeros((7, BLOCK)),
+            aligned_zeros(BLOCK * width // 4, np.int32),
+            aligned_zeros((5, BLOCK), np.float32),
+            aligned_zeros(BLOCK, np.int32),
+            aligned_zeros((TILE_ROWS, BLOCK), np.int32),
+            aligned_zeros(width, np.float64),
+        )
+
+
+@subroutine
+def probe_row(codes: ByteCodes, row: int, probes: Probes, lane: int) -> None:
+    """Put a coded row in a lane."""
+    width, stride = codes.values.shape[1], probes.signed.shape[1]
+    for axis in range(0, stride, 64):
+        store(probes.signed, lane * stride + axis, load(U8x64, codes.values, row * width + axis) - splat(U8x64, 128))
+    for axis in range(width, stride):
+        probes.signed[lane, axis] = 0
+    sums = splat(I32x16, 0)
+    for axis in range(0, stride, 64):
+        sums = dot_bytes(sums, splat(U8x64, 128), load(I8x64, probes.signed, lane * stride + axis))
+    for column in range(4):
+        probes.stats[column, lane] = codes.stats[row, column]
+    probes.stats[BIAS, lane], probes.stats[OFFSET, lane], probes.stats[UNIT, lane] = total(sums), 0.0, codes.unit
+
+
+@subroutine
+def probe_query(codes: ByteCodes, queries: np.ndarray, query: int, by_product: bool, probes: Probes, lane: int) -> None:
+    """Put a float query in a lane. Its score is the squared distance or, `by_product`, -2 times the inner product."""
+    stats = probes.stats
+    subtract_centre(queries, query, codes.centre, 0.0 if by_product else 1.0, probes.buffer)
+    offset = 0.0
+    if by_product:
+        for axis in range(queries.shape[1]):
+            offset -= 2 * probes.buffer[axis] * codes.centre[axis]
+    stats[STEP, lane], square, norm, stats[ERROR, lane] = quantise(probes.buffer)
+    stats[BIAS, lane] = 128 * store_levels(probes.buffer, 0, probes.signed, lane * probes.signed.shape[1])
+    stats[SQUARE, lane], stats[NORM, lane], stats[OFFSET, lane] = 0.0 if by_product else square, norm, offset
+    stats[UNIT, lane] = 1 / norm if by_product and norm > 0 else codes.unit
+
+
+@inline
+def estimate(codes: ByteCodes, row: int, probes: Probes, lane: int, by_product: bool) -> tuple[float, float]:
+    """The score of a row for a lane, less the lane's OFFSET, and the most by which that can be wrong."""
+    start, stride, stats = row * codes.values.shape[1], probes.signed.shape[1], probes.stats
+    sums = splat(I32x16, 0)
+    for axis in range(0, stride, 64):
+        sums = dot_bytes(
+            sums, load(U8x64, codes.values, start + axis), load(I8x64, probes.signed, lane * stride + axis)
+        )
+    product = (total(sums) - stats[BIAS, lane]) * codes.stats[row, STEP] * stats[STEP, lane]
+    squares = 0.0 if by_product else codes.stats[row, SQUARE] + stats[SQUARE, lane]
+    error = 2 * (codes.stats[row, ERROR] * stats[NORM, lane] + codes.stats[row, NORM] * stats[ERROR, lane])
+    if codes.stats[row, ERROR] + stats[ERROR, lane] > 0:
+        error += 1e-11 * squares
+    return squares - 2 * product, error
+
+
+@subroutine
+def pack(probes: Probes, count: int) -> None:
+    """Lay the first `count` lanes out for tiles. The other lanes repeat the last."""
+    words = probes.signed.view(np.int32)
+    for lane in range(BLOCK):
+        source = min(lane, count - 1)
+        for group in range(words.shape[1]):
+            probes.packed[group * BLOCK + lane] = words[source, group]
+        for column in range(len(probes.stats)):
+            probes.stats[column, lane] = probes.stats[column, source]
+        probes.biases[lane] = probes.stats[BIAS, lane]
+
+
+@inline
+def multiply_tile(codes: ByteCodes, rows: np.ndarray, first: int, stop: int, probes: Probes) -> None:
+    """Multiply `rows[first : first + 6]` by the packed lanes. Past `stop` the last row is repeated."""
+    last = stop - 1
+    six = (
+        rows[first],
+        rows[min(first + 1, last)],
+        rows[min(first + 2, last)],
+        rows[min(first + 3, last)],
+        rows[min(first + 4, last)],
+        rows[min(first + 5, last)],
+    )
+    dot_tile(codes.values, six, probes.packed, 0, probes.products)
+
+
+@inline
+def tile_products(probes: Probes, line: int, lane: int) -> object:
+    """Sixteen lanes of the last tile: the products of the codes, times each lane's STEP factor."""
+    products = load(I32x16, probes.products, line * BLOCK + lane) - load(I32x16, probes.biases, lane)
+    return convert(F32x16, products) * load(F32x16, probes.lanes, STEP * BLOCK + lane)

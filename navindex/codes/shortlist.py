@@ -1,0 +1,90 @@
+"""The rows with the lowest scores for each of 64 lanes, from byte codes alone."""
+
+import numpy as np
+
+from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes
+from navindex.codes.probes import FLOAT32_SLACK, UNIT, Probes, multiply_tile, pack, probe_row, tile_products
+from navindex.runtime.jit import kernel
+from navindex.runtime.threads import PerThread, spans, thread_map
+from navindex.simd.bits import first_lanes, lowest_bit
+from navindex.simd.dot import BLOCK, TILE_ROWS
+from navindex.simd.pool import LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key, pool_size
+from navindex.simd.vector import F32x16, less, load, multiply_add, prefetch, splat, store
+from navindex.spaces.points import prefetch_row
+
+_CUTOFF = 4  # The row of `probes.lanes` with the last value of each lane's pool.
+_UNDERFLOW = 1e-30
+
+
+@kernel
+def shortlist(
+    codes: ByteCodes, rows: np.ndarray, probes: Probes, count: int, by_product: bool, caution: float, pools: np.ndarray
+) -> None:
+    """Fill `pools[lane]`, for the first `count` lanes, with keys of (value, row) from `rows`.
+
+    The value is the estimated score in the units of the row and the lane. With `caution` 1 it is a lower bound.
+    """
+    pack(probes, count)
+    size, unit, lanes = pools.shape[1], codes.unit, probes.lanes
+    clear(pools, 0, count * size)
+    for lane in range(BLOCK):
+        lane_unit = probes.stats[UNIT, lane]
+        norm = probes.stats[NORM, lane] * lane_unit
+        lanes[STEP, lane] = -2 * probes.stats[STEP, lane] * lane_unit
+        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * lane_unit**2 - caution * (
+            FLOAT32_SLACK * norm**2 + _UNDERFLOW
+        )
+        lanes[NORM, lane] = -2 * caution * norm
+        lanes[ERROR, lane] = -2 * caution * probes.stats[ERROR, lane] * lane_unit
+        lanes[_CUTOFF, lane] = np.inf
+    values = probes.buffer.view(np.float32)
+    for first in range(0, len(rows), TILE_ROWS):
+        for ahead in range(first + TILE_ROWS, min(first + 2 * TILE_ROWS, len(rows))):
+            prefetch_row(codes.values, rows[ahead])
+            prefetch(codes.stats, 4 * rows[ahead])
+        multiply_tile(codes, rows, first, len(rows), probes)
+        for line in range(min(TILE_ROWS, len(rows) - first)):
+            row = rows[first + line]
+            norm = codes.stats[row, NORM] * unit
+            square = (0.0 if by_product else codes.stats[row, SQUARE] * unit**2) - caution * FLOAT32_SLACK * norm**2
+            step, error = splat(F32x16, codes.stats[row, STEP] * unit), splat(F32x16, codes.stats[row, ERROR] * unit)
+            ruled_out = 0
+            for lane in range(0, BLOCK, 16):
+                value = splat(F32x16, square) + load(F32x16, lanes, SQUARE * BLOCK + lane)
+                value = multiply_add(error, load(F32x16, lanes, NORM * BLOCK + lane), value)
+                value = multiply_add(splat(F32x16, norm), load(F32x16, lanes, ERROR * BLOCK + lane), value)
+                value = multiply_add(tile_products(probes, line, lane), step, value)
+                store(values, lane, value)
+                ruled_out |= less(load(F32x16, lanes, _CUTOFF * BLOCK + lane), value) << lane
+            passed = ~ruled_out & first_lanes(count)
+            while passed:
+                lane = lowest_bit(passed)
+                passed &= passed - 1
+                insert(pools, lane * size, size, make_key(clamped(values[lane]), row))
+                cutoff = key_value(pools[lane, size - 1])
+                lanes[_CUTOFF, lane] = cutoff if cutoff < 0.5 * LARGEST else np.inf
+    for position in range(len(probes.buffer)):
+        probes.buffer[position] = 0.0
+
+
+@kernel
+def probe_rows(codes: ByteCodes, rows: np.ndarray, probes: Probes) -> None:
+    for lane in range(len(rows)):
+        probe_row(codes, rows[lane], probes, lane)
+
+
+def nearest_coded(
+    codes: ByteCodes, rows: np.ndarray, query_codes: ByteCodes, queries: np.ndarray, count: int, threads: int
+) -> np.ndarray:
+    """For each of `queries` in `query_codes`, the `count` of `rows` that seem nearest, in order."""
+    nearest = np.empty((len(queries), min(count, len(rows))), np.int32)
+    scratch = PerThread(lambda: (Probes.empty(len(codes.centre)), np.empty((BLOCK, pool_size(count)), np.int64)))
+
+    def search_block(span: tuple[int, int]) -> None:
+        (probes, pools), block = scratch.value, queries[slice(*span)]
+        probe_rows(query_codes, block, probes)
+        shortlist(codes, rows, probes, len(block), False, 0.0, pools)
+        nearest[slice(*span)] = pools[: len(block), : nearest.shape[1]] & TAG_MASK
+
+    thread_map(search_block, spans(len(queries), BLOCK), threads)
+    return nearest

@@ -1,0 +1,192 @@
+"""Brings a snapshot's graph up to date: by changing it where that is cheaper, and afresh otherwise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from navindex.build.duplicates import group_equal_rows
+from navindex.build.edges import Edges, split_edges
+from navindex.build.executor import Job
+from navindex.build.geometry import Geometry
+from navindex.build.hybrid import BuildOptions, Wiring, cover_everything, row_graph, wire
+from navindex.build.update import drop_nodes, extend
+from navindex.codes.bytes import byte_codes
+from navindex.codes.walk import WalkCodes, encode_rows
+from navindex.graph import Graph
+from navindex.index.state import BuiltGraph, Settings, Snapshot, Upkeep
+from navindex.methods import build_rows, check_feasible
+from navindex.runtime.memory import aligned_zeros
+from navindex.search.batches import GraphSearcher
+from navindex.search.tuning import Beams, calibrate, choose_codes, draw_sample, entry_points, lifts, node_scan
+from navindex.search.walk import Network
+from navindex.spaces.embedding import FIRST_HEADROOM, extra_axis
+from navindex.spaces.points import Points
+
+_MOST_CHANGED = 1 / 3  # With more sources than this to sweep, a fresh build costs no more.
+_MOST_DROPPED = 1 / 5  # Near edges that lost their end are not replaced, so they wear out.
+_RETUNE_GROWTH = 1.3
+
+
+def row_points(snapshot: Snapshot, metric: str, radius: float) -> Points:
+    """Every row, removed or not, in the space that the graph is about."""
+    columns, count = snapshot.table.columns, snapshot.count
+    return Points(columns.rows, snapshot.table.positions[:count], extra_axis(columns.norms[:count], metric, radius))
+
+
+def up_to_date(
+    snapshot: Snapshot, settings: Settings, options: BuildOptions, certified: bool, compact: bool
+) -> Snapshot:
+    """A snapshot whose graph holds every row; with `compact`, and no removed one."""
+    built = snapshot.built
+    if snapshot.count == 0:
+        return snapshot
+    certified = certified or settings.method != "hybrid"
+    if built is not None and built.rows == snapshot.count and not (compact and snapshot.removed):
+        return snapshot if built.certified or not certified else _certified(snapshot, built, settings, options)
+    snapshot.table.check_rows()
+    if built is not None and settings.method == "hybrid" and built.certified >= certified:
+        changed = _changed(snapshot, built, settings, options, certified, compact)
+        if changed is not None:
+            return changed
+    return _fresh(snapshot, settings, options, certified)
+
+
+def _fresh(snapshot: Snapshot, settings: Settings, options: BuildOptions, certified: bool) -> Snapshot:
+    old = snapshot.built
+    snapshot = snapshot.keeping(snapshot.live_rows()) if snapshot.removed else snapshot
+    longest = float(snapshot.table.columns.norms[: snapshot.count].max())
+    headroom = FIRST_HEADROOM if old is None else old.upkeep.headroom
+    if old is not None and longest > old.upkeep.radius:
+        headroom = min(2 * headroom - 1, 2.0)
+    points = row_points(snapshot, settings.metric, headroom * longest)
+    first_equal, next_copy = group_equal_rows(points.rows[: snapshot.count])
+    points = points.pick(np.flatnonzero(first_equal == points.row_of))
+    if settings.method == "hybrid":
+        wiring = wire(points, options, certified)
+    else:
+        check_feasible(settings.method, len(points.row_of))
+        arguments = {
+            "alpha": options.alpha,
+            "seed": options.seed,
+            "threads": options.threads,
+            "progress": options.progress,
+        }
+        graph = build_rows(points.dense(), method=settings.method, **arguments)  # type: ignore[arg-type]
+        wiring = Wiring(points.row_of, *split_edges(Edges.from_degrees(graph.degrees, graph.indices)))
+    network = _network(snapshot, settings, wiring, next_copy, options)
+    upkeep = Upkeep(headroom * longest, headroom, len(wiring.near), 0)
+    codes, beams = _tuned(snapshot, settings, network, options)
+    return snapshot.replace(
+        built=BuiltGraph(network, codes, beams, certified, wiring.cover.degrees.astype(np.int32), upkeep)
+    )
+
+
+def _certified(snapshot: Snapshot, built: BuiltGraph, settings: Settings, options: BuildOptions) -> Snapshot:
+    """The same near edges, with cover edges."""
+    snapshot.table.check_rows()
+    points = row_points(snapshot, settings.metric, built.upkeep.radius).pick(built.network.first_row)
+    geometry = Geometry.of(points, byte_codes(points, options.threads), options.alpha)
+    cover = cover_everything(Job(geometry, built.network.near), options)
+    built = replace(
+        built, network=built.network._replace(cover=cover), certified=True, solved_sizes=cover.degrees.astype(np.int32)
+    )
+    return retuned(snapshot.replace(built=built), settings, options)
+
+
+def _changed(
+    snapshot: Snapshot, built: BuiltGraph, settings: Settings, options: BuildOptions, certified: bool, compact: bool
+) -> Snapshot | None:
+    """The graph with new rows wired in and, with `compact`, removed ones dropped. None if a fresh build is better."""
+    old, upkeep = built.network, built.upkeep
+    if settings.metric == "ip" and snapshot.table.columns.norms[: snapshot.count].max() > upkeep.radius:
+        return None
+    near, cover, kept = old.near, old.cover, np.ones(len(old.near), bool)
+    node_rows, stale = old.first_row, np.zeros(len(old.near), bool)
+    if compact and snapshot.removed:
+        live = snapshot.live_rows()
+        node_rows = _first_live_copies(old, live, snapshot.count)
+        kept = node_rows >= 0
+        near, cover, stale = drop_nodes(near, cover, kept)
+        node_rows = node_rows[kept]
+    upkeep = upkeep._replace(dropped_nodes=upkeep.dropped_nodes + len(kept) - len(near))
+    overgrown = cover.degrees > 2 * built.solved_sizes[kept] + 8
+    stale |= overgrown
+    to_sweep = np.count_nonzero(stale) + snapshot.count - built.rows
+    if to_sweep > _MOST_CHANGED * len(near) or upkeep.dropped_nodes > _MOST_DROPPED * len(near):
+        return None
+    if compact and snapshot.removed:
+        snapshot = snapshot.keeping(live)
+
+    points = row_points(snapshot, settings.metric, upkeep.radius)
+    first_equal, next_copy = group_equal_rows(points.rows[: snapshot.count])
+    is_new = first_equal == points.row_of
+    is_new[node_rows] = False
+    new_rows = points.row_of[is_new]
+    cover = cover.where(np.repeat(~overgrown, cover.degrees)) if certified else Edges.none(len(near))
+    wiring, order = extend(points.pick(np.concatenate([node_rows, new_rows])), near, cover, stale, options, certified)
+    network = _network(snapshot, settings, wiring, next_copy, options)
+    solved = np.pad(np.where(overgrown, -1, built.solved_sizes[kept]), (0, len(new_rows)), constant_values=-1)[order]
+    solved = np.where(solved < 0, wiring.cover.degrees, solved).astype(np.int32)
+    if len(order) > _RETUNE_GROWTH * upkeep.tuned_nodes or certified != built.certified:
+        codes, beams = _tuned(snapshot, settings, network, options)
+        upkeep = upkeep._replace(tuned_nodes=len(order))
+    else:
+        added = _encoded(snapshot, settings, built.codes, new_rows, options).records
+        records = aligned_zeros((len(order), added.shape[1]), np.uint8)
+        np.take(np.concatenate([built.codes.records[kept], added]), order, axis=0, out=records, mode="clip")
+        codes, beams = built.codes._replace(records=records), built.beams
+    return snapshot.replace(built=BuiltGraph(network, codes, beams, certified, solved, upkeep))
+
+
+def _first_live_copies(network: Network, live: np.ndarray, count: int) -> np.ndarray:
+    """For each node, the place among `live` of its first live row, or -1."""
+    place = np.full(count, -1, np.int32)
+    place[live] = np.arange(len(live))
+    rows = network.first_row.copy()
+    moving = np.flatnonzero(place[rows] < 0)
+    while len(moving := moving[network.next_copy[rows[moving]] >= 0]):
+        rows[moving] = network.next_copy[rows[moving]]
+        moving = moving[place[rows[moving]] < 0]
+    return place[rows]
+
+
+def _network(
+    snapshot: Snapshot, settings: Settings, wiring: Wiring, next_copy: np.ndarray, options: BuildOptions
+) -> Network:
+    entries = entry_points(snapshot.table.codes(snapshot.count, options.threads), wiring.first_row)
+    return Network(wiring.near, wiring.cover, wiring.first_row, next_copy, entries, settings.method != "hybrid")
+
+
+def _encoded(
+    snapshot: Snapshot, settings: Settings, codes: WalkCodes, rows: np.ndarray, options: BuildOptions
+) -> WalkCodes:
+    columns = snapshot.table.columns
+    return encode_rows(codes, columns.rows, rows, lifts(columns, rows), settings.metric == "ip", options.threads)
+
+
+def _tuned(snapshot: Snapshot, settings: Settings, network: Network, options: BuildOptions) -> tuple[WalkCodes, Beams]:
+    nodes, random = node_scan(snapshot.tail(options.threads), network), np.random.default_rng(options.seed)
+    sample = draw_sample(nodes, snapshot.sample_queries, random, options.threads)
+    codes = _encoded(
+        snapshot, settings, choose_codes(nodes, network, sample, random, options.threads), network.first_row, options
+    )
+    return codes, calibrate(GraphSearcher(network, codes), nodes, sample, settings.recall, options.threads)
+
+
+def retuned(snapshot: Snapshot, settings: Settings, options: BuildOptions) -> Snapshot:
+    """The same graph, with its codes and beams fitted again."""
+    if (built := snapshot.built) is None:
+        return snapshot
+    snapshot.table.check_rows()
+    codes, beams = _tuned(snapshot, settings, built.network, options)
+    upkeep = built.upkeep._replace(tuned_nodes=len(built.network.near))
+    return snapshot.replace(built=replace(built, codes=codes, beams=beams, upkeep=upkeep))
+
+
+def graph_of(snapshot: Snapshot) -> Graph:
+    """The graph of a compact snapshot that is up to date, on its rows."""
+    if snapshot.built is None:
+        return Graph([0], [])
+    network = snapshot.built.network
+    first_equal, _ = group_equal_rows(snapshot.table.columns.rows[: snapshot.count])
+    return row_graph(Edges.from_near(network.near).joined(network.cover), network.first_row, first_equal)

@@ -1,0 +1,71 @@
+"""Adding and removing rows. Each gives a new snapshot, and leaves the old one whole if it fails."""
+
+import numpy as np
+
+from navindex.checks import bad_rows_error
+from navindex.index.state import Snapshot
+from navindex.storage.table import NEVER, admit_rows
+
+MAX_ID = 2**63 - 1
+# With this share removed nearly every source has lost an edge, so repair would cost as much as a fresh build.
+_COMPACT_SHARE = 1 / 4
+_NOTHING_ADDED = "; nothing was added"
+
+
+def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None) -> Snapshot:
+    start, stop = snapshot.count, snapshot.count + len(matrix)
+    if ids is None:
+        first_id, next_id = snapshot.next_id, snapshot.next_id + len(matrix)
+        if next_id > MAX_ID + 1:
+            raise ValueError(
+                f"default ids follow the largest id so far, {first_id - 1}, and would not fit int64; pass ids"
+            )
+    else:
+        _check_new_ids(snapshot, ids, len(matrix))
+        first_id, next_id = -1, max(snapshot.next_id, int(ids.max(initial=-1)) + 1)
+    if start == stop:
+        return snapshot
+    table = snapshot.table.with_room(start, len(matrix))
+    columns = table.columns
+    if matrix.itemsize > 4:
+        with np.errstate(over="ignore"):  # The row becomes infinite, and is refused below.
+            columns.rows[start:stop] = matrix
+    else:
+        columns.rows[start:stop] = matrix
+    if ids is not None:
+        columns.ids[start:stop] = ids
+    if not admit_rows(columns, table.slots, start, stop, first_id):
+        raise bad_rows_error(matrix, "x", _NOTHING_ADDED)
+    return Snapshot(table, stop, snapshot.removed, snapshot.version, next_id, snapshot.built, snapshot.sample_queries)
+
+
+def _check_new_ids(snapshot: Snapshot, ids: np.ndarray, count: int) -> None:
+    if len(ids) != count:
+        raise ValueError(f"x has {count:,} rows, but there are {len(ids):,} ids{_NOTHING_ADDED}")
+    ordered = np.sort(ids)
+    if count and ordered[0] < 0:
+        raise ValueError(f"ids must not be negative, got {ordered[0]}{_NOTHING_ADDED}")
+    if count > 1 and len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
+        raise ValueError(f"id {repeated[0]} comes more than once in ids{_NOTHING_ADDED}")
+    if count and ordered[0] < snapshot.next_id and len(taken := ids[snapshot.find(ids) >= 0]):
+        raise ValueError(
+            f"id {taken[0]} is already in the index{_NOTHING_ADDED}. Remove it first to replace its vector."
+        )
+
+
+def without_ids(snapshot: Snapshot, ids: np.ndarray) -> Snapshot:
+    """Ids that are not live are passed over. The caller holds the write lock, and calls `unstamp` if it then fails."""
+    rows = snapshot.find(ids)
+    rows = np.unique(rows[rows >= 0])
+    if not len(rows):
+        return snapshot
+    if snapshot.removed + len(rows) > _COMPACT_SHARE * snapshot.count:
+        return snapshot.keeping(np.setdiff1d(snapshot.live_rows(), rows, assume_unique=True))
+    snapshot.table.columns.removed_at[rows] = snapshot.version + 1
+    return snapshot.replace(removed=snapshot.removed + len(rows), version=snapshot.version + 1)
+
+
+def unstamp(snapshot: Snapshot) -> None:
+    """Take back the stamps of a removal that was interrupted before it replaced `snapshot`."""
+    removed_at = snapshot.table.columns.removed_at
+    removed_at[removed_at > snapshot.version] = NEVER

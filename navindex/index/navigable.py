@@ -1,0 +1,368 @@
+"""The index class. It holds state and checks arguments; the algorithms live below it."""
+
+import io
+import os
+import threading
+import weakref
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from navindex.build.executor import Executor, LocalExecutor
+from navindex.build.hybrid import BuildOptions
+from navindex.checks import (
+    MAX_K,
+    as_ids,
+    as_matrix,
+    as_rows,
+    check_flag,
+    check_integer,
+    check_ratio,
+    check_real,
+    check_recall,
+)
+from navindex.graph import Graph
+from navindex.index import building, changes, querying
+from navindex.index.files import read_snapshot, write_snapshot
+from navindex.index.querying import Question, Selection
+from navindex.index.state import Settings, Snapshot
+from navindex.proof.certificate import Certificate
+from navindex.proof.verify import verify_rows
+from navindex.runtime.threads import MAX_THREADS, default_threads
+from navindex.search.tuning import SAMPLE_QUERIES
+from navindex.storage.atomic import atomic_write
+from navindex.storage.container import VERSION, Reader
+
+_FLOAT32 = np.dtype(np.float32)
+_indexes: "weakref.WeakSet[NavigableIndex]" = weakref.WeakSet()
+
+
+class NavigableIndex:
+    """Nearest-neighbour search on a graph that is proved to reach every stored row.
+
+    `metric` is "l2", "ip" or "cosine". `alpha` divides true distances. `recall` is what a search aims for unless told
+    otherwise. `certify=False` skips the proof. `threads` defaults to all cores, and `progress` to a bar for long work
+    on a terminal or in a notebook.
+
+    Any calls may run together. Searches do not wait for writers, unless they need the graph built first.
+    """
+
+    def __init__(
+        self,
+        d: int,
+        metric: str = "l2",
+        *,
+        alpha: float = 1.0,
+        method: str = "hybrid",
+        recall: float = 0.99,
+        certify: bool = True,
+        seed: int = 0,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self._settings = Settings.checked(d, metric, alpha, method, recall, certify, seed)
+        self._snapshot = Snapshot(self._settings.empty_table())
+        self._writing = threading.RLock()
+        self.threads = threads
+        self._progress = None if progress is None else check_flag(progress, "progress")
+        _indexes.add(self)
+
+    @property
+    def d(self) -> int:
+        return self._settings.d
+
+    @property
+    def metric(self) -> str:
+        return self._settings.metric
+
+    @property
+    def alpha(self) -> float:
+        return self._settings.alpha
+
+    @property
+    def method(self) -> str:
+        return self._settings.method
+
+    @property
+    def recall(self) -> float:
+        return self._settings.recall
+
+    @property
+    def threads(self) -> int | None:
+        """The threads that a call may use; None for all cores. It can be set, and is not saved."""
+        return self._asked_threads
+
+    @threads.setter
+    def threads(self, threads: int | None) -> None:
+        self._threads = default_threads() if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
+        self._asked_threads = None if threads is None else self._threads
+
+    @property
+    def ntotal(self) -> int:
+        """The number of live rows."""
+        snapshot = self._snapshot
+        return snapshot.count - snapshot.removed
+
+    @property
+    def ids(self) -> np.ndarray:
+        """The ids of the live rows, in the order added."""
+        snapshot = self._snapshot
+        return snapshot.table.columns.ids[snapshot.live_rows()]
+
+    @property
+    def certified(self) -> bool:
+        """Whether the guarantee holds with no build first: the graph is proved, and rows outside it are scanned."""
+        snapshot = self._snapshot
+        return not snapshot.needs_build and (
+            self._settings.certify if snapshot.built is None else snapshot.built.certified
+        )
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the index's arrays."""
+        snapshot = self._snapshot
+        return snapshot.table.nbytes + (snapshot.built.nbytes if snapshot.built else 0)
+
+    def add(self, x: ArrayLike, ids: ArrayLike | None = None) -> None:
+        """Copy rows in; searches find them at once. Default ids count up past every id that was ever used."""
+        matrix = x if self._is_ready(x) else as_matrix(x, "x", self._settings.d)
+        given = None if ids is None else as_ids(ids, "ids")
+        with self._writing:
+            self._snapshot = changes.with_rows(self._snapshot, matrix, given)  # type: ignore[arg-type]
+
+    def remove(self, ids: ArrayLike) -> int:
+        """Remove rows by id, and return how many were there."""
+        given = as_ids(ids, "ids")
+        with self._writing:
+            before = self.ntotal
+            try:
+                self._snapshot = changes.without_ids(self._snapshot, given)
+            except BaseException:
+                changes.unstamp(self._snapshot)
+                raise
+            return before - self.ntotal
+
+    def reconstruct(self, ids: ArrayLike) -> np.ndarray:
+        """The rows with these ids, or one row for one integer. Under cosine they are right to float32 rounding."""
+        snapshot, wanted = self._snapshot, as_ids(ids, "ids")
+        rows, columns = snapshot.find(wanted), snapshot.table.columns
+        if len(missing := wanted[rows < 0]):
+            raise ValueError(f"id {missing[0]} is not in the index")
+        vectors = columns.rows[rows]
+        if self.metric == "cosine":
+            np.multiply(vectors, columns.norms[rows, None], out=vectors, casting="same_kind")
+        return vectors[0] if isinstance(ids, int | np.integer) else vectors
+
+    def build(self, certify: bool | None = None) -> None:
+        """Bring the graph up to date now, and drop removed rows. `certify` overrides the constructor's choice."""
+        self._update(None if certify is None else check_flag(certify, "certify"))
+
+    def search(
+        self,
+        q: ArrayLike,
+        k: int,
+        *,
+        beam: int | None = None,
+        recall: float | None = None,
+        approximation: float | None = None,
+        exact: bool = False,
+        allow: ArrayLike | None = None,
+        threads: int | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The k best rows for each query, as FAISS's (D, I). Distances are exact, and missing hits have the id -1.
+
+        At most one of these says how hard to look: `recall`, met by a calibrated beam; `beam`, used as given;
+        `approximation=c`, which leaves out no row nearer than the k-th result's distance over c; `exact`, a scan that
+        needs no graph. `allow` lists the ids that may be returned.
+        """
+        source = self._queries(q)
+        if type(k) is not int or not 0 < k <= MAX_K:
+            k = check_integer(k, "k", 1, MAX_K)
+        if exact is not True and exact is not False:
+            exact = check_flag(exact, "exact")
+        if (beam is not None) + (recall is not None) + (approximation is not None) + exact > 1:
+            raise ValueError("beam, recall, approximation and exact each say how hard to look; give at most one")
+        if beam is not None and (type(beam) is not int or beam < 1):
+            beam = check_integer(beam, "beam", 1, 2**63 - 1)
+        question = Question(k, beam or 0, self._settings.recall if recall is None else check_recall(recall), exact)
+        threads = self._threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
+        allowed = None if allow is None else as_ids(allow, "allow")
+        if approximation is not None:
+            return self._search_within_ratio(
+                source, question, check_ratio(approximation, "approximation"), allowed, threads
+            )
+        snapshot = self._snapshot if exact else self._searchable(source)
+        return querying.search(
+            snapshot, source, question, None if allowed is None else Selection.of(snapshot, allowed), threads
+        )
+
+    def _search_within_ratio(
+        self, source: np.ndarray, question: Question, ratio: float, allowed: np.ndarray | None, threads: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if self.metric == "ip":
+            if ratio > 1:
+                raise ValueError(
+                    f"approximation={ratio:g} is a ratio of distances, which inner product lacks; use 1, or recall"
+                )
+            return self.search(source, question.k, exact=True, allow=allowed, threads=threads)
+        snapshot = self._searchable(source)
+        if snapshot.built is not None and not snapshot.built.certified:
+            raise ValueError("approximation needs a certified graph; call build(certify=True) first")
+        selection = None if allowed is None else Selection.of(snapshot, allowed)
+        return querying.search_within_ratio(snapshot, source, question, ratio, selection, threads)
+
+    def range_search(
+        self, q: ArrayLike, radius: float, *, exact: bool = False, allow: ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """FAISS's (lims, D, I), best first: squared distances below `radius`, or similarities above it."""
+        source, question = self._queries(q), Question(1, 0, self.recall, check_flag(exact, "exact"))
+        with np.errstate(over="ignore"):
+            limit = np.float32(check_real(radius, "radius"))
+        allowed = None if allow is None else as_ids(allow, "allow")
+        snapshot = self._snapshot if exact else self._searchable(source)
+        selection = None if allowed is None else Selection.of(snapshot, allowed)
+        return querying.range_search(snapshot, source, limit, question, selection, self._threads)
+
+    def calibrate(self, queries: ArrayLike) -> None:
+        """Fit the beams to these queries in place of stored rows, now and after later builds. Give a few hundred or more."""
+        sample = as_rows(queries, "queries", self.d)
+        if not len(sample):
+            raise ValueError("calibrate needs at least one query, got none")
+        sample = sample[np.linspace(0, len(sample) - 1, min(len(sample), SAMPLE_QUERIES)).astype(np.intp)]
+        with self._writing:
+            snapshot = self._searchable(sample).replace(sample_queries=sample)
+            self._snapshot = building.retuned(snapshot, self._settings, self._options())
+
+    def beam_for(self, k: int, recall: float | None = None) -> int:
+        """The beam that a search uses for this k and recall."""
+        k, recall = check_integer(k, "k", 1, MAX_K), self.recall if recall is None else check_recall(recall)
+        built = self._searchable(None).built
+        return k if built is None else built.beam_for(k, recall)
+
+    def count_distances(self, q: ArrayLike, k: int, beam: int | None = None) -> np.ndarray:
+        """For each query, how many distances a search computes, estimated and exact ones alike."""
+        source, k = self._queries(q), check_integer(k, "k", 1, MAX_K)
+        question = Question(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
+        return querying.count_distances(self._searchable(source), source, question, self._threads)
+
+    @property
+    def graph(self) -> Graph:
+        """The graph on the live rows, in the order added. It is brought up to date first."""
+        return building.graph_of(self._update(None, upgrade=False))
+
+    def verify(self, *, targets: ArrayLike | None = None, bound_sources: int = 0) -> Certificate:
+        """Check every pair in float64, by code that the build does not use. The graph is brought up to date first.
+
+        `targets`, positions among the live rows, limits the check to those. With `bound_sources`, that many sampled
+        sources estimate how far the degree is above the optimum.
+        """
+        bound_sources = check_integer(bound_sources, "bound_sources", 0, 2**31)
+        snapshot = self._update(None, upgrade=False)
+        snapshot.table.check_rows()
+        points = building.row_points(snapshot, self.metric, snapshot.built.upkeep.radius if snapshot.built else 0.0)
+        rows = points.dense() if points.extra.any() else points.rows[: snapshot.count]
+        options = {"seed": self._settings.seed, "threads": self._threads, "progress": self._progress}
+        return verify_rows(
+            rows, building.graph_of(snapshot), self.alpha, targets=targets, bound_sources=bound_sources, **options
+        )
+
+    def info(self) -> dict[str, Any]:
+        """The settings and the present state, ready for JSON. It builds nothing."""
+        snapshot = self._snapshot
+        facts = self._settings._asdict() | {"ntotal": snapshot.count - snapshot.removed, "certified": self.certified}
+        built_rows = snapshot.built.rows if snapshot.built else 0
+        facts |= {"unbuilt_rows": len(snapshot.live_rows(built_rows)), "removed_rows": snapshot.removed}
+        return (
+            facts
+            | (snapshot.built.summary() if snapshot.built else {})
+            | {"nbytes": self.nbytes, "format_version": VERSION}
+        )
+
+    def save(self, path: str | os.PathLike[str] | BinaryIO) -> None:
+        """Write the index as it stands, with no build. A path holds the old file or the new one, whatever happens."""
+        if hasattr(path, "write"):
+            write_snapshot(path, self._settings, self._snapshot, self._threads)  # type: ignore[arg-type]
+        else:
+            with atomic_write(os.fsdecode(path)) as file:
+                self.save(file)
+
+    def __repr__(self) -> str:
+        return f"NavigableIndex(d={self.d}, metric={self.metric!r}, ntotal={self.ntotal}, certified={self.certified})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.save(file := io.BytesIO())
+        return {"file": file.getvalue(), "threads": self.threads, "progress": self._progress}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        settings, snapshot = read_snapshot(Reader(io.BytesIO(state["file"]), "the pickled index"), False)
+        NavigableIndex.__init__(self, **settings._asdict(), threads=state["threads"], progress=state["progress"])
+        self._snapshot = snapshot
+
+    @classmethod
+    def _restored(cls, settings: Settings, snapshot: Snapshot) -> "NavigableIndex":
+        index = cls(**settings._asdict())
+        index._snapshot = snapshot
+        return index
+
+    def _is_ready(self, values: Any) -> bool:
+        """Whether `values` needs no conversion. This spares a call with one row most of its time in Python."""
+        return type(values) is np.ndarray and values.dtype is _FLOAT32 and values.shape[1:] == (self._settings.d,)
+
+    def _queries(self, q: Any) -> np.ndarray:
+        """`q` as kernels take it. They check the values of float32 input themselves."""
+        if type(q) is np.ndarray and q.ndim == 1 and len(q) == self._settings.d:
+            q = q[None]
+        if not self._is_ready(q):
+            q = as_rows(q, "q", self._settings.d)
+        return q if q.flags.carray else np.array(q, order="C")
+
+    def _options(self, executor: Executor | None = None) -> BuildOptions:
+        executor = executor or LocalExecutor(self._threads)
+        return BuildOptions(self.alpha, self._settings.seed, self._threads, self._progress, executor)
+
+    def _searchable(self, source: np.ndarray | None) -> Snapshot:
+        snapshot = self._snapshot
+        if not snapshot.needs_build:
+            return snapshot
+        if source is not None:
+            as_rows(source, "q")  # A bad query should not have to wait for a build.
+        with self._writing:
+            return self._update(None, upgrade=False, compact=False) if self._snapshot.needs_build else self._snapshot
+
+    def _update(
+        self, certify: bool | None, *, upgrade: bool = True, compact: bool = True, executor: Executor | None = None
+    ) -> Snapshot:
+        """With `certify` None a graph keeps its certificate, and with `upgrade` gets one if the settings ask for it."""
+        with self._writing:
+            built = self._snapshot.built
+            if certify is None:
+                certify = (
+                    self._settings.certify if built is None else built.certified or (upgrade and self._settings.certify)
+                )
+            self._snapshot = building.up_to_date(
+                self._snapshot, self._settings, self._options(executor), certify, compact
+            )
+            return self._snapshot
+
+
+def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> NavigableIndex:
+    """Open a saved index. With `mmap` the vectors stay in the file, unread: `verify()` checks them."""
+    mmap = check_flag(mmap, "mmap")
+    if hasattr(path, "read"):
+        if mmap:
+            raise ValueError("mmap=True needs a path, got an open file")
+        return NavigableIndex._restored(*read_snapshot(Reader(path, str(getattr(path, "name", "the file"))), False))  # type: ignore[arg-type]
+    with open(os.fspath(path), "rb") as file:
+        return NavigableIndex._restored(*read_snapshot(Reader(file, os.fsdecode(path)), mmap))
+
+
+def _unlock_after_fork() -> None:
+    """A lock that another thread held at the fork would never be released. Snapshots are whole at any moment."""
+    for index in _indexes:
+        index._writing = threading.RLock()
+        index._snapshot.table.encoding = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock_after_fork)

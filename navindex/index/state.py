@@ -1,0 +1,173 @@
+"""What an index is at one moment. A writer makes a new snapshot; a search reads the one that it began with."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from navindex.build.edges import Edges
+from navindex.checks import (
+    MAX_DIMENSION,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_ratio,
+    check_recall,
+)
+from navindex.codes.walk import WalkCodes
+from navindex.methods import METHODS
+from navindex.search.batches import GraphSearcher
+from navindex.search.scan import Scan
+from navindex.search.tuning import Beams
+from navindex.search.walk import Network
+from navindex.spaces.embedding import METRICS
+from navindex.storage.table import Table
+
+# Rows wait outside the graph, scanned exactly, until there are this many or a 32nd of the graph's.
+MIN_TAIL, TAIL_SHARE = 1024, 1 / 32
+
+
+class Settings(NamedTuple):
+    d: int
+    metric: str
+    alpha: float
+    method: str
+    recall: float
+    certify: bool
+    seed: int
+
+    @classmethod
+    def checked(cls, d: Any, metric: Any, alpha: Any, method: Any, recall: Any, certify: Any, seed: Any) -> "Settings":
+        return cls(
+            check_integer(d, "d", 1, MAX_DIMENSION),
+            check_choice(metric, "metric", METRICS),
+            check_ratio(alpha, "alpha"),
+            check_choice(method, "method", METHODS),
+            check_recall(recall),
+            check_flag(certify, "certify"),
+            check_integer(seed, "seed", 0, 2**64 - 1),
+        )
+
+    def empty_table(self, capacity: int = 0) -> Table:
+        return Table.empty(capacity, self.d, METRICS.index(self.metric))
+
+
+class Upkeep(NamedTuple):
+    """What later changes need to know of a graph's past."""
+
+    radius: float  # Under inner product, the norm that all rows are lifted to.
+    headroom: float  # The radius over the largest norm, when it was chosen.
+    tuned_nodes: int  # The size at which the search was last tuned.
+    dropped_nodes: int  # Since the last fresh build.
+
+
+@dataclass(eq=False)
+class BuiltGraph:
+    """A graph over the table's first rows, removed ones included, with all that a search of it needs."""
+
+    network: Network
+    codes: WalkCodes
+    beams: Beams
+    certified: bool
+    solved_sizes: np.ndarray  # For each node, its number of cover edges when they were last chosen afresh.
+    upkeep: Upkeep
+    searcher: GraphSearcher = field(init=False)
+    rows: int = field(init=False)
+    _beam_cache: dict[tuple[int, float], int] = field(init=False, default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.searcher, self.rows = GraphSearcher(self.network, self.codes), len(self.network.next_copy)
+
+    def beam_for(self, k: int, recall: float) -> int:
+        if (beam := self._beam_cache.get((k, recall))) is None:
+            if len(self._beam_cache) > 256:
+                self._beam_cache.clear()
+            beam = self._beam_cache[k, recall] = min(self.beams.for_recall(k, recall), len(self.network.near))
+        return beam
+
+    def summary(self) -> dict[str, Any]:
+        near, cover = Edges.from_near(self.network.near).degrees, self.network.cover.degrees
+        return {
+            "nodes": len(near),
+            "mean_degree": float((near + cover).mean()),
+            "max_degree": int((near + cover).max()),
+            "mean_cover_degree": float(cover.mean()),
+            "code_bits": self.codes.bits,
+            "code_coordinates": self.codes.coordinates,
+        }
+
+    @property
+    def nbytes(self) -> int:
+        parts = (*self.network, *self.network.cover, *self.codes, self.solved_sizes)
+        return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
+
+
+class Snapshot:
+    """The first `count` rows of `table`, less the `removed` that `version` lacks."""
+
+    __slots__ = (
+        "_scan",
+        "_tail",
+        "built",
+        "count",
+        "last_plan",
+        "next_id",
+        "removed",
+        "sample_queries",
+        "table",
+        "version",
+    )
+
+    def __init__(
+        self,
+        table: Table,
+        count: int = 0,
+        removed: int = 0,
+        version: int = 0,
+        next_id: int = 0,
+        built: BuiltGraph | None = None,
+        sample_queries: np.ndarray | None = None,
+    ) -> None:
+        self.table, self.count, self.removed, self.version, self.next_id = table, count, removed, version, next_id
+        self.built, self.sample_queries = built, sample_queries
+        self._scan: Scan | None = None
+        self._tail: Scan | None = None
+        self.last_plan: Any = None
+
+    def replace(self, **changes: Any) -> "Snapshot":
+        names = ("table", "count", "removed", "version", "next_id", "built", "sample_queries")
+        return Snapshot(**{name: getattr(self, name) for name in names} | changes)
+
+    @property
+    def needs_build(self) -> bool:
+        """Whether a search of the graph must first bring it up to date."""
+        if self.built is None:
+            return self.count > 0
+        return self.count - self.built.rows > max(MIN_TAIL, TAIL_SHARE * self.built.rows)
+
+    def live_rows(self, start: int = 0) -> np.ndarray:
+        rows = self.table.positions[start : self.count]
+        return rows[self.table.columns.removed_at[start : self.count] > self.version] if self.removed else rows
+
+    def find(self, ids: np.ndarray) -> np.ndarray:
+        """The live row of each id, or -1."""
+        return self.table.find(ids, self.count, self.version)
+
+    def scan_of(self, rows: np.ndarray, threads: int) -> Scan:
+        return Scan(self.table.columns, self.table.codes(self.count, threads), rows)
+
+    def scan(self, threads: int) -> Scan:
+        """All live rows."""
+        if self._scan is None:
+            self._scan = self.scan_of(self.live_rows(), threads)
+        return self._scan
+
+    def tail(self, threads: int) -> Scan:
+        """The live rows that are not in the graph."""
+        if self._tail is None:
+            self._tail = self.scan_of(self.live_rows(self.built.rows if self.built else 0), threads)
+        return self._tail
+
+    def keeping(self, rows: np.ndarray) -> "Snapshot":
+        """Only `rows`, which are live, in a table of their own and with no graph."""
+        return self.replace(table=self.table.pick(rows, len(rows)), count=len(rows), removed=0, built=None)

@@ -1,0 +1,47 @@
+"""An index without its live rows, for files of other formats that hold those rows already."""
+
+import io
+
+import numpy as np
+
+from navindex.checks import as_rows
+from navindex.errors import IndexFileError
+from navindex.index.files import checking, graph_contents, read_graph
+from navindex.index.navigable import NavigableIndex
+from navindex.index.state import Settings
+from navindex.spaces.embedding import row_norms
+from navindex.storage.container import Reader, digest, write_arrays
+
+
+def graph_to_bytes(index: NavigableIndex) -> bytes:
+    """The settings, the graph as it stands, and the removed rows that it still passes through."""
+    if index.metric == "cosine":
+        raise ValueError("a cosine index stores its rows normalised, so it cannot be restored from rows kept elsewhere")
+    snapshot, payload = index._snapshot, io.BytesIO()
+    snapshot.table.check_rows()
+    facts, arrays = graph_contents(index._settings, snapshot)
+    rows, removed = snapshot.table.columns.rows[: snapshot.count], arrays["removed"].view(bool)
+    facts["live_rows_xxh3"] = digest(rows[~removed] if snapshot.removed else rows)
+    write_arrays(payload, facts, {"removed_rows": rows[removed], **arrays})
+    return payload.getvalue()
+
+
+def index_from_graph_bytes(rows: np.ndarray, payload: bytes) -> NavigableIndex:
+    """The index that gave `payload`, whose live `rows` get the ids 0, 1, 2, ..."""
+    reader = Reader(io.BytesIO(payload), "the graph")
+    with checking(reader):
+        settings = Settings.checked(**reader.settings["index"])
+        removed = reader.read("removed", np.uint8, None) != 0
+        fits = rows.shape == (np.count_nonzero(~removed), settings.d)
+        if not fits or digest(rows := as_rows(rows, "rows")) != reader.settings["live_rows_xxh3"]:
+            raise IndexFileError("the graph was built for other rows")
+        table = settings.empty_table(len(removed))
+        columns = table.columns
+        columns.rows[~removed] = rows
+        columns.rows[removed] = as_rows(
+            reader.read("removed_rows", np.float32, len(removed) - len(rows), settings.d), "rows"
+        )
+        columns.norms[:] = row_norms(columns.rows)
+        columns.ids[~removed], columns.ids[removed] = np.arange(len(rows)), -1 - np.arange(len(removed) - len(rows))
+        table.register(len(removed))
+        return NavigableIndex._restored(settings, read_graph(reader, settings, table, len(rows)))

@@ -1,0 +1,152 @@
+"""Shares a batch of queries between threads and kernels. Results are FAISS's (D, I)."""
+
+import functools
+import threading
+
+import numpy as np
+
+from navindex.checks import bad_rows_error
+from navindex.codes.walk import WalkCodes
+from navindex.runtime.threads import PerThread, spans, thread_map
+from navindex.search.answer import BEST, HIDDEN, UNANSWERED, Request, answer, answer_within_ratio, pool_capacity
+from navindex.search.hits import FLOAT32_MAX, Hits, Queries
+from navindex.search.scan import ALL_ACCEPTED, Scan, scan_block, scan_each
+from navindex.search.walk import Network, Walker
+from navindex.simd.dot import BLOCK
+from navindex.simd.pool import pool_size
+from navindex.storage.table import L2
+
+Results = tuple[np.ndarray, np.ndarray]
+
+NO_FILTER = np.empty(0, np.uint8)
+_NO_TRACE = np.empty((0, 3), np.int64)
+_LARGEST_POOLED_K = 2048  # A pool shifts its keys, so beyond this a heap alone is faster.
+_TILE_WORTHY = 8  # From this many queries on, one pass with tiles beats a pass for each.
+_VISITS_A_TASK = 20_000  # Beam times queries: some milliseconds of work.
+
+
+def padding(count: int, k: int, metric: int) -> Results:
+    return np.full((count, k), FLOAT32_MAX if metric == L2 else -FLOAT32_MAX, np.float32), np.full((count, k), -1)
+
+
+class _ScanScratch(threading.local):
+    def __init__(self) -> None:
+        self.queries = functools.lru_cache(4)(Queries.empty)
+        self.sized = functools.lru_cache(4)(self._sized)
+
+    @staticmethod
+    def _sized(k: int) -> tuple[np.ndarray, np.ndarray, Hits]:
+        pools = np.empty((BLOCK, pool_size(k + k // 2 + 32) if k <= _LARGEST_POOLED_K else 0), np.int64)
+        return pools, pools[0], Hits.empty(k)
+
+
+scan_scratch = _ScanScratch()
+
+
+def exact_search(scan: Scan, source: np.ndarray, k: int, threads: int) -> Results:
+    """The k best of the scan's rows, of which there is at least one."""
+    count, d = source.shape
+    values, ids = np.empty((count, k), np.float32), np.empty((count, k), np.int64)
+    wanted = min(k, len(scan.rows))
+    if count == 1:
+        _, pool, hits = scan_scratch.sized(wanted)
+        refusals = [scan_each(scan, source, scan_scratch.queries(d), pool, hits, values, ids)]
+    else:
+        tiled = count >= _TILE_WORTHY and wanted <= _LARGEST_POOLED_K
+
+        def run(span: tuple[int, int]) -> int:
+            (pools, pool, hits), queries, part = scan_scratch.sized(wanted), scan_scratch.queries(d), slice(*span)
+            if tiled:
+                return scan_block(scan, source[part], queries, pools, hits, values[part], ids[part])
+            return scan_each(scan, source[part], queries, pool, hits, values[part], ids[part])
+
+        is_short = count * len(scan.rows) * d < 4_000_000  # Waking a thread would take as long.
+        refusals = thread_map(run, spans(count, BLOCK if tiled or is_short else 1), 1 if is_short else threads)
+    if max(refusals) != ALL_ACCEPTED:
+        raise bad_rows_error(source, "q")
+    return values, ids
+
+
+class GraphSearcher:
+    """Searches one graph, from any number of threads."""
+
+    def __init__(self, network: Network, codes: WalkCodes) -> None:
+        self.network, self.codes = network, codes
+        self._local = threading.local()
+
+    def _scratch(self, request: Request, k: int) -> tuple[Walker, Hits]:
+        local, sizes = self._local, (request.widest_beam, request.wanted, k)
+        if getattr(local, "sizes", None) != sizes:
+            capacity = pool_capacity(request)
+            if not hasattr(local, "walker") or len(local.walker.pool) < capacity:
+                local.walker = Walker.empty(self.network, self.codes, max(256, 2 * capacity))
+            local.hits, local.sizes = Hits.empty(k), sizes
+        return local.walker, local.hits
+
+    def search(
+        self, tail: Scan, request: Request, source: np.ndarray, k: int, threads: int, trace: np.ndarray = _NO_TRACE
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """(D, I) from the graph and the tail, and whether some query is marked UNANSWERED."""
+        count, kept = len(source), min(k, request.wanted + len(tail.rows))
+        values, ids = np.empty((count, k), np.float32), np.empty((count, k), np.int64)
+        if count == 1:
+            outcomes = [
+                answer(
+                    self.network, self.codes, tail, *self._scratch(request, kept), request, source, values, ids, trace
+                )
+            ]
+        else:
+
+            def run(span: tuple[int, int]) -> int:
+                part, scratch = slice(*span), self._scratch(request, kept)
+                return answer(
+                    self.network,
+                    self.codes,
+                    tail,
+                    *scratch,
+                    request,
+                    source[part],
+                    values[part],
+                    ids[part],
+                    trace[part],
+                )
+
+            work = max(request.beam, k, 16)
+            size = min(_VISITS_A_TASK // work, max(count // (8 * threads), _VISITS_A_TASK // 40 // work))
+            outcomes = thread_map(run, spans(count, max(size, 1)), threads)
+        if max(outcomes) > ALL_ACCEPTED:
+            raise bad_rows_error(source, "q")
+        return values, ids, UNANSWERED in outcomes
+
+    def search_within_ratio(
+        self, tail: Scan, request: Request, source: np.ndarray, k: int, ratio: float, threads: int
+    ) -> Results:
+        """(D, I) such that no row left out is nearer than the k-th distance over `ratio`. The graph must be certified."""
+        trace = new_trace(len(source))
+        values, ids, _ = self.search(tail, request, source, k, threads, trace)
+        starts, nodes = np.maximum(trace[:, BEST], 0), len(self.network.near)
+        queues = PerThread(lambda: (np.empty(nodes, np.int32), np.empty(nodes)))
+
+        def run(query: int) -> None:
+            part, scratch = slice(query, query + 1), self._scratch(request, min(k, request.wanted + len(tail.rows)))
+            answer_within_ratio(
+                self.network,
+                tail,
+                *scratch,
+                request,
+                source[part],
+                starts[part],
+                ratio,
+                *queues.value,
+                values[part],
+                ids[part],
+            )
+
+        thread_map(run, range(len(source)), threads)
+        return values, ids
+
+
+def new_trace(count: int, hidden: np.ndarray | int = -1) -> np.ndarray:
+    trace = np.zeros((count, 3), np.int64)
+    trace[:, HIDDEN] = hidden
+    return trace

@@ -1,0 +1,135 @@
+"""A query, its exact scores, and the best rows so far. A lower score is better, and ties go to the earlier row.
+
+The score is the squared distance (between unit rows under cosine), or -2 times the inner product.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.codes.bytes import ERROR, ByteCodes
+from navindex.codes.probes import OFFSET, Probes, estimate, probe_query
+from navindex.runtime.jit import inline, subroutine
+from navindex.runtime.memory import aligned_zeros
+from navindex.simd.dot import BLOCK
+from navindex.spaces.points import inner_product, squared_distance
+from navindex.storage.table import COSINE, IP, L2, Columns, admit_vector
+
+FLOAT32_MAX = float(np.finfo(np.float32).max)
+NO_ROW = np.iinfo(np.int32).max
+_ORTHOGONAL = 2.0  # The score of a cosine of 0.
+
+
+class Queries(NamedTuple):
+    """Up to 64 queries in stored form, one in each lane."""
+
+    vectors: np.ndarray  # float32 (64, d)
+    norms: np.ndarray
+    probes: Probes
+
+    @classmethod
+    def empty(cls, d: int) -> "Queries":
+        return cls(aligned_zeros((BLOCK, d), np.float32), np.zeros(BLOCK), Probes.empty(d))
+
+
+class Hits(NamedTuple):
+    """A max-heap of the k best (score, row) pairs. An empty place is (inf, NO_ROW)."""
+
+    scores: np.ndarray
+    rows: np.ndarray
+
+    @classmethod
+    def empty(cls, k: int) -> "Hits":
+        return cls(np.empty(k), np.empty(k, np.int64))
+
+
+@subroutine
+def load_query(columns: Columns, codes: ByteCodes, source: np.ndarray, row: int, queries: Queries, lane: int) -> bool:
+    """Put `source[row]` in a lane. False if it is not finite, or too long."""
+    for axis in range(source.shape[1]):
+        queries.vectors[lane, axis] = source[row, axis]
+    queries.norms[lane] = admit_vector(queries.vectors, lane, columns.metric)
+    if math.isnan(queries.norms[lane]):
+        return False
+    probe_query(codes, queries.vectors, lane, columns.metric == IP, queries.probes, lane)
+    return True
+
+
+@subroutine
+def exact_score(columns: Columns, row: int, queries: Queries, lane: int) -> float:
+    if columns.metric == IP:
+        return -2 * inner_product(columns.rows, row, queries.vectors, lane)
+    score = squared_distance(columns.rows, row, queries.vectors, lane)
+    # A zero vector is stored at the origin, at distance 1 from every unit row, but counts as orthogonal to them.
+    if columns.metric == COSINE and abs(score - 1) < 1e-3 and (queries.norms[lane] == 0 or columns.norms[row] == 0):
+        return _ORTHOGONAL
+    return score
+
+
+@inline
+def score_bound(columns: Columns, codes: ByteCodes, row: int, queries: Queries, lane: int) -> tuple[float, bool]:
+    """A score that the row cannot beat, from its code, and whether that is its exact score."""
+    value, error = estimate(codes, row, queries.probes, lane, columns.metric == IP)
+    offset = queries.probes.stats[OFFSET, lane]
+    is_exact = columns.metric == L2 and codes.stats[row, ERROR] + queries.probes.stats[ERROR, lane] == 0
+    return value - error + offset - 1e-12 * abs(offset), is_exact
+
+
+@inline
+def clear_hits(hits: Hits) -> None:
+    for place in range(len(hits.scores)):
+        hits.scores[place], hits.rows[place] = np.inf, NO_ROW
+
+
+@inline
+def _is_after(score: float, row: int, other_score: float, other_row: int) -> bool:
+    return (score > other_score) | ((score == other_score) & (row > other_row))
+
+
+@subroutine
+def _sink(hits: Hits, size: int, score: float, row: int) -> None:
+    """Replace the worst of the first `size` hits."""
+    scores, rows, place = hits.scores, hits.rows, 0
+    while 2 * place + 1 < size:
+        child = 2 * place + 1
+        other = min(child + 1, size - 1)
+        child += _is_after(scores[other], rows[other], scores[child], rows[child])
+        if not _is_after(scores[child], rows[child], score, row):
+            break
+        scores[place], rows[place], place = scores[child], rows[child], child
+    scores[place], rows[place] = score, row
+
+
+@inline
+def offer(hits: Hits, score: float, row: int) -> bool:
+    """Keep the row if it is among the k best so far."""
+    if not _is_after(hits.scores[0], hits.rows[0], score, row):
+        return False
+    _sink(hits, len(hits.scores), score, np.int64(row))
+    return True
+
+
+@inline
+def reported_value(metric: int, score: float, query_norm: float) -> float:
+    """A score as FAISS gives it: a squared distance or a similarity."""
+    if metric == L2:
+        return score
+    if metric == IP:
+        return 0.0 - score / 2
+    return 1 - score / 2 if query_norm > 0 else 0.0
+
+
+@subroutine
+def report(columns: Columns, hits: Hits, query_norm: float, values: np.ndarray, ids: np.ndarray) -> None:
+    """Empty the heap into one query's results, best first, with FAISS's padding after them."""
+    size = len(hits.scores)
+    for place in range(len(ids) - 1, -1, -1):
+        values[place], ids[place] = FLOAT32_MAX if columns.metric == L2 else -FLOAT32_MAX, -1
+        if place < size:
+            if hits.rows[0] != NO_ROW:
+                values[place], ids[place] = (
+                    reported_value(columns.metric, hits.scores[0], query_norm),
+                    columns.ids[hits.rows[0]],
+                )
+            _sink(hits, place, hits.scores[place], hits.rows[place])

@@ -1,0 +1,191 @@
+"""Beam search over the graph on estimated scores."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.build.edges import NEAR_WIDTH, Edges
+from navindex.codes.probes import OFFSET
+from navindex.codes.walk import Steering, WalkCodes, score_four
+from navindex.runtime.jit import inline, subroutine
+from navindex.runtime.memory import CACHE_LINE, aligned_zeros
+from navindex.search.hits import Queries, exact_score
+from navindex.simd.bits import first_lanes, lowest_bit
+from navindex.simd.pool import EMPTY, LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key
+from navindex.simd.vector import F32x4, I64x8, less, load, peek, poke, prefetch, splat, store
+from navindex.spaces.points import prefetch_row
+from navindex.storage.table import IP, Columns
+
+# Entries of `Walker.counters`. A walk marks the nodes it scores with EPOCH, and those it ranks exactly with EPOCH + 1.
+EPOCH, DISTANCES = range(2)
+_EXPANDED = 1  # The lowest bit of a key's tag; the node is above it.
+_STARTS = 8  # The best entry points begin in the pool.
+
+
+class Network(NamedTuple):
+    """The graph. Equal rows share a node."""
+
+    near: np.ndarray  # int32 (nodes, NEAR_WIDTH), followed from every node that a search expands
+    cover: Edges  # followed from the best node only, unless `expand_all`
+    first_row: np.ndarray  # int32: for each node
+    next_copy: np.ndarray  # int32: for each row, the next equal one, or -1
+    entries: np.ndarray  # int32
+    expand_all: bool
+
+
+class Walker(NamedTuple):
+    """One thread's scratch space."""
+
+    seen: np.ndarray
+    counters: np.ndarray
+    pool: np.ndarray
+    batches: np.ndarray  # Two lists of nodes: while one is scored, the other is on its way from memory.
+    values: np.ndarray
+    queries: Queries
+    steering: Steering
+
+    @classmethod
+    def empty(cls, network: Network, codes: WalkCodes, pool: int) -> "Walker":
+        batch = max(NEAR_WIDTH + int(network.cover.degrees.max()), len(network.entries)) + 8
+        return cls(
+            aligned_zeros(len(network.near), np.uint8),
+            np.zeros(2, np.int64),
+            aligned_zeros(pool, np.int64),
+            aligned_zeros((2, batch), np.int32),
+            aligned_zeros(64, np.float32),
+            Queries.empty(len(codes.centre)),
+            Steering.empty(codes),
+        )
+
+
+@inline
+def key_node(key: int) -> int:
+    return (key & TAG_MASK) >> 1
+
+
+@inline
+def walk_value(columns: Columns, codes: WalkCodes, queries: Queries, score: float) -> float:
+    """An exact score in the units of the estimates, up to a constant."""
+    query_unit = 1 / max(queries.norms[0], 1e-100) if columns.metric == IP else codes.unit
+    return (score - queries.probes.stats[OFFSET, 0]) * codes.unit * query_unit
+
+
+@inline
+def next_epoch(walker: Walker) -> int:
+    if walker.counters[EPOCH] >= 254:
+        for node in range(len(walker.seen)):
+            walker.seen[node] = 0
+        walker.counters[EPOCH] = 0
+    walker.counters[EPOCH] += 2
+    return walker.counters[EPOCH]
+
+
+@inline
+def _collect(walker: Walker, node: int, epoch: int, end: int) -> int:
+    """Append `node` to the batch that stops at `end`, unless it was seen. Returns the new end."""
+    poke(walker.batches, end, node)
+    end += peek(walker.seen, node) != epoch
+    poke(walker.seen, node, epoch)
+    return end
+
+
+@inline
+def _first_unexpanded(pool: np.ndarray, cursor: int, beam: int) -> int:
+    while cursor < beam:
+        waiting = less(load(I64x8, pool, cursor) & splat(I64x8, _EXPANDED), splat(I64x8, _EXPANDED))
+        if waiting:
+            place = cursor + lowest_bit(waiting)
+            return place if peek(pool, place) != EMPTY else beam
+        cursor += 8
+    return beam
+
+
+@subroutine
+def walk(
+    network: Network,
+    codes: WalkCodes,
+    columns: Columns,
+    walker: Walker,
+    beam: int,
+    k: int,
+    size: int,
+    hidden: int,
+    on_floats: bool,
+) -> None:
+    """Fill the first `size` keys of the pool, expanding the best `beam` of them. The node `hidden`, if not -1, is never met."""
+    pool, batches, near, cover = walker.pool, walker.batches, network.near, network.cover
+    epoch, width, expand_all = next_epoch(walker), codes.records.shape[1], network.expand_all
+    clear(pool, 0, size)
+    if hidden >= 0:
+        walker.seen[hidden] = epoch
+    start = stop = 0
+    for node in network.entries:
+        poke(batches, stop, node)
+        stop += node != hidden
+    kept, cursor, distances, starting = _STARTS, 0, 0, True
+    while True:
+        # Choose the next node before scoring the last one's neighbours, so that fetching overlaps with scoring.
+        next_start = next_stop = batches.shape[1] - start
+        place = _first_unexpanded(pool, cursor, beam)
+        if place < beam:
+            key = peek(pool, place)
+            poke(pool, place, key | _EXPANDED)
+            node, cursor = key_node(key), place & ~7
+            for first in range(node * NEAR_WIDTH, (node + 1) * NEAR_WIDTH, 8):
+                if peek(near, first) == node:
+                    break
+                for slot in range(8):
+                    next_stop = _collect(walker, peek(near, first + slot), epoch, next_stop)
+            if place == 0 or expand_all:
+                for edge in range(peek(cover.starts, node), peek(cover.starts, node + 1)):
+                    next_stop = _collect(walker, peek(cover.ends, edge), epoch, next_stop)
+            for position in range(next_start, next_stop):
+                for byte in range(0, width, CACHE_LINE):
+                    prefetch(codes.records, peek(batches, position) * width + byte)
+        elif start == stop:
+            if expand_all or peek(pool, max(beam, k) - 1) != EMPTY:
+                break
+            # Near edges alone can be disconnected: go over the visited nodes again, with their cover edges.
+            for place in range(size):
+                pool[place] &= ~_EXPANDED
+            expand_all, cursor, beam = True, 0, max(beam, k)
+        distances += stop - start
+        for first in range(start, stop, 64):
+            count = min(64, stop - first)
+            if on_floats:
+                passed = _score_exactly(network, codes, columns, walker, first, count)
+            else:
+                cutoff, passed = splat(F32x4, min(key_value(peek(pool, kept - 1)), 2 * LARGEST)), 0
+                for lane in range(0, count, 4):
+                    values = score_four(codes, walker.steering, batches, first + lane)
+                    store(walker.values, lane, values)
+                    passed |= less(values, cutoff) << lane
+                passed &= first_lanes(count)
+            while passed:
+                lane = lowest_bit(passed)
+                passed &= passed - 1
+                node = peek(batches, first + lane)
+                key = make_key(peek(walker.values, lane), node << 1)
+                if key < peek(pool, beam - 1):
+                    prefetch(near, node * NEAR_WIDTH)
+                    prefetch(near, node * NEAR_WIDTH + NEAR_WIDTH // 2)
+                cursor = min(cursor, insert(pool, 0, kept, key))
+        if starting:
+            for place in range(_STARTS):
+                if pool[place] != EMPTY:
+                    walker.seen[key_node(pool[place])] = epoch
+            kept, starting = size, False
+        start, stop = next_start, next_stop
+    walker.counters[DISTANCES] += distances
+
+
+@subroutine
+def _score_exactly(network: Network, codes: WalkCodes, columns: Columns, walker: Walker, first: int, count: int) -> int:
+    for lane in range(count):
+        prefetch_row(columns.rows, network.first_row[peek(walker.batches, first + lane)])
+    for lane in range(count):
+        score = exact_score(
+            columns, np.int64(network.first_row[peek(walker.batches, first + lane)]), walker.queries, np.int64(0)
+        )
+        walker.values[lane] = clamped(walk_value(columns, codes, walker.queries, score))
+    return first_lanes(count)

@@ -1,0 +1,138 @@
+"""Products of unsigned with signed bytes. This is the one place that knows the processor.
+
+The three paths give equal integers. numba's target picks one, so NUMBA_CPU_NAME and NUMBA_CPU_FEATURES can force it.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic
+
+from navindex.simd.vector import I8x64, I32x16, U8x64, address, broadcast, call_llvm, shuffle
+
+BLOCK = 64  # Targets in a tile.
+TILE_ROWS = 6
+
+_FEATURES = set((get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(","))
+PATH = "vnni" if {"+avx512vnni", "+avx512bw"} <= _FEATURES else "avx2" if "+avx2" in _FEATURES else "plain"
+
+# The int32 lanes of a register, and the rows by registers of a tile that fit in the register file at once.
+_LANES, _ROWS, _COLUMNS = {"vnni": (16, 6, 4), "avx2": (8, 3, 2), "plain": (4, 3, 2)}[PATH]
+_I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
+_SUMS, _WORDS, _BYTES = ir.VectorType(_I32, _LANES), ir.VectorType(_I16, 2 * _LANES), ir.VectorType(_I8, 4 * _LANES)
+
+
+def _words(value: int) -> ir.Constant:
+    return _WORDS([value] * _WORDS.count)
+
+
+def _accumulate(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: ir.Value) -> ir.Value:
+    """One register: add to each int32 lane the products of its four bytes."""
+    if PATH == "vnni":
+        operands = (builder.bitcast(value, _SUMS) for value in (unsigned, signed))
+        return call_llvm(builder, "llvm.x86.avx512.vpdpbusd.512", _SUMS, sums, *operands)
+    # AVX2's own byte product saturates on full-range codes, so even and odd bytes are multiplied as words.
+    unsigned, signed = builder.bitcast(unsigned, _WORDS), builder.bitcast(signed, _WORDS)
+    even = builder.and_(unsigned, _words(255)), builder.ashr(builder.shl(signed, _words(8)), _words(8))
+    odd = builder.lshr(unsigned, _words(8)), builder.ashr(signed, _words(8))
+    for left, right in (even, odd):
+        if PATH == "avx2":
+            sums = builder.add(sums, call_llvm(builder, "llvm.x86.avx2.pmadd.wd", _SUMS, left, right))
+        else:  # A product fits a word, and ARM adds neighbouring words into a sum in one instruction.
+            wide = builder.sext(builder.mul(left, right), ir.VectorType(_I32, _WORDS.count))
+            sums = builder.add(
+                sums, builder.add(*(shuffle(builder, wide, wide, range(i, _WORDS.count, 2)) for i in (0, 1)))
+            )
+    return sums
+
+
+def _accumulate_nibbles(builder: Any, sums: ir.Value, codes: ir.Value, low: ir.Value, high: ir.Value) -> ir.Value:
+    words = builder.bitcast(codes, _WORDS)
+    halves = [builder.bitcast(builder.and_(w, _words(0x0F0F)), _BYTES) for w in (words, builder.lshr(words, _words(4)))]
+    if PATH == "avx2":  # Nibbles are too small to saturate the byte product.
+        pairs = [
+            call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", _WORDS, *both)
+            for both in zip(halves, (low, high), strict=True)
+        ]
+        return builder.add(sums, call_llvm(builder, "llvm.x86.avx2.pmadd.wd", _SUMS, builder.add(*pairs), _words(1)))
+    return _accumulate(builder, _accumulate(builder, sums, halves[0], low), halves[1], high)
+
+
+def _by_register(builder: Any, accumulate: Any, sums: ir.Value, *operands: ir.Value) -> ir.Value:
+    """Apply `accumulate` to 64 bytes. With narrow registers the sums gather in the first one."""
+    running = shuffle(builder, sums, sums, range(_LANES))
+    for start in range(0, 64, _BYTES.count):
+        parts = (shuffle(builder, operand, operand, range(start, start + _BYTES.count)) for operand in operands)
+        running = accumulate(builder, running, *parts)
+    return shuffle(builder, running, _SUMS(None), [min(lane, _LANES) for lane in range(16)])
+
+
+@intrinsic
+def dot_bytes(typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+    """`sums`, which started at zero, with 64 products added. Only the total over its lanes has a meaning."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return _by_register(builder, _accumulate, *arguments)
+
+    return I32x16(I32x16, U8x64, I8x64), emit
+
+
+@intrinsic
+def dot_nibbles(typing: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
+    """As `dot_bytes`, for the low nibbles of `codes` times `low` and the high ones times `high`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return _by_register(builder, _accumulate_nibbles, *arguments)
+
+    return I32x16(I32x16, U8x64, I8x64, I8x64), emit
+
+
+def _emit_tile(builder: Any, rows: list[ir.Value], packed: ir.Value, groups: ir.Value, out: ir.Value) -> None:
+    def at(pointer: ir.Value, offset: ir.Value, pointee: ir.Type) -> ir.Value:
+        return builder.bitcast(builder.gep(pointer, [offset]), pointee.as_pointer())
+
+    for top in range(0, len(rows), _ROWS):
+        band = rows[top : top + _ROWS]
+        cells = [[cgutils.alloca_once(builder, _SUMS) for _ in range(_COLUMNS)] for _ in band]
+        with cgutils.for_range(builder, _I64(BLOCK // (_COLUMNS * _LANES))) as strip:
+            left = builder.mul(strip.index, _I64(_COLUMNS * _LANES))
+            for cell in (cell for row in cells for cell in row):
+                builder.store(_SUMS(None), cell)
+            with cgutils.for_range(builder, groups) as group:
+                first = builder.add(builder.mul(group.index, _I64(BLOCK)), left)
+                columns = [
+                    builder.load(at(packed, builder.add(first, _I64(column * _LANES)), _BYTES), align=1)
+                    for column in range(_COLUMNS)
+                ]
+                for row, row_cells in zip(band, cells, strict=True):
+                    four_bytes = broadcast(builder, builder.load(at(row, group.index, _I32), align=1), _LANES)
+                    for cell, column in zip(row_cells, columns, strict=True):
+                        builder.store(_accumulate(builder, builder.load(cell), four_bytes, column), cell)
+            for line, row_cells in enumerate(cells, top):
+                for column, cell in enumerate(row_cells):
+                    place = builder.add(left, _I64(line * BLOCK + column * _LANES))
+                    builder.store(builder.load(cell), at(out, place, _SUMS), align=1)
+
+
+@intrinsic
+def dot_tile(typing: Any, codes: Any, rows: Any, packed: Any, offset: Any, out: Any) -> Any:
+    """`out[i, lane]` = row `rows[i]` of the uint8 matrix `codes`, times that lane of a packed block.
+
+    `rows` is a tuple. The block starts at `offset` in the int32 array `packed`: for each group of four dimensions,
+    four signed bytes from each of its 64 lanes.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        width = builder.extract_value(context.make_array(codes)(context, builder, arguments[0]).shape, 1)
+        starts = [
+            address(context, builder, codes, arguments[0], builder.mul(row, width), _I32)
+            for row in cgutils.unpack_tuple(builder, arguments[1])
+        ]
+        block = address(context, builder, packed, arguments[2], arguments[3], _I32)
+        result = address(context, builder, out, arguments[4], _I64(0), _I32)
+        _emit_tile(builder, starts, block, builder.lshr(width, _I64(2)), result)
+
+    return types.none(codes, types.UniTuple(types.intp, len(rows)), packed, types.intp, out), emit

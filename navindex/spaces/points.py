@@ -1,0 +1,75 @@
+"""Stored float32 rows as points, and their distances in float64: the last word wherever codes leave a doubt."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.runtime.jit import inline
+from navindex.simd.vector import F64x8, load, multiply_add, prefetch, splat, total
+
+
+class Points(NamedTuple):
+    """Point `p` is `rows[row_of[p]]` followed by `extra[p]`, so that ordering or lifting points copies no row."""
+
+    rows: np.ndarray  # float32 (rows, d)
+    row_of: np.ndarray  # int32
+    extra: np.ndarray  # float32
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "Points":
+        return cls(
+            np.require(rows, np.float32, "CW"), np.arange(len(rows), dtype=np.int32), np.zeros(len(rows), np.float32)
+        )
+
+    def pick(self, points: np.ndarray) -> "Points":
+        return Points(self.rows, self.row_of[points], self.extra[points])
+
+    def dense(self) -> np.ndarray:
+        """The points as one matrix, with the extra axis only if some point uses it."""
+        rows = self.rows[self.row_of]
+        return np.column_stack([rows, self.extra]) if self.extra.any() else rows
+
+
+@inline
+def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
+    """Between `left[i]` and `right[j]`, from their differences."""
+    d = left.shape[1]
+    even, odd = splat(F64x8, 0.0), splat(F64x8, 0.0)
+    for axis in range(0, d - 15, 16):
+        gap = load(F64x8, left, i * d + axis) - load(F64x8, right, j * d + axis)
+        even = multiply_add(gap, gap, even)
+        gap = load(F64x8, left, i * d + axis + 8) - load(F64x8, right, j * d + axis + 8)
+        odd = multiply_add(gap, gap, odd)
+    result = total(even + odd)
+    for axis in range(d & ~15, d):
+        difference = np.float64(left[i, axis]) - np.float64(right[j, axis])
+        result += difference * difference
+    return result
+
+
+@inline
+def inner_product(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
+    d = left.shape[1]
+    even, odd = splat(F64x8, 0.0), splat(F64x8, 0.0)
+    for axis in range(0, d - 15, 16):
+        even = multiply_add(load(F64x8, left, i * d + axis), load(F64x8, right, j * d + axis), even)
+        odd = multiply_add(load(F64x8, left, i * d + axis + 8), load(F64x8, right, j * d + axis + 8), odd)
+    result = total(even + odd)
+    for axis in range(d & ~15, d):
+        result += np.float64(left[i, axis]) * np.float64(right[j, axis])
+    return result
+
+
+@inline
+def point_distance(points: Points, first: int, second: int) -> float:
+    """The squared distance between two points."""
+    lift = np.float64(points.extra[first]) - np.float64(points.extra[second])
+    return squared_distance(points.rows, points.row_of[first], points.rows, points.row_of[second]) + lift * lift
+
+
+@inline
+def prefetch_row(matrix: np.ndarray, row: int) -> None:
+    width = matrix.shape[1]
+    for offset in range(row * width, (row + 1) * width, 64 // matrix.itemsize):
+        prefetch(matrix, offset)
+    prefetch(matrix, (row + 1) * width - 1)

@@ -1,0 +1,157 @@
+"""Named arrays in the safetensors layout, with checksums over every byte.
+
+The layout is read and written here because the safetensors package neither streams to an open file nor maps an
+array in place. docs/file-format.md describes it.
+"""
+
+import json
+import math
+import mmap
+import os
+import struct
+from collections.abc import Mapping
+from typing import Any, BinaryIO
+
+import numpy as np
+import xxhash
+
+from navindex.errors import IndexFileError
+from navindex.runtime.memory import CACHE_LINE, aligned_zeros
+
+VERSION = 1
+_DTYPES = {"F64": "<f8", "F32": "<f4", "I64": "<i8", "I32": "<i4", "U8": "u1"}
+_MAX_HEADER = 1 << 20
+_UNSEALED = "0" * 16
+_SEAL_KEY = b'"header_xxh3":"'
+
+
+def digest(array: np.ndarray) -> str:
+    return xxhash.xxh3_64_hexdigest(_raw(array))
+
+
+def _raw(array: np.ndarray) -> memoryview:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+
+
+def write_arrays(file: BinaryIO, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """The first array starts on a cache line, so that it can be mapped."""
+    names = {np.dtype(dtype): name for name, dtype in _DTYPES.items()}
+    header: dict[str, Any] = {
+        "__metadata__": {
+            "format": "navindex",
+            "version": str(VERSION),
+            "header_xxh3": _UNSEALED,
+            "settings": json.dumps(settings),
+            "xxh3": json.dumps({name: digest(array) for name, array in arrays.items()}),
+        }
+    }
+    end = 0
+    for name, array in arrays.items():
+        start, end = end, end + array.nbytes
+        header[name] = {"dtype": names[array.dtype], "shape": array.shape, "data_offsets": [start, end]}
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-(len(text) + 8) % CACHE_LINE)
+    text = text.replace(_SEAL_KEY + _UNSEALED.encode(), _SEAL_KEY + xxhash.xxh3_64_hexdigest(text).encode(), 1)
+    for piece in (memoryview(struct.pack("<Q", len(text)) + text), *map(_raw, arrays.values())):
+        while piece:  # An unbuffered file may take only a part.
+            written = file.write(piece)
+            piece = piece[len(piece) if written is None else written :]
+
+
+class Reader:
+    """Checks the header and the file's length on opening, before anything is allocated."""
+
+    def __init__(self, file: BinaryIO, name: str) -> None:
+        self.file, self.name = file, name
+        origin = file.tell()
+        size = file.seek(0, os.SEEK_END) - origin
+        file.seek(origin)
+        opening = file.read(9)
+        if len(opening) < 9:
+            raise IndexFileError(f"{name} is cut short, or is not a navindex index: it has only {size} bytes")
+        (length,) = struct.unpack("<Q", opening[:8])
+        if opening[8:] != b"{" or not 2 <= length <= _MAX_HEADER:
+            raise IndexFileError(f"{name} is not a navindex index, or its first bytes are damaged")
+        if 8 + length > size:
+            raise IndexFileError(
+                f"{name} is cut short, or damaged: its header needs {8 + length:,} bytes and it has {size:,}"
+            )
+        try:
+            self._read_header(opening[8:] + file.read(length - 1), size - 8 - length)
+        except IndexFileError:
+            raise
+        except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+            raise self.damaged("its header cannot be read") from error
+        self._data = origin + 8 + length
+
+    def damaged(self, cause: str) -> IndexFileError:
+        return IndexFileError(f"{self.name} is damaged: {cause}")
+
+    def _read_header(self, text: bytes, size: int) -> None:
+        header = json.loads(text.decode())
+        metadata = header.pop("__metadata__", {})
+        if _SEAL_KEY not in text and metadata.get("format") != "navindex":
+            raise IndexFileError(f"{self.name} is not a navindex index, or its header is damaged")
+        seal = metadata["header_xxh3"].encode()
+        intact = (
+            xxhash.xxh3_64_hexdigest(text.replace(_SEAL_KEY + seal, _SEAL_KEY + _UNSEALED.encode(), 1)).encode() == seal
+        )
+        if int(metadata["version"]) > VERSION:
+            raise IndexFileError(
+                f"{self.name} has the newer format version {metadata['version']}{'' if intact else ', or is damaged'}; "
+                f"this release reads up to version {VERSION}. Upgrade navindex."
+            )
+        if not intact:
+            raise self.damaged("its header does not match its checksum")
+        self.settings: dict[str, Any] = dict(json.loads(metadata["settings"]))
+        checksums, end = json.loads(metadata["xxh3"]), 0
+        self._arrays: dict[str, tuple[np.dtype, tuple[int, ...], int, str]] = {}
+        for name, entry in sorted(header.items(), key=lambda item: item[1]["data_offsets"]):
+            dtype, shape = np.dtype(_DTYPES[entry["dtype"]]), tuple(entry["shape"])
+            start, end = end, end + math.prod(shape) * dtype.itemsize
+            if entry["data_offsets"] != [start, end] or not all(
+                type(side) is int and 0 <= side < 2**40 for side in shape
+            ):
+                raise self.damaged(f"the place of the array {name!r} does not fit its shape")
+            self._arrays[name] = dtype, shape, start, checksums[name]
+        if end != size:
+            fault = "is cut short" if size < end else "is damaged"
+            raise IndexFileError(
+                f"{self.name} {fault}: its header lists {end:,} bytes of arrays, and it holds {size:,}"
+            )
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._arrays
+
+    def _entry(self, name: str, dtype: type, shape: tuple[int | None, ...]) -> tuple[tuple[int, ...], int]:
+        if name not in self._arrays:
+            raise self.damaged(f"the array {name!r} is missing")
+        found_dtype, found, start, _ = self._arrays[name]
+        if (
+            found_dtype != dtype
+            or len(found) != len(shape)
+            or any(a not in (None, b) for a, b in zip(shape, found, strict=True))
+        ):
+            raise self.damaged(f"the array {name!r} is {found_dtype} of shape {found}, which does not fit the rest")
+        return found, self._data + start
+
+    def read(self, name: str, dtype: type, *shape: int | None) -> np.ndarray:
+        """An array, checked against its checksum, `dtype` and `shape`, where None stands for any length."""
+        found, start = self._entry(name, dtype, shape)
+        array = aligned_zeros(found, dtype)
+        self.file.seek(start)
+        unfilled = _raw(array)
+        while unfilled and (count := self.file.readinto(unfilled)):  # type: ignore[attr-defined]
+            unfilled = unfilled[count:]
+        self.check(name, array)
+        return array
+
+    def map(self, name: str, dtype: type, *shape: int | None) -> np.ndarray:
+        """An array left in the file, unread and so unchecked. Writes to it do not reach the file."""
+        found, start = self._entry(name, dtype, shape)
+        pages = mmap.mmap(self.file.fileno(), 0, access=mmap.ACCESS_COPY)
+        return np.require(np.frombuffer(pages, dtype, math.prod(found), start).reshape(found), requirements="A")
+
+    def check(self, name: str, array: np.ndarray) -> None:
+        if digest(array) != self._arrays[name][3]:
+            raise self.damaged(f"the array {name!r} does not match its checksum")

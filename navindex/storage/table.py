@@ -1,0 +1,177 @@
+"""The rows of an index, in the order added.
+
+A table only grows, and a removal only stamps its row with a version. So a count and a version name a fixed set of
+rows, which any number of searches can read while a writer goes on.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.checks import MAX_NORM, MAX_ROWS
+from navindex.codes.bytes import ByteCodes, encode_points, fit_codes
+from navindex.runtime.jit import inline, kernel
+from navindex.runtime.memory import aligned_zeros
+from navindex.spaces.embedding import METRICS
+from navindex.spaces.points import Points, inner_product
+
+L2, IP, COSINE = map(METRICS.index, ("l2", "ip", "cosine"))
+NEVER = np.iinfo(np.int64).max
+_GOLDEN = -0x61C8864680B583EB  # Multiplying by 2^64 over the golden ratio spreads any run of ids evenly.
+
+
+class Columns(NamedTuple):
+    rows: np.ndarray  # float32 (capacity, d); unit or zero rows under cosine
+    norms: np.ndarray  # float64: of the rows as they were given
+    ids: np.ndarray  # int64
+    removed_at: np.ndarray  # int64: the first version that lacks the row
+    metric: int
+
+
+class Table:
+    def __init__(self, rows: np.ndarray, metric: int) -> None:
+        """An empty table that will keep its rows in `rows`."""
+        capacity = len(rows)
+        self.columns = Columns(rows, np.empty(capacity), np.empty(capacity, np.int64), np.full(capacity, NEVER), metric)
+        self.positions = np.arange(capacity, dtype=np.int32)
+        # Open addressing from id to row + 1. An id that was removed and added again has an entry for each row.
+        self.slots = np.zeros(1 << (2 * capacity).bit_length(), np.int32)
+        self._coded: tuple[ByteCodes | None, int] = None, 0
+        self._fitted = 0
+        # Set for rows that are mapped from a file and have not been checked against its checksum.
+        self.unchecked: Callable[[], None] | None = None
+        self.encoding = threading.Lock()
+
+    @classmethod
+    def empty(cls, capacity: int, d: int, metric: int) -> "Table":
+        return cls(aligned_zeros((capacity, d), np.float32), metric)
+
+    def with_room(self, count: int, extra: int) -> "Table":
+        """This table, or a larger one with the same first `count` rows."""
+        if count + extra <= len(self.positions):
+            return self
+        if count + extra > MAX_ROWS:
+            raise ValueError(
+                f"an index holds at most {MAX_ROWS:,} rows; this one has {count:,}, and {extra:,} more came"
+            )
+        return self.pick(self.positions[:count], min(max(count + extra, count + count // 2, 64), MAX_ROWS))
+
+    def pick(self, rows: np.ndarray, capacity: int) -> "Table":
+        """A new table that starts with `rows`, which rise."""
+        self.check_rows()
+        table = Table.empty(capacity, self.columns.rows.shape[1], self.columns.metric)
+        for old, new in zip(self.columns[:4], table.columns[:4], strict=True):
+            np.take(old, rows, axis=0, out=new[: len(rows)], mode="clip")
+        table.register(len(rows))
+        codes, encoded = self._coded
+        if codes is not None and 2 * len(rows) > encoded:
+            coded = rows[rows < encoded]
+            table.adopt_codes(codes.pick(coded, capacity), len(coded), self._fitted)
+        return table
+
+    def check_rows(self) -> None:
+        """Check mapped rows before anything is derived from them, so that damage cannot spread into a sound file."""
+        if (check := self.unchecked) is not None:
+            check()
+            self.unchecked = None
+
+    def register(self, count: int) -> None:
+        """Make the first `count` rows findable by id."""
+        if count:
+            _register_rows(self.columns.ids, self.slots, count)
+
+    def adopt_codes(self, codes: ByteCodes, count: int, fitted: int) -> None:
+        """Take codes that hold the first `count` rows, and were centred when there were `fitted`."""
+        self._coded, self._fitted = (codes, count), fitted
+
+    def codes(self, count: int, threads: int) -> ByteCodes:
+        """Byte codes for the first `count` rows. They are made on first use, so that adding stays cheap."""
+        codes, encoded = self._coded
+        if codes is not None and encoded >= count:
+            return codes
+        with self.encoding:
+            codes, encoded = self._coded
+            points = Points(self.columns.rows, self.positions[:count], np.zeros(count, np.float32))
+            if codes is None or (count >= 2 * self._fitted and count > encoded):
+                codes, encoded = fit_codes(points, len(self.positions)), 0
+            if encoded < count:
+                encode_points(points, codes, encoded, threads)
+                self._coded, self._fitted = (codes, count), self._fitted if encoded else count
+        return codes
+
+    def find(self, ids: np.ndarray, count: int, version: int) -> np.ndarray:
+        """The live row of each id, or -1."""
+        rows = np.empty(len(ids), np.int32)
+        _find_rows(self.columns, self.slots, np.require(ids, np.int64, "CW"), count, version, rows)
+        return rows
+
+    @property
+    def nbytes(self) -> int:
+        codes = self._coded[0]
+        return sum(
+            array.nbytes for array in (*self.columns[:4], self.positions, self.slots, *(codes[:2] if codes else ()))
+        )
+
+
+@inline
+def _first_slot(identifier: int, slots: np.ndarray) -> int:
+    return ((identifier * _GOLDEN) >> 32) & (len(slots) - 1)
+
+
+@inline
+def _register(ids: np.ndarray, slots: np.ndarray, row: int) -> None:
+    slot = _first_slot(ids[row], slots)
+    while slots[slot] != 0 and slots[slot] != row + 1:
+        slot = (slot + 1) & (len(slots) - 1)
+    slots[slot] = row + 1
+
+
+@kernel
+def _register_rows(ids: np.ndarray, slots: np.ndarray, count: int) -> None:
+    for row in range(count):
+        _register(ids, slots, row)
+
+
+@kernel
+def _find_rows(
+    columns: Columns, slots: np.ndarray, ids: np.ndarray, count: int, version: int, rows: np.ndarray
+) -> None:
+    for position in range(len(ids)):
+        identifier = ids[position]
+        row = identifier - columns.ids[0] if count else -1  # Right for ids that count up.
+        slot = _first_slot(identifier, slots)
+        while not (0 <= row < count and columns.ids[row] == identifier and columns.removed_at[row] > version):
+            row = slots[slot] - 1
+            slot = (slot + 1) & (len(slots) - 1)
+            if row < 0:
+                break
+        rows[position] = row
+
+
+@inline
+def admit_vector(rows: np.ndarray, row: int, metric: int) -> float:
+    """Bring a row or query into stored form, in place. Returns its norm, or NaN if it cannot be accepted."""
+    norm = math.sqrt(inner_product(rows, row, rows, row))
+    if not norm <= MAX_NORM:
+        return np.nan
+    if metric == COSINE and norm > 0:
+        for axis in range(rows.shape[1]):
+            rows[row, axis] = rows[row, axis] / norm
+    return norm
+
+
+@kernel
+def admit_rows(columns: Columns, slots: np.ndarray, start: int, stop: int, first_id: int) -> bool:
+    """Finish rows that were copied in past the table's count. Their ids count from `first_id`, unless that is -1."""
+    for row in range(start, stop):
+        columns.norms[row] = admit_vector(columns.rows, row, columns.metric)
+        if math.isnan(columns.norms[row]):
+            return False
+    for row in range(start, stop):
+        if first_id >= 0:
+            columns.ids[row] = first_id + (row - start)
+        _register(columns.ids, slots, row)
+    return True
