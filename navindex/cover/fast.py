@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.runtime.jit import allocating_kernel, inline, subroutine
-from navindex.spaces.distance import between
+from navindex.spaces.distance import between, list_targets
 
 
 class Constants(NamedTuple):
@@ -158,11 +158,8 @@ def fast_set_cover(
 ) -> tuple[np.ndarray, int]:
     """The edges of `source`, and the number of membership queries that finding them took."""
     n = len(table)
-    limits, alive, count = np.empty(n), np.empty(n, np.int64), 0
-    for t in range(n):
-        limits[t] = between(table, source, t)
-        alive[count] = t
-        count += limits[t] > 0
+    limits, alive = np.empty(n), np.empty(n, np.int64)
+    count = list_targets(table, source, limits, alive)
     instance = _Instance(table, factor, limits, np.arange(n), np.full(1, seed), np.zeros(1, np.int64))
     cover = np.empty(n, np.int32)
     if constants.step > 0:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from navindex.build.hybrid import hybrid_graph
 from navindex.checks import MAX_ROWS, check_choice, check_real
 from navindex.graph import Graph
 from navindex.methods.bicriteria import bicriteria
@@ -28,8 +29,6 @@ class Method(NamedTuple):
 
 
 def _hybrid(job: Job) -> Graph:
-    from navindex.build.hybrid import hybrid_graph
-
     return hybrid_graph(job.space.table, alpha=job.alpha, seed=job.seed, threads=job.threads, progress=job.progress)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from navindex.build.duplicates import group_equal_rows
 from navindex.checks import check_choice, check_integer, check_ratio
 from navindex.graph import Graph
 from navindex.methods.catalog import CATALOG, METHODS, check_feasible, check_options
@@ -76,8 +77,5 @@ def _build(job: Job, method: str, options: dict[str, Any]) -> Graph:
 
 def _distinct_points(space: Space) -> tuple[np.ndarray, np.ndarray]:
     """The first of each group of equal rows, in order, and each row's group. A matrix is left as it is."""
-    if not space.has_rows:
-        return np.arange(len(space)), np.arange(len(space))
-    rows = space.table + np.float32(0)  # Turns -0.0 into 0.0.
-    _, first, group = np.unique(rows.view(f"V{4 * rows.shape[1]}").ravel(), return_index=True, return_inverse=True)
-    return np.unique(first[group], return_inverse=True)
+    first = group_equal_rows(space.table)[0] if space.has_rows else np.arange(len(space))
+    return np.unique(first, return_inverse=True)

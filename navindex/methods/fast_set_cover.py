@@ -6,8 +6,6 @@ from navindex.cover import fast
 from navindex.graph import Graph
 from navindex.methods.job import Job
 
-_MAX_TABULATED = 8192  # 512 MB.
-
 
 def fast_set_cover(job: Job, constants: str = "practical", epsilon: float | None = None) -> Graph:
     """FastSetCover for each source: degrees within O(ln n) of the least, in Õ(n·OPT) time.
@@ -20,9 +18,7 @@ def fast_set_cover(job: Job, constants: str = "practical", epsilon: float | None
 
 def build_and_count(job: Job, constants: str = "practical", epsilon: float | None = None) -> tuple[Graph, int]:
     """The graph, and the number of membership queries that it took."""
-    space, n = job.space, len(job.space)
-    if n <= _MAX_TABULATED and space.table.shape[1] > 4:  # A short row is quicker to subtract than a value to fetch.
-        space = space.tabulated(job.threads)
+    space, n = job.space.tabulated_if_small(job.threads), len(job.space)
     sizes = fast.choose_constants(n, constants == "paper", epsilon)
     seeds = np.random.SeedSequence(job.seed).generate_state(n, np.uint64)
     results = job.for_each(lambda source: fast.fast_set_cover(space.table, job.factor, source, sizes, seeds[source]))

@@ -115,8 +115,9 @@ def _listed_sets(
     for j, t in enumerate(targets):
         weights[j] = 1 / max(prefixes[j], 1)
         for u in lists.nodes[t, : prefixes[j]]:
-            add_element(sets, slots[u], j)
-            scores[slots[u]] += weights[j]
+            slot = int(slots[u])
+            add_element(sets, slot, j)
+            scores[slot] += weights[j]
     return candidates[:count], sets, weights, scores, limits
 
 

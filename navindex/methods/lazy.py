@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ def lazy(job: Job) -> Graph:
     Not in the paper, and with no worst-case bound on the degree. A round costs O(n²) distances; memory is linear in n
     and the number of edges.
     """
+    job = replace(job, space=job.space.tabulated_if_small(job.threads))
     lists = nearest_lists(job)
     cover, sweep = partial(cover_hard_targets, job, lists), partial(nearest_uncovered, job)
     return _rounds(job, first_hard_targets(lists), cover, sweep)

@@ -5,7 +5,7 @@ import numpy as np
 from navindex.graph import Graph
 from navindex.methods.job import Job
 from navindex.runtime.jit import allocating_kernel
-from navindex.spaces.distance import between
+from navindex.spaces.distance import between, list_targets
 
 
 def slow_diskann(job: Job) -> Graph:
@@ -13,17 +13,15 @@ def slow_diskann(job: Job) -> Graph:
 
     It takes O(n·|E|) time, and may have Ω(n / log n) times the edges of the sparsest graph.
     """
-    return Graph.from_lists(job.for_each(lambda source: _prune(job.space.table, job.factor, source)))
+    table = job.space.tabulated_if_small(job.threads).table
+    return Graph.from_lists(job.for_each(lambda source: _prune(table, job.factor, source)))
 
 
 @allocating_kernel
 def _prune(table: np.ndarray, factor: float, source: int) -> np.ndarray:
     n = len(table)
-    limits, uncovered, left = np.empty(n), np.empty(n, np.int32), 0
-    for t in range(n):
-        limits[t] = between(table, source, t)
-        uncovered[left] = t
-        left += limits[t] > 0
+    limits, uncovered = np.empty(n), np.empty(n, np.int64)
+    left = list_targets(table, source, limits, uncovered)
     edges, degree = np.empty(n, np.int32), 0
     while left:
         nearest = uncovered[0]

@@ -6,7 +6,7 @@ from navindex.runtime.jit import inline, kernel, subroutine
 
 
 @subroutine
-def _squared_difference(rows: np.ndarray, u: int, t: int) -> float:
+def _squared_difference(rows: np.ndarray, u: np.int64, t: np.int64) -> float:
     # Four sums, because without fast-math one sum is a chain that the processor cannot overlap.
     a = b = c = e = 0.0
     x, y = rows[u], rows[t]
@@ -27,6 +27,17 @@ def between(table: np.ndarray, u: int, t: int) -> float:
     if table.itemsize == 8:
         return np.float64(table[np.uint64(u), np.uint64(t)])
     return _squared_difference(table, np.int64(u), np.int64(t))
+
+
+@subroutine
+def list_targets(table: np.ndarray, source: int, limits: np.ndarray, targets: np.ndarray) -> int:
+    """Fill `limits` with the values from `source`, and `targets` with the nodes at one above 0. Returns how many."""
+    count = 0
+    for t in range(len(table)):
+        limits[t] = between(table, source, t)
+        targets[count] = t
+        count += limits[t] > 0
+    return count
 
 
 @kernel

@@ -16,6 +16,7 @@ from navindex.spaces.matrices import as_distance_matrix, as_items, call_on_all_p
 Metric = str | Callable[[Any, Any], float]
 
 _PANEL_ENTRIES = 2**25
+_SMALL = 4096  # Points whose values take 128 MB.
 
 
 class Space:
@@ -68,6 +69,10 @@ class Space:
 
         thread_map(fill, spans(len(self), 32), threads)
         return Space(matrix, self.power)
+
+    def tabulated_if_small(self, threads: int | None = None) -> "Space":
+        """For a method that reads values many times. A very short row is quicker to subtract than a value to fetch."""
+        return self.tabulated(threads) if len(self) <= _SMALL and self.table.shape[1] > 4 else self
 
     @property
     def panel_height(self) -> int:

@@ -25,6 +25,7 @@ def test_slow_diskann_is_dense_on_the_tree_in_any_order_and_set_cover_is_not():
     assert (build_graph(points, method="slow-diskann").degrees >= 254).sum() == 256
     assert build_graph(points, method="greedy").degrees.max() <= 18
     assert build_graph(points, method="lazy").degrees.max() <= 18
+    assert build_graph(points, method="hybrid").degrees.mean() <= 45
 
 
 def test_navigability_is_set_cover():

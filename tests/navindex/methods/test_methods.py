@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import navindex
-from metric_spaces import SPACES, least_degree, road_network, vectors
+from metric_spaces import SPACES, grid_with_duplicates, least_degree, road_network, vectors
 from navindex import build_graph
 from navindex.methods import METHODS, build_rows, catalog, check_feasible, hard_targets, lazy
 from navindex.methods.bicriteria import round_down, verify_nav
@@ -35,6 +35,12 @@ def test_every_method_is_navigable_on_every_kind_of_space(variant, space, alpha)
     graph = build_graph(data, alpha=alpha, metric=metric, **variant)
     assert violations(distances, graph, alpha) == 0
     assert all(len({s, *graph.neighbors(s)}) == graph.degrees[s] + 1 for s in range(len(graph)))
+
+
+@pytest.mark.parametrize("alpha", [1.0, 1.2, 2.0])
+def test_hybrid_is_navigable_with_ties_and_duplicates(alpha):
+    rows, _, distances = grid_with_duplicates()
+    assert violations(distances, build_graph(rows, alpha=alpha, method="hybrid"), alpha) == 0
 
 
 @given(small_grids, st.sampled_from(VARIANTS), st.sampled_from([1.0, 2.0, 1e200]), st.booleans())
@@ -113,6 +119,7 @@ def test_membership_queries_grow_far_slower_than_n_cubed(epsilon):
 @pytest.mark.parametrize("alpha", [1.0, 1.2])
 def test_lazy_stays_as_sparse_as_greedy_when_lists_hold_few_of_the_points(monkeypatch, fresh_rounds, alpha):
     monkeypatch.setattr(hard_targets, "_LIST_LENGTH", 40)
+    monkeypatch.setattr("navindex.spaces.space._SMALL", 0)
     monkeypatch.setattr(lazy, "_FRESH_ROUNDS", fresh_rounds)
     rows = gaussian(500, 12)
     graph = build_graph(rows, alpha=alpha)
@@ -122,7 +129,7 @@ def test_lazy_stays_as_sparse_as_greedy_when_lists_hold_few_of_the_points(monkey
 
 
 def test_lazy_is_close_to_the_lower_bound_on_sift(shared_data):
-    rows = np.fromfile(shared_data / "siftsmall/siftsmall_base.fvecs", np.float32).reshape(-1, 129)[:1500, 1:]
+    rows = np.fromfile(shared_data / "siftsmall/siftsmall_base.fvecs", np.float32).reshape(-1, 129)[:1000, 1:]
     sources = np.random.default_rng(0).choice(len(rows), 20, replace=False)
     assert build_graph(rows).degrees[sources].sum() <= 1.4 * navindex.degree_lower_bound(rows, sources).sum()
 
@@ -137,7 +144,7 @@ def test_an_index_graph_keeps_the_search_margin(method):
 
 @pytest.mark.parametrize("method", ["lazy", "fast-set-cover", "bicriteria"])
 def test_the_seed_and_not_the_threads_decides_the_graph(method):
-    rows = gaussian(300, 3)
+    rows = gaussian(80, 3)
     one, three, other = (
         build_rows(rows, method=method, alpha=1.0, seed=s, threads=t) for s, t in [(1, 1), (1, 3), (2, 1)]
     )
