@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+
+import oracle
+from navindex.formats import read_vectors
+from navindex_eval import structure
+from navindex_eval.bench import Bench
+from navindex_eval.contestants.roster import FAMILIES, choose_entrants
+from navindex_eval.datasets.dataset import Source, prepare
+from navindex_eval.datasets.sources import SourceOptions, open_source
+
+
+@pytest.fixture(autouse=True)
+def thread_limits_are_restored():
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits():
+        yield
+
+
+def built(text, dataset, folder):
+    np.save(folder / "rows.npy", dataset.rows)
+    np.save(folder / "queries.npy", dataset.queries)
+    bench = Bench(*choose_entrants([text]), dataset.metric, folder)
+    bench.get_ready()
+    bench.build(2)
+    return bench
+
+
+@pytest.fixture(scope="module")
+def siftsmall(shared_data):
+    return prepare(open_source(str(shared_data / "siftsmall"), SourceOptions({})), 10, 100)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_recall_on_siftsmall_equals_a_naive_count(siftsmall, shared_data, tmp_path, family):
+    found = built(family, siftsmall, tmp_path).search(10, 10, 1)
+    distances = np.sqrt(oracle.scores(siftsmall.rows, siftsmall.queries))
+    tenth = read_vectors(shared_data / "siftsmall/siftsmall_groundtruth.ivecs")[:, 9]
+    hits = sum(distances[q, row] <= distances[q, tenth[q]] + 1e-3 for q in range(100) for row in set(found[q]) - {-1})
+    assert siftsmall.truth.recall(found) == hits / 1000
+    assert hits == 1000 if family == "faiss-flat" else hits > 500
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_contestant_answers_in_each_metric_and_again_after_loading(tmp_path, family, metric):
+    rows = oracle.gaussian(400, 12) * np.random.default_rng(0).uniform(1, 2, (400, 1)).astype("f4")
+    queries = oracle.gaussian(30, 12, 1)
+    bench = built(family, prepare(Source("x", rows, queries, metric=metric), 5, 30), tmp_path)
+    found = bench.search(5, 200, 1)
+    assert oracle.recall(rows, queries, found, metric) > 0.9
+    assert bench.save(tmp_path / "saved") > 400 * 12
+    bench.get_ready()
+    bench.load(tmp_path / "saved")
+    np.testing.assert_array_equal(bench.search(5, 200, 2), found)
+
+
+@pytest.mark.parametrize("text", ["navindex", "faiss-hnsw:M=4", "faiss-nsg:R=8", "faiss-pipnn:R=8", "hnswlib:M=4"])
+def test_a_graph_is_read_in_the_rows_order_and_its_violations_match_a_naive_count(tmp_path, text):
+    rows = oracle.gaussian(structure.SAMPLED_TARGETS, 8)
+    dataset = prepare(Source("x", rows, rows[:5]), 5, 5)
+    graph = built(text, dataset, tmp_path).graph()
+    distances = oracle.scores(rows, rows)
+    assert distances[np.repeat(np.arange(len(rows)), graph.degrees), graph.indices].mean() < 0.5 * distances.mean()
+    count = structure.violation_figures(dataset, graph, 1.0, 0)["count"]
+    assert count == oracle.vector_violations(rows, graph)
+    assert (count == 0) == (text == "navindex")
+
+
+@pytest.mark.parametrize("text", ["navindex", "hnswlib:M=3"])
+def test_rows_not_found_match_a_naive_count_and_a_copy_counts_as_found(tmp_path, text):
+    rows = np.tile(oracle.gaussian(300, 16), (2, 1))
+    bench = built(text, prepare(Source("x", rows, rows), 1, 600), tmp_path)
+    missed = np.count_nonzero(bench.search(1, 1, 1)[:, 0] % 300 != np.arange(600) % 300)
+    assert bench.count_not_found(1, 2, 1) == missed
+    assert (missed == 0) == (text == "navindex")
+
+
+def test_contestants_are_chosen_by_text():
+    def labels(*args, **options):
+        return [entrant.label for entrant in choose_entrants(*args, **options)]
+
+    assert labels(["hnswlib:M=16/32,ef_construction=200", "hnswlib"]) == ["hnswlib", "hnswlib:M=32"]
+    assert labels(["navindex", "navindex:certify=False"], alphas=[1, 1.2]) == [
+        "navindex",
+        "navindex:alpha=1.2",
+        "navindex:certify=false",
+    ]
+    wide = labels(None, wide=True)
+    assert {"navindex:method=lazy", "faiss-nsg:R=64", "symphonyqg:max_degree=64,nbits=8"} < set(wide)
+    assert labels(wide) == wide
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("annoy", "one of 'navindex'"),
+        ("hnswlib:m=3", "it has M, ef_construction"),
+        ("hnswlib:M=many", "M must be a number"),
+        ("navindex:alpha=0.5", "at least 1"),
+        ("navindex:method=magic", "one of 'hybrid'"),
+    ],
+)
+def test_a_bad_contestant_is_refused_before_any_work(text, message):
+    with pytest.raises(ValueError, match=message):
+        choose_entrants([text])
