@@ -68,8 +68,7 @@ def _hnsw(faiss: Any, rows: Rows, metric_type: int, recall: float) -> Any:
     faiss.copy_array_to_vector(neighbors.reshape(-1), hnsw.neighbors)
     if len(nodes):
         hnsw.entry_point, hnsw.max_level = int(positions[_most_central(nodes)]), 0
-        # Our beam is calibrated for many entry points and a re-ranking step; FAISS has neither.
-        hnsw.efSearch = max(_MIN_EF_SEARCH, 2 * rows.core.beam_for(10, recall))
+        hnsw.efSearch = max(_MIN_EF_SEARCH, rows.core.beam_for(10, recall))
     return index
 
 

@@ -114,7 +114,11 @@ class IndexIDMap(Index):
         return self._id_map.view()
 
     def _labels_at(self, positions: np.ndarray) -> np.ndarray:
-        return np.where(positions < 0, -1, self._id_map.view()[positions]) if self._id_map.size() else positions
+        if not self._id_map.size():
+            return positions
+        labels = self._id_map.view()[positions]
+        labels[positions < 0] = -1
+        return labels
 
     def _positions_of(self, labels: np.ndarray) -> np.ndarray:
         if len(labels):

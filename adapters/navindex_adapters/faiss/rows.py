@@ -99,8 +99,7 @@ class Rows:
 
     def build(self) -> None:
         """Bring the graph up to date."""
-        self.core.threads = settings.threads
-        self.core.build()
+        self._core_on_our_threads().build()
 
     def search(
         self, queries: np.ndarray, k: int, recall: float | None, allowed: np.ndarray | None
@@ -135,8 +134,7 @@ class Rows:
         limit, regular = self._sign * threshold, is_regular(queries)
         parts = list(self._scan_the_rest(queries, regular, limit, allowed))
         if len(numbers := np.flatnonzero(regular)) and limit > (0 if self.metric == "l2" else -np.inf):
-            self.core.threads = settings.threads
-            lims, scores, keys = self.core.range_search(
+            lims, scores, keys = self._core_on_our_threads().range_search(
                 queries[numbers], threshold, exact=recall is None, allow=self._keys_of_mask(allowed)
             )
             owners = np.repeat(numbers, np.diff(lims).astype(np.int64))
@@ -150,8 +148,14 @@ class Rows:
     def _search_core(
         self, queries: np.ndarray, k: int, recall: float | None, allowed: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        self.core.threads = settings.threads
-        return self.core.search(queries, k, recall=recall, exact=recall is None, allow=self._keys_of_mask(allowed))
+        allow = self._keys_of_mask(allowed)
+        return self._core_on_our_threads().search(queries, k, recall=recall, exact=recall is None, allow=allow)
+
+    def _core_on_our_threads(self) -> NavigableIndex:
+        # A search may build, and builds take their thread count only from the index.
+        if self.core.threads != settings.threads:
+            self.core.threads = settings.threads
+        return self.core
 
     def _scan_the_rest(
         self, queries: np.ndarray, regular: np.ndarray, limit: float, allowed: np.ndarray | None
@@ -187,8 +191,8 @@ class Rows:
         return keys
 
     def _positions_of_keys(self, keys: np.ndarray) -> np.ndarray:
-        positions = self._earlier_keys.searchsorted(keys) + np.maximum(keys - self._later_keys_from, 0)
+        """Counts the live keys up to each one, so the padding key -1 stays -1."""
+        positions = self._earlier_keys.searchsorted(keys, "right") + np.maximum(keys - self._later_keys_from, -1)
         if count := self._aside.size():
             positions += (self.aside_positions - np.arange(count)).searchsorted(positions, "right")
-        positions[keys < 0] = -1
         return positions

@@ -3,8 +3,9 @@
 import io
 import json
 import zipfile
+import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 from langchain_core.documents import Document
@@ -15,6 +16,7 @@ from navindex.storage.atomic import atomic_write
 
 _FORMAT = 1
 _SETTINGS, _DOCUMENTS, _INDEX = "store.json", "documents.jsonl", "vectors.navindex"
+_SIGNS_OF_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, RuntimeError, TypeError, ValueError)
 
 
 class Contents(NamedTuple):
@@ -36,7 +38,7 @@ def save(path: Path, contents: Contents) -> None:
                 member.write(_encode(key, document))
         if contents.vectors is not None:
             with archive.open(_INDEX, "w", force_zip64=True) as member:
-                contents.vectors.save(member)
+                contents.vectors.save(cast(BinaryIO, member))
 
 
 def load(path: Path) -> Contents:
@@ -45,7 +47,7 @@ def load(path: Path) -> Contents:
         try:
             with zipfile.ZipFile(file) as archive:
                 return _read(archive)
-        except (zipfile.BadZipFile, EOFError, LookupError, OSError, RuntimeError, TypeError, ValueError) as error:
+        except _SIGNS_OF_DAMAGE as error:
             raise IndexFileError(f"cannot read {path} as a NavigableVectorStore: {error}") from error
 
 

@@ -61,6 +61,19 @@ def test_the_graph_rides_in_a_trailer_that_faiss_ignores(description, metric, tm
     assert_same_answers(ours.read_index(path, recall=None), expected)
 
 
+def test_a_loaded_graph_that_still_has_removed_rows_goes_on_changing():
+    index, expected = filled(ours, "Nav"), filled(real, "Flat")
+    index.recall = 1.0
+    index.build()
+    for round in range(3):
+        for each in (index, expected):
+            each.remove_ids(np.arange(round, 200, 9))
+            each.add(gaussian(5, 12, seed=10 + round))
+        index = pickle.loads(pickle.dumps(index))
+        np.testing.assert_array_equal(index.reconstruct_n(), rows := expected.reconstruct_n())
+        np.testing.assert_array_equal(index.search(rows, 1)[1][:, 0], np.arange(len(rows)))
+
+
 def test_the_trailer_does_not_hold_the_vectors_again():
     rows = gaussian(500, 8) @ gaussian(8, 512, seed=1)
     assert ours.serialize_index(filled(ours, "Nav", rows=rows)).size < 1.6 * rows.nbytes

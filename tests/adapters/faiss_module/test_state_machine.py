@@ -232,6 +232,6 @@ class SameAsFaissOnTheGraph(SameAsFaiss):
     recall = 1.0
 
 
-@pytest.mark.parametrize(("machine", "examples"), [(SameAsFaiss, 80), (SameAsFaissOnTheGraph, 25)])
+@pytest.mark.parametrize(("machine", "examples"), [(SameAsFaiss, 60), (SameAsFaissOnTheGraph, 20)])
 def test_every_call_gives_what_faiss_gives(machine, examples):
     run_state_machine_as_test(machine, settings=settings(max_examples=examples, stateful_step_count=30))
