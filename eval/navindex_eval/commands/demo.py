@@ -1,7 +1,8 @@
 """Build a certified index on real vectors and compare it with FAISS. Nothing is downloaded.
 
-The vectors are patches of the two photographs that come with scikit-learn.
-hnswlib and SymphonyQG take part too, if they are installed.
+The vectors are patches of the two photographs that come with scikit-learn,
+each less its mean colour and compared by cosine. hnswlib and SymphonyQG take
+part too, if they are installed.
 """
 
 import argparse
@@ -17,12 +18,12 @@ from navindex_eval.plan import Plan
 from navindex_eval.runner import evaluate
 from navindex_eval.summary import lead
 
-_QUERIES = 1000
+_ROWS, _QUERIES = 21_000, 1000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, default=Path("out/demo"), metavar="DIR", help="default: out/demo")
-    parser.add_argument("--limit", type=positive, metavar="N", help="index only this many of the patches")
+    parser.add_argument("--limit", type=positive, default=_ROWS, metavar="N", help=f"rows to index (default: {_ROWS})")
 
 
 def run(args: argparse.Namespace) -> int:
