@@ -1,5 +1,6 @@
 """Sweep and repair in rounds, until the given sources cover the given targets."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from navindex.build.edges import Edges
 from navindex.build.executor import Executor, Job
-from navindex.build.repair import repair
+from navindex.build.repair import Repaired, repair
 from navindex.build.sweep import Uncovered, sweep_block
 from navindex.runtime.threads import spans
 from navindex.simd.dot import BLOCK
@@ -15,6 +16,7 @@ from navindex.simd.dot import BLOCK
 _PAIRS_A_NODE = 48  # A round is sized to find about this many uncovered pairs, which bounds its memory.
 _MIN_PAIRS = 2_000_000
 _GROWTH = 6
+_LEAST_EARLY_GAIN = 5
 _RUN = 8  # Neighbouring blocks go to one task, because an edge that covered one tends to cover the next.
 _REPAIR_PAIRS = 20_000
 
@@ -22,6 +24,11 @@ _REPAIR_PAIRS = 20_000
 class SweepRound(NamedTuple):
     edges: Edges
     sources: np.ndarray
+    coded: bool
+
+
+class RepairRound(NamedTuple):
+    least_gain: int
     coded: bool
 
 
@@ -42,23 +49,29 @@ def certify(
     waiting = np.ones(blocks if len(sources) else 0, bool)
     # The first round is safe even if no pair is covered, and its blocks are spread over the whole space.
     size, run, coded = max(1, budget // (BLOCK * max(len(sources), 1))), 1, True
+    left = Edges.none(nodes)
     while waiting.any():
         runs = _draw_runs(waiting, size, run, random)
         items = [np.concatenate([targets[block * BLOCK : (block + 1) * BLOCK] for block in blocks]) for blocks in runs]
         found = sweep(job, SweepRound(near.joined(cover), sources, coded), items, executor, advance)
-        cover = cover.joined(_repair_all(job, found, executor))
-        swept = sum(map(len, runs))
-        coded = coded and not codes_too_coarse(job, found, swept * len(sources))
-        size = max(1, min(_GROWTH * int(np.count_nonzero(~waiting)), swept * budget // max(len(found.sources), 1)))
-        size = blocks if 2 * np.count_nonzero(waiting) < 3 * size else size
+        # A target that shares an edge with few others can wait: later rounds may bring a better edge for it.
+        least_gain = _LEAST_EARLY_GAIN if waiting.any() and len(left.ends) < budget else 1
+        left = left.joined(Edges.from_pairs(found.sources, found.targets, nodes))
+        added, left = _repair_all(job, left, RepairRound(least_gain, coded), executor)
+        cover = cover.joined(added)
+        swept, done = sum(map(len, runs)), int(np.count_nonzero(~waiting))
+        size = max(1, min(_GROWTH * done, swept * budget // max(len(found.sources), 1)))
+        size = blocks if 2 * (blocks - done) < 3 * size else size
         run = int(np.clip(min(size, blocks) // 32, 1, _RUN))
+        coded = coded and not codes_too_coarse(job, found, swept * len(sources))
     return cover
 
 
 def codes_too_coarse(job: Job, found: Uncovered, panel_rows: int) -> bool:
     """Whether the exact checks cost more than a float32 panel would have. The figures are rough cycle counts."""
     d = job.geometry.points.rows.shape[1]
-    return found.exact_checks * (60 + d / 2) > panel_rows * (40 + 3 * d)
+    # Where many pairs are uncovered many are close calls too, but repair does away with both.
+    return (found.exact_checks - 20 * len(found.sources)) * (60 + d / 2) > panel_rows * (40 + 3 * d)
 
 
 def sweep(
@@ -91,25 +104,18 @@ def _sweep_task(job: Job, plan: SweepRound, targets: np.ndarray) -> Uncovered:
     return _merged([sweep_block(job.geometry, plan.edges, plan.sources, block, panel, work) for block in blocks])
 
 
-def _repair_all(job: Job, found: Uncovered, executor: Executor) -> Edges:
-    uncovered = Edges.from_pairs(found.sources, found.targets, len(job.near))
-    sources = np.flatnonzero(uncovered.degrees).astype(np.int32)
+def _repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executor) -> Repaired:
+    nodes, is_due = len(job.near), uncovered.degrees >= 2 * plan.least_gain - 1
+    sources = np.flatnonzero(is_due).astype(np.int32)
     if not len(sources):
-        return uncovered
-    starts = np.append(uncovered.starts[sources], len(uncovered.ends))
-    cuts = np.unique([*np.searchsorted(starts, np.arange(0, starts[-1], _REPAIR_PAIRS)), len(sources)])
-    items = [
-        (
-            sources[first:last],
-            Edges(starts[first : last + 1] - starts[first], uncovered.ends[starts[first] : starts[last]]),
-        )
-        for first, last in zip(cuts[:-1], cuts[1:], strict=True)
-    ]
-    parts = executor.map(_repair_task, job, None, items, lambda item: None)
-    degrees = np.zeros(len(job.near), np.int64)
-    degrees[sources] = np.concatenate([part.degrees for part in parts])
-    return Edges.from_degrees(degrees, np.concatenate([part.ends for part in parts]))
+        return Repaired(Edges.none(nodes), uncovered)
+    due = uncovered.pick(sources)
+    cuts = np.unique([*np.searchsorted(due.starts, np.arange(0, len(due.ends), _REPAIR_PAIRS)), len(sources)])
+    items = [(sources[first:last], due.between(first, last)) for first, last in itertools.pairwise(cuts)]
+    parts = executor.map(_repair_task, job, plan, items, lambda item: None)
+    added, left = (Edges.spread(lists, sources, nodes) for lists in zip(*parts, strict=True))
+    return Repaired(added, left.joined(uncovered.without(is_due)))
 
 
-def _repair_task(job: Job, shared: None, item: tuple[np.ndarray, Edges]) -> Edges:
-    return repair(job.geometry, job.near, *item)
+def _repair_task(job: Job, plan: RepairRound, item: tuple[np.ndarray, Edges]) -> Repaired:
+    return repair(job.geometry, job.near, *item, plan.least_gain, job.scratch(plan.coded)[0])

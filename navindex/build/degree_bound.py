@@ -12,7 +12,7 @@ import numpy as np
 from navindex.build.certify import SweepRound, sweep
 from navindex.build.edges import Edges
 from navindex.build.executor import Executor, Job, LocalExecutor
-from navindex.build.geometry import Geometry, exact_distance
+from navindex.build.geometry import Geometry, exact_covers, exact_distance
 from navindex.build.sweep import find_coverers
 from navindex.runtime.jit import kernel
 from navindex.runtime.progress import progress_bar
@@ -107,7 +107,4 @@ def _examine(job: Job, near: Edges, item: tuple[int, np.ndarray]) -> np.ndarray:
 @kernel
 def _mark_covered(geometry: Geometry, source: int, end: int, targets: np.ndarray, covered: np.ndarray) -> None:
     for place in range(len(targets)):
-        target = np.int64(targets[place])
-        covered[place] = geometry.ratio * exact_distance(geometry.points, end, target) < exact_distance(
-            geometry.points, source, target
-        )
+        covered[place] = exact_covers(geometry, source, end, np.int64(targets[place]))

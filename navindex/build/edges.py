@@ -1,5 +1,6 @@
 """Edge lists in the two shapes that builds use: ragged, and rows of fixed width."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,13 @@ class Edges(NamedTuple):
         real = near != np.arange(len(near), dtype=np.int32)[:, None]
         return cls.from_degrees(np.count_nonzero(real, axis=1), near[real])
 
+    @classmethod
+    def spread(cls, parts: Sequence["Edges"], sources: np.ndarray, nodes: int) -> "Edges":
+        """The lists in `parts`, one after another, as those of the rising `sources`."""
+        degrees = np.zeros(nodes, np.int64)
+        degrees[sources] = np.concatenate([part.degrees for part in parts])
+        return cls.from_degrees(degrees, np.concatenate([part.ends for part in parts]))
+
     @property
     def degrees(self) -> np.ndarray:
         return np.diff(self.starts)
@@ -57,6 +65,14 @@ class Edges(NamedTuple):
     def where(self, keep: np.ndarray) -> "Edges":
         """The edges for which `keep`, which has one flag an edge, is set."""
         return Edges(np.concatenate([[0], np.cumsum(keep, dtype=np.int64)])[self.starts], self.ends[keep])
+
+    def without(self, emptied: np.ndarray) -> "Edges":
+        """With no edges from the nodes whose flag is set."""
+        return Edges.from_degrees(np.where(emptied, 0, self.degrees), self.ends[np.repeat(~emptied, self.degrees)])
+
+    def between(self, first: int, stop: int) -> "Edges":
+        """The lists of a stretch of nodes."""
+        return Edges(self.starts[first : stop + 1] - self.starts[first], self.ends[self.starts[first] : self.starts[stop]])
 
     def pick(self, nodes: np.ndarray) -> "Edges":
         """The lists of `nodes`, in that order."""

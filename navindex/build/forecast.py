@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.build.certify import certify
+from navindex.build.certify import RepairRound, certify
 from navindex.build.edges import Edges
 from navindex.build.executor import Job, LocalExecutor
 from navindex.runtime.memory import memory_limit
@@ -34,7 +34,7 @@ class _TimedExecutor(LocalExecutor):
     def map(self, task, job, shared, items, done):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         start = time.perf_counter()
         results = super().map(task, job, shared, items, done)
-        self.seconds += time.perf_counter() - start if shared is None else 0.0
+        self.seconds += time.perf_counter() - start if isinstance(shared, RepairRound) else 0.0
         return results
 
 

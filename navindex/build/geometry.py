@@ -44,17 +44,7 @@ def rough_distance(geometry: Geometry, node: int, other: int, probes: Probes, la
     return distance
 
 
-@subroutine
-def covers(geometry: Geometry, source: int, end: int, target: int, probes: Probes, lane: int) -> bool:
-    """Whether the edge from `source` to `end` covers `target`, which is in `lane`. The answer is exact."""
-    if end == target:
-        return True
-    before, before_error = estimate(geometry.codes, source, probes, lane, False)
-    after, after_error = estimate(geometry.codes, end, probes, lane, False)
-    if geometry.ratio * (after + after_error) < before - before_error:
-        return True
-    if geometry.ratio * (after - after_error) >= before + before_error:
-        return False
-    return geometry.ratio * exact_distance(geometry.points, end, target) < exact_distance(
-        geometry.points, source, target
-    )
+@inline
+def exact_covers(geometry: Geometry, source: int, end: int, target: int) -> bool:
+    """Whether the edge from `source` to `end` covers `target`."""
+    return geometry.ratio * exact_distance(geometry.points, end, target) < exact_distance(geometry.points, source, target)

@@ -22,6 +22,7 @@ from navindex.simd.vector import (
     F32x64,
     I32x16,
     convert,
+    less,
     load,
     load_64,
     minimum,
@@ -43,6 +44,7 @@ class Panel(NamedTuple):
     bounds: np.ndarray  # (nodes, 64)
     slack: np.ndarray  # (nodes,)
     factor: Any  # For `shrink`: narrowing over the geometry's ratio, rounded down.
+    one: Any  # For `shrink`: narrowing alone.
     narrowing: float
     ceiling: float
     reach: float  # The norm within which nearly all centred nodes lie. Farther ones may hit the ceiling.
@@ -59,6 +61,7 @@ class Panel(NamedTuple):
             aligned_zeros((len(norms), BLOCK), dtype),
             aligned_zeros(len(norms), dtype),
             factor,
+            dtype(65535 if coded else narrowing),
             narrowing,
             _CODED_CEILING if coded else float(np.float32(_FLOAT_CEILING)),
             float(np.quantile(norms[:: 1 + len(norms) // 4096], 0.98)),
@@ -77,6 +80,19 @@ def _float_error(d: int) -> float:
 def cover_limits(panel: Panel, source: int) -> Any:
     """An edge surely covers the targets in the lanes where the bound of its end is below this."""
     return shrink(load_64(panel.bounds, source * BLOCK), panel.slack[source], panel.factor)
+
+
+@inline
+def sure_lanes(panel: Panel, source: int, end: int) -> int:
+    """The targets that the edge from `source` to `end` is proved to cover."""
+    return less(load_64(panel.bounds, end * BLOCK), cover_limits(panel, source))
+
+
+@inline
+def possible_lanes(panel: Panel, source: int, end: int) -> int:
+    """About those that it is not proved to miss: a guide for choosing edges, not a bound."""
+    lowest = shrink(load_64(panel.bounds, end * BLOCK), panel.slack[end], panel.one)
+    return less(lowest, shrink(load_64(panel.bounds, source * BLOCK), 0, panel.factor))
 
 
 @inline
@@ -112,7 +128,7 @@ def _aim_coded(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
     pack(probes, len(targets))
     scale = _CODED_CEILING / max((panel.reach + norm) ** 2, 1e-200)
     panel.block[SCALE], panel.block[_TARGET_NORM], panel.block[_TARGET_ERROR] = scale, norm, error
-    for lane in range(BLOCK):
+    for lane in range(len(targets)):
         probes.lanes[STEP, lane] = -2 * probes.stats[STEP, lane] * np.sqrt(scale)
         probes.lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * scale
 

@@ -1,158 +1,175 @@
 """Cover edges: greedy set cover of the targets that a sweep found, from cheap candidates.
 
-The candidates are the nearest of those targets and the nearest one's own neighbours. Estimates choose the edges, and
-the exact test says what each has covered.
+The candidates are the nearest of those targets, and nodes two steps from the source. Bounds choose each edge, and the
+exact test says what it has covered.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from navindex.build.edges import NEAR_WIDTH, Edges
-from navindex.build.geometry import Geometry, covers, rough_distance
-from navindex.codes.probes import Probes, probe_row
-from navindex.runtime.jit import kernel, subroutine
+from navindex.build.edges import Edges
+from navindex.build.geometry import Geometry, exact_covers, rough_distance
+from navindex.build.panel import Panel, aim, fill, possible_lanes, sure_lanes
+from navindex.codes.probes import probe_row
+from navindex.runtime.jit import inline, kernel, subroutine
 from navindex.simd.bits import count_bits, first_lanes, lowest_bit
 from navindex.simd.dot import BLOCK
 from navindex.simd.pool import EMPTY, TAG_MASK, clamped, clear, insert, make_key
 from navindex.spaces.points import prefetch_row
 
-_NEAREST = 24  # Targets that are candidates.
-_SAMPLE = BLOCK - 2  # Targets that vote.
-_SOURCE_LANE, _SPARE_LANE = BLOCK - 2, BLOCK - 1
-_PICKS_FROM_A_SAMPLE = 3  # After these, what is left of a sample says little about the rest.
+_NEAREST = 32  # Targets that are candidates.
+_CANDIDATES = 96
+_PER_TARGET = 12  # A source with few targets has little to gain from many candidates.
+_STALE_SHARE = 16  # Candidates are renewed when the best covers less than one in this many of the targets left.
+
+
+class Repaired(NamedTuple):
+    edges: Edges
+    left: Edges  # The targets that are still uncovered.
 
 
 class _Scratch(NamedTuple):
-    probes: Probes
     pool: np.ndarray
-    sample: np.ndarray
-    limits: np.ndarray  # For each sampled target, the squared distance within which an edge covers it.
     candidates: np.ndarray
-    masks: np.ndarray
-    owners: np.ndarray  # For each target, the place of an edge that covers it; -1 while there is none.
-    waiting: np.ndarray
+    listed: np.ndarray  # For each node, whether it is among the candidates.
+    sure: np.ndarray  # (candidates, blocks): masks of the targets that a candidate is known to cover
+    possible: np.ndarray
+    open_lanes: np.ndarray
+    picks: np.ndarray
 
 
-def repair(geometry: Geometry, near: np.ndarray, sources: np.ndarray, uncovered: Edges) -> Edges:
-    """For each of `sources`, edges that cover its list in `uncovered`, none of them redundant for that list."""
-    most, candidates = int(uncovered.degrees.max(initial=0)), _NEAREST + NEAR_WIDTH
+def repair(geometry: Geometry, near: np.ndarray, sources: np.ndarray, uncovered: Edges, least_gain: int, panel: Panel) -> Repaired:
+    """For each of `sources`, edges for its list in `uncovered`, for as long as one covers `least_gain` more targets."""
+    blocks = -(-int(uncovered.degrees.max()) // BLOCK)
     scratch = _Scratch(
-        Probes.empty(len(geometry.codes.centre)),
         np.empty(_NEAREST, np.int64),
-        np.empty(_SAMPLE, np.int64),
-        np.empty(_SAMPLE),
-        np.empty(candidates, np.int64),
-        np.empty(candidates, np.int64),
-        np.empty(most, np.int64),
-        np.empty(most, np.int64),
+        np.empty(_CANDIDATES + 1, np.int32),
+        np.zeros(len(near), np.uint8),
+        np.empty((_CANDIDATES, blocks), np.int64),
+        np.empty((_CANDIDATES, blocks), np.int64),
+        np.empty(blocks, np.int64),
+        np.empty(_CANDIDATES, np.int64),
     )
-    chosen = np.full(len(uncovered.ends), -1, np.int32)
-    _repair(geometry, near, sources, uncovered, scratch, chosen)
-    return Edges(uncovered.starts, chosen).where(chosen >= 0)
+    chosen, left = np.full(len(uncovered.ends), -1, np.int32), uncovered.ends.copy()
+    _repair(geometry, near, sources, Edges(uncovered.starts, left), least_gain, panel, scratch, chosen)
+    return Repaired(*(Edges(uncovered.starts, ends).where(ends >= 0) for ends in (chosen, left)))
 
 
 @kernel
 def _repair(
-    geometry: Geometry, near: np.ndarray, sources: np.ndarray, uncovered: Edges, scratch: _Scratch, chosen: np.ndarray
+    geometry: Geometry, near: np.ndarray, sources: np.ndarray, uncovered: Edges, least_gain: int, panel: Panel, scratch: _Scratch, chosen: np.ndarray
 ) -> None:
-    probes, owners, waiting = scratch.probes, scratch.owners, scratch.waiting
     for position in range(len(sources)):
         source, start, stop = np.int64(sources[position]), uncovered.starts[position], uncovered.starts[position + 1]
-        targets, edges = uncovered.ends[start:stop], chosen[start:stop]
-        probe_row(geometry.codes, source, probes, np.int64(_SOURCE_LANE))
-        for place in range(len(targets)):
-            prefetch_row(geometry.codes.values, targets[place])
-            owners[place], waiting[place] = -1, place
-        left, degree = len(targets), np.int64(0)
-        while left:
-            voters, candidates = _hold_vote(geometry, near, source, targets, left, scratch)
-            before, lanes = degree, first_lanes(voters)
-            while lanes and (voters == left or degree < before + _PICKS_FROM_A_SAMPLE):
-                winner = 0
-                for candidate in range(candidates):
-                    if count_bits(scratch.masks[candidate] & lanes) > count_bits(scratch.masks[winner] & lanes):
-                        winner = candidate
-                claimed, covered = scratch.masks[winner] & lanes, 0
-                if not claimed:
-                    break
-                scratch.masks[winner] = 0
-                while claimed:
-                    lane = lowest_bit(claimed)
-                    claimed &= claimed - 1
-                    place = scratch.sample[lane]
-                    if covers(geometry, source, scratch.candidates[winner], np.int64(targets[place]), probes, lane):
-                        covered |= 1 << lane
-                        owners[place] = degree
-                if covered:
-                    edges[degree] = scratch.candidates[winner]
-                    lanes, degree = lanes & ~covered, degree + 1
+        targets, left, degree, picks = uncovered.ends[start:stop], stop - start, 0, 1
+        while left and picks:
+            count = _mark_candidates(geometry, near, source, targets[:left], panel, scratch)
+            picks = _pick(geometry, source, targets[:left], count, least_gain, scratch)
+            for pick in range(picks):
+                if not _is_redundant(scratch, pick, picks, (left + BLOCK - 1) // BLOCK):
+                    chosen[start + degree] = scratch.candidates[scratch.picks[pick]]
+                    degree += 1
             still = 0
-            for place in waiting[:left]:
-                if owners[place] < 0:
-                    owners[place] = _coverer(geometry, source, edges, before, degree, np.int64(targets[place]), probes)
-                waiting[still] = place
-                still += owners[place] < 0
+            for place in range(left):
+                target, targets[place] = targets[place], -1
+                if (scratch.open_lanes[place // BLOCK] >> (place % BLOCK)) & 1:
+                    targets[still] = target
+                    still += 1
             left = still
-        for edge in range(degree - 1):
-            end, edges[edge] = edges[edge], -1
-            for place in range(len(targets)):
-                if owners[place] == edge:
-                    other = _coverer(geometry, source, edges, np.int64(0), degree, np.int64(targets[place]), probes)
-                    if other < 0:
-                        edges[edge] = end
-                        break
-                    owners[place] = other
+            if left < 2 * least_gain - 1:
+                break
 
 
 @subroutine
-def _coverer(
-    geometry: Geometry, source: int, edges: np.ndarray, start: int, stop: int, target: int, probes: Probes
-) -> int:
-    """The place of an edge from `start` to `stop` that covers `target`, or -1."""
-    probe_row(geometry.codes, target, probes, np.int64(_SPARE_LANE))
-    for edge in range(start, stop):
-        if edges[edge] >= 0 and covers(geometry, source, np.int64(edges[edge]), target, probes, np.int64(_SPARE_LANE)):
-            return edge
-    return -1
-
-
-@subroutine
-def _hold_vote(
-    geometry: Geometry, near: np.ndarray, source: int, targets: np.ndarray, left: int, scratch: _Scratch
-) -> tuple[int, int]:
-    """Sample the waiting targets, list candidates, and mask the targets that each seems to cover. Returns both counts."""
-    probes, pool = scratch.probes, scratch.pool
+def _mark_candidates(geometry: Geometry, near: np.ndarray, source: int, targets: np.ndarray, panel: Panel, scratch: _Scratch) -> int:
+    """List the candidates, nearest targets first, and mask what the bounds say that each covers. Returns how many."""
+    pool, candidates, listed, lane = scratch.pool, scratch.candidates, scratch.listed, np.int64(0)
+    for target in targets[:BLOCK]:
+        prefetch_row(geometry.codes.values, target)
+        prefetch_row(geometry.codes.stats, target)
+    probe_row(geometry.codes, source, panel.probes, lane)
     clear(pool, 0, _NEAREST)
-    for place in scratch.waiting[:left]:
-        length = rough_distance(geometry, targets[place], source, probes, _SOURCE_LANE)
+    for place in range(len(targets)):
+        length = rough_distance(geometry, targets[place], source, panel.probes, lane)
         insert(pool, 0, _NEAREST, make_key(clamped(length * geometry.codes.unit**2), place))
-    candidates = 0
-    for key in pool:
-        if key != EMPTY:
-            scratch.candidates[candidates] = targets[key & TAG_MASK]
-            candidates += 1
-    if left > 1:
-        for end in near[scratch.candidates[0]]:
-            if end != source and end != scratch.candidates[0]:
-                prefetch_row(geometry.codes.values, end)
-                prefetch_row(geometry.codes.stats, end)
-                scratch.candidates[candidates] = end
-                candidates += 1
-    voters = min(left, _SAMPLE)
-    for lane in range(voters):
-        # The nearest target always votes. It is a candidate and covers itself, so every vote makes progress.
-        place = pool[0] & TAG_MASK if lane == 0 and voters < left else scratch.waiting[lane * left // voters]
-        scratch.sample[lane] = place
-        probe_row(geometry.codes, np.int64(targets[place]), probes, lane)
-        scratch.limits[lane] = rough_distance(geometry, source, targets[place], probes, lane) / geometry.ratio
-    for candidate in range(candidates):
-        end, mask = scratch.candidates[candidate], 0
-        for lane in range(voters):
-            target = targets[scratch.sample[lane]]
-            mask |= (
-                np.int64((end == target) | (rough_distance(geometry, end, target, probes, lane) < scratch.limits[lane]))
-                << lane
-            )
-        scratch.masks[candidate] = mask
-    return voters, candidates
+    count, wanted, listed[source] = 0, min(_CANDIDATES, 1 + _PER_TARGET * (len(targets) - 1)), 1
+    while count < _NEAREST and pool[count] != EMPTY:
+        candidates[count] = targets[pool[count] & TAG_MASK]
+        listed[candidates[count]] = 1
+        count += 1
+    nearest = count
+    for end in near[source]:
+        listed[end] = 1
+    for slot in range(near.shape[1]):
+        for step in range(HOPS + TOPS):
+            end = near[near[source, step] if step < HOPS else candidates[min(step - HOPS, nearest - 1)], slot]
+            if count < wanted and not listed[end]:
+                candidates[count], listed[end], count = end, 1, count + 1
+    for end in near[source]:
+        listed[end] = 0
+    candidates[count] = source
+    for end in candidates[: count + 1]:
+        listed[end] = 0
+    for block in range((len(targets) + BLOCK - 1) // BLOCK):
+        members = targets[block * BLOCK : (block + 1) * BLOCK]
+        aim(panel, geometry, members)
+        fill(panel, geometry, candidates[: count + 1])
+        scratch.open_lanes[block] = first_lanes(len(members))
+        for candidate in range(count):
+            scratch.sure[candidate, block] = sure_lanes(panel, source, candidates[candidate]) & first_lanes(len(members))
+            scratch.possible[candidate, block] = possible_lanes(panel, source, candidates[candidate])
+    for candidate in range(nearest):  # A target covers itself, so there is always a candidate that makes progress.
+        place = pool[candidate] & TAG_MASK
+        scratch.sure[candidate, place // BLOCK] |= 1 << (place % BLOCK)
+        scratch.possible[candidate, place // BLOCK] |= 1 << (place % BLOCK)
+    return count
+
+HOPS, TOPS = 4, 2
+
+@subroutine
+def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, least_gain: int, scratch: _Scratch) -> int:
+    """Greedy set cover, until the candidates are stale. Returns how many it picked."""
+    sure, possible, open_lanes = scratch.sure, scratch.possible, scratch.open_lanes
+    blocks, left, picks = (len(targets) + BLOCK - 1) // BLOCK, len(targets), 0
+    while left:
+        winner = most = 0
+        for candidate in range(count):
+            votes = 0
+            for block in range(blocks):
+                votes += count_bits(sure[candidate, block] & open_lanes[block])
+                votes += count_bits(possible[candidate, block] & open_lanes[block])
+            if votes > most:
+                winner, most = candidate, votes
+        if most < 2 * least_gain - 1 or (picks and len(targets) > _NEAREST and most * _STALE_SHARE < 2 * left):
+            break
+        gain = 0
+        for block in range(blocks):
+            doubtful = possible[winner, block] & ~sure[winner, block] & open_lanes[block]
+            while doubtful:
+                lane = lowest_bit(doubtful)
+                doubtful &= doubtful - 1
+                if exact_covers(geometry, source, np.int64(scratch.candidates[winner]), np.int64(targets[block * BLOCK + lane])):
+                    sure[winner, block] |= 1 << lane
+            possible[winner, block] = sure[winner, block]
+            gain += count_bits(sure[winner, block] & open_lanes[block])
+        if 4 * gain >= most:  # Otherwise the bounds flattered it, and it stands again on its true count.
+            for block in range(blocks):
+                open_lanes[block] &= ~sure[winner, block]
+            scratch.picks[picks], picks, left = winner, picks + 1, left - gain
+    return picks
+
+
+@inline
+def _is_redundant(scratch: _Scratch, pick: int, picks: int, blocks: int) -> bool:
+    """Whether the other picks cover all that this one does. If so it stops counting."""
+    sure, candidate = scratch.sure, scratch.picks[pick]
+    for block in range(blocks):
+        alone = sure[candidate, block]
+        for other in range(picks):
+            alone &= ~sure[scratch.picks[other], block] if other != pick else -1
+        if alone:
+            return False
+    for block in range(blocks):
+        sure[candidate, block] = 0
+    return True

@@ -8,7 +8,7 @@ from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes, padded, q
 from navindex.runtime.jit import inline, subroutine
 from navindex.runtime.memory import aligned_zeros
 from navindex.simd.dot import BLOCK, TILE_ROWS, dot_bytes, dot_tile
-from navindex.simd.vector import F32x16, I8x64, I32x16, U8x64, convert, load, splat, store, total
+from navindex.simd.vector import F32x16, I8x64, I32x16, U8x64, convert, load, peek, poke, splat, store, total
 
 # Rows of `stats` after those of ByteCodes. A score is the estimate plus OFFSET; UNIT is the lane's own.
 BIAS, OFFSET, UNIT = 4, 5, 6
@@ -88,14 +88,11 @@ def estimate(codes: ByteCodes, row: int, probes: Probes, lane: int, by_product: 
 
 @subroutine
 def pack(probes: Probes, count: int) -> None:
-    """Lay the first `count` lanes out for tiles. The other lanes repeat the last."""
+    """Lay the first `count` lanes out for tiles. The others keep what they held, and their results mean nothing."""
     words = probes.signed.view(np.int32)
-    for lane in range(BLOCK):
-        source = min(lane, count - 1)
+    for lane in range(count):
         for group in range(words.shape[1]):
-            probes.packed[group * BLOCK + lane] = words[source, group]
-        for column in range(len(probes.stats)):
-            probes.stats[column, lane] = probes.stats[column, source]
+            poke(probes.packed, group * BLOCK + lane, peek(words, lane * words.shape[1] + group))
         probes.biases[lane] = probes.stats[BIAS, lane]
 
 

@@ -27,7 +27,7 @@ def shortlist(
     pack(probes, count)
     size, unit, lanes = pools.shape[1], codes.unit, probes.lanes
     clear(pools, 0, count * size)
-    for lane in range(BLOCK):
+    for lane in range(count):
         lane_unit = probes.stats[UNIT, lane]
         norm = probes.stats[NORM, lane] * lane_unit
         lanes[STEP, lane] = -2 * probes.stats[STEP, lane] * lane_unit

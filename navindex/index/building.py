@@ -122,7 +122,7 @@ def _changed(
     is_new = first_equal == points.row_of
     is_new[node_rows] = False
     new_rows = points.row_of[is_new]
-    cover = cover.where(np.repeat(~overgrown, cover.degrees)) if certified else Edges.none(len(near))
+    cover = cover.without(overgrown) if certified else Edges.none(len(near))
     wiring, order = extend(points.pick(np.concatenate([node_rows, new_rows])), near, cover, stale, options, certified)
     network = _network(snapshot, settings, wiring, next_copy, options)
     solved = np.pad(np.where(overgrown, -1, built.solved_sizes[kept]), (0, len(new_rows)), constant_values=-1)[order]
