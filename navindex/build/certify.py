@@ -8,12 +8,13 @@ import numpy as np
 
 from navindex.build.edges import Edges
 from navindex.build.executor import Executor, Job
-from navindex.build.repair import Repaired, repair
-from navindex.build.sweep import Uncovered, sweep_block
+from navindex.build.panel import BYTES, FLOATS, WORDS
+from navindex.build.repair import PANEL_ROWS, Repaired, repair
+from navindex.build.sweep import Uncovered, sweep_targets
 from navindex.runtime.threads import spans
 from navindex.simd.dot import BLOCK
 
-_PAIRS_A_NODE = 48  # A round is sized to find about this many uncovered pairs, which bounds its memory.
+_PAIRS_A_NODE = 64  # A round is sized to find about this many uncovered pairs, which bounds its memory.
 _MIN_PAIRS = 2_000_000
 _GROWTH = 6
 _LEAST_EARLY_GAIN = 5
@@ -24,12 +25,12 @@ _REPAIR_PAIRS = 20_000
 class SweepRound(NamedTuple):
     edges: Edges
     sources: np.ndarray
-    coded: bool
+    precision: int
 
 
 class RepairRound(NamedTuple):
     least_gain: int
-    coded: bool
+    precision: int
 
 
 def certify(
@@ -48,30 +49,31 @@ def certify(
     blocks = -(-len(targets) // BLOCK)
     waiting = np.ones(blocks if len(sources) else 0, bool)
     # The first round is safe even if no pair is covered, and its blocks are spread over the whole space.
-    size, run, coded = max(1, budget // (BLOCK * max(len(sources), 1))), 1, True
+    size, run, precision = max(1, budget // (BLOCK * max(len(sources), 1))), 1, BYTES
     left = Edges.none(nodes)
     while waiting.any():
         runs = _draw_runs(waiting, size, run, random)
         items = [np.concatenate([targets[block * BLOCK : (block + 1) * BLOCK] for block in blocks]) for blocks in runs]
-        found = sweep(job, SweepRound(near.joined(cover), sources, coded), items, executor, advance)
+        found = sweep(job, SweepRound(near.joined(cover), sources, precision), items, executor, advance)
         # A target that shares an edge with few others can wait: later rounds may bring a better edge for it.
         least_gain = _LEAST_EARLY_GAIN if waiting.any() and len(left.ends) < budget else 1
         left = left.joined(Edges.from_pairs(found.sources, found.targets, nodes))
-        added, left = _repair_all(job, left, RepairRound(least_gain, coded), executor)
+        added, left = _repair_all(job, left, RepairRound(least_gain, max(precision, WORDS)), executor)
         cover = cover.joined(added)
         swept, done = sum(map(len, runs)), int(np.count_nonzero(~waiting))
         size = max(1, min(_GROWTH * done, swept * budget // max(len(found.sources), 1)))
         size = blocks if 2 * (blocks - done) < 3 * size else size
         run = int(np.clip(min(size, blocks) // 32, 1, _RUN))
-        coded = coded and not codes_too_coarse(job, found, swept * len(sources))
+        precision += _is_too_coarse(job, precision, found, swept * len(sources))
     return cover
 
 
-def codes_too_coarse(job: Job, found: Uncovered, panel_rows: int) -> bool:
-    """Whether the exact checks cost more than a float32 panel would have. The figures are rough cycle counts."""
+def _is_too_coarse(job: Job, precision: int, found: Uncovered, panel_rows: int) -> bool:
+    """Whether the exact checks cost more than the next finer panel would have. The figures are rough cycle counts."""
     d = job.geometry.points.rows.shape[1]
     # Where many pairs are uncovered many are close calls too, but repair does away with both.
-    return (found.exact_checks - 20 * len(found.sources)) * (60 + d / 2) > panel_rows * (40 + 3 * d)
+    lasting_checks = found.exact_checks - 25 * len(found.sources)
+    return precision != FLOATS and lasting_checks * (150 + d) > panel_rows * (150 if precision == BYTES else 100 + 3 * d)
 
 
 def sweep(
@@ -81,7 +83,7 @@ def sweep(
     bare = np.flatnonzero(plan.edges.degrees == 0)
     if len(bare):  # The kernel needs an edge at each source, and a loop covers nothing.
         plan = plan._replace(edges=plan.edges.joined(Edges.from_pairs(bare, bare, len(job.near))))
-    return _merged(executor.map(_sweep_task, job, plan, items, lambda item: advance(len(item) * len(plan.sources))))
+    return Uncovered.merged(executor.map(_sweep_task, job, plan, items, lambda item: advance(len(item) * len(plan.sources))))
 
 
 def _draw_runs(waiting: np.ndarray, size: int, run: int, random: np.random.Generator) -> list[np.ndarray]:
@@ -93,15 +95,8 @@ def _draw_runs(waiting: np.ndarray, size: int, run: int, random: np.random.Gener
     return drawn
 
 
-def _merged(parts: list[Uncovered]) -> Uncovered:
-    sources, targets, checks = zip(*parts, strict=True)
-    return Uncovered(np.concatenate(sources), np.concatenate(targets), sum(checks))
-
-
 def _sweep_task(job: Job, plan: SweepRound, targets: np.ndarray) -> Uncovered:
-    panel, work = job.scratch(plan.coded)
-    blocks = (targets[slice(*span)] for span in spans(len(targets), BLOCK))
-    return _merged([sweep_block(job.geometry, plan.edges, plan.sources, block, panel, work) for block in blocks])
+    return sweep_targets(job.geometry, plan.edges, plan.sources, targets, job.panel(plan.precision), job.workspace())
 
 
 def _repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executor) -> Repaired:
@@ -118,4 +113,4 @@ def _repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executo
 
 
 def _repair_task(job: Job, plan: RepairRound, item: tuple[np.ndarray, Edges]) -> Repaired:
-    return repair(job.geometry, job.near, *item, plan.least_gain, job.scratch(plan.coded)[0])
+    return repair(job.geometry, job.near, *item, plan.least_gain, job.panel(plan.precision, PANEL_ROWS))

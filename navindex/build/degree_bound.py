@@ -13,6 +13,7 @@ from navindex.build.certify import SweepRound, sweep
 from navindex.build.edges import Edges
 from navindex.build.executor import Executor, Job, LocalExecutor
 from navindex.build.geometry import Geometry, exact_covers, exact_distance
+from navindex.build.panel import WORDS
 from navindex.build.sweep import find_coverers
 from navindex.runtime.jit import kernel
 from navindex.runtime.progress import progress_bar
@@ -59,9 +60,8 @@ def _measure(geometry: Geometry, sources: np.ndarray, ends: np.ndarray, lengths:
 
 def coverers(job: Job, source: int, targets: np.ndarray) -> np.ndarray:
     """For each node, a mask of those of up to 64 `targets` that an edge from `source` to it would cover."""
-    panel, work = job.scratch(True)
     masks = np.empty(len(job.near), np.int64)
-    find_coverers(job.geometry, source, targets, panel, work.nodes, masks)
+    find_coverers(job.geometry, source, targets, job.panel(WORDS), job.workspace().nodes, masks)
     return masks.view(np.uint64)
 
 
@@ -92,7 +92,7 @@ def _examine(job: Job, near: Edges, item: tuple[int, np.ndarray]) -> np.ndarray:
     for count in sorted({min(len(edges), BLOCK), min(len(edges), 16 * BLOCK)}):
         if len(edges) <= factor * _packing_bound(job, source, edges[:count]):
             return edges
-    plan = SweepRound(near, np.array([source], np.int32), True)
+    plan = SweepRound(near, np.array([source], np.int32), WORDS)
     left = sweep(job, plan, [job.geometry.nodes], LocalExecutor(1), lambda pairs: None).targets
     counts, chosen = _count_covered(job, source, left), []
     while len(left) and len(chosen) < len(edges):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 from navindex.build.geometry import Geometry
-from navindex.build.panel import Panel
+from navindex.build.panel import PRECISIONS, Panel
 from navindex.build.sweep import Workspace
 from navindex.runtime.memory import aligned_copy
 from navindex.runtime.threads import thread_map
@@ -20,11 +20,17 @@ class Job:
         self.geometry, self.near = geometry, near
         self._local = threading.local()
 
-    def scratch(self, coded: bool) -> tuple[Panel, Workspace]:
-        if getattr(self._local, "coded", None) != coded:
-            self._local.scratch = Panel.empty(self.geometry, coded), Workspace.empty(len(self.near))
-            self._local.coded = coded
-        return self._local.scratch
+    def panel(self, precision: int, rows: int | None = None) -> Panel:
+        """This thread's panel with a row for each node, or with `rows`."""
+        panels = self._local.__dict__.setdefault("panels", {})
+        if rows not in panels or panels[rows].bounds.dtype != PRECISIONS[precision]:
+            panels[rows] = Panel.empty(self.geometry, precision, rows or len(self.near))
+        return panels[rows]
+
+    def workspace(self) -> Workspace:
+        if not hasattr(self._local, "workspace"):
+            self._local.workspace = Workspace.empty(len(self.near), len(self.geometry.codes.centre))
+        return self._local.workspace
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle_job, (self.geometry, self.near)

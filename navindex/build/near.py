@@ -14,7 +14,7 @@ from navindex.simd.dot import BLOCK
 from navindex.simd.pool import EMPTY, TAG_MASK, clamped, clear, insert, make_key
 from navindex.spaces.points import prefetch_row
 
-SHORTLIST = 64
+SHORTLIST = 128
 _OWN_LANE = BLOCK - 1
 
 

@@ -20,6 +20,7 @@ from navindex.spaces.points import prefetch_row
 
 _NEAREST = 32  # Targets that are candidates.
 _CANDIDATES = 96
+PANEL_ROWS = _CANDIDATES + 1  # The source follows the candidates.
 _PER_TARGET = 12  # A source with few targets has little to gain from many candidates.
 _STALE_SHARE = 16  # Candidates are renewed when the best covers less than one in this many of the targets left.
 
@@ -32,6 +33,7 @@ class Repaired(NamedTuple):
 class _Scratch(NamedTuple):
     pool: np.ndarray
     candidates: np.ndarray
+    panel_rows: np.ndarray
     listed: np.ndarray  # For each node, whether it is among the candidates.
     sure: np.ndarray  # (candidates, blocks): masks of the targets that a candidate is known to cover
     possible: np.ndarray
@@ -44,7 +46,8 @@ def repair(geometry: Geometry, near: np.ndarray, sources: np.ndarray, uncovered:
     blocks = -(-int(uncovered.degrees.max()) // BLOCK)
     scratch = _Scratch(
         np.empty(_NEAREST, np.int64),
-        np.empty(_CANDIDATES + 1, np.int32),
+        np.empty(PANEL_ROWS, np.int32),
+        np.arange(PANEL_ROWS, dtype=np.int32),
         np.zeros(len(near), np.uint8),
         np.empty((_CANDIDATES, blocks), np.int64),
         np.empty((_CANDIDATES, blocks), np.int64),
@@ -111,14 +114,16 @@ def _mark_candidates(geometry: Geometry, near: np.ndarray, source: int, targets:
     candidates[count] = source
     for end in candidates[: count + 1]:
         listed[end] = 0
+        prefetch_row(geometry.codes.values, end)
+        prefetch_row(geometry.codes.stats, end)
     for block in range((len(targets) + BLOCK - 1) // BLOCK):
         members = targets[block * BLOCK : (block + 1) * BLOCK]
         aim(panel, geometry, members)
-        fill(panel, geometry, candidates[: count + 1])
+        fill(panel, geometry, candidates[: count + 1], scratch.panel_rows)
         scratch.open_lanes[block] = first_lanes(len(members))
         for candidate in range(count):
-            scratch.sure[candidate, block] = sure_lanes(panel, source, candidates[candidate]) & first_lanes(len(members))
-            scratch.possible[candidate, block] = possible_lanes(panel, source, candidates[candidate])
+            scratch.sure[candidate, block] = sure_lanes(panel, count, candidate) & first_lanes(len(members))
+            scratch.possible[candidate, block] = possible_lanes(panel, count, candidate)
     for candidate in range(nearest):  # A target covers itself, so there is always a candidate that makes progress.
         place = pool[candidate] & TAG_MASK
         scratch.sure[candidate, place // BLOCK] |= 1 << (place % BLOCK)

@@ -7,16 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navindex.build.doubts import Doubts, load_directions, settle
 from navindex.build.edges import Edges
 from navindex.build.geometry import Geometry, exact_distance
-from navindex.build.panel import SCALE, Panel, aim, cover_limits, fill, lower_bound
+from navindex.build.panel import SCALE, Panel, aim, cover_limits, fill, lower_bound, sure_lanes, upper_bound
 from navindex.runtime.jit import inline, kernel, subroutine
+from navindex.runtime.threads import spans
 from navindex.simd.bits import first_lanes, lowest_bit
 from navindex.simd.dot import BLOCK
-from navindex.simd.vector import less, load_64, minimum, peek, poke
+from navindex.simd.vector import less, load_64, minimum, peek, poke, prefetch
+from navindex.spaces.points import prefetch_row
 
-_CHUNK = 512  # Sources that go through the waves together. Their loads are independent, so cache misses overlap.
-_WAVE = 4  # Edges tried at a time.
+_CHUNK = 256  # Sources that go through the waves together. Their loads are independent, so cache misses overlap.
+_WAVE = 8  # Edges tried at a time.
+_AHEAD = 4  # How many sources ahead a wave prefetches.
 _GUESS_LANE = BLOCK // 2
 
 
@@ -27,42 +31,48 @@ class Uncovered(NamedTuple):
     targets: np.ndarray
     exact_checks: int
 
+    @classmethod
+    def merged(cls, parts: list["Uncovered"]) -> "Uncovered":
+        sources, targets, checks = zip(*parts, strict=True)
+        return cls(np.concatenate(sources), np.concatenate(targets), sum(checks))
+
 
 class Workspace(NamedTuple):
     nodes: np.ndarray  # 0, 1, 2, ...
-    guess: np.ndarray  # For each source, the place in its list of the edge that did best on the last block.
+    guess: np.ndarray  # For each source, the end of the edge that did best on the last block, or the source itself.
     filled: np.ndarray  # Whether a node's row of the panel is computed.
     wanted: np.ndarray
     waiting: np.ndarray
     open_lanes: np.ndarray
-    found_sources: np.ndarray
-    found_lanes: np.ndarray
+    doubts: Doubts
 
     @classmethod
-    def empty(cls, nodes: int) -> "Workspace":
+    def empty(cls, nodes: int, dimensions: int) -> "Workspace":
         return cls(
             np.arange(nodes, dtype=np.int32),
-            np.zeros(nodes, np.int32),
+            np.empty(nodes, np.int32),
             np.zeros(nodes, np.uint8),
             np.empty(_CHUNK * _WAVE + 1, np.int32),
             np.empty(_CHUNK, np.int32),
             np.empty(_CHUNK, np.int64),
-            np.empty(nodes, np.int32),
-            np.empty(nodes, np.int64),
+            Doubts.empty(nodes, dimensions),
         )
 
 
-def sweep_block(
-    geometry: Geometry, edges: Edges, sources: np.ndarray, targets: np.ndarray, panel: Panel, work: Workspace
-) -> Uncovered:
-    """Check `sources`, each of which has an edge, against up to 64 `targets`."""
+def sweep_targets(geometry: Geometry, edges: Edges, sources: np.ndarray, targets: np.ndarray, panel: Panel, work: Workspace) -> Uncovered:
+    """Check `sources`, each of which has an edge, against `targets`, a block at a time."""
     # Few sources need few rows of the panel, and which ones shows only as their edges are tried.
-    on_demand = len(sources) * 5 < len(work.nodes)
-    if on_demand:
-        work.filled.fill(0)
-    found, exact_checks = _sweep_block(geometry, edges, sources, targets, panel, work, on_demand)
-    pairs = np.flatnonzero(np.unpackbits(work.found_lanes[:found].view(np.uint8), bitorder="little"))
-    return Uncovered(work.found_sources[pairs // BLOCK], targets[pairs % BLOCK], exact_checks)
+    on_demand, doubts, parts = len(sources) * 5 < len(work.nodes), work.doubts, []
+    work.guess[sources] = sources
+    for span in spans(len(targets), BLOCK):
+        block = targets[slice(*span)]
+        if on_demand:
+            work.filled.fill(0)
+        doubts.checks[0] = 0
+        count = _sweep_block(geometry, edges, sources, block, panel, work, on_demand)
+        pairs = np.flatnonzero(np.unpackbits(doubts.lanes[:count].view(np.uint8), bitorder="little").view(bool))
+        parts.append(Uncovered(doubts.sources[pairs // BLOCK], block[pairs % BLOCK], int(doubts.checks[0])))
+    return Uncovered.merged(parts)
 
 
 @inline
@@ -73,132 +83,93 @@ def _want(work: Workspace, node: int, count: int) -> int:
     return count
 
 
-@inline
-def _guessed_end(edges: Edges, work: Workspace, source: int) -> int:
-    # The guess may date from another list of edges, so it is kept inside this one.
-    return peek(
-        edges.ends, min(peek(edges.starts, source) + peek(work.guess, source), peek(edges.starts, source + 1) - 1)
-    )
-
-
 @kernel
 def _sweep_block(
-    geometry: Geometry,
-    edges: Edges,
-    sources: np.ndarray,
-    targets: np.ndarray,
-    panel: Panel,
-    work: Workspace,
-    on_demand: bool,
-) -> tuple[int, int]:
+    geometry: Geometry, edges: Edges, sources: np.ndarray, targets: np.ndarray, panel: Panel, work: Workspace, on_demand: bool
+) -> int:
+    """List in `work.doubts` the sources with the lanes that they leave uncovered. Returns how many."""
     aim(panel, geometry, targets)
     if not on_demand:
-        fill(panel, geometry, work.nodes)
-    bounds, all_lanes = panel.bounds, first_lanes(len(targets))
-    found = exact_checks = 0
+        fill(panel, geometry, work.nodes, work.nodes)
+    all_lanes, found, has_directions = first_lanes(len(targets)), np.int64(0), False
     for start in range(0, len(sources), _CHUNK):
-        chunk = sources[start : start + _CHUNK]
-        if on_demand:
-            wanted = 0
-            for source in chunk:
-                wanted = _want(work, _guessed_end(edges, work, source), _want(work, source, wanted))
-            fill(panel, geometry, work.wanted[:wanted])
-        count = 0
-        for source in chunk:
-            end = _guessed_end(edges, work, source)
-            lanes = all_lanes & ~less(load_64(bounds, end * BLOCK), cover_limits(panel, source))
-            poke(work.waiting, count, source)
-            poke(work.open_lanes, count, lanes)
-            count += lanes != 0
-        tried = 0
+        count, tried, settled = min(_CHUNK, len(sources) - start), -1, found
+        for position in range(count):
+            poke(work.waiting, position, peek(sources, start + position))
         while count:
+            # On demand a row costs a product, so the first waves are short.
+            width = 1 if tried < 0 else min(max(tried, 2), _WAVE) if on_demand else _WAVE
             if on_demand:
                 wanted = 0
                 for source in work.waiting[:count]:
+                    wanted = _want(work, work.guess[source], _want(work, source, wanted)) if tried < 0 else wanted
                     first = edges.starts[source] + tried
-                    for edge in range(first, min(first + _WAVE, edges.starts[source + 1])):
+                    for edge in range(first, min(first + width, edges.starts[source + 1]) if tried >= 0 else first):
                         wanted = _want(work, edges.ends[edge], wanted)
-                fill(panel, geometry, work.wanted[:wanted])
-            still = 0
+                fill(panel, geometry, work.wanted[:wanted], work.wanted[:wanted])
+            if tried < 0:
+                for position in range(count):
+                    source = peek(work.waiting, position)
+                    poke(work.open_lanes, position, all_lanes & ~sure_lanes(panel, source, peek(work.guess, source)))
+            else:
+                _try_edges(edges, panel, work, count, tried, width)
+            tried, still = tried + width, 0
             for position in range(count):
-                source = peek(work.waiting, position)
-                first, last = peek(edges.starts, source), peek(edges.starts, source + 1) - 1
-                best_edge = peek(work.guess, source)
-                best = peek(bounds, _guessed_end(edges, work, source) * BLOCK + _GUESS_LANE)
-                nearest = limits = cover_limits(panel, source)
-                for step in range(_WAVE):
-                    edge = min(first + tried + step, last)
-                    row = peek(edges.ends, edge) * BLOCK
-                    nearest = minimum(nearest, load_64(bounds, row))
-                    bound = peek(bounds, row + _GUESS_LANE)
-                    best_edge = edge - first if bound < best else best_edge
-                    best = min(best, bound)
-                poke(work.guess, source, best_edge)
-                lanes = peek(work.open_lanes, position) & ~less(nearest, limits)
-                if (lanes != 0) & (first + tried + _WAVE > last):
-                    ends = edges.ends[first : last + 1]
-                    lanes, checks = _settle(geometry, np.int64(source), ends, targets, lanes, panel)
-                    work.found_sources[found], work.found_lanes[found] = source, lanes
-                    found, exact_checks, lanes = found + (lanes != 0), exact_checks + checks, 0
+                source, lanes = peek(work.waiting, position), peek(work.open_lanes, position)
+                exhausted = peek(edges.starts, source) + tried >= peek(edges.starts, source + 1)
+                poke(work.doubts.sources, found, source)
+                poke(work.doubts.lanes, found, lanes)
                 poke(work.waiting, still, source)
                 poke(work.open_lanes, still, lanes)
-                still += lanes != 0
-            count, tried = still, tried + _WAVE
-    return found, exact_checks
+                found, still = found + ((lanes != 0) & exhausted), still + ((lanes != 0) & ~exhausted)
+            count = still
+        if found > settled and not has_directions:
+            load_directions(geometry, targets, work.doubts)
+            has_directions = True
+        found = settle(geometry, edges, targets, panel, work.doubts, settled, found)
+    return found
 
 
-@subroutine
-def _settle(
-    geometry: Geometry, source: int, ends: np.ndarray, targets: np.ndarray, lanes: int, panel: Panel
-) -> tuple[int, int]:
-    """Those of `lanes` that no edge covers, and how many exact distances it took to tell."""
-    uncovered = checks = 0
-    while lanes:
-        lane = lowest_bit(lanes)
-        lanes &= lanes - 1
-        target = np.int64(targets[lane])
-        if target == source:
-            continue
-        lowest, likeliest = np.inf, ends[0]
-        for end in ends:
-            bound = lower_bound(panel, end, lane)
-            likeliest = end if bound < lowest else likeliest
-            lowest = min(lowest, bound)
-        covered = False
-        if geometry.ratio * lowest < panel.bounds[source, lane] or panel.bounds[source, lane] >= panel.ceiling:
-            distance = exact_distance(geometry.points, source, target)
-            limit = distance * panel.block[SCALE] / geometry.ratio
-            covered = panel.bounds[likeliest, lane] < min(limit, panel.ceiling)
-            checks += 1
-            for position in range(-1, len(ends)):
-                if covered:
-                    break
-                end = likeliest if position < 0 else ends[position]
-                if lower_bound(panel, end, lane) <= limit and (position < 0 or end != likeliest):
-                    covered = geometry.ratio * exact_distance(geometry.points, np.int64(end), target) < distance
-                    checks += 1
-        if not covered:
-            uncovered |= 1 << lane
-    return uncovered, checks
+@inline
+def _try_edges(edges: Edges, panel: Panel, work: Workspace, count: int, tried: int, width: int) -> None:
+    """Close the lanes that each waiting source's next `width` edges surely cover, and keep its best edge as the guess."""
+    bounds = panel.bounds
+    for position in range(count):
+        prefetch(edges.ends, peek(edges.starts, peek(work.waiting, min(position + 3 * _AHEAD, count - 1))) + tried + _WAVE)
+        source = peek(work.waiting, min(position + _AHEAD, count - 1))
+        first, last = peek(edges.starts, source) + tried, peek(edges.starts, source + 1) - 1
+        for step in range(_WAVE):
+            prefetch(bounds, peek(edges.ends, min(first + step, last)) * BLOCK)
+        source = peek(work.waiting, position)
+        first = peek(edges.starts, source) + tried
+        last = min(first + width, peek(edges.starts, source + 1)) - 1
+        best_end = peek(work.guess, source)
+        best = peek(bounds, best_end * BLOCK + _GUESS_LANE)
+        nearest = limits = cover_limits(panel, source)
+        for step in range(_WAVE):
+            end = peek(edges.ends, min(first + step, last))
+            nearest = minimum(nearest, load_64(bounds, end * BLOCK))
+            bound = peek(bounds, end * BLOCK + _GUESS_LANE)
+            best_end = end if bound < best else best_end
+            best = min(best, bound)
+        poke(work.guess, source, best_end)
+        poke(work.open_lanes, position, peek(work.open_lanes, position) & ~less(nearest, limits))
 
 
 @kernel
-def find_coverers(
-    geometry: Geometry, source: int, targets: np.ndarray, panel: Panel, nodes: np.ndarray, masks: np.ndarray
-) -> None:
+def find_coverers(geometry: Geometry, source: int, targets: np.ndarray, panel: Panel, nodes: np.ndarray, masks: np.ndarray) -> None:
     """For every node, the lanes of up to 64 `targets` that an edge from `source` to it would cover."""
     aim(panel, geometry, targets)
-    fill(panel, geometry, nodes)
+    fill(panel, geometry, nodes, nodes)
+    distances = panel.probes.stats[0]
+    for lane in range(len(targets)):
+        distances[lane] = exact_distance(geometry.points, source, np.int64(targets[lane]))
     for node in nodes:
         masks[node] = 0
-    for lane in range(len(targets)):
-        panel.probes.stats[0, lane] = exact_distance(geometry.points, source, np.int64(targets[lane]))
-    for node in nodes:
         for lane in range(len(targets)):
-            distance = panel.probes.stats[0, lane]
-            limit = distance * panel.block[SCALE] / geometry.ratio
+            limit = distances[lane] * panel.block[SCALE] / geometry.ratio
             if lower_bound(panel, node, lane) <= limit and (
-                panel.bounds[node, lane] < min(limit, panel.ceiling)
-                or geometry.ratio * exact_distance(geometry.points, np.int64(node), np.int64(targets[lane])) < distance
+                upper_bound(panel, node, lane) < limit
+                or geometry.ratio * exact_distance(geometry.points, np.int64(node), np.int64(targets[lane])) < distances[lane]
             ):
                 masks[node] |= 1 << lane

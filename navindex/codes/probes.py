@@ -97,18 +97,24 @@ def pack(probes: Probes, count: int) -> None:
 
 
 @inline
-def multiply_tile(codes: ByteCodes, rows: np.ndarray, first: int, stop: int, probes: Probes) -> None:
-    """Multiply `rows[first : first + 6]` by the packed lanes. Past `stop` the last row is repeated."""
-    last = stop - 1
-    six = (
-        rows[first],
-        rows[min(first + 1, last)],
-        rows[min(first + 2, last)],
-        rows[min(first + 3, last)],
-        rows[min(first + 4, last)],
-        rows[min(first + 5, last)],
+def _six(rows: np.ndarray, first: int) -> tuple[int, ...]:
+    last = len(rows) - 1
+    return (
+        peek(rows, min(first, last)),
+        peek(rows, min(first + 1, last)),
+        peek(rows, min(first + 2, last)),
+        peek(rows, min(first + 3, last)),
+        peek(rows, min(first + 4, last)),
+        peek(rows, min(first + 5, last)),
     )
-    dot_tile(codes.values, six, probes.packed, 0, probes.products)
+
+
+@inline
+def multiply_tile(codes: ByteCodes, rows: np.ndarray, first: int, probes: Probes) -> int:
+    """Multiply `rows[first : first + 6]` by the packed lanes. Returns the place of the rows that it prefetched."""
+    ahead = first + 2 * TILE_ROWS
+    dot_tile(codes.values, _six(rows, first), _six(rows, ahead), probes.packed, 0, probes.products)
+    return ahead
 
 
 @inline

@@ -10,7 +10,6 @@ from navindex.simd.bits import first_lanes, lowest_bit
 from navindex.simd.dot import BLOCK, TILE_ROWS
 from navindex.simd.pool import LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key, pool_size
 from navindex.simd.vector import F32x16, less, load, multiply_add, prefetch, splat, store
-from navindex.spaces.points import prefetch_row
 
 _CUTOFF = 4  # The row of `probes.lanes` with the last value of each lane's pool.
 _UNDERFLOW = 1e-30
@@ -39,11 +38,9 @@ def shortlist(
         lanes[_CUTOFF, lane] = np.inf
     values = probes.buffer.view(np.float32)
     for first in range(0, len(rows), TILE_ROWS):
-        for ahead in range(first + TILE_ROWS, min(first + 2 * TILE_ROWS, len(rows))):
-            prefetch_row(codes.values, rows[ahead])
-            prefetch(codes.stats, 4 * rows[ahead])
-        multiply_tile(codes, rows, first, len(rows), probes)
+        ahead = multiply_tile(codes, rows, first, probes)
         for line in range(min(TILE_ROWS, len(rows) - first)):
+            prefetch(codes.stats, 4 * rows[min(ahead + line, len(rows) - 1)])
             row = rows[first + line]
             norm = codes.stats[row, NORM] * unit
             square = (0.0 if by_product else codes.stats[row, SQUARE] * unit**2) - caution * FLOAT32_SLACK * norm**2

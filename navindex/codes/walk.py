@@ -122,7 +122,7 @@ def _project(codes: WalkCodes, rows: np.ndarray, row: int, centred: bool, steeri
     else:
         store_levels(steering.centred, 128, steering.unsigned, 0)
         for first in range(0, len(steering.projected), BLOCK):
-            dot_tile(steering.unsigned, (0,), codes.projection, first * len(steering.centred) // 4, steering.products)
+            dot_tile(steering.unsigned, (0,), (0,), codes.projection, first * len(steering.centred) // 4, steering.products)
             for lane in range(0, BLOCK, 8):
                 products = load(I32x8, steering.products, lane) - load(I32x8, codes.axis_biases, first + lane)
                 steps = load(F64x8, codes.axis_steps, first + lane) * splat(F64x8, step * codes.unit)

@@ -11,7 +11,7 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
-from navindex.simd.vector import I8x64, I32x16, U8x64, address, broadcast, call_llvm, shuffle
+from navindex.simd.vector import I8x64, I32x16, U8x64, address, broadcast, call_llvm, emit_prefetch, shuffle
 
 BLOCK = 64  # Targets in a tile.
 TILE_ROWS = 6
@@ -90,7 +90,7 @@ def dot_nibbles(typing: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
     return I32x16(I32x16, U8x64, I8x64, I8x64), emit
 
 
-def _emit_tile(builder: Any, rows: list[ir.Value], packed: ir.Value, groups: ir.Value, out: ir.Value) -> None:
+def _emit_tile(builder: Any, rows: list[ir.Value], upcoming: list[ir.Value], packed: ir.Value, groups: ir.Value, out: ir.Value) -> None:
     def at(pointer: ir.Value, offset: ir.Value, pointee: ir.Type) -> ir.Value:
         return builder.bitcast(builder.gep(pointer, [offset]), pointee.as_pointer())
 
@@ -102,6 +102,10 @@ def _emit_tile(builder: Any, rows: list[ir.Value], packed: ir.Value, groups: ir.
             for cell in (cell for row in cells for cell in row):
                 builder.store(_SUMS(None), cell)
             with cgutils.for_range(builder, groups) as group:
+                # Spread over the loop, the next tile's cache misses hide behind the arithmetic.
+                with builder.if_then(builder.icmp_signed("==", builder.and_(group.index, _I64(15)), _I64(0))):
+                    for row in upcoming[top : top + _ROWS]:
+                        emit_prefetch(builder, at(row, group.index, _I8))
                 first = builder.add(builder.mul(group.index, _I64(BLOCK)), left)
                 columns = [
                     builder.load(at(packed, builder.add(first, _I64(column * _LANES)), _BYTES), align=1)
@@ -118,21 +122,23 @@ def _emit_tile(builder: Any, rows: list[ir.Value], packed: ir.Value, groups: ir.
 
 
 @intrinsic
-def dot_tile(typing: Any, codes: Any, rows: Any, packed: Any, offset: Any, out: Any) -> Any:
+def dot_tile(typing: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, offset: Any, out: Any) -> Any:
     """`out[i, lane]` = row `rows[i]` of the uint8 matrix `codes`, times that lane of a packed block.
 
-    `rows` is a tuple. The block starts at `offset` in the int32 array `packed`: for each group of four dimensions,
+    `rows` is a tuple, as are the `upcoming` rows to prefetch.
+    The block starts at `offset` in the int32 array `packed`: for each group of four dimensions,
     four signed bytes from each of its 64 lanes.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         width = builder.extract_value(context.make_array(codes)(context, builder, arguments[0]).shape, 1)
-        starts = [
-            address(context, builder, codes, arguments[0], builder.mul(row, width), _I32)
-            for row in cgutils.unpack_tuple(builder, arguments[1])
-        ]
-        block = address(context, builder, packed, arguments[2], arguments[3], _I32)
-        result = address(context, builder, out, arguments[4], _I64(0), _I32)
-        _emit_tile(builder, starts, block, builder.lshr(width, _I64(2)), result)
+        starts, next_starts = (
+            [address(context, builder, codes, arguments[0], builder.mul(row, width), _I32) for row in cgutils.unpack_tuple(builder, numbers)]
+            for numbers in arguments[1:3]
+        )
+        block = address(context, builder, packed, arguments[3], arguments[4], _I32)
+        result = address(context, builder, out, arguments[5], _I64(0), _I32)
+        _emit_tile(builder, starts, next_starts, block, builder.lshr(width, _I64(2)), result)
 
-    return types.none(codes, types.UniTuple(types.intp, len(rows)), packed, types.intp, out), emit
+    numbers = types.UniTuple(types.intp, len(rows))
+    return types.none(codes, numbers, numbers, packed, types.intp, out), emit

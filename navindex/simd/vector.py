@@ -70,6 +70,11 @@ def address(
     return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
 
 
+def emit_prefetch(builder: Any, pointer: ir.Value) -> None:
+    read, keep, data = (ir.IntType(32)(flag) for flag in (0, 3, 1))
+    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, keep, data)
+
+
 def _convert(builder: Any, value: ir.Value, old: Vector, new: Vector) -> ir.Value:
     wider = new.dtype.bitwidth > old.dtype.bitwidth
     if old.llvm == new.llvm:
@@ -169,9 +174,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Start fetching the cache line of an element."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        read, keep, data = (ir.IntType(32)(flag) for flag in (0, 3, 1))
-        pointer = address(context, builder, array, *arguments, ir.IntType(8))
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, keep, data)
+        emit_prefetch(builder, address(context, builder, array, *arguments, ir.IntType(8)))
 
     return types.none(array, types.intp), emit
 
@@ -309,16 +312,29 @@ def shift_in(typing: Any, previous: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def shrink(typing: Any, vector: Any, amount: Any, factor: Any) -> Any:
-    """`(vector - amount) * factor`. Unsigned lanes stop at 0 and round down, and their factor counts in 65,536ths."""
+def subtract_to_zero(typing: Any, vector: Any, amount: Any) -> Any:
+    """`vector - amount`, where unsigned lanes stop at 0."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
-        value, (less_by, times) = arguments[0], (broadcast(builder, scalar, vector.lanes) for scalar in arguments[1:])
+        operands = arguments[0], broadcast(builder, arguments[1], vector.lanes)
         if vector.is_float:
-            return builder.fmul(builder.fsub(value, less_by), times)
+            return builder.fsub(*operands)
+        return call_llvm(builder, f"llvm.usub.sat.{vector.suffix}", vector.llvm, *operands)
+
+    return vector(vector, vector.dtype), emit
+
+
+@intrinsic
+def scale_down(typing: Any, vector: Any, factor: Any) -> Any:
+    """`vector * factor`, for a factor from 0 to 1. Unsigned lanes, of at most 16 bits, round down."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        value, number = arguments
+        if vector.is_float:
+            return builder.fmul(value, broadcast(builder, builder.fptrunc(number, ir.FloatType()), vector.lanes))
         wide = Vector(types.uint32, vector.lanes).llvm
-        value = call_llvm(builder, f"llvm.usub.sat.{vector.suffix}", vector.llvm, value, less_by)
-        product = builder.mul(builder.zext(value, wide), builder.zext(times, wide))
+        fraction = builder.fptoui(builder.fmul(number, number.type(65535)), ir.IntType(16))
+        product = builder.mul(builder.zext(value, wide), builder.zext(broadcast(builder, fraction, vector.lanes), wide))
         return builder.trunc(builder.lshr(product, wide([16] * vector.lanes)), vector.llvm)
 
-    return vector(vector, vector.dtype, vector.dtype), emit
+    return vector(vector, types.float64), emit
