@@ -73,7 +73,9 @@ def _is_too_coarse(job: Job, precision: int, found: Uncovered, panel_rows: int) 
     d = job.geometry.points.rows.shape[1]
     # Where many pairs are uncovered many are close calls too, but repair does away with both.
     lasting_checks = found.exact_checks - 25 * len(found.sources)
-    return precision != FLOATS and lasting_checks * (150 + d) > panel_rows * (150 if precision == BYTES else 100 + 3 * d)
+    return precision != FLOATS and lasting_checks * (150 + d) > panel_rows * (
+        150 if precision == BYTES else 100 + 3 * d
+    )
 
 
 def sweep(
@@ -83,7 +85,9 @@ def sweep(
     bare = np.flatnonzero(plan.edges.degrees == 0)
     if len(bare):  # The kernel needs an edge at each source, and a loop covers nothing.
         plan = plan._replace(edges=plan.edges.joined(Edges.from_pairs(bare, bare, len(job.near))))
-    return Uncovered.merged(executor.map(_sweep_task, job, plan, items, lambda item: advance(len(item) * len(plan.sources))))
+    return Uncovered.merged(
+        executor.map(_sweep_task, job, plan, items, lambda item: advance(len(item) * len(plan.sources)))
+    )
 
 
 def _draw_runs(waiting: np.ndarray, size: int, run: int, random: np.random.Generator) -> list[np.ndarray]:

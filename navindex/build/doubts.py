@@ -75,13 +75,18 @@ def _likeliest_end(edges: Edges, source: int, panel: Panel, lane: int) -> int:
 
 
 @subroutine
-def settle(geometry: Geometry, edges: Edges, targets: np.ndarray, panel: Panel, doubts: Doubts, start: int, stop: int) -> int:
+def settle(
+    geometry: Geometry, edges: Edges, targets: np.ndarray, panel: Panel, doubts: Doubts, start: int, stop: int
+) -> int:
     """Cut the list from `start` to `stop` down to what no edge covers. Returns where it then stops."""
     kept = start
     for position in range(start, stop):
         upcoming = min(position + _AHEAD, stop - 1)
         source = doubts.sources[upcoming]
-        for node in (np.int64(source), np.int64(_likeliest_end(edges, source, panel, lowest_bit(doubts.lanes[upcoming])))):
+        for node in (
+            np.int64(source),
+            np.int64(_likeliest_end(edges, source, panel, lowest_bit(doubts.lanes[upcoming]))),
+        ):
             prefetch_row(geometry.codes.values, node)
             prefetch(geometry.codes.stats, 4 * node)
         source, lanes, uncovered = doubts.sources[position], doubts.lanes[position], 0
@@ -97,7 +102,9 @@ def settle(geometry: Geometry, edges: Edges, targets: np.ndarray, panel: Panel, 
 
 
 @inline
-def _is_covered(geometry: Geometry, edges: Edges, source: int, target: int, panel: Panel, doubts: Doubts, lane: int) -> bool:
+def _is_covered(
+    geometry: Geometry, edges: Edges, source: int, target: int, panel: Panel, doubts: Doubts, lane: int
+) -> bool:
     """`low` and `high` hold the source's distance between them, and close in on it only as far as they must."""
     points, ratio, scale, first = geometry.points, geometry.ratio, panel.block[SCALE], edges.starts[source]
     likeliest, low, high = _likeliest_end(edges, source, panel, lane), -1.0, upper_bound(panel, source, lane) / scale

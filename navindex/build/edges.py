@@ -72,7 +72,9 @@ class Edges(NamedTuple):
 
     def between(self, first: int, stop: int) -> "Edges":
         """The lists of a stretch of nodes."""
-        return Edges(self.starts[first : stop + 1] - self.starts[first], self.ends[self.starts[first] : self.starts[stop]])
+        return Edges(
+            self.starts[first : stop + 1] - self.starts[first], self.ends[self.starts[first] : self.starts[stop]]
+        )
 
     def pick(self, nodes: np.ndarray) -> "Edges":
         """The lists of `nodes`, in that order."""

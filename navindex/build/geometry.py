@@ -47,4 +47,6 @@ def rough_distance(geometry: Geometry, node: int, other: int, probes: Probes, la
 @inline
 def exact_covers(geometry: Geometry, source: int, end: int, target: int) -> bool:
     """Whether the edge from `source` to `end` covers `target`."""
-    return geometry.ratio * exact_distance(geometry.points, end, target) < exact_distance(geometry.points, source, target)
+    return geometry.ratio * exact_distance(geometry.points, end, target) < exact_distance(
+        geometry.points, source, target
+    )

@@ -41,7 +41,9 @@ class _Scratch(NamedTuple):
     picks: np.ndarray
 
 
-def repair(geometry: Geometry, near: np.ndarray, sources: np.ndarray, uncovered: Edges, least_gain: int, panel: Panel) -> Repaired:
+def repair(
+    geometry: Geometry, near: np.ndarray, sources: np.ndarray, uncovered: Edges, least_gain: int, panel: Panel
+) -> Repaired:
     """For each of `sources`, edges for its list in `uncovered`, for as long as one covers `least_gain` more targets."""
     blocks = -(-int(uncovered.degrees.max()) // BLOCK)
     scratch = _Scratch(
@@ -61,7 +63,14 @@ def repair(geometry: Geometry, near: np.ndarray, sources: np.ndarray, uncovered:
 
 @kernel
 def _repair(
-    geometry: Geometry, near: np.ndarray, sources: np.ndarray, uncovered: Edges, least_gain: int, panel: Panel, scratch: _Scratch, chosen: np.ndarray
+    geometry: Geometry,
+    near: np.ndarray,
+    sources: np.ndarray,
+    uncovered: Edges,
+    least_gain: int,
+    panel: Panel,
+    scratch: _Scratch,
+    chosen: np.ndarray,
 ) -> None:
     for position in range(len(sources)):
         source, start, stop = np.int64(sources[position]), uncovered.starts[position], uncovered.starts[position + 1]
@@ -85,7 +94,9 @@ def _repair(
 
 
 @subroutine
-def _mark_candidates(geometry: Geometry, near: np.ndarray, source: int, targets: np.ndarray, panel: Panel, scratch: _Scratch) -> int:
+def _mark_candidates(
+    geometry: Geometry, near: np.ndarray, source: int, targets: np.ndarray, panel: Panel, scratch: _Scratch
+) -> int:
     """List the candidates, nearest targets first, and mask what the bounds say that each covers. Returns how many."""
     pool, candidates, listed, lane = scratch.pool, scratch.candidates, scratch.listed, np.int64(0)
     for target in targets[:BLOCK]:
@@ -130,7 +141,9 @@ def _mark_candidates(geometry: Geometry, near: np.ndarray, source: int, targets:
         scratch.possible[candidate, place // BLOCK] |= 1 << (place % BLOCK)
     return count
 
+
 HOPS, TOPS = 4, 2
+
 
 @subroutine
 def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, least_gain: int, scratch: _Scratch) -> int:
@@ -154,7 +167,9 @@ def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, leas
             while doubtful:
                 lane = lowest_bit(doubtful)
                 doubtful &= doubtful - 1
-                if exact_covers(geometry, source, np.int64(scratch.candidates[winner]), np.int64(targets[block * BLOCK + lane])):
+                if exact_covers(
+                    geometry, source, np.int64(scratch.candidates[winner]), np.int64(targets[block * BLOCK + lane])
+                ):
                     sure[winner, block] |= 1 << lane
             possible[winner, block] = sure[winner, block]
             gain += count_bits(sure[winner, block] & open_lanes[block])

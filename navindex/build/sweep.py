@@ -11,12 +11,11 @@ from navindex.build.doubts import Doubts, load_directions, settle
 from navindex.build.edges import Edges
 from navindex.build.geometry import Geometry, exact_distance
 from navindex.build.panel import SCALE, Panel, aim, cover_limits, fill, lower_bound, sure_lanes, upper_bound
-from navindex.runtime.jit import inline, kernel, subroutine
+from navindex.runtime.jit import inline, kernel
 from navindex.runtime.threads import spans
-from navindex.simd.bits import first_lanes, lowest_bit
+from navindex.simd.bits import first_lanes
 from navindex.simd.dot import BLOCK
 from navindex.simd.vector import less, load_64, minimum, peek, poke, prefetch
-from navindex.spaces.points import prefetch_row
 
 _CHUNK = 256  # Sources that go through the waves together. Their loads are independent, so cache misses overlap.
 _WAVE = 8  # Edges tried at a time.
@@ -59,7 +58,9 @@ class Workspace(NamedTuple):
         )
 
 
-def sweep_targets(geometry: Geometry, edges: Edges, sources: np.ndarray, targets: np.ndarray, panel: Panel, work: Workspace) -> Uncovered:
+def sweep_targets(
+    geometry: Geometry, edges: Edges, sources: np.ndarray, targets: np.ndarray, panel: Panel, work: Workspace
+) -> Uncovered:
     """Check `sources`, each of which has an edge, against `targets`, a block at a time."""
     # Few sources need few rows of the panel, and which ones shows only as their edges are tried.
     on_demand, doubts, parts = len(sources) * 5 < len(work.nodes), work.doubts, []
@@ -85,7 +86,13 @@ def _want(work: Workspace, node: int, count: int) -> int:
 
 @kernel
 def _sweep_block(
-    geometry: Geometry, edges: Edges, sources: np.ndarray, targets: np.ndarray, panel: Panel, work: Workspace, on_demand: bool
+    geometry: Geometry,
+    edges: Edges,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    panel: Panel,
+    work: Workspace,
+    on_demand: bool,
 ) -> int:
     """List in `work.doubts` the sources with the lanes that they leave uncovered. Returns how many."""
     aim(panel, geometry, targets)
@@ -135,7 +142,9 @@ def _try_edges(edges: Edges, panel: Panel, work: Workspace, count: int, tried: i
     """Close the lanes that each waiting source's next `width` edges surely cover, and keep its best edge as the guess."""
     bounds = panel.bounds
     for position in range(count):
-        prefetch(edges.ends, peek(edges.starts, peek(work.waiting, min(position + 3 * _AHEAD, count - 1))) + tried + _WAVE)
+        prefetch(
+            edges.ends, peek(edges.starts, peek(work.waiting, min(position + 3 * _AHEAD, count - 1))) + tried + _WAVE
+        )
         source = peek(work.waiting, min(position + _AHEAD, count - 1))
         first, last = peek(edges.starts, source) + tried, peek(edges.starts, source + 1) - 1
         for step in range(_WAVE):
@@ -157,7 +166,9 @@ def _try_edges(edges: Edges, panel: Panel, work: Workspace, count: int, tried: i
 
 
 @kernel
-def find_coverers(geometry: Geometry, source: int, targets: np.ndarray, panel: Panel, nodes: np.ndarray, masks: np.ndarray) -> None:
+def find_coverers(
+    geometry: Geometry, source: int, targets: np.ndarray, panel: Panel, nodes: np.ndarray, masks: np.ndarray
+) -> None:
     """For every node, the lanes of up to 64 `targets` that an edge from `source` to it would cover."""
     aim(panel, geometry, targets)
     fill(panel, geometry, nodes, nodes)
@@ -170,6 +181,7 @@ def find_coverers(geometry: Geometry, source: int, targets: np.ndarray, panel: P
             limit = distances[lane] * panel.block[SCALE] / geometry.ratio
             if lower_bound(panel, node, lane) <= limit and (
                 upper_bound(panel, node, lane) < limit
-                or geometry.ratio * exact_distance(geometry.points, np.int64(node), np.int64(targets[lane])) < distances[lane]
+                or geometry.ratio * exact_distance(geometry.points, np.int64(node), np.int64(targets[lane]))
+                < distances[lane]
             ):
                 masks[node] |= 1 << lane

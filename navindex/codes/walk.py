@@ -31,6 +31,7 @@ from navindex.simd.vector import (
     multiply_add,
     nearest_integer,
     peek,
+    poke,
     splat,
     store,
     total,
@@ -40,6 +41,7 @@ from navindex.spaces.points import prefetch_row
 
 FACTOR_BYTES = 8
 _NIBBLE_STEP = 0.335  # Of a row's standard deviation: the best uniform 4-bit step for normal values.
+_LEFT_OUT_WEIGHT = 0.6
 _LARGEST_FACTOR = 1e30
 # Entries of `Steering.terms`.
 _STEP, _LEVEL_BIAS, _CONSTANT = range(3)
@@ -56,27 +58,35 @@ class WalkCodes(NamedTuple):
     bits: int  # 4 or 8; 32 means that the data needs its float rows, and there are no records
 
 
-class Steering(NamedTuple):
-    """One query as the walk codes see it, and room to work it out."""
+class Projector(NamedTuple):
+    """Room to turn one vector."""
 
-    levels: np.ndarray  # int8: one for each level that a record has room for
-    terms: np.ndarray
     centred: np.ndarray
     unsigned: np.ndarray  # uint8 (1, padded d)
     products: np.ndarray
     projected: np.ndarray
 
     @classmethod
-    def empty(cls, codes: WalkCodes) -> "Steering":
-        width, levels = padded(len(codes.centre)), max(2 * codes.records.shape[1], padded(codes.coordinates))
+    def empty(cls, codes: WalkCodes) -> "Projector":
+        width = padded(len(codes.centre))
         return cls(
-            aligned_zeros(levels, np.int8),
-            np.zeros(3),
             aligned_zeros(width, np.float64),
             aligned_zeros((1, width), np.uint8),
             aligned_zeros(BLOCK, np.int32),
             aligned_zeros(padded(codes.coordinates), np.float64),
         )
+
+
+class Steering(NamedTuple):
+    """Queries as the walk codes see them, one in each slot."""
+
+    levels: np.ndarray  # int8: one for each level that a record has room for
+    terms: np.ndarray
+
+    @classmethod
+    def empty(cls, codes: WalkCodes, slots: int) -> "Steering":
+        levels = codes.records.shape[1] * (2 if codes.bits == 4 else 1)
+        return cls(aligned_zeros((slots, levels), np.int8), np.zeros((slots, 3), np.float32))
 
 
 def record_lines(coordinates: int, bits: int) -> int:
@@ -105,28 +115,35 @@ def encode_rows(
     codes = codes._replace(records=aligned_zeros((len(row_of), codes.records.shape[1]), np.uint8))
 
     def encode(span: tuple[int, int]) -> None:
-        _encode(codes, rows, row_of, lifts, by_product, *span, Steering.empty(codes))
+        _encode(codes, rows, row_of, lifts, by_product, *span, Projector.empty(codes))
 
     thread_map(encode, spans(len(row_of) if codes.bits < 32 else 0, 2048), threads)
     return codes
 
 
 @subroutine
-def _project(codes: WalkCodes, rows: np.ndarray, row: int, centred: bool, steering: Steering) -> float:
-    """Write a row's coordinates, in units, to `steering.projected`. Returns its whole squared length, in units."""
-    subtract_centre(rows, row, codes.centre, 1.0 if centred else 0.0, steering.centred)
-    step, square, _, _ = quantise(steering.centred)
+def _project(codes: WalkCodes, rows: np.ndarray, row: int, centred: bool, projector: Projector) -> float:
+    """Write a row's coordinates, in units, to `projector.projected`. Returns its whole squared length, in units."""
+    subtract_centre(rows, row, codes.centre, 1.0 if centred else 0.0, projector.centred)
+    step, square, _, _ = quantise(projector.centred)
     if len(codes.projection) == 0:
-        for axis in range(len(steering.projected)):
-            steering.projected[axis] = steering.centred[axis] * (step * codes.unit)
+        for axis in range(len(projector.projected)):
+            projector.projected[axis] = projector.centred[axis] * (step * codes.unit)
     else:
-        store_levels(steering.centred, 128, steering.unsigned, 0)
-        for first in range(0, len(steering.projected), BLOCK):
-            dot_tile(steering.unsigned, (0,), (0,), codes.projection, first * len(steering.centred) // 4, steering.products)
+        store_levels(projector.centred, 128, projector.unsigned, 0)
+        for first in range(0, len(projector.projected), BLOCK):
+            dot_tile(
+                projector.unsigned,
+                (0,),
+                (0,),
+                codes.projection,
+                first * len(projector.centred) // 4,
+                projector.products,
+            )
             for lane in range(0, BLOCK, 8):
-                products = load(I32x8, steering.products, lane) - load(I32x8, codes.axis_biases, first + lane)
+                products = load(I32x8, projector.products, lane) - load(I32x8, codes.axis_biases, first + lane)
                 steps = load(F64x8, codes.axis_steps, first + lane) * splat(F64x8, step * codes.unit)
-                store(steering.projected, first + lane, convert(F64x8, products) * steps)
+                store(projector.projected, first + lane, convert(F64x8, products) * steps)
     return square * codes.unit**2
 
 
@@ -139,13 +156,13 @@ def _encode(
     by_product: bool,
     start: int,
     stop: int,
-    steering: Steering,
+    projector: Projector,
 ) -> None:
-    values, levels, width = steering.projected, steering.levels, codes.records.shape[1]
+    values, width = projector.projected, codes.records.shape[1]
     middle = 7.5 if codes.bits == 4 else 127.5
     for node in range(start, stop):
         prefetch_row(rows, row_of[min(node + 1, stop - 1)])
-        whole_square = _project(codes, rows, np.int64(row_of[node]), np.bool_(True), steering)
+        whole_square = _project(codes, rows, np.int64(row_of[node]), np.bool_(True), projector)
         squares = products = splat(F64x8, 0.0)
         for axis in range(0, len(values), 8):
             squares = multiply_add(load(F64x8, values, axis), load(F64x8, values, axis), squares)
@@ -157,24 +174,23 @@ def _encode(
             level = nearest_integer(multiply_add(value, splat(F64x8, 1 / step), splat(F64x8, middle)))
             level = minimum(maximum(level, splat(F64x8, 0.0)), splat(F64x8, 2 * middle))
             products = multiply_add(level - splat(F64x8, middle), value, products)
-            store(levels, axis, convert(I32x8, level))
+            store(values, axis, level)
         record = codes.records[node]
         for byte in range(width):
             record[byte] = 0
         for axis in range(codes.coordinates):
             if codes.bits == 4:
                 byte, shift = _nibble_place(axis, width)
-                record[byte] |= levels[axis] << shift
+                record[byte] |= np.int32(values[axis]) << shift
             else:
-                record[axis] = levels[axis]
+                record[axis] = np.int32(values[axis])
+        for axis in range(codes.coordinates, len(values)):
+            values[axis] = 0.0
         # What the axes leave out is partly shared between neighbours, so only a part of it counts against a row.
-        bias = 0.0 if by_product else square + LEFT_OUT * (whole_square - square) + lifts[node] * codes.unit**2
+        bias = 0.0 if by_product else square + _LEFT_OUT_WEIGHT * (whole_square - square) + lifts[node] * codes.unit**2
         scale = -2 * square / total(products) if square > 0 else 0.0
         factors = record[width - FACTOR_BYTES :].view(np.int32)
         factors[0], factors[1] = float_to_bits(max(scale, -_LARGEST_FACTOR)), float_to_bits(min(bias, _LARGEST_FACTOR))
-
-
-LEFT_OUT = 0.6
 
 
 @inline
@@ -185,28 +201,37 @@ def _nibble_place(axis: int, width: int) -> tuple[int, int]:
 
 
 @subroutine
-def steer(codes: WalkCodes, queries: np.ndarray, query: int, by_product: bool, steering: Steering) -> None:
-    """Prepare for `score_four`."""
-    whole_square = _project(codes, queries, query, not by_product, steering)
-    step, square, _, _ = quantise(steering.projected)
-    width = codes.records.shape[1]
-    room = width - FACTOR_BYTES if codes.bits == 4 else width
+def steer(
+    codes: WalkCodes,
+    queries: np.ndarray,
+    query: int,
+    by_product: bool,
+    projector: Projector,
+    steering: Steering,
+    slot: int,
+) -> None:
+    """Put a query in a slot, for `score_four`."""
+    whole_square = _project(codes, queries, query, not by_product, projector)
+    values, levels = projector.projected, steering.levels[slot]
+    step, square, _, _ = quantise(values)
+    room = codes.records.shape[1] - FACTOR_BYTES
     level_sum = 0
     for axis in range(min(room, codes.coordinates)):
-        steering.levels[axis] = np.int32(steering.projected[axis])
-        level_sum += steering.levels[axis]
-    for axis in range(room, codes.coordinates):
-        steering.levels[axis + FACTOR_BYTES] = np.int32(steering.projected[axis])
-        level_sum += steering.levels[axis + FACTOR_BYTES]
-    steering.terms[_STEP] = step / np.sqrt(max(whole_square, 1e-300)) if by_product else step
-    steering.terms[_LEVEL_BIAS] = level_sum * (7.5 if codes.bits == 4 else 127.5)
-    steering.terms[_CONSTANT] = 0.0 if by_product else square
+        levels[axis] = np.int32(values[axis])
+        level_sum += levels[axis]
+    for axis in range(max(codes.coordinates - room, 0)):
+        level = np.int32(peek(values, room + axis))
+        poke(levels, room + FACTOR_BYTES + axis, level)
+        level_sum += level
+    steering.terms[slot, _STEP] = step / np.sqrt(max(whole_square, 1e-300)) if by_product else step
+    steering.terms[slot, _LEVEL_BIAS] = level_sum * (7.5 if codes.bits == 4 else 127.5)
+    steering.terms[slot, _CONSTANT] = 0.0 if by_product else square
 
 
 @inline
-def score_four(codes: WalkCodes, steering: Steering, nodes: np.ndarray, first: int) -> object:
+def score_four(codes: WalkCodes, steering: Steering, slot: int, nodes: np.ndarray, first: int) -> object:
     """The estimated scores of `nodes[first : first + 4]`, as a vector."""
-    records, levels, width = codes.records, steering.levels, codes.records.shape[1]
+    records, levels, terms, width = codes.records, steering.levels[slot], steering.terms[slot], codes.records.shape[1]
     a, b = peek(nodes, first) * width, peek(nodes, first + 1) * width
     c, d = peek(nodes, first + 2) * width, peek(nodes, first + 3) * width
     sum_a = sum_b = sum_c = sum_d = splat(I32x16, 0)
@@ -225,19 +250,25 @@ def score_four(codes: WalkCodes, steering: Steering, nodes: np.ndarray, first: i
         sum_c = dot_bytes(sum_c, load(U8x64, records, c + byte), signed)
         sum_d = dot_bytes(sum_d, load(U8x64, records, d + byte), signed)
         byte += CACHE_LINE
-    products = convert(F32x4, totals(sum_a, sum_b, sum_c, sum_d)) - splat(F32x4, peek(steering.terms, _LEVEL_BIAS))
+    products = convert(F32x4, totals(sum_a, sum_b, sum_c, sum_d)) - splat(F32x4, peek(terms, _LEVEL_BIAS))
     scale, bias = width - FACTOR_BYTES, width - FACTOR_BYTES // 2
-    scales = gather_4(records, a + scale, b + scale, c + scale, d + scale) * splat(F32x4, peek(steering.terms, _STEP))
-    biases = gather_4(records, a + bias, b + bias, c + bias, d + bias) + splat(F32x4, peek(steering.terms, _CONSTANT))
+    scales = gather_4(records, a + scale, b + scale, c + scale, d + scale) * splat(F32x4, peek(terms, _STEP))
+    biases = gather_4(records, a + bias, b + bias, c + bias, d + bias) + splat(F32x4, peek(terms, _CONSTANT))
     return multiply_add(products, scales, biases)
 
 
 @kernel
 def estimate_scores(
-    codes: WalkCodes, queries: np.ndarray, nodes: np.ndarray, by_product: bool, steering: Steering, out: np.ndarray
+    codes: WalkCodes,
+    queries: np.ndarray,
+    nodes: np.ndarray,
+    by_product: bool,
+    projector: Projector,
+    steering: Steering,
+    out: np.ndarray,
 ) -> None:
     """For each query, the estimated scores of its row of `nodes`, whose width is a multiple of four."""
     for query in range(len(queries)):
-        steer(codes, queries, query, by_product, steering)
+        steer(codes, queries, query, by_product, projector, steering, np.int64(0))
         for first in range(0, nodes.shape[1], 4):
-            store(out[query], first, score_four(codes, steering, nodes[query], first))
+            store(out[query], first, score_four(codes, steering, 0, nodes[query], first))

@@ -43,6 +43,22 @@ def subroutine(function: Function) -> Function:
     return numba.njit(function, **INNER_OPTIONS)
 
 
+def direct(dispatcher: Function) -> Function:
+    """`dispatcher` without its look-up by argument types, which for named tuples takes longer than a search.
+
+    Every call must pass the types that the first one did.
+    """
+    entry: Any = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = dispatcher.compile(tuple(map(numba.typeof, arguments)))  # type: ignore[attr-defined]
+        return entry(*arguments)
+
+    return call  # type: ignore[return-value]
+
+
 class _SourceCache(FunctionCache):
     """numba's cache, made stale by a change in any module that the kernel's module imports."""
 

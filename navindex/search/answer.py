@@ -6,15 +6,27 @@ import numpy as np
 
 from navindex.build.edges import NEAR_WIDTH
 from navindex.codes.bytes import ERROR
-from navindex.codes.walk import WalkCodes, steer
-from navindex.runtime.jit import inline, kernel, subroutine
-from navindex.search.hits import Hits, clear_hits, exact_score, load_query, offer, report, score_bound
+from navindex.codes.walk import WalkCodes
+from navindex.runtime.jit import direct, inline, kernel, subroutine
+from navindex.search.hits import Hits, admit_query, clear_hits, exact_score, load_query, offer, report, score_bound
 from navindex.search.scan import ALL_ACCEPTED, Scan, scan_into
-from navindex.search.walk import DISTANCES, EPOCH, Network, Walker, key_node, next_epoch, walk, walk_value
+from navindex.search.walk import (
+    DISTANCES,
+    EPOCH,
+    STARTS,
+    Bearings,
+    Network,
+    Walker,
+    key_node,
+    next_epoch,
+    take_bearings,
+    walk,
+    walk_value,
+)
 from navindex.simd.pool import EMPTY, key_value
 from navindex.simd.vector import prefetch
 from navindex.spaces.points import prefetch_row
-from navindex.storage.table import IP, L2, Columns
+from navindex.storage.table import L2, Columns
 
 UNANSWERED = -2  # In place of a query's first id: the graph cannot answer it within the widest beam.
 # Columns of `trace`.
@@ -174,6 +186,29 @@ def _finish(
 
 
 @kernel
+def orient(
+    network: Network,
+    codes: WalkCodes,
+    tail: Scan,
+    walker: Walker,
+    source: np.ndarray,
+    start: int,
+    stop: int,
+    bearings: Bearings,
+    trace: np.ndarray,
+) -> int:
+    """Take the bearings of a stretch of queries. Returns the first that is refused."""
+    for query in range(start, stop):
+        if not admit_query(tail.columns, source, query, walker.queries, np.int64(0)):
+            return query
+        if codes.bits == 32:
+            load_query(tail.columns, tail.codes, source, query, walker.queries, np.int64(0))
+        take_bearings(network, codes, tail.columns, walker, bearings, query, trace[query, HIDDEN] if len(trace) else -1)
+    return ALL_ACCEPTED
+
+
+@direct
+@kernel
 def answer(
     network: Network,
     codes: WalkCodes,
@@ -181,25 +216,47 @@ def answer(
     walker: Walker,
     hits: Hits,
     request: Request,
+    bearings: Bearings,
+    order: np.ndarray,
     source: np.ndarray,
     values: np.ndarray,
     ids: np.ndarray,
     trace: np.ndarray,
 ) -> int:
-    """Answer each query of `source`; `trace` has a row for each, or none. Returns the first query that is refused."""
+    """Answer the queries in `order`, whose bearings are taken, or with an empty `order` all of `source` through one slot.
+
+    `trace` has a row for each query, or none. Returns the first query that is refused.
+    """
     columns, queries, lane = tail.columns, walker.queries, np.int64(0)
     restricted = request.version >= 0 or len(request.allowed) > 0
     outcome = ALL_ACCEPTED
-    for query in range(len(source)):
+    for position in range(len(order) or len(source)):
+        query, slot = (order[position], order[position]) if len(order) else (position, lane)
+        if position + 1 < len(order):
+            prefetch_row(source, order[position + 1])
+            prefetch_row(bearings.steering.levels, order[position + 1])
         if not load_query(columns, tail.codes, source, query, queries, lane):
             return query
         beam, on_floats, best, hidden = request.beam, codes.bits == 32, -1, trace[query, HIDDEN] if len(trace) else -1
-        if not on_floats:
-            steer(codes, queries.vectors, lane, columns.metric == IP, walker.steering)
-        walker.counters[DISTANCES] = 0
-        while beam <= request.widest_beam:
+        if not len(order):
+            take_bearings(network, codes, columns, walker, bearings, slot, hidden)
+        starts, has_restarted = bearings.starts[slot], False
+        walker.counters[DISTANCES] = len(network.entries)
+        while best < 0 and beam <= request.widest_beam:
             size = _pool_size(beam, request.wanted)
-            walk(network, codes, columns, walker, beam, request.wanted, size, hidden, on_floats)
+            walk(
+                network,
+                codes,
+                columns,
+                walker,
+                bearings.steering,
+                -1 if on_floats else slot,
+                starts,
+                beam,
+                request.wanted,
+                size,
+                hidden,
+            )
             if restricted or walker.pool[request.wanted - 1] == EMPTY:
                 depth = _depth_of_hits(network, columns, request, walker.pool, size)
                 needed = int(request.plain_beam * (depth / request.wanted) ** _RANK_EXPONENT)
@@ -207,10 +264,15 @@ def answer(
                     beam = max(2 * beam, size, needed + needed // 4)
                     continue
             node, score, settled = _rank(network, codes, tail, request, walker, hits, size)
-            if settled or on_floats or (restricted and depth > size // 2):
-                best = _finish(network, tail, request, walker, hits, node, score, hidden)
+            if not (settled or on_floats or (restricted and depth > size // 2)):
+                on_floats = True  # Around this query the codes cannot tell neighbours apart.
+                continue
+            if node < 0:
                 break
-            on_floats = True  # Around this query the codes cannot tell neighbours apart.
+            best = _finish(network, tail, request, walker, hits, node, score, hidden)
+            if best != node and request.wanted > 1 and not has_restarted:
+                # A cover edge led somewhere better, so the other hits are likely to be there too.
+                starts[STARTS - 1], best, has_restarted = best, -1, True
         if best < 0:
             ids[query, 0] = outcome = UNANSWERED
         else:

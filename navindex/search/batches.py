@@ -8,10 +8,10 @@ import numpy as np
 from navindex.checks import bad_rows_error
 from navindex.codes.walk import WalkCodes
 from navindex.runtime.threads import PerThread, spans, thread_map
-from navindex.search.answer import BEST, HIDDEN, UNANSWERED, Request, answer, answer_within_ratio, pool_capacity
+from navindex.search.answer import BEST, HIDDEN, UNANSWERED, Request, answer, answer_within_ratio, orient, pool_capacity
 from navindex.search.hits import FLOAT32_MAX, Hits, Queries
 from navindex.search.scan import ALL_ACCEPTED, Scan, scan_block, scan_each
-from navindex.search.walk import Network, Walker
+from navindex.search.walk import Bearings, Network, Walker
 from navindex.simd.dot import BLOCK
 from navindex.simd.pool import pool_size
 from navindex.storage.table import L2
@@ -22,7 +22,9 @@ NO_FILTER = np.empty(0, np.uint8)
 _NO_TRACE = np.empty((0, 3), np.int64)
 _LARGEST_POOLED_K = 2048  # A pool shifts its keys, so beyond this a heap alone is faster.
 _TILE_WORTHY = 8  # From this many queries on, one pass with tiles beats a pass for each.
-_VISITS_A_TASK = 20_000  # Beam times queries: some milliseconds of work.
+_SHORTEST_TASK, _LONGEST_TASK = 600, 20_000  # In beam times queries: a fraction of a millisecond, and some ten.
+_ORIENTED_A_TASK, _SORTED_TOGETHER = 256, 32_768
+_IN_TURN = np.empty(0, np.int64)
 
 
 def padding(count: int, k: int, metric: int) -> Results:
@@ -74,49 +76,68 @@ class GraphSearcher:
         self.network, self.codes = network, codes
         self._local = threading.local()
 
-    def _scratch(self, request: Request, k: int) -> tuple[Walker, Hits]:
+    def _scratch(self, request: Request, k: int) -> tuple[Walker, Hits, Bearings]:
         local, sizes = self._local, (request.widest_beam, request.wanted, k)
         if getattr(local, "sizes", None) != sizes:
-            capacity = pool_capacity(request)
-            if not hasattr(local, "walker") or len(local.walker.pool) < capacity:
-                local.walker = Walker.empty(self.network, self.codes, max(256, 2 * capacity))
-            local.hits, local.sizes = Hits.empty(k), sizes
-        return local.walker, local.hits
+            capacity, (walker, _, bearings) = pool_capacity(request), getattr(local, "scratch", (None, None, None))
+            if walker is None or len(walker.pool) < capacity:
+                walker, bearings = (
+                    Walker.empty(self.network, self.codes, max(256, 2 * capacity)),
+                    Bearings.empty(self.codes, 1),
+                )
+            local.scratch, local.sizes = (walker, Hits.empty(k), bearings), sizes
+        return local.scratch
 
     def search(
         self, tail: Scan, request: Request, source: np.ndarray, k: int, threads: int, trace: np.ndarray = _NO_TRACE
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         """(D, I) from the graph and the tail, and whether some query is marked UNANSWERED."""
-        count, kept = len(source), min(k, request.wanted + len(tail.rows))
+        count = len(source)
         values, ids = np.empty((count, k), np.float32), np.empty((count, k), np.int64)
-        if count == 1:
-            outcomes = [
-                answer(
-                    self.network, self.codes, tail, *self._scratch(request, kept), request, source, values, ids, trace
-                )
-            ]
+        if count == 1 or count * max(request.beam, k, 16) < _SHORTEST_TASK:
+            walker, hits, bearings = self._scratch(request, k)
+            outcome = answer(
+                self.network, self.codes, tail, walker, hits, request, bearings, _IN_TURN, source, values, ids, trace
+            )
         else:
-
-            def run(span: tuple[int, int]) -> int:
-                part, scratch = slice(*span), self._scratch(request, kept)
-                return answer(
-                    self.network,
-                    self.codes,
-                    tail,
-                    *scratch,
-                    request,
-                    source[part],
-                    values[part],
-                    ids[part],
-                    trace[part],
-                )
-
-            work = max(request.beam, k, 16)
-            size = min(_VISITS_A_TASK // work, max(count // (8 * threads), _VISITS_A_TASK // 40 // work))
-            outcomes = thread_map(run, spans(count, max(size, 1)), threads)
-        if max(outcomes) > ALL_ACCEPTED:
+            parts = [slice(*span) for span in spans(count, _SORTED_TOGETHER)]
+            outcomes = [self._in_order(tail, request, source[p], threads, values[p], ids[p], trace[p]) for p in parts]
+            outcome = max(outcomes) if max(outcomes) > ALL_ACCEPTED else min(outcomes)
+        if outcome > ALL_ACCEPTED:
             raise bad_rows_error(source, "q")
-        return values, ids, UNANSWERED in outcomes
+        return values, ids, outcome == UNANSWERED
+
+    def _in_order(
+        self,
+        tail: Scan,
+        request: Request,
+        source: np.ndarray,
+        threads: int,
+        values: np.ndarray,
+        ids: np.ndarray,
+        trace: np.ndarray,
+    ) -> int:
+        """Answer queries that start near each other one after another, so that they find each other's nodes in cache."""
+        (count, k), bearings, graph = (
+            ids.shape,
+            Bearings.empty(self.codes, len(source)),
+            (self.network, self.codes, tail),
+        )
+
+        def take(span: tuple[int, int]) -> int:
+            return orient(*graph, self._scratch(request, k)[0], source, *span, bearings, trace)
+
+        if (refused := max(thread_map(take, spans(count, _ORIENTED_A_TASK), threads))) > ALL_ACCEPTED:
+            return refused
+        order = np.lexsort(bearings.starts[:, 1::-1].T)
+
+        def run(span: tuple[int, int]) -> int:
+            walker, hits, _ = self._scratch(request, k)
+            return answer(*graph, walker, hits, request, bearings, order[slice(*span)], source, values, ids, trace)
+
+        work = max(request.beam, k, 16)
+        size = max(min(_LONGEST_TASK // work, count // (8 * threads)), _SHORTEST_TASK // work // 2, 1)
+        return min(thread_map(run, spans(count, size), threads))
 
     def search_within_ratio(
         self, tail: Scan, request: Request, source: np.ndarray, k: int, ratio: float, threads: int
@@ -128,7 +149,7 @@ class GraphSearcher:
         queues = PerThread(lambda: (np.empty(nodes, np.int32), np.empty(nodes)))
 
         def run(query: int) -> None:
-            part, scratch = slice(query, query + 1), self._scratch(request, min(k, request.wanted + len(tail.rows)))
+            part, scratch = slice(query, query + 1), self._scratch(request, k)[:2]
             answer_within_ratio(
                 self.network,
                 tail,

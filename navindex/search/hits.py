@@ -27,10 +27,13 @@ class Queries(NamedTuple):
     vectors: np.ndarray  # float32 (64, d)
     norms: np.ndarray
     probes: Probes
+    bounds: np.ndarray  # Of up to 64 rows, for one query.
 
     @classmethod
     def empty(cls, d: int) -> "Queries":
-        return cls(aligned_zeros((BLOCK, d), np.float32), np.zeros(BLOCK), Probes.empty(d))
+        return cls(
+            aligned_zeros((BLOCK, d), np.float32), np.zeros(BLOCK), Probes.empty(d), aligned_zeros(BLOCK, np.float64)
+        )
 
 
 class Hits(NamedTuple):
@@ -44,13 +47,19 @@ class Hits(NamedTuple):
         return cls(np.empty(k), np.empty(k, np.int64))
 
 
-@subroutine
-def load_query(columns: Columns, codes: ByteCodes, source: np.ndarray, row: int, queries: Queries, lane: int) -> bool:
-    """Put `source[row]` in a lane. False if it is not finite, or too long."""
+@inline
+def admit_query(columns: Columns, source: np.ndarray, row: int, queries: Queries, lane: int) -> bool:
+    """Copy `source[row]` to a lane, in stored form. False if it is not finite, or too long."""
     for axis in range(source.shape[1]):
         queries.vectors[lane, axis] = source[row, axis]
     queries.norms[lane] = admit_vector(queries.vectors, lane, columns.metric)
-    if math.isnan(queries.norms[lane]):
+    return not math.isnan(queries.norms[lane])
+
+
+@subroutine
+def load_query(columns: Columns, codes: ByteCodes, source: np.ndarray, row: int, queries: Queries, lane: int) -> bool:
+    """`admit_query`, and ready it for the byte codes."""
+    if not admit_query(columns, source, row, queries, lane):
         return False
     probe_query(codes, queries.vectors, lane, columns.metric == IP, queries.probes, lane)
     return True

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.codes.bytes import ByteCodes
-from navindex.codes.probes import OFFSET, UNIT
+from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes
+from navindex.codes.probes import BIAS, OFFSET, UNIT
 from navindex.codes.shortlist import shortlist
-from navindex.runtime.jit import inline, kernel, subroutine
+from navindex.runtime.jit import direct, inline, kernel, subroutine
 from navindex.search.hits import (
     Hits,
     Queries,
@@ -19,10 +19,14 @@ from navindex.search.hits import (
     reported_value,
     score_bound,
 )
-from navindex.simd.pool import EMPTY, TAG_MASK, clamped, clear, insert, key_value, make_key
+from navindex.simd.bits import first_lanes, lowest_bit
+from navindex.simd.dot import BLOCK, dot_bytes
+from navindex.simd.pool import EMPTY, LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key
+from navindex.simd.vector import F64x8, I8x64, I32x16, U8x64, less, load, peek, poke, prefetch, splat, store, totals
 from navindex.spaces.points import prefetch_row
 from navindex.storage.table import COSINE, IP, Columns
 
+_ROWS_AHEAD = 12
 ALL_ACCEPTED = -1  # What a kernel returns in place of the number of a query that it refuses.
 
 
@@ -41,15 +45,49 @@ def _pool_value(scan: Scan, queries: Queries, lane: int, score: float) -> float:
 
 
 @subroutine
+def _bound_rows(scan: Scan, start: int, queries: Queries, lane: int, ceiling: float) -> int:
+    """`score_bound` for 64 rows from `start` on, into `queries.bounds`. Returns the mask of those not above `ceiling`."""
+    codes, rows, probes, last = scan.codes, scan.rows, queries.probes, len(scan.rows) - 1
+    width, stride, count = codes.values.shape[1], probes.signed.shape[1], min(BLOCK, len(rows) - start)
+    for place in range(0, count, 4):
+        a, b = peek(rows, start + place) * width, peek(rows, min(start + place + 1, last)) * width
+        c, d = peek(rows, min(start + place + 2, last)) * width, peek(rows, min(start + place + 3, last)) * width
+        sum_a = sum_b = sum_c = sum_d = splat(I32x16, 0)
+        for axis in range(0, stride, 64):
+            for ahead in range(_ROWS_AHEAD, _ROWS_AHEAD + 4):
+                prefetch(codes.values, peek(rows, min(start + place + ahead, last)) * width + axis)
+            signed = load(I8x64, probes.signed, lane * stride + axis)
+            sum_a = dot_bytes(sum_a, load(U8x64, codes.values, a + axis), signed)
+            sum_b = dot_bytes(sum_b, load(U8x64, codes.values, b + axis), signed)
+            sum_c = dot_bytes(sum_c, load(U8x64, codes.values, c + axis), signed)
+            sum_d = dot_bytes(sum_d, load(U8x64, codes.values, d + axis), signed)
+        store(queries.bounds, place, totals(sum_a, sum_b, sum_c, sum_d))
+    step, bias, offset = -2 * probes.stats[STEP, lane], probes.stats[BIAS, lane], probes.stats[OFFSET, lane]
+    norm, error = 2 * probes.stats[NORM, lane], 2 * probes.stats[ERROR, lane]
+    squares = 0.0 if scan.columns.metric == IP else 1 - 1e-11
+    constant, passed = squares * probes.stats[SQUARE, lane] + offset - 1e-12 * abs(offset), 0
+    for place in range(count):
+        stats = 4 * peek(rows, start + place)
+        product = (peek(queries.bounds, place) - bias) * step * peek(codes.stats, stats + STEP)
+        doubt = peek(codes.stats, stats + ERROR) * norm + peek(codes.stats, stats + NORM) * error
+        poke(queries.bounds, place, product + squares * peek(codes.stats, stats + SQUARE) + constant - doubt)
+    for place in range(0, count, 8):
+        passed |= less(splat(F64x8, ceiling), load(F64x8, queries.bounds, place)) << place
+    return ~passed & first_lanes(count)
+
+
+@subroutine
 def scan_into(scan: Scan, queries: Queries, lane: int, ceiling: float, hits: Hits) -> None:
     """Offer every row that could be among the hits, given that the k-th score is at most `ceiling`."""
-    for position in range(len(scan.rows)):
-        row = scan.rows[position]
-        prefetch_row(scan.codes.values, scan.rows[min(position + 8, len(scan.rows) - 1)])
-        score, is_exact = score_bound(scan.columns, scan.codes, row, queries, lane)
-        if not score > ceiling:
-            offer(hits, score if is_exact else exact_score(scan.columns, np.int64(row), queries, lane), row)
-            ceiling = min(ceiling, hits.scores[0])
+    for start in range(0, len(scan.rows), BLOCK):
+        passed = _bound_rows(scan, start, queries, lane, ceiling)
+        while passed:
+            place = lowest_bit(passed)
+            passed &= passed - 1
+            if not queries.bounds[place] > ceiling:
+                row = np.int64(scan.rows[start + place])
+                offer(hits, exact_score(scan.columns, row, queries, lane), row)
+                ceiling = min(ceiling, hits.scores[0])
 
 
 @subroutine
@@ -73,6 +111,7 @@ def _rank(scan: Scan, queries: Queries, lane: int, pool: np.ndarray, hits: Hits)
         scan_into(scan, queries, lane, ceiling, hits)
 
 
+@direct
 @kernel
 def scan_each(
     scan: Scan, source: np.ndarray, queries: Queries, pool: np.ndarray, hits: Hits, values: np.ndarray, ids: np.ndarray
@@ -83,14 +122,22 @@ def scan_each(
         if not load_query(scan.columns, scan.codes, source, query, queries, lane):
             return query
         clear(pool, 0, size)
-        cutoff = np.inf
-        for position in range(len(scan.rows) if size else 0):
-            row = scan.rows[position]
-            prefetch_row(scan.codes.values, scan.rows[min(position + 8, len(scan.rows) - 1)])
-            value = _pool_value(scan, queries, lane, score_bound(scan.columns, scan.codes, row, queries, lane)[0])
-            if value < cutoff:
-                insert(pool, 0, size, make_key(value, row))
-                cutoff = key_value(pool[size - 1])
+        ceiling, offset = np.inf, queries.probes.stats[OFFSET, lane]
+        for start in range(0, len(scan.rows) if size else 0, BLOCK):
+            passed = _bound_rows(scan, start, queries, lane, ceiling)
+            while passed:
+                place = lowest_bit(passed)
+                passed &= passed - 1
+                insert(
+                    pool,
+                    0,
+                    size,
+                    make_key(_pool_value(scan, queries, lane, queries.bounds[place]), scan.rows[start + place]),
+                )
+            cutoff = key_value(pool[size - 1])
+            if abs(cutoff) < 0.5 * LARGEST:  # Rounded up, so that no row is left out that the pool would take.
+                ceiling = (cutoff + 1e-6 * abs(cutoff) + 1e-36) / (scan.codes.unit * queries.probes.stats[UNIT, lane])
+                ceiling += offset + 1e-15 * abs(offset)
         _rank(scan, queries, lane, pool, hits)
         report(scan.columns, hits, queries.norms[lane], values[query], ids[query])
     return ALL_ACCEPTED

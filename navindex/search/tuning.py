@@ -10,7 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.codes.bytes import STEP, ByteCodes, robust_centre, sample_points
-from navindex.codes.walk import FACTOR_BYTES, Steering, WalkCodes, codebook, encode_rows, estimate_scores, record_lines
+from navindex.codes.walk import (
+    FACTOR_BYTES,
+    Projector,
+    Steering,
+    WalkCodes,
+    codebook,
+    encode_rows,
+    estimate_scores,
+    record_lines,
+)
 from navindex.runtime.memory import CACHE_LINE
 from navindex.search.answer import Request, beam_for_rank
 from navindex.search.batches import NO_FILTER, GraphSearcher, exact_search, new_trace
@@ -82,7 +91,7 @@ def draw_sample(nodes: Scan, queries: np.ndarray | None, random: np.random.Gener
 
 def entry_points(codes: ByteCodes, first_row: np.ndarray) -> np.ndarray:
     """Where searches may start: from each stretch of the node order, the node nearest to the centre of a few."""
-    count = min(math.ceil(math.sqrt(len(first_row)) / 3), _MOST_ENTRIES)
+    count = min(math.ceil(math.sqrt(len(first_row)) / 2), _MOST_ENTRIES)
     nodes = np.linspace(0, len(first_row) - 1, count * _ENTRY_CHOICES).astype(np.int32).reshape(count, -1)
     rows, entries = first_row[nodes], []
     for choices, choice_rows in zip(nodes, rows, strict=True):
@@ -120,7 +129,8 @@ def choose_codes(nodes: Scan, network: Network, sample: Sample, random: np.rando
             axes = np.linalg.qr(random.standard_normal((coordinates, coordinates)))[0] @ principal_axes[:coordinates]
         book = codebook(centre, unit, bits, axes)
         trial = encode_rows(book, rows, neighbors.ravel(), lifts(nodes.columns, neighbors.ravel()), by_product, threads)
-        estimate_scores(trial, sample.queries[: len(places)], places, by_product, Steering.empty(trial), estimates)
+        scratch = Projector.empty(trial), Steering.empty(trial, 1)
+        estimate_scores(trial, sample.queries[: len(places)], places, by_product, *scratch, estimates)
         ranks = np.argsort(np.argsort(estimates, axis=1, kind="stable"), axis=1)[:, :_CODE_K]
         depth = float(np.quantile(ranks, 0.995)) + 1
         cost = _lines_read(lines, depth, row_lines, matrix_lines)

@@ -6,7 +6,7 @@ import numpy as np
 
 from navindex.build.edges import NEAR_WIDTH, Edges
 from navindex.codes.probes import OFFSET
-from navindex.codes.walk import Steering, WalkCodes, score_four
+from navindex.codes.walk import Projector, Steering, WalkCodes, score_four, steer
 from navindex.runtime.jit import inline, subroutine
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 from navindex.search.hits import Queries, exact_score
@@ -19,18 +19,30 @@ from navindex.storage.table import IP, Columns
 # Entries of `Walker.counters`. A walk marks the nodes it scores with EPOCH, and those it ranks exactly with EPOCH + 1.
 EPOCH, DISTANCES = range(2)
 _EXPANDED = 1  # The lowest bit of a key's tag; the node is above it.
-_STARTS = 8  # The best entry points begin in the pool.
+STARTS = 4  # A walk begins at this many of the entry points.
+_ADJACENCIES_AHEAD = 3
 
 
 class Network(NamedTuple):
     """The graph. Equal rows share a node."""
 
     near: np.ndarray  # int32 (nodes, NEAR_WIDTH), followed from every node that a search expands
-    cover: Edges  # followed from the best node only, unless `expand_all`
+    cover: Edges  # followed in the greedy steps that end a search; with `expand_all`, always
     first_row: np.ndarray  # int32: for each node
     next_copy: np.ndarray  # int32: for each row, the next equal one, or -1
     entries: np.ndarray  # int32
     expand_all: bool
+
+
+class Bearings(NamedTuple):
+    """For each of some queries: how it steers, and where it starts."""
+
+    steering: Steering
+    starts: np.ndarray  # int32 (queries, STARTS), best first; -1 where there are fewer
+
+    @classmethod
+    def empty(cls, codes: WalkCodes, slots: int) -> "Bearings":
+        return cls(Steering.empty(codes, slots), np.empty((slots, STARTS), np.int32))
 
 
 class Walker(NamedTuple):
@@ -42,7 +54,7 @@ class Walker(NamedTuple):
     batches: np.ndarray  # Two lists of nodes: while one is scored, the other is on its way from memory.
     values: np.ndarray
     queries: Queries
-    steering: Steering
+    projector: Projector
 
     @classmethod
     def empty(cls, network: Network, codes: WalkCodes, pool: int) -> "Walker":
@@ -54,7 +66,7 @@ class Walker(NamedTuple):
             aligned_zeros((2, batch), np.int32),
             aligned_zeros(64, np.float32),
             Queries.empty(len(codes.centre)),
-            Steering.empty(codes),
+            Projector.empty(codes),
         )
 
 
@@ -100,32 +112,109 @@ def _first_unexpanded(pool: np.ndarray, cursor: int, beam: int) -> int:
     return beam
 
 
+@inline
+def _prefetch_records(codes: WalkCodes, walker: Walker, start: int, stop: int) -> None:
+    width = codes.records.shape[1]
+    for position in range(start, stop):
+        for byte in range(0, width, CACHE_LINE):
+            prefetch(codes.records, peek(walker.batches, position) * width + byte)
+
+
+@subroutine
+def _score_batch(
+    network: Network,
+    codes: WalkCodes,
+    columns: Columns,
+    walker: Walker,
+    steering: Steering,
+    slot: int,
+    start: int,
+    stop: int,
+    size: int,
+) -> int:
+    """Put a batch of nodes in the pool. `slot` -1 scores float rows. No key before the returned place moved."""
+    pool, moved = walker.pool, size
+    for first in range(start, stop, 64):
+        count = min(64, stop - first)
+        if slot < 0:
+            passed = _score_exactly(network, codes, columns, walker, first, count)
+        else:
+            cutoff, passed = splat(F32x4, min(key_value(peek(pool, size - 1)), 2 * LARGEST)), 0
+            for lane in range(0, count, 4):
+                values = score_four(codes, steering, slot, walker.batches, first + lane)
+                store(walker.values, lane, values)
+                passed |= less(values, cutoff) << lane
+            passed &= first_lanes(count)
+        while passed:
+            lane = lowest_bit(passed)
+            passed &= passed - 1
+            key = make_key(peek(walker.values, lane), peek(walker.batches, first + lane) << 1)
+            moved = min(moved, insert(pool, 0, size, key))
+    walker.counters[DISTANCES] += stop - start
+    return moved
+
+
+@subroutine
+def take_bearings(
+    network: Network, codes: WalkCodes, columns: Columns, walker: Walker, bearings: Bearings, slot: int, hidden: int
+) -> None:
+    """Fill a slot for the walker's query."""
+    if codes.bits != 32:
+        steer(
+            codes, walker.queries.vectors, np.int64(0), columns.metric == IP, walker.projector, bearings.steering, slot
+        )
+    count = np.int64(0)
+    for node in network.entries:
+        poke(walker.batches, count, node)
+        count += node != hidden
+    clear(walker.pool, 0, 8)
+    _score_batch(
+        network,
+        codes,
+        columns,
+        walker,
+        bearings.steering,
+        -1 if codes.bits == 32 else slot,
+        np.int64(0),
+        count,
+        np.int64(8),
+    )
+    for place in range(STARTS):
+        bearings.starts[slot, place] = key_node(walker.pool[place]) if walker.pool[place] != EMPTY else -1
+
+
 @subroutine
 def walk(
     network: Network,
     codes: WalkCodes,
     columns: Columns,
     walker: Walker,
+    steering: Steering,
+    slot: int,
+    starts: np.ndarray,
     beam: int,
     k: int,
     size: int,
     hidden: int,
-    on_floats: bool,
 ) -> None:
-    """Fill the first `size` keys of the pool, expanding the best `beam` of them. The node `hidden`, if not -1, is never met."""
-    pool, batches, near, cover = walker.pool, walker.batches, network.near, network.cover
-    epoch, width, expand_all = next_epoch(walker), codes.records.shape[1], network.expand_all
+    """Fill the first `size` keys of the pool, expanding the best `beam`. The node `hidden`, unless -1, is never met."""
+    pool, near, cover, epoch, expand_all = (
+        walker.pool,
+        network.near,
+        network.cover,
+        next_epoch(walker),
+        network.expand_all,
+    )
     clear(pool, 0, size)
     if hidden >= 0:
         walker.seen[hidden] = epoch
-    start = stop = 0
-    for node in network.entries:
-        poke(batches, stop, node)
-        stop += node != hidden
-    kept, cursor, distances, starting = _STARTS, 0, 0, True
+    start = stop = cursor = np.int64(0)
+    for node in starts:
+        if node >= 0:
+            stop = _collect(walker, node, epoch, stop)
     while True:
         # Choose the next node before scoring the last one's neighbours, so that fetching overlaps with scoring.
-        next_start = next_stop = batches.shape[1] - start
+        next_start = next_stop = walker.batches.shape[1] - start
         place = _first_unexpanded(pool, cursor, beam)
         if place < beam:
             key = peek(pool, place)
@@ -134,14 +223,11 @@ def walk(
             for first in range(node * NEAR_WIDTH, (node + 1) * NEAR_WIDTH, 8):
                 if peek(near, first) == node:
                     break
-                for slot in range(8):
-                    next_stop = _collect(walker, peek(near, first + slot), epoch, next_stop)
-            if place == 0 or expand_all:
+                for edge in range(8):
+                    next_stop = _collect(walker, peek(near, first + edge), epoch, next_stop)
+            if expand_all:
                 for edge in range(peek(cover.starts, node), peek(cover.starts, node + 1)):
                     next_stop = _collect(walker, peek(cover.ends, edge), epoch, next_stop)
-            for position in range(next_start, next_stop):
-                for byte in range(0, width, CACHE_LINE):
-                    prefetch(codes.records, peek(batches, position) * width + byte)
         elif start == stop:
             if expand_all or peek(pool, max(beam, k) - 1) != EMPTY:
                 break
@@ -149,34 +235,15 @@ def walk(
             for place in range(size):
                 pool[place] &= ~_EXPANDED
             expand_all, cursor, beam = True, 0, max(beam, k)
-        distances += stop - start
-        for first in range(start, stop, 64):
-            count = min(64, stop - first)
-            if on_floats:
-                passed = _score_exactly(network, codes, columns, walker, first, count)
-            else:
-                cutoff, passed = splat(F32x4, min(key_value(peek(pool, kept - 1)), 2 * LARGEST)), 0
-                for lane in range(0, count, 4):
-                    values = score_four(codes, walker.steering, batches, first + lane)
-                    store(walker.values, lane, values)
-                    passed |= less(values, cutoff) << lane
-                passed &= first_lanes(count)
-            while passed:
-                lane = lowest_bit(passed)
-                passed &= passed - 1
-                node = peek(batches, first + lane)
-                key = make_key(peek(walker.values, lane), node << 1)
-                if key < peek(pool, beam - 1):
-                    prefetch(near, node * NEAR_WIDTH)
-                    prefetch(near, node * NEAR_WIDTH + NEAR_WIDTH // 2)
-                cursor = min(cursor, insert(pool, 0, kept, key))
-        if starting:
-            for place in range(_STARTS):
-                if pool[place] != EMPTY:
-                    walker.seen[key_node(pool[place])] = epoch
-            kept, starting = size, False
+        middle = (next_start + next_stop) // 2
+        _prefetch_records(codes, walker, next_start, middle)
+        cursor = min(cursor, _score_batch(network, codes, columns, walker, steering, slot, start, stop, size))
+        place = _first_unexpanded(pool, cursor, beam)
+        for ahead in range(place, min(place + _ADJACENCIES_AHEAD, beam)):
+            prefetch(near, key_node(peek(pool, ahead)) * NEAR_WIDTH)
+            prefetch(near, key_node(peek(pool, ahead)) * NEAR_WIDTH + NEAR_WIDTH // 2)
+        _prefetch_records(codes, walker, middle, next_stop)
         start, stop = next_start, next_stop
-    walker.counters[DISTANCES] += distances
 
 
 @subroutine

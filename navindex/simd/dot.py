@@ -90,7 +90,9 @@ def dot_nibbles(typing: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
     return I32x16(I32x16, U8x64, I8x64, I8x64), emit
 
 
-def _emit_tile(builder: Any, rows: list[ir.Value], upcoming: list[ir.Value], packed: ir.Value, groups: ir.Value, out: ir.Value) -> None:
+def _emit_tile(
+    builder: Any, rows: list[ir.Value], upcoming: list[ir.Value], packed: ir.Value, groups: ir.Value, out: ir.Value
+) -> None:
     def at(pointer: ir.Value, offset: ir.Value, pointee: ir.Type) -> ir.Value:
         return builder.bitcast(builder.gep(pointer, [offset]), pointee.as_pointer())
 
@@ -133,7 +135,10 @@ def dot_tile(typing: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, off
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         width = builder.extract_value(context.make_array(codes)(context, builder, arguments[0]).shape, 1)
         starts, next_starts = (
-            [address(context, builder, codes, arguments[0], builder.mul(row, width), _I32) for row in cgutils.unpack_tuple(builder, numbers)]
+            [
+                address(context, builder, codes, arguments[0], builder.mul(row, width), _I32)
+                for row in cgutils.unpack_tuple(builder, numbers)
+            ]
             for numbers in arguments[1:3]
         )
         block = address(context, builder, packed, arguments[3], arguments[4], _I32)

@@ -13,7 +13,7 @@ import numpy as np
 
 from navindex.checks import MAX_NORM, MAX_ROWS
 from navindex.codes.bytes import ByteCodes, encode_points, fit_codes
-from navindex.runtime.jit import inline, kernel
+from navindex.runtime.jit import direct, inline, kernel
 from navindex.runtime.memory import aligned_zeros
 from navindex.spaces.embedding import METRICS
 from navindex.spaces.points import Points, inner_product
@@ -163,6 +163,7 @@ def admit_vector(rows: np.ndarray, row: int, metric: int) -> float:
     return norm
 
 
+@direct
 @kernel
 def admit_rows(columns: Columns, slots: np.ndarray, start: int, stop: int, first_id: int) -> bool:
     """Finish rows that were copied in past the table's count. Their ids count from `first_id`, unless that is -1."""
