@@ -17,7 +17,7 @@ from navindex.simd.dot import BLOCK
 _PAIRS_A_NODE = 64  # A round is sized to find about this many uncovered pairs, which bounds its memory.
 _MIN_PAIRS = 2_000_000
 _GROWTH = 6
-_LEAST_EARLY_GAIN = 5
+_LEAST_EARLY_GAIN = 6
 _RUN = 8  # Neighbouring blocks go to one task, because an edge that covered one tends to cover the next.
 _REPAIR_PAIRS = 20_000
 

@@ -55,7 +55,7 @@ def _forced_edges(geometry: Geometry, edges: Edges) -> np.ndarray:
 @kernel
 def _measure(geometry: Geometry, sources: np.ndarray, ends: np.ndarray, lengths: np.ndarray) -> None:
     for edge in range(len(ends)):
-        lengths[edge] = exact_distance(geometry.points, np.int64(sources[edge]), np.int64(ends[edge]))
+        lengths[edge] = exact_distance(geometry.points, sources[edge], ends[edge])
 
 
 def coverers(job: Job, source: int, targets: np.ndarray) -> np.ndarray:
@@ -107,4 +107,4 @@ def _examine(job: Job, near: Edges, item: tuple[int, np.ndarray]) -> np.ndarray:
 @kernel
 def _mark_covered(geometry: Geometry, source: int, end: int, targets: np.ndarray, covered: np.ndarray) -> None:
     for place in range(len(targets)):
-        covered[place] = exact_covers(geometry, source, end, np.int64(targets[place]))
+        covered[place] = exact_covers(geometry, source, end, targets[place])

@@ -84,8 +84,8 @@ def settle(
         upcoming = min(position + _AHEAD, stop - 1)
         source = doubts.sources[upcoming]
         for node in (
-            np.int64(source),
-            np.int64(_likeliest_end(edges, source, panel, lowest_bit(doubts.lanes[upcoming]))),
+            source,
+            _likeliest_end(edges, source, panel, lowest_bit(doubts.lanes[upcoming])),
         ):
             prefetch_row(geometry.codes.values, node)
             prefetch(geometry.codes.stats, 4 * node)
@@ -93,8 +93,8 @@ def settle(
         while lanes:
             lane = lowest_bit(lanes)
             lanes &= lanes - 1
-            target = np.int64(targets[lane])
-            if target != source and not _is_covered(geometry, edges, np.int64(source), target, panel, doubts, lane):
+            target = targets[lane]
+            if target != source and not _is_covered(geometry, edges, source, target, panel, doubts, lane):
                 uncovered |= 1 << lane
         doubts.sources[kept], doubts.lanes[kept] = source, uncovered
         kept += uncovered != 0
@@ -109,7 +109,7 @@ def _is_covered(
     points, ratio, scale, first = geometry.points, geometry.ratio, panel.block[SCALE], edges.starts[source]
     likeliest, low, high = _likeliest_end(edges, source, panel, lane), -1.0, upper_bound(panel, source, lane) / scale
     for edge in range(first - 1, edges.starts[source + 1]):
-        end = np.int64(likeliest if edge < first else peek(edges.ends, edge))
+        end = likeliest if edge < first else peek(edges.ends, edge)
         if ratio * lower_bound(panel, end, lane) >= high * scale or (edge >= first and end == likeliest):
             continue
         if low < 0:

@@ -40,7 +40,7 @@ def rough_distance(geometry: Geometry, node: int, other: int, probes: Probes, la
     """The squared distance from `node` to `other`, which is in `lane`: good enough to choose edges, not to prove them."""
     distance, error = estimate(geometry.codes, node, probes, lane, False)
     if distance < TRUSTED_ERRORS * error:
-        return exact_distance(geometry.points, np.int64(node), np.int64(other))  # type: ignore[arg-type]
+        return exact_distance(geometry.points, node, other)
     return distance
 
 

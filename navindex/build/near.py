@@ -14,7 +14,7 @@ from navindex.simd.dot import BLOCK
 from navindex.simd.pool import EMPTY, TAG_MASK, clamped, clear, insert, make_key
 from navindex.spaces.points import prefetch_row
 
-SHORTLIST = 128
+SHORTLIST = 96
 _OWN_LANE = BLOCK - 1
 
 
@@ -95,14 +95,14 @@ def _prune_shortlists(
     geometry: Geometry, nodes: np.ndarray, candidates: np.ndarray, pools: np.ndarray, probes: Probes, near: np.ndarray
 ) -> None:
     for lane in range(len(nodes)):
-        node, pool = np.int64(nodes[lane]), pools[lane]
-        probe_row(geometry.codes, node, probes, np.int64(_OWN_LANE))
+        node, pool = nodes[lane], pools[lane]
+        probe_row(geometry.codes, node, probes, _OWN_LANE)
         middle = pool[min(SHORTLIST // 2, len(candidates) - 1)] & TAG_MASK
         distance, error = estimate(geometry.codes, middle, probes, _OWN_LANE, False)
         if distance < TRUSTED_ERRORS * error:  # The codes cannot tell these neighbours apart.
             clear(pool, 0, SHORTLIST)
             for candidate in candidates:
-                length = exact_distance(geometry.points, node, np.int64(candidate))
+                length = exact_distance(geometry.points, node, candidate)
                 key = make_key(clamped(length * geometry.codes.unit**2), candidate)
                 if key < pool[SHORTLIST - 1]:
                     insert(pool, 0, SHORTLIST, key)
@@ -117,7 +117,7 @@ def _add_reverse(
         edges, incoming = near[node], reverse.ends[reverse.starts[node] : reverse.starts[node + 1]]
         for end in incoming:
             prefetch_row(geometry.codes.values, end)
-        probe_row(geometry.codes, node, probes, np.int64(_OWN_LANE))
+        probe_row(geometry.codes, node, probes, _OWN_LANE)
         clear(pool, 0, len(pool))
         count = 0
         for position in range(NEAR_WIDTH + len(incoming)):

@@ -140,7 +140,7 @@ def _choose_fill(panel: Any, geometry: Any, nodes: Any, rows: Any) -> Any:
 def _aim_coded(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
     probes, norm, error, farthest = panel.probes, 0.0, 0.0, 0.0
     for lane in range(len(targets)):
-        probe_row(geometry.codes, np.int64(targets[lane]), probes, lane)
+        probe_row(geometry.codes, targets[lane], probes, lane)
         norm, error = max(norm, probes.stats[NORM, lane]), max(error, probes.stats[ERROR, lane])
         for node in panel.range_sample[lane % 4 :: 4]:
             farthest = max(farthest, estimate(geometry.codes, node, probes, lane, False)[0])

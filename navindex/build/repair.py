@@ -1,6 +1,6 @@
 """Cover edges: greedy set cover of the targets that a sweep found, from cheap candidates.
 
-The candidates are the nearest of those targets, and nodes two steps from the source. Bounds choose each edge, and the
+The candidates are the nearest of those targets, and their neighbours. Bounds choose each edge, and the
 exact test says what it has covered.
 """
 
@@ -19,6 +19,7 @@ from navindex.simd.pool import EMPTY, TAG_MASK, clamped, clear, insert, make_key
 from navindex.spaces.points import prefetch_row
 
 _NEAREST = 32  # Targets that are candidates.
+_LEADS = 8  # Targets whose near neighbours are candidates too, as are those of the source's nearest neighbour.
 _CANDIDATES = 96
 PANEL_ROWS = _CANDIDATES + 1  # The source follows the candidates.
 _PER_TARGET = 12  # A source with few targets has little to gain from many candidates.
@@ -73,7 +74,7 @@ def _repair(
     chosen: np.ndarray,
 ) -> None:
     for position in range(len(sources)):
-        source, start, stop = np.int64(sources[position]), uncovered.starts[position], uncovered.starts[position + 1]
+        source, start, stop = sources[position], uncovered.starts[position], uncovered.starts[position + 1]
         targets, left, degree, picks = uncovered.ends[start:stop], stop - start, 0, 1
         while left and picks:
             count = _mark_candidates(geometry, near, source, targets[:left], panel, scratch)
@@ -98,7 +99,7 @@ def _mark_candidates(
     geometry: Geometry, near: np.ndarray, source: int, targets: np.ndarray, panel: Panel, scratch: _Scratch
 ) -> int:
     """List the candidates, nearest targets first, and mask what the bounds say that each covers. Returns how many."""
-    pool, candidates, listed, lane = scratch.pool, scratch.candidates, scratch.listed, np.int64(0)
+    pool, candidates, listed, lane = scratch.pool, scratch.candidates, scratch.listed, 0
     for target in targets[:BLOCK]:
         prefetch_row(geometry.codes.values, target)
         prefetch_row(geometry.codes.stats, target)
@@ -116,8 +117,8 @@ def _mark_candidates(
     for end in near[source]:
         listed[end] = 1
     for slot in range(near.shape[1]):
-        for step in range(HOPS + TOPS):
-            end = near[near[source, step] if step < HOPS else candidates[min(step - HOPS, nearest - 1)], slot]
+        for step in range(1 + _LEADS):
+            end = near[candidates[min(step - 1, nearest - 1)] if step else near[source, 0], slot]
             if count < wanted and not listed[end]:
                 candidates[count], listed[end], count = end, 1, count + 1
     for end in near[source]:
@@ -142,9 +143,6 @@ def _mark_candidates(
     return count
 
 
-HOPS, TOPS = 4, 2
-
-
 @subroutine
 def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, least_gain: int, scratch: _Scratch) -> int:
     """Greedy set cover, until the candidates are stale. Returns how many it picked."""
@@ -167,9 +165,7 @@ def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, leas
             while doubtful:
                 lane = lowest_bit(doubtful)
                 doubtful &= doubtful - 1
-                if exact_covers(
-                    geometry, source, np.int64(scratch.candidates[winner]), np.int64(targets[block * BLOCK + lane])
-                ):
+                if exact_covers(geometry, source, scratch.candidates[winner], targets[block * BLOCK + lane]):
                     sure[winner, block] |= 1 << lane
             possible[winner, block] = sure[winner, block]
             gain += count_bits(sure[winner, block] & open_lanes[block])

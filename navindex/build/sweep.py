@@ -98,7 +98,7 @@ def _sweep_block(
     aim(panel, geometry, targets)
     if not on_demand:
         fill(panel, geometry, work.nodes, work.nodes)
-    all_lanes, found, has_directions = first_lanes(len(targets)), np.int64(0), False
+    all_lanes, found, has_directions = first_lanes(len(targets)), 0, False
     for start in range(0, len(sources), _CHUNK):
         count, tried, settled = min(_CHUNK, len(sources) - start), -1, found
         for position in range(count):
@@ -174,14 +174,13 @@ def find_coverers(
     fill(panel, geometry, nodes, nodes)
     distances = panel.probes.stats[0]
     for lane in range(len(targets)):
-        distances[lane] = exact_distance(geometry.points, source, np.int64(targets[lane]))
+        distances[lane] = exact_distance(geometry.points, source, targets[lane])
     for node in nodes:
         masks[node] = 0
         for lane in range(len(targets)):
             limit = distances[lane] * panel.block[SCALE] / geometry.ratio
             if lower_bound(panel, node, lane) <= limit and (
                 upper_bound(panel, node, lane) < limit
-                or geometry.ratio * exact_distance(geometry.points, np.int64(node), np.int64(targets[lane]))
-                < distances[lane]
+                or geometry.ratio * exact_distance(geometry.points, node, targets[lane]) < distances[lane]
             ):
                 masks[node] |= 1 << lane

@@ -70,13 +70,13 @@ def extend(
 @kernel
 def _link_back(geometry: Geometry, chosen: np.ndarray, probes: Probes, near: np.ndarray, displaced: np.ndarray) -> int:
     """Give the new nodes' neighbours the reverse edges that pruning would have kept. Returns how many edges made way."""
-    count, new_lane, end_lane = 0, np.int64(0), np.int64(1)
+    count, new_lane, end_lane = 0, 0, 1
     for node in range(len(near) - len(chosen), len(near)):
         probe_row(geometry.codes, node, probes, new_lane)
         for end in chosen[node - len(near)]:
             if end == node:
                 break
-            probe_row(geometry.codes, np.int64(end), probes, end_lane)
+            probe_row(geometry.codes, end, probes, end_lane)
             edges, length = near[end], rough_distance(geometry, end, node, probes, new_lane)
             place, is_wanted = 0, True
             while place < NEAR_WIDTH and edges[place] != end:

@@ -17,9 +17,10 @@ FLOAT32_SLACK = 4e-6  # Of the two squared lengths: covers the rounding of a til
 
 class Probes(NamedTuple):
     signed: np.ndarray  # int8 (64, padded dimensions), zero past the end
+    words: np.ndarray  # The same memory as int32.
     stats: np.ndarray  # float64 (7, 64)
     packed: np.ndarray  # int32: `signed` laid out for dot_tile
-    lanes: np.ndarray  # float32 (5, 64): factors of the tile's epilogue
+    lanes: np.ndarray  # float32 (6, 64): numbers for the tile's epilogue
     biases: np.ndarray  # int32 (64,)
     products: np.ndarray  # int32 (6, 64): the last tile
     buffer: np.ndarray  # float64 (padded dimensions,)
@@ -27,11 +28,13 @@ class Probes(NamedTuple):
     @classmethod
     def empty(cls, dimensions: int) -> "Probes":
         width = padded(dimensions)
+        signed = aligned_zeros((BLOCK, width), np.int8)
         return cls(
-            aligned_zeros((BLOCK, width), np.int8),
+            signed,
+            signed.view(np.int32),
             np.zeros((7, BLOCK)),
             aligned_zeros(BLOCK * width // 4, np.int32),
-            aligned_zeros((5, BLOCK), np.float32),
+            aligned_zeros((6, BLOCK), np.float32),
             aligned_zeros(BLOCK, np.int32),
             aligned_zeros((TILE_ROWS, BLOCK), np.int32),
             aligned_zeros(width, np.float64),
@@ -89,7 +92,7 @@ def estimate(codes: ByteCodes, row: int, probes: Probes, lane: int, by_product: 
 @subroutine
 def pack(probes: Probes, count: int) -> None:
     """Lay the first `count` lanes out for tiles. The others keep what they held, and their results mean nothing."""
-    words = probes.signed.view(np.int32)
+    words = probes.words
     for lane in range(count):
         for group in range(words.shape[1]):
             poke(probes.packed, group * BLOCK + lane, peek(words, lane * words.shape[1] + group))

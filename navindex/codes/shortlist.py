@@ -11,7 +11,7 @@ from navindex.simd.dot import BLOCK, TILE_ROWS
 from navindex.simd.pool import LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key, pool_size
 from navindex.simd.vector import F32x16, less, load, multiply_add, prefetch, splat, store
 
-_CUTOFF = 4  # The row of `probes.lanes` with the last value of each lane's pool.
+_CUTOFF, _VALUES = 4, 5  # Rows of `probes.lanes`: the last value of each lane's pool, and one row's values.
 _UNDERFLOW = 1e-30
 
 
@@ -36,7 +36,7 @@ def shortlist(
         lanes[NORM, lane] = -2 * caution * norm
         lanes[ERROR, lane] = -2 * caution * probes.stats[ERROR, lane] * lane_unit
         lanes[_CUTOFF, lane] = np.inf
-    values = probes.buffer.view(np.float32)
+    values = lanes[_VALUES]
     for first in range(0, len(rows), TILE_ROWS):
         ahead = multiply_tile(codes, rows, first, probes)
         for line in range(min(TILE_ROWS, len(rows) - first)):
@@ -60,8 +60,6 @@ def shortlist(
                 insert(pools, lane * size, size, make_key(clamped(values[lane]), row))
                 cutoff = key_value(pools[lane, size - 1])
                 lanes[_CUTOFF, lane] = cutoff if cutoff < 0.5 * LARGEST else np.inf
-    for position in range(len(probes.buffer)):
-        probes.buffer[position] = 0.0
 
 
 @kernel

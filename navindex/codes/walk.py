@@ -162,7 +162,7 @@ def _encode(
     middle = 7.5 if codes.bits == 4 else 127.5
     for node in range(start, stop):
         prefetch_row(rows, row_of[min(node + 1, stop - 1)])
-        whole_square = _project(codes, rows, np.int64(row_of[node]), np.bool_(True), projector)
+        whole_square = _project(codes, rows, row_of[node], True, projector)
         squares = products = splat(F64x8, 0.0)
         for axis in range(0, len(values), 8):
             squares = multiply_add(load(F64x8, values, axis), load(F64x8, values, axis), squares)
@@ -189,8 +189,9 @@ def _encode(
         # What the axes leave out is partly shared between neighbours, so only a part of it counts against a row.
         bias = 0.0 if by_product else square + _LEFT_OUT_WEIGHT * (whole_square - square) + lifts[node] * codes.unit**2
         scale = -2 * square / total(products) if square > 0 else 0.0
-        factors = record[width - FACTOR_BYTES :].view(np.int32)
-        factors[0], factors[1] = float_to_bits(max(scale, -_LARGEST_FACTOR)), float_to_bits(min(bias, _LARGEST_FACTOR))
+        for byte in range(4):
+            record[width - FACTOR_BYTES + byte] = float_to_bits(max(scale, -_LARGEST_FACTOR)) >> (8 * byte)
+            record[width - FACTOR_BYTES // 2 + byte] = float_to_bits(min(bias, _LARGEST_FACTOR)) >> (8 * byte)
 
 
 @inline
@@ -269,6 +270,6 @@ def estimate_scores(
 ) -> None:
     """For each query, the estimated scores of its row of `nodes`, whose width is a multiple of four."""
     for query in range(len(queries)):
-        steer(codes, queries, query, by_product, projector, steering, np.int64(0))
+        steer(codes, queries, query, by_product, projector, steering, 0)
         for first in range(0, nodes.shape[1], 4):
             store(out[query], first, score_four(codes, steering, 0, nodes[query], first))

@@ -35,12 +35,24 @@ def allocating_kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A piece of a kernel: merged into its callers, and not callable from Python."""
-    return numba.njit(function, forceinline=True, **INNER_OPTIONS)
+    return _widening(numba.njit(function, forceinline=True, **INNER_OPTIONS))
 
 
 def subroutine(function: Function) -> Function:
     """A larger piece that kernels share: compiled once, and not callable from Python."""
-    return numba.njit(function, **INNER_OPTIONS)
+    return _widening(numba.njit(function, **INNER_OPTIONS))
+
+
+def _widening(dispatcher: Any) -> Any:
+    """Take every signed integer as int64. numba would compile a copy for each width, and for each constant."""
+    choose = dispatcher.get_call_template
+
+    def widen(kind: Any) -> Any:
+        kind = numba.types.unliteral(kind)
+        return numba.int64 if isinstance(kind, numba.types.Integer) and kind.signed else kind
+
+    dispatcher.get_call_template = lambda arguments, keywords: choose(tuple(map(widen, arguments)), keywords)
+    return dispatcher
 
 
 def direct(dispatcher: Function) -> Function:

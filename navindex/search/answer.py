@@ -6,6 +6,7 @@ import numpy as np
 
 from navindex.build.edges import NEAR_WIDTH
 from navindex.codes.bytes import ERROR
+from navindex.codes.probes import probe_query
 from navindex.codes.walk import WalkCodes
 from navindex.runtime.jit import direct, inline, kernel, subroutine
 from navindex.search.hits import Hits, admit_query, clear_hits, exact_score, load_query, offer, report, score_bound
@@ -26,11 +27,12 @@ from navindex.search.walk import (
 from navindex.simd.pool import EMPTY, key_value
 from navindex.simd.vector import prefetch
 from navindex.spaces.points import prefetch_row
-from navindex.storage.table import L2, Columns
+from navindex.storage.table import IP, L2, Columns
 
 UNANSWERED = -2  # In place of a query's first id: the graph cannot answer it within the widest beam.
 # Columns of `trace`.
 HIDDEN, BEST, SPENT = range(3)
+ORIENT, SEARCH = 1, 2  # Stages: take a query's bearings; answer it.
 _NOISE_SAMPLES = 4
 _RANK_EXPONENT = 0.75  # Recall holds at r times the rank when the beam is this power of r times wider.
 
@@ -87,12 +89,18 @@ def _depth_of_hits(network: Network, columns: Columns, request: Request, pool: n
     for place in range(size):
         if pool[place] == EMPTY:
             break
-        missing -= _count_returnable(
-            network, columns, request, np.int64(network.first_row[key_node(pool[place])]), missing
-        )
+        missing -= _count_returnable(network, columns, request, network.first_row[key_node(pool[place])], missing)
         if missing == 0:
             return place + 1
     return 2 * size
+
+
+@inline
+def _prefetch_edges(network: Network, node: int) -> None:
+    for end in network.near[node]:
+        prefetch(network.first_row, end)
+    for edge in range(network.cover.starts[node], network.cover.starts[node + 1], 16):
+        prefetch(network.cover.ends, edge)
 
 
 @subroutine
@@ -103,13 +111,14 @@ def _rank(
 
     Returns the best node, its score, and whether that point was reached.
     """
-    columns, pool, queries, lane = tail.columns, walker.pool, walker.queries, np.int64(0)
+    columns, pool, queries, lane = tail.columns, walker.pool, walker.queries, 0
     restricted = request.version >= 0 or len(request.allowed) > 0
     on_bytes = columns.metric == L2 and queries.probes.stats[ERROR, 0] == 0
     lookahead = max(2, 2048 // (columns.rows.shape[1] * (1 if on_bytes else 4) + 64))
     deviations = 0.8 + 0.5 * np.log2(1 + request.beam / request.wanted)
     best, best_score, ranked, fetched, errors, squared_errors = -1, np.inf, 0, 0, 0.0, 0.0
     clear_hits(hits)
+    prefetch(network.cover.starts, key_node(pool[0]))
     for place in range(min(size, request.wanted + 8)):
         prefetch(network.first_row, key_node(pool[place]))
     for place in range(size):
@@ -131,8 +140,8 @@ def _rank(
                 prefetch(tail.codes.stats, 4 * row)
             elif not restricted or _may_return(columns, request, row):
                 prefetch_row(columns.rows, row)
-        row = np.int64(network.first_row[node])
-        if restricted and place > 0 and not _count_returnable(network, columns, request, row, np.int64(1)):
+        row = network.first_row[node]
+        if restricted and place > 0 and not _count_returnable(network, columns, request, row, 1):
             continue
         score, is_exact = score_bound(columns, tail.codes, row, queries, lane) if on_bytes else (0.0, False)
         if not is_exact:
@@ -144,6 +153,7 @@ def _rank(
         ranked, errors, squared_errors = ranked + 1, errors + error, squared_errors + error * error
         if score < best_score:
             best, best_score = node, score
+            _prefetch_edges(network, node)
     return best, best_score, False
 
 
@@ -157,10 +167,14 @@ def _finish(
     best: int,
     best_score: float,
     hidden: int,
-) -> int:
-    """Greedy steps over all edges, on exact scores. On a navigable graph they end at the query, if it is stored."""
-    columns, cover, rows, lane = tail.columns, network.cover, network.first_row, np.int64(0)
+) -> tuple[int, bool]:
+    """Greedy steps over all edges, on exact scores. On a navigable graph they end at the query, if it is stored.
+
+    Returns where they end, and whether they left the nodes that the walk had scored.
+    """
+    columns, cover, rows, lane = tail.columns, network.cover, network.first_row, 0
     ranked, source, ends = walker.counters[EPOCH] + 1, -1, walker.batches[0]
+    has_strayed = False
     while best != source:
         source, count = best, 0
         for edge in range(-NEAR_WIDTH, cover.starts[source + 1] - cover.starts[source]):
@@ -172,39 +186,17 @@ def _finish(
             prefetch(tail.codes.stats, 4 * rows[node])
         walker.counters[DISTANCES] += count
         for node in ends[:count]:
-            row = np.int64(rows[node])
+            row = rows[node]
             if (
                 not score_bound(columns, tail.codes, row, walker.queries, lane)[0] > best_score
                 and walker.seen[node] != ranked
             ):
                 score = exact_score(columns, row, walker.queries, lane)
                 _offer_node(network, columns, request, hits, row, score)
-                walker.seen[node] = ranked
                 if score < best_score:
-                    best, best_score = node, score
-    return best
-
-
-@kernel
-def orient(
-    network: Network,
-    codes: WalkCodes,
-    tail: Scan,
-    walker: Walker,
-    source: np.ndarray,
-    start: int,
-    stop: int,
-    bearings: Bearings,
-    trace: np.ndarray,
-) -> int:
-    """Take the bearings of a stretch of queries. Returns the first that is refused."""
-    for query in range(start, stop):
-        if not admit_query(tail.columns, source, query, walker.queries, np.int64(0)):
-            return query
-        if codes.bits == 32:
-            load_query(tail.columns, tail.codes, source, query, walker.queries, np.int64(0))
-        take_bearings(network, codes, tail.columns, walker, bearings, query, trace[query, HIDDEN] if len(trace) else -1)
-    return ALL_ACCEPTED
+                    best, best_score, has_strayed = node, score, has_strayed or walker.seen[node] != ranked - 1
+                walker.seen[node] = ranked
+    return best, has_strayed
 
 
 @direct
@@ -217,46 +209,36 @@ def answer(
     hits: Hits,
     request: Request,
     bearings: Bearings,
+    stages: int,
     order: np.ndarray,
     source: np.ndarray,
     values: np.ndarray,
     ids: np.ndarray,
     trace: np.ndarray,
 ) -> int:
-    """Answer the queries in `order`, whose bearings are taken, or with an empty `order` all of `source` through one slot.
-
-    `trace` has a row for each query, or none. Returns the first query that is refused.
-    """
-    columns, queries, lane = tail.columns, walker.queries, np.int64(0)
+    """Take the queries in `order` through `stages`; `trace` has a row for each, or none. Returns the first refused."""
+    columns, queries, lane = tail.columns, walker.queries, 0
     restricted = request.version >= 0 or len(request.allowed) > 0
     outcome = ALL_ACCEPTED
-    for position in range(len(order) or len(source)):
-        query, slot = (order[position], order[position]) if len(order) else (position, lane)
-        if position + 1 < len(order):
-            prefetch_row(source, order[position + 1])
-            prefetch_row(bearings.steering.levels, order[position + 1])
-        if not load_query(columns, tail.codes, source, query, queries, lane):
+    for position in range(len(order)):
+        query, upcoming = order[position], order[min(position + 1, len(order) - 1)]
+        prefetch_row(source, upcoming)
+        prefetch_row(bearings.steering.levels, upcoming)
+        if not admit_query(columns, source, query, queries, lane):
             return query
         beam, on_floats, best, hidden = request.beam, codes.bits == 32, -1, trace[query, HIDDEN] if len(trace) else -1
-        if not len(order):
-            take_bearings(network, codes, columns, walker, bearings, slot, hidden)
-        starts, has_restarted = bearings.starts[slot], False
+        if stages & SEARCH or on_floats:
+            probe_query(tail.codes, queries.vectors, lane, columns.metric == IP, queries.probes, lane)
+        if stages & ORIENT:
+            take_bearings(network, codes, columns, walker, bearings, query, hidden)
+        if not stages & SEARCH:
+            continue
+        starts, has_restarted = bearings.starts[query], False
         walker.counters[DISTANCES] = len(network.entries)
         while best < 0 and beam <= request.widest_beam:
             size = _pool_size(beam, request.wanted)
-            walk(
-                network,
-                codes,
-                columns,
-                walker,
-                bearings.steering,
-                -1 if on_floats else slot,
-                starts,
-                beam,
-                request.wanted,
-                size,
-                hidden,
-            )
+            steering, slot = bearings.steering, -1 if on_floats else query
+            walk(network, codes, columns, walker, steering, slot, starts, beam, request.wanted, size, hidden)
             if restricted or walker.pool[request.wanted - 1] == EMPTY:
                 depth = _depth_of_hits(network, columns, request, walker.pool, size)
                 needed = int(request.plain_beam * (depth / request.wanted) ** _RANK_EXPONENT)
@@ -269,8 +251,8 @@ def answer(
                 continue
             if node < 0:
                 break
-            best = _finish(network, tail, request, walker, hits, node, score, hidden)
-            if best != node and request.wanted > 1 and not has_restarted:
+            best, has_strayed = _finish(network, tail, request, walker, hits, node, score, hidden)
+            if has_strayed and request.wanted > 1 and not has_restarted:
                 # A cover edge led somewhere better, so the other hits are likely to be there too.
                 starts[STARTS - 1], best, has_restarted = best, -1, True
         if best < 0:
@@ -303,7 +285,7 @@ def answer_within_ratio(
     On a navigable graph no row that is left out is then nearer than the k-th distance over `ratio` (Al-Jazzazi et al.,
     Distance Adaptive Beam Search). The proof needs those nodes expanded, in any order, so a queue does for a heap.
     """
-    columns, queries, cover, lane = tail.columns, walker.queries, network.cover, np.int64(0)
+    columns, queries, cover, lane = tail.columns, walker.queries, network.cover, 0
     reach = (1 + 2 / ratio) ** 2 * (1 + 1e-6)
     for query in range(len(source)):
         load_query(columns, tail.codes, source, query, queries, lane)
@@ -313,7 +295,7 @@ def answer_within_ratio(
         scored, expanded, count = 0, 0, 1
         while expanded < count:
             while scored < count:
-                row = np.int64(network.first_row[queue[scored]])
+                row = network.first_row[queue[scored]]
                 bounds[scored] = score_bound(columns, tail.codes, row, queries, lane)[0]
                 if not bounds[scored] > hits.scores[0]:
                     _offer_node(network, columns, request, hits, row, exact_score(columns, row, queries, lane))

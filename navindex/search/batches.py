@@ -8,7 +8,17 @@ import numpy as np
 from navindex.checks import bad_rows_error
 from navindex.codes.walk import WalkCodes
 from navindex.runtime.threads import PerThread, spans, thread_map
-from navindex.search.answer import BEST, HIDDEN, UNANSWERED, Request, answer, answer_within_ratio, orient, pool_capacity
+from navindex.search.answer import (
+    BEST,
+    HIDDEN,
+    ORIENT,
+    SEARCH,
+    UNANSWERED,
+    Request,
+    answer,
+    answer_within_ratio,
+    pool_capacity,
+)
 from navindex.search.hits import FLOAT32_MAX, Hits, Queries
 from navindex.search.scan import ALL_ACCEPTED, Scan, scan_block, scan_each
 from navindex.search.walk import Bearings, Network, Walker
@@ -24,7 +34,8 @@ _LARGEST_POOLED_K = 2048  # A pool shifts its keys, so beyond this a heap alone 
 _TILE_WORTHY = 8  # From this many queries on, one pass with tiles beats a pass for each.
 _SHORTEST_TASK, _LONGEST_TASK = 600, 20_000  # In beam times queries: a fraction of a millisecond, and some ten.
 _ORIENTED_A_TASK, _SORTED_TOGETHER = 256, 32_768
-_IN_TURN = np.empty(0, np.int64)
+_LEAST_WORK = 16
+_FEW = np.arange(_SHORTEST_TASK // _LEAST_WORK)
 
 
 def padding(count: int, k: int, metric: int) -> Results:
@@ -69,6 +80,10 @@ def exact_search(scan: Scan, source: np.ndarray, k: int, threads: int) -> Result
     return values, ids
 
 
+def _work(request: Request) -> int:
+    return max(request.beam, request.wanted, _LEAST_WORK)
+
+
 class GraphSearcher:
     """Searches one graph, from any number of threads."""
 
@@ -79,13 +94,11 @@ class GraphSearcher:
     def _scratch(self, request: Request, k: int) -> tuple[Walker, Hits, Bearings]:
         local, sizes = self._local, (request.widest_beam, request.wanted, k)
         if getattr(local, "sizes", None) != sizes:
-            capacity, (walker, _, bearings) = pool_capacity(request), getattr(local, "scratch", (None, None, None))
-            if walker is None or len(walker.pool) < capacity:
-                walker, bearings = (
-                    Walker.empty(self.network, self.codes, max(256, 2 * capacity)),
-                    Bearings.empty(self.codes, 1),
-                )
-            local.scratch, local.sizes = (walker, Hits.empty(k), bearings), sizes
+            walker, _, bearings = getattr(local, "scratch", (None, None, None))
+            if walker is None or len(walker.pool) < pool_capacity(request):
+                walker = Walker.empty(self.network, self.codes, max(256, 2 * pool_capacity(request)))
+            local.scratch = walker, Hits.empty(k), bearings or Bearings.empty(self.codes, len(_FEW))
+            local.sizes = sizes
         return local.scratch
 
     def search(
@@ -94,50 +107,34 @@ class GraphSearcher:
         """(D, I) from the graph and the tail, and whether some query is marked UNANSWERED."""
         count = len(source)
         values, ids = np.empty((count, k), np.float32), np.empty((count, k), np.int64)
-        if count == 1 or count * max(request.beam, k, 16) < _SHORTEST_TASK:
+        if count == 1 or count * _work(request) <= _SHORTEST_TASK:
             walker, hits, bearings = self._scratch(request, k)
-            outcome = answer(
-                self.network, self.codes, tail, walker, hits, request, bearings, _IN_TURN, source, values, ids, trace
-            )
+            batch = ORIENT | SEARCH, _FEW[:count], source, values, ids, trace
+            outcome = answer(self.network, self.codes, tail, walker, hits, request, bearings, *batch)
         else:
             parts = [slice(*span) for span in spans(count, _SORTED_TOGETHER)]
-            outcomes = [self._in_order(tail, request, source[p], threads, values[p], ids[p], trace[p]) for p in parts]
+            outcomes = [self._in_order(tail, request, threads, source[p], values[p], ids[p], trace[p]) for p in parts]
             outcome = max(outcomes) if max(outcomes) > ALL_ACCEPTED else min(outcomes)
         if outcome > ALL_ACCEPTED:
             raise bad_rows_error(source, "q")
         return values, ids, outcome == UNANSWERED
 
-    def _in_order(
-        self,
-        tail: Scan,
-        request: Request,
-        source: np.ndarray,
-        threads: int,
-        values: np.ndarray,
-        ids: np.ndarray,
-        trace: np.ndarray,
-    ) -> int:
-        """Answer queries that start near each other one after another, so that they find each other's nodes in cache."""
-        (count, k), bearings, graph = (
-            ids.shape,
-            Bearings.empty(self.codes, len(source)),
-            (self.network, self.codes, tail),
-        )
+    def _in_order(self, tail: Scan, request: Request, threads: int, *batch: np.ndarray) -> int:
+        """Answer queries that start near each other one after another: they find each other's nodes in cache."""
+        count, k = batch[1].shape
+        bearings = Bearings.empty(self.codes, count)
 
-        def take(span: tuple[int, int]) -> int:
-            return orient(*graph, self._scratch(request, k)[0], source, *span, bearings, trace)
+        def run(stage: int, order: np.ndarray, size: int) -> list[int]:
+            def task(span: tuple[int, int]) -> int:
+                scratch, part = self._scratch(request, k)[:2], order[slice(*span)]
+                return answer(self.network, self.codes, tail, *scratch, request, bearings, stage, part, *batch)
 
-        if (refused := max(thread_map(take, spans(count, _ORIENTED_A_TASK), threads))) > ALL_ACCEPTED:
+            return thread_map(task, spans(count, max(size, 1)), threads)
+
+        if (refused := max(run(ORIENT, np.arange(count), _ORIENTED_A_TASK))) > ALL_ACCEPTED:
             return refused
-        order = np.lexsort(bearings.starts[:, 1::-1].T)
-
-        def run(span: tuple[int, int]) -> int:
-            walker, hits, _ = self._scratch(request, k)
-            return answer(*graph, walker, hits, request, bearings, order[slice(*span)], source, values, ids, trace)
-
-        work = max(request.beam, k, 16)
-        size = max(min(_LONGEST_TASK // work, count // (8 * threads)), _SHORTEST_TASK // work // 2, 1)
-        return min(thread_map(run, spans(count, size), threads))
+        work = min(_LONGEST_TASK, max(count * _work(request) // (8 * threads), _SHORTEST_TASK // 2))
+        return min(run(SEARCH, np.lexsort(bearings.starts[:, 1::-1].T), work // _work(request)))
 
     def search_within_ratio(
         self, tail: Scan, request: Request, source: np.ndarray, k: int, ratio: float, threads: int

@@ -115,7 +115,7 @@ def offer(hits: Hits, score: float, row: int) -> bool:
     """Keep the row if it is among the k best so far."""
     if not _is_after(hits.scores[0], hits.rows[0], score, row):
         return False
-    _sink(hits, len(hits.scores), score, np.int64(row))
+    _sink(hits, len(hits.scores), score, row)
     return True
 
 

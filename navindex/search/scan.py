@@ -85,7 +85,7 @@ def scan_into(scan: Scan, queries: Queries, lane: int, ceiling: float, hits: Hit
             place = lowest_bit(passed)
             passed &= passed - 1
             if not queries.bounds[place] > ceiling:
-                row = np.int64(scan.rows[start + place])
+                row = scan.rows[start + place]
                 offer(hits, exact_score(scan.columns, row, queries, lane), row)
                 ceiling = min(ceiling, hits.scores[0])
 
@@ -117,7 +117,7 @@ def scan_each(
     scan: Scan, source: np.ndarray, queries: Queries, pool: np.ndarray, hits: Hits, values: np.ndarray, ids: np.ndarray
 ) -> int:
     """Answer queries one at a time. Returns the first that is refused."""
-    lane, size = np.int64(0), len(pool)
+    lane, size = 0, len(pool)
     for query in range(len(source)):
         if not load_query(scan.columns, scan.codes, source, query, queries, lane):
             return query
@@ -182,11 +182,11 @@ def scan_within(
     rows: np.ndarray,
 ) -> int:
     """List the rows whose score for the one valid query in `source` is at most `ceiling`. Returns how many."""
-    lane, count = np.int64(0), 0
+    lane, count = 0, 0
     load_query(scan.columns, scan.codes, source, lane, queries, lane)
     for row in scan.rows:
         if not score_bound(scan.columns, scan.codes, row, queries, lane)[0] > ceiling:
-            scores[count], rows[count] = exact_score(scan.columns, np.int64(row), queries, lane), row
+            scores[count], rows[count] = exact_score(scan.columns, row, queries, lane), row
             values[count] = reported_value(scan.columns.metric, scores[count], queries.norms[lane])
             count += scores[count] <= ceiling
     return count

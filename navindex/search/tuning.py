@@ -34,7 +34,10 @@ _CODE_QUERIES, _CODE_NEIGHBORS, _CODE_K, _DEEPEST_RANKING = 128, 64, 10, 28
 _LARGEST_PROJECTED = 2048  # Beyond this, turning a query costs more than it saves.
 _MOST_ENTRIES, _ENTRY_CHOICES = 256, 32
 _BEAM_STEP = 1.25
-_SAFETY = 0.8  # Aim for this share of the misses that the asked recall allows: the sample is small.
+_SAFETY = 0.85  # Aim for this share of the misses that the asked recall allows: the sample is small.
+# Hiding a row leaves a hole in the graph just where its nearest neighbours are, which a new query does not meet.
+# Its misses count for this much, by k; on real data a new query misses less still.
+_HIDDEN_ROW_WEIGHTS = (0.6, 0.8, 1.0)
 _VISITS_A_RUNG = 100_000
 
 
@@ -168,6 +171,8 @@ def calibrate(searcher: GraphSearcher, nodes: Scan, sample: Sample, recall: floa
     rungs = []
     for k in sorted({min(k, sample.nodes.shape[1]) for k in CALIBRATED_K} - {0}):
         asked, weight, beam, floor = np.arange(count), 1.0, max(1, k // 2), 0.5 / (count * k)
+        if sample.hidden[0] >= 0:
+            weight = float(np.interp(k, CALIBRATED_K, _HIDDEN_ROW_WEIGHTS))
         while True:
             if len(asked) * max(beam, k) > _VISITS_A_RUNG and len(asked) > 64:
                 asked, weight = asked[::2], weight * len(asked) / len(asked[::2])

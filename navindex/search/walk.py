@@ -160,10 +160,8 @@ def take_bearings(
 ) -> None:
     """Fill a slot for the walker's query."""
     if codes.bits != 32:
-        steer(
-            codes, walker.queries.vectors, np.int64(0), columns.metric == IP, walker.projector, bearings.steering, slot
-        )
-    count = np.int64(0)
+        steer(codes, walker.queries.vectors, 0, columns.metric == IP, walker.projector, bearings.steering, slot)
+    count = 0
     for node in network.entries:
         poke(walker.batches, count, node)
         count += node != hidden
@@ -175,9 +173,9 @@ def take_bearings(
         walker,
         bearings.steering,
         -1 if codes.bits == 32 else slot,
-        np.int64(0),
+        0,
         count,
-        np.int64(8),
+        8,
     )
     for place in range(STARTS):
         bearings.starts[slot, place] = key_node(walker.pool[place]) if walker.pool[place] != EMPTY else -1
@@ -208,7 +206,7 @@ def walk(
     clear(pool, 0, size)
     if hidden >= 0:
         walker.seen[hidden] = epoch
-    start = stop = cursor = np.int64(0)
+    start = stop = cursor = 0
     for node in starts:
         if node >= 0:
             stop = _collect(walker, node, epoch, stop)
@@ -251,8 +249,6 @@ def _score_exactly(network: Network, codes: WalkCodes, columns: Columns, walker:
     for lane in range(count):
         prefetch_row(columns.rows, network.first_row[peek(walker.batches, first + lane)])
     for lane in range(count):
-        score = exact_score(
-            columns, np.int64(network.first_row[peek(walker.batches, first + lane)]), walker.queries, np.int64(0)
-        )
+        score = exact_score(columns, network.first_row[peek(walker.batches, first + lane)], walker.queries, 0)
         walker.values[lane] = clamped(walk_value(columns, codes, walker.queries, score))
     return first_lanes(count)
