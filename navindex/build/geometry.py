@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.codes.bytes import ByteCodes
-from navindex.codes.probes import Probes, estimate
+from navindex.codes.probes import TRUSTED_ERRORS, Probes, estimate
 from navindex.runtime.jit import inline, subroutine
 from navindex.spaces.points import Points, point_distance
 
 # On squared distances. A pair that holds by less gets another edge, so no other rounding can flip it.
 MARGIN = 1e-5
-# A worst-case error is some sqrt(d) times the usual one, so an estimate this far above it is good for ranking.
-TRUSTED_ERRORS = 3.0
 
 
 class Geometry(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 
 from navindex.build.cells import Cells
 from navindex.build.edges import NEAR_WIDTH, Edges, no_near_edges
-from navindex.build.geometry import TRUSTED_ERRORS, Geometry, exact_distance, rough_distance
-from navindex.codes.probes import Probes, estimate, probe_row
+from navindex.build.geometry import Geometry, exact_distance, rough_distance
+from navindex.codes.probes import TRUSTED_ERRORS, Probes, estimate, probe_row
 from navindex.codes.shortlist import probe_rows, shortlist
 from navindex.runtime.jit import kernel, subroutine
 from navindex.runtime.progress import progress_bar

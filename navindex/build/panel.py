@@ -17,6 +17,7 @@ from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP
 from navindex.codes.probes import FLOAT32_SLACK, Probes, estimate, multiply_tile, pack, probe_row, tile_products
 from navindex.runtime.jit import INNER_OPTIONS, inline
 from navindex.runtime.memory import aligned_zeros
+from navindex.runtime.references import field_type
 from navindex.simd.dot import BLOCK, TILE_ROWS
 from navindex.simd.vector import (
     F32x16,
@@ -129,12 +130,12 @@ def fill(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.ndarray) 
 
 @overload(aim, jit_options=INNER_OPTIONS, strict=False)
 def _choose_aim(panel: Any, geometry: Any, targets: Any) -> Any:
-    return _aim_floats if panel.types[0].dtype == types.float32 else _aim_coded
+    return _aim_floats if field_type(panel, "bounds").dtype == types.float32 else _aim_coded
 
 
 @overload(fill, jit_options=INNER_OPTIONS, strict=False)
 def _choose_fill(panel: Any, geometry: Any, nodes: Any, rows: Any) -> Any:
-    return _fill_floats if panel.types[0].dtype == types.float32 else _fill_coded
+    return _fill_floats if field_type(panel, "bounds").dtype == types.float32 else _fill_coded
 
 
 def _aim_coded(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:

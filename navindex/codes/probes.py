@@ -12,6 +12,8 @@ from navindex.simd.vector import F32x16, I8x64, I32x16, U8x64, convert, load, pe
 
 # Rows of `stats` after those of ByteCodes. A score is the estimate plus OFFSET; UNIT is the lane's own.
 BIAS, OFFSET, UNIT = 4, 5, 6
+# A worst-case error is some sqrt(d) times the usual one, so an estimate this far above it is good for ranking.
+TRUSTED_ERRORS = 3.0
 FLOAT32_SLACK = 4e-6  # Of the two squared lengths: covers the rounding of a tile's float32 arithmetic.
 
 

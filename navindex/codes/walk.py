@@ -55,7 +55,7 @@ class WalkCodes(NamedTuple):
     centre: np.ndarray  # float32 (d,)
     unit: float
     coordinates: int
-    bits: int  # 4 or 8; 32 means that the data needs its float rows, and there are no records
+    bits: int  # 4 or 8; 32 means that no such code serves the data, and there are no records
 
 
 class Projector(NamedTuple):

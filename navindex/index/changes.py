@@ -36,7 +36,16 @@ def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None) ->
         columns.ids[start:stop] = ids
     if not admit_rows(columns, table.slots, start, stop, first_id):
         raise bad_rows_error(matrix, "x", _NOTHING_ADDED)
-    return Snapshot(table, stop, snapshot.removed, snapshot.version, next_id, snapshot.built, snapshot.sample_queries)
+    return Snapshot(
+        table,
+        stop,
+        snapshot.removed,
+        snapshot.version,
+        next_id,
+        snapshot.built,
+        snapshot.sample_queries,
+        snapshot.searched,
+    )
 
 
 def _check_new_ids(snapshot: Snapshot, ids: np.ndarray, count: int) -> None:

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from navindex.build.executor import Executor, LocalExecutor
+from navindex.build.executor import LocalExecutor
 from navindex.build.hybrid import BuildOptions
 from navindex.checks import (
     MAX_K,
@@ -192,7 +192,7 @@ class NavigableIndex:
             return self._search_within_ratio(
                 source, question, check_ratio(approximation, "approximation"), allowed, threads
             )
-        snapshot = self._snapshot if exact else self._searchable(source)
+        snapshot = self._snapshot if exact else self._searchable(source, beam is not None)
         return querying.search(
             snapshot, source, question, None if allowed is None else Selection.of(snapshot, allowed), threads
         )
@@ -220,7 +220,7 @@ class NavigableIndex:
         with np.errstate(over="ignore"):
             limit = np.float32(check_real(radius, "radius"))
         allowed = None if allow is None else as_ids(allow, "allow")
-        snapshot = self._snapshot if exact else self._searchable(source)
+        snapshot = self._snapshot if exact else self._searchable(source, False)
         selection = None if allowed is None else Selection.of(snapshot, allowed)
         return querying.range_search(snapshot, source, limit, question, selection, self._threads)
 
@@ -317,22 +317,23 @@ class NavigableIndex:
             q = as_rows(q, "q", self._settings.d)
         return q if q.flags.carray else np.array(q, order="C")
 
-    def _options(self, executor: Executor | None = None) -> BuildOptions:
-        executor = executor or LocalExecutor(self._threads)
+    def _options(self) -> BuildOptions:
+        executor = LocalExecutor(self._threads)
         return BuildOptions(self.alpha, self._settings.seed, self._threads, self._progress, executor)
 
-    def _searchable(self, source: np.ndarray | None) -> Snapshot:
+    def _searchable(self, source: np.ndarray | None, needs_graph: bool = True) -> Snapshot:
         snapshot = self._snapshot
-        if not snapshot.needs_build:
+        if not snapshot.needs_build and (snapshot.built is not None or not needs_graph):
             return snapshot
         if source is not None:
             as_rows(source, "q")  # A bad query should not have to wait for a build.
         with self._writing:
-            return self._update(None, upgrade=False, compact=False) if self._snapshot.needs_build else self._snapshot
+            self._snapshot = snapshot = self._snapshot.replace(searched=True)
+            if snapshot.needs_build or (snapshot.built is None and needs_graph):
+                return self._update(None, upgrade=False, compact=False)
+            return snapshot
 
-    def _update(
-        self, certify: bool | None, *, upgrade: bool = True, compact: bool = True, executor: Executor | None = None
-    ) -> Snapshot:
+    def _update(self, certify: bool | None, *, upgrade: bool = True, compact: bool = True) -> Snapshot:
         """With `certify` None a graph keeps its certificate, and with `upgrade` gets one if the settings ask for it."""
         with self._writing:
             built = self._snapshot.built
@@ -340,9 +341,7 @@ class NavigableIndex:
                 certify = (
                     self._settings.certify if built is None else built.certified or (upgrade and self._settings.certify)
                 )
-            self._snapshot = building.up_to_date(
-                self._snapshot, self._settings, self._options(executor), certify, compact
-            )
+            self._snapshot = building.up_to_date(self._snapshot, self._settings, self._options(), certify, compact)
             return self._snapshot
 
 

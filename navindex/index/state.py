@@ -25,6 +25,9 @@ from navindex.storage.table import Table
 
 # Rows wait outside the graph, scanned exactly, until there are this many or a 32nd of the graph's.
 MIN_TAIL, TAIL_SHARE = 1024, 1 / 32
+SMALL = (
+    2048  # Up to this many rows a scan is about as fast as a walk, so a search builds no graph unless it asks for one.
+)
 
 
 class Settings(NamedTuple):
@@ -114,6 +117,7 @@ class Snapshot:
         "next_id",
         "removed",
         "sample_queries",
+        "searched",
         "table",
         "version",
     )
@@ -127,22 +131,23 @@ class Snapshot:
         next_id: int = 0,
         built: BuiltGraph | None = None,
         sample_queries: np.ndarray | None = None,
+        searched: bool = False,
     ) -> None:
         self.table, self.count, self.removed, self.version, self.next_id = table, count, removed, version, next_id
-        self.built, self.sample_queries = built, sample_queries
+        self.built, self.sample_queries, self.searched = built, sample_queries, searched
         self._scan: Scan | None = None
         self._tail: Scan | None = None
         self.last_plan: Any = None
 
     def replace(self, **changes: Any) -> "Snapshot":
-        names = ("table", "count", "removed", "version", "next_id", "built", "sample_queries")
+        names = ("table", "count", "removed", "version", "next_id", "built", "sample_queries", "searched")
         return Snapshot(**{name: getattr(self, name) for name in names} | changes)
 
     @property
     def needs_build(self) -> bool:
         """Whether a search of the graph must first bring it up to date."""
         if self.built is None:
-            return self.count > 0
+            return self.count > (SMALL if self.searched else 0)
         return self.count - self.built.rows > max(MIN_TAIL, TAIL_SHARE * self.built.rows)
 
     def live_rows(self, start: int = 0) -> np.ndarray:

@@ -4,6 +4,7 @@ Kernels are serial, release the GIL and trust their indices. None uses fast-math
 """
 
 import functools
+import gc
 import hashlib
 import re
 import sys
@@ -14,6 +15,8 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+from navindex.runtime.references import as_argument
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,23 +38,17 @@ def allocating_kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A piece of a kernel: merged into its callers, and not callable from Python."""
-    return _widening(numba.njit(function, forceinline=True, **INNER_OPTIONS))
+    return _inner(numba.njit(function, forceinline=True, **INNER_OPTIONS))
 
 
 def subroutine(function: Function) -> Function:
     """A larger piece that kernels share: compiled once, and not callable from Python."""
-    return _widening(numba.njit(function, **INNER_OPTIONS))
+    return _inner(numba.njit(function, **INNER_OPTIONS))
 
 
-def _widening(dispatcher: Any) -> Any:
-    """Take every signed integer as int64. numba would compile a copy for each width, and for each constant."""
+def _inner(dispatcher: Any) -> Any:
     choose = dispatcher.get_call_template
-
-    def widen(kind: Any) -> Any:
-        kind = numba.types.unliteral(kind)
-        return numba.int64 if isinstance(kind, numba.types.Integer) and kind.signed else kind
-
-    dispatcher.get_call_template = lambda arguments, keywords: choose(tuple(map(widen, arguments)), keywords)
+    dispatcher.get_call_template = lambda arguments, keywords: choose(tuple(map(as_argument, arguments)), keywords)
     return dispatcher
 
 
@@ -101,6 +98,19 @@ class _NoCache(numba.core.caching.NullCache):
 
 
 def _cached(dispatcher: Any) -> Any:
+    compile_for = dispatcher.compile
+
+    def compile_without_collecting(signature: Any) -> Any:
+        # Compiling makes millions of objects that stay alive, and the collector would walk them again and again.
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_for(signature)
+        finally:
+            if was_enabled:
+                gc.enable()
+
+    dispatcher.compile = compile_without_collecting
     try:
         dispatcher._cache = _SourceCache(dispatcher.py_func)
     except (RuntimeError, OSError):

@@ -226,19 +226,19 @@ def answer(
         prefetch_row(bearings.steering.levels, upcoming)
         if not admit_query(columns, source, query, queries, lane):
             return query
-        beam, on_floats, best, hidden = request.beam, codes.bits == 32, -1, trace[query, HIDDEN] if len(trace) else -1
-        if stages & SEARCH or on_floats:
+        beam, closely, best, hidden = request.beam, codes.bits == 32, -1, trace[query, HIDDEN] if len(trace) else -1
+        if stages & SEARCH or closely:
             probe_query(tail.codes, queries.vectors, lane, columns.metric == IP, queries.probes, lane)
         if stages & ORIENT:
-            take_bearings(network, codes, columns, walker, bearings, query, hidden)
+            take_bearings(network, codes, tail, walker, bearings, query, hidden)
         if not stages & SEARCH:
             continue
         starts, has_restarted = bearings.starts[query], False
         walker.counters[DISTANCES] = len(network.entries)
         while best < 0 and beam <= request.widest_beam:
             size = _pool_size(beam, request.wanted)
-            steering, slot = bearings.steering, -1 if on_floats else query
-            walk(network, codes, columns, walker, steering, slot, starts, beam, request.wanted, size, hidden)
+            steering, slot = bearings.steering, -1 if closely else query
+            walk(network, codes, tail, walker, steering, slot, starts, beam, request.wanted, size, hidden)
             if restricted or walker.pool[request.wanted - 1] == EMPTY:
                 depth = _depth_of_hits(network, columns, request, walker.pool, size)
                 needed = int(request.plain_beam * (depth / request.wanted) ** _RANK_EXPONENT)
@@ -246,8 +246,8 @@ def answer(
                     beam = max(2 * beam, size, needed + needed // 4)
                     continue
             node, score, settled = _rank(network, codes, tail, request, walker, hits, size)
-            if not (settled or on_floats or (restricted and depth > size // 2)):
-                on_floats = True  # Around this query the codes cannot tell neighbours apart.
+            if not (settled or closely or (restricted and depth > size // 2)):
+                closely = True  # Around this query the codes cannot tell neighbours apart.
                 continue
             if node < 0:
                 break

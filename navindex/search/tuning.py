@@ -116,7 +116,8 @@ def choose_codes(nodes: Scan, network: Network, sample: Sample, random: np.rando
     vectors = sample_points(points, int(np.clip(6 * d, 1024, 4096)) if d <= _LARGEST_PROJECTED else 128)
     centre, unit = robust_centre(vectors)
     row_lines = 4 * d / CACHE_LINE
-    best, best_cost = codebook(centre, unit, 32, None), _lines_read(row_lines + 2, _CODE_K, row_lines, 0)
+    plain_cost = _lines_read(row_lines / 2 + 3, _CODE_K, row_lines, 0)
+    best, best_cost = codebook(centre, unit, 32, None), plain_cost
     if sample.nodes.shape[1] < _CODE_NEIGHBORS:
         return best
     neighbors = network.first_row[sample.nodes[:_CODE_QUERIES, :_CODE_NEIGHBORS]]
@@ -135,9 +136,11 @@ def choose_codes(nodes: Scan, network: Network, sample: Sample, random: np.rando
         scratch = Projector.empty(trial), Steering.empty(trial, 1)
         estimate_scores(trial, sample.queries[: len(places)], places, by_product, *scratch, estimates)
         ranks = np.argsort(np.argsort(estimates, axis=1, kind="stable"), axis=1)[:, :_CODE_K]
-        depth = float(np.quantile(ranks, 0.995)) + 1
-        cost = _lines_read(lines, depth, row_lines, matrix_lines)
-        if depth <= _DEEPEST_RANKING and cost < best_cost:
+        # A query whose neighbours the codes cannot rank is asked again without them.
+        served = ranks.max(axis=1) < _DEEPEST_RANKING
+        depth = float(np.quantile(ranks[served], 0.995)) + 1 if served.any() else _DEEPEST_RANKING
+        cost = _lines_read(lines, depth, row_lines, matrix_lines) + 2 * (1 - served.mean()) * plain_cost
+        if cost < best_cost:
             best, best_cost = book, cost
     return best
 

@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.build.edges import NEAR_WIDTH, Edges
-from navindex.codes.probes import OFFSET
+from navindex.codes.probes import OFFSET, TRUSTED_ERRORS, estimate
 from navindex.codes.walk import Projector, Steering, WalkCodes, score_four, steer
 from navindex.runtime.jit import inline, subroutine
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 from navindex.search.hits import Queries, exact_score
+from navindex.search.scan import Scan
 from navindex.simd.bits import first_lanes, lowest_bit
 from navindex.simd.pool import EMPTY, LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key
 from navindex.simd.vector import F32x4, I64x8, less, load, peek, poke, prefetch, splat, store
 from navindex.spaces.points import prefetch_row
-from navindex.storage.table import IP, Columns
+from navindex.storage.table import COSINE, IP, Columns
 
 # Entries of `Walker.counters`. A walk marks the nodes it scores with EPOCH, and those it ranks exactly with EPOCH + 1.
 EPOCH, DISTANCES = range(2)
@@ -124,7 +125,7 @@ def _prefetch_records(codes: WalkCodes, walker: Walker, start: int, stop: int) -
 def _score_batch(
     network: Network,
     codes: WalkCodes,
-    columns: Columns,
+    table: Scan,
     walker: Walker,
     steering: Steering,
     slot: int,
@@ -132,12 +133,12 @@ def _score_batch(
     stop: int,
     size: int,
 ) -> int:
-    """Put a batch of nodes in the pool. `slot` -1 scores float rows. No key before the returned place moved."""
+    """Put a batch of nodes in the pool. `slot` -1 does without the walk codes. No key before the returned place moved."""
     pool, moved = walker.pool, size
     for first in range(start, stop, 64):
         count = min(64, stop - first)
         if slot < 0:
-            passed = _score_exactly(network, codes, columns, walker, first, count)
+            passed = _score_closely(network, codes, table, walker, first, count)
         else:
             cutoff, passed = splat(F32x4, min(key_value(peek(pool, size - 1)), 2 * LARGEST)), 0
             for lane in range(0, count, 4):
@@ -156,11 +157,11 @@ def _score_batch(
 
 @subroutine
 def take_bearings(
-    network: Network, codes: WalkCodes, columns: Columns, walker: Walker, bearings: Bearings, slot: int, hidden: int
+    network: Network, codes: WalkCodes, table: Scan, walker: Walker, bearings: Bearings, slot: int, hidden: int
 ) -> None:
     """Fill a slot for the walker's query."""
     if codes.bits != 32:
-        steer(codes, walker.queries.vectors, 0, columns.metric == IP, walker.projector, bearings.steering, slot)
+        steer(codes, walker.queries.vectors, 0, table.columns.metric == IP, walker.projector, bearings.steering, slot)
     count = 0
     for node in network.entries:
         poke(walker.batches, count, node)
@@ -169,7 +170,7 @@ def take_bearings(
     _score_batch(
         network,
         codes,
-        columns,
+        table,
         walker,
         bearings.steering,
         -1 if codes.bits == 32 else slot,
@@ -185,7 +186,7 @@ def take_bearings(
 def walk(
     network: Network,
     codes: WalkCodes,
-    columns: Columns,
+    table: Scan,
     walker: Walker,
     steering: Steering,
     slot: int,
@@ -235,7 +236,7 @@ def walk(
             expand_all, cursor, beam = True, 0, max(beam, k)
         middle = (next_start + next_stop) // 2
         _prefetch_records(codes, walker, next_start, middle)
-        cursor = min(cursor, _score_batch(network, codes, columns, walker, steering, slot, start, stop, size))
+        cursor = min(cursor, _score_batch(network, codes, table, walker, steering, slot, start, stop, size))
         place = _first_unexpanded(pool, cursor, beam)
         for ahead in range(place, min(place + _ADJACENCIES_AHEAD, beam)):
             prefetch(near, key_node(peek(pool, ahead)) * NEAR_WIDTH)
@@ -245,10 +246,27 @@ def walk(
 
 
 @subroutine
-def _score_exactly(network: Network, codes: WalkCodes, columns: Columns, walker: Walker, first: int, count: int) -> int:
+def _score_closely(network: Network, codes: WalkCodes, table: Scan, walker: Walker, first: int, count: int) -> int:
+    """Score on the byte codes where they are fine enough, and on the float rows elsewhere."""
+    columns, queries, doubtful = table.columns, walker.queries, 0
     for lane in range(count):
-        prefetch_row(columns.rows, network.first_row[peek(walker.batches, first + lane)])
+        row = network.first_row[peek(walker.batches, first + lane)]
+        prefetch_row(table.codes.values, row)
+        prefetch(table.codes.stats, 4 * row)
     for lane in range(count):
-        score = exact_score(columns, network.first_row[peek(walker.batches, first + lane)], walker.queries, 0)
-        walker.values[lane] = clamped(walk_value(columns, codes, walker.queries, score))
+        row = network.first_row[peek(walker.batches, first + lane)]
+        score, error = estimate(table.codes, row, queries.probes, 0, False)
+        walker.values[lane] = clamped(walk_value(columns, codes, queries, score))
+        if (
+            score < TRUSTED_ERRORS * error
+            or columns.metric == IP
+            or (columns.metric == COSINE and columns.norms[row] == 0)
+        ):
+            prefetch_row(columns.rows, row)
+            doubtful |= 1 << lane
+    while doubtful:
+        lane = lowest_bit(doubtful)
+        doubtful &= doubtful - 1
+        score = exact_score(columns, network.first_row[peek(walker.batches, first + lane)], queries, 0)
+        walker.values[lane] = clamped(walk_value(columns, codes, queries, score))
     return first_lanes(count)
