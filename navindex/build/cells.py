@@ -1,4 +1,4 @@
-"""Overlapping k-means cells. They supply each node's candidate neighbours, and an order that keeps near nodes together."""
+"""Overlapping k-means cells. They supply candidate neighbours, and an order that keeps near nodes together."""
 
 import math
 from typing import NamedTuple

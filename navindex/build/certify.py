@@ -43,7 +43,7 @@ def certify(
     advance: Callable[[float], object],
     budget: int | None = None,
 ) -> Edges:
-    """`cover` with the edges added that, beside the near edges, `sources` need for `targets`. `advance` counts pairs."""
+    """`cover` with the edges that `sources` still need for `targets`. `advance` counts the pairs swept."""
     nodes, near = len(job.near), Edges.from_near(job.near)
     budget = budget or max(_MIN_PAIRS, _PAIRS_A_NODE * nodes)
     blocks = -(-len(targets) // BLOCK)

@@ -36,10 +36,10 @@ def enforce_degree_bound(job: Job, cover: Edges, executor: Executor, progress: b
     if not len(heavy):
         return cover
     with progress_bar("degree bound", len(heavy), progress) as advance:
-        items = [(int(source), cover.of(source)) for source in heavy]
+        items = [(source, cover.of(source)) for source in heavy.tolist()]
         lists = executor.map(_examine, job, Edges.from_near(job.near), items, lambda item: advance(1))
     solved = Edges.from_pairs(np.repeat(heavy, list(map(len, lists))), np.concatenate(lists), nodes)
-    return cover.where(~np.isin(cover.sources, heavy)).joined(solved)
+    return cover.without(np.isin(job.geometry.nodes, heavy)).joined(solved)
 
 
 def _forced_edges(geometry: Geometry, edges: Edges) -> np.ndarray:
@@ -73,7 +73,7 @@ def _count_covered(job: Job, source: int, targets: np.ndarray) -> np.ndarray:
 
 
 def _packing_bound(job: Job, source: int, targets: np.ndarray) -> float:
-    """A lower bound on OPT by duality: give each target 1 over the most of `targets` that any of its coverers covers."""
+    """A lower bound on OPT, by duality: each target counts 1 over the most `targets` that a coverer of it covers."""
     blocks = [coverers(job, source, targets[slice(*span)]) for span in spans(len(targets), BLOCK)]
     counts = sum(np.bitwise_count(masks).astype(np.int32) for masks in blocks)
     bound = 0.0
@@ -94,7 +94,8 @@ def _examine(job: Job, near: Edges, item: tuple[int, np.ndarray]) -> np.ndarray:
             return edges
     plan = SweepRound(near, np.array([source], np.int32), WORDS)
     left = sweep(job, plan, [job.geometry.nodes], LocalExecutor(1), lambda pairs: None).targets
-    counts, chosen = _count_covered(job, source, left), []
+    counts = _count_covered(job, source, left)
+    chosen: list[int] = []
     while len(left) and len(chosen) < len(edges):
         chosen.append(int(counts.argmax()))
         covered = np.empty(len(left), bool)

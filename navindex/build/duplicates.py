@@ -9,7 +9,7 @@ from navindex.simd.bits import float_to_bits
 def group_equal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the first row equal to it, and the next one or -1."""
     first, following = np.empty(len(rows), np.int32), np.full(len(rows), -1, np.int32)
-    weights = np.random.default_rng(0).integers(-(2**63), 2**63, rows.shape[1]) | 1
+    weights = np.random.default_rng(0).integers(-(2**63), 2**63, size=(rows.shape[1],)) | 1
     _group(rows, weights, np.full(1 << (2 * len(rows)).bit_length(), -1, np.int32), first, following)
     return first, following
 

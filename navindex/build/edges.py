@@ -23,13 +23,18 @@ class Edges(NamedTuple):
 
     @classmethod
     def from_degrees(cls, degrees: np.ndarray, ends: np.ndarray) -> "Edges":
-        return cls(np.concatenate([[0], np.cumsum(degrees, dtype=np.int64)]), np.require(ends, np.int32, "CW"))
+        return cls(np.concatenate([[0], np.cumsum(degrees, dtype=np.int64)]), np.require(ends, np.int32, ["C", "W"]))
 
     @classmethod
     def from_pairs(cls, sources: np.ndarray, ends: np.ndarray, nodes: int) -> "Edges":
         """Each source keeps its edges in the order given."""
         edges = cls.from_degrees(np.bincount(sources, minlength=nodes), np.empty(len(ends), np.int32))
-        _scatter(np.require(sources, np.int32, "CW"), np.require(ends, np.int32, "CW"), edges.starts.copy(), edges.ends)
+        _scatter(
+            np.require(sources, np.int32, ["C", "W"]),
+            np.require(ends, np.int32, ["C", "W"]),
+            edges.starts.copy(),
+            edges.ends,
+        )
         return edges
 
     @classmethod
@@ -80,7 +85,7 @@ class Edges(NamedTuple):
         """The lists of `nodes`, in that order."""
         degrees = self.degrees[nodes]
         edges = Edges.from_degrees(degrees, np.empty(degrees.sum(), np.int32))
-        _copy_lists(self, np.require(nodes, np.int32, "CW"), edges.ends)
+        _copy_lists(self, np.require(nodes, np.int32, ["C", "W"]), edges.ends)
         return edges
 
     def reversed(self) -> "Edges":

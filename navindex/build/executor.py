@@ -4,10 +4,11 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
 from navindex.build.geometry import Geometry
 from navindex.build.panel import PRECISIONS, Panel
 from navindex.build.sweep import Workspace
-from navindex.runtime.memory import aligned_copy
 from navindex.runtime.threads import thread_map
 
 Result = TypeVar("Result")
@@ -16,7 +17,7 @@ Result = TypeVar("Result")
 class Job:
     """What all tasks of one certification share, with scratch space for each thread that works on it."""
 
-    def __init__(self, geometry: Geometry, near: Any) -> None:
+    def __init__(self, geometry: Geometry, near: np.ndarray) -> None:
         self.geometry, self.near = geometry, near
         self._local = threading.local()
 
@@ -31,14 +32,6 @@ class Job:
         if not hasattr(self._local, "workspace"):
             self._local.workspace = Workspace.empty(len(self.near), len(self.geometry.codes.centre))
         return self._local.workspace
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle_job, (self.geometry, self.near)
-
-
-def _unpickle_job(geometry: Geometry, near: Any) -> Job:
-    codes = geometry.codes._replace(values=aligned_copy(geometry.codes.values))
-    return Job(geometry._replace(codes=codes), near)
 
 
 class Executor(Protocol):

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class _TimedExecutor(LocalExecutor):
 
     seconds = 0.0
 
-    def map(self, task, job, shared, items, done):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    def map(self, task: Any, job: Job, shared: Any, items: Any, done: Any) -> list[Any]:
         start = time.perf_counter()
         results = super().map(task, job, shared, items, done)
         self.seconds += time.perf_counter() - start if isinstance(shared, RepairRound) else 0.0

@@ -35,7 +35,7 @@ def exact_distance(points: Points, first: int, second: int) -> float:
 
 @inline
 def rough_distance(geometry: Geometry, node: int, other: int, probes: Probes, lane: int) -> float:
-    """The squared distance from `node` to `other`, which is in `lane`: good enough to choose edges, not to prove them."""
+    """The squared distance from `node` to `other`, which is in `lane`: good enough to choose edges by."""
     distance, error = estimate(geometry.codes, node, probes, lane, False)
     if distance < TRUSTED_ERRORS * error:
         return exact_distance(geometry.points, node, other)

@@ -139,7 +139,7 @@ def _sweep_block(
 
 @inline
 def _try_edges(edges: Edges, panel: Panel, work: Workspace, count: int, tried: int, width: int) -> None:
-    """Close the lanes that each waiting source's next `width` edges surely cover, and keep its best edge as the guess."""
+    """Close the lanes that each waiting source's next `width` edges surely cover, and keep the best as its guess."""
     bounds = panel.bounds
     for position in range(count):
         prefetch(

@@ -45,7 +45,7 @@ def extend(
     count = _link_back(geometry, grown[old:].copy(), Probes.empty(len(geometry.codes.centre)), grown, displaced)
     cover = Edges(np.pad(cover.starts, (0, len(nodes) - old), "edge"), cover.ends)
     if certified:  # A displaced edge may be all that covers some target.
-        cover = cover.joined(Edges.from_pairs(*displaced[:, :count], len(nodes)))
+        cover = cover.joined(Edges.from_pairs(displaced[0, :count], displaced[1, :count], len(nodes)))
 
     # A new node goes next to its nearest older neighbour, so that a block of targets stays a compact group.
     anchors = nodes.copy()
@@ -69,7 +69,7 @@ def extend(
 
 @kernel
 def _link_back(geometry: Geometry, chosen: np.ndarray, probes: Probes, near: np.ndarray, displaced: np.ndarray) -> int:
-    """Give the new nodes' neighbours the reverse edges that pruning would have kept. Returns how many edges made way."""
+    """Add the edges back to new nodes that pruning would have kept. Returns how many edges made way."""
     count, new_lane, end_lane = 0, 0, 1
     for node in range(len(near) - len(chosen), len(near)):
         probe_row(geometry.codes, node, probes, new_lane)

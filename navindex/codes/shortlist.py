@@ -4,7 +4,7 @@ import numpy as np
 
 from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes
 from navindex.codes.probes import FLOAT32_SLACK, UNIT, Probes, multiply_tile, pack, probe_row, tile_products
-from navindex.runtime.jit import kernel
+from navindex.runtime.jit import inline, kernel
 from navindex.runtime.threads import PerThread, spans, thread_map
 from navindex.simd.bits import first_lanes, lowest_bit
 from navindex.simd.dot import BLOCK, TILE_ROWS
@@ -12,7 +12,15 @@ from navindex.simd.pool import LARGEST, TAG_MASK, clamped, clear, insert, key_va
 from navindex.simd.vector import F32x16, less, load, multiply_add, prefetch, splat, store
 
 _CUTOFF, _VALUES = 4, 5  # Rows of `probes.lanes`: the last value of each lane's pool, and one row's values.
-_UNDERFLOW = 1e-30
+_UNDERFLOW, _LARGEST_NORM = 1e-30, 1e18
+
+
+@inline
+def _slack(norm: float, caution: float) -> float:
+    """What float32 arithmetic can get wrong for a vector of this length: everything, if its square may overflow."""
+    if caution == 0:
+        return 0.0
+    return FLOAT32_SLACK * norm * norm + _UNDERFLOW if norm < _LARGEST_NORM else np.inf
 
 
 @kernel
@@ -30,9 +38,7 @@ def shortlist(
         lane_unit = probes.stats[UNIT, lane]
         norm = probes.stats[NORM, lane] * lane_unit
         lanes[STEP, lane] = -2 * probes.stats[STEP, lane] * lane_unit
-        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * lane_unit**2 - caution * (
-            FLOAT32_SLACK * norm**2 + _UNDERFLOW
-        )
+        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * lane_unit**2 - _slack(norm, caution)
         lanes[NORM, lane] = -2 * caution * norm
         lanes[ERROR, lane] = -2 * caution * probes.stats[ERROR, lane] * lane_unit
         lanes[_CUTOFF, lane] = np.inf
@@ -43,7 +49,7 @@ def shortlist(
             prefetch(codes.stats, 4 * rows[min(ahead + line, len(rows) - 1)])
             row = rows[first + line]
             norm = codes.stats[row, NORM] * unit
-            square = (0.0 if by_product else codes.stats[row, SQUARE] * unit**2) - caution * FLOAT32_SLACK * norm**2
+            square = (0.0 if by_product else codes.stats[row, SQUARE] * unit**2) - _slack(norm, caution)
             step, error = splat(F32x16, codes.stats[row, STEP] * unit), splat(F32x16, codes.stats[row, ERROR] * unit)
             ruled_out = 0
             for lane in range(0, BLOCK, 16):

@@ -221,7 +221,7 @@ def steer(
         levels[axis] = np.int32(values[axis])
         level_sum += levels[axis]
     for axis in range(max(codes.coordinates - room, 0)):
-        level = np.int32(peek(values, room + axis))
+        level = int(peek(values, room + axis))
         poke(levels, room + FACTOR_BYTES + axis, level)
         level_sum += level
     steering.terms[slot, _STEP] = step / np.sqrt(max(whole_square, 1e-300)) if by_product else step

@@ -34,7 +34,7 @@ def _gain(members: np.ndarray, covered: np.ndarray, weights: np.ndarray) -> floa
     for i in range(len(members)):
         word = members[i] & ~covered[i]
         while word:
-            gain += weights[64 * i + np.int64(trailing_zeros(word))]  # type: ignore[call-arg]
+            gain += weights[64 * i + np.int64(trailing_zeros(word))]
             word &= word - _ONE
     return gain
 

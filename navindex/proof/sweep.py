@@ -72,7 +72,7 @@ def _check_tile(
         edges = instance.indices[instance.indptr[source] : instance.indptr[source + 1]]
         unsure = (1 << len(tile)) - 1
         for u in edges:
-            unsure &= ~_lanes_below(bounds[np.uint32(u)], limits)  # type: ignore[call-arg]
+            unsure &= ~_lanes_below(bounds[np.uint32(u)], limits)
             if unsure == 0:
                 break
         if unsure:

@@ -15,13 +15,14 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.extending import intrinsic
 
 from navindex.runtime.references import as_argument
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE_PARENT = Path(__file__).parents[2]
-_IMPORT = re.compile(rb"^from (navindex[\w.]*) import (\w+)", re.MULTILINE)
+_IMPORT = re.compile(rb"^from (navindex[\w.]*) import (\w*)", re.MULTILINE)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 INNER_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
 
@@ -44,6 +45,11 @@ def inline(function: Function) -> Function:
 def subroutine(function: Function) -> Function:
     """A larger piece that kernels share: compiled once, and not callable from Python."""
     return _inner(numba.njit(function, **INNER_OPTIONS))
+
+
+def instruction(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A step written in LLVM: `function` maps a typing context and argument types to a signature and an emitter."""
+    return intrinsic(function)
 
 
 def _inner(dispatcher: Any) -> Any:
@@ -136,7 +142,7 @@ def _source_stamp(path: Path) -> str:
 
 @functools.cache
 def _read_source(path: Path) -> tuple[bytes, list[Path]]:
-    """The digest of a source file, and the project's files that it imports."""
+    """The digest of a source file, and the project's files that it imports from."""
     text = path.read_bytes()
     names = [form for module, name in _IMPORT.findall(text) for form in (module, module + b"." + name)]
     files = [_PACKAGE_PARENT / f"{name.decode().replace('.', '/')}.py" for name in names]

@@ -28,7 +28,7 @@ class Reference(types.Type):
 
 
 def as_argument(kind: Any) -> Any:
-    """The type in which a value reaches a compiled function. Without int64 for all, each constant would compile a copy."""
+    """The type in which a value reaches a function. All integers are int64, or each constant would compile a copy."""
     kind = types.unliteral(kind)
     if isinstance(kind, types.BaseNamedTuple):
         return Reference(kind)

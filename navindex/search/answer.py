@@ -1,4 +1,4 @@
-"""One query, from start to end: walk, rank the pool exactly, finish greedily, scan the rows that wait outside the graph."""
+"""One query, from start to end: walk, rank the pool exactly, finish greedily, scan the rows outside the graph."""
 
 from typing import NamedTuple
 

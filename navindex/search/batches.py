@@ -20,7 +20,7 @@ from navindex.search.answer import (
     pool_capacity,
 )
 from navindex.search.hits import FLOAT32_MAX, Hits, Queries
-from navindex.search.scan import ALL_ACCEPTED, Scan, scan_block, scan_each
+from navindex.search.scan import ALL_ACCEPTED, Scan, scan_block, scan_each, scan_shortlisted
 from navindex.search.walk import Bearings, Network, Walker
 from navindex.simd.dot import BLOCK
 from navindex.simd.pool import pool_size
@@ -29,8 +29,10 @@ from navindex.storage.table import L2
 Results = tuple[np.ndarray, np.ndarray]
 
 NO_FILTER = np.empty(0, np.uint8)
+_NO_HITS = Hits.empty(0)
 _NO_TRACE = np.empty((0, 3), np.int64)
 _LARGEST_POOLED_K = 2048  # A pool shifts its keys, so beyond this a heap alone is faster.
+_SHARED_SCAN = 4_000_000  # Bytes of codes. Below this, waking a thread takes as long as it saves.
 _TILE_WORTHY = 8  # From this many queries on, one pass with tiles beats a pass for each.
 _SHORTEST_TASK, _LONGEST_TASK = 600, 20_000  # In beam times queries: a fraction of a millisecond, and some ten.
 _ORIENTED_A_TASK, _SORTED_TOGETHER = 256, 32_768
@@ -61,7 +63,9 @@ def exact_search(scan: Scan, source: np.ndarray, k: int, threads: int) -> Result
     count, d = source.shape
     values, ids = np.empty((count, k), np.float32), np.empty((count, k), np.int64)
     wanted = min(k, len(scan.rows))
-    if count == 1:
+    if count == 1 and threads > 1 and len(scan.rows) * d >= _SHARED_SCAN and wanted <= _LARGEST_POOLED_K:
+        refusals = _scan_together(scan, source, wanted, threads, values, ids)
+    elif count == 1:
         _, pool, hits = scan_scratch.sized(wanted)
         refusals = [scan_each(scan, source, scan_scratch.queries(d), pool, hits, values, ids)]
     else:
@@ -73,11 +77,30 @@ def exact_search(scan: Scan, source: np.ndarray, k: int, threads: int) -> Result
                 return scan_block(scan, source[part], queries, pools, hits, values[part], ids[part])
             return scan_each(scan, source[part], queries, pool, hits, values[part], ids[part])
 
-        is_short = count * len(scan.rows) * d < 4_000_000  # Waking a thread would take as long.
+        is_short = count * len(scan.rows) * d < _SHARED_SCAN
         refusals = thread_map(run, spans(count, BLOCK if tiled or is_short else 1), 1 if is_short else threads)
     if max(refusals) != ALL_ACCEPTED:
         raise bad_rows_error(source, "q")
     return values, ids
+
+
+def _scan_together(
+    scan: Scan, source: np.ndarray, k: int, threads: int, values: np.ndarray, ids: np.ndarray
+) -> list[int]:
+    """One query, with the rows shared between the threads."""
+    (_, pool, hits), d = scan_scratch.sized(k), source.shape[1]
+    pieces = spans(len(scan.rows), max(-(-len(scan.rows) // threads), _SHARED_SCAN // 2 // d))
+    pools = np.empty((len(pieces), len(pool)), np.int64)
+
+    def fill(piece: int) -> int:
+        part = scan._replace(rows=scan.rows[slice(*pieces[piece])])
+        return scan_each(part, source, scan_scratch.queries(d), pools[piece], _NO_HITS, values, ids)
+
+    refusals = thread_map(fill, range(len(pieces)), threads)
+    if max(refusals) == ALL_ACCEPTED:
+        merged = np.sort(pools, axis=None)[None, : len(pool)].copy()
+        scan_shortlisted(scan, source, scan_scratch.queries(d), merged, hits, values, ids)
+    return refusals
 
 
 def _work(request: Request) -> int:
@@ -139,26 +162,16 @@ class GraphSearcher:
     def search_within_ratio(
         self, tail: Scan, request: Request, source: np.ndarray, k: int, ratio: float, threads: int
     ) -> Results:
-        """(D, I) such that no row left out is nearer than the k-th distance over `ratio`. The graph must be certified."""
+        """(D, I) such that no row left out is nearer than the k-th distance over `ratio`, on a certified graph."""
         trace = new_trace(len(source))
         values, ids, _ = self.search(tail, request, source, k, threads, trace)
         starts, nodes = np.maximum(trace[:, BEST], 0), len(self.network.near)
         queues = PerThread(lambda: (np.empty(nodes, np.int32), np.empty(nodes)))
 
         def run(query: int) -> None:
-            part, scratch = slice(query, query + 1), self._scratch(request, k)[:2]
-            answer_within_ratio(
-                self.network,
-                tail,
-                *scratch,
-                request,
-                source[part],
-                starts[part],
-                ratio,
-                *queues.value,
-                values[part],
-                ids[part],
-            )
+            part, (walker, hits, _), (queue, bounds) = slice(query, query + 1), self._scratch(request, k), queues.value
+            batch = source[part], starts[part], ratio, queue, bounds, values[part], ids[part]
+            answer_within_ratio(self.network, tail, walker, hits, request, *batch)
 
         thread_map(run, range(len(source)), threads)
         return values, ids

@@ -46,7 +46,7 @@ def _pool_value(scan: Scan, queries: Queries, lane: int, score: float) -> float:
 
 @subroutine
 def _bound_rows(scan: Scan, start: int, queries: Queries, lane: int, ceiling: float) -> int:
-    """`score_bound` for 64 rows from `start` on, into `queries.bounds`. Returns the mask of those not above `ceiling`."""
+    """`score_bound` for 64 rows from `start` on, into `queries.bounds`. Returns a mask of those within `ceiling`."""
     codes, rows, probes, last = scan.codes, scan.rows, queries.probes, len(scan.rows) - 1
     width, stride, count = codes.values.shape[1], probes.signed.shape[1], min(BLOCK, len(rows) - start)
     for place in range(0, count, 4):
@@ -116,7 +116,7 @@ def _rank(scan: Scan, queries: Queries, lane: int, pool: np.ndarray, hits: Hits)
 def scan_each(
     scan: Scan, source: np.ndarray, queries: Queries, pool: np.ndarray, hits: Hits, values: np.ndarray, ids: np.ndarray
 ) -> int:
-    """Answer queries one at a time. Returns the first that is refused."""
+    """Answer queries one at a time or, with no room in `hits`, only fill the pool. Returns the first refused."""
     lane, size = 0, len(pool)
     for query in range(len(source)):
         if not load_query(scan.columns, scan.codes, source, query, queries, lane):
@@ -138,8 +138,9 @@ def scan_each(
             if abs(cutoff) < 0.5 * LARGEST:  # Rounded up, so that no row is left out that the pool would take.
                 ceiling = (cutoff + 1e-6 * abs(cutoff) + 1e-36) / (scan.codes.unit * queries.probes.stats[UNIT, lane])
                 ceiling += offset + 1e-15 * abs(offset)
-        _rank(scan, queries, lane, pool, hits)
-        report(scan.columns, hits, queries.norms[lane], values[query], ids[query])
+        if len(hits.rows):
+            _rank(scan, queries, lane, pool, hits)
+            report(scan.columns, hits, queries.norms[lane], values[query], ids[query])
     return ALL_ACCEPTED
 
 
@@ -154,6 +155,15 @@ def scan_block(
     return refused
 
 
+def scan_shortlisted(
+    scan: Scan, source: np.ndarray, queries: Queries, pools: np.ndarray, hits: Hits, values: np.ndarray, ids: np.ndarray
+) -> None:
+    """Answer valid queries whose pools are filled."""
+    _load_block(scan, source, queries)
+    _rank_block(scan, queries, pools, hits, values, ids)
+
+
+@direct
 @kernel
 def _load_block(scan: Scan, source: np.ndarray, queries: Queries) -> int:
     for lane in range(len(source)):
@@ -162,6 +172,7 @@ def _load_block(scan: Scan, source: np.ndarray, queries: Queries) -> int:
     return ALL_ACCEPTED
 
 
+@direct
 @kernel
 def _rank_block(
     scan: Scan, queries: Queries, pools: np.ndarray, hits: Hits, values: np.ndarray, ids: np.ndarray

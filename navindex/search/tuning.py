@@ -171,7 +171,7 @@ def calibrate(searcher: GraphSearcher, nodes: Scan, sample: Sample, recall: floa
     network, count = searcher.network, len(sample.queries)
     searcher = GraphSearcher(network._replace(next_copy=np.full_like(network.next_copy, -1)), searcher.codes)
     no_tail, sign = nodes._replace(rows=nodes.rows[:0]), 1 if nodes.columns.metric == L2 else -1
-    rungs = []
+    rungs: list[tuple[int, int, float]] = []
     for k in sorted({min(k, sample.nodes.shape[1]) for k in CALIBRATED_K} - {0}):
         asked, weight, beam, floor = np.arange(count), 1.0, max(1, k // 2), 0.5 / (count * k)
         if sample.hidden[0] >= 0:

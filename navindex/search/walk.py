@@ -133,7 +133,7 @@ def _score_batch(
     stop: int,
     size: int,
 ) -> int:
-    """Put a batch of nodes in the pool. `slot` -1 does without the walk codes. No key before the returned place moved."""
+    """Put a batch in the pool; `slot` -1 does without the walk codes. No key before the returned place moved."""
     pool, moved = walker.pool, size
     for first in range(start, stop, 64):
         count = min(64, stop - first)

@@ -9,8 +9,8 @@ from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic
 
+from navindex.runtime.jit import instruction
 from navindex.simd.vector import I8x64, I32x16, U8x64, address, broadcast, call_llvm, emit_prefetch, shuffle
 
 BLOCK = 64  # Targets in a tile.
@@ -70,7 +70,7 @@ def _by_register(builder: Any, accumulate: Any, sums: ir.Value, *operands: ir.Va
     return shuffle(builder, running, _SUMS(None), [min(lane, _LANES) for lane in range(16)])
 
 
-@intrinsic
+@instruction
 def dot_bytes(typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
     """`sums`, which started at zero, with 64 products added. Only the total over its lanes has a meaning."""
 
@@ -80,7 +80,7 @@ def dot_bytes(typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
     return I32x16(I32x16, U8x64, I8x64), emit
 
 
-@intrinsic
+@instruction
 def dot_nibbles(typing: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
     """As `dot_bytes`, for the low nibbles of `codes` times `low` and the high ones times `high`."""
 
@@ -123,7 +123,7 @@ def _emit_tile(
                     builder.store(builder.load(cell), at(out, place, _SUMS), align=1)
 
 
-@intrinsic
+@instruction
 def dot_tile(typing: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, offset: Any, out: Any) -> Any:
     """`out[i, lane]` = row `rows[i]` of the uint8 matrix `codes`, times that lane of a packed block.
 

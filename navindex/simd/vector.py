@@ -10,7 +10,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from navindex.runtime.jit import instruction
 
 
 class Vector(types.Type):
@@ -115,71 +117,73 @@ _define_operator(operator.mul, "mul", "fmul")
 _define_operator(operator.and_, "and_", "")
 
 
-@intrinsic
+@instruction
 def load(typing: Any, kind: Any, array: Any, offset: Any) -> Any:
     """The elements from `offset` on, converted to a vector of `kind`."""
     vector = kind.instance_type
     stored = Vector(array.dtype, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
-        value = builder.load(address(context, builder, array, *arguments[1:], stored.llvm), align=1)
+        value = builder.load(address(context, builder, array, arguments[1], arguments[2], stored.llvm), align=1)
         return _convert(builder, value, stored, vector)
 
     return vector(kind, array, types.intp), emit
 
 
-@intrinsic
+@instruction
 def load_64(typing: Any, array: Any, offset: Any) -> Any:
     """64 elements from `offset` on, in the array's own type."""
     vector = Vector(array.dtype, 64)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
-        return builder.load(address(context, builder, array, *arguments, vector.llvm), align=1)
+        return builder.load(address(context, builder, array, arguments[0], arguments[1], vector.llvm), align=1)
 
     return vector(array, types.intp), emit
 
 
-@intrinsic
+@instruction
 def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write `vector` from `offset` on, converted to the array's type."""
     stored = Vector(array.dtype, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         value = _convert(builder, arguments[2], vector, stored)
-        builder.store(value, address(context, builder, array, *arguments[:2], stored.llvm), align=1)
+        builder.store(value, address(context, builder, array, arguments[0], arguments[1], stored.llvm), align=1)
 
     return types.none(array, types.intp, vector), emit
 
 
-@intrinsic
+@instruction
 def peek(typing: Any, array: Any, offset: Any) -> Any:
     """One element, without the test for a negative index that `array[offset]` costs."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
-        return builder.load(address(context, builder, array, *arguments, context.get_data_type(array.dtype)))
+        return builder.load(
+            address(context, builder, array, arguments[0], arguments[1], context.get_data_type(array.dtype))
+        )
 
     return array.dtype(array, types.intp), emit
 
 
-@intrinsic
+@instruction
 def poke(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], address(context, builder, array, *arguments[:2], arguments[2].type))
+        builder.store(arguments[2], address(context, builder, array, arguments[0], arguments[1], arguments[2].type))
 
     return types.none(array, types.intp, array.dtype), emit
 
 
-@intrinsic
+@instruction
 def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Start fetching the cache line of an element."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        emit_prefetch(builder, address(context, builder, array, *arguments, ir.IntType(8)))
+        emit_prefetch(builder, address(context, builder, array, arguments[0], arguments[1], ir.IntType(8)))
 
     return types.none(array, types.intp), emit
 
 
-@intrinsic
+@instruction
 def splat(typing: Any, kind: Any, scalar: Any) -> Any:
     """A vector of `kind` with `scalar` in every lane."""
     vector = kind.instance_type
@@ -190,7 +194,7 @@ def splat(typing: Any, kind: Any, scalar: Any) -> Any:
     return vector(kind, vector.dtype), emit
 
 
-@intrinsic
+@instruction
 def convert(typing: Any, kind: Any, vector: Any) -> Any:
     """Each lane as another type; floats are cut toward zero."""
 
@@ -207,7 +211,7 @@ def _selector(relation: str) -> Any:
 
         return left(left, left), emit
 
-    return intrinsic(select)
+    return instruction(select)
 
 
 # Where either lane is NaN, these give the second argument's.
@@ -221,13 +225,13 @@ def _rounding(name: str) -> Any:
 
         return vector(vector), emit
 
-    return intrinsic(apply)
+    return instruction(apply)
 
 
 magnitude, nearest_integer = _rounding("fabs"), _rounding("rint")
 
 
-@intrinsic
+@instruction
 def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     """`left * right + addend`, in one instruction where there is one."""
 
@@ -237,7 +241,7 @@ def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     return left(left, left, left), emit
 
 
-@intrinsic
+@instruction
 def less(typing: Any, left: Any, right: Any) -> Any:
     """An int64 with bit i set where `left[i] < right[i]`."""
 
@@ -259,7 +263,7 @@ def _reduction(combine: Callable[[Any, Vector, ir.Value, ir.Value], ir.Value]) -
 
         return vector.dtype(vector), emit
 
-    return intrinsic(reduce)
+    return instruction(reduce)
 
 
 # Both combine the lanes in a fixed order, so that every processor rounds alike.
@@ -267,7 +271,7 @@ total = _reduction(lambda builder, vector, a, b: builder.fadd(a, b) if vector.is
 largest = _reduction(lambda builder, vector, a, b: builder.select(_compare(builder, vector, ">", a, b), a, b))
 
 
-@intrinsic
+@instruction
 def totals(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
     """The sums of four I32x16, as one I32x4."""
 
@@ -278,7 +282,7 @@ def totals(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any
                 shuffle(builder, left, right, picks), shuffle(builder, left, right, [p + step for p in picks])
             )
 
-        pairs = [fold(*arguments[start : start + 2], [0, 16, 1, 17], 2) for start in (0, 2)]
+        pairs = [fold(arguments[start], arguments[start + 1], [0, 16, 1, 17], 2) for start in (0, 2)]
         value = fold(pairs[0], pairs[1], [0, 1, 16, 17], 2)
         for half in (8, 4):
             value = builder.add(*(shuffle(builder, value, value, range(start, start + half)) for start in (0, half)))
@@ -287,7 +291,7 @@ def totals(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any
     return I32x4(I32x16, I32x16, I32x16, I32x16), emit
 
 
-@intrinsic
+@instruction
 def gather_4(typing: Any, array: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
     """The float32 values that start at four offsets of a byte array."""
 
@@ -301,17 +305,17 @@ def gather_4(typing: Any, array: Any, first: Any, second: Any, third: Any, fourt
     return F32x4(array, *[types.intp] * 4), emit
 
 
-@intrinsic
+@instruction
 def shift_in(typing: Any, previous: Any, vector: Any) -> Any:
     """`vector` moved up one lane, with the last lane of `previous` in front."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
-        return shuffle(builder, *arguments, range(vector.lanes - 1, 2 * vector.lanes - 1))
+        return shuffle(builder, arguments[0], arguments[1], range(vector.lanes - 1, 2 * vector.lanes - 1))
 
     return vector(vector, vector), emit
 
 
-@intrinsic
+@instruction
 def subtract_to_zero(typing: Any, vector: Any, amount: Any) -> Any:
     """`vector - amount`, where unsigned lanes stop at 0."""
 
@@ -324,7 +328,7 @@ def subtract_to_zero(typing: Any, vector: Any, amount: Any) -> Any:
     return vector(vector, vector.dtype), emit
 
 
-@intrinsic
+@instruction
 def scale_down(typing: Any, vector: Any, factor: Any) -> Any:
     """`vector * factor`, for a factor from 0 to 1. Unsigned lanes, of at most 16 bits, round down."""
 

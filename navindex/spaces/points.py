@@ -18,7 +18,9 @@ class Points(NamedTuple):
     @classmethod
     def of(cls, rows: np.ndarray) -> "Points":
         return cls(
-            np.require(rows, np.float32, "CW"), np.arange(len(rows), dtype=np.int32), np.zeros(len(rows), np.float32)
+            np.require(rows, np.float32, ["C", "W"]),
+            np.arange(len(rows), dtype=np.int32),
+            np.zeros(len(rows), np.float32),
         )
 
     def pick(self, points: np.ndarray) -> "Points":

@@ -1,0 +1,94 @@
+"""Time exact and filtered searches beside a FAISS flat index, on the same threads.
+
+A filter allows a share of the rows, either at random or the rows nearest to one
+row (a cluster). FAISS gets its fastest selector, a bitmap, made before timing.
+The exit status is 1 if a target is missed.
+"""
+
+import argparse
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from navindex import NavigableIndex
+from navindex_adapters.faiss.real import real_faiss
+from navindex_eval.datasets.dataset import Dataset
+from navindex_eval.recall import Truth, exact_neighbors
+from navindex_eval.workloads.timing import (
+    HEADER,
+    Row,
+    add_dataset_arguments,
+    add_single_queries_argument,
+    each_dataset,
+    print_rows,
+    search_each,
+    take_turns,
+)
+
+_SHARES = (0.5, 0.1, 0.01, 0.001)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_dataset_arguments(parser, queries=1000)
+    add_single_queries_argument(parser)
+    parser.add_argument("--no-filters", action="store_true", help="time exact search alone, which needs no build")
+
+
+def run(args: argparse.Namespace) -> int:
+    faiss, all_met = real_faiss(), True
+    threads_before = faiss.omp_get_max_threads()
+    try:
+        for dataset in each_dataset(args):
+            d = dataset.rows.shape[1]
+            flat = faiss.IndexFlatIP(d) if dataset.metric == "ip" else faiss.IndexFlatL2(d)
+            index = NavigableIndex(d, dataset.metric)
+            flat.add(dataset.rows)
+            index.add(dataset.rows)
+            if not args.no_filters:
+                index.build()
+            for threads in args.threads:
+                faiss.omp_set_num_threads(threads)
+                index.threads = threads
+                print(f"\nthreads: {threads}\n{HEADER}")
+                all_met &= print_rows(_exact_rows(flat, index, dataset, args))
+                all_met &= args.no_filters or print_rows(_filter_rows(flat, index, dataset, args))
+    finally:
+        faiss.omp_set_num_threads(threads_before)
+    return 0 if all_met else 1
+
+
+def _exact_rows(flat: Any, index: NavigableIndex, dataset: Dataset, args: argparse.Namespace) -> Iterator[Row]:
+    searches, singles = [flat.search, partial(index.search, exact=True)], dataset.queries[: args.single_queries]
+    recall = dataset.truth.recall(searches[1](dataset.queries, args.k)[1], tolerance=0)
+    batches = [partial(search, dataset.queries, args.k) for search in searches]
+    theirs, mine = take_turns(batches, len(dataset.queries), args.repeats)
+    yield Row("exact, batch", theirs, mine, 2.5, recall)
+    theirs, mine = take_turns(
+        [partial(search_each, search, singles, args.k) for search in searches], len(singles), args.repeats
+    )
+    yield Row("exact, one at a time", theirs, mine, 3, recall)
+
+
+def _filter_rows(flat: Any, index: NavigableIndex, dataset: Dataset, args: argparse.Namespace) -> Iterator[Row]:
+    faiss, rows, random = real_faiss(), dataset.rows, np.random.default_rng(0)
+    queries, singles = dataset.queries[: args.single_queries], dataset.queries[: max(args.single_queries // 4, 1)]
+    by_distance = np.argsort(np.einsum("ij,ij->i", rows, rows) - 2 * rows @ rows[random.integers(len(rows))])
+    for manner, order in (("random", random.permutation(len(rows))), ("cluster", by_distance)):
+        for share in _SHARES:
+            allowed = np.sort(order[: max(round(share * len(rows)), args.k)])
+            bitmap = np.packbits(np.isin(np.arange(len(rows)), allowed), bitorder="little")
+            parameters = faiss.SearchParameters(sel=faiss.IDSelectorBitmap(bitmap))
+            searches = [partial(flat.search, params=parameters), partial(index.search, allow=allowed)]
+            neighbors = allowed[exact_neighbors(rows[allowed], queries, dataset.metric, args.k)]
+            recall = Truth(rows, queries, dataset.metric, neighbors).recall(
+                searches[1](queries, args.k)[1], tolerance=0
+            )
+            theirs, mine = take_turns(
+                [partial(search, queries, args.k) for search in searches], len(queries), args.repeats
+            )
+            yield Row(f"{manner} {100 * share:g}%, batch", theirs, mine, 1, recall, 0.98)
+            jobs = [partial(search_each, search, singles, args.k) for search in searches]
+            theirs, mine = take_turns(jobs, len(singles), args.repeats)
+            yield Row(f"{manner} {100 * share:g}%, one at a time", theirs, mine, 1, recall, 0.98)

@@ -1,0 +1,77 @@
+import math
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import navindex
+from awkward import awkward_rows
+from navindex.build import forecast
+from navindex.build.degree_bound import enforce_degree_bound, free_edges
+from navindex.build.duplicates import group_equal_rows
+from navindex.build.edges import Edges, no_near_edges
+from navindex.build.executor import Job, LocalExecutor
+from navindex.build.hybrid import BuildOptions, arrange, cover_everything, hybrid_graph
+from navindex.constructions import binary_tree
+from navindex.spaces.points import Points
+from oracle import gaussian, vector_violations
+
+
+def arranged(rows, alpha=1.0):
+    options = BuildOptions(alpha, 0, 2, False, LocalExecutor(2))
+    return arrange(Points.of(rows), options), options
+
+
+@given(awkward_rows(most=400), st.sampled_from([1.0, 1.2, 2.0]))
+def test_the_graph_is_navigable_whatever_the_codes_are_worth(rows, alpha):
+    assert vector_violations(rows, hybrid_graph(rows, alpha=alpha, seed=0), alpha) == 0
+
+
+def test_near_edges_alone_are_not_navigable_so_the_sweep_has_work():
+    job, _ = arranged(gaussian(1500, 24))
+    assert vector_violations(job.geometry.points.dense(), navindex.Graph(*Edges.from_near(job.near))) > 0
+
+
+def test_sources_with_needless_cover_edges_are_solved_afresh_within_the_bound():
+    rows = np.random.default_rng(0).random((300, 2), np.float32)
+    job, options = arranged(rows)
+    job, nodes, rows = Job(job.geometry, no_near_edges(300)), job.geometry.nodes, job.geometry.points.dense()
+    complete = Edges.from_degrees([299] * 300, np.concatenate([np.delete(nodes, source) for source in nodes]))
+    cover = enforce_degree_bound(job, complete, options.executor, False)
+    assert vector_violations(rows, navindex.Graph(*cover)) == 0
+    least = navindex.degree_lower_bound(rows, range(20))
+    assert (cover.degrees[:20] <= (math.log(300) + 1) * least).all()
+
+
+def test_the_instance_that_defeats_pruning_stays_sparse():
+    rows = np.asarray(binary_tree(256)[0], np.float32)
+    job, options = arranged(rows)
+    assert cover_everything(job, options).degrees.max() <= free_edges(len(rows))
+
+
+def test_equal_rows_are_chained_in_order_and_minus_zero_equals_zero():
+    first, following = group_equal_rows(np.array([[0, 1], [1, 0], [-0.0, 1], [1, 0], [0, 1]], np.float32))
+    assert first.tolist() == [0, 1, 0, 1, 0] and following.tolist() == [2, 3, 4, -1, -1]
+
+
+def test_the_forecast_is_near_the_degree_that_the_build_reaches():
+    job, options = arranged(gaussian(4500, 10), alpha=1.3)
+    reached = Edges.from_near(job.near).joined(cover_everything(job, options)).degrees.mean()
+    assert forecast.forecast(job, 2, 0).degree == pytest.approx(reached, rel=0.25)
+
+
+def test_a_build_that_cannot_fit_is_refused_and_a_long_one_warns(monkeypatch):
+    index = navindex.NavigableIndex(10, alpha=1.3)
+    index.add(gaussian(4500, 10))
+    with (
+        monkeypatch.context() as small_machine,
+        pytest.raises(MemoryError, match=r"alpha=1.3 these 4,500 rows need about"),
+    ):
+        small_machine.setattr(forecast, "memory_limit", lambda: 2**20)
+        index.build()
+    assert not index.certified
+    monkeypatch.setattr(forecast, "WARN_SECONDS", 0)
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="minutes"):
+        index.build()

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from awkward import awkward_rows
+from navindex.build.certify import SweepRound, sweep
+from navindex.build.degree_bound import coverers
+from navindex.build.edges import Edges, no_near_edges
+from navindex.build.executor import Job, LocalExecutor
+from navindex.build.geometry import Geometry
+from navindex.build.panel import BYTES, FLOATS, WORDS
+from navindex.codes.bytes import byte_codes
+from navindex.spaces.points import Points
+from oracle import scores
+
+
+def job_for(rows, alpha):
+    points = Points.of(rows)
+    return Job(Geometry.of(points, byte_codes(points, 1), alpha), no_near_edges(len(rows)))
+
+
+@pytest.mark.parametrize("precision", [BYTES, WORDS, FLOATS])
+@given(awkward_rows(), st.sampled_from([1.0, 1.0002, 1.2, 3.0]), st.sampled_from([1, 9]), st.integers(0, 99))
+def test_the_sweep_finds_exactly_the_pairs_that_float64_leaves_uncovered(precision, rows, alpha, stride, seed):
+    job, squares, random = job_for(rows, alpha), scores(rows, rows), np.random.default_rng(seed)
+    # Edges to near nodes make many close calls. Some lists are empty, and some take several waves.
+    lists = [np.argsort(to_others)[1 : random.integers(1, 25)] for to_others in squares]
+    edges, sources = (
+        Edges.from_degrees(list(map(len, lists)), np.concatenate(lists)),
+        job.geometry.nodes[::stride].copy(),
+    )
+    found = sweep(
+        job, SweepRound(edges, sources, precision), [job.geometry.nodes], LocalExecutor(1), lambda pairs: None
+    )
+    expected = {
+        (source, target)
+        for source in sources
+        for target in np.flatnonzero(
+            ~(job.geometry.ratio * squares[lists[source]].min(0, initial=np.inf) < squares[source])
+        )
+        if target != source
+    }
+    assert sorted(zip(found.sources, found.targets, strict=True)) == sorted(expected)
+
+
+@given(awkward_rows(), st.sampled_from([1.0, 1.3]))
+def test_the_coverers_of_a_block_are_those_of_float64(rows, alpha):
+    job, squares = job_for(rows, alpha), scores(rows, rows)
+    targets = job.geometry.nodes[1:65]
+    lanes = (coverers(job, 0, targets)[:, None] >> np.arange(len(targets), dtype=np.uint64)) & 1
+    assert np.array_equal(lanes, job.geometry.ratio * squares[:, targets] < squares[0, targets])

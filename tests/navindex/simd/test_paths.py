@@ -1,0 +1,57 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numba.core.codegen import get_host_cpu_features
+
+import navindex
+from oracle import gaussian, recall, top_k, vector_violations
+
+HOST = get_host_cpu_features().split(",")
+SETTINGS = {
+    "vnni": ("+avx512vnni", {}),
+    "avx2": ("+avx2", {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}),
+    "plain": (None, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}),
+}
+BUILD_AND_SEARCH = """
+import sys, numpy, navindex
+rows, queries = numpy.load(sys.argv[1] + "/rows.npy"), numpy.load(sys.argv[1] + "/queries.npy")
+index = navindex.NavigableIndex(rows.shape[1])
+index.add(rows)
+found = [index.search(queries, 10, exact=exact)[1] for exact in (False, True)]
+numpy.savez(sys.argv[1] + "/found.npz", *found, index.search(rows, 1, beam=1)[1])
+index.save(sys.argv[1] + "/index")
+"""
+
+
+def run_on(path, *arguments):
+    needed, variables = SETTINGS[path]
+    if needed and needed not in HOST:
+        pytest.skip(f"this processor lacks {needed[1:]}")
+    done = subprocess.run([sys.executable, *arguments], env=os.environ | variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+@pytest.mark.parametrize("path", SETTINGS)
+def test_each_path_gives_numpys_integers_even_at_the_extremes(path):
+    assert run_on(path, Path(__file__).with_name("kernel_probe.py")) == path
+
+
+@pytest.mark.parametrize("path", ["avx2", "plain"])
+def test_each_path_builds_a_navigable_index_that_this_processor_can_search(path, tmp_path):
+    mixing = gaussian(24, 150, seed=2)
+    rows, queries = gaussian(2500, 24) @ mixing, gaussian(100, 24, seed=1) @ mixing
+    np.save(tmp_path / "rows.npy", rows)
+    np.save(tmp_path / "queries.npy", queries)
+    run_on(path, "-c", BUILD_AND_SEARCH, tmp_path)
+    walked, exact, themselves = np.load(tmp_path / "found.npz").values()
+    assert recall(rows, queries, walked) >= 0.98
+    assert np.array_equal(exact, top_k(rows, queries, 10)[1])
+    assert np.array_equal(themselves[:, 0], np.arange(len(rows)))
+    index = navindex.load(tmp_path / "index")
+    assert vector_violations(rows, index.graph) == 0
+    assert recall(rows, queries, index.search(queries, 10)[1]) >= 0.98
