@@ -23,7 +23,7 @@ _LEADS = 8  # Targets whose near neighbours are candidates too, as are those of 
 _CANDIDATES = 96
 PANEL_ROWS = _CANDIDATES + 1  # The source follows the candidates.
 _PER_TARGET = 12  # A source with few targets has little to gain from many candidates.
-_STALE_SHARE = 16  # Candidates are renewed when the best covers less than one in this many of the targets left.
+_STALE_DROP = 4  # Candidates are renewed when the best covers this many times fewer targets than the first did.
 
 
 class Repaired(NamedTuple):
@@ -148,6 +148,7 @@ def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, leas
     """Greedy set cover, until the candidates are stale. Returns how many it picked."""
     sure, possible, open_lanes = scratch.sure, scratch.possible, scratch.open_lanes
     blocks, left, picks = (len(targets) + BLOCK - 1) // BLOCK, len(targets), 0
+    first_votes = 0
     while left:
         winner = most = 0
         for candidate in range(count):
@@ -157,7 +158,7 @@ def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, leas
                 votes += count_bits(possible[candidate, block] & open_lanes[block])
             if votes > most:
                 winner, most = candidate, votes
-        if most < 2 * least_gain - 1 or (picks and len(targets) > _NEAREST and most * _STALE_SHARE < 2 * left):
+        if most < 2 * least_gain - 1 or (len(targets) > _NEAREST and most * _STALE_DROP < first_votes):
             break
         gain = 0
         for block in range(blocks):
@@ -172,6 +173,7 @@ def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, leas
         if 4 * gain >= most:  # Otherwise the bounds flattered it, and it stands again on its true count.
             for block in range(blocks):
                 open_lanes[block] &= ~sure[winner, block]
+            first_votes = max(first_votes, most)
             scratch.picks[picks], picks, left = winner, picks + 1, left - gain
     return picks
 

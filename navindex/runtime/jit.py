@@ -74,21 +74,42 @@ def direct(dispatcher: Function) -> Function:
     return call  # type: ignore[return-value]
 
 
+class _CacheFiles(IndexDataCacheFile):
+    """A file for each version of the sources, signature and processor.
+
+    numba numbers its files in a shared index, where processes that compile at once can take each other's numbers.
+    """
+
+    def __init__(self, folder: str, base: str, stamp: str) -> None:
+        super().__init__(folder, base, stamp)
+        self.folder, self.base, self.stamp = Path(folder), base, stamp
+
+    def name_for(self, key: Any) -> str:
+        return f"{self.base}.{self.stamp}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc"
+
+    def load(self, key: Any) -> Any:
+        return self._load_data(self.name_for(key))
+
+    def save(self, key: Any, data: Any) -> None:
+        self._save_data(self.name_for(key), data)
+        for file in self.folder.glob(f"{self.base}.*.nbc"):
+            if self.stamp not in file.name:
+                file.unlink()
+
+
 class _SourceCache(FunctionCache):
     """numba's cache, made stale by a change in any module that the kernel's module imports."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stamp = _source_stamp(Path(function.__code__.co_filename))
-        self._cache_file = IndexDataCacheFile(self._cache_path, self._impl.filename_base, stamp)
+        self._cache_file = _CacheFiles(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             compiled = super().load_overload(sig, target_context)
-        except Exception:  # A damaged cache file can raise anything while it is unpickled.
+        except Exception:  # The file is missing, or is damaged and may raise anything while it is unpickled.
             compiled = None
-            with suppress(OSError):
-                self.flush()
         if compiled is None:
             _announce("this happens once")
         return compiled
@@ -137,7 +158,7 @@ def _source_stamp(path: Path) -> str:
         if (file := waiting.pop()) not in sources:
             sources[file], imported = _read_source(file)
             waiting += imported
-    return hashlib.sha256(b"".join(sorted(sources.values()))).hexdigest()
+    return hashlib.sha256(b"".join([numba.__version__.encode(), *sorted(sources.values())])).hexdigest()[:16]
 
 
 @functools.cache
