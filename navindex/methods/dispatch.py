@@ -11,6 +11,7 @@ from navindex.checks import check_choice, check_integer, check_ratio
 from navindex.graph import Graph
 from navindex.methods.catalog import CATALOG, METHODS, check_feasible, check_options
 from navindex.methods.job import Job
+from navindex.methods.lazy import runs_on_codes
 from navindex.proof.verify import verify_space
 from navindex.spaces.embedding import METRICS
 from navindex.spaces.space import Metric, Space, as_space
@@ -19,6 +20,7 @@ from navindex.spaces.space import Metric, Space, as_space
 SEARCH_MARGIN = 1e-5
 # The optimum is about the plain inequality, so it gives up only the ties that float64 rounding could flip.
 ROUNDING_MARGIN = 1e-12
+_SPOT_CHECKS = 1024
 
 
 def build_graph(
@@ -58,15 +60,18 @@ def build_rows(
 
 def _build(job: Job, method: str, options: dict[str, Any]) -> Graph:
     distinct, copy_of = _distinct_points(job.space)
+    inner = job if len(distinct) == len(job.space) else replace(job, space=Space.of_rows(job.space.table[distinct]))
     if len(distinct) < 2:
         graph = Graph.from_lists([[]] * len(job.space))
-    elif len(distinct) == len(job.space):
+    elif inner is job:
         graph = CATALOG[method].build(job, **options)
     else:
         # Equal rows have the same cover, and as targets or candidates one of them stands for all.
-        small = CATALOG[method].build(replace(job, space=Space.of_rows(job.space.table[distinct])), **options)
+        small = CATALOG[method].build(inner, **options)
         graph = Graph.from_lists([distinct[small.neighbors(node)] for node in copy_of])
-    certificate = verify_space(job.space, graph, job.alpha, threads=job.threads, progress=job.progress)
+    # On codes, `lazy` ends with an exact sweep of every pair. A second one in float64 would rival the whole build.
+    targets = _SPOT_CHECKS if method == "lazy" and runs_on_codes(inner.space) else None
+    certificate = verify_space(job.space, graph, job.alpha, targets=targets, threads=job.threads, progress=job.progress)
     if not certificate.ok:
         raise RuntimeError(
             f"method {method!r} left {certificate.violations} pairs uncovered, such as {certificate.examples[0]}; "

@@ -54,12 +54,12 @@ def nearest_lists(job: Job) -> NearestLists:
     return lists
 
 
-def first_hard_targets(lists: NearestLists) -> list[np.ndarray]:
+def first_hard_targets(nearest: np.ndarray) -> list[np.ndarray]:
     """For each source, the targets in whose lists it comes earliest, and its own nearest nodes."""
-    n = len(lists.nodes)
+    n = len(nearest)
     targets, counts = np.empty((n, _FIRST_TARGETS), np.int32), np.zeros(n, np.int64)
-    _invert(lists.nodes, targets, counts)
-    return [np.union1d(targets[s, : counts[s]], lists.nodes[s, 1:_OWN_NEIGHBORS]) for s in range(n)]
+    _invert(nearest, targets, counts)
+    return [np.union1d(targets[s, : counts[s]], nearest[s, 1:_OWN_NEIGHBORS]) for s in range(n)]
 
 
 @kernel
