@@ -64,11 +64,11 @@ def certify(
         size = max(1, min(_GROWTH * done, swept * budget // max(len(found.sources), 1)))
         size = blocks if 2 * (blocks - done) < 3 * size else size
         run = int(np.clip(min(size, blocks) // 32, 1, _RUN))
-        precision += _is_too_coarse(job, precision, found, swept * len(sources))
+        precision += is_too_coarse(job, precision, found, swept * len(sources))
     return cover
 
 
-def _is_too_coarse(job: Job, precision: int, found: Uncovered, panel_rows: int) -> bool:
+def is_too_coarse(job: Job, precision: int, found: Uncovered, panel_rows: int) -> bool:
     """Whether the exact checks cost more than the next finer panel would have. The figures are rough cycle counts."""
     d = job.geometry.points.rows.shape[1]
     # Where many pairs are uncovered many are close calls too, but repair does away with both.

@@ -48,7 +48,7 @@ def repair(
     """For each of `sources`, edges for its list in `uncovered`, for as long as one covers `least_gain` more targets."""
     blocks = -(-int(uncovered.degrees.max()) // BLOCK)
     scratch = _Scratch(
-        np.empty(_NEAREST, np.int64),
+        np.empty(_CANDIDATES, np.int64),
         np.empty(PANEL_ROWS, np.int32),
         np.arange(PANEL_ROWS, dtype=np.int32),
         np.zeros(len(near), np.uint8),
@@ -77,7 +77,9 @@ def _repair(
         source, start, stop = sources[position], uncovered.starts[position], uncovered.starts[position + 1]
         targets, left, degree, picks = uncovered.ends[start:stop], stop - start, 0, 1
         while left and picks:
-            count = _mark_candidates(geometry, near, source, targets[:left], panel, scratch)
+            # When most candidates get picked the graph is dense, and little but a target itself covers it.
+            nearest = _CANDIDATES if picks > _NEAREST * 3 // 4 else _NEAREST
+            count = _mark_candidates(geometry, near, source, targets[:left], nearest, panel, scratch)
             picks = _pick(geometry, source, targets[:left], count, least_gain, scratch)
             for pick in range(picks):
                 if not _is_redundant(scratch, pick, picks, (left + BLOCK - 1) // BLOCK):
@@ -96,7 +98,13 @@ def _repair(
 
 @subroutine
 def _mark_candidates(
-    geometry: Geometry, near: np.ndarray, source: int, targets: np.ndarray, panel: Panel, scratch: _Scratch
+    geometry: Geometry,
+    near: np.ndarray,
+    source: int,
+    targets: np.ndarray,
+    nearest: int,
+    panel: Panel,
+    scratch: _Scratch,
 ) -> int:
     """List the candidates, nearest targets first, and mask what the bounds say that each covers. Returns how many."""
     pool, candidates, listed, lane = scratch.pool, scratch.candidates, scratch.listed, 0
@@ -104,12 +112,12 @@ def _mark_candidates(
         prefetch_row(geometry.codes.values, target)
         prefetch_row(geometry.codes.stats, target)
     probe_row(geometry.codes, source, panel.probes, lane)
-    clear(pool, 0, _NEAREST)
+    clear(pool, 0, nearest)
     for place in range(len(targets)):
         length = rough_distance(geometry, targets[place], source, panel.probes, lane)
-        insert(pool, 0, _NEAREST, make_key(clamped(length * geometry.codes.unit**2), place))
+        insert(pool, 0, nearest, make_key(clamped(length * geometry.codes.unit**2), place))
     count, wanted, listed[source] = 0, min(_CANDIDATES, 1 + _PER_TARGET * (len(targets) - 1)), 1
-    while count < _NEAREST and pool[count] != EMPTY:
+    while count < nearest and pool[count] != EMPTY:
         candidates[count] = targets[pool[count] & TAG_MASK]
         listed[candidates[count]] = 1
         count += 1

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from navindex.build import executor
-from navindex.build.certify import SweepRound, _is_too_coarse, sweep
+from navindex.build.certify import SweepRound, is_too_coarse, sweep
 from navindex.build.edges import Edges
 from navindex.build.forecast import check_forecast
 from navindex.build.hybrid import BuildOptions, arrange, row_graph
@@ -100,7 +100,7 @@ class _Rounds:
                     self.build, SweepRound(edges, sources, self.precision), batch, self.options.executor, advance
                 )
                 rows = sum(map(len, batch)) // BLOCK * len(sources)
-                self.precision += _is_too_coarse(self.build, self.precision, found, rows)
+                self.precision += is_too_coarse(self.build, self.precision, found, rows)
                 order = self.random.permutation(len(found.sources))
                 missed = missed.joined(Edges.from_pairs(found.sources[order], found.targets[order], n))
                 missed = missed.where(np.arange(len(missed.ends)) - missed.starts[missed.sources] < quota)
