@@ -12,6 +12,7 @@ MAX_DIMENSION = 65_536  # A product of two 8-bit codes fits int32.
 MAX_ROWS = 2**30 - 1  # A node and a flag share 31 bits of a search key.
 MAX_K = 2**24
 MAX_NORM = 9e18  # Two such rows are at a squared distance that still fits float32.
+_LONGEST_SQUARE = MAX_NORM**2 * (1 + 1e-10)
 
 
 def check_integer(value: Any, name: str, low: int, high: int) -> int:
@@ -27,9 +28,13 @@ def check_real(value: Any, name: str) -> float:
     """`value` as a float that is not NaN."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    if math.isnan(value):
+    try:
+        number = float(value)
+    except OverflowError:
+        return -math.inf if value < 0 else math.inf
+    if math.isnan(number):
         raise ValueError(f"{name} must be a number, got nan")
-    return float(value)
+    return number
 
 
 def check_ratio(value: Any, name: str) -> float:
@@ -97,7 +102,9 @@ def as_rows(values: Any, name: str, d: int | None = None, consequence: str = "")
     matrix = as_matrix(values, name, d)
     with np.errstate(over="ignore"):
         rows = np.ascontiguousarray(matrix, np.float32)
-        if not (np.einsum("ij,ij->i", rows, rows) <= MAX_NORM**2).all():
+        # A float32 sum is quick but rounds, and a row that `add` accepted must pass here when its file is loaded.
+        doubtful = rows[~(np.einsum("ij,ij->i", rows, rows) <= 0.9 * MAX_NORM**2)]
+        if len(doubtful) and not (np.square(doubtful, dtype=np.float64).sum(axis=1) <= _LONGEST_SQUARE).all():
             raise bad_rows_error(matrix, name, consequence)
     return rows
 

@@ -313,8 +313,9 @@ class NavigableIndex:
         """`q` as kernels take it. They check the values of float32 input themselves."""
         if type(q) is np.ndarray and q.ndim == 1 and len(q) == self._settings.d:
             q = q[None]
-        if not self._is_ready(q):
-            q = as_rows(q, "q", self._settings.d)
+        if self._is_ready(q) and q.flags.carray:
+            return q
+        q = as_rows(q, "q", self._settings.d)
         return q if q.flags.carray else np.array(q, order="C")
 
     def _options(self) -> BuildOptions:
@@ -359,6 +360,8 @@ def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> Navigab
 def _unlock_after_fork() -> None:
     """A lock that another thread held at the fork would never be released. Snapshots are whole at any moment."""
     for index in _indexes:
+        if not index._writing.acquire(blocking=False):
+            changes.unstamp(index._snapshot)  # Its holder may have been half way through a removal.
         index._writing = threading.RLock()
         index._snapshot.table.encoding = threading.Lock()
 

@@ -80,7 +80,7 @@ class Reader:
             self._read_header(opening[8:] + file.read(length - 1), size - 8 - length)
         except IndexFileError:
             raise
-        except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as error:
             raise self.damaged("its header cannot be read") from error
         self._data = origin + 8 + length
 
@@ -108,10 +108,10 @@ class Reader:
         self._arrays: dict[str, tuple[np.dtype, tuple[int, ...], int, str]] = {}
         for name, entry in sorted(header.items(), key=lambda item: item[1]["data_offsets"]):
             dtype, shape = np.dtype(_DTYPES[entry["dtype"]]), tuple(entry["shape"])
+            if len(shape) > 2 or not all(type(side) is int and 0 <= side < 2**40 for side in shape):
+                raise self.damaged(f"the array {name!r} has an impossible shape")
             start, end = end, end + math.prod(shape) * dtype.itemsize
-            if entry["data_offsets"] != [start, end] or not all(
-                type(side) is int and 0 <= side < 2**40 for side in shape
-            ):
+            if entry["data_offsets"] != [start, end]:
                 raise self.damaged(f"the place of the array {name!r} does not fit its shape")
             self._arrays[name] = dtype, shape, start, checksums[name]
         if end != size:

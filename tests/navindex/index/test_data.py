@@ -1,0 +1,251 @@
+"""Data that has broken other indexes, and input that must be refused."""
+
+import numpy as np
+import pytest
+
+import navindex
+import oracle
+from indexes import (
+    FLOAT32_MAX,
+    METRICS,
+    assert_right,
+    assert_same,
+    assert_true_values,
+    built,
+    filled,
+    reloaded,
+    saved,
+)
+from navindex.checks import MAX_DIMENSION, MAX_K, MAX_NORM, MAX_ROWS
+from oracle import gaussian
+
+
+def one_huge_value(n, seed):
+    rows = gaussian(n, 16, seed)
+    rows[7, 3] = 1e9
+    return rows
+
+
+HARD_DATA = {
+    "far rows": lambda n, seed: np.vstack([gaussian(n, 16, seed), gaussian(5, 16, seed + 9) + 250]),
+    "two clouds": lambda n, seed: np.vstack([gaussian(n, 16, seed), gaussian(n, 16, seed + 9) + 250]),
+    "one huge value": one_huge_value,
+    "one wide column": lambda n, seed: gaussian(n, 16, seed) * np.float32([1e4] + [1] * 15),
+    "offset": lambda n, seed: gaussian(n, 32, seed) + 1e4,
+    "tiny": lambda n, seed: gaussian(n, 32, seed) * 1e-12,
+    "huge": lambda n, seed: gaussian(n, 32, seed) * 1e12,
+    "all equal": lambda n, seed: np.full((n, 8), 3 + seed, np.float32),
+    "all zero": lambda n, seed: np.full((n, 8), seed, np.float32),
+    "one row": lambda n, seed: gaussian(1, 8, seed),
+    "two rows": lambda n, seed: gaussian(2, 8, seed),
+    "d 1": lambda n, seed: gaussian(n, 1, seed),
+    "d 13": lambda n, seed: gaussian(n, 13, seed),
+    "d 4096": lambda n, seed: gaussian(300 if seed == 0 else 60, 4096, seed),
+    "grid": lambda n, seed: np.rint(gaussian(n, 3, seed) * 3),
+}
+
+
+@pytest.mark.parametrize("name", HARD_DATA)
+def test_hard_data_is_right_and_survives_a_file(name):
+    rows, queries = HARD_DATA[name](2000, 0), HARD_DATA[name](200, 1)
+    index = built(rows)
+    assert_right(index, rows, queries)
+    k = min(10, len(rows))
+    np.testing.assert_array_equal(index.search(queries, k, exact=True)[1], oracle.top_k(rows, queries, k)[1])
+    assert_same(reloaded(index).search(queries, 10), index.search(queries, 10))
+
+
+@pytest.mark.parametrize("metric", ["ip", "cosine"])
+@pytest.mark.parametrize("name", ["far rows", "one huge value", "tiny", "huge", "all equal", "all zero", "d 1"])
+def test_hard_data_is_right_under_similarities(name, metric):
+    rows, queries = HARD_DATA[name](1000, 0), HARD_DATA[name](200, 1)
+    assert_right(reloaded(built(rows, metric)), rows, queries)
+
+
+def test_many_copies_share_one_node():
+    rows = np.vstack([np.repeat(gaussian(1, 16, 5), 5000, axis=0), gaussian(500, 16)])
+    index = built(rows)
+    values, found = index.search(rows[0], 100)
+    assert not values.any()
+    assert found[0].tolist() == list(range(100))
+    assert index.info()["nodes"] == 501
+    assert index.count_distances(rows[0], 100) <= built(gaussian(5500, 16)).count_distances(rows[0], 100)
+    assert_right(index, rows, gaussian(200, 16, 1))
+
+
+def test_the_identity_matrix_gets_the_complete_graph():
+    rows = np.eye(300, dtype=np.float32)
+    index = built(rows)
+    assert_right(index, rows, gaussian(100, 300))
+    assert (index.graph.degrees == 299).all()
+
+
+@pytest.mark.parametrize("how", [{}, {"exact": True}, {"beam": 4}, {"approximation": 1.5}])
+def test_zero_vectors_have_cosine_zero(how):
+    rows = np.abs(gaussian(1000, 8))
+    rows[[3, 500]] = 0
+    index = built(rows, "cosine")
+    values, found = index.search(np.zeros(8), 5, **how)
+    assert not values.any()
+    assert len(set(found[0]) - {-1}) == 5
+    values, found = index.search(-np.ones(8), 3, **how)
+    assert found[0, :2].tolist() == [3, 500]
+    assert values[0, 0] == values[0, 1] == 0 > values[0, 2]
+    assert_right(index, rows, gaussian(200, 8, 1))
+
+
+def test_inner_product_with_spread_norms():
+    rows = gaussian(3000, 24) * np.geomspace(1, 100, 3000, dtype=np.float32)[:, None]
+    assert_right(built(rows, "ip"), rows, gaussian(300, 24, 1))
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("value", "cause"), [(np.nan, "NaN"), (-np.inf, "inf"), (3e19, "overflow")])
+def test_a_bad_value_is_named_and_changes_nothing(value, cause, dtype, metric):
+    index, bad = built(gaussian(300, 8), metric), gaussian(200, 8, 1).astype(dtype)
+    bad[70, 2], before = value, saved(index)
+    calls = [
+        lambda: index.add(bad),
+        lambda: index.add(bad, np.arange(1000, 1200)),
+        lambda: index.calibrate(bad),
+        lambda: index.range_search(bad, 1.0),
+        lambda: index.count_distances(bad, 3),
+        lambda: index.search(bad, 3),
+        lambda: index.search(bad, 3, exact=True),
+        lambda: index.search(bad, 3, approximation=1),
+        lambda: index.search(bad, 3, allow=[]),
+        lambda: navindex.NavigableIndex(8).search(bad, 3),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match=f"row 70 .*{cause}"):
+            call()
+    with pytest.raises(ValueError, match=f"row 0 .*{cause}"):
+        index.search(bad[70], 3)
+    assert saved(index) == before
+
+
+def test_the_longest_rows_that_are_accepted_can_be_loaded_again():
+    rows = gaussian(300, 64).astype(np.float64)
+    rows = (rows * MAX_NORM / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
+    rows = rows[np.linalg.norm(rows.astype(np.float64), axis=1) < MAX_NORM]
+    assert_right(reloaded(built(rows)), rows, -rows.astype(np.float64))
+
+
+def read_only(rows, _):
+    return np.frombuffer(rows.tobytes(), np.float32).reshape(rows.shape)
+
+
+def mapped(rows, folder):
+    np.save(folder / "rows.npy", rows)
+    return np.load(folder / "rows.npy", mmap_mode="r")
+
+
+FORMS = {
+    "float32": lambda rows, _: rows.copy(),
+    "float64": lambda rows, _: rows.astype(np.float64),
+    "float16": lambda rows, _: rows.astype(np.float16),
+    "big-endian": lambda rows, _: rows.astype(">f4"),
+    "int8": lambda rows, _: rows.astype(np.int8),
+    "int64": lambda rows, _: rows.astype(np.int64),
+    "lists": lambda rows, _: rows.tolist(),
+    "fortran": lambda rows, _: np.asfortranarray(rows),
+    "strided": lambda rows, _: np.repeat(rows, 2, axis=1)[:, ::2],
+    "unaligned": lambda rows, _: np.frombuffer(bytearray(b"x" + rows.tobytes()), "f4", offset=1).reshape(rows.shape),
+    "read-only": read_only,
+    "mapped": mapped,
+}
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine"])
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_array_reads_as_float32(form, metric, tmp_path):
+    rows = np.rint(gaussian(300, 6) * 20)
+    given, expected = FORMS[form](rows, tmp_path), built(rows, metric)
+    index = built(given, metric)
+    for how in ({}, {"exact": True}):
+        assert_same(index.search(given, 5, **how), expected.search(rows, 5, **how))
+        assert_same(index.search(given[4], 5, **how), expected.search(rows[4:5], 5, **how))
+    np.testing.assert_array_equal(given, rows)
+    if isinstance(given, np.ndarray) and given.flags.writeable:
+        given[:] = 0
+    index.reconstruct(index.ids)[:] = 0
+    index.ids[:] = 0
+    np.testing.assert_allclose(index.reconstruct(np.arange(300)), rows, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("values", "error", "message"),
+    [
+        (np.zeros((2, 5), np.float32), ValueError, r"\(2, 5\); expected shape \(n, 4\)"),
+        (np.zeros((2, 4, 1), np.float32), ValueError, r"\(2, 4, 1\); expected"),
+        ([[1, 2, 3, 4], [1, 2]], ValueError, r"differ in length; expected shape \(n, 4\)"),
+        ([list("1234")], TypeError, "real numbers, got strings"),
+        (np.zeros((1, 4), complex), TypeError, "real numbers, got complex"),
+        (None, TypeError, "real numbers"),
+        (np.broadcast_to(np.float32(0), (MAX_ROWS + 1, 4)), ValueError, f"{MAX_ROWS:,} rows"),
+    ],
+)
+def test_malformed_arrays_are_refused(values, error, message):
+    index = filled(gaussian(3, 4))
+    for call in (index.add, lambda q: index.search(q, 1), lambda q: index.range_search(q, 1), index.calibrate):
+        with pytest.raises(error, match=message):
+            call(values)
+    assert index.ntotal == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"d": 0}, "d must be from 1 to 65,536, got 0"),
+        ({"d": MAX_DIMENSION + 1}, "65,536, got 65537"),
+        ({"alpha": 0.5}, "at least 1, got 0.5"),
+        ({"alpha": 10**400}, "alpha must be finite"),
+        ({"metric": "l1"}, "'cosine', got 'l1'"),
+        ({"method": "best"}, "'hybrid'.*got 'best'"),
+        ({"recall": 99}, "at most 1, got 99"),
+        ({"threads": 0}, "threads must be from 1"),
+    ],
+)
+def test_bad_settings_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        navindex.NavigableIndex(**{"d": 4} | options)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"k": 0}, ValueError, "k must be from 1 .*got 0"),
+        ({"k": MAX_K + 1}, ValueError, f"{MAX_K:,}, got"),
+        ({"k": 2.0}, TypeError, "integer, got 2.0"),
+        ({"beam": 0}, ValueError, "beam must be from 1"),
+        ({"approximation": 0.9}, ValueError, "at least 1, got 0.9"),
+        ({"beam": 4, "exact": True}, ValueError, "at most one"),
+        ({"allow": [True, False]}, TypeError, "booleans"),
+        ({"allow": [0.5]}, TypeError, "integers"),
+    ],
+)
+def test_bad_search_options_are_refused(options, error, message):
+    with pytest.raises(error, match=message):
+        filled(gaussian(3, 4)).search(np.zeros(4), **{"k": 1} | options)
+
+
+def test_the_largest_dimension_does_not_overflow_the_codes():
+    rows = np.sign(gaussian(12, MAX_DIMENSION))
+    rows[:2] = [[1], [-1]]
+    index = built(rows)
+    assert_right(index, rows, rows)
+    assert_true_values(rows, rows, *index.search(rows, 12, exact=True))
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_an_empty_index_pads(metric):
+    index = reloaded(built(np.empty((0, 4)), metric))
+    index.calibrate(np.ones(4))
+    for how in ({}, {"exact": True}, {"beam": 3}, {"approximation": 1}, {"allow": [0]}):
+        values, found = index.search(np.ones((2, 4)), 3, **how)
+        assert found.tolist() == [[-1] * 3] * 2
+        assert (values == (FLOAT32_MAX if metric == "l2" else -FLOAT32_MAX)).all()
+    assert index.range_search(np.ones(4), 1)[0].tolist() == [0, 0]
+    assert index.verify().ok
+    assert (len(index.graph), index.remove([0]), index.ntotal) == (0, 0, 0)

@@ -1,0 +1,149 @@
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.numpy
+
+import navindex
+import oracle
+from indexes import METRICS, assert_right, assert_same, built, filled, saved
+from navindex import IndexFileError
+from navindex.index import building
+from navindex.index.trailer import graph_to_bytes, index_from_graph_bytes
+from navindex.storage.container import write_arrays
+from oracle import gaussian
+
+VERSION_1 = Path(__file__).with_name("version-1.navindex")
+ROWS, QUERIES = gaussian(1100, 16), gaussian(200, 16, 1)
+
+
+def version_1_rows():
+    """By whole-number arithmetic, which no release of NumPy changes. Rows 0 to 9 are equal."""
+    row, axis = np.maximum(np.arange(170), 9)[:, None], np.arange(1, 97)
+    return ((row * row * axis * axis * 7919 + row * axis**3 * 104_729) % 10_007 / 1024).astype(np.float32)
+
+
+def lived_in(metric):
+    """With removed and unbuilt rows. The live ones are ROWS[3:1050]."""
+    index = built(ROWS[:1000], metric)
+    index.add(ROWS[1000:1050])
+    index.remove(range(3))
+    return index
+
+
+@pytest.mark.parametrize("mmap", [False, True])
+def test_the_version_1_file_opens_whole(mmap):
+    index, ids = navindex.load(VERSION_1, mmap=mmap), 2**40 + 3 * np.arange(170)
+    rows, ids = (np.delete(array, [0, 50, 165], axis=0) for array in (version_1_rows(), ids))
+    facts = index.info()
+    assert (facts["nodes"], facts["unbuilt_rows"], facts["removed_rows"], facts["certified"]) == (151, 9, 3, True)
+    assert (index.d, index.metric, index.alpha, index.recall, facts["code_bits"]) == (96, "l2", 1.05, 0.995, 4)
+    assert_same((index.ids, index.reconstruct(ids)), (ids, rows))
+    queries = rows + gaussian(len(rows), 96)
+    np.testing.assert_array_equal(index.search(queries, 10, exact=True)[1], ids[oracle.top_k(rows, queries, 10)[1]])
+    assert_right(index, rows, queries)
+    index.add(rows[0])
+    assert index.ids[-1] == ids[-1] + 1
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("mmap", [False, True])
+def test_a_loaded_index_goes_on_with_no_rebuild(metric, mmap, tmp_path, monkeypatch):
+    original, path = lived_in(metric), tmp_path / "index"
+    original.save(path)
+    monkeypatch.setattr(building, "wire", lambda *_: pytest.fail("the graph was built afresh"))
+    index = navindex.load(path, mmap=mmap)
+    assert saved(index) == path.read_bytes()
+    filled(ROWS[:1]).save(path)  # Over the file that is mapped.
+    assert_same(index.search(QUERIES, 10), original.search(QUERIES, 10))
+    index.remove([3])
+    index.add(ROWS[1050:])
+    index.save(path)
+    assert_right(navindex.load(path, mmap=mmap), ROWS[4:], QUERIES)
+
+
+@pytest.mark.parametrize("count", [0, 1, 3000])
+def test_saving_builds_nothing(count, tmp_path):
+    filled(gaussian(count, 16)).save(tmp_path / "index")
+    index = navindex.load(tmp_path / "index", mmap=True)
+    assert index.info()["unbuilt_rows"] == count
+    index.add(QUERIES)
+    assert index.search(QUERIES[5], 1)[1] == count + 5
+
+
+def version_1_contents():
+    content = VERSION_1.read_bytes()
+    header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+    arrays = {name: array.copy() for name, array in safetensors.numpy.load(content).items()}
+    return json.loads(header["__metadata__"]["settings"]), dict(sorted(arrays.items()))
+
+
+def is_refused(facts, arrays):
+    """Contents under valid checksums are refused, or else every call on them returns."""
+    write_arrays(file := io.BytesIO(), facts, arrays)
+    try:
+        index = navindex.load(io.BytesIO(file.getvalue()))
+    except IndexFileError:
+        return True
+    queries = version_1_rows()[::9]
+    for how in ({}, {"exact": True}, {"beam": 1}, {"allow": index.ids[::2]}):
+        assert np.isin(index.search(queries, 5, **how)[1], [-1, *index.ids]).all()
+    index.range_search(queries, 1000)
+    index.add(queries + 1, np.arange(len(queries)) + 7000)
+    index.build()
+    return False
+
+
+@pytest.mark.parametrize("name", version_1_contents()[1])
+def test_false_arrays_under_valid_checksums_crash_nothing(name):
+    facts, arrays = version_1_contents()
+    true = arrays.pop(name)
+    assert is_refused(facts, arrays) or name == "sample_queries"
+    assert is_refused(facts, arrays | {name: true[None]})
+    is_refused(facts, arrays | {name: true[:-1]})
+    is_refused(facts, arrays | {name: true[::-1]})
+    limits = [np.nan, np.inf, 1e30] if true.dtype.kind == "f" else [np.iinfo(true.dtype).max, np.iinfo(true.dtype).min]
+    for value in [*limits, 0, 1]:
+        for places in (slice(None), slice(-1, None)):
+            false = true.copy()
+            false.reshape(-1)[places] = value
+            refused = is_refused(facts, arrays | {name: false})
+            if name in ("graph.near", "graph.cover_ends", "graph.entries", "graph.first_row") and value in limits:
+                assert refused
+
+
+@pytest.mark.parametrize("value", [None, "text", -1, 10**400, float("nan"), [], {}], ids=lambda value: str(value)[:8])
+def test_false_settings_under_valid_checksums_are_refused(value):
+    facts, arrays = version_1_contents()
+    assert not is_refused(facts, arrays)
+    for group, entries in facts.items():
+        assert is_refused(facts | {group: value}, arrays), group
+        for name in entries if isinstance(entries, dict) else ():
+            assert is_refused(facts | {group: entries | {name: value}}, arrays), name
+
+
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+def test_a_graph_is_restored_beside_rows_kept_elsewhere(metric):
+    original, rows = lived_in(metric), ROWS[3:1050]
+    index = index_from_graph_bytes(rows, graph_to_bytes(original))
+    assert (index.info()["unbuilt_rows"], index.info()["removed_rows"]) == (50, 3)
+    values, found = original.search(QUERIES, 10)
+    assert_same(index.search(QUERIES, 10), (values, found - 3))
+    index = navindex.load(io.BytesIO(saved(index)))
+    index.add(ROWS[1050:])
+    assert index.ids.tolist() == list(range(1097))
+    assert_right(index, ROWS[3:], QUERIES)
+    assert index_from_graph_bytes(rows[:0], graph_to_bytes(filled(rows[:0], metric))).ntotal == 0
+
+
+def test_a_graph_is_not_restored_beside_other_rows():
+    rows, payload = ROWS[3:1050], graph_to_bytes(lived_in("l2"))
+    for other in (rows[1:], rows[::-1], rows[:, 1:]):
+        with pytest.raises(IndexFileError, match="other rows"):
+            index_from_graph_bytes(other, payload)
+    with pytest.raises(IndexFileError, match="cut short"):
+        index_from_graph_bytes(rows, payload[:-1])
+    with pytest.raises(ValueError, match="cosine"):
+        graph_to_bytes(filled(rows, "cosine"))

@@ -1,0 +1,117 @@
+"""Any order of calls, against a dictionary."""
+
+from collections import Counter
+
+import numpy as np
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
+
+import navindex
+import oracle
+from indexes import METRICS, assert_same, assert_true_values, filled, positions, violations
+from navindex.index import building, state
+
+D = 5
+
+
+class Machine(RuleBasedStateMachine):
+    def __init__(self, path):
+        super().__init__()
+        self.path = path
+
+    @initialize(
+        metric=st.sampled_from(METRICS),
+        alpha=st.sampled_from([1, 1.1]),
+        scale=st.sampled_from([1.5, 1000]),
+        seed=st.integers(0, 999),
+    )
+    def start(self, metric, alpha, scale, seed):
+        self.random, self.scale = np.random.default_rng(seed), scale
+        rows = self.draw(400)
+        self.index, self.model, self.next_id = filled(rows, metric, alpha=alpha), dict(enumerate(rows)), len(rows)
+        self.index.build()
+
+    def draw(self, count):
+        """Whole numbers, so that ties are exact. At the small scale many rows are equal."""
+        return np.rint(self.random.standard_normal((count, D)) * self.scale).astype(np.float32)
+
+    @property
+    def rows(self):
+        return np.array(list(self.model.values()), np.float32).reshape(-1, D)
+
+    @rule(count=st.sampled_from([1, 7, 30, 200]), own_ids=st.booleans(), copies=st.booleans())
+    def add(self, count, own_ids, copies):
+        rows, ids = self.draw(count), np.arange(self.next_id, self.next_id + count)
+        if copies and self.model:
+            rows[::2] = self.random.choice(self.rows, len(rows[::2]))
+        if own_ids:
+            ids = self.random.choice(np.setdiff1d(np.arange(ids[-1] + 1), list(self.model)), count, replace=False)
+        self.index.add(rows, ids if own_ids else None)
+        self.model.update(zip(ids.tolist(), rows, strict=True))
+        self.next_id = max(self.next_id, int(ids.max()) + 1)
+
+    @rule(count=st.sampled_from([1, 2, 3, 5, 8, 60, 500]))
+    def remove(self, count):
+        ids = self.random.permutation(self.next_id)[:count].tolist()
+        assert self.index.remove(ids) == sum(self.model.pop(identifier, None) is not None for identifier in ids)
+
+    @rule(k=st.sampled_from([1, 4, 30]), filtered=st.booleans())
+    def search(self, k, filtered):
+        rows, queries, metric = self.rows, self.draw(9), self.index.metric
+        allowed = np.flatnonzero(self.random.random(len(rows)) < (0.7 if filtered else 1))
+        allow, hits = self.index.ids[allowed] if filtered else None, min(k, len(allowed))
+        for how in ({"exact": True}, {}, {"approximation": 1}):
+            values, found = self.index.search(queries, k, allow=allow, **how)
+            assert (found[:, hits:] == -1).all()
+            if hits:
+                values, places = values[:, :hits], positions(self.index, found[:, :hits])
+                assert np.isin(places, allowed).all()
+                assert_true_values(rows, queries, values, places, metric)
+                if how:
+                    best = oracle.top_k(rows[allowed], queries, hits, metric)[0]
+                    np.testing.assert_allclose(values, best, rtol=1e-6, atol=5e-7)
+
+    @rule()
+    def find_every_row(self):
+        if self.index.metric != "ip":
+            best = 0 if self.index.metric == "l2" else self.rows.any(axis=1)
+            np.testing.assert_allclose(self.index.search(self.rows, 1, beam=1)[0][:, 0], best, atol=5e-7)
+
+    @rule()
+    def build(self):
+        self.index.build()
+        assert self.index.certified
+        assert not self.model or violations(self.index, self.rows) == 0
+
+    @rule(mmap=st.booleans())
+    def save_and_load(self, mmap):
+        queries = self.draw(5)
+        before = self.index.search(queries, 3)
+        self.index.save(self.path)
+        self.index = navindex.load(self.path, mmap=mmap)
+        assert_same(self.index.search(queries, 3), before)
+
+    @invariant()
+    def holds_the_model(self):
+        assert self.index.ntotal == len(self.model)
+        assert self.index.ids.tolist() == list(self.model)
+        np.testing.assert_allclose(self.index.reconstruct(list(self.model)), self.rows, rtol=1e-6)
+
+
+def test_any_order_of_calls_matches_the_model(tmp_path, monkeypatch):
+    updates, real = Counter(), building._changed
+
+    def counted(snapshot, built, *rest):
+        if (changed := real(snapshot, built, *rest)) is not None:
+            updates["grown"] += snapshot.count > built.rows
+            updates["repaired"] += changed.built.upkeep.dropped_nodes > built.upkeep.dropped_nodes
+            updates["with waypoints"] += changed.removed > 0
+        return changed
+
+    monkeypatch.setattr(building, "_changed", counted)
+    monkeypatch.setattr(state, "MIN_TAIL", 16)
+    monkeypatch.setattr(state, "SMALL", 32)
+    options = settings(max_examples=60, stateful_step_count=30)
+    run_state_machine_as_test(lambda: Machine(tmp_path / "index"), settings=options)
+    assert min(updates[kind] for kind in ("grown", "repaired", "with waypoints")) >= 3, updates

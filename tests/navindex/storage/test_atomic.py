@@ -1,0 +1,96 @@
+"""A path holds the old index or the new one, whatever happens during a save."""
+
+import errno
+import io
+import os
+import signal
+import stat
+import time
+
+import pytest
+
+import navindex
+from indexes import assert_child_succeeds, filled, saved, start_child
+from oracle import gaussian
+
+resource = pytest.importorskip("resource")
+
+
+def test_twenty_kills_during_save(tmp_path):
+    path, indexes = tmp_path / "index", [filled(gaussian(count, 128, count)) for count in (4000, 5000)]
+    contents = [saved(index) for index in indexes]
+    indexes[0].save(path)
+
+    def save_for_ever():
+        while True:
+            for index in indexes:
+                index.save(path)
+
+    cut_short = 0
+    for turn in range(20):
+        child = start_child(save_for_ever)
+        try:
+            while child.is_alive() and len(os.listdir(tmp_path)) == 1 and path.stat().st_size:
+                pass
+            time.sleep(turn * 0.001)
+        finally:
+            child.kill()
+            child.join()
+        assert child.exitcode == -signal.SIGKILL
+        assert path.read_bytes() in contents
+        for leftover in set(tmp_path.iterdir()) - {path}:
+            cut_short += 1
+            leftover.unlink()
+    assert cut_short > 0
+    assert navindex.load(path).ntotal in (4000, 5000)
+
+
+@pytest.mark.parametrize("room", [0, 100, 50_000])
+def test_a_full_disk_leaves_the_old_file_and_nothing_else(room, tmp_path):
+    path, old, new = tmp_path / "index", filled(gaussian(5, 16)), filled(gaussian(1000, 16))
+    old.save(path)
+
+    def save_with_no_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+        with pytest.raises(OSError) as caught:
+            new.save(path)
+        assert caught.value.errno == errno.EFBIG
+
+    assert_child_succeeds(save_with_no_room)
+    assert os.listdir(tmp_path) == ["index"]
+    assert path.read_bytes() == saved(old)
+
+
+@pytest.mark.parametrize("name", ["with spaces", "índice 索引.navindex", "é" * 120])
+@pytest.mark.parametrize("form", [str, os.fsencode, lambda path: path])
+def test_any_path(name, form, tmp_path):
+    filled(gaussian(5, 4)).save(form(tmp_path / name))
+    assert navindex.load(form(tmp_path / name), mmap=True).ntotal == 5
+
+
+def test_a_link_stays_a_link_and_a_file_keeps_its_mode(tmp_path):
+    target, link = tmp_path / "target", tmp_path / "link"
+    target.touch(0o600)
+    link.symlink_to(target)
+    filled(gaussian(5, 4)).save(link)
+    assert link.is_symlink()
+    assert stat.S_IMODE(target.stat().st_mode) == 0o600
+    assert navindex.load(target).ntotal == 5
+
+
+def test_errors_name_the_path_that_was_given(tmp_path):
+    index = filled(gaussian(5, 4))
+    with pytest.raises(FileNotFoundError, match=r"absent/index'"):
+        index.save(tmp_path / "absent" / "index")
+    with pytest.raises(IsADirectoryError):
+        index.save(tmp_path)
+
+
+def test_a_stream_that_takes_a_little_at_a_time_gets_it_all():
+    class Slow(io.BytesIO):
+        def write(self, piece):
+            return super().write(piece[:100])
+
+    index = filled(gaussian(50, 4))
+    index.save(stream := Slow())
+    assert stream.getvalue() == saved(index)
