@@ -14,6 +14,7 @@ from navindex.search.scan import Scan, scan_within
 from navindex.storage.table import COSINE, L2
 
 _LARGEST_WALKED_K = 8192
+_FEWEST_CALIBRATED = 100  # A graph with fewer nodes has too few sample queries to measure a recall.
 _RANGE_KS = (32, 256)  # A range search is a search for k hits, again with more while the last is inside the radius.
 
 
@@ -61,7 +62,9 @@ def _plan(snapshot: Snapshot, question: Question, selection: Selection | None, t
             tail = tail._replace(rows=selection.rows[in_graph:])
         if question.k <= min(in_graph // 2, _LARGEST_WALKED_K):
             request = _request(snapshot, built, question, selection, in_graph)
-            if request.beam <= request.widest_beam:
+            # Where the asked recall takes a walk over most of the graph, a scan is both quicker and surer.
+            is_narrow = question.beam or max(2 * request.beam, _FEWEST_CALIBRATED) <= len(built.network.near)
+            if is_narrow and request.beam <= request.widest_beam:
                 return Plan(request, tail)
     return Plan(None, _all_rows(snapshot, selection, threads))
 

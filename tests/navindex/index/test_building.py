@@ -33,6 +33,7 @@ def test_every_method_serves_an_index(method, metric, alpha):
     index.remove([0])
     assert_right(index, rows[1:], gaussian(100, 3, 1))
     assert index.method == method
+    assert oracle.recall(rows[1:], rows, index.search(rows, 3, beam=30)[1] - 1, metric) >= 0.98
 
 
 def test_a_method_that_cannot_finish_says_so_and_loses_nothing():

@@ -148,8 +148,13 @@ def growth(work, times):
 
 
 def test_dropped_indexes_leave_no_memory_behind():
-    rows = gaussian(16, 1024)  # 64 kB, so leaking 1,000 of them would show.
-    assert growth(lambda: built(rows, threads=1).search(rows, 3), 1000) < 16e6
+    rows = gaussian(16, 1024)  # 64 kB, so even the 100 that are built would show.
+
+    def make_ten():
+        for make in [built] + [filled] * 9:
+            make(rows, threads=1).search(rows, 3, exact=make is filled)
+
+    assert growth(make_ten, 100) < 5e6
 
 
 def test_a_million_searches_leave_no_memory_behind():
