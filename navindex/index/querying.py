@@ -62,11 +62,15 @@ def _plan(snapshot: Snapshot, question: Question, selection: Selection | None, t
             tail = tail._replace(rows=selection.rows[in_graph:])
         if question.k <= min(in_graph // 2, _LARGEST_WALKED_K):
             request = _request(snapshot, built, question, selection, in_graph)
-            # Where the asked recall takes a walk over most of the graph, a scan is both quicker and surer.
-            is_narrow = question.beam or max(2 * request.beam, _FEWEST_CALIBRATED) <= len(built.network.near)
-            if is_narrow and request.beam <= request.widest_beam:
+            if request.beam <= request.widest_beam and (question.beam or _is_worth_walking(built, request.beam)):
                 return Plan(request, tail)
     return Plan(None, _all_rows(snapshot, selection, threads))
+
+
+def _is_worth_walking(built: BuiltGraph, beam: int) -> bool:
+    """Where the beam and one node's cover edges reach most of the graph, a scan is as quick and misses nothing."""
+    nodes = len(built.network.near)
+    return nodes >= max(2 * (beam + len(built.network.cover.ends) / nodes), _FEWEST_CALIBRATED)
 
 
 def _request(

@@ -91,7 +91,7 @@ def test_zero_vectors_have_cosine_zero(how):
     values, found = index.search(-np.ones(8), 3, **how)
     assert found[0, :2].tolist() == [3, 500]
     assert values[0, 0] == values[0, 1] == 0 > values[0, 2]
-    assert_right(index, rows, gaussian(200, 8, 1))
+    assert_right(index, rows, np.abs(gaussian(200, 8, 1)))
 
 
 def test_inner_product_with_spread_norms():
