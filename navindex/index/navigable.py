@@ -225,7 +225,7 @@ class NavigableIndex:
         return querying.range_search(snapshot, source, limit, question, selection, self._threads)
 
     def calibrate(self, queries: ArrayLike) -> None:
-        """Fit the beams to these queries in place of stored rows, now and after later builds. Give a few hundred or more."""
+        """Fit the beams to these queries, not to stored rows, now and after later builds. Give some hundreds."""
         sample = as_rows(queries, "queries", self.d)
         if not len(sample):
             raise ValueError("calibrate needs at least one query, got none")
