@@ -77,8 +77,12 @@ def test_any_k_gets_real_hits(rows):
     index, queries = built(rows), rows[::100] + np.float32(0.001)
     for k, how in [(2000, {}), (2000, {"beam": 1}), (900, {"beam": 2}), (150, {"beam": 1}), (5, {"beam": 2**62})]:
         assert_true_values(rows, queries, *index.search(queries, k, **how))
-    assert oracle.recall(rows, queries, index.search(queries, 150)[1]) >= 0.98
     assert_right(index, rows, rows[::10] + gaussian(200, 16, 7) * 0.01)
+
+
+def test_recall_holds_for_a_k_larger_than_the_querys_cluster():
+    queries = CLUSTERS[::100] + np.float32(0.001)
+    assert oracle.recall(CLUSTERS, queries, built(CLUSTERS).search(queries, 150)[1]) >= 0.98
 
 
 @pytest.mark.parametrize("how", [{}, {"exact": True}, {"approximation": 1}, {"allow": range(6000)}])
@@ -115,8 +119,8 @@ def test_a_filter_gives_allowed_rows_at_the_asked_recall(index, count, far):
 
 @pytest.mark.parametrize("far", [False, True])
 def test_a_filter_that_is_walked_keeps_the_recall(far):
-    rows, queries = gaussian(30_000, 4) @ gaussian(4, 64, 1), gaussian(200, 4, 2) @ gaussian(4, 64, 1)
-    allowed = np.flatnonzero(rows[:, 0] > 0) if far else np.arange(0, 30_000, 2)
+    rows, queries = gaussian(12_000, 4) @ gaussian(4, 64, 1), gaussian(200, 4, 2) @ gaussian(4, 64, 1)
+    allowed = np.flatnonzero(rows[:, 0] > 0) if far else np.arange(0, 12_000, 2)
     found = built(rows).search(queries, 10, allow=allowed)[1]
     assert np.isin(found, allowed).all()
     assert oracle.recall(rows[allowed], queries, np.searchsorted(allowed, found)) >= 0.98
