@@ -262,7 +262,7 @@ class NavigableIndex:
         snapshot.table.check_rows()
         points = building.row_points(snapshot, self.metric, snapshot.built.upkeep.radius if snapshot.built else 0.0)
         rows = points.dense() if points.extra.any() else points.rows[: snapshot.count]
-        options = {"seed": self._settings.seed, "threads": self._threads, "progress": self._progress}
+        options: dict[str, Any] = {"seed": self._settings.seed, "threads": self._threads, "progress": self._progress}
         return verify_rows(
             rows, building.graph_of(snapshot), self.alpha, targets=targets, bound_sources=bound_sources, **options
         )

@@ -171,7 +171,7 @@ def range_search(
             order = order[values[order] < radius if metric == L2 else values[order] > radius]
             return np.full(len(order), query), values[order], scan.columns.ids[rows[order]]
 
-        parts += thread_map(scan_one, waiting, threads)
+        parts += thread_map(scan_one, waiting.tolist(), threads)
     owners, values, ids = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(owners, kind="stable")
     return np.searchsorted(owners[order], np.arange(len(source) + 1)).astype(np.uint64), values[order], ids[order]

@@ -105,7 +105,7 @@ class Table:
     def find(self, ids: np.ndarray, count: int, version: int) -> np.ndarray:
         """The live row of each id, or -1."""
         rows = np.empty(len(ids), np.int32)
-        _find_rows(self.columns, self.slots, np.require(ids, np.int64, "CW"), count, version, rows)
+        _find_rows(self.columns, self.slots, np.require(ids, np.int64, ("C", "W")), count, version, rows)
         return rows
 
     @property
