@@ -225,7 +225,7 @@ class NavigableIndex:
         return querying.range_search(snapshot, source, limit, question, selection, self._threads)
 
     def calibrate(self, queries: ArrayLike) -> None:
-        """Fit the beams to these queries in place of stored rows, now and after later builds. Give a few hundred or more."""
+        """Fit the beams to these queries, not to stored rows, now and after later builds. Give some hundreds."""
         sample = as_rows(queries, "queries", self.d)
         if not len(sample):
             raise ValueError("calibrate needs at least one query, got none")
@@ -262,7 +262,7 @@ class NavigableIndex:
         snapshot.table.check_rows()
         points = building.row_points(snapshot, self.metric, snapshot.built.upkeep.radius if snapshot.built else 0.0)
         rows = points.dense() if points.extra.any() else points.rows[: snapshot.count]
-        options = {"seed": self._settings.seed, "threads": self._threads, "progress": self._progress}
+        options: dict[str, Any] = {"seed": self._settings.seed, "threads": self._threads, "progress": self._progress}
         return verify_rows(
             rows, building.graph_of(snapshot), self.alpha, targets=targets, bound_sources=bound_sources, **options
         )
@@ -313,8 +313,9 @@ class NavigableIndex:
         """`q` as kernels take it. They check the values of float32 input themselves."""
         if type(q) is np.ndarray and q.ndim == 1 and len(q) == self._settings.d:
             q = q[None]
-        if not self._is_ready(q):
-            q = as_rows(q, "q", self._settings.d)
+        if self._is_ready(q) and q.flags.carray:
+            return q
+        q = as_rows(q, "q", self._settings.d)
         return q if q.flags.carray else np.array(q, order="C")
 
     def _options(self) -> BuildOptions:
@@ -359,6 +360,8 @@ def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> Navigab
 def _unlock_after_fork() -> None:
     """A lock that another thread held at the fork would never be released. Snapshots are whole at any moment."""
     for index in _indexes:
+        if not index._writing.acquire(blocking=False):
+            changes.unstamp(index._snapshot)  # Its holder may have been half way through a removal.
         index._writing = threading.RLock()
         index._snapshot.table.encoding = threading.Lock()
 

@@ -14,6 +14,7 @@ from navindex.search.scan import Scan, scan_within
 from navindex.storage.table import COSINE, L2
 
 _LARGEST_WALKED_K = 8192
+_FEWEST_CALIBRATED = 100  # A graph with fewer nodes has too few sample queries to measure a recall.
 _RANGE_KS = (32, 256)  # A range search is a search for k hits, again with more while the last is inside the radius.
 
 
@@ -61,9 +62,15 @@ def _plan(snapshot: Snapshot, question: Question, selection: Selection | None, t
             tail = tail._replace(rows=selection.rows[in_graph:])
         if question.k <= min(in_graph // 2, _LARGEST_WALKED_K):
             request = _request(snapshot, built, question, selection, in_graph)
-            if request.beam <= request.widest_beam:
+            if request.beam <= request.widest_beam and (question.beam or _is_worth_walking(built, request.beam)):
                 return Plan(request, tail)
     return Plan(None, _all_rows(snapshot, selection, threads))
+
+
+def _is_worth_walking(built: BuiltGraph, beam: int) -> bool:
+    """Where the beam and one node's cover edges reach most of the graph, a scan is as quick and misses nothing."""
+    nodes = len(built.network.near)
+    return nodes >= max(2 * (beam + len(built.network.cover.ends) / nodes), _FEWEST_CALIBRATED)
 
 
 def _request(
@@ -164,7 +171,7 @@ def range_search(
             order = order[values[order] < radius if metric == L2 else values[order] > radius]
             return np.full(len(order), query), values[order], scan.columns.ids[rows[order]]
 
-        parts += thread_map(scan_one, waiting, threads)
+        parts += thread_map(scan_one, waiting.tolist(), threads)
     owners, values, ids = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(owners, kind="stable")
     return np.searchsorted(owners[order], np.arange(len(source) + 1)).astype(np.uint64), values[order], ids[order]
