@@ -24,11 +24,10 @@ from navindex.runtime.memory import CACHE_LINE
 from navindex.search.answer import Request, beam_for_rank
 from navindex.search.batches import NO_FILTER, GraphSearcher, exact_search, new_trace
 from navindex.search.scan import Scan
-from navindex.search.walk import Network
+from navindex.search.walk import CALIBRATED_K, Network
 from navindex.spaces.points import Points
 from navindex.storage.table import COSINE, IP, L2, Columns
 
-CALIBRATED_K = (1, 10, 100)
 SAMPLE_QUERIES = 1536
 _CODE_QUERIES, _CODE_NEIGHBORS, _CODE_K, _DEEPEST_RANKING = 128, 64, 10, 28
 _LARGEST_PROJECTED = 2048  # Beyond this, turning a query costs more than it saves.

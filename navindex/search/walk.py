@@ -20,6 +20,7 @@ from navindex.storage.table import COSINE, IP, Columns
 # Entries of `Walker.counters`. A walk marks the nodes it scores with EPOCH, and those it ranks exactly with EPOCH + 1.
 EPOCH, DISTANCES = range(2)
 _EXPANDED = 1  # The lowest bit of a key's tag; the node is above it.
+CALIBRATED_K = (1, 10, 100)
 STARTS = 4  # A walk begins at this many of the entry points.
 _ADJACENCIES_AHEAD = 3
 
@@ -197,13 +198,9 @@ def walk(
     hidden: int,
 ) -> None:
     """Fill the first `size` keys of the pool, expanding the best `beam`. The node `hidden`, unless -1, is never met."""
-    pool, near, cover, epoch, expand_all = (
-        walker.pool,
-        network.near,
-        network.cover,
-        next_epoch(walker),
-        network.expand_all,
-    )
+    pool, near, cover, epoch = walker.pool, network.near, network.cover, next_epoch(walker)
+    # No calibration shows whether near edges reach the hits of a larger k, which may lie in another cluster.
+    expand_all = network.expand_all or k > CALIBRATED_K[-1]
     clear(pool, 0, size)
     if hidden >= 0:
         walker.seen[hidden] = epoch
