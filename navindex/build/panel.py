@@ -159,21 +159,23 @@ def _fill_coded(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.nd
     scale, target_norm, target_error = panel.block[SCALE], panel.block[_TARGET_NORM], panel.block[_TARGET_ERROR]
     root, ceiling = np.sqrt(scale), splat(F32x16, panel.ceiling)
     allowance = 1 + (panel.ceiling * (geometry.ratio - 1) if panel.factor == 1 else 0.0)  # The 1 rounds the slack up.
+    row_stats, out, slack, top = codes.stats, panel.bounds, panel.slack, panel.ceiling
+    products, biases, lanes = probes.products, probes.biases, probes.lanes
     for first in range(0, len(nodes), TILE_ROWS):
         ahead = multiply_tile(codes, nodes, first, probes)
         for line in range(min(TILE_ROWS, len(nodes) - first)):
-            prefetch(codes.stats, 4 * peek(nodes, min(ahead + line, last)))
+            prefetch(row_stats, 4 * peek(nodes, min(ahead + line, last)))
             stats, row = 4 * peek(nodes, first + line), peek(rows, first + line)
-            norm = peek(codes.stats, stats + NORM)
-            error = 2 * (peek(codes.stats, stats + ERROR) * target_norm + norm * target_error)
+            norm = peek(row_stats, stats + NORM)
+            error = 2 * (peek(row_stats, stats + ERROR) * target_norm + norm * target_error)
             error = scale * (error + FLOAT32_SLACK * (norm * norm + target_norm * target_norm))
-            poke(panel.slack, row, np.int32(min(2 * error + allowance, panel.ceiling)))
-            square = splat(F32x16, scale * peek(codes.stats, stats + SQUARE) + error)
-            step = splat(F32x16, root * peek(codes.stats, stats + STEP))
+            poke(slack, row, np.int32(min(2 * error + allowance, top)))
+            square = splat(F32x16, scale * peek(row_stats, stats + SQUARE) + error)
+            step = splat(F32x16, root * peek(row_stats, stats + STEP))
             for lane in range(0, BLOCK, 16):
-                squares = square + load(F32x16, probes.lanes, SQUARE * BLOCK + lane)
-                bounds = multiply_add(tile_products(probes, line, lane), step, squares)
-                store(panel.bounds, row * BLOCK + lane, convert(I32x16, minimum(bounds, ceiling)))
+                squares = square + load(F32x16, lanes, SQUARE * BLOCK + lane)
+                bounds = multiply_add(tile_products(products, biases, lanes, line, lane), step, squares)
+                store(out, row * BLOCK + lane, convert(I32x16, minimum(bounds, ceiling)))
 
 
 def _aim_floats(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from navindex.runtime.threads import PerThread, spans, thread_map
 from navindex.simd.bits import first_lanes, lowest_bit
 from navindex.simd.dot import BLOCK, TILE_ROWS
 from navindex.simd.pool import LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key, pool_size
-from navindex.simd.vector import F32x16, less, load, multiply_add, prefetch, splat, store
+from navindex.simd.vector import F32x16, less, load, multiply_add, peek, prefetch, splat, store
 
 _CUTOFF, _VALUES = 4, 5  # Rows of `probes.lanes`: the last value of each lane's pool, and one row's values.
 _UNDERFLOW, _LARGEST_NORM = 1e-30, 1e18
@@ -42,21 +42,23 @@ def shortlist(
         lanes[NORM, lane] = -2 * caution * norm
         lanes[ERROR, lane] = -2 * caution * probes.stats[ERROR, lane] * lane_unit
         lanes[_CUTOFF, lane] = np.inf
-    values = lanes[_VALUES]
+    values, stats, products, biases, last = lanes[_VALUES], codes.stats, probes.products, probes.biases, len(rows) - 1
+    weight = 0.0 if by_product else unit * unit
     for first in range(0, len(rows), TILE_ROWS):
         ahead = multiply_tile(codes, rows, first, probes)
         for line in range(min(TILE_ROWS, len(rows) - first)):
-            prefetch(codes.stats, 4 * rows[min(ahead + line, len(rows) - 1)])
-            row = rows[first + line]
-            norm = codes.stats[row, NORM] * unit
-            square = (0.0 if by_product else codes.stats[row, SQUARE] * unit**2) - _slack(norm, caution)
-            step, error = splat(F32x16, codes.stats[row, STEP] * unit), splat(F32x16, codes.stats[row, ERROR] * unit)
+            prefetch(stats, 4 * peek(rows, min(ahead + line, last)))
+            row = peek(rows, first + line)
+            norm = peek(stats, 4 * row + NORM) * unit
+            square = peek(stats, 4 * row + SQUARE) * weight - _slack(norm, caution)
+            step = splat(F32x16, peek(stats, 4 * row + STEP) * unit)
+            error = splat(F32x16, peek(stats, 4 * row + ERROR) * unit)
             ruled_out = 0
             for lane in range(0, BLOCK, 16):
                 value = splat(F32x16, square) + load(F32x16, lanes, SQUARE * BLOCK + lane)
                 value = multiply_add(error, load(F32x16, lanes, NORM * BLOCK + lane), value)
                 value = multiply_add(splat(F32x16, norm), load(F32x16, lanes, ERROR * BLOCK + lane), value)
-                value = multiply_add(tile_products(probes, line, lane), step, value)
+                value = multiply_add(tile_products(products, biases, lanes, line, lane), step, value)
                 store(values, lane, value)
                 ruled_out |= less(load(F32x16, lanes, _CUTOFF * BLOCK + lane), value) << lane
             passed = ~ruled_out & first_lanes(count)

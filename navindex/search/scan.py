@@ -26,7 +26,6 @@ from navindex.simd.vector import F64x8, I8x64, I32x16, U8x64, less, load, peek, 
 from navindex.spaces.points import prefetch_row
 from navindex.storage.table import COSINE, IP, Columns
 
-_ROWS_AHEAD = 12
 ALL_ACCEPTED = -1  # What a kernel returns in place of the number of a query that it refuses.
 
 
@@ -44,35 +43,45 @@ def _pool_value(scan: Scan, queries: Queries, lane: int, score: float) -> float:
     return clamped((score - offset) * scan.codes.unit * queries.probes.stats[UNIT, lane])
 
 
+@inline
+def _sums(values: np.ndarray, row: int, signed: np.ndarray) -> object:
+    start, sums = row * values.shape[1], splat(I32x16, 0)
+    for axis in range(0, len(signed), 64):
+        sums = dot_bytes(sums, load(U8x64, values, start + axis), load(I8x64, signed, axis))
+    return sums
+
+
 @subroutine
 def _bound_rows(scan: Scan, start: int, queries: Queries, lane: int, ceiling: float) -> int:
     """`score_bound` for 64 rows from `start` on, into `queries.bounds`. Returns a mask of those within `ceiling`."""
     codes, rows, probes, last = scan.codes, scan.rows, queries.probes, len(scan.rows) - 1
-    width, stride, count = codes.values.shape[1], probes.signed.shape[1], min(BLOCK, len(rows) - start)
-    for place in range(0, count, 4):
-        a, b = peek(rows, start + place) * width, peek(rows, min(start + place + 1, last)) * width
-        c, d = peek(rows, min(start + place + 2, last)) * width, peek(rows, min(start + place + 3, last)) * width
-        sum_a = sum_b = sum_c = sum_d = splat(I32x16, 0)
-        for axis in range(0, stride, 64):
-            for ahead in range(_ROWS_AHEAD, _ROWS_AHEAD + 4):
-                prefetch(codes.values, peek(rows, min(start + place + ahead, last)) * width + axis)
-            signed = load(I8x64, probes.signed, lane * stride + axis)
-            sum_a = dot_bytes(sum_a, load(U8x64, codes.values, a + axis), signed)
-            sum_b = dot_bytes(sum_b, load(U8x64, codes.values, b + axis), signed)
-            sum_c = dot_bytes(sum_c, load(U8x64, codes.values, c + axis), signed)
-            sum_d = dot_bytes(sum_d, load(U8x64, codes.values, d + axis), signed)
-        store(queries.bounds, place, totals(sum_a, sum_b, sum_c, sum_d))
+    values, signed, row_stats, bounds = codes.values, probes.signed[lane], codes.stats, queries.bounds
+    count = min(BLOCK, len(rows) - start)
+    # The processor's own prefetcher follows rows that lie close together, and follows them better.
+    if peek(rows, start + count - 1) - peek(rows, start) > 2 * count:
+        for position in range(start, start + count):
+            prefetch_row(values, peek(rows, position))
+            prefetch(row_stats, 4 * peek(rows, position))
+    for place in range(start, start + count, 4):
+        first, second = (
+            _sums(values, peek(rows, place), signed),
+            _sums(values, peek(rows, min(place + 1, last)), signed),
+        )
+        third = _sums(values, peek(rows, min(place + 2, last)), signed)
+        store(
+            bounds, place - start, totals(first, second, third, _sums(values, peek(rows, min(place + 3, last)), signed))
+        )
     step, bias, offset = -2 * probes.stats[STEP, lane], probes.stats[BIAS, lane], probes.stats[OFFSET, lane]
     norm, error = 2 * probes.stats[NORM, lane], 2 * probes.stats[ERROR, lane]
     squares = 0.0 if scan.columns.metric == IP else 1 - 1e-11
     constant, passed = squares * probes.stats[SQUARE, lane] + offset - 1e-12 * abs(offset), 0
     for place in range(count):
         stats = 4 * peek(rows, start + place)
-        product = (peek(queries.bounds, place) - bias) * step * peek(codes.stats, stats + STEP)
-        doubt = peek(codes.stats, stats + ERROR) * norm + peek(codes.stats, stats + NORM) * error
-        poke(queries.bounds, place, product + squares * peek(codes.stats, stats + SQUARE) + constant - doubt)
+        product = (peek(bounds, place) - bias) * step * peek(row_stats, stats + STEP)
+        doubt = peek(row_stats, stats + ERROR) * norm + peek(row_stats, stats + NORM) * error
+        poke(bounds, place, product + squares * peek(row_stats, stats + SQUARE) + constant - doubt)
     for place in range(0, count, 8):
-        passed |= less(splat(F64x8, ceiling), load(F64x8, queries.bounds, place)) << place
+        passed |= less(splat(F64x8, ceiling), load(F64x8, bounds, place)) << place
     return ~passed & first_lanes(count)
 
 

@@ -3,6 +3,8 @@
 The three paths give equal integers. numba's target picks one, so NUMBA_CPU_NAME and NUMBA_CPU_FEATURES can force it.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -15,6 +17,7 @@ from navindex.simd.vector import I8x64, I32x16, U8x64, address, broadcast, call_
 
 BLOCK = 64  # Targets in a tile.
 TILE_ROWS = 6
+_GROUPS_A_LINE = 16
 
 _FEATURES = set((get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(","))
 PATH = "vnni" if {"+avx512vnni", "+avx512bw"} <= _FEATURES else "avx2" if "+avx2" in _FEATURES else "plain"
@@ -90,6 +93,24 @@ def dot_nibbles(typing: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
     return I32x16(I32x16, U8x64, I8x64, I8x64), emit
 
 
+@contextmanager
+def _loop(builder: Any, start: ir.Value, stop: ir.Value, step: int) -> Iterator[ir.Value]:
+    """A loop that runs at least once and that LLVM may not unroll: a tile has no register to spare for that."""
+    before, body = builder.block, builder.append_basic_block("tile.loop")
+    builder.branch(body)
+    builder.position_at_end(body)
+    index = builder.phi(_I64)
+    index.add_incoming(start, before)
+    yield index
+    following, after, module = builder.add(index, _I64(step)), builder.append_basic_block("tile.after"), builder.module
+    index.add_incoming(following, builder.block)
+    rule = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+    hints = ir.MDValue(module, [], name=str(len(module.metadata)))
+    hints.operands = hints, rule
+    builder.cbranch(builder.icmp_signed("<", following, stop), body, after).set_metadata("llvm.loop", hints)
+    builder.position_at_end(after)
+
+
 def _emit_tile(
     builder: Any, rows: list[ir.Value], upcoming: list[ir.Value], packed: ir.Value, groups: ir.Value, out: ir.Value
 ) -> None:
@@ -103,20 +124,21 @@ def _emit_tile(
             left = builder.mul(strip.index, _I64(_COLUMNS * _LANES))
             for cell in (cell for row in cells for cell in row):
                 builder.store(_SUMS(None), cell)
-            with cgutils.for_range(builder, groups) as group:
+            with _loop(builder, _I64(0), groups, _GROUPS_A_LINE) as start:
                 # Spread over the loop, the next tile's cache misses hide behind the arithmetic.
-                with builder.if_then(builder.icmp_signed("==", builder.and_(group.index, _I64(15)), _I64(0))):
-                    for row in upcoming[top : top + _ROWS]:
-                        emit_prefetch(builder, at(row, group.index, _I8))
-                first = builder.add(builder.mul(group.index, _I64(BLOCK)), left)
-                columns = [
-                    builder.load(at(packed, builder.add(first, _I64(column * _LANES)), _BYTES), align=1)
-                    for column in range(_COLUMNS)
-                ]
-                for row, row_cells in zip(band, cells, strict=True):
-                    four_bytes = broadcast(builder, builder.load(at(row, group.index, _I32), align=1), _LANES)
-                    for cell, column in zip(row_cells, columns, strict=True):
-                        builder.store(_accumulate(builder, builder.load(cell), four_bytes, column), cell)
+                for row in upcoming[top : top + _ROWS]:
+                    emit_prefetch(builder, at(row, start, _I8))
+                stop = builder.add(start, _I64(_GROUPS_A_LINE))
+                with _loop(
+                    builder, start, builder.select(builder.icmp_signed("<", stop, groups), stop, groups), 1
+                ) as group:
+                    first = builder.add(builder.mul(group, _I64(BLOCK)), left)
+                    places = (builder.add(first, _I64(column * _LANES)) for column in range(_COLUMNS))
+                    columns = [builder.load(at(packed, place, _BYTES), align=1) for place in places]
+                    for row, row_cells in zip(band, cells, strict=True):
+                        four_bytes = broadcast(builder, builder.load(at(row, group, _I32), align=1), _LANES)
+                        for cell, column in zip(row_cells, columns, strict=True):
+                            builder.store(_accumulate(builder, builder.load(cell), four_bytes, column), cell)
             for line, row_cells in enumerate(cells, top):
                 for column, cell in enumerate(row_cells):
                     place = builder.add(left, _I64(line * BLOCK + column * _LANES))
