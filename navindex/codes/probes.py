@@ -124,6 +124,6 @@ def multiply_tile(codes: ByteCodes, rows: np.ndarray, first: int, probes: Probes
 
 @inline
 def tile_products(products: np.ndarray, biases: np.ndarray, lanes: np.ndarray, line: int, lane: int) -> object:
-    """Sixteen lanes of the last tile, from those fields of Probes: the codes' products times each lane's STEP factor."""
+    """Sixteen lanes of the last tile, from those fields of Probes: the products times each lane's STEP factor."""
     signed_products = load(I32x16, products, line * BLOCK + lane) - load(I32x16, biases, lane)
     return convert(F32x16, signed_products) * load(F32x16, lanes, STEP * BLOCK + lane)

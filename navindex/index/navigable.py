@@ -135,12 +135,14 @@ class NavigableIndex:
         """Remove rows by id, and return how many were there."""
         given = as_ids(ids, "ids")
         with self._writing:
-            before = self.ntotal
+            before, built = self.ntotal, self._snapshot.built
             try:
                 self._snapshot = changes.without_ids(self._snapshot, given)
             except BaseException:
                 changes.unstamp(self._snapshot)
                 raise
+            if built is not None and built.certified and self._snapshot.built is None:
+                self._settings = self._settings._replace(certify=True)  # The graph that replaces it is certified too.
             return before - self.ntotal
 
     def reconstruct(self, ids: ArrayLike) -> np.ndarray:
