@@ -117,6 +117,7 @@ def _rank(
     lookahead = max(2, 2048 // (columns.rows.shape[1] * (1 if on_bytes else 4) + 64))
     deviations = 0.8 + 0.5 * np.log2(1 + request.beam / request.wanted)
     best, best_score, ranked, fetched, errors, squared_errors = -1, np.inf, 0, 0, 0.0, 0.0
+    error = 0.0
     clear_hits(hits)
     prefetch(network.cover.starts, key_node(pool[0]))
     for place in range(min(size, request.wanted + 8)):
@@ -128,7 +129,10 @@ def _rank(
         if ranked >= _NOISE_SAMPLES:
             offset = errors / ranked
             noise = np.sqrt(max(squared_errors - errors * offset, 0.0) / (ranked - 1))
-            if value + offset - deviations * noise > walk_value(columns, codes, queries, hits.scores[0]):
+            # The last node's error counts too: a far cluster's estimates share an error that the nearer ones lack.
+            if value + min(offset - deviations * noise, error - noise / 4) > walk_value(
+                columns, codes, queries, hits.scores[0]
+            ):
                 return best, best_score, True
         while fetched < min(size, place + lookahead, max(request.wanted, place + 3)) and pool[fetched] != EMPTY:
             row = network.first_row[key_node(pool[fetched])]
