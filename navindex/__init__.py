@@ -1,13 +1,18 @@
 """A vector index that proves it can find every vector it stores."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from navindex.errors import IndexFileError
-from navindex.graph import Graph
-from navindex.index.navigable import NavigableIndex, load
-from navindex.methods import build_graph
-from navindex.proof.certificate import Certificate
-from navindex.proof.lower_bound import degree_lower_bound
-from navindex.proof.verify import verify
-from navindex.search.greedy import greedy_search
+
+if TYPE_CHECKING:
+    from navindex.graph import Graph
+    from navindex.index.navigable import NavigableIndex, load
+    from navindex.methods import build_graph
+    from navindex.proof.certificate import Certificate
+    from navindex.proof.lower_bound import degree_lower_bound
+    from navindex.proof.verify import verify
+    from navindex.search.greedy import greedy_search
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,3 +26,26 @@ __all__ = [
     "load",
     "verify",
 ]
+
+# Loaded on first use, because numba alone takes half a second to import.
+_HOMES = {
+    "Certificate": "proof.certificate",
+    "Graph": "graph",
+    "NavigableIndex": "index.navigable",
+    "build_graph": "methods",
+    "degree_lower_bound": "proof.lower_bound",
+    "greedy_search": "search.greedy",
+    "load": "index.navigable",
+    "verify": "proof.verify",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'navindex' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"navindex.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
