@@ -9,8 +9,9 @@ demo: .venv/has-eval
 test: .venv/has-test
 	$(BIN)/pytest -q -n auto --dist loadfile
 
+# ruff's cache does not notice that a module has appeared, which changes how its imports sort.
 lint: .venv/has-test
-	$(BIN)/ruff check .
+	$(BIN)/ruff check --no-cache .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 

@@ -5,8 +5,8 @@ import os
 from typing import Any
 
 import numpy as np
-from navindex.storage.atomic import atomic_write
 
+from navindex.storage.atomic import atomic_write
 from navindex_adapters.faiss import layout
 from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.errors import FileError

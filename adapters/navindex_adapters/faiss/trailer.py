@@ -8,9 +8,9 @@ import struct
 import zlib
 
 import numpy as np
-from navindex.index.trailer import graph_to_bytes, index_from_graph_bytes
 
 from navindex.errors import IndexFileError
+from navindex.index.trailer import graph_to_bytes, index_from_graph_bytes
 from navindex_adapters.faiss.errors import FileError
 from navindex_adapters.faiss.layout import read_exactly
 from navindex_adapters.faiss.rows import Rows
