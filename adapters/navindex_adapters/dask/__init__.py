@@ -1,0 +1,1 @@
+"""Builds on a Dask cluster. docs/scale.md is the manual."""
