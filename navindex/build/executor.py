@@ -1,12 +1,14 @@
 """The seam between what a certification computes and where it runs."""
 
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from navindex.build.geometry import Geometry
+from navindex.build.nests import laid_out
 from navindex.build.panel import PRECISIONS, Panel
 from navindex.build.sweep import Workspace
 from navindex.runtime.threads import thread_map
@@ -33,6 +35,15 @@ class Job:
             self._local.workspace = Workspace.empty(len(self.near), len(self.geometry.codes.centre))
         return self._local.workspace
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_local"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(laid_out(state), _local=threading.local())
+
+
+Task = Callable[[Job, Any, Any], Any]
+
 
 class Executor(Protocol):
     """Runs tasks. A task is a module-level function whose result depends on its arguments alone."""
@@ -48,9 +59,14 @@ class Executor(Protocol):
         """`[task(job, shared, item) for item in items]`, calling `done(item)` as each ends. `job` outlives the call."""
 
 
-class LocalExecutor:
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
+class StreamingExecutor(ABC):
+    """An executor that hands over each result as it comes, which is what a checkpoint needs."""
+
+    @abstractmethod
+    def run(
+        self, task: Task, job: Job, shared: Any, items: Sequence[Any], deliver: Callable[[int, Any], object]
+    ) -> None:
+        """Call `deliver(position, result)` once for each item, in any order and from any thread."""
 
     def map(
         self,
@@ -60,4 +76,23 @@ class LocalExecutor:
         items: Sequence[Any],
         done: Callable[[Any], object],
     ) -> list[Result]:
-        return thread_map(lambda item: task(job, shared, item), items, self.threads, done)
+        results: list[Any] = [None] * len(items)
+        reporting = threading.Lock()
+
+        def deliver(position: int, result: Result) -> None:
+            results[position] = result
+            with reporting:
+                done(items[position])
+
+        self.run(task, job, shared, items, deliver)
+        return results
+
+
+class LocalExecutor(StreamingExecutor):
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+
+    def run(
+        self, task: Task, job: Job, shared: Any, items: Sequence[Any], deliver: Callable[[int, Any], object]
+    ) -> None:
+        thread_map(lambda place: deliver(place, task(job, shared, items[place])), range(len(items)), self.threads)

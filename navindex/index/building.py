@@ -1,14 +1,17 @@
 """Brings a snapshot's graph up to date: by changing it where that is cheaper, and afresh otherwise."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from navindex.build.checkpoint import CheckpointExecutor
 from navindex.build.duplicates import group_equal_rows
 from navindex.build.edges import Edges, split_edges
-from navindex.build.executor import Job
+from navindex.build.executor import Job, StreamingExecutor
 from navindex.build.geometry import Geometry
 from navindex.build.hybrid import BuildOptions, Wiring, cover_everything, row_graph, wire
+from navindex.build.nests import digest
 from navindex.build.update import drop_nodes, extend
 from navindex.codes.bytes import byte_codes
 from navindex.codes.walk import WalkCodes, encode_rows
@@ -30,7 +33,24 @@ _RETUNE_GROWTH = 1.3
 def row_points(snapshot: Snapshot, metric: str, radius: float) -> Points:
     """Every row, removed or not, in the space that the graph is about."""
     columns, count = snapshot.table.columns, snapshot.count
-    return Points(columns.rows, snapshot.table.positions[:count], extra_axis(columns.norms[:count], metric, radius))
+    extra = extra_axis(columns.norms[:count], metric, radius)
+    # The table's spare room is left out, because a build may send these rows to workers or digest them.
+    return Points(columns.rows[:count], snapshot.table.positions[:count], extra)
+
+
+def checkpointed(
+    executor: StreamingExecutor, folder: Path, snapshot: Snapshot, settings: Settings
+) -> StreamingExecutor:
+    """`executor` with a checkpoint in `folder` for certifying `snapshot`, if there is anything to certify."""
+    built, live = snapshot.built, snapshot.live_rows()
+    if not len(live) or (built is not None and built.certified and built.rows == snapshot.count == len(live)):
+        return executor
+    facts = settings._replace(certify=True)._asdict() | {
+        "rows": len(live),
+        "data": digest((snapshot.table.columns.rows[: snapshot.count], live)),
+        "starting graph": "none" if built is None else digest((built.network.near, built.network.cover)),
+    }
+    return CheckpointExecutor(executor, folder, facts)
 
 
 def up_to_date(

@@ -9,7 +9,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from navindex.build.executor import LocalExecutor
+from navindex.build.checkpoint import as_folder
+from navindex.build.executor import LocalExecutor, StreamingExecutor
 from navindex.build.hybrid import BuildOptions
 from navindex.checks import (
     MAX_K,
@@ -156,9 +157,24 @@ class NavigableIndex:
             np.multiply(vectors, columns.norms[rows, None], out=vectors, casting="same_kind")
         return vectors[0] if isinstance(ids, int | np.integer) else vectors
 
-    def build(self, certify: bool | None = None) -> None:
-        """Bring the graph up to date now, and drop removed rows. `certify` overrides the constructor's choice."""
-        self._update(None if certify is None else check_flag(certify, "certify"))
+    def build(self, certify: bool | None = None, *, checkpoint: str | os.PathLike[str] | None = None) -> None:
+        """Bring the graph up to date now, and drop removed rows. `certify` overrides the constructor's choice.
+
+        With a `checkpoint` folder, the same build goes on from where it was stopped. The folder is yours to delete.
+        """
+        self._build(certify, checkpoint, None)
+
+    def _build(self, certify: Any, checkpoint: Any, executor: StreamingExecutor | None) -> None:
+        """`build`, with the proof run by `executor` if there is one. The Dask adapter calls this."""
+        certify = None if certify is None else check_flag(certify, "certify")
+        folder = None if checkpoint is None else as_folder(checkpoint)
+        if self.method != "hybrid" and (folder or executor):
+            raise ValueError(f"only method='hybrid' can use a checkpoint or a cluster, got method={self.method!r}")
+        with self._writing:
+            certify, executor = self._certifies(certify, True), executor or LocalExecutor(self._threads)
+            if folder and certify:
+                executor = building.checkpointed(executor, folder, self._snapshot, self._settings)
+            self._update(certify, executor=executor)
 
     def search(
         self,
@@ -251,7 +267,7 @@ class NavigableIndex:
     @property
     def graph(self) -> Graph:
         """The graph on the live rows, in the order added. It is brought up to date first."""
-        return building.graph_of(self._update(None, upgrade=False))
+        return building.graph_of(self._update(None))
 
     def verify(self, *, targets: ArrayLike | None = None, bound_sources: int = 0) -> Certificate:
         """Check every pair in float64, by code that the build does not use. The graph is brought up to date first.
@@ -260,7 +276,7 @@ class NavigableIndex:
         sources estimate how far the degree is above the optimum.
         """
         bound_sources = check_integer(bound_sources, "bound_sources", 0, 2**31)
-        snapshot = self._update(None, upgrade=False)
+        snapshot = self._update(None)
         snapshot.table.check_rows()
         points = building.row_points(snapshot, self.metric, snapshot.built.upkeep.radius if snapshot.built else 0.0)
         rows = points.dense() if points.extra.any() else points.rows[: snapshot.count]
@@ -320,8 +336,8 @@ class NavigableIndex:
         q = as_rows(q, "q", self._settings.d)
         return q if q.flags.carray else np.array(q, order="C")
 
-    def _options(self) -> BuildOptions:
-        executor = LocalExecutor(self._threads)
+    def _options(self, executor: StreamingExecutor | None = None) -> BuildOptions:
+        executor = executor or LocalExecutor(self._threads)
         return BuildOptions(self.alpha, self._settings.seed, self._threads, self._progress, executor)
 
     def _searchable(self, source: np.ndarray | None, needs_graph: bool = True) -> Snapshot:
@@ -333,18 +349,22 @@ class NavigableIndex:
         with self._writing:
             self._snapshot = snapshot = self._snapshot.replace(searched=True)
             if snapshot.needs_build or (snapshot.built is None and needs_graph):
-                return self._update(None, upgrade=False, compact=False)
+                return self._update(None, compact=False)
             return snapshot
 
-    def _update(self, certify: bool | None, *, upgrade: bool = True, compact: bool = True) -> Snapshot:
+    def _certifies(self, certify: bool | None, upgrade: bool) -> bool:
         """With `certify` None a graph keeps its certificate, and with `upgrade` gets one if the settings ask for it."""
+        if certify is not None:
+            return certify
+        built = self._snapshot.built
+        return self._settings.certify if built is None else built.certified or (upgrade and self._settings.certify)
+
+    def _update(
+        self, certify: bool | None, *, compact: bool = True, executor: StreamingExecutor | None = None
+    ) -> Snapshot:
         with self._writing:
-            built = self._snapshot.built
-            if certify is None:
-                certify = (
-                    self._settings.certify if built is None else built.certified or (upgrade and self._settings.certify)
-                )
-            self._snapshot = building.up_to_date(self._snapshot, self._settings, self._options(), certify, compact)
+            certify, options = self._certifies(certify, False), self._options(executor)
+            self._snapshot = building.up_to_date(self._snapshot, self._settings, options, certify, compact)
             return self._snapshot
 
 
