@@ -14,6 +14,7 @@ from pathlib import Path
 
 import navindex
 from navindex.cli.program import about, add_file_options, file_options, positive, say
+from navindex.errors import import_extra
 from navindex.formats import read_vectors
 from navindex.formats.reader import declared_metric
 from navindex.spaces.embedding import METRICS
@@ -30,12 +31,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-certify", dest="certify", action="store_false", help="build faster, with no proof")
     add("--seed", type=int, default=0, help="default: 0")
     add("--threads", type=positive, help="default: all cores")
+    add("--checkpoint", metavar="DIR", help="keep the proof's progress here, and go on from what is here")
+    add("--scheduler", metavar="ADDRESS", help="run the proof on this Dask scheduler's workers")
     add("-q", "--quiet", action="store_true", help="report no progress")
     add_file_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     _check_output(args.output, args.vectors)
+    dask = None if args.scheduler is None else import_extra("navindex_adapters.dask", "dask")
     with about(args.vectors):
         vectors = read_vectors(args.vectors, **file_options(args))
         metric = args.metric or declared_metric(args.vectors) or "l2"
@@ -46,7 +50,10 @@ def run(args: argparse.Namespace) -> int:
     start = time.perf_counter()
     with about(args.vectors):
         index.add(vectors)
-        index.build()
+        if dask is None:
+            index.build(checkpoint=args.checkpoint)
+        else:
+            dask.build(index, args.scheduler, checkpoint=args.checkpoint)
     try:
         index.save(args.output)
     except OSError as error:
@@ -54,6 +61,8 @@ def run(args: argparse.Namespace) -> int:
     if not args.quiet:
         state = "certified" if index.certified else "not certified"
         say(f"{args.output}: built in {time.perf_counter() - start:.1f} s, {state}")
+        if args.checkpoint and os.path.isdir(args.checkpoint):
+            say(f"{args.checkpoint}: this checkpoint is no longer needed")
     return 0
 
 

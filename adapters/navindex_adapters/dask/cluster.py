@@ -2,11 +2,7 @@
 
 from typing import Any
 
-from navindex.errors import import_extra
-
-import_extra("distributed", "dask")
-
-import distributed  # noqa: E402
+import distributed
 
 _LOOPBACK = "127.0.0.1"
 

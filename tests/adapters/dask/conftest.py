@@ -43,7 +43,8 @@ class Cluster:
             for _ in range(count):
                 process = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": paths}, stdout=log, stderr=log)
                 self._processes[process.pid] = process
-        self.client.wait_for_workers(wanted, timeout=90)
+        if wanted:
+            self.client.wait_for_workers(wanted, timeout=90)
         self._pids = self.client.run(os.getpid)
 
     def kill(self, worker=None):
