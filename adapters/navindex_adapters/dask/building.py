@@ -4,6 +4,7 @@ import os
 from contextlib import ExitStack, closing
 
 import distributed
+from distributed.comm import get_address_host_port
 
 from navindex.index.navigable import NavigableIndex
 from navindex_adapters.dask.cluster import start_local_cluster
@@ -39,11 +40,13 @@ def build(
 
 
 def _connect(address: str) -> distributed.Client:
-    if not address.strip():
-        raise ValueError("the scheduler's address is empty; give one like tcp://HOST:8786")
+    try:  # A client that meets a bad address is left half open, and holds up the interpreter's exit.
+        host, port = get_address_host_port(address)
+        if not host or not 0 < port < 2**16:
+            raise ValueError("it needs a host, and a port from 1 to 65535")
+    except ValueError as error:
+        raise ValueError(f"{address!r} is not a scheduler's address like tcp://HOST:8786: {error}") from error
     try:
         return distributed.Client(address, set_as_default=False)
     except OSError as error:
         raise ConnectionError(f"no Dask scheduler answers at {address}: {error}") from error
-    except ValueError as error:
-        raise ValueError(f"{address!r} is not a scheduler's address like tcp://HOST:8786: {error}") from error

@@ -11,7 +11,8 @@ class _OwningClient(distributed.Client):
     """A client whose cluster ends with it."""
 
     def close(self, *arguments: Any, **options: Any) -> None:
-        cluster = self.cluster
+        # Only once: the collector closes a client again, maybe while Dask holds the lock that a cluster's close takes.
+        cluster = None if self.status == "closed" else self.cluster
         try:
             super().close(*arguments, **options)
         finally:

@@ -183,7 +183,7 @@ def test_bad_arguments_are_named(cluster):
     for arguments, error, message in [
         ((ROWS, cluster.client), TypeError, "NavigableIndex"),
         ((filled(ROWS), 8786), TypeError, "address, got int"),
-        ((filled(ROWS), ""), ValueError, "empty"),
+        *(((filled(ROWS), bad), ValueError, "tcp://HOST:8786") for bad in ("", "bad://x", "127.0.0.1", ":99999")),
         ((filled(ROWS), closed), ValueError, "closed"),
         ((filled(ROWS, method="lazy"), cluster.client), ValueError, "method='lazy'"),
     ]:

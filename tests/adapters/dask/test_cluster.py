@@ -1,6 +1,7 @@
 import os
 
 import psutil
+import pytest
 
 from navindex_adapters.dask.cluster import start_local_cluster
 
@@ -17,3 +18,6 @@ def test_a_local_cluster_listens_on_loopback_only_has_no_dashboard_and_ends_with
         assert {address.ip for address in listening([os.getpid(), worker]) - before} == {"127.0.0.1"}
         assert not client.cluster.scheduler.http_application.applications
     assert not psutil.pid_exists(worker) and listening([os.getpid()]) <= before
+    # Closing a cluster takes a lock that Dask may be holding when the collector finds the client.
+    client.cluster.close = lambda: pytest.fail("the cluster was closed twice")
+    client.close()
