@@ -51,7 +51,7 @@ def graph_contents(settings: Settings, snapshot: Snapshot) -> Contents:
     if (built := snapshot.built) is not None:
         network, codes = built.network, built.codes
         facts["graph"] = {"certified": built.certified, **built.upkeep._asdict()}
-        facts["walk"] = {"unit": codes.unit, "coordinates": codes.coordinates, "bits": codes.bits}
+        facts["walk"] = {name: getattr(codes, name) for name in ("unit", "coordinates", "bits", "shrink")}
         arrays |= {"graph.solved_sizes": built.solved_sizes, "graph.cover_starts": network.cover.starts}
         arrays |= {"graph.cover_ends": network.cover.ends}
         for prefix, part in (("graph", network), ("walk", codes), ("beams", built.beams)):
@@ -187,6 +187,8 @@ def _read_walk_codes(reader: Reader, d: int, nodes: int) -> WalkCodes:
         check_integer(facts["coordinates"], "coordinates", 1, d),
     )
     _require(bits in (4, 8, 32), f"walk codes have {bits} bits")
+    shrink = check_real(facts.get("shrink", 0), "shrink")
+    _require(0 <= shrink <= 1, "the walk codes' shrink is out of range")
     projection = reader.read("walk.projection", np.int32, None)
     axes = padded(coordinates) if len(projection) else 0
     _require(
@@ -201,4 +203,5 @@ def _read_walk_codes(reader: Reader, d: int, nodes: int) -> WalkCodes:
         _unit(facts["unit"]),
         coordinates,
         bits,
+        shrink,
     )

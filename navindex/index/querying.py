@@ -8,21 +8,16 @@ from navindex.checks import as_rows
 from navindex.index.state import BuiltGraph, Snapshot
 from navindex.runtime.memory import CACHE_LINE
 from navindex.runtime.threads import PerThread, thread_map
-from navindex.search.answer import SPENT, UNANSWERED, Request, beam_for_rank
-from navindex.search.batches import NO_FILTER, Results, exact_search, new_trace, padding, scan_scratch
+from navindex.search.answer import UNANSWERED
+from navindex.search.batches import Results, exact_search, padding, scan_scratch
+from navindex.search.request import SPENT, Request, beam_for_rank
 from navindex.search.scan import Scan, scan_within
+from navindex.search.searcher import NO_FILTER, Route, new_trace
 from navindex.storage.table import COSINE, L2
 
 _LARGEST_WALKED_K = 8192
 _FEWEST_CALIBRATED = 100  # A graph with fewer nodes has too few sample queries to measure a recall.
 _RANGE_KS = (32, 256)  # A range search is a search for k hits, again with more while the last is inside the radius.
-
-
-class Plan(NamedTuple):
-    """`request` is None when `scan` holds every row that may be returned; otherwise `scan` is the tail."""
-
-    request: Request | None
-    scan: Scan
 
 
 class Selection(NamedTuple):
@@ -51,7 +46,8 @@ def _all_rows(snapshot: Snapshot, selection: Selection | None, threads: int) -> 
     return snapshot.scan(threads) if selection is None else snapshot.scan_of(selection.rows, threads)
 
 
-def _plan(snapshot: Snapshot, question: Question, selection: Selection | None, threads: int) -> Plan:
+def _plan(snapshot: Snapshot, question: Question, selection: Selection | None, threads: int) -> Route | Scan:
+    """A walk, or a scan of every row that may be returned."""
     built = snapshot.built
     if built is not None and not question.exact:
         tail = snapshot.tail(threads)
@@ -63,8 +59,8 @@ def _plan(snapshot: Snapshot, question: Question, selection: Selection | None, t
         if question.k <= min(in_graph // 2, _LARGEST_WALKED_K):
             request = _request(snapshot, built, question, selection, in_graph)
             if request.beam <= request.widest_beam and (question.beam or _is_worth_walking(built, request.beam)):
-                return Plan(request, tail)
-    return Plan(None, _all_rows(snapshot, selection, threads))
+                return Route(built.searcher, tail, request, question.k)
+    return _all_rows(snapshot, selection, threads)
 
 
 def _is_worth_walking(built: BuiltGraph, beam: int) -> bool:
@@ -98,14 +94,14 @@ def search(
     if not (len(source) and (snapshot.count if selection is None else len(selection.rows))):
         return padding(len(as_rows(source, "q")), question.k, snapshot.table.columns.metric)
     if selection is not None:
-        request, scan = _plan(snapshot, question, selection, threads)
+        plan = _plan(snapshot, question, selection, threads)
     else:
         if (last := snapshot.last_plan) is None or last[0] != question:
             last = snapshot.last_plan = question, _plan(snapshot, question, None, threads)
-        request, scan = last[1]
-    if request is None or snapshot.built is None:
-        return exact_search(scan, source, question.k, threads)
-    values, ids, incomplete = snapshot.built.searcher.search(scan, request, source, question.k, threads)
+        plan = last[1]
+    if not isinstance(plan, Route):
+        return exact_search(plan, source, question.k, threads)
+    values, ids, incomplete = plan.search(source, threads)
     if incomplete:
         left = ids[:, 0] == UNANSWERED
         values[left], ids[left] = exact_search(
@@ -117,21 +113,17 @@ def search(
 def search_within_ratio(
     snapshot: Snapshot, source: np.ndarray, question: Question, ratio: float, selection: Selection | None, threads: int
 ) -> Results:
-    if snapshot.built is not None and len(source):
-        request, scan = _plan(snapshot, question, selection, threads)
-        if request is not None:
-            return snapshot.built.searcher.search_within_ratio(scan, request, source, question.k, ratio, threads)
+    if len(source) and snapshot.built and isinstance(plan := _plan(snapshot, question, selection, threads), Route):
+        return plan.search_within_ratio(source, ratio, threads)
     return search(snapshot, source, question._replace(exact=True), selection, threads)
 
 
 def count_distances(snapshot: Snapshot, source: np.ndarray, question: Question, threads: int) -> np.ndarray:
     live = snapshot.count - snapshot.removed
-    if snapshot.built is not None and len(source):
-        request, scan = _plan(snapshot, question, None, threads)
-        if request is not None:
-            trace = new_trace(len(source))
-            ids = snapshot.built.searcher.search(scan, request, source, question.k, threads, trace)[1]
-            return trace[:, SPENT] + live * (ids[:, 0] == UNANSWERED)
+    if len(source) and snapshot.built and isinstance(plan := _plan(snapshot, question, None, threads), Route):
+        trace = new_trace(len(source))
+        ids = plan.search(source, threads, trace)[1]
+        return trace[:, SPENT] + live * (ids[:, 0] == UNANSWERED)
     return np.full(len(source), live)
 
 

@@ -16,8 +16,8 @@ from navindex.checks import (
 )
 from navindex.codes.walk import WalkCodes
 from navindex.methods import METHODS
-from navindex.search.batches import GraphSearcher
 from navindex.search.scan import Scan
+from navindex.search.searcher import GraphSearcher
 from navindex.search.tuning import Beams
 from navindex.search.walk import Network
 from navindex.spaces.embedding import METRICS

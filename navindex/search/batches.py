@@ -1,4 +1,4 @@
-"""Shares a batch of queries between threads and kernels. Results are FAISS's (D, I)."""
+"""Shares the queries of an exact search between threads and kernels. Results are FAISS's (D, I)."""
 
 import functools
 import threading
@@ -6,38 +6,19 @@ import threading
 import numpy as np
 
 from navindex.checks import bad_rows_error
-from navindex.codes.walk import WalkCodes
-from navindex.runtime.threads import PerThread, spans, thread_map
-from navindex.search.answer import (
-    BEST,
-    HIDDEN,
-    ORIENT,
-    SEARCH,
-    UNANSWERED,
-    Request,
-    answer,
-    answer_within_ratio,
-    pool_capacity,
-)
+from navindex.runtime.threads import spans, thread_map
 from navindex.search.hits import FLOAT32_MAX, Hits, Queries
 from navindex.search.scan import ALL_ACCEPTED, Scan, scan_block, scan_each, scan_shortlisted
-from navindex.search.walk import Bearings, Network, Walker
 from navindex.simd.dot import BLOCK
 from navindex.simd.pool import pool_size
 from navindex.storage.table import L2
 
 Results = tuple[np.ndarray, np.ndarray]
 
-NO_FILTER = np.empty(0, np.uint8)
 _NO_HITS = Hits.empty(0)
-_NO_TRACE = np.empty((0, 3), np.int64)
 _LARGEST_POOLED_K = 2048  # A pool shifts its keys, so beyond this a heap alone is faster.
 _SHARED_SCAN = 4_000_000  # Bytes of codes. Below this, waking a thread takes as long as it saves.
 _TILE_WORTHY = 8  # From this many queries on, one pass with tiles beats a pass for each.
-_SHORTEST_TASK, _LONGEST_TASK = 600, 20_000  # In beam times queries: a fraction of a millisecond, and some ten.
-_ORIENTED_A_TASK, _SORTED_TOGETHER = 256, 32_768
-_LEAST_WORK = 16
-_FEW = np.arange(_SHORTEST_TASK // _LEAST_WORK)
 
 
 def padding(count: int, k: int, metric: int) -> Results:
@@ -101,83 +82,3 @@ def _scan_together(
         merged = np.sort(pools, axis=None)[None, : len(pool)].copy()
         scan_shortlisted(scan, source, scan_scratch.queries(d), merged, hits, values, ids)
     return refusals
-
-
-def _work(request: Request) -> int:
-    return max(request.beam, request.wanted, _LEAST_WORK)
-
-
-class GraphSearcher:
-    """Searches one graph, from any number of threads."""
-
-    def __init__(self, network: Network, codes: WalkCodes) -> None:
-        self.network, self.codes = network, codes
-        self._local = threading.local()
-
-    def _scratch(self, request: Request, k: int) -> tuple[Walker, Hits, Bearings]:
-        local, sizes = self._local, (request.widest_beam, request.wanted, k)
-        if getattr(local, "sizes", None) != sizes:
-            walker, _, bearings = getattr(local, "scratch", (None, None, None))
-            if walker is None or len(walker.pool) < pool_capacity(request):
-                walker = Walker.empty(self.network, self.codes, max(256, 2 * pool_capacity(request)))
-            local.scratch = walker, Hits.empty(k), bearings or Bearings.empty(self.codes, len(_FEW))
-            local.sizes = sizes
-        return local.scratch
-
-    def search(
-        self, tail: Scan, request: Request, source: np.ndarray, k: int, threads: int, trace: np.ndarray = _NO_TRACE
-    ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """(D, I) from the graph and the tail, and whether some query is marked UNANSWERED."""
-        count = len(source)
-        values, ids = np.empty((count, k), np.float32), np.empty((count, k), np.int64)
-        if count == 1 or count * _work(request) <= _SHORTEST_TASK:
-            walker, hits, bearings = self._scratch(request, k)
-            batch = ORIENT | SEARCH, _FEW[:count], source, values, ids, trace
-            outcome = answer(self.network, self.codes, tail, walker, hits, request, bearings, *batch)
-        else:
-            parts = [slice(*span) for span in spans(count, _SORTED_TOGETHER)]
-            outcomes = [self._in_order(tail, request, threads, source[p], values[p], ids[p], trace[p]) for p in parts]
-            outcome = max(outcomes) if max(outcomes) > ALL_ACCEPTED else min(outcomes)
-        if outcome > ALL_ACCEPTED:
-            raise bad_rows_error(source, "q")
-        return values, ids, outcome == UNANSWERED
-
-    def _in_order(self, tail: Scan, request: Request, threads: int, *batch: np.ndarray) -> int:
-        """Answer queries that start near each other one after another: they find each other's nodes in cache."""
-        count, k = batch[1].shape
-        bearings = Bearings.empty(self.codes, count)
-
-        def run(stage: int, order: np.ndarray, size: int) -> list[int]:
-            def task(span: tuple[int, int]) -> int:
-                scratch, part = self._scratch(request, k)[:2], order[slice(*span)]
-                return answer(self.network, self.codes, tail, *scratch, request, bearings, stage, part, *batch)
-
-            return thread_map(task, spans(count, max(size, 1)), threads)
-
-        if (refused := max(run(ORIENT, np.arange(count), _ORIENTED_A_TASK))) > ALL_ACCEPTED:
-            return refused
-        work = min(_LONGEST_TASK, max(count * _work(request) // (8 * threads), _SHORTEST_TASK // 2))
-        return min(run(SEARCH, np.lexsort(bearings.starts[:, 1::-1].T), work // _work(request)))
-
-    def search_within_ratio(
-        self, tail: Scan, request: Request, source: np.ndarray, k: int, ratio: float, threads: int
-    ) -> Results:
-        """(D, I) such that no row left out is nearer than the k-th distance over `ratio`, on a certified graph."""
-        trace = new_trace(len(source))
-        values, ids, _ = self.search(tail, request, source, k, threads, trace)
-        starts, nodes = np.maximum(trace[:, BEST], 0), len(self.network.near)
-        queues = PerThread(lambda: (np.empty(nodes, np.int32), np.empty(nodes)))
-
-        def run(query: int) -> None:
-            part, (walker, hits, _), (queue, bounds) = slice(query, query + 1), self._scratch(request, k), queues.value
-            batch = source[part], starts[part], ratio, queue, bounds, values[part], ids[part]
-            answer_within_ratio(self.network, tail, walker, hits, request, *batch)
-
-        thread_map(run, range(len(source)), threads)
-        return values, ids
-
-
-def new_trace(count: int, hidden: np.ndarray | int = -1) -> np.ndarray:
-    trace = np.zeros((count, 3), np.int64)
-    trace[:, HIDDEN] = hidden
-    return trace

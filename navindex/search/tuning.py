@@ -10,20 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.codes.bytes import STEP, ByteCodes, robust_centre, sample_points
-from navindex.codes.walk import (
-    FACTOR_BYTES,
-    Projector,
-    Steering,
-    WalkCodes,
-    codebook,
-    encode_rows,
-    estimate_scores,
-    record_lines,
-)
+from navindex.codes.steering import Steering, estimate_scores
+from navindex.codes.walk import FACTOR_BYTES, Projector, WalkCodes, codebook, encode_rows, record_lines
 from navindex.runtime.memory import CACHE_LINE
-from navindex.search.answer import Request, beam_for_rank
-from navindex.search.batches import NO_FILTER, GraphSearcher, exact_search, new_trace
+from navindex.search.batches import exact_search
+from navindex.search.request import Request, beam_for_rank
 from navindex.search.scan import Scan
+from navindex.search.searcher import NO_FILTER, GraphSearcher, Route, new_trace
 from navindex.search.walk import CALIBRATED_K, Network
 from navindex.spaces.points import Points
 from navindex.storage.table import COSINE, IP, L2, Columns
@@ -180,7 +173,7 @@ def calibrate(searcher: GraphSearcher, nodes: Scan, sample: Sample, recall: floa
                 asked, weight = asked[::2], weight * len(asked) / len(asked[::2])
                 continue
             request, trace = Request(k, beam, 0, beam, -1, NO_FILTER), new_trace(len(asked), sample.hidden[asked])
-            values, found, _ = searcher.search(no_tail, request, sample.queries[asked], k, threads, trace)
+            values, found, _ = Route(searcher, no_tail, request, k).search(sample.queries[asked], threads, trace)
             kth = sample.losses[asked, k - 1, None]
             values[found[:, 0] < 0] = -sign * np.inf  # A scan answers these, and misses nothing.
             missed = np.count_nonzero(sign * values > kth + 2e-7 * np.abs(kth), axis=1)

@@ -6,7 +6,8 @@ import numpy as np
 
 from navindex.build.edges import NEAR_WIDTH, Edges
 from navindex.codes.probes import OFFSET, TRUSTED_ERRORS, estimate
-from navindex.codes.walk import Projector, Steering, WalkCodes, score_four, steer
+from navindex.codes.steering import Steering, score_four, steer
+from navindex.codes.walk import Projector, WalkCodes
 from navindex.runtime.jit import inline, subroutine
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 from navindex.search.hits import Queries, exact_score
@@ -115,7 +116,7 @@ def _first_unexpanded(pool: np.ndarray, cursor: int, beam: int) -> int:
 
 
 @inline
-def _prefetch_records(codes: WalkCodes, walker: Walker, start: int, stop: int) -> None:
+def prefetch_records(codes: WalkCodes, walker: Walker, start: int, stop: int) -> None:
     width = codes.records.shape[1]
     for position in range(start, stop):
         for byte in range(0, width, CACHE_LINE):
@@ -232,13 +233,13 @@ def walk(
                 pool[place] &= ~_EXPANDED
             expand_all, cursor, beam = True, 0, max(beam, k)
         middle = (next_start + next_stop) // 2
-        _prefetch_records(codes, walker, next_start, middle)
+        prefetch_records(codes, walker, next_start, middle)
         cursor = min(cursor, _score_batch(network, codes, table, walker, steering, slot, start, stop, size))
         place = _first_unexpanded(pool, cursor, beam)
         for ahead in range(place, min(place + _ADJACENCIES_AHEAD, beam)):
             prefetch(near, key_node(peek(pool, ahead)) * NEAR_WIDTH)
             prefetch(near, key_node(peek(pool, ahead)) * NEAR_WIDTH + NEAR_WIDTH // 2)
-        _prefetch_records(codes, walker, middle, next_stop)
+        prefetch_records(codes, walker, middle, next_stop)
         start, stop = next_start, next_stop
 
 

@@ -292,6 +292,16 @@ def totals(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any
 
 
 @instruction
+def float_at(typing: Any, array: Any, offset: Any) -> Any:
+    """The float32 value that starts at an offset of a byte array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return builder.load(address(context, builder, array, arguments[0], arguments[1], ir.FloatType()), align=1)
+
+    return types.float32(array, types.intp), emit
+
+
+@instruction
 def gather_4(typing: Any, array: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
     """The float32 values that start at four offsets of a byte array."""
 

@@ -1,10 +1,15 @@
+import numba
 import numpy as np
+import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 
 from awkward import awkward_rows
-from navindex.codes.bytes import ERROR, STEP, byte_codes
+from navindex.codes.bytes import ERROR, STEP, byte_codes, robust_centre
 from navindex.codes.probes import Probes
 from navindex.codes.shortlist import probe_rows, shortlist
+from navindex.codes.steering import Steering, distance_bound, estimate_scores
+from navindex.codes.walk import Projector, codebook, encode_rows
 from navindex.simd.pool import EMPTY, LARGEST, TAG_MASK, pool_size
 from navindex.spaces.points import Points
 from oracle import gaussian, scores
@@ -47,3 +52,36 @@ def test_a_cautious_shortlist_is_sorted_and_never_overstates_a_distance(rows):
     bounds = np.where(bits < 0, bits ^ TAG_MASK, bits).astype(np.int32).view(np.float32)
     truth = np.take_along_axis(scores(rows, rows[:count]), keys & TAG_MASK, 1) * codes.unit**2
     assert (bounds <= np.minimum(truth, 1.001 * LARGEST)).all()
+
+
+@numba.njit
+def bound_estimates(codes, steering, estimates):
+    for node in range(len(estimates)):
+        estimates[node] = distance_bound(codes, steering, 0, node, estimates[node])
+
+
+def walk_bounds(rows, queries, bits, coordinates):
+    """The bounds from the walk codes and the true distances, both in units."""
+    d = rows.shape[1]
+    axes = np.linalg.qr(gaussian(d, d).astype(np.float64))[0][:coordinates] if coordinates else None
+    book, nodes = codebook(*robust_centre(rows.astype(np.float64)), bits, axes), Points.of(rows).row_of
+    codes = encode_rows(book, rows, nodes, np.zeros(len(rows), np.float32), False, 1)
+    places, steering = np.pad(nodes, (0, -len(nodes) % 4))[None], Steering.empty(codes, 1)
+    bounds = np.empty((len(queries), places.size), np.float32)
+    for query, out in zip(queries, bounds, strict=True):
+        estimate_scores(codes, query[None], places, False, Projector.empty(codes), steering, out[None])
+        bound_estimates(codes, steering, out[: len(rows)])
+    return bounds[:, : len(rows)], np.sqrt(scores(rows, queries)) * codes.unit
+
+
+@given(awkward_rows(), st.sampled_from([4, 8]), st.sampled_from([0, 1, 30, 130]))
+def test_the_walk_codes_never_overstate_a_distance(rows, bits, coordinates):
+    queries = np.vstack([rows[:20], rows[-5:], -rows[:5], rows[:5] * np.float32(1.01), 0 * rows[:1]])
+    bounds, distances = walk_bounds(rows, queries, bits, coordinates)
+    assert not (bounds > distances).any()
+
+
+@pytest.mark.parametrize(("bits", "share"), [(4, 0.85), (8, 0.95)])
+def test_the_walk_codes_bound_most_of_a_distance(bits, share):
+    bounds, distances = walk_bounds(gaussian(200, 96), gaussian(5, 96, seed=1), bits, 96)
+    assert np.median(bounds / distances) > share

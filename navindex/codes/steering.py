@@ -1,0 +1,131 @@
+"""A query against the walk codes: estimated scores, and worst-case bounds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.codes.bytes import quantise
+from navindex.codes.walk import FACTOR_BYTES, LARGEST_FACTOR, UNBOUNDED, Projector, WalkCodes, project
+from navindex.runtime.jit import inline, kernel, subroutine
+from navindex.runtime.memory import CACHE_LINE, aligned_zeros
+from navindex.simd.dot import dot_bytes, dot_nibbles
+from navindex.simd.vector import (
+    F32x4,
+    I8x64,
+    I32x16,
+    U8x64,
+    convert,
+    float_at,
+    gather_4,
+    load,
+    multiply_add,
+    peek,
+    poke,
+    splat,
+    store,
+    totals,
+)
+
+# Entries of `Steering.terms`. The error is how far rounding moved the query.
+_STEP, _LEVEL_BIAS, _SQUARE, _ERROR = range(4)
+_ROUNDING = 3e-4  # Of the bias and the query's square: float32 arithmetic, and the bytes that the bounds took.
+
+
+class Steering(NamedTuple):
+    """Queries as the walk codes see them, one in each slot."""
+
+    levels: np.ndarray  # int8: one for each level that a record has room for
+    terms: np.ndarray
+
+    @classmethod
+    def empty(cls, codes: WalkCodes, slots: int) -> "Steering":
+        levels = codes.records.shape[1] * (2 if codes.bits == 4 else 1)
+        return cls(aligned_zeros((slots, levels), np.int8), np.zeros((slots, 4), np.float32))
+
+
+@subroutine
+def steer(
+    codes: WalkCodes,
+    queries: np.ndarray,
+    query: int,
+    by_product: bool,
+    projector: Projector,
+    steering: Steering,
+    slot: int,
+) -> None:
+    """Put a query in a slot, for `score_four`."""
+    whole_square, moved = project(codes, queries, query, not by_product, projector)
+    values, levels = projector.projected, steering.levels[slot]
+    step, _, _, error = quantise(values)
+    room = codes.records.shape[1] - FACTOR_BYTES
+    level_sum = level_squares = 0
+    for axis in range(min(room, codes.coordinates)):
+        level = np.int32(peek(values, axis))
+        poke(levels, axis, level)
+        level_sum, level_squares = level_sum + level, level_squares + level * level
+    for axis in range(max(codes.coordinates - room, 0)):
+        level = np.int32(peek(values, room + axis))
+        poke(levels, room + FACTOR_BYTES + axis, level)
+        level_sum, level_squares = level_sum + level, level_squares + level * level
+    square = level_squares * step * step
+    steering.terms[slot, _STEP] = step / np.sqrt(max(whole_square, 1e-300)) if by_product else step
+    steering.terms[slot, _LEVEL_BIAS] = level_sum * (7.5 if codes.bits == 4 else 127.5)
+    steering.terms[slot, _SQUARE] = 0.0 if by_product else square
+    steering.terms[slot, _ERROR] = error + moved if square < LARGEST_FACTOR and not by_product else np.inf
+
+
+@inline
+def score_four(codes: WalkCodes, steering: Steering, slot: int, nodes: np.ndarray, first: int) -> object:
+    """The estimated scores of `nodes[first : first + 4]`, as a vector."""
+    records, levels, terms, width = codes.records, steering.levels[slot], steering.terms[slot], codes.records.shape[1]
+    a, b = peek(nodes, first) * width, peek(nodes, first + 1) * width
+    c, d = peek(nodes, first + 2) * width, peek(nodes, first + 3) * width
+    sum_a = sum_b = sum_c = sum_d = splat(I32x16, 0)
+    byte = 0
+    while codes.bits == 4 and byte < width:
+        low, high = load(I8x64, levels, byte), load(I8x64, levels, width + byte)
+        sum_a = dot_nibbles(sum_a, load(U8x64, records, a + byte), low, high)
+        sum_b = dot_nibbles(sum_b, load(U8x64, records, b + byte), low, high)
+        sum_c = dot_nibbles(sum_c, load(U8x64, records, c + byte), low, high)
+        sum_d = dot_nibbles(sum_d, load(U8x64, records, d + byte), low, high)
+        byte += CACHE_LINE
+    while byte < width:
+        signed = load(I8x64, levels, byte)
+        sum_a = dot_bytes(sum_a, load(U8x64, records, a + byte), signed)
+        sum_b = dot_bytes(sum_b, load(U8x64, records, b + byte), signed)
+        sum_c = dot_bytes(sum_c, load(U8x64, records, c + byte), signed)
+        sum_d = dot_bytes(sum_d, load(U8x64, records, d + byte), signed)
+        byte += CACHE_LINE
+    products = convert(F32x4, totals(sum_a, sum_b, sum_c, sum_d)) - splat(F32x4, peek(terms, _LEVEL_BIAS))
+    scale, bias = width - FACTOR_BYTES, width - FACTOR_BYTES // 2
+    scales = gather_4(records, a + scale, b + scale, c + scale, d + scale) * splat(F32x4, peek(terms, _STEP))
+    biases = gather_4(records, a + bias, b + bias, c + bias, d + bias) + splat(F32x4, peek(terms, _SQUARE))
+    return multiply_add(products, scales, biases)
+
+
+@inline
+def distance_bound(codes: WalkCodes, steering: Steering, slot: int, node: int, estimate: float) -> float:
+    """A distance, in units, that a node with this estimated score is not nearer than. It may be negative or NaN."""
+    records, factors = codes.records, (node + 1) * codes.records.shape[1] - FACTOR_BYTES
+    error, excess = peek(records, factors), peek(records, factors + 4)
+    bias = float_at(records, factors + 4)
+    decoded_gap = estimate - bias * (excess / 256 + _ROUNDING) - _ROUNDING * steering.terms[slot, _SQUARE]
+    bound = codes.shrink * np.sqrt(max(decoded_gap, 0.0)) - error / 512 * np.sqrt(bias) - steering.terms[slot, _ERROR]
+    return 0.0 if error == UNBOUNDED else bound
+
+
+@kernel
+def estimate_scores(
+    codes: WalkCodes,
+    queries: np.ndarray,
+    nodes: np.ndarray,
+    by_product: bool,
+    projector: Projector,
+    steering: Steering,
+    out: np.ndarray,
+) -> None:
+    """For each query, the estimated scores of its row of `nodes`, whose width is a multiple of four."""
+    for query in range(len(queries)):
+        steer(codes, queries, query, by_product, projector, steering, 0)
+        for first in range(0, nodes.shape[1], 4):
+            store(out[query], first, score_four(codes, steering, 0, nodes[query], first))

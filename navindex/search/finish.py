@@ -1,0 +1,120 @@
+"""The steps that carry the guarantees. They follow all edges, and skip a node only on a worst-case bound."""
+
+import numpy as np
+
+from navindex.build.edges import NEAR_WIDTH
+from navindex.codes.steering import distance_bound, score_four
+from navindex.runtime.jit import direct, inline, kernel, subroutine
+from navindex.search.hits import clear_hits, exact_score, load_query, report, score_bound
+from navindex.search.request import Search, offer_node
+from navindex.search.scan import scan_into
+from navindex.search.walk import DISTANCES, EPOCH, next_epoch, prefetch_records
+from navindex.simd.vector import peek, poke, prefetch, store
+from navindex.spaces.points import prefetch_row
+from navindex.storage.table import IP
+
+
+@subroutine
+def _list_ends(search: Search, node: int, mark: int, hidden: int) -> int:
+    """Put the ends of a node's edges in the walker's first batch, but for those with `mark`. Returns how many."""
+    near, cover, seen, ends, count = (
+        search.network.near,
+        search.network.cover,
+        search.walker.seen,
+        search.walker.batches,
+        0,
+    )
+    for edge in range(node * NEAR_WIDTH, (node + 1) * NEAR_WIDTH):
+        poke(ends, count, peek(near, edge))
+        count += (peek(seen, peek(near, edge)) != mark) & (peek(near, edge) != hidden)
+    for edge in range(peek(cover.starts, node), peek(cover.starts, node + 1)):
+        poke(ends, count, peek(cover.ends, edge))
+        count += (peek(seen, peek(cover.ends, edge)) != mark) & (peek(cover.ends, edge) != hidden)
+    return count
+
+
+@inline
+def _drop_far_ends(search: Search, slot: int, count: int, score: float) -> int:
+    """Cut the first batch down to the nodes that their walk codes cannot prove worse than `score`."""
+    codes, walker, steering, kept = search.codes, search.walker, search.bearings.steering, 0
+    reach = np.sqrt(score) * codes.unit * (1 + 1e-6)
+    prefetch_records(codes, walker, 0, count)
+    for first in range(0, count, 64):
+        for lane in range(0, min(64, count - first), 4):
+            store(walker.values, lane, score_four(codes, steering, slot, walker.batches, first + lane))
+        for lane in range(min(64, count - first)):
+            node = peek(walker.batches, first + lane)
+            poke(walker.batches, kept, node)
+            kept += not distance_bound(codes, steering, slot, node, peek(walker.values, lane)) > reach
+    return kept
+
+
+@subroutine
+def finish(search: Search, slot: int, best: int, best_score: float, hidden: int) -> tuple[int, bool]:
+    """Greedy steps on exact scores. On a navigable graph they end at the query, if it is stored.
+
+    Returns where they end, and whether they left the nodes that the walk had scored.
+    """
+    walker, table, rows, lane = search.walker, search.tail, search.network.first_row, 0
+    ranked, source, has_strayed = walker.counters[EPOCH] + 1, -1, False
+    while best != source:
+        source, count = best, _list_ends(search, best, ranked, hidden)
+        walker.counters[DISTANCES] += count
+        if slot >= 0 and search.codes.shrink > 0 and table.columns.metric != IP:
+            count = _drop_far_ends(search, slot, count, best_score)
+        for node in walker.batches[0, :count]:
+            prefetch_row(table.codes.values, rows[node])
+            prefetch(table.codes.stats, 4 * rows[node])
+        for node in walker.batches[0, :count]:
+            row = rows[node]
+            if (
+                not score_bound(table.columns, table.codes, row, walker.queries, lane)[0] > best_score
+                and walker.seen[node] != ranked
+            ):
+                score = exact_score(table.columns, row, walker.queries, lane)
+                offer_node(search, row, score)
+                if score < best_score:
+                    best, best_score, has_strayed = node, score, has_strayed or walker.seen[node] != ranked - 1
+                walker.seen[node] = ranked
+    return best, has_strayed
+
+
+@direct
+@kernel
+def answer_within_ratio(
+    search: Search,
+    source: np.ndarray,
+    start: int,
+    ratio: float,
+    queue: np.ndarray,
+    bounds: np.ndarray,
+    values: np.ndarray,
+    ids: np.ndarray,
+) -> None:
+    """For one query, expand every node within 1 + 2 / `ratio` times the k-th distance, from a good start.
+
+    On a navigable graph no row that is left out is then nearer than the k-th distance over `ratio` (Al-Jazzazi et al.,
+    Distance Adaptive Beam Search). The proof needs those nodes expanded, in any order, so a queue does for a heap.
+    """
+    walker, table, hits, rows, lane = search.walker, search.tail, search.hits, search.network.first_row, 0
+    columns, queries, reach = table.columns, walker.queries, (1 + 2 / ratio) ** 2 * (1 + 1e-6)
+    load_query(columns, table.codes, source, 0, queries, lane)
+    clear_hits(hits)
+    epoch = next_epoch(walker)
+    queue[0], walker.seen[start] = start, epoch
+    scored, expanded, count = 0, 0, 1
+    while expanded < count:
+        while scored < count:
+            row = rows[queue[scored]]
+            bounds[scored] = score_bound(columns, table.codes, row, queries, lane)[0]
+            if not bounds[scored] > hits.scores[0]:
+                offer_node(search, row, exact_score(columns, row, queries, lane))
+            scored += 1
+        if not bounds[expanded] > reach * hits.scores[0]:
+            for end in walker.batches[0, : _list_ends(search, queue[expanded], epoch, -1)]:
+                if walker.seen[end] != epoch:
+                    walker.seen[end], queue[count], count = epoch, end, count + 1
+                    prefetch_row(table.codes.values, rows[end])
+        expanded += 1
+    scan_into(table, queries, lane, hits.scores[0], hits)
+    report(columns, hits, queries.norms[0], values, ids)

@@ -1,0 +1,114 @@
+"""Shares the queries of a graph search between threads and kernels."""
+
+import threading
+
+import numpy as np
+
+from navindex.checks import bad_rows_error
+from navindex.codes.walk import WalkCodes
+from navindex.runtime.pinned import Pinned, pin
+from navindex.runtime.threads import PerThread, spans, thread_map
+from navindex.search.answer import ORIENT, SEARCH, UNANSWERED, answer
+from navindex.search.batches import Results
+from navindex.search.finish import answer_within_ratio
+from navindex.search.hits import Hits
+from navindex.search.request import BEST, HIDDEN, Request, Search, pool_capacity
+from navindex.search.scan import ALL_ACCEPTED, Scan
+from navindex.search.walk import Bearings, Network, Walker
+
+NO_FILTER = np.empty(0, np.uint8)
+_NO_TRACE = np.empty((0, 3), np.int64)
+_SHORTEST_TASK, _LONGEST_TASK = 600, 20_000  # In beam times queries: a fraction of a millisecond, and some ten.
+_ORIENTED_A_TASK, _SORTED_TOGETHER = 256, 32_768
+_LEAST_WORK = 16
+_FEW = np.arange(_SHORTEST_TASK // _LEAST_WORK)
+_BOTH_STAGES = ORIENT | SEARCH
+
+
+class GraphSearcher:
+    """A graph, with scratch space for each thread that searches it."""
+
+    def __init__(self, network: Network, codes: WalkCodes) -> None:
+        self.network, self.codes = network, codes
+        self._local = threading.local()
+
+    def scratch(self, pool: int) -> tuple[Walker, Bearings]:
+        scratch = getattr(self._local, "scratch", None)
+        if scratch is None or len(scratch[0].pool) < pool:
+            walker = Walker.empty(self.network, self.codes, max(256, 2 * pool))
+            scratch = self._local.scratch = walker, Bearings.empty(self.codes, len(_FEW))
+        return scratch
+
+    def queue(self) -> tuple[np.ndarray, np.ndarray]:
+        if not hasattr(self._local, "queue"):
+            self._local.queue = np.empty(len(self.network.near), np.int32), np.empty(len(self.network.near))
+        return self._local.queue
+
+
+class Route:
+    """One request to a graph and its tail, ready for any number of calls from any threads."""
+
+    def __init__(self, searcher: GraphSearcher, tail: Scan, request: Request, k: int) -> None:
+        self.searcher, self.tail, self.request, self.k = searcher, tail, request, k
+        self._work = max(request.beam, request.wanted, _LEAST_WORK)
+        self._few = max(_SHORTEST_TASK // self._work, 1)
+        self._local = threading.local()
+
+    def _pinned(self) -> Pinned:
+        """This thread's search for a few queries."""
+        if not hasattr(self._local, "search"):
+            searcher, (walker, bearings) = self.searcher, self.searcher.scratch(pool_capacity(self.request))
+            parts = self.tail, self.request, walker, Hits.empty(self.k), bearings, _FEW, _NO_TRACE
+            self._local.search = pin(Search(searcher.network, searcher.codes, *parts))
+        return self._local.search
+
+    def search(
+        self, source: np.ndarray, threads: int, trace: np.ndarray = _NO_TRACE
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """(D, I) from the graph and the tail, and whether some query is marked UNANSWERED."""
+        count = len(source)
+        values, ids = np.empty((count, self.k), np.float32), np.empty((count, self.k), np.int64)
+        if count <= self._few and trace is _NO_TRACE:
+            outcome = answer(self._pinned(), _BOTH_STAGES, 0, count, source, values, ids)
+        else:
+            parts = [slice(*span) for span in spans(count, _SORTED_TOGETHER)]
+            outcomes = [self._in_order(threads, trace[part], source[part], values[part], ids[part]) for part in parts]
+            outcome = max(outcomes) if max(outcomes) > ALL_ACCEPTED else min(outcomes)
+        if outcome > ALL_ACCEPTED:
+            raise bad_rows_error(source, "q")
+        return values, ids, outcome == UNANSWERED
+
+    def _in_order(self, threads: int, trace: np.ndarray, *batch: np.ndarray) -> int:
+        """Answer queries that start near each other one after another: they find each other's nodes in cache."""
+        count = len(batch[0])
+        bearings, order = Bearings.empty(self.searcher.codes, count), np.arange(count)
+        searches = PerThread(lambda: pin(self._pinned().value._replace(bearings=bearings, order=order, trace=trace)))
+
+        def run(stage: int, size: int) -> list[int]:
+            return thread_map(lambda span: answer(searches.value, stage, *span, *batch), spans(count, size), threads)
+
+        if (refused := max(run(ORIENT, _ORIENTED_A_TASK))) > ALL_ACCEPTED:
+            return refused
+        order[:] = np.lexsort(bearings.starts[:, 1::-1].T)
+        work = min(_LONGEST_TASK, max(count * self._work // (8 * threads), _SHORTEST_TASK // 2))
+        return min(run(SEARCH, max(work // self._work, 1)))
+
+    def search_within_ratio(self, source: np.ndarray, ratio: float, threads: int) -> Results:
+        """(D, I) such that no row left out is nearer than the k-th distance over `ratio`, on a certified graph."""
+        trace = new_trace(len(source))
+        values, ids, _ = self.search(source, threads, trace)
+
+        def run(query: int) -> None:
+            start, queue = max(int(trace[query, BEST]), 0), self.searcher.queue()
+            answer_within_ratio(
+                self._pinned(), source[query : query + 1], start, ratio, *queue, values[query], ids[query]
+            )
+
+        thread_map(run, range(len(source)), threads)
+        return values, ids
+
+
+def new_trace(count: int, hidden: np.ndarray | int = -1) -> np.ndarray:
+    trace = np.zeros((count, 3), np.int64)
+    trace[:, HIDDEN] = hidden
+    return trace
