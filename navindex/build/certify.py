@@ -8,24 +8,28 @@ import numpy as np
 
 from navindex.build.edges import Edges
 from navindex.build.executor import Executor, Job
-from navindex.build.panel import BYTES, FLOATS, WORDS
+from navindex.build.panel import BYTES, FLOATS, NO_SAVINGS, WORDS, edge_savings
 from navindex.build.repair import PANEL_ROWS, Repaired, repair
 from navindex.build.sweep import Uncovered, sweep_targets
+from navindex.codes.bytes import ERROR
 from navindex.runtime.threads import spans
 from navindex.simd.dot import BLOCK
 
 _PAIRS_A_NODE = 64  # A round is sized to find about this many uncovered pairs, which bounds its memory.
 _MIN_PAIRS = 2_000_000
+_MANY_PAIRS = 8_000_000  # Beyond this the budget grows a third as fast.
 _GROWTH = 6
 _LEAST_EARLY_GAIN = 6
 _RUN = 8  # Neighbouring blocks go to one task, because an edge that covered one tends to cover the next.
 _REPAIR_PAIRS = 20_000
+_SAVING_TARGETS = 16_384  # For fewer, measuring the edges costs more than it saves.
 
 
 class SweepRound(NamedTuple):
     edges: Edges
     sources: np.ndarray
     precision: int
+    savings: np.ndarray = NO_SAVINGS
 
 
 class RepairRound(NamedTuple):
@@ -45,26 +49,32 @@ def certify(
 ) -> Edges:
     """`cover` with the edges that `sources` still need for `targets`. `advance` counts the pairs swept."""
     nodes, near = len(job.near), Edges.from_near(job.near)
-    budget = budget or max(_MIN_PAIRS, _PAIRS_A_NODE * nodes)
+    budget = budget or max(_MIN_PAIRS, min(_PAIRS_A_NODE * nodes, (2 * _MANY_PAIRS + _PAIRS_A_NODE * nodes) // 3))
     blocks = -(-len(targets) // BLOCK)
     waiting = np.ones(blocks if len(sources) else 0, bool)
     # The first round is safe even if no pair is covered, and its blocks are spread over the whole space.
     size, run, precision = max(1, budget // (BLOCK * max(len(sources), 1))), 1, BYTES
-    left = Edges.none(nodes)
+    left, savings = Edges.none(nodes), NO_SAVINGS
+    if len(targets) >= _SAVING_TARGETS and job.geometry.codes.stats[:, ERROR].any():
+        savings = edge_savings(job.geometry, near.joined(cover), sources)
     while waiting.any():
         runs = _draw_runs(waiting, size, run, random)
         items = [np.concatenate([targets[block * BLOCK : (block + 1) * BLOCK] for block in blocks]) for blocks in runs]
-        found = sweep(job, SweepRound(near.joined(cover), sources, precision), items, executor, advance)
+        found = sweep(job, SweepRound(near.joined(cover), sources, precision, savings), items, executor, advance)
         # A target that shares an edge with few others can wait: later rounds may bring a better edge for it.
         least_gain = _LEAST_EARLY_GAIN if waiting.any() and len(left.ends) < budget else 1
         left = left.joined(Edges.from_pairs(found.sources, found.targets, nodes))
-        added, left = _repair_all(job, left, RepairRound(least_gain, max(precision, WORDS)), executor)
-        cover = cover.joined(added)
         swept, done = sum(map(len, runs)), int(np.count_nonzero(~waiting))
         size = max(1, min(_GROWTH * done, swept * budget // max(len(found.sources), 1)))
         size = blocks if 2 * (blocks - done) < 3 * size else size
         run = int(np.clip(min(size, blocks) // 32, 1, _RUN))
+        plan = RepairRound(least_gain, max(precision, WORDS))
         precision += is_too_coarse(job, precision, found, swept * len(sources))
+        del found
+        added, left = _repair_all(job, left, plan, executor)
+        cover = cover.joined(added)
+        if len(savings) and waiting.any():
+            savings = np.minimum(savings, edge_savings(job.geometry, added, sources))
     return cover
 
 
@@ -100,7 +110,8 @@ def _draw_runs(waiting: np.ndarray, size: int, run: int, random: np.random.Gener
 
 
 def _sweep_task(job: Job, plan: SweepRound, targets: np.ndarray) -> Uncovered:
-    return sweep_targets(job.geometry, plan.edges, plan.sources, targets, job.panel(plan.precision), job.workspace())
+    panel = job.panel(plan.precision)._replace(savings=plan.savings)
+    return sweep_targets(job.geometry, plan.edges, plan.sources, targets, panel, job.workspace())
 
 
 def _repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executor) -> Repaired:

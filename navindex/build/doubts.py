@@ -15,7 +15,13 @@ from navindex.simd.dot import BLOCK
 from navindex.simd.vector import F32x16, load, multiply_add, peek, prefetch, splat, total
 from navindex.spaces.points import prefetch_row
 
-_AHEAD = 3
+_IN_FLIGHT = 8  # Pairs that take turns: each asks for the next row that it needs, and waits while the others work.
+# Columns of `Doubts.pairs`. The next edge to try counts from the start of all edges.
+_POSITION, _LANE, _LIKELIEST, _END, _NEXT_EDGE, _STAGE = range(6)
+# Stages: what a pair waits for.
+_IDLE, _CODES, _SOURCE_ROW, _END_ROW = range(4)
+# Columns of `Doubts.bounds`: the squared distances of the source and, times the ratio, of the end lie between these.
+_LOW, _HIGH, _END_LOW, _END_HIGH = range(4)
 
 
 class Doubts(NamedTuple):
@@ -25,11 +31,16 @@ class Doubts(NamedTuple):
     lanes: np.ndarray
     directions: np.ndarray  # float32 (64, padded dimensions)
     checks: np.ndarray  # How many distances settling has taken.
+    pairs: np.ndarray
+    bounds: np.ndarray
 
     @classmethod
     def empty(cls, nodes: int, dimensions: int) -> "Doubts":
         directions = aligned_zeros((BLOCK, padded(dimensions)), np.float32)
-        return cls(np.empty(nodes + 1, np.int32), np.empty(nodes + 1, np.int64), directions, np.zeros(1, np.int64))
+        lists = np.empty(nodes + 1, np.int32), np.empty(nodes + 1, np.int64)
+        return cls(
+            *lists, directions, np.zeros(1, np.int64), np.zeros((_IN_FLIGHT, 6), np.int64), np.zeros((_IN_FLIGHT, 4))
+        )
 
 
 @subroutine
@@ -74,57 +85,87 @@ def _likeliest_end(edges: Edges, source: int, panel: Panel, lane: int) -> int:
     return likeliest
 
 
+@inline
+def _prefetch_code(geometry: Geometry, node: int) -> None:
+    prefetch_row(geometry.codes.values, node)
+    prefetch(geometry.codes.stats, 4 * node)
+    prefetch(geometry.points.row_of, node)
+
+
 @subroutine
 def settle(
     geometry: Geometry, edges: Edges, targets: np.ndarray, panel: Panel, doubts: Doubts, start: int, stop: int
 ) -> int:
     """Cut the list from `start` to `stop` down to what no edge covers. Returns where it then stops."""
+    position, lanes, turn, idle_turns = start - 1, 0, 0, 0
+    while idle_turns < _IN_FLIGHT:
+        turn = (turn + 1) % _IN_FLIGHT
+        pair, bounds = doubts.pairs[turn], doubts.bounds[turn]
+        if pair[_STAGE] != _IDLE and _advance(geometry, edges, targets, panel, doubts, turn):
+            doubts.lanes[pair[_POSITION]] &= ~(1 << pair[_LANE])
+        while pair[_STAGE] == _IDLE and (lanes or position + 1 < stop):
+            if not lanes:
+                position += 1
+                lanes = doubts.lanes[position]
+                _prefetch_code(geometry, doubts.sources[position])
+            source, lane = doubts.sources[position], lowest_bit(lanes)
+            lanes &= lanes - 1
+            end = _likeliest_end(edges, source, panel, lane)
+            high = upper_bound(panel, source, lane)
+            if targets[lane] == source:
+                doubts.lanes[position] &= ~(1 << lane)
+            else:
+                pair[_POSITION], pair[_LANE], pair[_LIKELIEST] = position, lane, end
+                pair[_NEXT_EDGE], pair[_END] = edges.starts[source], end
+                bounds[_LOW], bounds[_HIGH] = -1.0, high / panel.block[SCALE]
+                if geometry.ratio * lower_bound(panel, end, lane) < high:
+                    pair[_STAGE] = _CODES
+                    _prefetch_code(geometry, end)
+                else:
+                    _take_next_end(geometry, edges, panel, doubts, turn)
+        idle_turns = idle_turns + 1 if pair[_STAGE] == _IDLE else 0
     kept = start
     for position in range(start, stop):
-        upcoming = min(position + _AHEAD, stop - 1)
-        source = doubts.sources[upcoming]
-        for node in (
-            source,
-            _likeliest_end(edges, source, panel, lowest_bit(doubts.lanes[upcoming])),
-        ):
-            prefetch_row(geometry.codes.values, node)
-            prefetch(geometry.codes.stats, 4 * node)
-        source, lanes, uncovered = doubts.sources[position], doubts.lanes[position], 0
-        while lanes:
-            lane = lowest_bit(lanes)
-            lanes &= lanes - 1
-            target = targets[lane]
-            if target != source and not _is_covered(geometry, edges, source, target, panel, doubts, lane):
-                uncovered |= 1 << lane
-        doubts.sources[kept], doubts.lanes[kept] = source, uncovered
-        kept += uncovered != 0
+        doubts.sources[kept], doubts.lanes[kept] = doubts.sources[position], doubts.lanes[position]
+        kept += doubts.lanes[position] != 0
     return kept
 
 
+@subroutine
+def _take_next_end(geometry: Geometry, edges: Edges, panel: Panel, doubts: Doubts, turn: int) -> None:
+    """Move a pair on to the next end that the panel does not rule out, or else make it idle."""
+    pair, limit = doubts.pairs[turn], doubts.bounds[turn, _HIGH] * panel.block[SCALE] / geometry.ratio * (1 + 1e-12)
+    lane, likeliest, pair[_STAGE] = pair[_LANE], pair[_LIKELIEST], _IDLE
+    for edge in range(pair[_NEXT_EDGE], edges.starts[doubts.sources[pair[_POSITION]] + 1]):
+        end = peek(edges.ends, edge)
+        if lower_bound(panel, end, lane) <= limit and end != likeliest:
+            pair[_END], pair[_NEXT_EDGE], pair[_STAGE] = end, edge + 1, _CODES
+            _prefetch_code(geometry, end)
+            break
+
+
 @inline
-def _is_covered(
-    geometry: Geometry, edges: Edges, source: int, target: int, panel: Panel, doubts: Doubts, lane: int
-) -> bool:
-    """`low` and `high` hold the source's distance between them, and close in on it only as far as they must."""
-    points, ratio, scale, first = geometry.points, geometry.ratio, panel.block[SCALE], edges.starts[source]
-    likeliest, low, high = _likeliest_end(edges, source, panel, lane), -1.0, upper_bound(panel, source, lane) / scale
-    for edge in range(first - 1, edges.starts[source + 1]):
-        end = likeliest if edge < first else peek(edges.ends, edge)
-        if ratio * lower_bound(panel, end, lane) >= high * scale or (edge >= first and end == likeliest):
-            continue
-        if low < 0:
-            low, high = _refined(geometry, source, target, doubts, lane)
-            low = max(low, 0.0)
-        doubts.checks[0] += 1
-        end_low, end_high = _refined(geometry, end, target, doubts, lane)
-        if ratio * end_high >= low and ratio * end_low < high and low < high:
-            prefetch_row(points.rows, points.row_of[source])
-            low = high = exact_distance(points, source, target)
-            doubts.checks[0] += 1
-        if ratio * end_high >= low and ratio * end_low < high:
-            prefetch_row(points.rows, points.row_of[end])
-            end_high = exact_distance(points, end, target)
-            doubts.checks[0] += 1
-        if ratio * end_high < low:
-            return True
+def _advance(geometry: Geometry, edges: Edges, targets: np.ndarray, panel: Panel, doubts: Doubts, turn: int) -> bool:
+    """Take the distance that a pair waited for. Returns whether the pair is then known to be covered."""
+    points, pair, bounds = geometry.points, doubts.pairs[turn], doubts.bounds[turn]
+    source, end, lane = doubts.sources[pair[_POSITION]], pair[_END], pair[_LANE]
+    doubts.checks[0] += 1
+    if pair[_STAGE] == _CODES:
+        if bounds[_LOW] < 0:
+            low, bounds[_HIGH] = _refined(geometry, source, targets[lane], doubts, lane)
+            bounds[_LOW] = max(low, 0.0)
+        low, high = _refined(geometry, end, targets[lane], doubts, lane)
+        bounds[_END_LOW], bounds[_END_HIGH] = geometry.ratio * low, geometry.ratio * high
+    elif pair[_STAGE] == _SOURCE_ROW:
+        bounds[_LOW] = bounds[_HIGH] = exact_distance(points, source, targets[lane])
+    else:
+        bounds[_END_LOW] = bounds[_END_HIGH] = geometry.ratio * exact_distance(points, end, targets[lane])
+    if bounds[_END_HIGH] < bounds[_LOW]:
+        pair[_STAGE] = _IDLE
+        return True
+    if not bounds[_END_LOW] < bounds[_HIGH]:
+        _take_next_end(geometry, edges, panel, doubts, turn)
+    else:
+        pair[_STAGE] = _SOURCE_ROW if bounds[_LOW] < bounds[_HIGH] else _END_ROW
+        prefetch_row(points.rows, points.row_of[source if pair[_STAGE] == _SOURCE_ROW else end])
     return False

@@ -28,13 +28,10 @@ class Edges(NamedTuple):
     @classmethod
     def from_pairs(cls, sources: np.ndarray, ends: np.ndarray, nodes: int) -> "Edges":
         """Each source keeps its edges in the order given."""
-        edges = cls.from_degrees(np.bincount(sources, minlength=nodes), np.empty(len(ends), np.int32))
-        _scatter(
-            np.require(sources, np.int32, ["C", "W"]),
-            np.require(ends, np.int32, ["C", "W"]),
-            edges.starts.copy(),
-            edges.ends,
-        )
+        sources, degrees = np.require(sources, np.int32, ["C", "W"]), np.zeros(nodes, np.int64)
+        _count(sources, degrees)  # np.bincount would first copy the sources to int64.
+        edges = cls.from_degrees(degrees, np.empty(len(ends), np.int32))
+        _scatter(sources, np.require(ends, np.int32, ["C", "W"]), edges.starts.copy(), edges.ends)
         return edges
 
     @classmethod
@@ -104,6 +101,12 @@ def split_edges(edges: Edges) -> tuple[np.ndarray, Edges]:
     fits = np.arange(len(edges.ends)) - np.repeat(edges.starts[:-1], edges.degrees) < NEAR_WIDTH
     near[np.arange(NEAR_WIDTH) < edges.degrees[:, None]] = edges.ends[fits]
     return near, edges.where(~fits)
+
+
+@kernel
+def _count(sources: np.ndarray, degrees: np.ndarray) -> None:
+    for source in sources:
+        degrees[source] += 1
 
 
 @kernel

@@ -12,10 +12,11 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
+from navindex.build.edges import Edges
 from navindex.build.geometry import Geometry
 from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP
 from navindex.codes.probes import FLOAT32_SLACK, Probes, estimate, multiply_tile, pack, probe_row, tile_products
-from navindex.runtime.jit import INNER_OPTIONS, inline
+from navindex.runtime.jit import INNER_OPTIONS, inline, kernel
 from navindex.runtime.memory import aligned_zeros
 from navindex.runtime.references import field_type
 from navindex.simd.dot import BLOCK, TILE_ROWS
@@ -41,6 +42,7 @@ from navindex.spaces.points import prefetch_row
 
 PRECISIONS = (np.uint8, np.uint16, np.float32)
 BYTES, WORDS, FLOATS = range(3)
+NO_SAVINGS = np.empty(0, np.float32)
 # Entries of `block`: the panel's units for each unit of squared distance, and the targets' worst norm and error.
 SCALE, _TARGET_NORM, _TARGET_ERROR = range(3)
 _FLOAT_CEILING, _FLOAT_UNDERFLOW = 2.0**126, 1e-30
@@ -52,6 +54,8 @@ _NEGLIGIBLE_RATIO = 1.001  # A ratio below this goes into the slack, which saves
 class Panel(NamedTuple):
     bounds: np.ndarray  # (rows, 64)
     slack: np.ndarray  # (rows,)
+    margins: np.ndarray  # (rows,): the part of the slack that counts between a source and the ends of its own edges
+    savings: np.ndarray  # float32 for each node, from `edge_savings`; or empty, and the margins are the slack
     factor: float  # Narrowing over the geometry's ratio, or 1 if the slack allows for the ratio.
     narrowing: float
     grain: float
@@ -70,6 +74,8 @@ class Panel(NamedTuple):
         return cls(
             aligned_zeros((rows, BLOCK), dtype),
             aligned_zeros(rows, dtype),
+            aligned_zeros(rows, dtype),
+            NO_SAVINGS,
             1.0 if coded and geometry.ratio < _NEGLIGIBLE_RATIO else narrowing / geometry.ratio,
             narrowing,
             float(coded),
@@ -87,10 +93,38 @@ def _float_error(d: int) -> float:
     return (d + 8) * 2.0**-24
 
 
+def edge_savings(geometry: Geometry, edges: Edges, sources: np.ndarray) -> np.ndarray:
+    """For each of `sources`, at most `|s| + |u| - |s - u|` for each of its ends `u`; infinity for the other nodes.
+
+    A target's rounding moves the bounds of a source and of an end nearly alike. It counts in proportion to their
+    distance, where the slack allows for the sum of their norms.
+    """
+    savings = np.full(len(edges.starts) - 1, np.inf, np.float32)
+    _measure_savings(geometry, edges, sources, Probes.empty(len(geometry.codes.centre)), savings)
+    return savings
+
+
+@kernel
+def _measure_savings(
+    geometry: Geometry, edges: Edges, sources: np.ndarray, probes: Probes, savings: np.ndarray
+) -> None:
+    codes, lane = geometry.codes, 0
+    for source in sources:
+        if edges.starts[source] < edges.starts[source + 1]:
+            probe_row(codes, source, probes, lane)
+        for edge in range(edges.starts[source], edges.starts[source + 1]):
+            upcoming, end = edges.ends[min(edge + 6, len(edges.ends) - 1)], edges.ends[edge]
+            prefetch_row(codes.values, upcoming)
+            prefetch(codes.stats, 4 * upcoming)
+            square, error = estimate(codes, end, probes, lane, False)
+            saving = (codes.stats[source, NORM] + codes.stats[end, NORM]) * 0.999 - np.sqrt(square + error)
+            savings[source] = min(savings[source], saving if saving > _FLOAT_UNDERFLOW else 0.0)
+
+
 @inline
 def cover_limits(panel: Panel, source: int) -> Any:
     """An edge surely covers the targets in the lanes where the bound of its end is below this."""
-    limits = subtract_to_zero(load_64(panel.bounds, source * BLOCK), peek(panel.slack, source))
+    limits = subtract_to_zero(load_64(panel.bounds, source * BLOCK), peek(panel.margins, source))
     return limits if panel.factor == 1 else scale_down(limits, panel.factor)
 
 
@@ -160,6 +194,8 @@ def _fill_coded(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.nd
     root, ceiling = np.sqrt(scale), splat(F32x16, panel.ceiling)
     allowance = 1 + (panel.ceiling * (geometry.ratio - 1) if panel.factor == 1 else 0.0)  # The 1 rounds the slack up.
     row_stats, out, slack, top = codes.stats, panel.bounds, panel.slack, panel.ceiling
+    margins, savings = panel.margins, panel.savings
+    relief = 2 * scale * target_error if len(savings) and panel.factor == 1 else 0.0
     products, biases, lanes = probes.products, probes.biases, probes.lanes
     for first in range(0, len(nodes), TILE_ROWS):
         ahead = multiply_tile(codes, nodes, first, probes)
@@ -170,6 +206,8 @@ def _fill_coded(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.nd
             error = 2 * (peek(row_stats, stats + ERROR) * target_norm + norm * target_error)
             error = scale * (error + FLOAT32_SLACK * (norm * norm + target_norm * target_norm))
             poke(slack, row, np.int32(min(2 * error + allowance, top)))
+            saved = relief * peek(savings, row) if relief > 0 else 0.0
+            poke(margins, row, np.int32(min(max(2 * error - saved, 0.0) + allowance, top)))
             square = splat(F32x16, scale * peek(row_stats, stats + SQUARE) + error)
             step = splat(F32x16, root * peek(row_stats, stats + STEP))
             for lane in range(0, BLOCK, 16):
@@ -202,4 +240,4 @@ def _fill_floats(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.n
             sums = multiply_add(gaps, gaps, sums)
         bounds = multiply_add(sums, splat(F32x64, 1 + (1 - panel.narrowing) / 3), splat(F32x64, _FLOAT_UNDERFLOW))
         store(panel.bounds, rows[position] * BLOCK, minimum(bounds, splat(F32x64, _FLOAT_CEILING)))
-        panel.slack[rows[position]] = 2 * _FLOAT_UNDERFLOW
+        panel.slack[rows[position]] = panel.margins[rows[position]] = 2 * _FLOAT_UNDERFLOW

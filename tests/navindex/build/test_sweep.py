@@ -9,7 +9,7 @@ from navindex.build.degree_bound import coverers
 from navindex.build.edges import Edges, no_near_edges
 from navindex.build.executor import Job, LocalExecutor
 from navindex.build.geometry import Geometry
-from navindex.build.panel import BYTES, FLOATS, WORDS
+from navindex.build.panel import BYTES, FLOATS, WORDS, edge_savings
 from navindex.codes.bytes import byte_codes
 from navindex.spaces.points import Points
 from oracle import scores
@@ -30,9 +30,9 @@ def test_the_sweep_finds_exactly_the_pairs_that_float64_leaves_uncovered(precisi
         Edges.from_degrees(list(map(len, lists)), np.concatenate(lists)),
         job.geometry.nodes[::stride].copy(),
     )
-    found = sweep(
-        job, SweepRound(edges, sources, precision), [job.geometry.nodes], LocalExecutor(1), lambda pairs: None
-    )
+    plan = SweepRound(edges, sources, precision)
+    plan = plan._replace(savings=edge_savings(job.geometry, edges, sources)) if seed % 3 else plan
+    found = sweep(job, plan, [job.geometry.nodes], LocalExecutor(1), lambda pairs: None)
     expected = {
         (source, target)
         for source in sources
