@@ -1,0 +1,174 @@
+"""What workers do with a shard.
+
+Each task names the files of the state that it wants, so it can run on any worker, and more than once. Every graph
+that is built is saved before it is used, so reading the files back builds nothing and gives the same answers.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import navindex
+from navindex.errors import IndexFileError
+from navindex.proof.certificate import Certificate
+from navindex_adapters.dask.shard_folder import Draft, check_files
+from navindex_adapters.dask.shard_manifest import Shard
+from navindex_adapters.dask.shard_merge import ShardHits, with_scores
+from navindex_adapters.dask.shard_sources import Staged, read_span
+
+MOST_DELTAS = 64
+
+
+class Source(NamedTuple):
+    """All that it takes to bring a shard back."""
+
+    folder: Path
+    settings: dict[str, Any]
+    shard: Shard
+
+
+class Slot:
+    """A worker's copy of a shard. `shard` says which state `index` is in, and is None while that is in doubt."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.shard: Shard | None = None
+        self.index: Any = None
+
+    def __reduce__(self) -> tuple:
+        return Slot, ()  # When Dask spills or moves it, the copy in the folder serves.
+
+    @contextmanager
+    def holding(self, source: Source, threads: int) -> Iterator["navindex.NavigableIndex"]:
+        with self.lock:
+            if self.shard != source.shard:
+                self.shard = self.index = None
+                self.index, self.shard = _read(source), source.shard
+            self.index.threads = threads
+            yield self.index
+
+    def store(self, shard: Shard, draft: Draft, delta: dict[str, Any] | None) -> Shard:
+        """Write the changed index: as `delta` where that can be replayed with no build, and otherwise whole."""
+        if not self.index.certified:
+            self.index.build()
+            delta = None
+        if delta is not None and 0 < len(shard.files) <= MOST_DELTAS:
+            files = (*shard.files, draft.write("npz", lambda stream: np.savez(stream, **delta)))
+        else:
+            files = (draft.write("navindex", self.index.save),)
+        self.shard = Shard(shard.number, self.index.ntotal, files)
+        return self.shard
+
+
+def _read(source: Source) -> "navindex.NavigableIndex":
+    folder, settings, shard = source
+    check_files(folder, shard)
+    try:
+        if not shard.files:
+            index = navindex.NavigableIndex(**settings, progress=False)
+        else:
+            index = navindex.load(folder / shard.files[0].name)
+        for file in shard.files[1:]:
+            with np.load(folder / file.name, allow_pickle=False) as delta:
+                if "rows" in delta:
+                    index.add(delta["rows"], delta["ids"])
+                else:
+                    index.remove(delta["ids"])
+        if (index.ntotal, index.d, index.metric) != (shard.rows, settings["d"], settings["metric"]):
+            raise ValueError(f"its files hold {index!r}, which is not what the manifest describes")
+    except (OSError, ValueError) as error:
+        raise IndexFileError(f"shard {shard.number} cannot be opened: {error}") from error
+    return index
+
+
+def open_shard(slot: Slot, threads: int, source: Source) -> None:
+    with slot.holding(source, threads):
+        pass
+
+
+def check_ids(slot: Slot, threads: int, source: Source, staged: Staged, start: int, stop: int) -> int:
+    """Refuse new ids that this shard has, and repeats of those that it is to get. Returns the largest of the latter."""
+    pieces, own = staged.ids or [], np.sort(_ids(staged, start, stop))
+    repeated = [own[1:][own[1:] == own[:-1]]]
+    repeated += [ids[np.isin(ids, own)] for ids in read_span(pieces, stop, staged.total)]
+    if len(twice := np.concatenate(repeated)):
+        raise ValueError(f"id {twice[0]} comes more than once in ids; nothing was added")
+    with slot.holding(source, threads) as index:
+        held = index.ids
+    for ids in read_span(pieces, 0, staged.total):
+        if len(taken := held[np.isin(held, ids)]):
+            raise ValueError(
+                f"id {taken[0]} is already in the index; nothing was added. Remove it first to replace its vector."
+            )
+    return int(own.max(initial=-1))
+
+
+def _ids(staged: Staged, start: int, stop: int) -> np.ndarray:
+    return np.concatenate([np.empty(0, np.int64), *read_span(staged.ids or [], start, stop)])
+
+
+def add_rows(
+    slot: Slot, threads: int, source: Source, staged: Staged, start: int, stop: int, first_id: int, draft: Draft
+) -> Shard:
+    if staged.ids is None:
+        ids = np.arange(stop - start, dtype=np.int64) + (first_id + start)
+    else:
+        ids = _ids(staged, start, stop)
+    rows = np.concatenate(list(read_span(staged.rows, start, stop)))
+    with slot.holding(source, threads) as index:
+        slot.shard = None
+        index.add(rows, ids)
+        delta = {"ids": ids, "rows": rows} if index.certified else None
+        del rows  # A build needs the memory.
+        return slot.store(source.shard, draft, delta)
+
+
+def remove_ids(slot: Slot, threads: int, source: Source, ids: np.ndarray, draft: Draft) -> Shard:
+    with slot.holding(source, threads) as index:
+        held = index.ids
+        if not len(held := held[np.isin(held, ids)]):
+            return source.shard
+        slot.shard = None
+        index.remove(held)
+        return slot.store(source.shard, draft, {"ids": held})
+
+
+def has_waiting_changes(slot: Slot, threads: int, source: Source) -> bool:
+    with slot.holding(source, threads) as index:
+        facts = index.info()
+        return bool(facts["unbuilt_rows"] or facts["removed_rows"])
+
+
+def build_shard(slot: Slot, threads: int, source: Source, draft: Draft) -> Shard:
+    with slot.holding(source, threads) as index:
+        slot.shard = None
+        index.build()
+        return slot.store(source.shard, draft, None)
+
+
+def copy_shard(slot: Slot, threads: int, source: Source, draft: Draft, is_own_folder: bool) -> Shard:
+    with slot.holding(source, threads) as index:
+        copy = source.shard._replace(files=(draft.write("navindex", index.save),))
+        if is_own_folder:
+            slot.shard = copy
+        return copy
+
+
+def search_shard(
+    slot: Slot, threads: int, source: Source, queries: np.ndarray, k: int, options: dict[str, Any]
+) -> ShardHits:
+    with slot.holding(source, threads) as index:
+        return with_scores(index, queries, *index.search(queries, min(k, index.ntotal), **options))
+
+
+def verify_shard(slot: Slot, threads: int, source: Source, targets: int | None) -> Certificate:
+    """Its examples are pairs of ids, since positions mean nothing outside the shard."""
+    check_files(source.folder, source.shard)
+    with slot.holding(source, threads) as index:
+        certificate, ids = index.verify(targets=targets), index.ids
+        return replace(certificate, examples=tuple((int(ids[s]), int(ids[t])) for s, t in certificate.examples))

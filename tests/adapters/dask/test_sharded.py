@@ -1,0 +1,228 @@
+"""Answers and changes, against a float64 scan."""
+
+import gc
+import os
+import re
+import time
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import navindex
+from navindex_adapters.dask import shard_tasks
+from navindex_adapters.dask.shard_merge import merge_certificates
+from navindex_adapters.dask.shard_placement import even_spans
+from navindex_adapters.dask.sharded import ShardedIndex
+from oracle import gaussian, recall, top_k
+
+QUERIES = gaussian(100, 16, seed=1)
+
+
+def assert_holds(index, rows, ids):
+    """The index has exactly these rows, and its graphs find them."""
+    assert len(index) == len(rows)
+    values, order = top_k(rows, QUERIES[:5], len(rows), index.metric)
+    D, I = index.search(QUERIES[:5], len(rows) + 1, exact=True)
+    np.testing.assert_array_equal(I, np.column_stack([ids[order], np.full(5, -1)]))
+    np.testing.assert_allclose(D[:, :-1], values, rtol=1e-5, atol=1e-6)
+    if index.metric != "ip":
+        np.testing.assert_array_equal(index.search(rows, 1, beam=1)[1][:, 0], ids)
+
+
+def test_four_shards_meet_the_recall_find_every_row_and_open_on_another_cluster(cluster, tmp_path):
+    rows, queries = gaussian(10_000, 16), gaussian(500, 16, seed=1)
+    gc.collect()  # Indexes that earlier tests dropped give up their shards.
+    wait_for(lambda: not any(slots(cluster).values()))
+    index = ShardedIndex.create(da.from_array(rows, chunks=(1700, 8)), tmp_path / "a", cluster.client, shards=4)
+    assert index.shard_sizes == (2500,) * 4
+    assert [len(keys) for keys in slots(cluster).values()] == [2, 2]
+    answers = index.search(queries, 10)
+    assert recall(rows, queries, answers[1]) >= 0.985
+    assert recall(rows, queries, index.search(queries, 10, recall=0.5)[1]) < 0.985  # So the graphs did answer.
+    np.testing.assert_array_equal(index.search(rows, 1, beam=1)[1][:, 0], np.arange(10_000))
+    certificate = index.verify()
+    assert (certificate.ok, certificate.violations, certificate.nodes, certificate.targets) == (True, 0, 10_000, 10_000)
+    assert index.verify(targets=10).targets == 40
+
+    index.save(tmp_path / "cópia b")
+    index.close()
+    cluster.kill()
+    with ShardedIndex.load(tmp_path / "cópia b", cluster.client) as copy:
+        np.testing.assert_array_equal(copy.search(queries, 10), answers)
+        cluster.add_workers(1)
+        np.testing.assert_array_equal(copy.search(queries, 10), answers)
+        wait_for(lambda: [len(keys) for keys in slots(cluster).values()] == [2, 2])
+    wait_for(lambda: not any(slots(cluster).values()))
+    with pytest.raises(ValueError, match="closed"):
+        copy.search(queries, 10)
+
+
+def slots(cluster):
+    return {worker: [key for key in keys if "Slot" in key] for worker, keys in cluster.client.has_what().items()}
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 20
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+@pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
+def test_answers_follow_the_conventions_of_one_index(cluster, tmp_path, metric):
+    rows = gaussian(300, 16)
+    rows[[120, 250]], rows[[5, 290]] = rows[3], 0  # Ties across shards.
+    queries = np.vstack([QUERIES[:20], rows[3], rows[5]])
+    one = navindex.NavigableIndex(16, metric)
+    one.add(rows)
+    with ShardedIndex.create(rows, tmp_path, cluster.client, shards=3, metric=metric) as index:
+        for q, k, allow in [
+            (queries, 10, None),
+            (queries, 305, None),
+            (queries[0], 3, None),
+            (queries[:0], 3, None),
+            (queries, 4, {7, 299, 1000}),
+            (queries, 4, range(0, 300, 2)),
+            (queries, 4, []),
+        ]:
+            for how in ({"exact": True}, {"approximation": 1}):
+                wanted = one.search(q, k, allow=allow, exact=True)
+                for found, right in zip(index.search(q, k, allow=allow, **how), wanted, strict=True):
+                    np.testing.assert_array_equal(found, right, strict=True)
+        np.testing.assert_array_equal(
+            index.search(queries[:20], 10, exact=True)[1], top_k(rows, queries[:20], 10, metric)[1]
+        )
+        assert recall(rows, QUERIES, index.search(QUERIES, 5)[1], metric) >= 0.985
+
+
+def test_a_row_outranks_its_near_copy_on_another_shard_though_float32_cannot_tell(cluster, tmp_path):
+    rows = np.vstack([gaussian(50, 16), gaussian(50, 16) + 1e-5 * gaussian(50, 16, seed=2)])
+    with ShardedIndex.create(rows, tmp_path, cluster.client, metric="cosine") as index:
+        D, I = index.search(rows, 2)
+    assert (D == 1).all()
+    np.testing.assert_array_equal(I[:, 0], np.arange(100))
+
+
+def test_changes_are_in_the_folder_when_they_return(cluster, tmp_path):
+    rows, live = gaussian(4000, 16), np.zeros(4000, bool)
+    index = ShardedIndex.create(rows[:0], tmp_path, cluster.client, shards=2)
+    assert index.search(QUERIES, 2)[1].max() == -1 and index.remove([0]) == 0 and index.verify().ok
+
+    def check(changed, state):
+        live[changed] = state
+        with ShardedIndex.load(tmp_path, cluster.client) as reopened:
+            assert_holds(reopened, rows[live], np.flatnonzero(live))
+            np.testing.assert_array_equal(reopened.search(QUERIES, 5, beam=2), index.search(QUERIES, 5, beam=2))
+
+    index.add(rows[0])
+    check(0, True)
+    index.add(da.from_array(rows[1:900], chunks=200))
+    check(slice(900), True)
+    assert index.remove([*range(10), 3, 899, 5000]) == 11
+    check([*range(10), 899], False)
+    index.add(rows[900:3500])  # Too many to wait outside the graphs.
+    check(slice(900, 3500), True)
+    assert np.ptp(index.shard_sizes) <= 1
+    rows[3] = rows[3999]
+    index.add(rows[[3, 3900]], ids=da.from_array(np.array([3, 3900]), chunks=1))
+    index.add(rows[3901])
+    check([3, 3900, 3901], True)
+    assert index.verify().nodes == len(index)
+    check([], True)
+    assert index.remove(np.arange(100, 4000)) == live[100:].sum()
+    check(slice(100, None), False)
+    assert index.remove(range(100)) == 91 and len(index) == 0
+    index.add(rows[3902:3910])
+    live[:] = False
+    check(slice(3902, 3910), True)
+
+
+def test_small_changes_leave_the_shard_file_alone_until_they_are_folded_in(cluster, tmp_path):
+    rows = gaussian(300, 16)
+    with ShardedIndex.create(rows[:200], tmp_path, cluster.client, shards=1) as index:
+        first = list(tmp_path.glob("*.navindex"))
+        for row in rows[200 : 200 + shard_tasks.MOST_DELTAS]:
+            index.add(row)
+        assert list(tmp_path.glob("*.navindex")) == first and len(list(tmp_path.glob("*.npz"))) == 64
+        index.add(rows[264:])
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == ["", ".json", ".navindex"]
+    assert_holds(ShardedIndex.load(tmp_path, cluster.client), rows, np.arange(300))
+
+
+def test_bad_input_changes_nothing(cluster, tmp_path):
+    rows, new, ids = gaussian(90, 16), gaussian(6, 16, seed=3), np.arange(90) + (2**63 - 91)
+    spoiled = new.copy()
+    spoiled[5, 2] = np.nan
+    index = ShardedIndex.create(rows, tmp_path, cluster.client, ids=ids, shards=3)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for x, new_ids, message in [
+        (spoiled, range(6), "row 5 of x contains NaN"),
+        (da.from_array(spoiled, chunks=(2, 16)), range(6), "block 2 of x: row 1 of x contains NaN"),
+        (new[:, :3], None, "shape"),
+        (da.from_array(new[:, :3]), None, "rows of 3 values; expected 16"),
+        (da.from_array(new[0]), None, "shape"),
+        (new, [ids[-1], 1, 2, 3, 4, 5], f"id {ids[-1]} is already in the index"),
+        (new, [7, 1, 2, 3, 4, 7], "id 7 comes more than once"),
+        (new, [7, 7, 2, 3, 4, 5], "id 7 comes more than once"),
+        (new, [0, 1, 2, 3, 4, -5], "negative"),
+        (new, [1, 2], "6 rows, but there are 2 ids"),
+        (new, np.arange(6.0), "integers"),
+        (new, "id", "are for files"),
+        (new, None, "would not fit int64"),
+        (np.full((1, 16), "a"), None, "real numbers"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            index.add(x, new_ids)
+    for arguments in ({"k": 0}, {"k": 1, "beam": 3, "exact": True}, {"k": 1, "recall": 2}):
+        with pytest.raises(ValueError, match=r"must be|at most one"):
+            index.search(rows, **arguments)
+    with pytest.raises(ValueError, match="NaN"):
+        index.search(spoiled, 1)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert_holds(index, rows, ids)
+
+
+@pytest.mark.parametrize(
+    "option", [{"metric": "l1"}, {"alpha": 0.5}, {"shards": 0}, {"timeout": -1}, {"client": "a:1"}]
+)
+def test_bad_options_are_refused_before_anything_is_written(tmp_path, option):
+    with pytest.raises((ValueError, TypeError), match=next(iter(option))):
+        ShardedIndex.create(gaussian(5, 2), tmp_path / "index", **option)
+    assert not os.listdir(tmp_path)
+
+
+def test_the_settings_reach_the_shards(cluster, tmp_path):
+    with ShardedIndex.create(gaussian(80, 4), tmp_path, cluster.client, alpha=1.2, recall=0.9, seed=7) as index:
+        assert index.verify().alpha == 1.2
+    facts = [navindex.load(path).info() for path in tmp_path.glob("*.navindex")]
+    assert [(f["alpha"], f["recall"], f["seed"], f["certified"]) for f in facts] == [(1.2, 0.9, 7, True)] * 2
+
+
+def test_one_shard_that_is_not_navigable_fails_the_certificate():
+    line = np.arange(3.0)[:, None]
+    whole, cut = navindex.Graph([0, 1, 3, 4], [1, 0, 2, 1]), navindex.Graph([0, 1, 2, 3], [1, 0, 1])
+    merged = merge_certificates([navindex.verify(line, whole), navindex.verify(line, cut)])
+    assert (merged.ok, merged.violations, merged.examples, merged.edges) == (False, 1, ((1, 2),), 7)
+
+
+@given(st.lists(st.integers(0, 30), min_size=1, max_size=6), st.integers(0, 80))
+def test_new_rows_are_shared_out_as_if_each_went_to_the_smallest_shard(sizes, count):
+    wanted = list(sizes)
+    for _ in range(count):
+        wanted[wanted.index(min(wanted))] += 1
+    spans = even_spans(sizes, count)
+    assert [row for span in spans for row in range(*span)] == list(range(count))
+    assert [size + stop - start for size, (start, stop) in zip(sizes, spans, strict=True)] == wanted
+
+
+def test_the_manual_runs_on_a_cluster_of_its_own(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[3] / "docs" / "sharding.md").read_text(encoding="utf-8")
+    examples = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    assert any("assert" in example for example in examples)
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(examples), names := {})
+    assert names["index"]._placement.client.status == "closed"
