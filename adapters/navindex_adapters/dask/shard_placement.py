@@ -83,20 +83,24 @@ class Placement:
         return {shard: results[shard] for shard in arguments}
 
     def release(self) -> None:
-        self._homes.clear()
+        while self._homes:
+            self._homes.popitem()[1].slot.release()
 
     def _collect(self, running: dict[int, Attempt], results: dict[int, Any], deaths: Counter[int]) -> None:
         outcomes = [attempt.outcome for attempt in running.values()]
         done = concurrent.futures.wait(outcomes, _POLL_SECONDS, concurrent.futures.FIRST_EXCEPTION).done
         for shard in [shard for shard in running if running[shard].outcome in done]:
+            future, outcome = running.pop(shard)
             try:
-                results[shard] = running.pop(shard).outcome.result()
+                results[shard] = outcome.result()
             except (distributed.KilledWorker, concurrent.futures.CancelledError) as error:
                 # The cluster was restarted, or Dask's own retries are turned off.
                 del self._homes[shard]
                 deaths[shard] += 1
                 if deaths[shard] > _MOST_DEATHS:
                     raise RuntimeError(f"shard {shard} cannot be brought back: {error}") from error
+            finally:
+                future.release()  # The client keeps a task's error, whose traceback would keep the task and the shard.
 
     def _spread(self, shards: list[int], workers: dict[str, int], rebalance: bool) -> None:
         """House the shards that have no worker. With `rebalance`, leave no worker two shards ahead of another."""
