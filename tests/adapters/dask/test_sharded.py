@@ -44,6 +44,8 @@ def test_four_shards_meet_the_recall_find_every_row_and_open_on_another_cluster(
     assert recall(rows, queries, answers[1]) >= 0.985
     assert recall(rows, queries, index.search(queries, 10, recall=0.5)[1]) < 0.985  # So the graphs did answer.
     np.testing.assert_array_equal(index.search(rows, 1, beam=1)[1][:, 0], np.arange(10_000))
+    even = index.search(queries, 10, allow=np.arange(0, 10_000, 2))[1]
+    assert not (even % 2).any() and recall(rows[::2], queries, even // 2) >= 0.985
     certificate = index.verify()
     assert (certificate.ok, certificate.violations, certificate.nodes, certificate.targets) == (True, 0, 10_000, 10_000)
     assert index.verify(targets=10).targets == 40
