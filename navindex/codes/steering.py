@@ -8,6 +8,7 @@ from navindex.codes.bytes import quantise
 from navindex.codes.walk import FACTOR_BYTES, LARGEST_FACTOR, UNBOUNDED, Projector, WalkCodes, project
 from navindex.runtime.jit import inline, kernel, subroutine
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
+from navindex.simd.bits import first_lanes
 from navindex.simd.dot import dot_bytes, dot_nibbles
 from navindex.simd.vector import (
     F32x4,
@@ -17,6 +18,7 @@ from navindex.simd.vector import (
     convert,
     float_at,
     gather_4,
+    less,
     load,
     multiply_add,
     peek,
@@ -53,7 +55,7 @@ def steer(
     steering: Steering,
     slot: int,
 ) -> None:
-    """Put a query in a slot, for `score_four`."""
+    """Put a query in a slot, for `score_nodes`."""
     whole_square, moved = project(codes, queries, query, not by_product, projector)
     values, levels = projector.projected, steering.levels[slot]
     step, _, _, error = quantise(values)
@@ -74,33 +76,68 @@ def steer(
     steering.terms[slot, _ERROR] = error + moved if square < LARGEST_FACTOR and not by_product else np.inf
 
 
+@subroutine
+def score_nodes(
+    codes: WalkCodes,
+    steering: Steering,
+    slot: int,
+    nodes: np.ndarray,
+    first: int,
+    count: int,
+    cutoff: float,
+    out: np.ndarray,
+) -> int:
+    """Estimate the scores of up to 64 `nodes` from `first` on, in fours. Returns a mask of those below `cutoff`."""
+    width = codes.records.shape[1]
+    # The usual shapes get loops of their own, in which the query stays in registers.
+    if codes.bits == 4 and width == CACHE_LINE:
+        return _score_shaped(codes.records, CACHE_LINE, 4, steering, slot, nodes, first, count, cutoff, out)
+    if codes.bits == 4 and width == 2 * CACHE_LINE:
+        return _score_shaped(codes.records, 2 * CACHE_LINE, 4, steering, slot, nodes, first, count, cutoff, out)
+    return _score_shaped(codes.records, width, codes.bits, steering, slot, nodes, first, count, cutoff, out)
+
+
 @inline
-def score_four(codes: WalkCodes, steering: Steering, slot: int, nodes: np.ndarray, first: int) -> object:
-    """The estimated scores of `nodes[first : first + 4]`, as a vector."""
-    records, levels, terms, width = codes.records, steering.levels[slot], steering.terms[slot], codes.records.shape[1]
-    a, b = peek(nodes, first) * width, peek(nodes, first + 1) * width
-    c, d = peek(nodes, first + 2) * width, peek(nodes, first + 3) * width
-    sum_a = sum_b = sum_c = sum_d = splat(I32x16, 0)
-    byte = 0
-    while codes.bits == 4 and byte < width:
-        low, high = load(I8x64, levels, byte), load(I8x64, levels, width + byte)
-        sum_a = dot_nibbles(sum_a, load(U8x64, records, a + byte), low, high)
-        sum_b = dot_nibbles(sum_b, load(U8x64, records, b + byte), low, high)
-        sum_c = dot_nibbles(sum_c, load(U8x64, records, c + byte), low, high)
-        sum_d = dot_nibbles(sum_d, load(U8x64, records, d + byte), low, high)
-        byte += CACHE_LINE
-    while byte < width:
-        signed = load(I8x64, levels, byte)
-        sum_a = dot_bytes(sum_a, load(U8x64, records, a + byte), signed)
-        sum_b = dot_bytes(sum_b, load(U8x64, records, b + byte), signed)
-        sum_c = dot_bytes(sum_c, load(U8x64, records, c + byte), signed)
-        sum_d = dot_bytes(sum_d, load(U8x64, records, d + byte), signed)
-        byte += CACHE_LINE
-    products = convert(F32x4, totals(sum_a, sum_b, sum_c, sum_d)) - splat(F32x4, peek(terms, _LEVEL_BIAS))
-    scale, bias = width - FACTOR_BYTES, width - FACTOR_BYTES // 2
-    scales = gather_4(records, a + scale, b + scale, c + scale, d + scale) * splat(F32x4, peek(terms, _STEP))
-    biases = gather_4(records, a + bias, b + bias, c + bias, d + bias) + splat(F32x4, peek(terms, _SQUARE))
-    return multiply_add(products, scales, biases)
+def _score_shaped(
+    records: np.ndarray,
+    width: int,
+    bits: int,
+    steering: Steering,
+    slot: int,
+    nodes: np.ndarray,
+    first: int,
+    count: int,
+    cutoff: float,
+    out: np.ndarray,
+) -> int:
+    levels, query, terms, passed = steering.levels, slot * steering.levels.shape[1], steering.terms, 0
+    step, level_bias = splat(F32x4, peek(terms, 4 * slot + _STEP)), splat(F32x4, peek(terms, 4 * slot + _LEVEL_BIAS))
+    square, scale, bias = splat(F32x4, peek(terms, 4 * slot + _SQUARE)), width - FACTOR_BYTES, width - FACTOR_BYTES // 2
+    for lane in range(0, count, 4):
+        a, b = peek(nodes, first + lane) * width, peek(nodes, first + lane + 1) * width
+        c, d = peek(nodes, first + lane + 2) * width, peek(nodes, first + lane + 3) * width
+        sum_a = sum_b = sum_c = sum_d = splat(I32x16, 0)
+        byte = 0
+        while bits == 4 and byte < width:
+            low, high = load(I8x64, levels, query + byte), load(I8x64, levels, query + width + byte)
+            sum_a = dot_nibbles(sum_a, load(U8x64, records, a + byte), low, high)
+            sum_b = dot_nibbles(sum_b, load(U8x64, records, b + byte), low, high)
+            sum_c = dot_nibbles(sum_c, load(U8x64, records, c + byte), low, high)
+            sum_d = dot_nibbles(sum_d, load(U8x64, records, d + byte), low, high)
+            byte += CACHE_LINE
+        while byte < width:
+            signed = load(I8x64, levels, query + byte)
+            sum_a = dot_bytes(sum_a, load(U8x64, records, a + byte), signed)
+            sum_b = dot_bytes(sum_b, load(U8x64, records, b + byte), signed)
+            sum_c = dot_bytes(sum_c, load(U8x64, records, c + byte), signed)
+            sum_d = dot_bytes(sum_d, load(U8x64, records, d + byte), signed)
+            byte += CACHE_LINE
+        products = convert(F32x4, totals(sum_a, sum_b, sum_c, sum_d)) - level_bias
+        scales = gather_4(records, a + scale, b + scale, c + scale, d + scale) * step
+        values = multiply_add(products, scales, gather_4(records, a + bias, b + bias, c + bias, d + bias) + square)
+        store(out, lane, values)
+        passed |= less(values, splat(F32x4, cutoff)) << lane
+    return passed & first_lanes(count)
 
 
 @inline
@@ -127,5 +164,7 @@ def estimate_scores(
     """For each query, the estimated scores of its row of `nodes`, whose width is a multiple of four."""
     for query in range(len(queries)):
         steer(codes, queries, query, by_product, projector, steering, 0)
-        for first in range(0, nodes.shape[1], 4):
-            store(out[query], first, score_four(codes, steering, 0, nodes[query], first))
+        for first in range(0, nodes.shape[1], 64):
+            score_nodes(
+                codes, steering, 0, nodes[query], first, min(64, nodes.shape[1] - first), np.inf, out[query, first:]
+            )

@@ -19,9 +19,9 @@ from navindex.graph import Graph
 from navindex.index.state import BuiltGraph, Settings, Snapshot, Upkeep
 from navindex.methods import build_rows, check_feasible
 from navindex.runtime.memory import aligned_zeros
+from navindex.search.parts import Network
 from navindex.search.searcher import GraphSearcher
 from navindex.search.tuning import Beams, calibrate, choose_codes, draw_sample, entry_points, lifts, node_scan
-from navindex.search.walk import Network
 from navindex.spaces.embedding import FIRST_HEADROOM, extra_axis
 from navindex.spaces.points import Points
 

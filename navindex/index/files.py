@@ -16,8 +16,8 @@ from navindex.errors import IndexFileError
 from navindex.index.changes import MAX_ID
 from navindex.index.state import BuiltGraph, Settings, Snapshot, Upkeep
 from navindex.runtime.memory import CACHE_LINE
+from navindex.search.parts import Network
 from navindex.search.tuning import Beams
-from navindex.search.walk import Network
 from navindex.spaces.embedding import METRICS
 from navindex.storage.container import Reader, write_arrays
 from navindex.storage.table import NEVER, Table

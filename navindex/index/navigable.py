@@ -31,6 +31,7 @@ from navindex.index.state import Settings, Snapshot
 from navindex.proof.certificate import Certificate
 from navindex.proof.verify import verify_rows
 from navindex.runtime.threads import MAX_THREADS, default_threads
+from navindex.search.searcher import Route
 from navindex.search.tuning import SAMPLE_QUERIES
 from navindex.storage.atomic import atomic_write
 from navindex.storage.container import VERSION, Reader
@@ -203,8 +204,14 @@ class NavigableIndex:
             raise ValueError("beam, recall, approximation and exact each say how hard to look; give at most one")
         if beam is not None and (type(beam) is not int or beam < 1):
             beam = check_integer(beam, "beam", 1, 2**63 - 1)
-        question = Question(k, beam or 0, self._settings.recall if recall is None else check_recall(recall), exact)
+        asked = k, beam or 0, self._settings.recall if recall is None else check_recall(recall), exact
         threads = self._threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
+        last_question, plan = self._snapshot.last_plan
+        if asked == last_question and type(plan) is Route and allow is None and approximation is None:
+            values, ids, incomplete = plan.search(source, threads)  # A loop of like calls skips all planning.
+            if not incomplete:
+                return values, ids
+        question = Question(*asked)
         allowed = None if allow is None else as_ids(allow, "allow")
         if approximation is not None:
             return self._search_within_ratio(
@@ -329,10 +336,12 @@ class NavigableIndex:
 
     def _queries(self, q: Any) -> np.ndarray:
         """`q` as kernels take it. They check the values of float32 input themselves."""
-        if type(q) is np.ndarray and q.ndim == 1 and len(q) == self._settings.d:
-            q = q[None]
-        if self._is_ready(q) and q.flags.carray:
-            return q
+        if type(q) is np.ndarray and q.dtype is _FLOAT32 and q.flags.carray:
+            shape, d = q.shape, self._settings.d
+            if len(shape) == 2 and shape[1] == d:
+                return q
+            if shape == (d,):
+                return q[None]
         q = as_rows(q, "q", self._settings.d)
         return q if q.flags.carray else np.array(q, order="C")
 

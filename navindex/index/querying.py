@@ -10,7 +10,7 @@ from navindex.runtime.memory import CACHE_LINE
 from navindex.runtime.threads import PerThread, thread_map
 from navindex.search.answer import UNANSWERED
 from navindex.search.batches import Results, exact_search, padding, scan_scratch
-from navindex.search.request import SPENT, Request, beam_for_rank
+from navindex.search.parts import SPENT, Request, beam_for_rank
 from navindex.search.scan import Scan, scan_within
 from navindex.search.searcher import NO_FILTER, Route, new_trace
 from navindex.storage.table import COSINE, L2
@@ -96,7 +96,7 @@ def search(
     if selection is not None:
         plan = _plan(snapshot, question, selection, threads)
     else:
-        if (last := snapshot.last_plan) is None or last[0] != question:
+        if (last := snapshot.last_plan)[0] != question:
             last = snapshot.last_plan = question, _plan(snapshot, question, None, threads)
         plan = last[1]
     if not isinstance(plan, Route):

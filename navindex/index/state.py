@@ -16,10 +16,10 @@ from navindex.checks import (
 )
 from navindex.codes.walk import WalkCodes
 from navindex.methods import METHODS
+from navindex.search.parts import Network
 from navindex.search.scan import Scan
 from navindex.search.searcher import GraphSearcher
 from navindex.search.tuning import Beams
-from navindex.search.walk import Network
 from navindex.spaces.embedding import METRICS
 from navindex.storage.table import Table
 
@@ -137,7 +137,7 @@ class Snapshot:
         self.built, self.sample_queries, self.searched = built, sample_queries, searched
         self._scan: Scan | None = None
         self._tail: Scan | None = None
-        self.last_plan: Any = None
+        self.last_plan: tuple[Any, Any] = None, None  # A question with no filter, and how to answer it.
 
     def replace(self, **changes: Any) -> "Snapshot":
         names = ("table", "count", "removed", "version", "next_id", "built", "sample_queries", "searched")

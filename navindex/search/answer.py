@@ -3,25 +3,29 @@
 import numpy as np
 
 from navindex.codes.bytes import ERROR
-from navindex.codes.probes import probe_query
-from navindex.runtime.jit import direct, inline, kernel, subroutine
-from navindex.runtime.memory import CACHE_LINE
+from navindex.runtime.jit import direct, kernel, subroutine
 from navindex.search.finish import finish
 from navindex.search.hits import admit_query, clear_hits, exact_score, report, score_bound
-from navindex.search.request import (
+from navindex.search.parts import (
     BEST,
+    DISTANCES,
+    EPOCH,
     HIDDEN,
+    ON_BYTES,
+    PROBED,
     RANK_EXPONENT,
     SPENT,
+    STARTS,
     Search,
     count_returnable,
     is_restricted,
-    may_return,
     offer_node,
     pool_length,
+    prefetch_for_ranking,
+    ready_probe,
 )
 from navindex.search.scan import ALL_ACCEPTED, scan_into
-from navindex.search.walk import DISTANCES, EPOCH, STARTS, key_node, take_bearings, walk, walk_value
+from navindex.search.walk import key_node, prefetch_records, take_bearings, walk, walk_value
 from navindex.simd.pool import EMPTY, key_value
 from navindex.simd.vector import peek, prefetch
 from navindex.spaces.points import prefetch_row
@@ -30,6 +34,7 @@ from navindex.storage.table import IP, L2
 UNANSWERED = -2  # In place of a query's first id: the graph cannot answer it within the widest beam.
 ORIENT, SEARCH = 1, 2  # Stages: take a query's bearings; answer it.
 _NOISE_SAMPLES = 4
+_RANKED_BYTES_AHEAD = 6144
 
 
 @subroutine
@@ -45,31 +50,16 @@ def _depth_of_hits(search: Search, size: int) -> int:
     return 2 * size
 
 
-@inline
-def _prefetch_cover(search: Search, node: int) -> None:
-    cover, records = search.network.cover, search.codes.records
-    for edge in range(peek(cover.starts, node), peek(cover.starts, node + 1)):
-        for byte in range(0, records.shape[1], CACHE_LINE):
-            prefetch(records, peek(cover.ends, edge) * records.shape[1] + byte)
-
-
 @subroutine
 def _rank(search: Search, size: int) -> tuple[int, float, bool]:
     """Score the pool exactly, in order, until the noise seen in its estimates leaves the next node no chance.
 
     Returns the best node, its score, and whether that point was reached.
     """
-    network, codes, tail, request, walker, hits = (
-        search.network,
-        search.codes,
-        search.tail,
-        search.request,
-        search.walker,
-        search.hits,
-    )
-    columns, pool, queries, lane, restricted = tail.columns, walker.pool, walker.queries, 0, is_restricted(request)
-    on_bytes = columns.metric == L2 and queries.probes.stats[ERROR, 0] == 0
-    lookahead = max(2, 2048 // (columns.rows.shape[1] * (1 if on_bytes else 4) + 64))
+    network, tail, request, walker = search.network, search.tail, search.request, search.walker
+    columns, codes, hits, pool, queries, lane = tail.columns, search.codes, search.hits, walker.pool, walker.queries, 0
+    restricted, on_bytes = is_restricted(request), walker.counters[ON_BYTES] != 0
+    lookahead = max(2, _RANKED_BYTES_AHEAD // (columns.rows.shape[1] * (1 if on_bytes else 4) + 64))
     deviations = 0.8 + 0.5 * np.log2(1 + request.beam / request.wanted)
     best, best_score, ranked, fetched, errors, squared_errors = -1, np.inf, 0, 0, 0.0, 0.0
     error = 0.0
@@ -81,7 +71,7 @@ def _rank(search: Search, size: int) -> tuple[int, float, bool]:
         if pool[place] == EMPTY:
             return best, best_score, True
         node, value = key_node(pool[place]), key_value(pool[place])
-        if ranked >= _NOISE_SAMPLES:
+        if ranked >= _NOISE_SAMPLES and hits.scores[0] < np.inf:
             offset = errors / ranked
             noise = np.sqrt(max(squared_errors - errors * offset, 0.0) / (ranked - 1))
             # The last node's error counts too: a far cluster's estimates share an error that the nearer ones lack.
@@ -89,16 +79,9 @@ def _rank(search: Search, size: int) -> tuple[int, float, bool]:
                 columns, codes, queries, hits.scores[0]
             ):
                 return best, best_score, True
-        while fetched < min(size, place + lookahead, max(request.wanted, place + 3)) and pool[fetched] != EMPTY:
-            row = network.first_row[key_node(pool[fetched])]
+        while fetched < min(size, place + lookahead, max(request.wanted + 1, place + 2)) and pool[fetched] != EMPTY:
+            prefetch_for_ranking(search, key_node(pool[fetched]))
             fetched += 1
-            prefetch(network.next_copy, row)
-            prefetch(columns.ids, row)
-            if on_bytes:
-                prefetch_row(tail.codes.values, row)
-                prefetch(tail.codes.stats, 4 * row)
-            elif not restricted or may_return(search, row):
-                prefetch_row(columns.rows, row)
         row = network.first_row[node]
         if restricted and place > 0 and not count_returnable(search, row, 1):
             continue
@@ -114,7 +97,9 @@ def _rank(search: Search, size: int) -> tuple[int, float, bool]:
             best, best_score = node, score
             prefetch(network.cover.ends, peek(network.cover.starts, node))
         if ranked == _NOISE_SAMPLES:
-            _prefetch_cover(search, best)
+            prefetch_records(
+                codes.records, network.cover.ends, network.cover.starts[best], network.cover.starts[best + 1]
+            )
     return best, best_score, False
 
 
@@ -124,17 +109,11 @@ def answer(
     search: Search, stages: int, first: int, stop: int, source: np.ndarray, values: np.ndarray, ids: np.ndarray
 ) -> int:
     """Take a stretch of the search's order through `stages`. Returns the first query that is refused."""
-    network, codes, tail, request, walker, hits = (
-        search.network,
-        search.codes,
-        search.tail,
-        search.request,
-        search.walker,
-        search.hits,
-    )
+    network, codes, tail, request = search.network, search.codes, search.tail, search.request
+    walker, hits = search.walker, search.hits
     bearings, order, trace = search.bearings, search.order, search.trace
     columns, queries, lane, restricted = tail.columns, walker.queries, 0, is_restricted(request)
-    outcome = ALL_ACCEPTED
+    outcome, may_be_whole = ALL_ACCEPTED, columns.metric == L2 and tail.codes.stats[0, ERROR] == 0
     for position in range(first, stop):
         query, upcoming = order[position], order[min(position + 1, stop - 1)]
         prefetch_row(source, upcoming)
@@ -142,18 +121,19 @@ def answer(
         if not admit_query(columns, source, query, queries, lane):
             return query
         beam, closely, best, hidden = request.beam, codes.bits == 32, -1, trace[query, HIDDEN] if len(trace) else -1
-        if stages & SEARCH or closely:
-            probe_query(tail.codes, queries.vectors, lane, columns.metric == IP, queries.probes, lane)
+        walker.counters[PROBED] = walker.counters[ON_BYTES] = 0
         if stages & ORIENT:
-            take_bearings(network, codes, tail, walker, bearings, query, hidden)
+            take_bearings(search, query, hidden)
         if not stages & SEARCH:
             continue
+        if columns.metric == IP or len(tail.rows) or may_be_whole:
+            ready_probe(search)
+            walker.counters[ON_BYTES] = may_be_whole and queries.probes.stats[ERROR, lane] == 0
         starts, has_restarted = bearings.starts[query], False
         walker.counters[DISTANCES] = len(network.entries)
         while best < 0 and beam <= request.widest_beam:
             size = pool_length(beam, request.wanted)
-            steering, slot = bearings.steering, -1 if closely else query
-            walk(network, codes, tail, walker, steering, slot, starts, beam, request.wanted, size, hidden)
+            walk(search, -1 if closely else query, starts, beam, size, hidden)
             if restricted or walker.pool[request.wanted - 1] == EMPTY:
                 depth = _depth_of_hits(search, size)
                 needed = int(request.plain_beam * (depth / request.wanted) ** RANK_EXPONENT)

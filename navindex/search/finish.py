@@ -3,25 +3,25 @@
 import numpy as np
 
 from navindex.build.edges import NEAR_WIDTH
-from navindex.codes.steering import distance_bound, score_four
+from navindex.codes.steering import distance_bound, score_nodes
 from navindex.runtime.jit import direct, inline, kernel, subroutine
 from navindex.search.hits import clear_hits, exact_score, load_query, report, score_bound
-from navindex.search.request import Search, offer_node
+from navindex.search.parts import DISTANCES, EPOCH, Search, offer_node, ready_probe
 from navindex.search.scan import scan_into
-from navindex.search.walk import DISTANCES, EPOCH, next_epoch, prefetch_records
-from navindex.simd.vector import peek, poke, prefetch, store
+from navindex.search.walk import next_epoch, prefetch_records
+from navindex.simd.vector import peek, poke, prefetch
 from navindex.spaces.points import prefetch_row
 from navindex.storage.table import IP
 
 
 @subroutine
 def _list_ends(search: Search, node: int, mark: int, hidden: int) -> int:
-    """Put the ends of a node's edges in the walker's first batch, but for those with `mark`. Returns how many."""
+    """Put the ends of a node's edges in the walker's queue, but for those with `mark`. Returns how many."""
     near, cover, seen, ends, count = (
         search.network.near,
         search.network.cover,
         search.walker.seen,
-        search.walker.batches,
+        search.walker.queue,
         0,
     )
     for edge in range(node * NEAR_WIDTH, (node + 1) * NEAR_WIDTH):
@@ -35,16 +35,15 @@ def _list_ends(search: Search, node: int, mark: int, hidden: int) -> int:
 
 @inline
 def _drop_far_ends(search: Search, slot: int, count: int, score: float) -> int:
-    """Cut the first batch down to the nodes that their walk codes cannot prove worse than `score`."""
+    """Cut the queue down to the nodes that their walk codes cannot prove worse than `score`."""
     codes, walker, steering, kept = search.codes, search.walker, search.bearings.steering, 0
     reach = np.sqrt(score) * codes.unit * (1 + 1e-6)
-    prefetch_records(codes, walker, 0, count)
+    prefetch_records(codes.records, walker.queue, 0, count)
     for first in range(0, count, 64):
-        for lane in range(0, min(64, count - first), 4):
-            store(walker.values, lane, score_four(codes, steering, slot, walker.batches, first + lane))
+        score_nodes(codes, steering, slot, walker.queue, first, min(64, count - first), np.inf, walker.values)
         for lane in range(min(64, count - first)):
-            node = peek(walker.batches, first + lane)
-            poke(walker.batches, kept, node)
+            node = peek(walker.queue, first + lane)
+            poke(walker.queue, kept, node)
             kept += not distance_bound(codes, steering, slot, node, peek(walker.values, lane)) > reach
     return kept
 
@@ -62,10 +61,12 @@ def finish(search: Search, slot: int, best: int, best_score: float, hidden: int)
         walker.counters[DISTANCES] += count
         if slot >= 0 and search.codes.shrink > 0 and table.columns.metric != IP:
             count = _drop_far_ends(search, slot, count, best_score)
-        for node in walker.batches[0, :count]:
+        for node in walker.queue[:count]:
             prefetch_row(table.codes.values, rows[node])
             prefetch(table.codes.stats, 4 * rows[node])
-        for node in walker.batches[0, :count]:
+        if count:
+            ready_probe(search)
+        for node in walker.queue[:count]:
             row = rows[node]
             if (
                 not score_bound(table.columns, table.codes, row, walker.queries, lane)[0] > best_score
@@ -111,7 +112,7 @@ def answer_within_ratio(
                 offer_node(search, row, exact_score(columns, row, queries, lane))
             scored += 1
         if not bounds[expanded] > reach * hits.scores[0]:
-            for end in walker.batches[0, : _list_ends(search, queue[expanded], epoch, -1)]:
+            for end in walker.queue[: _list_ends(search, queue[expanded], epoch, -1)]:
                 if walker.seen[end] != epoch:
                     walker.seen[end], queue[count], count = epoch, end, count + 1
                     prefetch_row(table.codes.values, rows[end])

@@ -13,6 +13,7 @@ from navindex.codes.probes import OFFSET, Probes, estimate, probe_query
 from navindex.runtime.jit import inline, subroutine
 from navindex.runtime.memory import aligned_zeros
 from navindex.simd.dot import BLOCK
+from navindex.simd.vector import F64x8, load, store
 from navindex.spaces.points import inner_product, squared_distance
 from navindex.storage.table import COSINE, IP, L2, Columns, admit_vector
 
@@ -24,7 +25,7 @@ _ORTHOGONAL = 2.0  # The score of a cosine of 0.
 class Queries(NamedTuple):
     """Up to 64 queries in stored form, one in each lane."""
 
-    vectors: np.ndarray  # float32 (64, d)
+    vectors: np.ndarray  # (64, d): float32 values, held as float64
     norms: np.ndarray
     probes: Probes
     bounds: np.ndarray  # Of up to 64 rows, for one query.
@@ -32,7 +33,7 @@ class Queries(NamedTuple):
     @classmethod
     def empty(cls, d: int) -> "Queries":
         return cls(
-            aligned_zeros((BLOCK, d), np.float32), np.zeros(BLOCK), Probes.empty(d), aligned_zeros(BLOCK, np.float64)
+            aligned_zeros((BLOCK, d), np.float64), np.zeros(BLOCK), Probes.empty(d), aligned_zeros(BLOCK, np.float64)
         )
 
 
@@ -50,8 +51,11 @@ class Hits(NamedTuple):
 @inline
 def admit_query(columns: Columns, source: np.ndarray, row: int, queries: Queries, lane: int) -> bool:
     """Copy `source[row]` to a lane, in stored form. False if it is not finite, or too long."""
-    for axis in range(source.shape[1]):
-        queries.vectors[lane, axis] = source[row, axis]
+    vectors, d = queries.vectors, source.shape[1]
+    for axis in range(0, d - 7, 8):
+        store(vectors, lane * d + axis, load(F64x8, source, row * d + axis))
+    for axis in range(d & ~7, d):
+        vectors[lane, axis] = source[row, axis]
     queries.norms[lane] = admit_vector(queries.vectors, lane, columns.metric)
     return not math.isnan(queries.norms[lane])
 

@@ -12,9 +12,8 @@ from navindex.search.answer import ORIENT, SEARCH, UNANSWERED, answer
 from navindex.search.batches import Results
 from navindex.search.finish import answer_within_ratio
 from navindex.search.hits import Hits
-from navindex.search.request import BEST, HIDDEN, Request, Search, pool_capacity
+from navindex.search.parts import BEST, HIDDEN, Bearings, Network, Request, Search, Walker, pool_capacity
 from navindex.search.scan import ALL_ACCEPTED, Scan
-from navindex.search.walk import Bearings, Network, Walker
 
 NO_FILTER = np.empty(0, np.uint8)
 _NO_TRACE = np.empty((0, 3), np.int64)
@@ -23,6 +22,7 @@ _ORIENTED_A_TASK, _SORTED_TOGETHER = 256, 32_768
 _LEAST_WORK = 16
 _FEW = np.arange(_SHORTEST_TASK // _LEAST_WORK)
 _BOTH_STAGES = ORIENT | SEARCH
+_FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
 
 
 class GraphSearcher:
@@ -56,18 +56,20 @@ class Route:
 
     def _pinned(self) -> Pinned:
         """This thread's search for a few queries."""
-        if not hasattr(self._local, "search"):
+        try:
+            return self._local.search
+        except AttributeError:
             searcher, (walker, bearings) = self.searcher, self.searcher.scratch(pool_capacity(self.request))
             parts = self.tail, self.request, walker, Hits.empty(self.k), bearings, _FEW, _NO_TRACE
             self._local.search = pin(Search(searcher.network, searcher.codes, *parts))
-        return self._local.search
+            return self._local.search
 
     def search(
         self, source: np.ndarray, threads: int, trace: np.ndarray = _NO_TRACE
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         """(D, I) from the graph and the tail, and whether some query is marked UNANSWERED."""
         count = len(source)
-        values, ids = np.empty((count, self.k), np.float32), np.empty((count, self.k), np.int64)
+        values, ids = np.empty((count, self.k), _FLOAT32), np.empty((count, self.k), _INT64)
         if count <= self._few and trace is _NO_TRACE:
             outcome = answer(self._pinned(), _BOTH_STAGES, 0, count, source, values, ids)
         else:

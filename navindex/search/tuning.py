@@ -14,10 +14,9 @@ from navindex.codes.steering import Steering, estimate_scores
 from navindex.codes.walk import FACTOR_BYTES, Projector, WalkCodes, codebook, encode_rows, record_lines
 from navindex.runtime.memory import CACHE_LINE
 from navindex.search.batches import exact_search
-from navindex.search.request import Request, beam_for_rank
+from navindex.search.parts import CALIBRATED_K, Network, Request, beam_for_rank
 from navindex.search.scan import Scan
 from navindex.search.searcher import NO_FILTER, GraphSearcher, Route, new_trace
-from navindex.search.walk import CALIBRATED_K, Network
 from navindex.spaces.points import Points
 from navindex.storage.table import COSINE, IP, L2, Columns
 

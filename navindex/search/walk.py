@@ -1,76 +1,39 @@
 """Beam search over the graph on estimated scores."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from navindex.build.edges import NEAR_WIDTH, Edges
+from navindex.build.edges import NEAR_WIDTH
 from navindex.codes.probes import OFFSET, TRUSTED_ERRORS, estimate
-from navindex.codes.steering import Steering, score_four, steer
-from navindex.codes.walk import Projector, WalkCodes
+from navindex.codes.steering import score_nodes, steer
+from navindex.codes.walk import WalkCodes
 from navindex.runtime.jit import inline, subroutine
-from navindex.runtime.memory import CACHE_LINE, aligned_zeros
+from navindex.runtime.memory import CACHE_LINE
 from navindex.search.hits import Queries, exact_score
-from navindex.search.scan import Scan
+from navindex.search.parts import (
+    CALIBRATED_K,
+    DISTANCES,
+    EPOCH,
+    QUEUE_LAP,
+    STARTS,
+    Search,
+    Walker,
+    prefetch_for_ranking,
+    ready_probe,
+)
 from navindex.simd.bits import first_lanes, lowest_bit
 from navindex.simd.pool import EMPTY, LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key
-from navindex.simd.vector import F32x4, I64x8, less, load, peek, poke, prefetch, splat, store
+from navindex.simd.vector import I64x8, less, load, peek, poke, prefetch, splat
 from navindex.spaces.points import prefetch_row
 from navindex.storage.table import COSINE, IP, Columns
 
-# Entries of `Walker.counters`. A walk marks the nodes it scores with EPOCH, and those it ranks exactly with EPOCH + 1.
-EPOCH, DISTANCES = range(2)
 _EXPANDED = 1  # The lowest bit of a key's tag; the node is above it.
-CALIBRATED_K = (1, 10, 100)
-STARTS = 4  # A walk begins at this many of the entry points.
-_ADJACENCIES_AHEAD = 3
-
-
-class Network(NamedTuple):
-    """The graph. Equal rows share a node."""
-
-    near: np.ndarray  # int32 (nodes, NEAR_WIDTH), followed from every node that a search expands
-    cover: Edges  # followed in the greedy steps that end a search; with `expand_all`, always
-    first_row: np.ndarray  # int32: for each node
-    next_copy: np.ndarray  # int32: for each row, the next equal one, or -1
-    entries: np.ndarray  # int32
-    expand_all: bool
-
-
-class Bearings(NamedTuple):
-    """For each of some queries: how it steers, and where it starts."""
-
-    steering: Steering
-    starts: np.ndarray  # int32 (queries, STARTS), best first; -1 where there are fewer
-
-    @classmethod
-    def empty(cls, codes: WalkCodes, slots: int) -> "Bearings":
-        return cls(Steering.empty(codes, slots), np.empty((slots, STARTS), np.int32))
-
-
-class Walker(NamedTuple):
-    """One thread's scratch space."""
-
-    seen: np.ndarray
-    counters: np.ndarray
-    pool: np.ndarray
-    batches: np.ndarray  # Two lists of nodes: while one is scored, the other is on its way from memory.
-    values: np.ndarray
-    queries: Queries
-    projector: Projector
-
-    @classmethod
-    def empty(cls, network: Network, codes: WalkCodes, pool: int) -> "Walker":
-        batch = max(NEAR_WIDTH + int(network.cover.degrees.max()), len(network.entries)) + 8
-        return cls(
-            aligned_zeros(len(network.near), np.uint8),
-            np.zeros(2, np.int64),
-            aligned_zeros(pool, np.int64),
-            aligned_zeros((2, batch), np.int32),
-            aligned_zeros(64, np.float32),
-            Queries.empty(len(codes.centre)),
-            Projector.empty(codes),
-        )
+_HALF = NEAR_WIDTH // 2  # The edges in one cache line.
+_QUEUED, _CHUNK = (
+    32,
+    16,
+)  # Nodes are expanded until this many neighbours wait, and those are scored this many at a time.
+_EDGE_LISTS_AHEAD = 4
+_SETTLED = 3  # A node this far before the one being expanded is likely to be a hit.
 
 
 @inline
@@ -96,12 +59,12 @@ def next_epoch(walker: Walker) -> int:
 
 
 @inline
-def _collect(walker: Walker, node: int, epoch: int, end: int) -> int:
-    """Append `node` to the batch that stops at `end`, unless it was seen. Returns the new end."""
-    poke(walker.batches, end, node)
-    end += peek(walker.seen, node) != epoch
-    poke(walker.seen, node, epoch)
-    return end
+def _enqueue(queue: np.ndarray, seen: np.ndarray, node: int, epoch: int, tail: int) -> int:
+    """Append `node` unless it was seen. Returns the new tail."""
+    poke(queue, tail, node)
+    tail += peek(seen, node) != epoch
+    poke(seen, node, epoch)
+    return tail
 
 
 @inline
@@ -116,143 +79,133 @@ def _first_unexpanded(pool: np.ndarray, cursor: int, beam: int) -> int:
 
 
 @inline
-def prefetch_records(codes: WalkCodes, walker: Walker, start: int, stop: int) -> None:
-    width = codes.records.shape[1]
+def prefetch_records(records: np.ndarray, nodes: np.ndarray, start: int, stop: int) -> None:
+    width = records.shape[1]
     for position in range(start, stop):
-        for byte in range(0, width, CACHE_LINE):
-            prefetch(codes.records, peek(walker.batches, position) * width + byte)
+        record = peek(nodes, position) * width
+        prefetch(records, record)
+        prefetch(records, record + width - 1)
+        for byte in range(CACHE_LINE, width - CACHE_LINE, CACHE_LINE):
+            prefetch(records, record + byte)
+
+
+@inline
+def _score(search: Search, slot: int, first: int, count: int, cutoff: float) -> int:
+    """Score up to 64 queued nodes; `slot` -1 does without the walk codes. Returns those that may beat `cutoff`."""
+    if slot < 0:
+        return _score_closely(search, first, count)
+    walker = search.walker
+    return score_nodes(search.codes, search.bearings.steering, slot, walker.queue, first, count, cutoff, walker.values)
 
 
 @subroutine
-def _score_batch(
-    network: Network,
-    codes: WalkCodes,
-    table: Scan,
-    walker: Walker,
-    steering: Steering,
-    slot: int,
-    start: int,
-    stop: int,
-    size: int,
-) -> int:
-    """Put a batch in the pool; `slot` -1 does without the walk codes. No key before the returned place moved."""
-    pool, moved = walker.pool, size
-    for first in range(start, stop, 64):
-        count = min(64, stop - first)
-        if slot < 0:
-            passed = _score_closely(network, codes, table, walker, first, count)
-        else:
-            cutoff, passed = splat(F32x4, min(key_value(peek(pool, size - 1)), 2 * LARGEST)), 0
-            for lane in range(0, count, 4):
-                values = score_four(codes, steering, slot, walker.batches, first + lane)
-                store(walker.values, lane, values)
-                passed |= less(values, cutoff) << lane
-            passed &= first_lanes(count)
-        while passed:
-            lane = lowest_bit(passed)
-            passed &= passed - 1
-            key = make_key(peek(walker.values, lane), peek(walker.batches, first + lane) << 1)
-            moved = min(moved, insert(pool, 0, size, key))
-    walker.counters[DISTANCES] += stop - start
-    return moved
-
-
-@subroutine
-def take_bearings(
-    network: Network, codes: WalkCodes, table: Scan, walker: Walker, bearings: Bearings, slot: int, hidden: int
-) -> None:
-    """Fill a slot for the walker's query."""
+def take_bearings(search: Search, slot: int, hidden: int) -> None:
+    """Fill a slot for the walker's query. Each start is the best of its own share of the entry points."""
+    codes, walker, entries, count = search.codes, search.walker, search.network.entries, 0
+    pool, queue, values = walker.pool, walker.queue, walker.values
     if codes.bits != 32:
-        steer(codes, walker.queries.vectors, 0, table.columns.metric == IP, walker.projector, bearings.steering, slot)
-    count = 0
-    for node in network.entries:
-        poke(walker.batches, count, node)
+        by_product = search.tail.columns.metric == IP
+        steer(codes, walker.queries.vectors, 0, by_product, walker.projector, search.bearings.steering, slot)
+    for node in entries:
+        poke(queue, count, node)
         count += node != hidden
-    clear(walker.pool, 0, 8)
-    _score_batch(
-        network,
-        codes,
-        table,
-        walker,
-        bearings.steering,
-        -1 if codes.bits == 32 else slot,
-        0,
-        count,
-        8,
-    )
+    clear(pool, 0, 8)
+    for first in range(0, count, 64):
+        _score(search, -1 if codes.bits == 32 else slot, first, min(64, count - first), np.inf)
+        for lane in range(min(64, count - first)):
+            key = make_key(peek(values, lane), peek(queue, first + lane) << 1)
+            poke(pool, lane % STARTS, min(peek(pool, lane % STARTS), key))
     for place in range(STARTS):
-        bearings.starts[slot, place] = key_node(walker.pool[place]) if walker.pool[place] != EMPTY else -1
+        rank = 0
+        for other in range(STARTS):
+            rank += (pool[other] < pool[place]) | ((pool[other] == pool[place]) & (other < place))
+        search.bearings.starts[slot, rank] = key_node(pool[place]) if pool[place] != EMPTY else -1
+
+
+@inline
+def _expand(search: Search, node: int, expand_all: bool, epoch: int, start: int) -> int:
+    """Queue a node's unseen neighbours from `start` on, and ask for their codes. Returns the new tail."""
+    queue, seen, near, cover = search.walker.queue, search.walker.seen, search.network.near, search.network.cover
+    tail, edges = start, node * NEAR_WIDTH
+    prefetch(search.network.first_row, node)
+    for edge in range(_HALF):
+        tail = _enqueue(queue, seen, peek(near, edges + edge), epoch, tail)
+    if peek(near, edges + _HALF - 1) != node:
+        for edge in range(_HALF, NEAR_WIDTH):
+            tail = _enqueue(queue, seen, peek(near, edges + edge), epoch, tail)
+    if expand_all:
+        for edge in range(peek(cover.starts, node), peek(cover.starts, node + 1)):
+            tail = _enqueue(queue, seen, peek(cover.ends, edge), epoch, tail)
+    prefetch_records(search.codes.records, queue, start, tail)
+    return tail
 
 
 @subroutine
-def walk(
-    network: Network,
-    codes: WalkCodes,
-    table: Scan,
-    walker: Walker,
-    steering: Steering,
-    slot: int,
-    starts: np.ndarray,
-    beam: int,
-    k: int,
-    size: int,
-    hidden: int,
-) -> None:
+def walk(search: Search, slot: int, starts: np.ndarray, beam: int, size: int, hidden: int) -> None:
     """Fill the first `size` keys of the pool, expanding the best `beam`. The node `hidden`, unless -1, is never met."""
-    pool, near, cover, epoch = walker.pool, network.near, network.cover, next_epoch(walker)
+    walker, near, k = search.walker, search.network.near, search.request.wanted
+    pool, queue, values = walker.pool, walker.queue, walker.values
     # No calibration shows whether near edges reach the hits of a larger k, which may lie in another cluster.
-    expand_all = network.expand_all or k > CALIBRATED_K[-1]
+    expand_all, epoch = search.network.expand_all or k > CALIBRATED_K[-1], next_epoch(walker)
     clear(pool, 0, size)
     if hidden >= 0:
         walker.seen[hidden] = epoch
-    start = stop = cursor = 0
+    head = tail = cursor = announced = 0
     for node in starts:
         if node >= 0:
-            stop = _collect(walker, node, epoch, stop)
+            tail = _enqueue(queue, walker.seen, node, epoch, tail)
+    ripe = tail  # The nodes before this have had time to arrive.
     while True:
-        # Choose the next node before scoring the last one's neighbours, so that fetching overlaps with scoring.
-        next_start = next_stop = walker.batches.shape[1] - start
+        count = min(_CHUNK, tail - head)
+        passed = _score(search, slot, head, count, min(key_value(peek(pool, size - 1)), 2 * LARGEST))
+        while passed:
+            lane = lowest_bit(passed)
+            passed &= passed - 1
+            cursor = min(cursor, insert(pool, 0, size, make_key(peek(values, lane), peek(queue, head + lane) << 1)))
+        head += count
         place = _first_unexpanded(pool, cursor, beam)
-        if place < beam:
-            key = peek(pool, place)
-            poke(pool, place, key | _EXPANDED)
-            node, cursor = key_node(key), place & ~7
-            for first in range(node * NEAR_WIDTH, (node + 1) * NEAR_WIDTH, 8):
-                if peek(near, first) == node:
-                    break
-                for edge in range(8):
-                    next_stop = _collect(walker, peek(near, first + edge), epoch, next_stop)
-            if expand_all:
-                for edge in range(peek(cover.starts, node), peek(cover.starts, node + 1)):
-                    next_stop = _collect(walker, peek(cover.ends, edge), epoch, next_stop)
-        elif start == stop:
+        for upcoming in range(place, min(place + _EDGE_LISTS_AHEAD, beam)):
+            prefetch(near, key_node(peek(pool, upcoming)) * NEAR_WIDTH)
+            prefetch(near, key_node(peek(pool, upcoming)) * NEAR_WIDTH + _HALF)
+        if head >= QUEUE_LAP:
+            for position in range(tail - head):
+                poke(queue, position, peek(queue, head + position))
+            walker.counters[DISTANCES] += head
+            head, tail = 0, tail - head
+        ripe = tail
+        if place >= beam and head == tail:
             if expand_all or peek(pool, max(beam, k) - 1) != EMPTY:
                 break
             # Near edges alone can be disconnected: go over the visited nodes again, with their cover edges.
             for place in range(size):
                 pool[place] &= ~_EXPANDED
             expand_all, cursor, beam = True, 0, max(beam, k)
-        middle = (next_start + next_stop) // 2
-        prefetch_records(codes, walker, next_start, middle)
-        cursor = min(cursor, _score_batch(network, codes, table, walker, steering, slot, start, stop, size))
-        place = _first_unexpanded(pool, cursor, beam)
-        for ahead in range(place, min(place + _ADJACENCIES_AHEAD, beam)):
-            prefetch(near, key_node(peek(pool, ahead)) * NEAR_WIDTH)
-            prefetch(near, key_node(peek(pool, ahead)) * NEAR_WIDTH + NEAR_WIDTH // 2)
-        prefetch_records(codes, walker, middle, next_stop)
-        start, stop = next_start, next_stop
+            continue
+        # Expand before the waiting nodes are scored, so that fetching overlaps with scoring.
+        while place < beam and tail - head < _QUEUED:
+            key, cursor = peek(pool, place), place & ~7
+            poke(pool, place, key | _EXPANDED)
+            tail = _expand(search, key_node(key), expand_all, epoch, tail)
+            if announced < min(k, place - _SETTLED):
+                prefetch_for_ranking(search, key_node(peek(pool, announced)))
+                announced += 1
+            # A new best node is likely to lead to a better one, which would make the others moot.
+            place = _first_unexpanded(pool, cursor, beam) if place else beam
+    walker.counters[DISTANCES] += head
 
 
 @subroutine
-def _score_closely(network: Network, codes: WalkCodes, table: Scan, walker: Walker, first: int, count: int) -> int:
+def _score_closely(search: Search, first: int, count: int) -> int:
     """Score on the byte codes where they are fine enough, and on the float rows elsewhere."""
+    network, codes, table, walker = search.network, search.codes, search.tail, search.walker
     columns, queries, doubtful = table.columns, walker.queries, 0
+    ready_probe(search)
     for lane in range(count):
-        row = network.first_row[peek(walker.batches, first + lane)]
+        row = network.first_row[peek(walker.queue, first + lane)]
         prefetch_row(table.codes.values, row)
         prefetch(table.codes.stats, 4 * row)
     for lane in range(count):
-        row = network.first_row[peek(walker.batches, first + lane)]
+        row = network.first_row[peek(walker.queue, first + lane)]
         score, error = estimate(table.codes, row, queries.probes, 0, False)
         walker.values[lane] = clamped(walk_value(columns, codes, queries, score))
         if (
@@ -265,6 +218,6 @@ def _score_closely(network: Network, codes: WalkCodes, table: Scan, walker: Walk
     while doubtful:
         lane = lowest_bit(doubtful)
         doubtful &= doubtful - 1
-        score = exact_score(columns, network.first_row[peek(walker.batches, first + lane)], queries, 0)
+        score = exact_score(columns, network.first_row[peek(walker.queue, first + lane)], queries, 0)
         walker.values[lane] = clamped(walk_value(columns, codes, queries, score))
     return first_lanes(count)

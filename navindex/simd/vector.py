@@ -73,8 +73,9 @@ def address(
 
 
 def emit_prefetch(builder: Any, pointer: ir.Value) -> None:
-    read, keep, data = (ir.IntType(32)(flag) for flag in (0, 3, 1))
-    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, keep, data)
+    # Into the second-level cache, which can wait for many more lines at once than the first.
+    read, second_level, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
+    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, second_level, data)
 
 
 def _convert(builder: Any, value: ir.Value, old: Vector, new: Vector) -> ir.Value:

@@ -159,7 +159,7 @@ def admit_vector(rows: np.ndarray, row: int, metric: int) -> float:
         return np.nan
     if metric == COSINE and norm > 0:
         for axis in range(rows.shape[1]):
-            rows[row, axis] = rows[row, axis] / norm
+            rows[row, axis] = np.float32(rows[row, axis] / norm)
     return norm
 
 
