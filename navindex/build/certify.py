@@ -19,6 +19,7 @@ _PAIRS_A_NODE = 64  # A round is sized to find about this many uncovered pairs, 
 _MIN_PAIRS = 2_000_000
 _MANY_PAIRS = 8_000_000  # Beyond this the budget grows a third as fast.
 _GROWTH = 6
+_LAST_ROUND_ROOM = 2
 _LEAST_EARLY_GAIN = 6
 _RUN = 8  # Neighbouring blocks go to one task, because an edge that covered one tends to cover the next.
 _REPAIR_PAIRS = 20_000
@@ -66,7 +67,8 @@ def certify(
         left = left.joined(Edges.from_pairs(found.sources, found.targets, nodes))
         swept, done = sum(map(len, runs)), int(np.count_nonzero(~waiting))
         size = max(1, min(_GROWTH * done, swept * budget // max(len(found.sources), 1)))
-        size = blocks if 2 * (blocks - done) < 3 * size else size
+        # Repair thins the pairs out, so a last round may be planned larger than the budget.
+        size = blocks if blocks - done < _LAST_ROUND_ROOM * size else size
         run = int(np.clip(min(size, blocks) // 32, 1, _RUN))
         plan = RepairRound(least_gain, max(precision, WORDS))
         precision += is_too_coarse(job, precision, found, swept * len(sources))

@@ -6,13 +6,15 @@ import numpy as np
 
 from navindex.build.edges import Edges
 from navindex.build.geometry import Geometry, exact_distance
-from navindex.build.panel import SCALE, Panel, lower_bound, upper_bound
-from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, padded
+from navindex.build.panel import SCALE, Panel, end_key, lower_bound, upper_bound
+from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes, padded, quantise, store_levels, subtract_centre
+from navindex.codes.probes import BIAS, Probes, probe_row
 from navindex.runtime.jit import inline, subroutine
 from navindex.runtime.memory import aligned_zeros
 from navindex.simd.bits import lowest_bit
-from navindex.simd.dot import BLOCK
-from navindex.simd.vector import F32x16, load, multiply_add, peek, prefetch, splat, total
+from navindex.simd.dot import BLOCK, dot_bytes
+from navindex.simd.pool import TAG_MASK
+from navindex.simd.vector import I8x64, I32x16, U8x64, load, peek, prefetch, splat, total
 from navindex.spaces.points import prefetch_row
 
 _IN_FLIGHT = 8  # Pairs that take turns: each asks for the next row that it needs, and waits while the others work.
@@ -25,64 +27,70 @@ _LOW, _HIGH, _END_LOW, _END_HIGH = range(4)
 
 
 class Doubts(NamedTuple):
-    """Sources with masks of open lanes, and the block's targets as centred unit vectors."""
+    """Sources with masks of open lanes, and the block's targets to 16 bits."""
 
     sources: np.ndarray
     lanes: np.ndarray
-    directions: np.ndarray  # float32 (64, padded dimensions)
+    remainders: np.ndarray  # int8 (64, padded dimensions): codes of what the targets' own codes leave over
+    terms: np.ndarray  # (64, 3): their step, bias and error
     checks: np.ndarray  # How many distances settling has taken.
     pairs: np.ndarray
     bounds: np.ndarray
 
     @classmethod
     def empty(cls, nodes: int, dimensions: int) -> "Doubts":
-        directions = aligned_zeros((BLOCK, padded(dimensions)), np.float32)
+        remainders = aligned_zeros((BLOCK, padded(dimensions)), np.int8), np.zeros((BLOCK, 3))
         lists = np.empty(nodes + 1, np.int32), np.empty(nodes + 1, np.int64)
         return cls(
-            *lists, directions, np.zeros(1, np.int64), np.zeros((_IN_FLIGHT, 6), np.int64), np.zeros((_IN_FLIGHT, 4))
+            *lists, *remainders, np.zeros(1, np.int64), np.zeros((_IN_FLIGHT, 6), np.int64), np.zeros((_IN_FLIGHT, 4))
         )
 
 
 @subroutine
-def load_directions(geometry: Geometry, targets: np.ndarray, doubts: Doubts) -> None:
-    points, centre = geometry.points, geometry.codes.centre
+def load_targets(geometry: Geometry, targets: np.ndarray, probes: Probes, doubts: Doubts) -> None:
+    points, codes, left = geometry.points, geometry.codes, probes.buffer
+    d = points.rows.shape[1]
     for lane in range(len(targets)):
-        row, direction = points.rows[points.row_of[targets[lane]]], doubts.directions[lane]
-        scale = 1 / max(np.sqrt(geometry.codes.stats[targets[lane], SQUARE]), 1e-200)
-        for axis in range(len(row)):
-            direction[axis] = (np.float64(row[axis]) - np.float64(centre[axis])) * scale
-        if len(centre) > len(row):
-            direction[len(row)] = (np.float64(points.extra[targets[lane]]) - np.float64(centre[len(row)])) * scale
+        target = targets[lane]
+        probe_row(codes, target, probes, lane)
+        subtract_centre(points.rows, points.row_of[target], codes.centre, 1.0, left)
+        if len(codes.centre) > d:
+            left[d] = np.float64(points.extra[target]) - np.float64(codes.centre[d])
+        for axis in range(len(codes.centre)):
+            left[axis] -= codes.stats[target, STEP] * probes.signed[lane, axis]
+        step, _, _, error = quantise(left)
+        bias = 128 * store_levels(left, 0, doubts.remainders, lane * len(left))
+        doubts.terms[lane, 0], doubts.terms[lane, 1] = step, bias
+        doubts.terms[lane, 2] = error + 1e-12 * codes.stats[target, NORM]
 
 
-@subroutine
-def _refined(geometry: Geometry, node: int, target: int, doubts: Doubts, lane: int) -> tuple[float, float]:
-    """Bounds on a squared distance that carry the error of the node's code alone."""
-    codes, width = geometry.codes, doubts.directions.shape[1]
-    start, middle = node * codes.values.shape[1], splat(F32x16, 128.0)
-    even = odd = splat(F32x16, 0.0)
-    for axis in range(0, width, 32):
-        values = load(F32x16, codes.values, start + axis) - middle
-        even = multiply_add(values, load(F32x16, doubts.directions, lane * width + axis), even)
-        values = load(F32x16, codes.values, start + axis + 16) - middle
-        odd = multiply_add(values, load(F32x16, doubts.directions, lane * width + axis + 16), odd)
-    squares, length = codes.stats[node, SQUARE] + codes.stats[target, SQUARE], np.sqrt(codes.stats[target, SQUARE])
-    value = squares - 2 * length * codes.stats[node, STEP] * total(even + odd)
-    rounding = (width / 16 + 10) * 2.0**-24 * codes.stats[node, NORM]
-    error = 2 * length * (codes.stats[node, ERROR] + rounding) + 1e-11 * squares
+@inline
+def _refined(codes: ByteCodes, node: int, probes: Probes, doubts: Doubts, lane: int) -> tuple[float, float]:
+    """Bounds on a squared distance that carry little but the error of the node's code."""
+    values, signed, remainders, width = codes.values, probes.signed, doubts.remainders, doubts.remainders.shape[1]
+    coarse = fine = splat(I32x16, 0)
+    for axis in range(0, width, 64):
+        levels = load(U8x64, values, node * values.shape[1] + axis)
+        coarse = dot_bytes(coarse, levels, load(I8x64, signed, lane * width + axis))
+        fine = dot_bytes(fine, levels, load(I8x64, remainders, lane * width + axis))
+    stats, target, terms = codes.stats, probes.stats, doubts.terms
+    product = (total(coarse) - peek(target, BIAS * BLOCK + lane)) * peek(target, STEP * BLOCK + lane)
+    product += (total(fine) - peek(terms, 3 * lane + 1)) * peek(terms, 3 * lane)
+    squares = peek(stats, 4 * node + SQUARE) + peek(target, SQUARE * BLOCK + lane)
+    value = squares - 2 * product * peek(stats, 4 * node + STEP)
+    error = peek(stats, 4 * node + ERROR) * peek(target, NORM * BLOCK + lane)
+    error = 2 * (error + peek(stats, 4 * node + NORM) * peek(terms, 3 * lane + 2)) + 1e-11 * squares
     return value - error, value + error
 
 
 @inline
 def _likeliest_end(edges: Edges, source: int, panel: Panel, lane: int) -> int:
-    likeliest = peek(edges.ends, edges.starts[source])
-    lowest = peek(panel.bounds, likeliest * BLOCK + lane)
-    for edge in range(edges.starts[source] + 1, edges.starts[source + 1]):
-        end = peek(edges.ends, edge)
-        bound = peek(panel.bounds, end * BLOCK + lane)
-        likeliest = end if bound < lowest else likeliest
-        lowest = min(lowest, bound)
-    return likeliest
+    bounds, ends, first, last = panel.bounds, edges.ends, peek(edges.starts, source), peek(edges.starts, source + 1) - 1
+    best = end_key(bounds, peek(ends, last), lane)
+    for edge in range(first, last):
+        prefetch(ends, edge)  # Keeps LLVM from turning the loop into gathers, which are slower.
+        best = min(best, end_key(bounds, peek(ends, edge), lane))
+    return best & TAG_MASK
 
 
 @inline
@@ -90,6 +98,7 @@ def _prefetch_code(geometry: Geometry, node: int) -> None:
     prefetch_row(geometry.codes.values, node)
     prefetch(geometry.codes.stats, 4 * node)
     prefetch(geometry.points.row_of, node)
+    prefetch(geometry.points.extra, node)
 
 
 @subroutine
@@ -152,9 +161,9 @@ def _advance(geometry: Geometry, edges: Edges, targets: np.ndarray, panel: Panel
     doubts.checks[0] += 1
     if pair[_STAGE] == _CODES:
         if bounds[_LOW] < 0:
-            low, bounds[_HIGH] = _refined(geometry, source, targets[lane], doubts, lane)
+            low, bounds[_HIGH] = _refined(geometry.codes, source, panel.probes, doubts, lane)
             bounds[_LOW] = max(low, 0.0)
-        low, high = _refined(geometry, end, targets[lane], doubts, lane)
+        low, high = _refined(geometry.codes, end, panel.probes, doubts, lane)
         bounds[_END_LOW], bounds[_END_HIGH] = geometry.ratio * low, geometry.ratio * high
     elif pair[_STAGE] == _SOURCE_ROW:
         bounds[_LOW] = bounds[_HIGH] = exact_distance(points, source, targets[lane])

@@ -19,6 +19,7 @@ from navindex.codes.probes import FLOAT32_SLACK, Probes, estimate, multiply_tile
 from navindex.runtime.jit import INNER_OPTIONS, inline, kernel
 from navindex.runtime.memory import aligned_zeros
 from navindex.runtime.references import field_type
+from navindex.simd.bits import float_to_bits
 from navindex.simd.dot import BLOCK, TILE_ROWS
 from navindex.simd.vector import (
     F32x16,
@@ -139,6 +140,13 @@ def possible_lanes(panel: Panel, source: int, end: int) -> int:
     """About those that it is not proved to miss: a guide for choosing edges, not a bound."""
     lowest = subtract_to_zero(load_64(panel.bounds, end * BLOCK), panel.slack[end])
     return ~less(scale_down(load_64(panel.bounds, source * BLOCK), panel.factor), lowest)
+
+
+@inline
+def end_key(bounds: np.ndarray, end: int, lane: int) -> int:
+    """A node under its bound in one lane, so that the least key names the nearest node."""
+    bound = peek(bounds, end * BLOCK + lane)
+    return (np.int64(float_to_bits(bound) if isinstance(bound, np.float32) else bound) << 32) | end
 
 
 @inline

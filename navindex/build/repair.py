@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.build.edges import Edges
-from navindex.build.geometry import Geometry, exact_covers, rough_distance
+from navindex.build.geometry import Geometry, exact_distance, rough_distance
 from navindex.build.panel import Panel, aim, fill, possible_lanes, sure_lanes
 from navindex.codes.probes import probe_row
 from navindex.runtime.jit import inline, kernel, subroutine
@@ -40,6 +40,7 @@ class _Scratch(NamedTuple):
     possible: np.ndarray
     open_lanes: np.ndarray
     picks: np.ndarray
+    distances: np.ndarray  # From the source to each target, exactly; negative until one is needed.
 
 
 def repair(
@@ -56,6 +57,7 @@ def repair(
         np.empty((_CANDIDATES, blocks), np.int64),
         np.empty(blocks, np.int64),
         np.empty(_CANDIDATES, np.int64),
+        np.empty(blocks * BLOCK),
     )
     chosen, left = np.full(len(uncovered.ends), -1, np.int32), uncovered.ends.copy()
     _repair(geometry, near, sources, Edges(uncovered.starts, left), least_gain, panel, scratch, chosen)
@@ -116,6 +118,7 @@ def _mark_candidates(
     for place in range(len(targets)):
         length = rough_distance(geometry, targets[place], source, panel.probes, lane)
         insert(pool, 0, nearest, make_key(clamped(length * geometry.codes.unit**2), place))
+    prefetch_row(geometry.points.rows, geometry.points.row_of[source])
     count, wanted, listed[source] = 0, min(_CANDIDATES, 1 + _PER_TARGET * (len(targets) - 1)), 1
     while count < nearest and pool[count] != EMPTY:
         candidates[count] = targets[pool[count] & TAG_MASK]
@@ -156,7 +159,9 @@ def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, leas
     """Greedy set cover, until the candidates are stale. Returns how many it picked."""
     sure, possible, open_lanes = scratch.sure, scratch.possible, scratch.open_lanes
     blocks, left, picks = (len(targets) + BLOCK - 1) // BLOCK, len(targets), 0
-    first_votes = 0
+    first_votes, points, distances = 0, geometry.points, scratch.distances
+    for place in range(left):
+        distances[place] = -1.0
     while left:
         winner = most = 0
         for candidate in range(count):
@@ -168,13 +173,23 @@ def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, leas
                 winner, most = candidate, votes
         if most < 2 * least_gain - 1 or (len(targets) > _NEAREST and most * _STALE_DROP < first_votes):
             break
-        gain = 0
+        gain, end = 0, scratch.candidates[winner]
+        for block in range(blocks):
+            doubtful = possible[winner, block] & ~sure[winner, block] & open_lanes[block]
+            if doubtful:
+                prefetch_row(points.rows, points.row_of[end])
+            while doubtful:
+                prefetch_row(points.rows, points.row_of[targets[block * BLOCK + lowest_bit(doubtful)]])
+                doubtful &= doubtful - 1
         for block in range(blocks):
             doubtful = possible[winner, block] & ~sure[winner, block] & open_lanes[block]
             while doubtful:
                 lane = lowest_bit(doubtful)
                 doubtful &= doubtful - 1
-                if exact_covers(geometry, source, scratch.candidates[winner], targets[block * BLOCK + lane]):
+                place = block * BLOCK + lane
+                if distances[place] < 0:
+                    distances[place] = exact_distance(points, source, targets[place])
+                if geometry.ratio * exact_distance(points, end, targets[place]) < distances[place]:
                     sure[winner, block] |= 1 << lane
             possible[winner, block] = sure[winner, block]
             gain += count_bits(sure[winner, block] & open_lanes[block])

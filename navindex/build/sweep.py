@@ -7,19 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.build.doubts import Doubts, load_directions, settle
+from navindex.build.doubts import Doubts, load_targets, settle
 from navindex.build.edges import Edges
 from navindex.build.geometry import Geometry, exact_distance
-from navindex.build.panel import SCALE, Panel, aim, cover_limits, fill, lower_bound, sure_lanes, upper_bound
+from navindex.build.panel import SCALE, Panel, aim, cover_limits, end_key, fill, lower_bound, sure_lanes, upper_bound
 from navindex.runtime.jit import inline, kernel
 from navindex.runtime.threads import spans
 from navindex.simd.bits import first_lanes
 from navindex.simd.dot import BLOCK
+from navindex.simd.pool import TAG_MASK
 from navindex.simd.vector import less, load_64, minimum, peek, poke, prefetch
 
 _CHUNK = 256  # Sources that go through the waves together. Their loads are independent, so cache misses overlap.
 _WAVE = 8  # Edges tried at a time.
-_AHEAD = 4  # How many sources ahead a wave prefetches.
+_AHEAD = 8  # How many sources ahead a wave prefetches.
 _GUESS_LANE = BLOCK // 2
 
 
@@ -98,7 +99,7 @@ def _sweep_block(
     aim(panel, geometry, targets)
     if not on_demand:
         fill(panel, geometry, work.nodes, work.nodes)
-    all_lanes, found, has_directions = first_lanes(len(targets)), 0, False
+    all_lanes, found, has_targets = first_lanes(len(targets)), 0, False
     for start in range(0, len(sources), _CHUNK):
         count, tried, settled = min(_CHUNK, len(sources) - start), -1, found
         for position in range(count):
@@ -115,9 +116,7 @@ def _sweep_block(
                         wanted = _want(work, edges.ends[edge], wanted)
                 fill(panel, geometry, work.wanted[:wanted], work.wanted[:wanted])
             if tried < 0:
-                for position in range(count):
-                    source = peek(work.waiting, position)
-                    poke(work.open_lanes, position, all_lanes & ~sure_lanes(panel, source, peek(work.guess, source)))
+                _try_guesses(panel, work, count, all_lanes)
             else:
                 _try_edges(edges, panel, work, count, tried, width)
             tried, still = tried + width, 0
@@ -130,39 +129,59 @@ def _sweep_block(
                 poke(work.open_lanes, still, lanes)
                 found, still = found + ((lanes != 0) & exhausted), still + ((lanes != 0) & ~exhausted)
             count = still
-        if found > settled and not has_directions:
-            load_directions(geometry, targets, work.doubts)
-            has_directions = True
+        if found > settled and not has_targets:
+            load_targets(geometry, targets, panel.probes, work.doubts)
+            has_targets = True
         found = settle(geometry, edges, targets, panel, work.doubts, settled, found)
     return found
 
 
 @inline
+def _try_guesses(panel: Panel, work: Workspace, count: int, all_lanes: int) -> None:
+    waiting, guess, bounds = work.waiting, work.guess, panel.bounds
+    for position in range(count):
+        prefetch(bounds, peek(guess, peek(waiting, position)) * BLOCK)
+        prefetch(bounds, peek(waiting, position) * BLOCK)
+    for position in range(count):
+        source = peek(waiting, position)
+        poke(work.open_lanes, position, all_lanes & ~sure_lanes(panel, source, peek(guess, source)))
+
+
+@inline
 def _try_edges(edges: Edges, panel: Panel, work: Workspace, count: int, tried: int, width: int) -> None:
     """Close the lanes that each waiting source's next `width` edges surely cover, and keep the best as its guess."""
-    bounds = panel.bounds
-    for position in range(count):
-        prefetch(
-            edges.ends, peek(edges.starts, peek(work.waiting, min(position + 3 * _AHEAD, count - 1))) + tried + _WAVE
-        )
-        source = peek(work.waiting, min(position + _AHEAD, count - 1))
-        first, last = peek(edges.starts, source) + tried, peek(edges.starts, source + 1) - 1
-        for step in range(_WAVE):
-            prefetch(bounds, peek(edges.ends, min(first + step, last)) * BLOCK)
-        source = peek(work.waiting, position)
-        first = peek(edges.starts, source) + tried
-        last = min(first + width, peek(edges.starts, source + 1)) - 1
-        best_end = peek(work.guess, source)
-        best = peek(bounds, best_end * BLOCK + _GUESS_LANE)
-        nearest = limits = cover_limits(panel, source)
-        for step in range(_WAVE):
-            end = peek(edges.ends, min(first + step, last))
-            nearest = minimum(nearest, load_64(bounds, end * BLOCK))
-            bound = peek(bounds, end * BLOCK + _GUESS_LANE)
-            best_end = end if bound < best else best_end
-            best = min(best, bound)
-        poke(work.guess, source, best_end)
-        poke(work.open_lanes, position, peek(work.open_lanes, position) & ~less(nearest, limits))
+    bounds, starts, ends, waiting, guess, open_lanes = (
+        panel.bounds,
+        edges.starts,
+        edges.ends,
+        work.waiting,
+        work.guess,
+        work.open_lanes,
+    )
+    wave = work.wanted
+    for position in range(count if tried == 0 else 0):
+        prefetch(ends, peek(starts, peek(waiting, position)))
+        prefetch(ends, peek(starts, peek(waiting, position)) + 2 * _WAVE)
+    for position in range(count + _AHEAD):
+        if position < count:
+            source = peek(waiting, position)
+            first = peek(starts, source) + tried
+            last = min(first + width, peek(starts, source + 1)) - 1
+            for step in range(_WAVE):
+                end = peek(ends, min(first + step, last))
+                poke(wave, position * _WAVE + step, end)
+                prefetch(bounds, end * BLOCK)
+        if position >= _AHEAD:
+            place = position - _AHEAD
+            source = peek(waiting, place)
+            best = end_key(bounds, peek(guess, source), _GUESS_LANE)
+            nearest = limits = cover_limits(panel, source)
+            for step in range(_WAVE):
+                end = peek(wave, place * _WAVE + step)
+                nearest = minimum(nearest, load_64(bounds, end * BLOCK))
+                best = min(best, end_key(bounds, end, _GUESS_LANE))
+            poke(guess, source, best & TAG_MASK)
+            poke(open_lanes, place, peek(open_lanes, place) & ~less(nearest, limits))
 
 
 @kernel

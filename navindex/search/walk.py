@@ -154,7 +154,6 @@ def walk(search: Search, slot: int, starts: np.ndarray, beam: int, size: int, hi
     for node in starts:
         if node >= 0:
             tail = _enqueue(queue, walker.seen, node, epoch, tail)
-    ripe = tail  # The nodes before this have had time to arrive.
     while True:
         count = min(_CHUNK, tail - head)
         passed = _score(search, slot, head, count, min(key_value(peek(pool, size - 1)), 2 * LARGEST))
@@ -172,7 +171,6 @@ def walk(search: Search, slot: int, starts: np.ndarray, beam: int, size: int, hi
                 poke(queue, position, peek(queue, head + position))
             walker.counters[DISTANCES] += head
             head, tail = 0, tail - head
-        ripe = tail
         if place >= beam and head == tail:
             if expand_all or peek(pool, max(beam, k) - 1) != EMPTY:
                 break
