@@ -11,7 +11,7 @@ from navindex.codes.shortlist import nearest_coded
 from navindex.runtime.jit import kernel
 from navindex.spaces.points import Points
 
-_OVERLAP = 24  # The cells in which a node is a candidate.
+_OVERLAP = 64  # The cells in which a node is a candidate. With fewer, missed neighbours slow searches down.
 _LLOYD_STEPS = 2
 
 
@@ -37,14 +37,23 @@ def partition(points: Points, codes: ByteCodes, random: np.random.Generator, thr
         centroids = _means(points, nearest_cells(1)[:, 0].copy())
     centroids = centroids.pick(_tree_order(centroids.dense().astype(np.float64)))
     nearest = nearest_cells(_OVERLAP)
-    cell_count, overlap = len(centroids.row_of), nearest.shape[1]
+    cell_count, second = len(centroids.row_of), min(1, nearest.shape[1] - 1)
     # Within a cell, nodes that lean toward the same neighbouring cell lie together.
-    order = np.argsort(nearest[:, 0].astype(np.int64) * cell_count + nearest[:, min(1, overlap - 1)], kind="stable")
-    nearest = nearest[order]
-    starts = np.searchsorted(nearest[:, 0], np.arange(cell_count + 1))
-    return Cells(
-        order.astype(np.int32), starts, Edges.from_pairs(nearest.ravel(), np.repeat(everyone, overlap), cell_count)
-    )
+    order = np.argsort(nearest[:, 0].astype(np.int64) * cell_count + nearest[:, second], kind="stable")
+    starts = np.searchsorted(nearest[order, 0], np.arange(cell_count + 1))
+    listings = np.zeros(cell_count, np.int64)
+    np.add.at(listings, nearest.ravel(), 1)
+    candidates = Edges.from_degrees(listings, np.empty(nearest.size, np.int32))
+    _list_candidates(nearest, order, candidates.starts.copy(), candidates.ends)
+    return Cells(order.astype(np.int32), starts, candidates)
+
+
+@kernel
+def _list_candidates(nearest: np.ndarray, order: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
+    for node in range(len(order)):
+        for cell in nearest[order[node]]:
+            out[cursors[cell]] = node
+            cursors[cell] += 1
 
 
 def _means(points: Points, cell_of: np.ndarray) -> Points:

@@ -146,7 +146,8 @@ def possible_lanes(panel: Panel, source: int, end: int) -> int:
 def end_key(bounds: np.ndarray, end: int, lane: int) -> int:
     """A node under its bound in one lane, so that the least key names the nearest node."""
     bound = peek(bounds, end * BLOCK + lane)
-    return (np.int64(float_to_bits(bound) if isinstance(bound, np.float32) else bound) << 32) | end
+    bits: Any = np.int64(float_to_bits(bound) if isinstance(bound, np.float32) else bound)
+    return (bits << 32) | end
 
 
 @inline

@@ -60,7 +60,7 @@ def steer(
     values, levels = projector.projected, steering.levels[slot]
     step, _, _, error = quantise(values)
     room = codes.records.shape[1] - FACTOR_BYTES
-    level_sum = level_squares = 0
+    level_sum = level_squares = np.int32(0)
     for axis in range(min(room, codes.coordinates)):
         level = np.int32(peek(values, axis))
         poke(levels, axis, level)

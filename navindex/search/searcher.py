@@ -1,13 +1,14 @@
 """Shares the queries of a graph search between threads and kernels."""
 
 import threading
+from typing import Any
 
 import numpy as np
 
 from navindex.checks import bad_rows_error
 from navindex.codes.walk import WalkCodes
-from navindex.runtime.pinned import Pinned, pin
-from navindex.runtime.threads import PerThread, spans, thread_map
+from navindex.runtime.pinned import pin
+from navindex.runtime.threads import PerThread, shrinking_spans, spans, thread_map
 from navindex.search.answer import ORIENT, SEARCH, UNANSWERED, answer
 from navindex.search.batches import Results
 from navindex.search.finish import answer_within_ratio
@@ -17,10 +18,10 @@ from navindex.search.scan import ALL_ACCEPTED, Scan
 
 NO_FILTER = np.empty(0, np.uint8)
 _NO_TRACE = np.empty((0, 3), np.int64)
-_SHORTEST_TASK, _LONGEST_TASK = 600, 20_000  # In beam times queries: a fraction of a millisecond, and some ten.
-_ORIENTED_A_TASK, _SORTED_TOGETHER = 256, 32_768
-_LEAST_WORK = 16
-_FEW = np.arange(_SHORTEST_TASK // _LEAST_WORK)
+_SHORTEST_TASK, _LONGEST_TASK = 300, 20_000  # In beam times queries: a fraction of a millisecond, and some ten.
+_ORIENTING_WORK, _LEAST_WORK = 4, 16  # For one query, in the same unit.
+_SORTED_TOGETHER = 32_768
+_FEW = np.arange(2 * _SHORTEST_TASK // _LEAST_WORK)
 _BOTH_STAGES = ORIENT | SEARCH
 _FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
 
@@ -51,11 +52,11 @@ class Route:
     def __init__(self, searcher: GraphSearcher, tail: Scan, request: Request, k: int) -> None:
         self.searcher, self.tail, self.request, self.k = searcher, tail, request, k
         self._work = max(request.beam, request.wanted, _LEAST_WORK)
-        self._few = max(_SHORTEST_TASK // self._work, 1)
+        self._few = max(2 * _SHORTEST_TASK // self._work, 1)
         self._local = threading.local()
 
-    def _pinned(self) -> Pinned:
-        """This thread's search for a few queries."""
+    def _pinned(self) -> Any:
+        """This thread's `Search` for a few queries, pinned."""
         try:
             return self._local.search
         except AttributeError:
@@ -86,14 +87,14 @@ class Route:
         bearings, order = Bearings.empty(self.searcher.codes, count), np.arange(count)
         searches = PerThread(lambda: pin(self._pinned().value._replace(bearings=bearings, order=order, trace=trace)))
 
-        def run(stage: int, size: int) -> list[int]:
-            return thread_map(lambda span: answer(searches.value, stage, *span, *batch), spans(count, size), threads)
+        def run(stage: int, work: int) -> list[int]:
+            pieces = shrinking_spans(count, threads, max(_SHORTEST_TASK // work, 1), max(_LONGEST_TASK // work, 1))
+            return thread_map(lambda span: answer(searches.value, stage, *span, *batch), pieces, threads)
 
-        if (refused := max(run(ORIENT, _ORIENTED_A_TASK))) > ALL_ACCEPTED:
+        if (refused := max(run(ORIENT, _ORIENTING_WORK))) > ALL_ACCEPTED:
             return refused
-        order[:] = np.lexsort(bearings.starts[:, 1::-1].T)
-        work = min(_LONGEST_TASK, max(count * self._work // (8 * threads), _SHORTEST_TASK // 2))
-        return min(run(SEARCH, max(work // self._work, 1)))
+        order[:] = np.argsort(bearings.starts[:, 0].astype(np.int64) << 32 | bearings.starts[:, 1] + 1)
+        return min(run(SEARCH, self._work))
 
     def search_within_ratio(self, source: np.ndarray, ratio: float, threads: int) -> Results:
         """(D, I) such that no row left out is nearer than the k-th distance over `ratio`, on a certified graph."""

@@ -100,7 +100,7 @@ def test_the_degree_ratio_is_edges_over_the_least_possible():
 
 
 def test_memory_does_not_grow_with_the_square():
-    n = 6000
+    n = 12_000
     rows, graph = np.arange(n, dtype=np.float32)[:, None], random_graph(n, 2)
     navindex.verify(rows, graph, targets=1)
     tracemalloc.start()

@@ -1,0 +1,65 @@
+"""Measure what one core of this machine can do at most.
+
+The sweep is bound by 8-bit multiplications, timed here in its own tile on rows
+that stay in cache. A search is bound by reads of cache lines from random places.
+"""
+
+import argparse
+import statistics
+
+import numpy as np
+
+from navindex.cli.program import positive
+from navindex.runtime.jit import kernel
+from navindex.runtime.memory import CACHE_LINE, aligned_zeros
+from navindex.simd.dot import BLOCK, PATH, TILE_ROWS, dot_tile
+from navindex.simd.vector import peek, prefetch
+from navindex_eval.workloads.timing import take_turns
+
+_WIDTH, _TILES, _READS, _AHEAD = 256, 100_000, 1_000_000, 64
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--megabytes", type=positive, default=256, metavar="N", help="to read from (default: 256)")
+    parser.add_argument("--repeats", type=positive, default=9, metavar="N", help="rounds of timing (default: 9)")
+
+
+def run(args: argparse.Namespace) -> int:
+    rows, packed = aligned_zeros((TILE_ROWS, _WIDTH), np.uint8), aligned_zeros(BLOCK * _WIDTH // 4, np.int32)
+    products, memory = aligned_zeros((TILE_ROWS, BLOCK), np.int32), aligned_zeros(args.megabytes << 20, np.uint8)
+    lines = np.random.default_rng(0).permutation(len(memory) // CACHE_LINE)[:_READS]
+    following, words = np.roll(lines, -1).astype(np.int32), memory.view(np.int32)
+    words[lines * (CACHE_LINE // 4)] = following
+    jobs = [
+        lambda: _multiply(rows, packed, products),
+        lambda: _read_ahead(words, following),
+        lambda: _read_in_turn(words, int(lines[0]), len(lines)),
+    ]
+    tile, ahead, in_turn = map(statistics.median, take_turns(jobs, 1, args.repeats))
+    print(f"8-bit multiplications a nanosecond ({PATH}): {_TILES * TILE_ROWS * BLOCK * _WIDTH / tile / 1e9:.1f}")
+    print(f"nanoseconds a random cache line, asked for well ahead: {1e9 * ahead / len(lines):.1f}")
+    print(f"nanoseconds a random cache line, one after another: {1e9 * in_turn / len(lines):.1f}")
+    return 0
+
+
+@kernel
+def _multiply(rows: np.ndarray, packed: np.ndarray, products: np.ndarray) -> None:
+    for _ in range(_TILES):
+        dot_tile(rows, (0, 1, 2, 3, 4, 5), (0, 1, 2, 3, 4, 5), packed, 0, products)
+
+
+@kernel
+def _read_ahead(words: np.ndarray, lines: np.ndarray) -> int:
+    total = 0
+    for place in range(len(lines)):
+        prefetch(words, peek(lines, min(place + _AHEAD, len(lines) - 1)) * (CACHE_LINE // 4))
+        total += peek(words, peek(lines, place) * (CACHE_LINE // 4))
+    return total
+
+
+@kernel
+def _read_in_turn(words: np.ndarray, line: int, count: int) -> int:
+    """Each line names the next."""
+    for _ in range(count):
+        line = peek(words, line * (CACHE_LINE // 4))
+    return line
