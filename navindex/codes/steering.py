@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.codes.bytes import quantise
-from navindex.codes.walk import FACTOR_BYTES, LARGEST_FACTOR, UNBOUNDED, Projector, WalkCodes, project
+from navindex.codes.walk import (
+    FACTOR_BYTES,
+    LARGEST_FACTOR,
+    MOVED,
+    UNBOUNDED,
+    WHOLE_SQUARE,
+    Projector,
+    WalkCodes,
+    project,
+)
 from navindex.runtime.jit import inline, kernel, subroutine
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 from navindex.simd.bits import first_lanes
@@ -46,18 +55,10 @@ class Steering(NamedTuple):
 
 
 @subroutine
-def steer(
-    codes: WalkCodes,
-    queries: np.ndarray,
-    query: int,
-    by_product: bool,
-    projector: Projector,
-    steering: Steering,
-    slot: int,
-) -> None:
-    """Put a query in a slot, for `score_nodes`."""
-    whole_square, moved = project(codes, queries, query, not by_product, projector)
-    values, levels = projector.projected, steering.levels[slot]
+def steer(codes: WalkCodes, projector: Projector, line: int, by_product: bool, steering: Steering, slot: int) -> None:
+    """Put a projected query in a slot, for `score_nodes`."""
+    whole_square, moved = projector.facts[line, WHOLE_SQUARE], projector.facts[line, MOVED]
+    values, levels = projector.projected[line], steering.levels[slot]
     step, _, _, error = quantise(values)
     room = codes.records.shape[1] - FACTOR_BYTES
     level_sum = level_squares = np.int32(0)
@@ -163,7 +164,8 @@ def estimate_scores(
 ) -> None:
     """For each query, the estimated scores of its row of `nodes`, whose width is a multiple of four."""
     for query in range(len(queries)):
-        steer(codes, queries, query, by_product, projector, steering, 0)
+        project(codes, queries, query, 1, not by_product, projector)
+        steer(codes, projector, 0, by_product, steering, 0)
         for first in range(0, nodes.shape[1], 64):
             score_nodes(
                 codes, steering, 0, nodes[query], first, min(64, nodes.shape[1] - first), np.inf, out[query, first:]

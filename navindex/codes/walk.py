@@ -20,7 +20,7 @@ from navindex.runtime.jit import inline, kernel, subroutine
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 from navindex.runtime.threads import spans, thread_map
 from navindex.simd.bits import float_to_bits
-from navindex.simd.dot import BLOCK, dot_tile
+from navindex.simd.dot import BLOCK, TILE_ROWS, dot_tile
 from navindex.simd.vector import (
     F64x8,
     I32x8,
@@ -41,6 +41,8 @@ _NIBBLE_STEP = 0.335  # Of a row's standard deviation: the best uniform 4-bit st
 _LEFT_OUT_WEIGHT = 0.6
 LARGEST_FACTOR = 1e30
 UNBOUNDED = 255
+_ALL_LINES = tuple(range(TILE_ROWS))
+_STEP, MOVED, WHOLE_SQUARE = range(3)  # Columns of `Projector.facts`.
 
 
 class WalkCodes(NamedTuple):
@@ -56,21 +58,23 @@ class WalkCodes(NamedTuple):
 
 
 class Projector(NamedTuple):
-    """Room to turn one vector."""
+    """Room to turn up to six vectors, one in each line. Together they share one pass over the axes."""
 
     centred: np.ndarray
-    unsigned: np.ndarray  # uint8 (1, padded d)
+    unsigned: np.ndarray  # uint8 (lines, padded d)
     products: np.ndarray
-    projected: np.ndarray
+    projected: np.ndarray  # (lines, padded coordinates), in units
+    facts: np.ndarray  # (lines, 3), in units: the step of its rounding, how far that moved it, and its whole square
 
     @classmethod
     def empty(cls, codes: WalkCodes) -> "Projector":
         width = padded(len(codes.centre))
         return cls(
             aligned_zeros(width, np.float64),
-            aligned_zeros((1, width), np.uint8),
-            aligned_zeros(BLOCK, np.int32),
-            aligned_zeros(padded(codes.coordinates), np.float64),
+            aligned_zeros((TILE_ROWS, width), np.uint8),
+            aligned_zeros(TILE_ROWS * BLOCK, np.int32),
+            aligned_zeros((TILE_ROWS, padded(codes.coordinates)), np.float64),
+            np.zeros((TILE_ROWS, 3)),
         )
 
 
@@ -110,32 +114,34 @@ def encode_rows(
 
 
 @subroutine
-def project(codes: WalkCodes, rows: np.ndarray, row: int, centred: bool, projector: Projector) -> tuple[float, float]:
-    """Write a row's coordinates to `projector.projected`, in units.
-
-    Returns, also in units, its whole squared length and how far it was moved by rounding before it was turned.
-    """
-    subtract_centre(rows, row, codes.centre, 1.0 if centred else 0.0, projector.centred)
-    step, square, _, error = quantise(projector.centred)
-    if len(codes.projection) == 0:
-        for axis in range(len(projector.projected)):
-            projector.projected[axis] = projector.centred[axis] * (step * codes.unit)
-    else:
-        store_levels(projector.centred, 128, projector.unsigned, 0)
-        for first in range(0, len(projector.projected), BLOCK):
-            dot_tile(
-                projector.unsigned,
-                (0,),
-                (0,),
-                codes.projection,
-                first * len(projector.centred) // 4,
-                projector.products,
-            )
+def project(codes: WalkCodes, rows: np.ndarray, first: int, count: int, centred: bool, projector: Projector) -> None:
+    """Turn up to six rows, from `first` on."""
+    levels, unsigned, projected, products = (
+        projector.centred,
+        projector.unsigned,
+        projector.projected,
+        projector.products,
+    )
+    for line in range(count):
+        subtract_centre(rows, first + line, codes.centre, 1.0 if centred else 0.0, levels)
+        step, square, _, error = quantise(levels)
+        facts = projector.facts[line]
+        facts[_STEP], facts[MOVED], facts[WHOLE_SQUARE] = step * codes.unit, error * codes.unit, square * codes.unit**2
+        if len(codes.projection):
+            store_levels(levels, 128, unsigned, line * len(levels))
+        else:
+            for axis in range(len(levels)):
+                projected[line, axis] = levels[axis] * (step * codes.unit)
+    for axis in range(0, len(codes.axis_steps), BLOCK):
+        if count == 1:
+            dot_tile(unsigned, (0,), (0,), codes.projection, axis * len(levels) // 4, products)
+        else:
+            dot_tile(unsigned, _ALL_LINES, _ALL_LINES, codes.projection, axis * len(levels) // 4, products)
+        for line in range(count):
             for lane in range(0, BLOCK, 8):
-                products = load(I32x8, projector.products, lane) - load(I32x8, codes.axis_biases, first + lane)
-                steps = load(F64x8, codes.axis_steps, first + lane) * splat(F64x8, step * codes.unit)
-                store(projector.projected, first + lane, convert(F64x8, products) * steps)
-    return square * codes.unit**2, error * codes.unit
+                sums = load(I32x8, products, line * BLOCK + lane) - load(I32x8, codes.axis_biases, axis + lane)
+                steps = load(F64x8, codes.axis_steps, axis + lane) * splat(F64x8, projector.facts[line, _STEP])
+                store(projected, line * projected.shape[1] + axis + lane, convert(F64x8, sums) * steps)
 
 
 @kernel
@@ -149,11 +155,12 @@ def _encode(
     stop: int,
     projector: Projector,
 ) -> None:
-    values, width = projector.projected, codes.records.shape[1]
+    values, width = projector.projected[0], codes.records.shape[1]
     middle = 7.5 if codes.bits == 4 else 127.5
     for node in range(start, stop):
         prefetch_row(rows, row_of[min(node + 1, stop - 1)])
-        whole_square, moved = project(codes, rows, row_of[node], True, projector)
+        project(codes, rows, row_of[node], 1, True, projector)
+        whole_square, moved = projector.facts[0, WHOLE_SQUARE], projector.facts[0, MOVED]
         squares = products = level_squares = splat(F64x8, 0.0)
         for axis in range(0, len(values), 8):
             squares = multiply_add(load(F64x8, values, axis), load(F64x8, values, axis), squares)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from navindex.codes.bytes import ERROR
+from navindex.codes.walk import project
 from navindex.runtime.jit import direct, kernel, subroutine
 from navindex.search.finish import finish
 from navindex.search.hits import admit_query, clear_hits, exact_score, report, score_bound
@@ -26,6 +27,7 @@ from navindex.search.parts import (
 )
 from navindex.search.scan import ALL_ACCEPTED, scan_into
 from navindex.search.walk import key_node, prefetch_records, take_bearings, walk, walk_value
+from navindex.simd.dot import TILE_ROWS
 from navindex.simd.pool import EMPTY, key_value
 from navindex.simd.vector import peek, prefetch
 from navindex.spaces.points import prefetch_row
@@ -103,29 +105,53 @@ def _rank(search: Search, size: int) -> tuple[int, float, bool]:
     return best, best_score, False
 
 
+@subroutine
+def _orient(search: Search, first: int, stop: int, source: np.ndarray) -> int:
+    """Take the bearings of a stretch of queries, several at a time. Returns the first that is refused."""
+    codes, columns, walker, trace = search.codes, search.tail.columns, search.walker, search.trace
+    together = 1 if codes.bits == 32 else TILE_ROWS
+    for start in range(first, stop, together):
+        count, walker.counters[PROBED] = min(together, stop - start), 0
+        for line in range(count):
+            if not admit_query(columns, source, start + line, walker.queries, line):
+                return start + line
+        if codes.bits != 32:
+            project(codes, walker.queries.vectors, 0, count, columns.metric != IP, walker.projector)
+        for line in range(count):
+            if start + together + line < stop:
+                prefetch_row(source, start + together + line)
+            take_bearings(search, line, start + line, trace[start + line, HIDDEN] if len(trace) else -1)
+    return ALL_ACCEPTED
+
+
 @direct
 @kernel
 def answer(
     search: Search, stages: int, first: int, stop: int, source: np.ndarray, values: np.ndarray, ids: np.ndarray
 ) -> int:
-    """Take a stretch of the search's order through `stages`. Returns the first query that is refused."""
+    """Orient a stretch of the queries, search a stretch of their order, or both. Returns the first that is refused."""
     network, codes, tail, request = search.network, search.codes, search.tail, search.request
     walker, hits = search.walker, search.hits
     bearings, order, trace = search.bearings, search.order, search.trace
     columns, queries, lane, restricted = tail.columns, walker.queries, 0, is_restricted(request)
     outcome, may_be_whole = ALL_ACCEPTED, columns.metric == L2 and tail.codes.stats[0, ERROR] == 0
+    if stages & ORIENT:
+        outcome = _orient(search, first, stop, source)
+        if outcome != ALL_ACCEPTED or not stages & SEARCH:
+            return outcome
     for position in range(first, stop):
         query, upcoming = order[position], order[min(position + 1, stop - 1)]
-        prefetch_row(source, upcoming)
-        prefetch_row(bearings.steering.levels, upcoming)
-        if not admit_query(columns, source, query, queries, lane):
-            return query
+        if not (stages & ORIENT and stop == first + 1):  # A lone query is still in its lane.
+            prefetch_row(source, upcoming)
+            prefetch_row(bearings.steering.levels, upcoming)
+            prefetch_row(bearings.steering.terms, upcoming)
+            prefetch_row(bearings.starts, upcoming)
+            prefetch_row(ids, query)
+            prefetch_row(values, query)
+            if not admit_query(columns, source, query, queries, lane):
+                return query
         beam, closely, best, hidden = request.beam, codes.bits == 32, -1, trace[query, HIDDEN] if len(trace) else -1
         walker.counters[PROBED] = walker.counters[ON_BYTES] = 0
-        if stages & ORIENT:
-            take_bearings(search, query, hidden)
-        if not stages & SEARCH:
-            continue
         if columns.metric == IP or len(tail.rows) or may_be_whole:
             ready_probe(search)
             walker.counters[ON_BYTES] = may_be_whole and queries.probes.stats[ERROR, lane] == 0

@@ -19,6 +19,7 @@ from navindex.storage.table import COSINE, IP, L2, Columns, admit_vector
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 NO_ROW = np.iinfo(np.int32).max
+_MOST_SORTED = 32  # Hits arrive nearly in order, so shifting a few beats a heap's unpredictable branches.
 _ORTHOGONAL = 2.0  # The score of a cosine of 0.
 
 
@@ -38,7 +39,7 @@ class Queries(NamedTuple):
 
 
 class Hits(NamedTuple):
-    """A max-heap of the k best (score, row) pairs. An empty place is (inf, NO_ROW)."""
+    """A max-heap of the k best (score, row) pairs. An empty place is (inf, NO_ROW). A small one is kept sorted."""
 
     scores: np.ndarray
     rows: np.ndarray
@@ -104,7 +105,10 @@ def _is_after(score: float, row: int, other_score: float, other_row: int) -> boo
 def _sink(hits: Hits, size: int, score: float, row: int) -> None:
     """Replace the worst of the first `size` hits."""
     scores, rows, place = hits.scores, hits.rows, 0
-    while 2 * place + 1 < size:
+    if len(scores) <= _MOST_SORTED:
+        while place + 1 < size and _is_after(scores[place + 1], rows[place + 1], score, row):
+            scores[place], rows[place], place = scores[place + 1], rows[place + 1], place + 1
+    while len(scores) > _MOST_SORTED and 2 * place + 1 < size:
         child = 2 * place + 1
         other = min(child + 1, size - 1)
         child += _is_after(scores[other], rows[other], scores[child], rows[child])
@@ -140,9 +144,9 @@ def report(columns: Columns, hits: Hits, query_norm: float, values: np.ndarray, 
     for place in range(len(ids) - 1, -1, -1):
         values[place], ids[place] = FLOAT32_MAX if columns.metric == L2 else -FLOAT32_MAX, -1
         if place < size:
-            if hits.rows[0] != NO_ROW:
-                values[place], ids[place] = (
-                    reported_value(columns.metric, hits.scores[0], query_norm),
-                    columns.ids[hits.rows[0]],
-                )
-            _sink(hits, place, hits.scores[place], hits.rows[place])
+            worst = size - 1 - place if size <= _MOST_SORTED else 0
+            if hits.rows[worst] != NO_ROW:
+                values[place] = reported_value(columns.metric, hits.scores[worst], query_norm)
+                ids[place] = columns.ids[hits.rows[worst]]
+            if size > _MOST_SORTED:
+                _sink(hits, place, hits.scores[place], hits.rows[place])

@@ -99,13 +99,13 @@ def _score(search: Search, slot: int, first: int, count: int, cutoff: float) -> 
 
 
 @subroutine
-def take_bearings(search: Search, slot: int, hidden: int) -> None:
-    """Fill a slot for the walker's query. Each start is the best of its own share of the entry points."""
+def take_bearings(search: Search, line: int, slot: int, hidden: int) -> None:
+    """Fill a slot for a projected query. Each start is the best of its own share of the entry points."""
     codes, walker, entries, count = search.codes, search.walker, search.network.entries, 0
     pool, queue, values = walker.pool, walker.queue, walker.values
     if codes.bits != 32:
         by_product = search.tail.columns.metric == IP
-        steer(codes, walker.queries.vectors, 0, by_product, walker.projector, search.bearings.steering, slot)
+        steer(codes, walker.projector, line, by_product, search.bearings.steering, slot)
     for node in entries:
         poke(queue, count, node)
         count += node != hidden
