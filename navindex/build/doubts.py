@@ -1,4 +1,4 @@
-"""Settles the pairs that a panel leaves in doubt: by each row's code against the exact target, and last in float64."""
+"""Settles the pairs that a panel leaves in doubt: by each row's code against a 16-bit target, and last in float64."""
 
 from typing import NamedTuple
 
@@ -34,20 +34,20 @@ class Doubts(NamedTuple):
     remainders: np.ndarray  # int8 (64, padded dimensions): codes of what the targets' own codes leave over
     terms: np.ndarray  # (64, 3): their step, bias and error
     checks: np.ndarray  # How many distances settling has taken.
-    pairs: np.ndarray
+    pairs: np.ndarray  # A row for each pair in flight.
     bounds: np.ndarray
 
     @classmethod
     def empty(cls, nodes: int, dimensions: int) -> "Doubts":
         remainders = aligned_zeros((BLOCK, padded(dimensions)), np.int8), np.zeros((BLOCK, 3))
         lists = np.empty(nodes + 1, np.int32), np.empty(nodes + 1, np.int64)
-        return cls(
-            *lists, *remainders, np.zeros(1, np.int64), np.zeros((_IN_FLIGHT, 6), np.int64), np.zeros((_IN_FLIGHT, 4))
-        )
+        in_flight = np.zeros((_IN_FLIGHT, 6), np.int64), np.zeros((_IN_FLIGHT, 4))
+        return cls(*lists, *remainders, np.zeros(1, np.int64), *in_flight)
 
 
 @subroutine
 def load_targets(geometry: Geometry, targets: np.ndarray, probes: Probes, doubts: Doubts) -> None:
+    """Put the targets in the lanes of `probes`, and what their codes leave over in `doubts`."""
     points, codes, left = geometry.points, geometry.codes, probes.buffer
     d = points.rows.shape[1]
     for lane in range(len(targets)):

@@ -41,7 +41,7 @@ class Workspace(NamedTuple):
     nodes: np.ndarray  # 0, 1, 2, ...
     guess: np.ndarray  # For each source, the end of the edge that did best on the last block, or the source itself.
     filled: np.ndarray  # Whether a node's row of the panel is computed.
-    wanted: np.ndarray
+    wanted: np.ndarray  # The nodes whose rows a wave needs.
     waiting: np.ndarray
     open_lanes: np.ndarray
     doubts: Doubts
@@ -150,15 +150,8 @@ def _try_guesses(panel: Panel, work: Workspace, count: int, all_lanes: int) -> N
 @inline
 def _try_edges(edges: Edges, panel: Panel, work: Workspace, count: int, tried: int, width: int) -> None:
     """Close the lanes that each waiting source's next `width` edges surely cover, and keep the best as its guess."""
-    bounds, starts, ends, waiting, guess, open_lanes = (
-        panel.bounds,
-        edges.starts,
-        edges.ends,
-        work.waiting,
-        work.guess,
-        work.open_lanes,
-    )
-    wave = work.wanted
+    bounds, starts, ends = panel.bounds, edges.starts, edges.ends
+    waiting, guess, open_lanes, wave = work.waiting, work.guess, work.open_lanes, work.wanted
     for position in range(count if tried == 0 else 0):
         prefetch(ends, peek(starts, peek(waiting, position)))
         prefetch(ends, peek(starts, peek(waiting, position)) + 2 * _WAVE)

@@ -167,6 +167,5 @@ def estimate_scores(
         project(codes, queries, query, 1, not by_product, projector)
         steer(codes, projector, 0, by_product, steering, 0)
         for first in range(0, nodes.shape[1], 64):
-            score_nodes(
-                codes, steering, 0, nodes[query], first, min(64, nodes.shape[1] - first), np.inf, out[query, first:]
-            )
+            count = min(64, nodes.shape[1] - first)
+            score_nodes(codes, steering, 0, nodes[query], first, count, np.inf, out[query, first:])

@@ -102,10 +102,8 @@ class Route:
         values, ids, _ = self.search(source, threads, trace)
 
         def run(query: int) -> None:
-            start, queue = max(int(trace[query, BEST]), 0), self.searcher.queue()
-            answer_within_ratio(
-                self._pinned(), source[query : query + 1], start, ratio, *queue, values[query], ids[query]
-            )
+            start, one = max(int(trace[query, BEST]), 0), source[query : query + 1]
+            answer_within_ratio(self._pinned(), one, start, ratio, *self.searcher.queue(), values[query], ids[query])
 
         thread_map(run, range(len(source)), threads)
         return values, ids

@@ -28,10 +28,8 @@ from navindex.storage.table import COSINE, IP, Columns
 
 _EXPANDED = 1  # The lowest bit of a key's tag; the node is above it.
 _HALF = NEAR_WIDTH // 2  # The edges in one cache line.
-_QUEUED, _CHUNK = (
-    32,
-    16,
-)  # Nodes are expanded until this many neighbours wait, and those are scored this many at a time.
+_QUEUED = 32  # Nodes are expanded until this many neighbours wait for their codes.
+_CHUNK = 16  # So many are scored at a time.
 _EDGE_LISTS_AHEAD = 4
 _SETTLED = 3  # A node this far before the one being expanded is likely to be a hit.
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import navindex
 from awkward import awkward_rows
-from navindex.build import forecast
+from navindex.build import certify, forecast
 from navindex.build.degree_bound import enforce_degree_bound, free_edges
 from navindex.build.duplicates import group_equal_rows
 from navindex.build.edges import Edges, no_near_edges
@@ -27,6 +27,17 @@ def arranged(rows, alpha=1.0):
 @given(awkward_rows(most=400), st.sampled_from([1.0, 1.2, 2.0]))
 def test_the_graph_is_navigable_whatever_the_codes_are_worth(rows, alpha):
     assert vector_violations(rows, hybrid_graph(rows, alpha=alpha, seed=0), alpha) == 0
+
+
+@pytest.mark.parametrize("offset", [0, 3])
+def test_narrower_margins_for_short_edges_change_no_edge(offset, monkeypatch):
+    rows = gaussian(2500, 48) + offset * (np.arange(2500, dtype=np.float32) % 5)[:, None]
+    monkeypatch.setattr(certify, "_MIN_PAIRS", 1)  # Many rounds, each with longer edges.
+    monkeypatch.setattr(certify, "is_too_coarse", lambda *arguments: False)
+    plain = hybrid_graph(rows, alpha=1.0, seed=0)
+    monkeypatch.setattr(certify, "_SAVING_TARGETS", 1)
+    narrow = hybrid_graph(rows, alpha=1.0, seed=0)
+    assert np.array_equal(narrow.indices, plain.indices) and vector_violations(rows, narrow) == 0
 
 
 def test_near_edges_alone_are_not_navigable_so_the_sweep_has_work():
