@@ -113,7 +113,7 @@ def _draw_runs(waiting: np.ndarray, size: int, run: int, random: np.random.Gener
 
 def _sweep_task(job: Job, plan: SweepRound, targets: np.ndarray) -> Uncovered:
     panel = job.panel(plan.precision)._replace(savings=plan.savings)
-    return sweep_targets(job.geometry, plan.edges, plan.sources, targets, panel, job.workspace())
+    return sweep_targets(job.geometry, job.words, plan.edges, plan.sources, targets, panel, job.workspace())
 
 
 def _repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executor) -> Repaired:
@@ -130,4 +130,4 @@ def _repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executo
 
 
 def _repair_task(job: Job, plan: RepairRound, item: tuple[np.ndarray, Edges]) -> Repaired:
-    return repair(job.geometry, job.near, *item, plan.least_gain, job.panel(plan.precision, PANEL_ROWS))
+    return repair(job.geometry, job.words, job.near, *item, plan.least_gain, job.panel(plan.precision, PANEL_ROWS))

@@ -1,180 +1,129 @@
-"""Settles the pairs that a panel leaves in doubt: by each row's code against a 16-bit target, and last in float64."""
+"""Settles the pairs that a panel leaves in doubt, on 16-bit codes and last in float64.
+
+While a block's panel stands, its doubts are only noted. Those of several blocks are then settled together, a few
+sources at a time, so that the rows of a source and of its ends come from memory once.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from navindex.build.edges import Edges
-from navindex.build.geometry import Geometry, exact_distance
-from navindex.build.panel import SCALE, Panel, end_key, lower_bound, upper_bound
-from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes, padded, quantise, store_levels, subtract_centre
-from navindex.codes.probes import BIAS, Probes, probe_row
-from navindex.runtime.jit import inline, subroutine
-from navindex.runtime.memory import aligned_zeros
-from navindex.simd.bits import lowest_bit
-from navindex.simd.dot import BLOCK, dot_bytes
-from navindex.simd.pool import TAG_MASK
-from navindex.simd.vector import I8x64, I32x16, U8x64, load, peek, prefetch, splat, total
-from navindex.spaces.points import prefetch_row
+from navindex.build.geometry import Geometry, closely_covers
+from navindex.build.panel import Panel, likely_limits, miss_limits, possible_lanes
+from navindex.codes.words import WordCodes, close_bounds, prefetch_words
+from navindex.runtime.jit import inline, kernel, subroutine
+from navindex.simd.bits import count_bits, lowest_bit
+from navindex.simd.dot import BLOCK
+from navindex.simd.vector import less, load_64, peek, poke
 
-_IN_FLIGHT = 8  # Pairs that take turns: each asks for the next row that it needs, and waits while the others work.
-# Columns of `Doubts.pairs`. The next edge to try counts from the start of all edges.
-_POSITION, _LANE, _LIKELIEST, _END, _NEXT_EDGE, _STAGE = range(6)
-# Stages: what a pair waits for.
-_IDLE, _CODES, _SOURCE_ROW, _END_ROW = range(4)
-# Columns of `Doubts.bounds`: the squared distances of the source and, times the ratio, of the end lie between these.
-_LOW, _HIGH, _END_LOW, _END_HIGH = range(4)
+_STRIDE = 8  # Edges between two branches.
+_AHEAD = 8  # How many notes ahead rows are asked for.
+# Kinds of note. A source with its open lanes is followed by ends, each with the lanes to try it on. A lane has one end
+# that is likely to cover it, or else all that possibly do.
+_SOURCE, _LIKELY_END, _POSSIBLE_END = range(3)
 
 
 class Doubts(NamedTuple):
-    """Sources with masks of open lanes, and the block's targets to 16 bits."""
+    """A list of notes."""
 
-    sources: np.ndarray
+    nodes: np.ndarray
     lanes: np.ndarray
-    remainders: np.ndarray  # int8 (64, padded dimensions): codes of what the targets' own codes leave over
-    terms: np.ndarray  # (64, 3): their step, bias and error
-    checks: np.ndarray  # How many distances settling has taken.
-    pairs: np.ndarray  # A row for each pair in flight.
-    bounds: np.ndarray
+    kinds: np.ndarray
 
     @classmethod
-    def empty(cls, nodes: int, dimensions: int) -> "Doubts":
-        remainders = aligned_zeros((BLOCK, padded(dimensions)), np.int8), np.zeros((BLOCK, 3))
-        lists = np.empty(nodes + 1, np.int32), np.empty(nodes + 1, np.int64)
-        in_flight = np.zeros((_IN_FLIGHT, 6), np.int64), np.zeros((_IN_FLIGHT, 4))
-        return cls(*lists, *remainders, np.zeros(1, np.int64), *in_flight)
+    def empty(cls, notes: int) -> "Doubts":
+        return cls(np.empty(notes, np.int32), np.empty(notes, np.int64), np.empty(notes, np.uint8))
+
+
+def most_notes(edges: Edges, sources: np.ndarray) -> np.ndarray:
+    """The room that each of `sources` needs for one block."""
+    return edges.starts[sources + 1] - edges.starts[sources] + BLOCK + 2
+
+
+@inline
+def _note(nodes: np.ndarray, masks: np.ndarray, kinds: np.ndarray, count: int, node: int, lanes: int, kind: int) -> int:
+    poke(nodes, count, node)
+    poke(masks, count, lanes)
+    poke(kinds, count, kind)
+    return count + (lanes != 0)
 
 
 @subroutine
-def load_targets(geometry: Geometry, targets: np.ndarray, probes: Probes, doubts: Doubts) -> None:
-    """Put the targets in the lanes of `probes`, and what their codes leave over in `doubts`."""
-    points, codes, left = geometry.points, geometry.codes, probes.buffer
-    d = points.rows.shape[1]
-    for lane in range(len(targets)):
-        target = targets[lane]
-        probe_row(codes, target, probes, lane)
-        subtract_centre(points.rows, points.row_of[target], codes.centre, 1.0, left)
-        if len(codes.centre) > d:
-            left[d] = np.float64(points.extra[target]) - np.float64(codes.centre[d])
-        for axis in range(len(codes.centre)):
-            left[axis] -= codes.stats[target, STEP] * probes.signed[lane, axis]
-        step, _, _, error = quantise(left)
-        bias = 128 * store_levels(left, 0, doubts.remainders, lane * len(left))
-        doubts.terms[lane, 0], doubts.terms[lane, 1] = step, bias
-        doubts.terms[lane, 2] = error + 1e-12 * codes.stats[target, NORM]
+def note_doubts(edges: Edges, panel: Panel, source: int, lanes: int, doubts: Doubts, count: int) -> int:
+    """Append the notes for a source's open lanes to the first `count`. Returns how many there are then."""
+    bounds, slack, ends = panel.bounds, panel.slack, edges.ends
+    first, stop = peek(edges.starts, source), peek(edges.starts, source + 1)
+    nodes, masks, kinds = doubts.nodes, doubts.lanes, doubts.kinds
+    count, limits = _note(nodes, masks, kinds, count, source, lanes, _SOURCE), likely_limits(panel, source)
+    edge = first
+    while lanes and edge < stop:
+        for step in range(_STRIDE):
+            end = peek(ends, min(edge + step, stop - 1))
+            likely = lanes & less(load_64(bounds, end * BLOCK), limits)
+            count, lanes = _note(nodes, masks, kinds, count, end, likely, _LIKELY_END), lanes & ~likely
+        edge += _STRIDE
+    limits = miss_limits(panel, source)
+    for edge in range(first, stop if lanes else first):
+        end = peek(ends, edge)
+        count = _note(nodes, masks, kinds, count, end, lanes & possible_lanes(bounds, slack, end, limits), _POSSIBLE_END)
+    return count
 
 
-@inline
-def _refined(codes: ByteCodes, node: int, probes: Probes, doubts: Doubts, lane: int) -> tuple[float, float]:
-    """Bounds on a squared distance that carry little but the error of the node's code."""
-    values, signed, remainders, width = codes.values, probes.signed, doubts.remainders, doubts.remainders.shape[1]
-    coarse = fine = splat(I32x16, 0)
-    for axis in range(0, width, 64):
-        levels = load(U8x64, values, node * values.shape[1] + axis)
-        coarse = dot_bytes(coarse, levels, load(I8x64, signed, lane * width + axis))
-        fine = dot_bytes(fine, levels, load(I8x64, remainders, lane * width + axis))
-    stats, target, terms = codes.stats, probes.stats, doubts.terms
-    product = (total(coarse) - peek(target, BIAS * BLOCK + lane)) * peek(target, STEP * BLOCK + lane)
-    product += (total(fine) - peek(terms, 3 * lane + 1)) * peek(terms, 3 * lane)
-    squares = peek(stats, 4 * node + SQUARE) + peek(target, SQUARE * BLOCK + lane)
-    value = squares - 2 * product * peek(stats, 4 * node + STEP)
-    error = peek(stats, 4 * node + ERROR) * peek(target, NORM * BLOCK + lane)
-    error = 2 * (error + peek(stats, 4 * node + NORM) * peek(terms, 3 * lane + 2)) + 1e-11 * squares
-    return value - error, value + error
-
-
-@inline
-def _likeliest_end(edges: Edges, source: int, panel: Panel, lane: int) -> int:
-    bounds, ends, first, last = panel.bounds, edges.ends, peek(edges.starts, source), peek(edges.starts, source + 1) - 1
-    best = end_key(bounds, peek(ends, last), lane)
-    for edge in range(first, last):
-        prefetch(ends, edge)  # Keeps LLVM from turning the loop into gathers, which are slower.
-        best = min(best, end_key(bounds, peek(ends, edge), lane))
-    return best & TAG_MASK
-
-
-@inline
-def _prefetch_code(geometry: Geometry, node: int) -> None:
-    prefetch_row(geometry.codes.values, node)
-    prefetch(geometry.codes.stats, 4 * node)
-    prefetch(geometry.points.row_of, node)
-    prefetch(geometry.points.extra, node)
-
-
-@subroutine
+@kernel
 def settle(
-    geometry: Geometry, edges: Edges, targets: np.ndarray, panel: Panel, doubts: Doubts, start: int, stop: int
+    geometry: Geometry,
+    words: WordCodes,
+    edges: Edges,
+    targets: np.ndarray,
+    doubts: Doubts,
+    stretches: np.ndarray,
+    bounds: np.ndarray,
 ) -> int:
-    """Cut the list from `start` to `stop` down to what no edge covers. Returns where it then stops."""
-    position, lanes, turn, idle_turns = start - 1, 0, 0, 0
-    while idle_turns < _IN_FLIGHT:
-        turn = (turn + 1) % _IN_FLIGHT
-        pair, bounds = doubts.pairs[turn], doubts.bounds[turn]
-        if pair[_STAGE] != _IDLE and _advance(geometry, edges, targets, panel, doubts, turn):
-            doubts.lanes[pair[_POSITION]] &= ~(1 << pair[_LANE])
-        while pair[_STAGE] == _IDLE and (lanes or position + 1 < stop):
-            if not lanes:
-                position += 1
-                lanes = doubts.lanes[position]
-                _prefetch_code(geometry, doubts.sources[position])
-            source, lane = doubts.sources[position], lowest_bit(lanes)
-            lanes &= lanes - 1
-            end = _likeliest_end(edges, source, panel, lane)
-            high = upper_bound(panel, source, lane)
-            if targets[lane] == source:
-                doubts.lanes[position] &= ~(1 << lane)
+    """Leave lanes only in the notes of sources, and only those that no edge covers. Returns how many tests it took.
+
+    Each row of `stretches` is a start and a stop in the notes, and the place of their block in `targets`.
+    """
+    nodes, kinds, checks = doubts.nodes, doubts.kinds, 0
+    for stretch in range(len(stretches)):
+        start, stop, block = stretches[stretch, 0], stretches[stretch, 1], stretches[stretch, 2]
+        following, head, source = stretches[min(stretch + 1, len(stretches) - 1)], start, 0
+        for note in range(start, stop):
+            ahead = note + _AHEAD if note + _AHEAD < stop else min(following[0] + note + _AHEAD - stop, following[1] - 1)
+            prefetch_words(words, peek(nodes, ahead))
+            node, lanes, kind = peek(nodes, note), peek(doubts.lanes, note), peek(kinds, note)
+            if kind == _SOURCE:
+                head, source = note, node
             else:
-                pair[_POSITION], pair[_LANE], pair[_LIKELIEST] = position, lane, end
-                pair[_NEXT_EDGE], pair[_END] = edges.starts[source], end
-                bounds[_LOW], bounds[_HIGH] = -1.0, high / panel.block[SCALE]
-                if geometry.ratio * lower_bound(panel, end, lane) < high:
-                    pair[_STAGE] = _CODES
-                    _prefetch_code(geometry, end)
+                poke(doubts.lanes, note, 0)
+            left = peek(doubts.lanes, head)
+            lanes &= left
+            checks += count_bits(lanes) * (kind != _SOURCE)
+            while lanes:
+                lane = lowest_bit(lanes)
+                lanes &= lanes - 1
+                target = peek(targets, block + lane)
+                if kind == _SOURCE:
+                    low, high = close_bounds(words, source, target)
+                    poke(bounds, 2 * lane, low)
+                    poke(bounds, 2 * lane + 1, high)
+                    left &= ~((target == source) << lane)
                 else:
-                    _take_next_end(geometry, edges, panel, doubts, turn)
-        idle_turns = idle_turns + 1 if pair[_STAGE] == _IDLE else 0
-    kept = start
-    for position in range(start, stop):
-        doubts.sources[kept], doubts.lanes[kept] = doubts.sources[position], doubts.lanes[position]
-        kept += doubts.lanes[position] != 0
-    return kept
+                    low, high = peek(bounds, 2 * lane), peek(bounds, 2 * lane + 1)
+                    covered = closely_covers(geometry, words, source, node, target, low, high)
+                    if kind == _LIKELY_END and not covered:
+                        covered = _any_covers(geometry, words, edges, source, target, low, high)
+                        checks += edges.starts[source + 1] - edges.starts[source]
+                    left &= ~(covered << lane)
+            poke(doubts.lanes, head, left)
+    return checks
 
 
 @subroutine
-def _take_next_end(geometry: Geometry, edges: Edges, panel: Panel, doubts: Doubts, turn: int) -> None:
-    """Move a pair on to the next end that the panel does not rule out, or else make it idle."""
-    pair, limit = doubts.pairs[turn], doubts.bounds[turn, _HIGH] * panel.block[SCALE] / geometry.ratio * (1 + 1e-12)
-    lane, likeliest, pair[_STAGE] = pair[_LANE], pair[_LIKELIEST], _IDLE
-    for edge in range(pair[_NEXT_EDGE], edges.starts[doubts.sources[pair[_POSITION]] + 1]):
-        end = peek(edges.ends, edge)
-        if lower_bound(panel, end, lane) <= limit and end != likeliest:
-            pair[_END], pair[_NEXT_EDGE], pair[_STAGE] = end, edge + 1, _CODES
-            _prefetch_code(geometry, end)
-            break
-
-
-@inline
-def _advance(geometry: Geometry, edges: Edges, targets: np.ndarray, panel: Panel, doubts: Doubts, turn: int) -> bool:
-    """Take the distance that a pair waited for. Returns whether the pair is then known to be covered."""
-    points, pair, bounds = geometry.points, doubts.pairs[turn], doubts.bounds[turn]
-    source, end, lane = doubts.sources[pair[_POSITION]], pair[_END], pair[_LANE]
-    doubts.checks[0] += 1
-    if pair[_STAGE] == _CODES:
-        if bounds[_LOW] < 0:
-            low, bounds[_HIGH] = _refined(geometry.codes, source, panel.probes, doubts, lane)
-            bounds[_LOW] = max(low, 0.0)
-        low, high = _refined(geometry.codes, end, panel.probes, doubts, lane)
-        bounds[_END_LOW], bounds[_END_HIGH] = geometry.ratio * low, geometry.ratio * high
-    elif pair[_STAGE] == _SOURCE_ROW:
-        bounds[_LOW] = bounds[_HIGH] = exact_distance(points, source, targets[lane])
-    else:
-        bounds[_END_LOW] = bounds[_END_HIGH] = geometry.ratio * exact_distance(points, end, targets[lane])
-    if bounds[_END_HIGH] < bounds[_LOW]:
-        pair[_STAGE] = _IDLE
-        return True
-    if not bounds[_END_LOW] < bounds[_HIGH]:
-        _take_next_end(geometry, edges, panel, doubts, turn)
-    else:
-        pair[_STAGE] = _SOURCE_ROW if bounds[_LOW] < bounds[_HIGH] else _END_ROW
-        prefetch_row(points.rows, points.row_of[source if pair[_STAGE] == _SOURCE_ROW else end])
-    return False
+def _any_covers(
+    geometry: Geometry, words: WordCodes, edges: Edges, source: int, target: int, low: float, high: float
+) -> bool:
+    covered, edge = False, edges.starts[source]
+    while not covered and edge < edges.starts[source + 1]:
+        covered, edge = closely_covers(geometry, words, source, edges.ends[edge], target, low, high), edge + 1
+    return covered

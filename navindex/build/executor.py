@@ -11,6 +11,7 @@ from navindex.build.geometry import Geometry
 from navindex.build.nests import laid_out
 from navindex.build.panel import PRECISIONS, Panel
 from navindex.build.sweep import Workspace
+from navindex.codes.words import WordCodes, word_codes
 from navindex.runtime.threads import thread_map
 
 Result = TypeVar("Result")
@@ -21,7 +22,15 @@ class Job:
 
     def __init__(self, geometry: Geometry, near: np.ndarray) -> None:
         self.geometry, self.near = geometry, near
-        self._local = threading.local()
+        self._local, self._encoding = threading.local(), threading.Lock()
+
+    @property
+    def words(self) -> WordCodes:
+        """Made on first use: a build without a proof needs none, and a worker makes its own."""
+        with self._encoding:
+            if not hasattr(self, "_words"):
+                self._words = word_codes(self.geometry.points, self.geometry.codes)
+        return self._words
 
     def panel(self, precision: int, rows: int | None = None) -> Panel:
         """This thread's panel with a row for each node, or with `rows`."""
@@ -32,14 +41,14 @@ class Job:
 
     def workspace(self) -> Workspace:
         if not hasattr(self._local, "workspace"):
-            self._local.workspace = Workspace.empty(len(self.near), len(self.geometry.codes.centre))
+            self._local.workspace = Workspace.empty(len(self.near))
         return self._local.workspace
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_local"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(laid_out(state), _local=threading.local())
+        vars(self).update(laid_out(state), _local=threading.local(), _encoding=threading.Lock())
 
 
 Task = Callable[[Job, Any, Any], Any]

@@ -6,8 +6,9 @@ import numpy as np
 
 from navindex.codes.bytes import ByteCodes
 from navindex.codes.probes import TRUSTED_ERRORS, Probes, estimate
+from navindex.codes.words import WordCodes, close_bounds
 from navindex.runtime.jit import inline, subroutine
-from navindex.spaces.points import Points, point_distance
+from navindex.spaces.points import Points, point_distance, prefetch_row
 
 # On squared distances. A pair that holds by less gets another edge, so no other rounding can flip it.
 MARGIN = 1e-5
@@ -48,3 +49,17 @@ def exact_covers(geometry: Geometry, source: int, end: int, target: int) -> bool
     return geometry.ratio * exact_distance(geometry.points, end, target) < exact_distance(
         geometry.points, source, target
     )
+
+
+@inline
+def closely_covers(
+    geometry: Geometry, words: WordCodes, source: int, end: int, target: int, low: float, high: float
+) -> bool:
+    """What `exact_covers` says, mostly without the rows. `low` and `high` are the source's `close_bounds`."""
+    end_low, end_high = close_bounds(words, end, target)
+    covered = geometry.ratio * end_high < low
+    if covered != (geometry.ratio * end_low < high):
+        for node in (np.int64(source), np.int64(end), np.int64(target)):
+            prefetch_row(geometry.points.rows, geometry.points.row_of[node])
+        return exact_covers(geometry, source, end, target)
+    return covered

@@ -25,6 +25,8 @@ from navindex.simd.vector import (
     F32x16,
     F32x64,
     I32x16,
+    add_to_limit,
+    choose_below,
     convert,
     less,
     load,
@@ -49,6 +51,7 @@ SCALE, _TARGET_NORM, _TARGET_ERROR = range(3)
 _FLOAT_CEILING, _FLOAT_UNDERFLOW = 2.0**126, 1e-30
 _MAX_FLOAT_UNIT = 2.0**60  # No stored value overflows float32 when multiplied by this.
 _RANGE_SAMPLE, _RANGE_ROOM = 48, 1.1
+_USUAL_ERRORS = 10  # So many fit into the worst case, in some hundred dimensions.
 _NEGLIGIBLE_RATIO = 1.001  # A ratio below this goes into the slack, which saves a product and its rounding.
 
 
@@ -136,10 +139,27 @@ def sure_lanes(panel: Panel, source: int, end: int) -> int:
 
 
 @inline
-def possible_lanes(panel: Panel, source: int, end: int) -> int:
-    """About those that it is not proved to miss: a guide for choosing edges, not a bound."""
-    lowest = subtract_to_zero(load_64(panel.bounds, end * BLOCK), panel.slack[end])
-    return ~less(scale_down(load_64(panel.bounds, source * BLOCK), panel.factor), lowest)
+def likely_limits(panel: Panel, source: int) -> Any:
+    """As `cover_limits`, for the errors that are usual: a guide, not a bound."""
+    margin = peek(panel.margins, source) / _USUAL_ERRORS + panel.grain
+    limits = subtract_to_zero(load_64(panel.bounds, source * BLOCK), margin)
+    return limits if panel.factor == 1 else scale_down(limits, panel.factor)
+
+
+@inline
+def miss_limits(panel: Panel, source: int) -> Any:
+    """An edge surely misses the targets in the lanes where the bound of its end, less its slack, is above this."""
+    bounds = load_64(panel.bounds, source * BLOCK)
+    if panel.factor == 1:
+        return bounds
+    limits = add_to_limit(scale_down(bounds, panel.factor / panel.narrowing**3), 3 * panel.grain)
+    return choose_below(bounds, panel.ceiling, limits, bounds)
+
+
+@inline
+def possible_lanes(bounds: np.ndarray, slack: np.ndarray, end: int, limits: Any) -> int:
+    """The targets that an edge to `end` is not proved to miss, from its source's `miss_limits`."""
+    return ~less(limits, subtract_to_zero(load_64(bounds, end * BLOCK), peek(slack, end)))
 
 
 @inline

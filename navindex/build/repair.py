@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.build.edges import Edges
-from navindex.build.geometry import Geometry, exact_distance, rough_distance
-from navindex.build.panel import Panel, aim, fill, possible_lanes, sure_lanes
+from navindex.build.geometry import Geometry, closely_covers, rough_distance
+from navindex.build.panel import Panel, aim, fill, miss_limits, possible_lanes, sure_lanes
 from navindex.codes.probes import probe_row
+from navindex.codes.words import WordCodes, close_bounds, prefetch_words
 from navindex.runtime.jit import inline, kernel, subroutine
 from navindex.simd.bits import count_bits, first_lanes, lowest_bit
 from navindex.simd.dot import BLOCK
@@ -40,11 +41,10 @@ class _Scratch(NamedTuple):
     possible: np.ndarray
     open_lanes: np.ndarray
     picks: np.ndarray
-    distances: np.ndarray  # From the source to each target, exactly; negative until one is needed.
 
 
 def repair(
-    geometry: Geometry, near: np.ndarray, sources: np.ndarray, uncovered: Edges, least_gain: int, panel: Panel
+    geometry: Geometry, words: WordCodes, near: np.ndarray, sources: np.ndarray, uncovered: Edges, least_gain: int, panel: Panel
 ) -> Repaired:
     """For each of `sources`, edges for its list in `uncovered`, for as long as one covers `least_gain` more targets."""
     blocks = -(-int(uncovered.degrees.max()) // BLOCK)
@@ -57,16 +57,16 @@ def repair(
         np.empty((_CANDIDATES, blocks), np.int64),
         np.empty(blocks, np.int64),
         np.empty(_CANDIDATES, np.int64),
-        np.empty(blocks * BLOCK),
     )
     chosen, left = np.full(len(uncovered.ends), -1, np.int32), uncovered.ends.copy()
-    _repair(geometry, near, sources, Edges(uncovered.starts, left), least_gain, panel, scratch, chosen)
+    _repair(geometry, words, near, sources, Edges(uncovered.starts, left), least_gain, panel, scratch, chosen)
     return Repaired(*(Edges(uncovered.starts, ends).where(ends >= 0) for ends in (chosen, left)))
 
 
 @kernel
 def _repair(
     geometry: Geometry,
+    words: WordCodes,
     near: np.ndarray,
     sources: np.ndarray,
     uncovered: Edges,
@@ -82,7 +82,7 @@ def _repair(
             # When most candidates get picked the graph is dense, and little but a target itself covers it.
             nearest = _CANDIDATES if picks > _NEAREST * 3 // 4 else _NEAREST
             count = _mark_candidates(geometry, near, source, targets[:left], nearest, panel, scratch)
-            picks = _pick(geometry, source, targets[:left], count, least_gain, scratch)
+            picks = _pick(geometry, words, source, targets[:left], count, least_gain, scratch)
             for pick in range(picks):
                 if not _is_redundant(scratch, pick, picks, (left + BLOCK - 1) // BLOCK):
                     chosen[start + degree] = scratch.candidates[scratch.picks[pick]]
@@ -118,7 +118,6 @@ def _mark_candidates(
     for place in range(len(targets)):
         length = rough_distance(geometry, targets[place], source, panel.probes, lane)
         insert(pool, 0, nearest, make_key(clamped(length * geometry.codes.unit**2), place))
-    prefetch_row(geometry.points.rows, geometry.points.row_of[source])
     count, wanted, listed[source] = 0, min(_CANDIDATES, 1 + _PER_TARGET * (len(targets) - 1)), 1
     while count < nearest and pool[count] != EMPTY:
         candidates[count] = targets[pool[count] & TAG_MASK]
@@ -144,9 +143,10 @@ def _mark_candidates(
         aim(panel, geometry, members)
         fill(panel, geometry, candidates[: count + 1], scratch.panel_rows)
         scratch.open_lanes[block] = first_lanes(len(members))
+        limits = miss_limits(panel, count)
         for candidate in range(count):
             scratch.sure[candidate, block] = sure_lanes(panel, count, candidate) & first_lanes(len(members))
-            scratch.possible[candidate, block] = possible_lanes(panel, count, candidate)
+            scratch.possible[candidate, block] = possible_lanes(panel.bounds, panel.slack, candidate, limits)
     for candidate in range(nearest):  # A target covers itself, so there is always a candidate that makes progress.
         place = pool[candidate] & TAG_MASK
         scratch.sure[candidate, place // BLOCK] |= 1 << (place % BLOCK)
@@ -155,13 +155,11 @@ def _mark_candidates(
 
 
 @subroutine
-def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, least_gain: int, scratch: _Scratch) -> int:
+def _pick(geometry: Geometry, words: WordCodes, source: int, targets: np.ndarray, count: int, least_gain: int, scratch: _Scratch) -> int:
     """Greedy set cover, until the candidates are stale. Returns how many it picked."""
     sure, possible, open_lanes = scratch.sure, scratch.possible, scratch.open_lanes
     blocks, left, picks = (len(targets) + BLOCK - 1) // BLOCK, len(targets), 0
-    first_votes, points, distances = 0, geometry.points, scratch.distances
-    for place in range(left):
-        distances[place] = -1.0
+    first_votes = 0
     while left:
         winner = most = 0
         for candidate in range(count):
@@ -177,20 +175,18 @@ def _pick(geometry: Geometry, source: int, targets: np.ndarray, count: int, leas
         for block in range(blocks):
             doubtful = possible[winner, block] & ~sure[winner, block] & open_lanes[block]
             if doubtful:
-                prefetch_row(points.rows, points.row_of[end])
+                prefetch_words(words, end)
             while doubtful:
-                prefetch_row(points.rows, points.row_of[targets[block * BLOCK + lowest_bit(doubtful)]])
+                prefetch_words(words, targets[block * BLOCK + lowest_bit(doubtful)])
                 doubtful &= doubtful - 1
         for block in range(blocks):
             doubtful = possible[winner, block] & ~sure[winner, block] & open_lanes[block]
             while doubtful:
                 lane = lowest_bit(doubtful)
                 doubtful &= doubtful - 1
-                place = block * BLOCK + lane
-                if distances[place] < 0:
-                    distances[place] = exact_distance(points, source, targets[place])
-                if geometry.ratio * exact_distance(points, end, targets[place]) < distances[place]:
-                    sure[winner, block] |= 1 << lane
+                target = targets[block * BLOCK + lane]
+                low, high = close_bounds(words, source, target)
+                sure[winner, block] |= closely_covers(geometry, words, source, end, target, low, high) << lane
             possible[winner, block] = sure[winner, block]
             gain += count_bits(sure[winner, block] & open_lanes[block])
         if 4 * gain >= most:  # Otherwise the bounds flattered it, and it stands again on its true count.

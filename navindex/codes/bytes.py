@@ -104,6 +104,14 @@ def subtract_centre(rows: np.ndarray, row: int, centre: np.ndarray, weight: floa
         centred[axis] = np.float64(rows[row, axis]) - weight * np.float64(centre[axis])
 
 
+@inline
+def centre_point(points: Points, point: int, centre: np.ndarray, centred: np.ndarray) -> None:
+    d = points.rows.shape[1]
+    subtract_centre(points.rows, points.row_of[point], centre, 1.0, centred)
+    if len(centre) > d:
+        centred[d] = np.float64(points.extra[point]) - np.float64(centre[d])
+
+
 @subroutine
 def quantise(vector: np.ndarray) -> tuple[float, float, float, float]:
     """Turn a zero-padded float64 vector into whole numbers from -128 to 127, in place, and return its stats."""
@@ -142,12 +150,9 @@ def store_levels(levels: np.ndarray, bias: int, out: np.ndarray, offset: int) ->
 
 @kernel
 def _encode(points: Points, codes: ByteCodes, start: int, stop: int, centred: np.ndarray) -> None:
-    d = points.rows.shape[1]
     for point in range(start, stop):
         prefetch_row(points.rows, points.row_of[min(point + 2, stop - 1)])
-        subtract_centre(points.rows, points.row_of[point], codes.centre, 1.0, centred)
-        if len(codes.centre) > d:
-            centred[d] = np.float64(points.extra[point]) - np.float64(codes.centre[d])
+        centre_point(points, point, codes.centre, centred)
         stats = codes.stats[point]
         stats[STEP], stats[SQUARE], stats[NORM], stats[ERROR] = quantise(centred)
         for axis in range(codes.values.shape[1]):

@@ -8,7 +8,7 @@ from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes, padded, q
 from navindex.runtime.jit import inline, subroutine
 from navindex.runtime.memory import aligned_zeros
 from navindex.simd.dot import BLOCK, TILE_ROWS, dot_bytes, dot_tile
-from navindex.simd.vector import F32x16, I8x64, I32x16, U8x64, convert, load, peek, poke, splat, store, total
+from navindex.simd.vector import F32x16, I8x64, I32x16, U8x64, convert, load, peek, splat, store, total, transpose_16
 
 # Rows of `stats` after those of ByteCodes. A score is the estimate plus OFFSET; UNIT is the lane's own.
 BIAS, OFFSET, UNIT = 4, 5, 6
@@ -22,6 +22,7 @@ class Probes(NamedTuple):
     words: np.ndarray  # The same memory as int32.
     stats: np.ndarray  # float64 (7, 64)
     packed: np.ndarray  # int32: `signed` laid out for dot_tile
+    count: np.ndarray  # int64 (1,): the lanes that are packed
     lanes: np.ndarray  # float32 (6, 64): numbers for the tile's epilogue
     biases: np.ndarray  # int32 (64,)
     products: np.ndarray  # int32 (6, 64): the last tile
@@ -36,6 +37,7 @@ class Probes(NamedTuple):
             signed.view(np.int32),
             np.zeros((7, BLOCK)),
             aligned_zeros(BLOCK * width // 4, np.int32),
+            np.zeros(1, np.int64),
             aligned_zeros((6, BLOCK), np.float32),
             aligned_zeros(BLOCK, np.int32),
             aligned_zeros((TILE_ROWS, BLOCK), np.int32),
@@ -93,11 +95,12 @@ def estimate(codes: ByteCodes, row: int, probes: Probes, lane: int, by_product: 
 
 @subroutine
 def pack(probes: Probes, count: int) -> None:
-    """Lay the first `count` lanes out for tiles. The others keep what they held, and their results mean nothing."""
-    words = probes.words
+    """Lay the first `count` lanes out for tiles. The results of the others mean nothing."""
+    groups, probes.count[0] = probes.words.shape[1], count
+    for lane in range(0, count, 16):
+        for group in range(0, groups, 16):
+            transpose_16(probes.words, lane * groups + group, groups, probes.packed, group * BLOCK + lane, BLOCK)
     for lane in range(count):
-        for group in range(words.shape[1]):
-            poke(probes.packed, group * BLOCK + lane, peek(words, lane * words.shape[1] + group))
         probes.biases[lane] = probes.stats[BIAS, lane]
 
 
@@ -118,7 +121,7 @@ def _six(rows: np.ndarray, first: int) -> tuple[int, ...]:
 def multiply_tile(codes: ByteCodes, rows: np.ndarray, first: int, probes: Probes) -> int:
     """Multiply `rows[first : first + 6]` by the packed lanes. Returns the place of the rows that it prefetched."""
     ahead = first + 2 * TILE_ROWS
-    dot_tile(codes.values, _six(rows, first), _six(rows, ahead), probes.packed, 0, probes.products)
+    dot_tile(codes.values, _six(rows, first), _six(rows, ahead), probes.packed, 0, probes.count[0], probes.products)
     return ahead
 
 

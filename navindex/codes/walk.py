@@ -134,9 +134,9 @@ def project(codes: WalkCodes, rows: np.ndarray, first: int, count: int, centred:
                 projected[line, axis] = levels[axis] * (step * codes.unit)
     for axis in range(0, len(codes.axis_steps), BLOCK):
         if count == 1:
-            dot_tile(unsigned, (0,), (0,), codes.projection, axis * len(levels) // 4, products)
+            dot_tile(unsigned, (0,), (0,), codes.projection, axis * len(levels) // 4, BLOCK, products)
         else:
-            dot_tile(unsigned, _ALL_LINES, _ALL_LINES, codes.projection, axis * len(levels) // 4, products)
+            dot_tile(unsigned, _ALL_LINES, _ALL_LINES, codes.projection, axis * len(levels) // 4, BLOCK, products)
         for line in range(count):
             for lane in range(0, BLOCK, 8):
                 sums = load(I32x8, products, line * BLOCK + lane) - load(I32x8, codes.axis_biases, axis + lane)

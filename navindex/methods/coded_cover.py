@@ -7,7 +7,7 @@ import numpy as np
 from navindex.build.edges import Edges
 from navindex.build.executor import Job
 from navindex.build.geometry import Geometry, exact_covers
-from navindex.build.panel import Panel, aim, fill, possible_lanes, sure_lanes
+from navindex.build.panel import Panel, aim, fill, miss_limits, possible_lanes, sure_lanes
 from navindex.methods.local_search import Search, improve_cover, weigh_rare_elements
 from navindex.runtime.jit import inline, kernel, subroutine
 from navindex.simd.bits import first_lanes, lowest_bit
@@ -163,7 +163,8 @@ def _mark(geometry: Geometry, targets: np.ndarray, count: int, panel: Panel, scr
         for candidate in range(count):
             sure, likely = sure_lanes(panel, count, candidate), less(load_64(panel.bounds, candidate * BLOCK), limits)
             scratch.sets[candidate, block] = (sure | likely) & lanes
-            scratch.doubtful[candidate, block] = ~sure & lanes & (likely | possible_lanes(panel, count, candidate))
+            possible = possible_lanes(panel.bounds, panel.slack, candidate, miss_limits(panel, count))
+            scratch.doubtful[candidate, block] = ~sure & lanes & (likely | possible)
 
 
 @subroutine

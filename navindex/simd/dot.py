@@ -1,4 +1,4 @@
-"""Products of unsigned with signed bytes. This is the one place that knows the processor.
+"""Products of bytes and of words. This is the one place that knows the processor.
 
 The three paths give equal integers. numba's target picks one, so NUMBA_CPU_NAME and NUMBA_CPU_FEATURES can force it.
 """
@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 
 from navindex.runtime.jit import instruction
-from navindex.simd.vector import I8x64, I32x16, U8x64, address, broadcast, call_llvm, emit_prefetch, shuffle
+from navindex.simd.vector import I8x64, I16x32, I32x16, U8x64, address, broadcast, call_llvm, emit_prefetch, shuffle
 
 BLOCK = 64  # Targets in a tile.
 TILE_ROWS = 6
@@ -26,6 +26,7 @@ PATH = "vnni" if {"+avx512vnni", "+avx512bw"} <= _FEATURES else "avx2" if "+avx2
 _LANES, _ROWS, _COLUMNS = {"vnni": (16, 6, 4), "avx2": (8, 3, 2), "plain": (4, 3, 2)}[PATH]
 _I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 _SUMS, _WORDS, _BYTES = ir.VectorType(_I32, _LANES), ir.VectorType(_I16, 2 * _LANES), ir.VectorType(_I8, 4 * _LANES)
+_WIDE = ir.VectorType(_I32, _WORDS.count)
 
 
 def _words(value: int) -> ir.Constant:
@@ -43,13 +44,21 @@ def _accumulate(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: ir.Val
     odd = builder.lshr(unsigned, _words(8)), builder.ashr(signed, _words(8))
     for left, right in (even, odd):
         if PATH == "avx2":
-            sums = builder.add(sums, call_llvm(builder, "llvm.x86.avx2.pmadd.wd", _SUMS, left, right))
+            sums = _accumulate_words(builder, sums, left, right)
         else:  # A product fits a word, and ARM adds neighbouring words into a sum in one instruction.
-            wide = builder.sext(builder.mul(left, right), ir.VectorType(_I32, _WORDS.count))
-            sums = builder.add(
-                sums, builder.add(*(shuffle(builder, wide, wide, range(i, _WORDS.count, 2)) for i in (0, 1)))
-            )
+            sums = _add_pairs(builder, sums, builder.sext(builder.mul(left, right), _WIDE))
     return sums
+
+
+def _add_pairs(builder: Any, sums: ir.Value, wide: ir.Value) -> ir.Value:
+    return builder.add(sums, builder.add(*(shuffle(builder, wide, wide, range(i, _WIDE.count, 2)) for i in (0, 1))))
+
+
+def _accumulate_words(builder: Any, sums: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
+    if PATH == "plain":
+        return _add_pairs(builder, sums, builder.mul(builder.sext(left, _WIDE), builder.sext(right, _WIDE)))
+    name = "llvm.x86.avx2.pmadd.wd" if PATH == "avx2" else "llvm.x86.avx512.pmaddw.d.512"
+    return builder.add(sums, call_llvm(builder, name, _SUMS, left, right))
 
 
 def _accumulate_nibbles(builder: Any, sums: ir.Value, codes: ir.Value, low: ir.Value, high: ir.Value) -> ir.Value:
@@ -67,8 +76,10 @@ def _accumulate_nibbles(builder: Any, sums: ir.Value, codes: ir.Value, low: ir.V
 def _by_register(builder: Any, accumulate: Any, sums: ir.Value, *operands: ir.Value) -> ir.Value:
     """Apply `accumulate` to 64 bytes. With narrow registers the sums gather in the first one."""
     running = shuffle(builder, sums, sums, range(_LANES))
-    for start in range(0, 64, _BYTES.count):
-        parts = (shuffle(builder, operand, operand, range(start, start + _BYTES.count)) for operand in operands)
+    lanes = operands[0].type.count
+    size = lanes * _BYTES.count // 64
+    for start in range(0, lanes, size):
+        parts = (shuffle(builder, operand, operand, range(start, start + size)) for operand in operands)
         running = accumulate(builder, running, *parts)
     return shuffle(builder, running, _SUMS(None), [min(lane, _LANES) for lane in range(16)])
 
@@ -93,6 +104,16 @@ def dot_nibbles(typing: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
     return I32x16(I32x16, U8x64, I8x64, I8x64), emit
 
 
+@instruction
+def dot_words(typing: Any, sums: Any, left: Any, right: Any) -> Any:
+    """As `dot_bytes`, for 32 products of signed words."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return _by_register(builder, _accumulate_words, *arguments)
+
+    return I32x16(I32x16, I16x32, I16x32), emit
+
+
 @contextmanager
 def _loop(builder: Any, start: ir.Value, stop: ir.Value, step: int) -> Iterator[ir.Value]:
     """A loop that runs at least once and that LLVM may not unroll: a tile has no register to spare for that."""
@@ -112,16 +133,24 @@ def _loop(builder: Any, start: ir.Value, stop: ir.Value, step: int) -> Iterator[
 
 
 def _emit_tile(
-    builder: Any, rows: list[ir.Value], upcoming: list[ir.Value], packed: ir.Value, groups: ir.Value, out: ir.Value
+    builder: Any,
+    rows: list[ir.Value],
+    upcoming: list[ir.Value],
+    packed: ir.Value,
+    groups: ir.Value,
+    out: ir.Value,
+    lanes: ir.Value,
+    registers: int,
 ) -> None:
+    """The first `lanes` lanes, in strips that are `registers` wide."""
+
     def at(pointer: ir.Value, offset: ir.Value, pointee: ir.Type) -> ir.Value:
         return builder.bitcast(builder.gep(pointer, [offset]), pointee.as_pointer())
 
     for top in range(0, len(rows), _ROWS):
         band = rows[top : top + _ROWS]
-        cells = [[cgutils.alloca_once(builder, _SUMS) for _ in range(_COLUMNS)] for _ in band]
-        with cgutils.for_range(builder, _I64(BLOCK // (_COLUMNS * _LANES))) as strip:
-            left = builder.mul(strip.index, _I64(_COLUMNS * _LANES))
+        cells = [[cgutils.alloca_once(builder, _SUMS) for _ in range(registers)] for _ in band]
+        with _loop(builder, _I64(0), lanes, registers * _LANES) as left:
             for cell in (cell for row in cells for cell in row):
                 builder.store(_SUMS(None), cell)
             with _loop(builder, _I64(0), groups, _GROUPS_A_LINE) as start:
@@ -133,7 +162,7 @@ def _emit_tile(
                     builder, start, builder.select(builder.icmp_signed("<", stop, groups), stop, groups), 1
                 ) as group:
                     first = builder.add(builder.mul(group, _I64(BLOCK)), left)
-                    places = (builder.add(first, _I64(column * _LANES)) for column in range(_COLUMNS))
+                    places = (builder.add(first, _I64(column * _LANES)) for column in range(registers))
                     columns = [builder.load(at(packed, place, _BYTES), align=1) for place in places]
                     for row, row_cells in zip(band, cells, strict=True):
                         four_bytes = broadcast(builder, builder.load(at(row, group, _I32), align=1), _LANES)
@@ -146,10 +175,10 @@ def _emit_tile(
 
 
 @instruction
-def dot_tile(typing: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, offset: Any, out: Any) -> Any:
+def dot_tile(typing: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, offset: Any, lanes: Any, out: Any) -> Any:
     """`out[i, lane]` = row `rows[i]` of the uint8 matrix `codes`, times that lane of a packed block.
 
-    `rows` is a tuple, as are the `upcoming` rows to prefetch.
+    `rows` is a tuple, as are the `upcoming` rows to prefetch. Only the first `lanes` lanes are sure to be written.
     The block starts at `offset` in the int32 array `packed`: for each group of four dimensions,
     four signed bytes from each of its 64 lanes.
     """
@@ -164,8 +193,16 @@ def dot_tile(typing: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, off
             for numbers in arguments[1:3]
         )
         block = address(context, builder, packed, arguments[3], arguments[4], _I32)
-        result = address(context, builder, out, arguments[5], _I64(0), _I32)
-        _emit_tile(builder, starts, next_starts, block, builder.lshr(width, _I64(2)), result)
+        result = address(context, builder, out, arguments[6], _I64(0), _I32)
+        tile = builder, starts, next_starts, block, builder.lshr(width, _I64(2)), result
+        if _COLUMNS * _LANES < BLOCK:
+            _emit_tile(*tile, arguments[5], _COLUMNS)
+            return
+        with builder.if_else(builder.icmp_signed(">", arguments[5], _I64(BLOCK - _LANES))) as (wide, narrow):
+            with wide:
+                _emit_tile(*tile, _I64(BLOCK), _COLUMNS)
+            with narrow:
+                _emit_tile(*tile, arguments[5], 1)
 
     numbers = types.UniTuple(types.intp, len(rows))
-    return types.none(codes, numbers, numbers, packed, types.intp, out), emit
+    return types.none(codes, numbers, numbers, packed, types.intp, types.intp, out), emit

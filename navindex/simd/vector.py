@@ -44,7 +44,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.llvm)
 
 
-U8x64, I8x64 = Vector(types.uint8, 64), Vector(types.int8, 64)
+U8x64, I8x64, I16x32 = Vector(types.uint8, 64), Vector(types.int8, 64), Vector(types.int16, 32)
 I32x4, I32x8, I32x16 = Vector(types.int32, 4), Vector(types.int32, 8), Vector(types.int32, 16)
 I64x8, F64x8 = Vector(types.int64, 8), Vector(types.float64, 8)
 F32x4, F32x16, F32x64 = Vector(types.float32, 4), Vector(types.float32, 16), Vector(types.float32, 64)
@@ -196,6 +196,17 @@ def splat(typing: Any, kind: Any, scalar: Any) -> Any:
 
 
 @instruction
+def choose_below(typing: Any, vector: Any, limit: Any, below: Any, otherwise: Any) -> Any:
+    """The lanes of `below` where those of `vector` are under one `limit`, and elsewhere those of `otherwise`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        limits = broadcast(builder, arguments[1], vector.lanes)
+        return builder.select(_compare(builder, vector, "<", arguments[0], limits), *arguments[2:])
+
+    return vector(vector, vector.dtype, vector, vector), emit
+
+
+@instruction
 def convert(typing: Any, kind: Any, vector: Any) -> Any:
     """Each lane as another type; floats are cut toward zero."""
 
@@ -326,22 +337,26 @@ def shift_in(typing: Any, previous: Any, vector: Any) -> Any:
     return vector(vector, vector), emit
 
 
-@instruction
-def subtract_to_zero(typing: Any, vector: Any, amount: Any) -> Any:
-    """`vector - amount`, where unsigned lanes stop at 0."""
+def _saturating(name: str) -> Any:
+    def apply(typing: Any, vector: Any, amount: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+            operands = arguments[0], broadcast(builder, arguments[1], vector.lanes)
+            if vector.is_float:
+                return getattr(builder, f"f{name}")(*operands)
+            return call_llvm(builder, f"llvm.u{name}.sat.{vector.suffix}", vector.llvm, *operands)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
-        operands = arguments[0], broadcast(builder, arguments[1], vector.lanes)
-        if vector.is_float:
-            return builder.fsub(*operands)
-        return call_llvm(builder, f"llvm.usub.sat.{vector.suffix}", vector.llvm, *operands)
+        return vector(vector, vector.dtype), emit
 
-    return vector(vector, vector.dtype), emit
+    return instruction(apply)
+
+
+# A vector plus or minus one amount, where unsigned lanes stop at the end of their range.
+add_to_limit, subtract_to_zero = _saturating("add"), _saturating("sub")
 
 
 @instruction
 def scale_down(typing: Any, vector: Any, factor: Any) -> Any:
-    """`vector * factor`, for a factor from 0 to 1. Unsigned lanes, of at most 16 bits, round down."""
+    """`vector * factor`. Unsigned lanes, of at most 16 bits, take a factor up to 1, and fall short by less than 3."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         value, number = arguments
@@ -353,3 +368,22 @@ def scale_down(typing: Any, vector: Any, factor: Any) -> Any:
         return builder.trunc(builder.lshr(product, wide([16] * vector.lanes)), vector.llvm)
 
     return vector(vector, types.float64), emit
+
+
+@instruction
+def transpose_16(typing: Any, source: Any, offset: Any, stride: Any, out: Any, out_offset: Any, out_stride: Any) -> Any:
+    """Copy a square of 16 by 16 int32, mirrored in its diagonal."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def lines(kind: Any, array: ir.Value, first: ir.Value, step: ir.Value) -> list[ir.Value]:
+            places = (builder.add(first, builder.mul(step, step.type(line))) for line in range(16))
+            return [address(context, builder, kind, array, place, I32x16.llvm) for place in places]
+
+        rows = [builder.load(line, align=1) for line in lines(source, *arguments[:3])]
+        zips = [[half + lane // 2 + 16 * (lane % 2) for lane in range(16)] for half in (0, 8)]
+        for _ in range(4):
+            rows = [shuffle(builder, rows[line], rows[line + 8], picks) for line in range(8) for picks in zips]
+        for row, line in zip(rows, lines(out, *arguments[3:]), strict=True):
+            builder.store(row, line, align=1)
+
+    return types.none(source, types.intp, types.intp, out, types.intp, types.intp), emit

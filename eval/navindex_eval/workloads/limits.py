@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
 @kernel
 def _multiply(rows: np.ndarray, packed: np.ndarray, products: np.ndarray) -> None:
     for _ in range(_TILES):
-        dot_tile(rows, (0, 1, 2, 3, 4, 5), (0, 1, 2, 3, 4, 5), packed, 0, products)
+        dot_tile(rows, (0, 1, 2, 3, 4, 5), (0, 1, 2, 3, 4, 5), packed, 0, BLOCK, products)
 
 
 @kernel

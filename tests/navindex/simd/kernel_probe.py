@@ -15,8 +15,8 @@ def products(unsigned, signed, packed, out):
         plain, nibbles = dot_bytes(plain, codes, low), dot_nibbles(nibbles, codes, low, high)
     store(out[7], 0, totals(plain, nibbles, nibbles + nibbles, plain - nibbles))
     out[7, 4] = total(plain)
-    dot_tile(unsigned, (5, 4, 3, 2, 1, 0), (0, 0, 0, 0, 0, 0), packed, 0, out)
-    dot_tile(unsigned, (2,), (2,), packed, 0, out[6])
+    dot_tile(unsigned, (5, 4, 3, 2, 1, 0), (0, 0, 0, 0, 0, 0), packed, 0, 64, out)
+    dot_tile(unsigned, (2,), (2,), packed, 0, 64, out[6])
 
 
 random = np.random.default_rng(0)
