@@ -20,8 +20,8 @@ _MIN_PAIRS = 2_000_000
 _MANY_PAIRS = 8_000_000  # Beyond this the budget grows a third as fast.
 _GROWTH = 6
 _LAST_ROUND_ROOM = 2
-_LEAST_EARLY_GAIN = 6
-_RUN = 8  # Neighbouring blocks go to one task, because an edge that covered one tends to cover the next.
+_LEAST_EARLY_GAIN = 3
+_RUN = 16  # Neighbouring blocks go to one task: they share their best edges, and the rows that their doubts need.
 _REPAIR_PAIRS = 20_000
 _SAVING_TARGETS = 16_384  # For fewer, measuring the edges costs more than it saves.
 
