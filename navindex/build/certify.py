@@ -85,7 +85,7 @@ def is_too_coarse(job: Job, precision: int, found: Uncovered, panel_rows: int) -
     d = job.geometry.points.rows.shape[1]
     # Where many pairs are uncovered many are close calls too, but repair does away with both.
     lasting_checks = found.exact_checks - 25 * len(found.sources)
-    return precision != FLOATS and lasting_checks * (150 + d) > panel_rows * (
+    return precision != FLOATS and lasting_checks * (150 + d // 2) > panel_rows * (
         150 if precision == BYTES else 100 + 3 * d
     )
 

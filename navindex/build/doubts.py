@@ -17,28 +17,50 @@ from navindex.simd.bits import count_bits, lowest_bit
 from navindex.simd.dot import BLOCK
 from navindex.simd.vector import less, load_64, peek, poke
 
+_NOTES, _STRETCHES = 1 << 20, 1 << 16
 _STRIDE = 8  # Edges between two branches.
 _AHEAD = 8  # How many notes ahead rows are asked for.
 # Kinds of note. A source with its open lanes is followed by ends, each with the lanes to try it on. A lane has one end
 # that is likely to cover it, or else all that possibly do.
 _SOURCE, _LIKELY_END, _POSSIBLE_END = range(3)
+_START, _STOP, _BLOCK, _CHUNK = range(4)  # Columns of `Doubts.stretches`.
 
 
 class Doubts(NamedTuple):
-    """A list of notes."""
+    """A list of notes, in stretches: one for each block and chunk of sources."""
 
     nodes: np.ndarray
     lanes: np.ndarray
     kinds: np.ndarray
+    stretches: np.ndarray
+    counts: np.ndarray  # The notes, the stretches, and the notes at which the list is full.
 
     @classmethod
-    def empty(cls, notes: int) -> "Doubts":
-        return cls(np.empty(notes, np.int32), np.empty(notes, np.int64), np.empty(notes, np.uint8))
+    def empty(cls, room: int) -> "Doubts":
+        """A list that takes `room` more notes when it is almost full."""
+        nodes, lanes, kinds = (np.empty(_NOTES + room, dtype) for dtype in (np.int32, np.int64, np.uint8))
+        return cls(nodes, lanes, kinds, np.empty((_STRETCHES, 4), np.int64), np.array([0, 0, _NOTES]))
+
+    def emptied(self, sources: int, edges: int) -> "Doubts":
+        """This list or a longer one, for stretches of up to so many sources and edges."""
+        room = sources * (BLOCK + 1) + edges + 1
+        self.counts[:2] = 0
+        return self if self.counts[2] + room <= len(self.nodes) else Doubts.empty(room)
 
 
-def most_notes(edges: Edges, sources: np.ndarray) -> np.ndarray:
-    """The room that each of `sources` needs for one block."""
-    return edges.starts[sources + 1] - edges.starts[sources] + BLOCK + 2
+@inline
+def is_full(doubts: Doubts) -> bool:
+    return doubts.counts[0] >= doubts.counts[2] or doubts.counts[1] == len(doubts.stretches)
+
+
+@inline
+def end_stretch(doubts: Doubts, block: int, chunk: int) -> None:
+    """Close the notes since the last stretch. They are about the targets from `block` on."""
+    stretches, count = doubts.stretches, doubts.counts[1]
+    stretch = stretches[count]
+    stretch[_START], stretch[_STOP] = stretches[count - 1, _STOP] if count else 0, doubts.counts[0]
+    stretch[_BLOCK], stretch[_CHUNK] = block, chunk
+    doubts.counts[1] += stretch[_START] < stretch[_STOP]
 
 
 @inline
@@ -50,12 +72,12 @@ def _note(nodes: np.ndarray, masks: np.ndarray, kinds: np.ndarray, count: int, n
 
 
 @subroutine
-def note_doubts(edges: Edges, panel: Panel, source: int, lanes: int, doubts: Doubts, count: int) -> int:
-    """Append the notes for a source's open lanes to the first `count`. Returns how many there are then."""
+def note_doubts(edges: Edges, panel: Panel, source: int, lanes: int, doubts: Doubts) -> None:
+    """Append the notes for a source's open lanes."""
     bounds, slack, ends = panel.bounds, panel.slack, edges.ends
     first, stop = peek(edges.starts, source), peek(edges.starts, source + 1)
     nodes, masks, kinds = doubts.nodes, doubts.lanes, doubts.kinds
-    count, limits = _note(nodes, masks, kinds, count, source, lanes, _SOURCE), likely_limits(panel, source)
+    count, limits = _note(nodes, masks, kinds, doubts.counts[0], source, lanes, _SOURCE), likely_limits(panel, source)
     edge = first
     while lanes and edge < stop:
         for step in range(_STRIDE):
@@ -66,12 +88,28 @@ def note_doubts(edges: Edges, panel: Panel, source: int, lanes: int, doubts: Dou
     limits = miss_limits(panel, source)
     for edge in range(first, stop if lanes else first):
         end = peek(ends, edge)
-        count = _note(nodes, masks, kinds, count, end, lanes & possible_lanes(bounds, slack, end, limits), _POSSIBLE_END)
-    return count
+        count = _note(
+            nodes, masks, kinds, count, end, lanes & possible_lanes(bounds, slack, end, limits), _POSSIBLE_END
+        )
+    doubts.counts[0] = count
+
+
+def settle(
+    geometry: Geometry, words: WordCodes, edges: Edges, targets: np.ndarray, doubts: Doubts
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Empty the list. Returns the sources and targets of the pairs that no edge covers, and how many tests it took."""
+    count, stretches = doubts.counts[0], doubts.stretches[: doubts.counts[1]]
+    by_chunk = stretches[np.argsort(stretches[:, _CHUNK], kind="stable")]
+    checks = _close_lanes(geometry, words, edges, targets, doubts, by_chunk, np.empty(2 * BLOCK))
+    doubts.counts[:2] = 0
+    notes = np.flatnonzero(doubts.lanes[:count] != 0)
+    blocks = stretches[np.searchsorted(stretches[:, _STOP], notes, side="right"), _BLOCK]
+    pairs = np.flatnonzero(np.unpackbits(doubts.lanes[notes].view(np.uint8), bitorder="little").view(bool))
+    return doubts.nodes[notes[pairs // BLOCK]], targets[blocks[pairs // BLOCK] + pairs % BLOCK], checks
 
 
 @kernel
-def settle(
+def _close_lanes(
     geometry: Geometry,
     words: WordCodes,
     edges: Edges,
@@ -80,16 +118,15 @@ def settle(
     stretches: np.ndarray,
     bounds: np.ndarray,
 ) -> int:
-    """Leave lanes only in the notes of sources, and only those that no edge covers. Returns how many tests it took.
-
-    Each row of `stretches` is a start and a stop in the notes, and the place of their block in `targets`.
-    """
+    """Leave lanes only in the notes of sources, and only those that no edge covers. Returns how many tests it took."""
     nodes, kinds, checks = doubts.nodes, doubts.kinds, 0
     for stretch in range(len(stretches)):
-        start, stop, block = stretches[stretch, 0], stretches[stretch, 1], stretches[stretch, 2]
+        start, stop, block = stretches[stretch, _START], stretches[stretch, _STOP], stretches[stretch, _BLOCK]
         following, head, source = stretches[min(stretch + 1, len(stretches) - 1)], start, 0
         for note in range(start, stop):
-            ahead = note + _AHEAD if note + _AHEAD < stop else min(following[0] + note + _AHEAD - stop, following[1] - 1)
+            ahead = note + _AHEAD
+            if ahead >= stop:
+                ahead = min(following[_START] + ahead - stop, following[_STOP] - 1)
             prefetch_words(words, peek(nodes, ahead))
             node, lanes, kind = peek(nodes, note), peek(doubts.lanes, note), peek(kinds, note)
             if kind == _SOURCE:

@@ -44,7 +44,13 @@ class _Scratch(NamedTuple):
 
 
 def repair(
-    geometry: Geometry, words: WordCodes, near: np.ndarray, sources: np.ndarray, uncovered: Edges, least_gain: int, panel: Panel
+    geometry: Geometry,
+    words: WordCodes,
+    near: np.ndarray,
+    sources: np.ndarray,
+    uncovered: Edges,
+    least_gain: int,
+    panel: Panel,
 ) -> Repaired:
     """For each of `sources`, edges for its list in `uncovered`, for as long as one covers `least_gain` more targets."""
     blocks = -(-int(uncovered.degrees.max()) // BLOCK)
@@ -155,7 +161,15 @@ def _mark_candidates(
 
 
 @subroutine
-def _pick(geometry: Geometry, words: WordCodes, source: int, targets: np.ndarray, count: int, least_gain: int, scratch: _Scratch) -> int:
+def _pick(
+    geometry: Geometry,
+    words: WordCodes,
+    source: int,
+    targets: np.ndarray,
+    count: int,
+    least_gain: int,
+    scratch: _Scratch,
+) -> int:
     """Greedy set cover, until the candidates are stale. Returns how many it picked."""
     sure, possible, open_lanes = scratch.sure, scratch.possible, scratch.open_lanes
     blocks, left, picks = (len(targets) + BLOCK - 1) // BLOCK, len(targets), 0

@@ -22,7 +22,7 @@ class Probes(NamedTuple):
     words: np.ndarray  # The same memory as int32.
     stats: np.ndarray  # float64 (7, 64)
     packed: np.ndarray  # int32: `signed` laid out for dot_tile
-    count: np.ndarray  # int64 (1,): the lanes that are packed
+    packed_lanes: np.ndarray  # int64 (1,)
     lanes: np.ndarray  # float32 (6, 64): numbers for the tile's epilogue
     biases: np.ndarray  # int32 (64,)
     products: np.ndarray  # int32 (6, 64): the last tile
@@ -96,7 +96,7 @@ def estimate(codes: ByteCodes, row: int, probes: Probes, lane: int, by_product: 
 @subroutine
 def pack(probes: Probes, count: int) -> None:
     """Lay the first `count` lanes out for tiles. The results of the others mean nothing."""
-    groups, probes.count[0] = probes.words.shape[1], count
+    groups, probes.packed_lanes[0] = probes.words.shape[1], count
     for lane in range(0, count, 16):
         for group in range(0, groups, 16):
             transpose_16(probes.words, lane * groups + group, groups, probes.packed, group * BLOCK + lane, BLOCK)
@@ -121,7 +121,9 @@ def _six(rows: np.ndarray, first: int) -> tuple[int, ...]:
 def multiply_tile(codes: ByteCodes, rows: np.ndarray, first: int, probes: Probes) -> int:
     """Multiply `rows[first : first + 6]` by the packed lanes. Returns the place of the rows that it prefetched."""
     ahead = first + 2 * TILE_ROWS
-    dot_tile(codes.values, _six(rows, first), _six(rows, ahead), probes.packed, 0, probes.count[0], probes.products)
+    dot_tile(
+        codes.values, _six(rows, first), _six(rows, ahead), probes.packed, 0, probes.packed_lanes[0], probes.products
+    )
     return ahead
 
 

@@ -114,5 +114,7 @@ def close_bounds(words: WordCodes, first: int, second: int) -> tuple[float, floa
     stats, left, right = words.stats, 4 * first, 4 * second
     squares = peek(stats, left + SQUARE) + peek(stats, right + SQUARE)
     value = squares - 2 * peek(stats, left + STEP) * peek(stats, right + STEP) * _product(words, first, second)
-    error = peek(stats, left + ERROR) * peek(stats, right + NORM) + peek(stats, left + NORM) * peek(stats, right + ERROR)
+    error = peek(stats, left + ERROR) * peek(stats, right + NORM) + peek(stats, left + NORM) * peek(
+        stats, right + ERROR
+    )
     return value - (2 * error + 1e-11 * squares), value + (2 * error + 1e-11 * squares)

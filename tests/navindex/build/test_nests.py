@@ -65,11 +65,12 @@ def test_an_outline_cannot_import_call_or_make_objects(outline, capsys):
 
 def test_a_pickled_job_drops_its_scratch_space_and_gets_arrays_that_kernels_can_take():
     job = arrange(Points.of(gaussian(200, 5)), BuildOptions(1.0, 0, 1, False, LocalExecutor(1)))
-    job.workspace()
+    words, _ = job.words, job.workspace()
     buffers = []
     text = pickle.dumps(job, 5, buffer_callback=buffers.append)
     copy = pickle.loads(text, buffers=[bytes(buffer) for buffer in buffers])  # Read-only, as from a socket.
-    assert_equal((job.geometry, job.near), (copy.geometry, copy.near))
+    assert_equal((job.geometry, job.near, words), (copy.geometry, copy.near, copy.words))
+    assert copy.words is not words and len(buffers) == 7
     for array in (copy.near, copy.geometry.points.rows, copy.geometry.codes.values):
         assert array.flags.carray and array.ctypes.data % 64 == 0
         assert array.base.ctypes.data + array.base.nbytes >= array.ctypes.data + array.nbytes + 64

@@ -6,13 +6,14 @@ from hypothesis import strategies as st
 from awkward import awkward_rows
 from navindex.build.certify import SweepRound, sweep
 from navindex.build.degree_bound import coverers
+from navindex.build.doubts import Doubts
 from navindex.build.edges import Edges, no_near_edges
 from navindex.build.executor import Job, LocalExecutor
 from navindex.build.geometry import Geometry
 from navindex.build.panel import BYTES, FLOATS, WORDS, edge_savings
 from navindex.codes.bytes import byte_codes
 from navindex.spaces.points import Points
-from oracle import scores
+from oracle import gaussian, scores
 
 
 def job_for(rows, alpha):
@@ -20,9 +21,7 @@ def job_for(rows, alpha):
     return Job(Geometry.of(points, byte_codes(points, 1), alpha), no_near_edges(len(rows)))
 
 
-@pytest.mark.parametrize("precision", [BYTES, WORDS, FLOATS])
-@given(awkward_rows(), st.sampled_from([1.0, 1.0002, 1.2, 3.0]), st.sampled_from([1, 9]), st.integers(0, 99))
-def test_the_sweep_finds_exactly_the_pairs_that_float64_leaves_uncovered(precision, rows, alpha, stride, seed):
+def assert_sweep_is_exact(rows, alpha, precision, stride, seed):
     job, squares, random = job_for(rows, alpha), scores(rows, rows), np.random.default_rng(seed)
     # Edges to near nodes make many close calls. Some lists are empty, and some take several waves.
     lists = [np.argsort(to_others)[1 : random.integers(1, 25)] for to_others in squares]
@@ -33,15 +32,36 @@ def test_the_sweep_finds_exactly_the_pairs_that_float64_leaves_uncovered(precisi
     plan = SweepRound(edges, sources, precision)
     plan = plan._replace(savings=edge_savings(job.geometry, edges, sources)) if seed % 3 else plan
     found = sweep(job, plan, [job.geometry.nodes], LocalExecutor(1), lambda pairs: None)
-    expected = {
+    expected = [
         (source, target)
         for source in sources
         for target in np.flatnonzero(
             ~(job.geometry.ratio * squares[lists[source]].min(0, initial=np.inf) < squares[source])
         )
         if target != source
-    }
-    assert sorted(zip(found.sources, found.targets, strict=True)) == sorted(expected)
+    ]
+    assert sorted(zip(found.sources, found.targets, strict=True)) == expected
+
+
+@pytest.mark.parametrize("precision", [BYTES, WORDS, FLOATS])
+@given(awkward_rows(), st.sampled_from([1.0, 1.0002, 1.2, 3.0]), st.sampled_from([1, 9]), st.integers(0, 99))
+def test_the_sweep_finds_exactly_the_pairs_that_float64_leaves_uncovered(precision, rows, alpha, stride, seed):
+    assert_sweep_is_exact(rows, alpha, precision, stride, seed)
+
+
+@pytest.mark.parametrize("limit", ["sweep._CACHED_PANEL_BYTES", "doubts._NOTES", "doubts._STRETCHES"])
+@pytest.mark.parametrize("precision", [BYTES, WORDS])
+@pytest.mark.parametrize(("d", "stride"), [(2, 1), (40, 1), (40, 6)])
+def test_it_finds_them_with_a_large_panel_or_a_full_list_of_doubts(limit, precision, d, stride, monkeypatch):
+    monkeypatch.setattr(f"navindex.build.{limit}", 2)
+    assert_sweep_is_exact(gaussian(700, d), 1.0, precision, stride, seed=1)
+
+
+def test_the_list_of_doubts_makes_room_for_a_hub():
+    doubts = Doubts.empty(1000)
+    assert doubts.emptied(1, 900) is doubts
+    longer = doubts.emptied(256, 3_000_000)
+    assert min(map(len, longer[:3])) > longer.counts[2] + 3_000_000 + 256 * 65
 
 
 @given(awkward_rows(), st.sampled_from([1.0, 1.3]))

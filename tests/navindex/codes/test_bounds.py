@@ -10,6 +10,7 @@ from navindex.codes.probes import Probes
 from navindex.codes.shortlist import probe_rows, shortlist
 from navindex.codes.steering import Steering, distance_bound, estimate_scores
 from navindex.codes.walk import Projector, codebook, encode_rows
+from navindex.codes.words import close_bounds, word_codes
 from navindex.simd.pool import EMPTY, LARGEST, TAG_MASK, pool_size
 from navindex.spaces.points import Points
 from oracle import gaussian, scores
@@ -37,6 +38,38 @@ def test_byte_valued_rows_are_held_exactly():
     rows = np.random.default_rng(0).integers(0, 256, (500, 30)).astype(np.float32)
     codes = byte_codes(Points.of(rows), 1)
     assert np.array_equal(decoded(codes) + codes.centre, rows) and not codes.stats[:, ERROR].any()
+
+
+@numba.njit
+def _fill_close_bounds(words, out):
+    for first in range(len(out)):
+        for second in range(len(out)):
+            out[first, second, 0], out[first, second, 1] = close_bounds(words, first, second)
+
+
+def all_close_bounds(rows, extra=None):
+    points, out = Points.of(rows), np.empty((len(rows), len(rows), 2))
+    points = points if extra is None else points._replace(extra=extra)
+    _fill_close_bounds(word_codes(points, byte_codes(points, 1)), out)
+    return out[..., 0], out[..., 1]
+
+
+@given(awkward_rows(), st.booleans())
+def test_close_bounds_enclose_every_distance(rows, lifted):
+    low, high = (
+        all_close_bounds(rows[:, 1:], rows[:, 0].copy()) if lifted and rows.shape[1] > 1 else all_close_bounds(rows)
+    )
+    squares = scores(rows, rows)
+    assert (low <= squares).all() and (squares <= high).all()
+
+
+@pytest.mark.parametrize("d", [1, 61, 384, 65_536])
+@pytest.mark.parametrize("make", [np.sign, lambda rows: 0.3 * np.sign(rows), lambda rows: rows**3])
+def test_close_bounds_are_narrow_and_do_not_overflow_on_opposite_rows(d, make):
+    rows = np.vstack([make(gaussian(6, d)), -make(gaussian(6, d))])
+    (low, high), squares = all_close_bounds(rows), scores(rows, rows)
+    assert (low <= squares).all() and (squares <= high).all()
+    assert (high - low).max() < 4e-5 * np.sqrt(d) * squares.max()
 
 
 @given(awkward_rows())
