@@ -4,18 +4,22 @@ import numpy as np
 
 from navindex.build.cells import Cells
 from navindex.build.edges import NEAR_WIDTH, Edges, no_near_edges
-from navindex.build.geometry import Geometry, exact_distance, rough_distance
+from navindex.build.geometry import Geometry, rough_distance
+from navindex.build.panel import FLOATS, Panel, aim, fill
 from navindex.codes.probes import TRUSTED_ERRORS, Probes, estimate, probe_row
 from navindex.codes.shortlist import probe_rows, shortlist
 from navindex.runtime.jit import kernel, subroutine
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import PerThread, spans, thread_map
+from navindex.simd.bits import lowest_bit
 from navindex.simd.dot import BLOCK
-from navindex.simd.pool import EMPTY, TAG_MASK, clamped, clear, insert, make_key
+from navindex.simd.pool import EMPTY, TAG_MASK, clamped, clear, insert, key_value, make_key
+from navindex.simd.vector import less, load_64
 from navindex.spaces.points import prefetch_row
 
 SHORTLIST = 96
 _OWN_LANE = BLOCK - 1
+_PANEL_ROWS = np.arange(BLOCK, dtype=np.int32)
 
 
 class _Scratch:
@@ -53,12 +57,15 @@ def choose_edges(
 ) -> None:
     """For each (nodes, candidates) block, write the nodes' rows of `near`, without reverse edges."""
     scratch = PerThread(lambda: _Scratch(geometry))
+    panel = PerThread(lambda: Panel.empty(geometry, FLOATS, BLOCK))
 
     def choose(block: tuple[np.ndarray, np.ndarray]) -> None:
         (nodes, candidates), probes, pools = block, scratch.value.probes, scratch.value.pools
         probe_rows(geometry.codes, nodes, probes)
         shortlist(geometry.codes, candidates, probes, len(nodes), False, 0.0, pools)
-        _prune_shortlists(geometry, nodes, candidates, pools, probes, near)
+        if blurred := _blurred_lanes(geometry, len(nodes), len(candidates), pools, probes):
+            _shortlist_on_floats(geometry, nodes, blurred, candidates, panel.value, _PANEL_ROWS, pools)
+        _prune_shortlists(geometry, nodes, pools, probes, near)
 
     with progress_bar("near edges", len(blocks), progress) as advance:
         thread_map(choose, blocks, threads, lambda block: advance(1))
@@ -91,22 +98,52 @@ def _prune(geometry: Geometry, node: int, pool: np.ndarray, probes: Probes, edge
 
 
 @kernel
+def _blurred_lanes(geometry: Geometry, count: int, candidates: int, pools: np.ndarray, probes: Probes) -> int:
+    """The lanes whose neighbours the codes cannot tell apart."""
+    lanes = 0
+    for lane in range(count):
+        middle = pools[lane, min(SHORTLIST // 2, candidates - 1)] & TAG_MASK
+        distance, error = estimate(geometry.codes, middle, probes, lane, False)
+        lanes |= (distance < TRUSTED_ERRORS * error) << lane
+    return lanes
+
+
+@kernel
+def _shortlist_on_floats(
+    geometry: Geometry,
+    nodes: np.ndarray,
+    lanes: int,
+    candidates: np.ndarray,
+    panel: Panel,
+    panel_rows: np.ndarray,
+    pools: np.ndarray,
+) -> None:
+    """Fill the pools of those `lanes` afresh."""
+    cutoffs = panel.probes.lanes[0]
+    aim(panel, geometry, nodes)
+    for lane in range(len(nodes)):
+        cutoffs[lane] = np.inf
+        if (lanes >> lane) & 1:
+            clear(pools, lane * SHORTLIST, SHORTLIST)
+    for first in range(0, len(candidates), len(panel_rows)):
+        members = candidates[first : first + len(panel_rows)]
+        fill(panel, geometry, members, panel_rows)
+        for row in range(len(members)):
+            passed = lanes & less(load_64(panel.bounds, row * BLOCK), load_64(cutoffs, 0))
+            while passed:
+                lane = lowest_bit(passed)
+                passed &= passed - 1
+                insert(pools, lane * SHORTLIST, SHORTLIST, make_key(clamped(panel.bounds[row, lane]), members[row]))
+                cutoffs[lane] = key_value(pools[lane, SHORTLIST - 1])
+
+
+@kernel
 def _prune_shortlists(
-    geometry: Geometry, nodes: np.ndarray, candidates: np.ndarray, pools: np.ndarray, probes: Probes, near: np.ndarray
+    geometry: Geometry, nodes: np.ndarray, pools: np.ndarray, probes: Probes, near: np.ndarray
 ) -> None:
     for lane in range(len(nodes)):
-        node, pool = nodes[lane], pools[lane]
-        probe_row(geometry.codes, node, probes, _OWN_LANE)
-        middle = pool[min(SHORTLIST // 2, len(candidates) - 1)] & TAG_MASK
-        distance, error = estimate(geometry.codes, middle, probes, _OWN_LANE, False)
-        if distance < TRUSTED_ERRORS * error:  # The codes cannot tell these neighbours apart.
-            clear(pool, 0, SHORTLIST)
-            for candidate in candidates:
-                length = exact_distance(geometry.points, node, candidate)
-                key = make_key(clamped(length * geometry.codes.unit**2), candidate)
-                if key < pool[SHORTLIST - 1]:
-                    insert(pool, 0, SHORTLIST, key)
-        _prune(geometry, node, pool, probes, near[node])
+        probe_row(geometry.codes, nodes[lane], probes, _OWN_LANE)
+        _prune(geometry, nodes[lane], pools[lane], probes, near[nodes[lane]])
 
 
 @kernel

@@ -16,7 +16,7 @@ from navindex.build.executor import Job, LocalExecutor
 from navindex.build.hybrid import BuildOptions, arrange, cover_everything, hybrid_graph
 from navindex.constructions import binary_tree
 from navindex.spaces.points import Points
-from oracle import gaussian, vector_violations
+from oracle import gaussian, scores, vector_violations
 
 
 def arranged(rows, alpha=1.0):
@@ -86,3 +86,12 @@ def test_a_build_that_cannot_fit_is_refused_and_a_long_one_warns(monkeypatch):
     monkeypatch.setattr(forecast, "WARN_SECONDS", 0)
     with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="minutes"):
         index.build()
+
+
+@pytest.mark.parametrize("spread", [0.0, 1e4])
+def test_the_first_near_edge_leads_to_the_nearest_row_even_in_clusters_too_tight_for_the_codes(spread):
+    rows = gaussian(1200, 6) @ gaussian(6, 40, seed=1) + spread * gaussian(3, 40, seed=2)[np.arange(1200) % 3]
+    job, _ = arranged(rows)
+    rows = job.geometry.points.dense()
+    squares = scores(rows, rows) + np.diag(np.full(len(rows), np.inf))
+    assert (squares[np.arange(len(rows)), job.near[:, 0]] <= 1.1 * squares.min(axis=1)).mean() > 0.99
