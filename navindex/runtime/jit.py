@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 from navindex.runtime.references import as_argument
@@ -107,7 +108,9 @@ class _SourceCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            compiled = super().load_overload(sig, target_context)
+            # numba would first import all that its compiler needs, which slows the start. Loading needs only this.
+            rtsys.initialize(target_context)
+            compiled = self._load_overload(sig, target_context)
         except Exception:  # The file is missing, or is damaged and may raise anything while it is unpickled.
             compiled = None
         if compiled is None:

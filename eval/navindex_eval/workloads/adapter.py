@@ -21,6 +21,7 @@ from navindex_eval.workloads.timing import (
     add_single_queries_argument,
     each_dataset,
     print_rows,
+    restoring_threads,
     search_each,
     seconds_for,
     take_turns,
@@ -36,13 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    modules = real_faiss(), ours
-    threads_before = [module.omp_get_max_threads() for module in modules]
-    try:
+    with restoring_threads(real_faiss(), ours):
         verdicts = [_report(dataset, args) for dataset in each_dataset(args)]
-    finally:
-        for module, count in zip(modules, threads_before, strict=True):
-            module.omp_set_num_threads(count)
     return 0 if all(verdicts) else 1
 
 

@@ -23,6 +23,7 @@ from navindex_eval.workloads.timing import (
     add_single_queries_argument,
     each_dataset,
     print_rows,
+    restoring_threads,
     search_each,
     take_turns,
 )
@@ -38,8 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     faiss, all_met = real_faiss(), True
-    threads_before = faiss.omp_get_max_threads()
-    try:
+    with restoring_threads(faiss):
         for dataset in each_dataset(args):
             d = dataset.rows.shape[1]
             flat = faiss.IndexFlatIP(d) if dataset.metric == "ip" else faiss.IndexFlatL2(d)
@@ -54,8 +54,6 @@ def run(args: argparse.Namespace) -> int:
                 print(f"\nthreads: {threads}\n{HEADER}")
                 all_met &= print_rows(_exact_rows(flat, index, dataset, args))
                 all_met &= args.no_filters or print_rows(_filter_rows(flat, index, dataset, args))
-    finally:
-        faiss.omp_set_num_threads(threads_before)
     return 0 if all_met else 1
 
 

@@ -4,6 +4,7 @@ import argparse
 import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,6 +96,17 @@ def print_rows(rows: Iterable[Row | Figure]) -> bool:
         print(row, flush=True)
         all_met &= row.met
     return all_met
+
+
+@contextmanager
+def restoring_threads(*modules: Any) -> Iterator[None]:
+    """Put back the thread counts of FAISS, or of modules like it."""
+    counts = [module.omp_get_max_threads() for module in modules]
+    try:
+        yield
+    finally:
+        for module, count in zip(modules, counts, strict=True):
+            module.omp_set_num_threads(count)
 
 
 def search_each(search: Callable[..., object], queries: np.ndarray, k: int) -> None:
