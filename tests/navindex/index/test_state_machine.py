@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
@@ -99,7 +100,9 @@ class Machine(RuleBasedStateMachine):
         np.testing.assert_allclose(self.index.reconstruct(list(self.model)), self.rows, rtol=1e-6)
 
 
-def test_any_order_of_calls_matches_the_model(tmp_path, monkeypatch):
+@pytest.fixture
+def updates(monkeypatch):
+    """Makes small indexes update their graphs, and counts the updates by kind."""
     updates, real = Counter(), building._changed
 
     def counted(snapshot, built, *rest):
@@ -112,6 +115,27 @@ def test_any_order_of_calls_matches_the_model(tmp_path, monkeypatch):
     monkeypatch.setattr(building, "_changed", counted)
     monkeypatch.setattr(state, "MIN_TAIL", 16)
     monkeypatch.setattr(state, "SMALL", 32)
+    return updates
+
+
+def test_any_order_of_calls_matches_the_model(tmp_path, updates):
     options = settings(max_examples=60, stateful_step_count=30)
     run_state_machine_as_test(lambda: Machine(tmp_path / "index"), settings=options)
-    assert min(updates[kind] for kind in ("grown", "repaired", "with waypoints")) >= 3, updates
+    assert updates.total() > 0
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("alpha", [1, 1.1])
+def test_every_kind_of_update_matches_the_model(metric, alpha, tmp_path, updates):
+    """Hypothesis draws other orders whenever the source changes, and some of them miss a kind."""
+    machine = Machine(tmp_path / "index")
+    machine.start(metric, alpha, scale=1000, seed=0)
+    for _ in range(2):
+        machine.remove(count=5)
+        machine.add(count=60, own_ids=False, copies=True)
+        machine.search(k=4, filtered=False)
+        machine.find_every_row()
+        machine.save_and_load(mmap=False)
+        machine.build()
+        machine.holds_the_model()
+    assert min(updates[kind] for kind in ("grown", "repaired", "with waypoints")) > 0, updates
