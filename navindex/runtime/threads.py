@@ -22,16 +22,6 @@ def spans(count: int, size: int) -> list[tuple[int, int]]:
     return [(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def shrinking_spans(count: int, threads: int, least: int, most: int) -> list[tuple[int, int]]:
-    """`range(count)` cut into pieces that shrink from `most` to `least`, so that the threads finish together."""
-    pieces, start = [], 0
-    while start < count:
-        size = most if threads == 1 else min(max((count - start) // (2 * threads), least), most)
-        pieces.append((start, min(start + size, count)))
-        start += size
-    return pieces
-
-
 def thread_map(
     work: Callable[[Item], Result],
     items: Iterable[Item],

@@ -26,7 +26,9 @@ from navindex.search.parts import (
     ready_probe,
 )
 from navindex.search.scan import ALL_ACCEPTED, scan_into
+from navindex.search.turns import IS_SORTED, ORIENTED, REFUSED, TO_ORIENT, TO_SEARCH, claim, sort_by_starts
 from navindex.search.walk import key_node, prefetch_records, take_bearings, walk, walk_value
+from navindex.simd.atomic import fetch_add
 from navindex.simd.dot import TILE_ROWS
 from navindex.simd.pool import EMPTY, key_value
 from navindex.simd.vector import peek, prefetch
@@ -34,7 +36,8 @@ from navindex.spaces.points import prefetch_row
 from navindex.storage.table import IP, L2
 
 UNANSWERED = -2  # In place of a query's first id: the graph cannot answer it within the widest beam.
-ORIENT, SEARCH = 1, 2  # Stages: take a query's bearings; answer it.
+TOO_EARLY = -3  # Another thread is slow to finish orienting the batch.
+_PATIENCE = 20_000  # Looks at the batch before that is said: a fraction of a millisecond.
 _NOISE_SAMPLES = 4
 _RANKED_BYTES_AHEAD = 6144
 
@@ -126,30 +129,58 @@ def _orient(search: Search, first: int, stop: int, source: np.ndarray) -> int:
 
 @direct
 @kernel
-def answer(
-    search: Search, stages: int, first: int, stop: int, source: np.ndarray, values: np.ndarray, ids: np.ndarray
+def answer(search: Search, alone: bool, source: np.ndarray, values: np.ndarray, ids: np.ndarray) -> int:
+    """Answer a few queries `alone`, or take a turn at a batch. Returns a refused one, if this thread met any."""
+    turns, count = search.turns, len(source)
+    if alone:
+        refused = _orient(search, 0, count, source)
+        return _answer_stretch(search, 0, count, True, source, values, ids) if refused == ALL_ACCEPTED else refused
+    counters, outcome, answered, looks = turns.counters, ALL_ACCEPTED, 0, 0
+    first, stop = claim(turns, TO_ORIENT, 2 * TILE_ROWS, count)
+    while first < stop:
+        outcome = max(outcome, _orient(search, first, stop, source))
+        fetch_add(counters, REFUSED, outcome != ALL_ACCEPTED)
+        if fetch_add(counters, ORIENTED, stop - first) + stop - first == count:
+            sort_by_starts(turns, search.bearings.starts, len(search.network.near))
+            fetch_add(counters, IS_SORTED, 1)
+        first, stop = claim(turns, TO_ORIENT, 2 * TILE_ROWS, count)
+    while outcome == ALL_ACCEPTED and not fetch_add(counters, IS_SORTED, 0):
+        looks += 1
+        if looks == _PATIENCE:
+            return TOO_EARLY
+    while answered < turns.most and not fetch_add(counters, REFUSED, 0):
+        first, stop = claim(turns, TO_SEARCH, turns.least, turns.most)
+        if first == stop:
+            break
+        outcome = min(outcome, _answer_stretch(search, first, stop, False, source, values, ids))
+        answered += stop - first
+    return outcome
+
+
+@subroutine
+def _answer_stretch(
+    search: Search, first: int, stop: int, alone: bool, source: np.ndarray, values: np.ndarray, ids: np.ndarray
 ) -> int:
-    """Orient a stretch of the queries, search a stretch of their order, or both. Returns the first that is refused."""
+    """Answer oriented queries, from a stretch of their order."""
     network, codes, tail, request = search.network, search.codes, search.tail, search.request
     walker, hits = search.walker, search.hits
-    bearings, order, trace = search.bearings, search.order, search.trace
+    bearings, order, trace = search.bearings, search.turns.order[0], search.trace
     columns, queries, lane, restricted = tail.columns, walker.queries, 0, is_restricted(request)
     outcome, may_be_whole = ALL_ACCEPTED, columns.metric == L2 and tail.codes.stats[0, ERROR] == 0
-    if stages & ORIENT:
-        outcome = _orient(search, first, stop, source)
-        if outcome != ALL_ACCEPTED or not stages & SEARCH:
-            return outcome
     for position in range(first, stop):
-        query, upcoming = order[position], order[min(position + 1, stop - 1)]
-        if not (stages & ORIENT and stop == first + 1):  # A lone query is still in its lane.
+        query, upcoming = position, min(position + 1, stop - 1)
+        if not alone:
+            query, upcoming = order[query], order[upcoming]
+        if not (alone and stop == 1):  # A lone query is still in its lane.
             prefetch_row(source, upcoming)
             prefetch_row(bearings.steering.levels, upcoming)
             prefetch_row(bearings.steering.terms, upcoming)
             prefetch_row(bearings.starts, upcoming)
             prefetch_row(ids, query)
             prefetch_row(values, query)
-            if not admit_query(columns, source, query, queries, lane):
-                return query
+            if not admit_query(columns, source, query, queries, lane):  # The caller has changed it meanwhile.
+                ids[query, 0] = outcome = UNANSWERED
+                continue
         beam, closely, best, hidden = request.beam, codes.bits == 32, -1, trace[query, HIDDEN] if len(trace) else -1
         walker.counters[PROBED] = walker.counters[ON_BYTES] = 0
         if columns.metric == IP or len(tail.rows) or may_be_whole:

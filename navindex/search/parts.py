@@ -12,6 +12,7 @@ from navindex.runtime.jit import inline, subroutine
 from navindex.runtime.memory import aligned_zeros
 from navindex.search.hits import Hits, Queries, offer
 from navindex.search.scan import Scan
+from navindex.search.turns import Turns
 from navindex.simd.vector import peek, prefetch
 from navindex.spaces.points import prefetch_row
 from navindex.storage.table import IP
@@ -92,7 +93,7 @@ class Search(NamedTuple):
     walker: Walker
     hits: Hits
     bearings: Bearings
-    order: np.ndarray  # Of the queries.
+    turns: Turns
     trace: np.ndarray  # A row for each query, or none.
 
 

@@ -1,6 +1,7 @@
 """Shares the queries of a graph search between threads and kernels."""
 
 import threading
+import time
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,22 @@ import numpy as np
 from navindex.checks import bad_rows_error
 from navindex.codes.walk import WalkCodes
 from navindex.runtime.pinned import pin
-from navindex.runtime.threads import PerThread, shrinking_spans, spans, thread_map
-from navindex.search.answer import ORIENT, SEARCH, UNANSWERED, answer
+from navindex.runtime.threads import PerThread, spans, thread_map
+from navindex.search.answer import TOO_EARLY, UNANSWERED, answer
 from navindex.search.batches import Results
 from navindex.search.finish import answer_within_ratio
 from navindex.search.hits import Hits
 from navindex.search.parts import BEST, HIDDEN, Bearings, Network, Request, Search, Walker, pool_capacity
 from navindex.search.scan import ALL_ACCEPTED, Scan
+from navindex.search.turns import Turns
 
 NO_FILTER = np.empty(0, np.uint8)
 _NO_TRACE = np.empty((0, 3), np.int64)
-_SHORTEST_TASK, _LONGEST_TASK = 300, 20_000  # In beam times queries: a fraction of a millisecond, and some ten.
-_ORIENTING_WORK, _LEAST_WORK = 4, 16  # For one query, in the same unit.
+# Work is counted in beam times queries. A thread's share takes a fraction of a millisecond or more, a turn some ten.
+_LEAST_WORK, _LEAST_PIECE, _LEAST_SHARE, _TURN = 16, 64, 300, 20_000
 _SORTED_TOGETHER = 32_768
-_FEW = np.arange(2 * _SHORTEST_TASK // _LEAST_WORK)
-_BOTH_STAGES = ORIENT | SEARCH
+_FEW = 2 * _LEAST_SHARE // _LEAST_WORK
+_NO_TURNS = Turns.of(0, 1, 1, 1)
 _FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
 
 
@@ -37,7 +39,7 @@ class GraphSearcher:
         scratch = getattr(self._local, "scratch", None)
         if scratch is None or len(scratch[0].pool) < pool:
             walker = Walker.empty(self.network, self.codes, max(256, 2 * pool))
-            scratch = self._local.scratch = walker, Bearings.empty(self.codes, len(_FEW))
+            scratch = self._local.scratch = walker, Bearings.empty(self.codes, _FEW)
         return scratch
 
     def queue(self) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +54,7 @@ class Route:
     def __init__(self, searcher: GraphSearcher, tail: Scan, request: Request, k: int) -> None:
         self.searcher, self.tail, self.request, self.k = searcher, tail, request, k
         self._work = max(request.beam, request.wanted, _LEAST_WORK)
-        self._few = max(2 * _SHORTEST_TASK // self._work, 1)
+        self._few = max(2 * _LEAST_SHARE // self._work, 1)
         self._local = threading.local()
 
     def _pinned(self) -> Any:
@@ -61,7 +63,7 @@ class Route:
             return self._local.search
         except AttributeError:
             searcher, (walker, bearings) = self.searcher, self.searcher.scratch(pool_capacity(self.request))
-            parts = self.tail, self.request, walker, Hits.empty(self.k), bearings, _FEW, _NO_TRACE
+            parts = self.tail, self.request, walker, Hits.empty(self.k), bearings, _NO_TURNS, _NO_TRACE
             self._local.search = pin(Search(searcher.network, searcher.codes, *parts))
             return self._local.search
 
@@ -72,29 +74,32 @@ class Route:
         count = len(source)
         values, ids = np.empty((count, self.k), _FLOAT32), np.empty((count, self.k), _INT64)
         if count <= self._few and trace is _NO_TRACE:
-            outcome = answer(self._pinned(), _BOTH_STAGES, 0, count, source, values, ids)
+            outcome = answer(self._pinned(), True, source, values, ids)
         else:
             parts = [slice(*span) for span in spans(count, _SORTED_TOGETHER)]
-            outcomes = [self._in_order(threads, trace[part], source[part], values[part], ids[part]) for part in parts]
+            outcomes = [
+                outcome
+                for part in parts
+                for outcome in self._in_turns(threads, trace[part], source[part], values[part], ids[part])
+            ]
             outcome = max(outcomes) if max(outcomes) > ALL_ACCEPTED else min(outcomes)
         if outcome > ALL_ACCEPTED:
             raise bad_rows_error(source, "q")
         return values, ids, outcome == UNANSWERED
 
-    def _in_order(self, threads: int, trace: np.ndarray, *batch: np.ndarray) -> int:
-        """Answer queries that start near each other one after another: they find each other's nodes in cache."""
-        count = len(batch[0])
-        bearings, order = Bearings.empty(self.searcher.codes, count), np.arange(count)
-        searches = PerThread(lambda: pin(self._pinned().value._replace(bearings=bearings, order=order, trace=trace)))
+    def _in_turns(self, threads: int, trace: np.ndarray, *batch: np.ndarray) -> list[int]:
+        count, work = len(batch[0]), self._work
+        threads = max(min(threads, count, count * work // _LEAST_SHARE), 1)
+        turns = Turns.of(count, threads, max(_LEAST_PIECE // work, 1), max(_TURN // work, 1))
+        bearings = Bearings.empty(self.searcher.codes, count)
+        searches = PerThread(lambda: pin(self._pinned().value._replace(bearings=bearings, turns=turns, trace=trace)))
 
-        def run(stage: int, work: int) -> list[int]:
-            pieces = shrinking_spans(count, threads, max(_SHORTEST_TASK // work, 1), max(_LONGEST_TASK // work, 1))
-            return thread_map(lambda span: answer(searches.value, stage, *span, *batch), pieces, threads)
+        def take_turn(number: int) -> int:
+            while (outcome := answer(searches.value, False, *batch)) == TOO_EARLY:
+                time.sleep(1e-4)
+            return outcome
 
-        if (refused := max(run(ORIENT, _ORIENTING_WORK))) > ALL_ACCEPTED:
-            return refused
-        order[:] = np.argsort(bearings.starts[:, 0].astype(np.int64) << 32 | bearings.starts[:, 1] + 1)
-        return min(run(SEARCH, self._work))
+        return thread_map(take_turn, range(count // turns.most + threads), threads)
 
     def search_within_ratio(self, source: np.ndarray, ratio: float, threads: int) -> Results:
         """(D, I) such that no row left out is nearer than the k-th distance over `ratio`, on a certified graph."""

@@ -10,13 +10,11 @@ from typing import NamedTuple
 import numba
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import navindex
 from navindex.runtime.jit import direct
 from navindex.runtime.pinned import pin
-from navindex.runtime.threads import shrinking_spans, thread_map
+from navindex.runtime.threads import thread_map
 
 SLOW_WORK = """
 import time
@@ -84,14 +82,6 @@ def test_a_cached_kernel_is_compiled_again_when_a_file_that_it_calls_changes(tmp
         return int(done.stdout), "compiling" in done.stderr
 
     assert [answer(1), answer(1), answer(22)] == [(1, True), (1, False), (22, True)]
-
-
-@given(st.integers(0, 5000), st.integers(1, 8), st.integers(1, 50), st.integers(50, 900))
-def test_shrinking_spans_hold_each_item_once(count, threads, least, most):
-    pieces = shrinking_spans(count, threads, least, most)
-    sizes = [stop - start for start, stop in pieces]
-    assert [item for piece in pieces for item in range(*piece)] == list(range(count))
-    assert sizes == sorted(sizes, reverse=True) and all(least <= size <= most for size in sizes[:-1])
 
 
 class Inner(NamedTuple):
