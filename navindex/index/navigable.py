@@ -205,7 +205,8 @@ class NavigableIndex:
         if beam is not None and (type(beam) is not int or beam < 1):
             beam = check_integer(beam, "beam", 1, 2**63 - 1)
         asked = k, beam or 0, self._settings.recall if recall is None else check_recall(recall), exact
-        threads = self._threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
+        if type(threads) is not int or not 0 < threads <= MAX_THREADS:
+            threads = self._threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
         last_question, plan = self._snapshot.last_plan
         if asked == last_question and type(plan) is Route and allow is None and approximation is None:
             values, ids, incomplete = plan.search(source, threads)  # A loop of like calls skips all planning.

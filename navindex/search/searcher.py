@@ -9,7 +9,7 @@ import numpy as np
 from navindex.checks import bad_rows_error
 from navindex.codes.walk import WalkCodes
 from navindex.runtime.pinned import pin
-from navindex.runtime.threads import PerThread, spans, thread_map
+from navindex.runtime.threads import PerThread, thread_map
 from navindex.search.answer import TOO_EARLY, UNANSWERED, answer
 from navindex.search.batches import Results
 from navindex.search.finish import answer_within_ratio
@@ -76,12 +76,10 @@ class Route:
         if count <= self._few and trace is _NO_TRACE:
             outcome = answer(self._pinned(), True, source, values, ids)
         else:
-            parts = [slice(*span) for span in spans(count, _SORTED_TOGETHER)]
-            outcomes = [
-                outcome
-                for part in parts
-                for outcome in self._in_turns(threads, trace[part], source[part], values[part], ids[part])
-            ]
+            outcomes = []
+            for start in range(0, count, _SORTED_TOGETHER):
+                part = slice(start, start + _SORTED_TOGETHER)
+                outcomes += self._in_turns(threads, trace[part], source[part], values[part], ids[part])
             outcome = max(outcomes) if max(outcomes) > ALL_ACCEPTED else min(outcomes)
         if outcome > ALL_ACCEPTED:
             raise bad_rows_error(source, "q")
