@@ -13,7 +13,7 @@ from navindex.build.repair import PANEL_ROWS, Repaired, repair
 from navindex.build.sweep import Uncovered, sweep_targets
 from navindex.codes.bytes import ERROR
 from navindex.runtime.threads import spans
-from navindex.simd.dot import BLOCK
+from navindex.simd.tile import BLOCK
 
 _PAIRS_A_NODE = 64  # A round is sized to find about this many uncovered pairs, which bounds its memory.
 _MIN_PAIRS = 2_000_000

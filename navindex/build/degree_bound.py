@@ -18,7 +18,7 @@ from navindex.build.sweep import find_coverers
 from navindex.runtime.jit import kernel
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
-from navindex.simd.dot import BLOCK
+from navindex.simd.tile import BLOCK
 
 
 def free_edges(nodes: int) -> int:

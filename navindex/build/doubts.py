@@ -14,7 +14,7 @@ from navindex.build.panel import Panel, likely_limits, miss_limits, possible_lan
 from navindex.codes.words import WordCodes, close_bounds, prefetch_words
 from navindex.runtime.jit import inline, kernel, subroutine
 from navindex.simd.bits import count_bits, lowest_bit
-from navindex.simd.dot import BLOCK
+from navindex.simd.tile import BLOCK
 from navindex.simd.vector import less, load_64, peek, poke
 
 _NOTES, _STRETCHES = 1 << 20, 1 << 16

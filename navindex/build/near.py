@@ -12,8 +12,8 @@ from navindex.runtime.jit import kernel, subroutine
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import PerThread, spans, thread_map
 from navindex.simd.bits import lowest_bit
-from navindex.simd.dot import BLOCK
 from navindex.simd.pool import EMPTY, TAG_MASK, clamped, clear, insert, key_value, make_key
+from navindex.simd.tile import BLOCK
 from navindex.simd.vector import less, load_64
 from navindex.spaces.points import prefetch_row
 

@@ -20,7 +20,7 @@ from navindex.runtime.jit import INNER_OPTIONS, inline, kernel
 from navindex.runtime.memory import aligned_zeros
 from navindex.runtime.references import field_type
 from navindex.simd.bits import float_to_bits
-from navindex.simd.dot import BLOCK, TILE_ROWS
+from navindex.simd.tile import BLOCK, TILE_ROWS
 from navindex.simd.vector import (
     F32x16,
     F32x64,

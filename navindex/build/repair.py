@@ -15,8 +15,8 @@ from navindex.codes.probes import probe_row
 from navindex.codes.words import WordCodes, close_bounds, prefetch_words
 from navindex.runtime.jit import inline, kernel, subroutine
 from navindex.simd.bits import count_bits, first_lanes, lowest_bit
-from navindex.simd.dot import BLOCK
 from navindex.simd.pool import EMPTY, TAG_MASK, clamped, clear, insert, make_key
+from navindex.simd.tile import BLOCK
 from navindex.spaces.points import prefetch_row
 
 _NEAREST = 32  # Targets that are candidates.

@@ -15,7 +15,7 @@ from navindex.build.waves import CHUNK, WAVE, Waves, try_in_waves
 from navindex.codes.words import WordCodes
 from navindex.runtime.jit import kernel, subroutine
 from navindex.simd.bits import first_lanes
-from navindex.simd.dot import BLOCK
+from navindex.simd.tile import BLOCK
 from navindex.simd.vector import less, load_64, minimum, peek, prefetch
 
 _EDGES_AHEAD = 192

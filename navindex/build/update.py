@@ -13,7 +13,7 @@ from navindex.codes.probes import Probes, probe_row
 from navindex.runtime.jit import kernel
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
-from navindex.simd.dot import BLOCK
+from navindex.simd.tile import BLOCK
 from navindex.spaces.points import Points
 
 

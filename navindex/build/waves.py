@@ -8,8 +8,8 @@ from navindex.build.edges import Edges
 from navindex.build.geometry import Geometry
 from navindex.build.panel import Panel, cover_limits, end_key, fill, sure_lanes
 from navindex.runtime.jit import inline, subroutine
-from navindex.simd.dot import BLOCK
 from navindex.simd.pool import TAG_MASK
+from navindex.simd.tile import BLOCK
 from navindex.simd.vector import less, load_64, minimum, peek, poke, prefetch
 
 CHUNK = 256  # Sources that go through the waves together. Their loads are independent, so cache misses overlap.

@@ -7,7 +7,8 @@ import numpy as np
 from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes, padded, quantise, store_levels, subtract_centre
 from navindex.runtime.jit import inline, subroutine
 from navindex.runtime.memory import aligned_zeros
-from navindex.simd.dot import BLOCK, TILE_ROWS, dot_bytes, dot_tile
+from navindex.simd.dot import dot_bytes
+from navindex.simd.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.simd.vector import F32x16, I8x64, I32x16, U8x64, convert, load, peek, splat, store, total, transpose_16
 
 # Rows of `stats` after those of ByteCodes. A score is the estimate plus OFFSET; UNIT is the lane's own.

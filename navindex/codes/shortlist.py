@@ -7,8 +7,8 @@ from navindex.codes.probes import FLOAT32_SLACK, UNIT, Probes, multiply_tile, pa
 from navindex.runtime.jit import inline, kernel
 from navindex.runtime.threads import PerThread, spans, thread_map
 from navindex.simd.bits import first_lanes, lowest_bit
-from navindex.simd.dot import BLOCK, TILE_ROWS
 from navindex.simd.pool import LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key, pool_size
+from navindex.simd.tile import BLOCK, TILE_ROWS
 from navindex.simd.vector import F32x16, less, load, multiply_add, peek, prefetch, splat, store
 
 _CUTOFF, _VALUES = 4, 5  # Rows of `probes.lanes`: the last value of each lane's pool, and one row's values.

@@ -18,7 +18,7 @@ from navindex.codes.walk import (
 from navindex.runtime.jit import inline, kernel, subroutine
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 from navindex.simd.bits import first_lanes
-from navindex.simd.dot import dot_bytes, dot_nibbles
+from navindex.simd.dot import PATH, dot_bytes, dot_nibbles
 from navindex.simd.vector import (
     F32x4,
     I8x64,
@@ -32,6 +32,7 @@ from navindex.simd.vector import (
     multiply_add,
     peek,
     poke,
+    prefetch,
     splat,
     store,
     totals,
@@ -40,6 +41,9 @@ from navindex.simd.vector import (
 # Entries of `Steering.terms`. The error is how far rounding moved the query.
 _STEP, _LEVEL_BIAS, _SQUARE, _ERROR = range(4)
 _ROUNDING = 3e-4  # Of the bias and the query's square: float32 arithmetic, and the bytes that the bounds took.
+# Asking for many lines at once stalls the core. Where scoring is slow, it hides the requests for the next records.
+PACED = PATH != "vnni"
+LEAD = 16
 
 
 class Steering(NamedTuple):
@@ -77,6 +81,14 @@ def steer(codes: WalkCodes, projector: Projector, line: int, by_product: bool, s
     steering.terms[slot, _ERROR] = error + moved if square < LARGEST_FACTOR and not by_product else np.inf
 
 
+@inline
+def prefetch_record(records: np.ndarray, width: int, node: int) -> None:
+    prefetch(records, node * width)
+    prefetch(records, (node + 1) * width - 1)
+    for byte in range(CACHE_LINE, width - CACHE_LINE, CACHE_LINE):
+        prefetch(records, node * width + byte)
+
+
 @subroutine
 def score_nodes(
     codes: WalkCodes,
@@ -87,15 +99,19 @@ def score_nodes(
     count: int,
     cutoff: float,
     out: np.ndarray,
+    stop: int,
 ) -> int:
-    """Estimate the scores of up to 64 `nodes` from `first` on, in fours. Returns a mask of those below `cutoff`."""
+    """Estimate the scores of up to 64 `nodes` from `first` on, in fours. Returns a mask of those below `cutoff`.
+
+    Meanwhile it asks for the records of the nodes that are LEAD places on, unless they are past `stop`.
+    """
     width = codes.records.shape[1]
     # The usual shapes get loops of their own, in which the query stays in registers.
     if codes.bits == 4 and width == CACHE_LINE:
-        return _score_shaped(codes.records, CACHE_LINE, 4, steering, slot, nodes, first, count, cutoff, out)
+        return _score_shaped(codes.records, CACHE_LINE, 4, steering, slot, nodes, first, count, cutoff, out, stop)
     if codes.bits == 4 and width == 2 * CACHE_LINE:
-        return _score_shaped(codes.records, 2 * CACHE_LINE, 4, steering, slot, nodes, first, count, cutoff, out)
-    return _score_shaped(codes.records, width, codes.bits, steering, slot, nodes, first, count, cutoff, out)
+        return _score_shaped(codes.records, 2 * CACHE_LINE, 4, steering, slot, nodes, first, count, cutoff, out, stop)
+    return _score_shaped(codes.records, width, codes.bits, steering, slot, nodes, first, count, cutoff, out, stop)
 
 
 @inline
@@ -110,6 +126,7 @@ def _score_shaped(
     count: int,
     cutoff: float,
     out: np.ndarray,
+    stop: int,
 ) -> int:
     levels, query, terms, passed = steering.levels, slot * steering.levels.shape[1], steering.terms, 0
     step, level_bias = splat(F32x4, peek(terms, 4 * slot + _STEP)), splat(F32x4, peek(terms, 4 * slot + _LEVEL_BIAS))
@@ -117,6 +134,9 @@ def _score_shaped(
     for lane in range(0, count, 4):
         a, b = peek(nodes, first + lane) * width, peek(nodes, first + lane + 1) * width
         c, d = peek(nodes, first + lane + 2) * width, peek(nodes, first + lane + 3) * width
+        if PACED and first + lane + LEAD < stop:
+            for step_ahead in range(4):
+                prefetch_record(records, width, peek(nodes, min(first + lane + LEAD + step_ahead, stop - 1)))
         sum_a = sum_b = sum_c = sum_d = splat(I32x16, 0)
         byte = 0
         while bits == 4 and byte < width:
@@ -168,4 +188,4 @@ def estimate_scores(
         steer(codes, projector, 0, by_product, steering, 0)
         for first in range(0, nodes.shape[1], 64):
             count = min(64, nodes.shape[1] - first)
-            score_nodes(codes, steering, 0, nodes[query], first, count, np.inf, out[query, first:])
+            score_nodes(codes, steering, 0, nodes[query], first, count, np.inf, out[query, first:], 0)

@@ -20,7 +20,7 @@ from navindex.runtime.jit import inline, kernel, subroutine
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 from navindex.runtime.threads import spans, thread_map
 from navindex.simd.bits import float_to_bits
-from navindex.simd.dot import BLOCK, TILE_ROWS, dot_tile
+from navindex.simd.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.simd.vector import (
     F64x8,
     I32x8,

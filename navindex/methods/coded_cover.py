@@ -11,8 +11,8 @@ from navindex.build.panel import Panel, aim, fill, miss_limits, possible_lanes, 
 from navindex.methods.local_search import Search, improve_cover, weigh_rare_elements
 from navindex.runtime.jit import inline, kernel, subroutine
 from navindex.simd.bits import first_lanes, lowest_bit
-from navindex.simd.dot import BLOCK
 from navindex.simd.pool import EMPTY, TAG_MASK, clear, insert, make_key
+from navindex.simd.tile import BLOCK
 from navindex.simd.vector import less, load_64, peek, poke, scale_down
 from navindex.spaces.points import prefetch_row
 

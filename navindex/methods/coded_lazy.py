@@ -17,7 +17,7 @@ from navindex.methods.hard_targets import first_hard_targets
 from navindex.methods.job import Job
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import default_threads, spans, thread_map
-from navindex.simd.dot import BLOCK
+from navindex.simd.tile import BLOCK
 from navindex.spaces.points import Points
 
 _LIST_LENGTH = 64

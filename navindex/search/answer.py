@@ -29,8 +29,8 @@ from navindex.search.scan import ALL_ACCEPTED, scan_into
 from navindex.search.turns import IS_SORTED, ORIENTED, REFUSED, TO_ORIENT, TO_SEARCH, claim, sort_by_starts
 from navindex.search.walk import key_node, prefetch_records, take_bearings, walk, walk_value
 from navindex.simd.atomic import fetch_add
-from navindex.simd.dot import TILE_ROWS
 from navindex.simd.pool import EMPTY, key_value
+from navindex.simd.tile import TILE_ROWS
 from navindex.simd.vector import peek, prefetch
 from navindex.spaces.points import prefetch_row
 from navindex.storage.table import IP, L2

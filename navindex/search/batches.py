@@ -9,8 +9,8 @@ from navindex.checks import bad_rows_error
 from navindex.runtime.threads import spans, thread_map
 from navindex.search.hits import FLOAT32_MAX, Hits, Queries
 from navindex.search.scan import ALL_ACCEPTED, Scan, scan_block, scan_each, scan_shortlisted
-from navindex.simd.dot import BLOCK
 from navindex.simd.pool import pool_size
+from navindex.simd.tile import BLOCK
 from navindex.storage.table import L2
 
 Results = tuple[np.ndarray, np.ndarray]

@@ -40,7 +40,7 @@ def _drop_far_ends(search: Search, slot: int, count: int, score: float) -> int:
     reach = np.sqrt(score) * codes.unit * (1 + 1e-6)
     prefetch_records(codes.records, walker.queue, 0, count)
     for first in range(0, count, 64):
-        score_nodes(codes, steering, slot, walker.queue, first, min(64, count - first), np.inf, walker.values)
+        score_nodes(codes, steering, slot, walker.queue, first, min(64, count - first), np.inf, walker.values, 0)
         for lane in range(min(64, count - first)):
             node = peek(walker.queue, first + lane)
             poke(walker.queue, kept, node)

@@ -12,7 +12,7 @@ from navindex.codes.bytes import ERROR, ByteCodes
 from navindex.codes.probes import OFFSET, Probes, estimate, probe_query
 from navindex.runtime.jit import inline, subroutine
 from navindex.runtime.memory import aligned_zeros
-from navindex.simd.dot import BLOCK
+from navindex.simd.tile import BLOCK
 from navindex.simd.vector import F64x8, load, store
 from navindex.spaces.points import inner_product, squared_distance
 from navindex.storage.table import COSINE, IP, L2, Columns, admit_vector

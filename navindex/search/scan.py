@@ -20,8 +20,9 @@ from navindex.search.hits import (
     score_bound,
 )
 from navindex.simd.bits import first_lanes, lowest_bit
-from navindex.simd.dot import BLOCK, dot_bytes
+from navindex.simd.dot import dot_bytes
 from navindex.simd.pool import EMPTY, LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key
+from navindex.simd.tile import BLOCK
 from navindex.simd.vector import F64x8, I8x64, I32x16, U8x64, less, load, peek, poke, prefetch, splat, store, totals
 from navindex.spaces.points import prefetch_row
 from navindex.storage.table import COSINE, IP, Columns

@@ -4,10 +4,9 @@ import numpy as np
 
 from navindex.build.edges import NEAR_WIDTH
 from navindex.codes.probes import OFFSET, TRUSTED_ERRORS, estimate
-from navindex.codes.steering import score_nodes, steer
+from navindex.codes.steering import LEAD, PACED, prefetch_record, score_nodes, steer
 from navindex.codes.walk import WalkCodes
 from navindex.runtime.jit import inline, subroutine
-from navindex.runtime.memory import CACHE_LINE
 from navindex.search.hits import Queries, exact_score
 from navindex.search.parts import (
     CALIBRATED_K,
@@ -78,22 +77,17 @@ def _first_unexpanded(pool: np.ndarray, cursor: int, beam: int) -> int:
 
 @inline
 def prefetch_records(records: np.ndarray, nodes: np.ndarray, start: int, stop: int) -> None:
-    width = records.shape[1]
     for position in range(start, stop):
-        record = peek(nodes, position) * width
-        prefetch(records, record)
-        prefetch(records, record + width - 1)
-        for byte in range(CACHE_LINE, width - CACHE_LINE, CACHE_LINE):
-            prefetch(records, record + byte)
+        prefetch_record(records, records.shape[1], peek(nodes, position))
 
 
 @inline
-def _score(search: Search, slot: int, first: int, count: int, cutoff: float) -> int:
+def _score(search: Search, slot: int, first: int, count: int, cutoff: float, stop: int) -> int:
     """Score up to 64 queued nodes; `slot` -1 does without the walk codes. Returns those that may beat `cutoff`."""
     if slot < 0:
         return _score_closely(search, first, count)
-    walker = search.walker
-    return score_nodes(search.codes, search.bearings.steering, slot, walker.queue, first, count, cutoff, walker.values)
+    walker, steering = search.walker, search.bearings.steering
+    return score_nodes(search.codes, steering, slot, walker.queue, first, count, cutoff, walker.values, stop)
 
 
 @subroutine
@@ -109,7 +103,7 @@ def take_bearings(search: Search, line: int, slot: int, hidden: int) -> None:
         count += node != hidden
     clear(pool, 0, 8)
     for first in range(0, count, 64):
-        _score(search, -1 if codes.bits == 32 else slot, first, min(64, count - first), np.inf)
+        _score(search, -1 if codes.bits == 32 else slot, first, min(64, count - first), np.inf, 0)
         for lane in range(min(64, count - first)):
             key = make_key(peek(values, lane), peek(queue, first + lane) << 1)
             poke(pool, lane % STARTS, min(peek(pool, lane % STARTS), key))
@@ -122,7 +116,7 @@ def take_bearings(search: Search, line: int, slot: int, hidden: int) -> None:
 
 @inline
 def _expand(search: Search, node: int, expand_all: bool, epoch: int, start: int) -> int:
-    """Queue a node's unseen neighbours from `start` on, and ask for their codes. Returns the new tail."""
+    """Queue a node's unseen neighbours from `start` on. Returns the new tail."""
     queue, seen, near, cover = search.walker.queue, search.walker.seen, search.network.near, search.network.cover
     tail, edges = start, node * NEAR_WIDTH
     prefetch(search.network.first_row, node)
@@ -134,7 +128,8 @@ def _expand(search: Search, node: int, expand_all: bool, epoch: int, start: int)
     if expand_all:
         for edge in range(peek(cover.starts, node), peek(cover.starts, node + 1)):
             tail = _enqueue(queue, seen, peek(cover.ends, edge), epoch, tail)
-    prefetch_records(search.codes.records, queue, start, tail)
+    if not PACED:
+        prefetch_records(search.codes.records, queue, start, tail)
     return tail
 
 
@@ -148,13 +143,16 @@ def walk(search: Search, slot: int, starts: np.ndarray, beam: int, size: int, hi
     clear(pool, 0, size)
     if hidden >= 0:
         walker.seen[hidden] = epoch
-    head = tail = cursor = announced = 0
+    head = tail = cursor = announced = asked = 0
     for node in starts:
         if node >= 0:
             tail = _enqueue(queue, walker.seen, node, epoch, tail)
     while True:
         count = min(_CHUNK, tail - head)
-        passed = _score(search, slot, head, count, min(key_value(peek(pool, size - 1)), 2 * LARGEST))
+        if PACED:
+            prefetch_records(search.codes.records, queue, asked, min(head + LEAD, tail))
+            asked = min(head + LEAD + count, tail)
+        passed = _score(search, slot, head, count, min(key_value(peek(pool, size - 1)), 2 * LARGEST), tail)
         while passed:
             lane = lowest_bit(passed)
             passed &= passed - 1
@@ -168,7 +166,7 @@ def walk(search: Search, slot: int, starts: np.ndarray, beam: int, size: int, hi
             for position in range(tail - head):
                 poke(queue, position, peek(queue, head + position))
             walker.counters[DISTANCES] += head
-            head, tail = 0, tail - head
+            head, tail, asked = 0, tail - head, asked - head
         if place >= beam and head == tail:
             if expand_all or peek(pool, max(beam, k) - 1) != EMPTY:
                 break

@@ -1,15 +1,18 @@
-"""A sorted pool of int64 keys, each a float32 value above a 32-bit tag, kept in order without branches."""
+"""A sorted pool of int64 keys, each a float32 value above a 31-bit tag, kept in order without branches.
+
+Read as a float64, a key is positive and normal, and so has the same order. Only AVX-512 has a minimum of int64 lanes.
+"""
 
 import numpy as np
 
 from navindex.runtime.jit import inline
 from navindex.simd.bits import bits_to_float, float_to_bits
-from navindex.simd.vector import I64x8, load, maximum, minimum, peek, shift_in, splat, store
+from navindex.simd.vector import F64x8, I64x8, load, maximum, minimum, peek, reinterpret, shift_in, splat, store
 
 LARGEST = 1e30  # Values are clamped to this, either way.
-EMPTY = 0x7F800000_00000000  # Infinity, with no flag set.
+EMPTY = 0xFF800000 << 31  # Infinity, with no flag set.
 TAG_MASK = 0x7FFFFFFF
-_BELOW_ALL = -(2**63) + 1
+_SIGN = 1 << 31
 _ALWAYS_SHIFTED = 64  # Up to this many keys, shifting all of them is cheaper than a mispredicted exit.
 
 
@@ -27,12 +30,12 @@ def clamped(value: float) -> float:
 @inline
 def make_key(value: float, tag: int) -> int:
     bits = np.int64(float_to_bits(value))
-    return ((bits ^ ((bits >> 31) & TAG_MASK)) << 32) | tag  # type: ignore[return-value]
+    return (((bits ^ ((bits >> 31) & TAG_MASK)) + _SIGN) << 31) | tag  # type: ignore[return-value]
 
 
 @inline
 def key_value(key: int) -> float:
-    bits = key >> 32
+    bits = (key >> 31) - _SIGN
     return bits_to_float(bits ^ ((bits >> 31) & TAG_MASK))
 
 
@@ -45,15 +48,15 @@ def clear(pool: np.ndarray, start: int, size: int) -> None:
 @inline
 def insert(pool: np.ndarray, start: int, size: int, key: int) -> int:
     """Put `key` among the `size` keys from `start` on, and lose the last. No key before the returned place moved."""
-    new = splat(I64x8, key)
+    new = reinterpret(F64x8, splat(I64x8, key))
     place = size - 8
-    current = load(I64x8, pool, start + place)
+    current = reinterpret(F64x8, load(I64x8, pool, start + place))
     while place > 0:
-        previous = load(I64x8, pool, start + place - 8)
-        store(pool, start + place, maximum(minimum(current, new), shift_in(previous, current)))
+        previous = reinterpret(F64x8, load(I64x8, pool, start + place - 8))
+        store(pool, start + place, reinterpret(I64x8, maximum(minimum(current, new), shift_in(previous, current))))
         if place >= _ALWAYS_SHIFTED and peek(pool, start + place - 1) < key:
             return place
         current = previous
         place -= 8
-    store(pool, start, maximum(minimum(current, new), shift_in(splat(I64x8, _BELOW_ALL), current)))
+    store(pool, start, reinterpret(I64x8, maximum(minimum(current, new), shift_in(splat(F64x8, 0.0), current))))
     return 0

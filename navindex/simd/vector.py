@@ -216,6 +216,16 @@ def convert(typing: Any, kind: Any, vector: Any) -> Any:
     return kind.instance_type(kind, vector), emit
 
 
+@instruction
+def reinterpret(typing: Any, kind: Any, vector: Any) -> Any:
+    """The same bits as another type."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return builder.bitcast(arguments[1], kind.instance_type.llvm)
+
+    return kind.instance_type(kind, vector), emit
+
+
 def _selector(relation: str) -> Any:
     def select(typing: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:

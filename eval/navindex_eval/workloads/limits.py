@@ -12,7 +12,8 @@ import numpy as np
 from navindex.cli.program import positive
 from navindex.runtime.jit import kernel
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
-from navindex.simd.dot import BLOCK, PATH, TILE_ROWS, dot_tile
+from navindex.simd.dot import PATH
+from navindex.simd.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.simd.vector import peek, prefetch
 from navindex_eval.workloads.timing import take_turns
 

@@ -81,7 +81,7 @@ def test_a_cautious_shortlist_is_sorted_and_never_overstates_a_distance(rows):
     shortlist(codes, points.row_of, probes, count, False, 1.0, pools)
     keys = pools[:, : len(rows)]
     assert (keys != EMPTY).all() and (keys[:, 1:] > keys[:, :-1]).all()
-    bits = keys >> 32
+    bits = (keys >> 31) - 2**31
     bounds = np.where(bits < 0, bits ^ TAG_MASK, bits).astype(np.int32).view(np.float32)
     truth = np.take_along_axis(scores(rows, rows[:count]), keys & TAG_MASK, 1) * codes.unit**2
     assert (bounds <= np.minimum(truth, 1.001 * LARGEST)).all()

@@ -3,7 +3,8 @@
 import numpy as np
 
 from navindex.runtime.jit import kernel
-from navindex.simd.dot import PATH, dot_bytes, dot_nibbles, dot_tile, dot_words
+from navindex.simd.dot import PATH, dot_bytes, dot_nibbles, dot_words
+from navindex.simd.tile import dot_tile
 from navindex.simd.vector import I8x64, I16x32, I32x16, U8x64, load, splat, store, total, totals, transpose_16
 
 
@@ -17,6 +18,12 @@ def products(unsigned, signed, packed, lanes, out):
     out[7, 4] = total(plain)
     dot_tile(unsigned, (5, 4, 3, 2, 1, 0), (0, 0, 0, 0, 0, 0), packed, 0, lanes, out)
     dot_tile(unsigned, (2,), (2,), packed, 0, lanes, out[6])
+
+
+@kernel
+def tiles(unsigned, packed, out):
+    dot_tile(unsigned, (0, 1, 2, 3, 4, 5), (0, 0, 0, 0, 0, 0), packed, 0, 64, out)
+    dot_tile(unsigned, (5,), (5,), packed, 0, 64, out[6])
 
 
 @kernel
@@ -39,6 +46,13 @@ for low, high, lanes in ((0, 256, 64), (254, 256, 49), (0, 256, 1), (0, 256, 17)
         )
         assert np.array_equal(out[:7, :lanes], expected[[5, 4, 3, 2, 1, 0, 2], :lanes])
         assert out[7, :5].tolist() == [plain, nibbles, 2 * nibbles, plain - nibbles, plain]
+for width in (4, 36, 252, 256, 260, 516, 65_536):
+    for least, most in ((0, 256), (255, 256)):  # The second gives the largest sums there are.
+        unsigned = random.integers(least, most, (6 + 64, width)).astype(np.uint8)  # Tiles read past a row's end.
+        signed = (127 - random.integers(least, most, (64, width))).astype(np.int8)
+        out = np.full((7, 64), -1, np.int32)
+        tiles(unsigned, signed.view(np.int32).T.copy().ravel(), out)
+        assert np.array_equal(out, unsigned[[0, 1, 2, 3, 4, 5, 5]].astype(int) @ signed.astype(int).T)
 words, square = random.integers(-8000, 8000, (2, 32), np.int16), np.arange(320, dtype=np.int32).reshape(16, 20)
 words[:, 5], mirrored = (32_767, -32_767), np.empty((16, 16), np.int32)
 assert word_product(words, square, mirrored) == words[0].astype(int) @ words[1].astype(int)
