@@ -3,6 +3,7 @@
 import math
 import numbers
 import operator
+import reprlib
 from collections.abc import Collection
 from typing import Any
 
@@ -13,12 +14,19 @@ MAX_ROWS = 2**30 - 1  # A node and a flag share 31 bits of a search key.
 MAX_K = 2**24
 MAX_NORM = 9e18  # Two such rows are at a squared distance that still fits float32.
 _LONGEST_SQUARE = MAX_NORM**2 * (1 + 1e-10)
+_SHORT = reprlib.Repr()
+_SHORT.maxlevel, _SHORT.maxstring, _SHORT.maxother = 2, 80, 80
+
+
+def quoted(value: Any) -> str:
+    """A wrong argument, for a message. It may be a whole data set in the wrong place, so it is cut short."""
+    return _SHORT.repr(value)
 
 
 def check_integer(value: Any, name: str, low: int, high: int) -> int:
     """`value` as an int from `low` to `high`."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
+        raise TypeError(f"{name} must be an integer, got {quoted(value)}")
     if not low <= (number := operator.index(value)) <= high:
         raise ValueError(f"{name} must be from {low:,} to {high:,}, got {number}")
     return number
@@ -27,7 +35,7 @@ def check_integer(value: Any, name: str, low: int, high: int) -> int:
 def check_real(value: Any, name: str) -> float:
     """`value` as a float that is not NaN."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
+        raise TypeError(f"{name} must be a number, got {quoted(value)}")
     try:
         number = float(value)
     except OverflowError:
@@ -54,14 +62,14 @@ def check_recall(value: Any) -> float:
 def check_flag(value: Any, name: str) -> bool:
     """`value` as a bool."""
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, got {value!r}")
+        raise TypeError(f"{name} must be True or False, got {quoted(value)}")
     return bool(value)
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     """`value`, if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {quoted(value)}")
     return value
 
 
@@ -133,7 +141,7 @@ def as_ids(values: Any, name: str) -> np.ndarray:
     if array.size and array.dtype.kind == "b":
         raise TypeError(f"{name} must hold ids, got booleans; np.flatnonzero turns a mask into positions")
     if array.size and array.dtype.kind not in "iu":
-        raise TypeError(f"{name} must hold integers that fit int64, got {array.dtype} such as {array[0]!r}")
+        raise TypeError(f"{name} must hold integers that fit int64, got {array.dtype} such as {quoted(array[0])}")
     if array.size and array.dtype == np.uint64 and array.max() >= 2**63:
         raise ValueError(f"{name} must fit int64, got {array.max()}")
     return np.ascontiguousarray(array, np.int64)

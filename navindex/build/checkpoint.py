@@ -16,6 +16,7 @@ import numpy as np
 import navindex
 from navindex.build.executor import Job, StreamingExecutor, Task
 from navindex.build.nests import digest, flatten, unflatten
+from navindex.checks import quoted
 from navindex.storage.atomic import atomic_write
 from navindex.storage.container import Reader, write_arrays
 
@@ -103,7 +104,7 @@ def _read(path: Path) -> Any:
 def as_folder(checkpoint: Any) -> Path:
     """A caller's `checkpoint` argument."""
     if not isinstance(checkpoint, str | bytes | os.PathLike):
-        raise TypeError(f"checkpoint must be the path of a folder, got {checkpoint!r}")
+        raise TypeError(f"checkpoint must be the path of a folder, got {quoted(checkpoint)}")
     if not (name := os.fsdecode(checkpoint)):
         raise ValueError("checkpoint must be the path of a folder, got an empty string")
     return Path(name).absolute()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from navindex.checks import quoted
 from navindex.runtime.memory import memory_limit
 from navindex.runtime.threads import spans
 
@@ -56,7 +57,7 @@ def call_on_all_pairs(items: list[Any], metric: Callable[[Any, Any], float]) -> 
 def _as_float(value: Any, entry: str, i: int, j: int) -> float:
     number = value.item() if getattr(value, "shape", None) == () else value
     if not isinstance(number, int | numbers.Real):
-        raise TypeError(f"{entry.format(i, j)} is {value!r}, but a distance must be a real number")
+        raise TypeError(f"{entry.format(i, j)} is {quoted(value)}, but a distance must be a real number")
     try:
         return float(number)
     except OverflowError:

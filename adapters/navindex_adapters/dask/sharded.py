@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import navindex
-from navindex.checks import MAX_ROWS, as_ids, as_rows, check_integer, check_real
+from navindex.checks import MAX_ROWS, as_ids, as_rows, check_integer, check_real, quoted
 from navindex.errors import IndexFileError
 from navindex.formats.columns import Columns
 from navindex.proof.certificate import Certificate
@@ -202,7 +202,7 @@ class ShardedIndex:
         if (timeout := check_real(timeout, "timeout")) < 0:
             raise ValueError(f"timeout must not be negative, got {timeout:g}")
         if client is not None and (not isinstance(client, distributed.Client) or client.asynchronous):
-            raise TypeError(f"client must be a distributed.Client that is not asynchronous, got {client!r}")
+            raise TypeError(f"client must be a distributed.Client that is not asynchronous, got {quoted(client)}")
         self._folder, self._lock, self._closed, self._owns_client = folder, threading.Lock(), False, client is None
         self._placement = Placement(start_local_cluster() if client is None else client, timeout, tasks.Slot)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from navindex.checks import quoted
 from navindex_adapters.faiss import constants
 from navindex_adapters.faiss.errors import ArgumentError, not_offered
 
@@ -24,7 +25,7 @@ def as_vectors(x: Any, d: int | None, numeric_type: int = constants.Float32) -> 
 def as_integer(value: Any, name: str) -> int:
     """`value` as an int. Unlike FAISS, this takes numpy integers."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
+        raise TypeError(f"{name} must be an integer, got {quoted(value)}")
     return operator.index(value)
 
 

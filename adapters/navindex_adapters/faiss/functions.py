@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from navindex.checks import quoted
 from navindex_adapters.faiss.arguments import as_integer, as_vectors, check_writable
 from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.constants import METRIC_L2
@@ -23,7 +24,7 @@ _ID_MAPS = {"IDMap": IndexIDMap, "IDMap2": IndexIDMap2}
 def index_factory(d: int, description: str, metric: int = METRIC_L2, *, recall: Recall = UNSET) -> Index:
     """An index from "Flat", or from "Nav" for the graph. "IDMap" or "IDMap2" may come before or after, with a comma."""
     if not isinstance(description, str):
-        raise TypeError(f"description must be a string, got {description!r}")
+        raise TypeError(f"description must be a string, got {quoted(description)}")
     parts = description.split(",")
     wrappers, kinds = [part for part in parts if part in _ID_MAPS], [part for part in parts if part not in _ID_MAPS]
     if len(wrappers) > 1 or kinds not in (["Flat"], ["Nav"]):

@@ -4,6 +4,8 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
+from navindex.checks import quoted
+
 Test: TypeAlias = Callable[[dict[str, Any]], bool]
 Filter: TypeAlias = Mapping[str, Any] | Test
 
@@ -26,7 +28,7 @@ def compile_filter(filter: Filter) -> Test:
     if callable(filter):
         return filter
     if not isinstance(filter, Mapping):
-        raise ValueError(f"filter must be a dict or a function of the metadata, got {filter!r}")
+        raise ValueError(f"filter must be a dict or a function of the metadata, got {quoted(filter)}")
     return _joined(all, [_compile_entry(key, condition) for key, condition in filter.items()])
 
 
@@ -37,7 +39,7 @@ def _joined(join: Callable[[Any], bool], tests: list[Test]) -> Test:
 def _compile_entry(key: str, condition: Any) -> Test:
     if key in ("$and", "$or"):
         if not isinstance(condition, list | tuple):
-            raise ValueError(f"{key} takes a list of filters, got {condition!r}")
+            raise ValueError(f"{key} takes a list of filters, got {quoted(condition)}")
         return _joined(all if key == "$and" else any, [compile_filter(part) for part in condition])
     if key == "$not":
         test = compile_filter(condition)
@@ -55,7 +57,7 @@ def _compile_comparison(field: str, name: str, operand: Any) -> Test:
     compare = _COMPARISONS[name]
     if name in ("$in", "$nin"):
         if not isinstance(operand, _COLLECTIONS):
-            raise ValueError(f"{name} takes a list, got {operand!r}")
+            raise ValueError(f"{name} takes a list, got {quoted(operand)}")
         operand = _Choices(operand)
 
     def test(metadata: dict[str, Any]) -> bool:

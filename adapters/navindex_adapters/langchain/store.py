@@ -15,7 +15,7 @@ from langchain_core.vectorstores import VectorStore
 from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
 from navindex import NavigableIndex
-from navindex.checks import MAX_ROWS, as_rows, check_choice, check_integer, check_recall
+from navindex.checks import MAX_ROWS, as_rows, check_choice, check_integer, check_recall, quoted
 from navindex.spaces.embedding import METRICS
 from navindex_adapters.langchain import archive
 from navindex_adapters.langchain.filters import Filter, compile_filter
@@ -118,7 +118,7 @@ class NavigableVectorStore(VectorStore):
     def delete(self, ids: list[str] | None = None, **kwargs: Any) -> bool:
         """Remove the documents with these ids. Ids that are not there are ignored."""
         if ids is None or isinstance(ids, str):
-            raise ValueError(f"delete needs a list of ids, got {ids!r}")
+            raise ValueError(f"delete needs a list of ids, got {quoted(ids)}")
         with self._lock:
             self._forget(ids)
         return True
