@@ -107,6 +107,15 @@ def test_a_misspelt_name_gets_a_suggestion_and_no_request(server):
     assert server.ranges == []
 
 
+def test_a_folder_with_a_standard_name_is_read_only_if_it_holds_vectors(server, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / NAME).mkdir()
+    (tmp_path / NAME / "results.json").write_text("{}")
+    np.testing.assert_array_equal(server.fetch().rows, ROWS)
+    np.insert((-ROWS).view(np.int32), 0, 8, axis=1).tofile(tmp_path / NAME / "base.fvecs")
+    np.testing.assert_array_equal(server.fetch().rows, -ROWS)
+
+
 def test_missing_queries_are_held_out_of_the_rows():
     dataset = prepare(Source("x", ROWS), 5, 1000)
     assert (len(dataset.rows), len(dataset.queries)) == (270, 30)

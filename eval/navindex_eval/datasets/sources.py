@@ -12,6 +12,8 @@ from navindex_eval.datasets.dataset import Source
 from navindex_eval.datasets.download import cache_folder, download
 from navindex_eval.datasets.standard import STANDARD_SETS
 
+_TEXMEX_BASE = "*base.[fb]vecs"
+
 
 class SourceOptions(NamedTuple):
     file_options: dict[str, Any]
@@ -24,7 +26,7 @@ class SourceOptions(NamedTuple):
 
 def check_exists(name: str) -> None:
     """Refuse a misspelt dataset at once, not after the ones before it have run."""
-    if not (name.startswith("hf:") or Path(name).exists() or name in STANDARD_SETS or _cached(name).is_file()):
+    if not (name.startswith("hf:") or Path(name).exists() or _is_known(name)):
         known = [*STANDARD_SETS, *(file.stem for file in cache_folder().glob("*.hdf5"))]
         hint = "".join(f"; did you mean {match}?" for match in difflib.get_close_matches(name, known, 1))
         raise ValueError(f"{name}: there is no such file, folder or standard dataset{hint}")
@@ -35,9 +37,10 @@ def open_source(name: str, options: SourceOptions) -> Source:
     path = Path(name)
     if name.startswith("hf:") or (path / "state.json").exists() or (path / "dataset_dict.json").exists():
         source = _hugging_face(name.removeprefix("hf:"), options)
-    elif path.is_dir():
+    # A folder of results is often named after its dataset, and must not hide it.
+    elif path.is_dir() and (any(path.glob(_TEXMEX_BASE)) or not _is_known(name)):
         source = _texmex(path)
-    elif path.exists():
+    elif path.exists() and not path.is_dir():
         source = _file(path, options)
     else:
         if not _cached(name).is_file():
@@ -51,6 +54,10 @@ def open_source(name: str, options: SourceOptions) -> Source:
 
 def _cached(name: str) -> Path:
     return cache_folder() / f"{name}.hdf5"
+
+
+def _is_known(name: str) -> bool:
+    return name in STANDARD_SETS or _cached(name).is_file()
 
 
 def _file(file: Path, options: SourceOptions) -> Source:
@@ -72,7 +79,7 @@ def _texmex(folder: Path) -> Source:
             raise ValueError(f"both {files[0].name} and {files[1].name} match {pattern}; name one file instead")
         return read_vectors(files[0]) if files else None
 
-    if (rows := part("*base.[fb]vecs")) is None:
+    if (rows := part(_TEXMEX_BASE)) is None:
         raise ValueError("the folder has no *base.fvecs or *base.bvecs; for a folder of data files write hf:FOLDER")
     return Source(folder.resolve().name, rows, part("*query.[fb]vecs"), part("*groundtruth.ivecs"), "l2")
 
