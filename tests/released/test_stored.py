@@ -1,0 +1,115 @@
+"""What the first release stored opens, gives the answers that it gave then, and can be changed and saved again."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import navindex
+import oracle
+from indexes import METRICS, assert_same, reloaded
+from navindex_adapters import faiss
+from navindex_adapters.dask import ShardedIndex
+from navindex_adapters.langchain import NavigableVectorStore
+from released_samples import (
+    LIVE,
+    ROWS,
+    embedding,
+    faiss_answers,
+    index_answers,
+    nearly_whole_rows,
+    store_answers,
+    vectors,
+)
+
+SAMPLES = Path(__file__).with_name("version-1")
+NEW_ROWS = vectors(5000, 4)
+NEW_IDS = np.arange(5000, 5004)
+
+
+def assert_answers(kind, answers):
+    with np.load(SAMPLES / "answers.npz") as then:
+        for effort, (values, ids) in answers.items():
+            np.testing.assert_array_equal(ids, then[f"{kind}.{effort}.I"])
+            np.testing.assert_allclose(values, then[f"{kind}.{effort}.D"], rtol=1e-6)
+
+
+def change(index):
+    index.add(NEW_ROWS, NEW_IDS)
+    assert index.remove([1, 2]) == 2
+
+
+def assert_changed(index, metric):
+    rows = np.vstack([ROWS[LIVE[2:]], NEW_ROWS])
+    ids = np.concatenate([LIVE[2:], NEW_IDS])
+    best = ids[oracle.top_k(rows, rows, 1, metric)[1]]
+    np.testing.assert_array_equal(index.search(rows, 1, exact=metric == "ip")[1], best)
+    assert index.verify().ok
+
+
+@pytest.mark.parametrize("mmap", [False, True])
+@pytest.mark.parametrize("metric", METRICS)
+def test_an_index_file(metric, mmap):
+    index = navindex.load(SAMPLES / f"{metric}.navindex", mmap=mmap)
+    facts = index.info()
+    assert (facts["unbuilt_rows"], facts["removed_rows"], facts["certified"]) == (19, 3, True)
+    assert_answers(metric, index_answers(index))
+    np.testing.assert_allclose(index.reconstruct(LIVE), ROWS[LIVE], rtol=1e-6)
+    assert_same([reloaded(index)._snapshot.sample_queries], [vectors(2000, 60)])
+    change(index)
+    assert_changed(reloaded(index), metric)
+    index.build()
+    assert_changed(reloaded(index), metric)
+
+
+@pytest.mark.parametrize("mmap", [False, True])
+def test_a_stored_code_that_falsely_claims_no_error_loses_no_row(mmap):
+    index = navindex.load(SAMPLES / "nearly-whole.navindex", mmap=mmap)
+    for copy in (index, reloaded(index)):
+        assert copy.search(nearly_whole_rows(), 1, beam=1)[1].ravel().tolist() == list(range(151))
+
+
+def test_pickles_of_an_index_a_graph_and_a_certificate():
+    index, graph, certificate = pickle.loads((SAMPLES / "objects.pickle").read_bytes())
+    assert_answers("pickle", index_answers(index))
+    assert certificate == navindex.verify(ROWS[:40], graph) and certificate.ok
+    change(index)
+    assert_changed(pickle.loads(pickle.dumps(index)), "l2")
+
+
+@pytest.mark.parametrize("pickled", [False, True])
+def test_a_faiss_file_with_a_trailer(pickled, tmp_path):
+    if pickled:
+        index = pickle.loads((SAMPLES / "faiss.pickle").read_bytes())
+    else:
+        index = faiss.read_index(SAMPLES / "trailer.faiss")
+    assert (index.recall, index.ntotal) == (0.99, len(LIVE))
+    assert_answers("faiss", faiss_answers(index))
+    index.add_with_ids(NEW_ROWS, NEW_IDS)
+    index.remove_ids(np.array([1, 2]))
+    faiss.write_index(index, tmp_path / "again")
+    found = faiss.read_index(tmp_path / "again").search(np.vstack([ROWS[LIVE[2:]], NEW_ROWS]), 1)[1]
+    assert found.ravel().tolist() == [*LIVE[2:], *NEW_IDS]
+
+
+def test_a_langchain_store(tmp_path):
+    store = NavigableVectorStore.load_local(SAMPLES, embedding())
+    assert_answers("store", store_answers(store))
+    assert [document.page_content for document in store.get_by_ids(["0", "7"])] == ["té 7"]
+    store.add_texts(["new 5000"], [{"row": 5000}], ids=["new"])
+    store.delete(["7"])
+    store.save_local(tmp_path)
+    store = NavigableVectorStore.load_local(tmp_path, embedding())
+    assert store.similarity_search("query 5000", 1)[0].id == "new" and not store.get_by_ids(["7"])
+
+
+def test_a_shard_folder(tmp_path):
+    folder = shutil.copytree(SAMPLES / "shards", tmp_path / "shards")
+    with ShardedIndex.load(folder) as index:
+        assert_answers("shards", index_answers(index))
+        change(index)
+        index.save(tmp_path / "copy")
+        with ShardedIndex.load(tmp_path / "copy", index._placement.client) as copy:
+            assert_changed(copy, "l2")
