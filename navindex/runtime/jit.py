@@ -18,12 +18,14 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
-from navindex.runtime.references import as_argument
+from navindex.runtime.references import as_argument, spelled_out
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE_PARENT = Path(__file__).parents[2]
-_IMPORT = re.compile(rb"^from (navindex[\w.]*) import (\w*)", re.MULTILINE)
+_IMPORT = re.compile(rb"^from (navindex[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+# numba's settings that change the code, and that its own key leaves out.
+_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 INNER_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
 
@@ -106,6 +108,10 @@ class _SourceCache(FunctionCache):
         stamp = _source_stamp(Path(function.__code__.co_filename))
         self._cache_file = _CacheFiles(self._cache_path, self._impl.filename_base, stamp)
 
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        arguments = spelled_out(tuple(getattr(sig, "args", sig)))
+        return arguments, codegen.magic_tuple(), [str(getattr(numba.config, name, None)) for name in _SETTINGS]
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             # numba would first import all that its compiler needs, which slows the start. Loading needs only this.
@@ -168,6 +174,10 @@ def _source_stamp(path: Path) -> str:
 def _read_source(path: Path) -> tuple[bytes, list[Path]]:
     """The digest of a source file, and the project's files that it imports from."""
     text = path.read_bytes()
-    names = [form for module, name in _IMPORT.findall(text) for form in (module, module + b"." + name)]
-    files = [_PACKAGE_PARENT / f"{name.decode().replace('.', '/')}.py" for name in names]
+    modules = [
+        form.decode().replace(".", "/")
+        for module, names in _IMPORT.findall(text)
+        for form in (module, module + b".__init__", *(module + b"." + name for name in re.findall(rb"\w+", names)))
+    ]
+    files = [_PACKAGE_PARENT / f"{module}.py" for module in modules if module != "navindex/__init__"]
     return hashlib.sha256(text).digest(), [file for file in files if file.is_file()]

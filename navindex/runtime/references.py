@@ -3,6 +3,7 @@
 numba passes a tuple of arrays as a hundred separate words, which makes calls slow and compilation much slower.
 """
 
+import hashlib
 from typing import Any
 
 from numba import types
@@ -20,11 +21,28 @@ class Reference(types.Type):
         super().__init__(f"Reference({target})")
 
     @property
+    def key(self) -> Any:
+        return self.target  # Its name would not tell two classes of one name apart.
+
+    @property
     def mangling_args(self) -> tuple[str, tuple[Any, ...]]:
-        return f"Reference{self._code}", ()
+        # Cached kernels carry their callees, and of two callees with one symbol the first that is loaded serves both.
+        return f"Reference{hashlib.sha256(spelled_out(self).encode()).hexdigest()[:24]}", ()
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
         return Conversion.safe if other == self.target else None
+
+
+def spelled_out(kind: Any) -> str:
+    """All that decides the code for a type, in words that are the same in every process."""
+    if isinstance(kind, Reference):
+        return f"&{spelled_out(kind.target)}"
+    if isinstance(kind, types.BaseNamedTuple):
+        fields = ", ".join(f"{name}: {spelled_out(part)}" for name, part in zip(kind.fields, kind, strict=True))
+        return f"{kind.instance_class.__module__}.{kind.instance_class.__qualname__}({fields})"
+    if isinstance(kind, types.BaseTuple | tuple):
+        return f"({', '.join(map(spelled_out, kind))})"
+    return str(kind)
 
 
 def as_argument(kind: Any) -> Any:

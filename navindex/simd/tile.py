@@ -10,7 +10,7 @@ from numba.core import cgutils
 
 from navindex.runtime.jit import instruction
 from navindex.simd.dot import BYTES, LANES, PATH, SUMS, WORDS, accumulate_bytes, accumulate_words, all_words
-from navindex.simd.vector import address, broadcast, emit_prefetch
+from navindex.simd.vector import address, broadcast, check_bounds, emit_prefetch
 
 BLOCK = 64  # Targets in a tile.
 TILE_ROWS = 6
@@ -165,6 +165,9 @@ def dot_tile(typing: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, off
             ]
             for numbers in arguments[1:3]
         )
+        group_words = builder.mul(builder.lshr(width, _I64(2)), _I64(BLOCK))
+        check_bounds(context, builder, packed, arguments[3], arguments[4], group_words)
+        check_bounds(context, builder, out, arguments[6], _I64(0), len(rows) * BLOCK)
         block = address(context, builder, packed, arguments[3], arguments[4], _I32)
         result = address(context, builder, out, arguments[6], _I64(0), _I32)
         tile = builder, starts, next_starts, block, builder.lshr(width, _I64(2)), result

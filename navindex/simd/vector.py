@@ -1,6 +1,6 @@
 """Fixed-width vectors as numba values. LLVM maps them onto whatever registers the processor has.
 
-Offsets count elements from the start of a contiguous array, and nothing here checks them.
+Offsets count elements from the start of a contiguous array. They are checked only with NUMBA_BOUNDSCHECK=1.
 """
 
 import operator
@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from navindex.runtime.jit import instruction
+from navindex.runtime.memory import CACHE_LINE
 
 
 class Vector(types.Type):
@@ -65,11 +66,29 @@ def broadcast(builder: Any, value: ir.Value, lanes: int) -> ir.Value:
     return shuffle(builder, single, single, [0] * lanes)
 
 
-def address(
+def unchecked_address(
     context: Any, builder: Any, array_type: Any, array: ir.Value, offset: ir.Value, pointee: ir.Type
 ) -> ir.Value:
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
+
+
+def check_bounds(context: Any, builder: Any, array_type: Any, array: ir.Value, offset: ir.Value, count: Any) -> None:
+    """With NUMBA_BOUNDSCHECK=1, raise IndexError unless the array has `count` elements from `offset` on."""
+    if config.BOUNDSCHECK:
+        size = context.make_array(array_type)(context, builder, array).nitems
+        stop = builder.add(offset, offset.type(count) if isinstance(count, int) else count)
+        outside = builder.or_(builder.icmp_signed("<", offset, offset.type(0)), builder.icmp_signed(">", stop, size))
+        with builder.if_then(outside, likely=False):
+            context.call_conv.return_user_exc(builder, IndexError, ("a vector instruction left its array",))
+
+
+def address(
+    context: Any, builder: Any, array_type: Any, array: ir.Value, offset: ir.Value, pointee: ir.Type
+) -> ir.Value:
+    count = context.get_abi_sizeof(pointee) * 8 // array_type.dtype.bitwidth
+    check_bounds(context, builder, array_type, array, offset, count)
+    return unchecked_address(context, builder, array_type, array, offset, pointee)
 
 
 def emit_prefetch(builder: Any, pointer: ir.Value) -> None:
@@ -125,7 +144,10 @@ def load(typing: Any, kind: Any, array: Any, offset: Any) -> Any:
     stored = Vector(array.dtype, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
-        value = builder.load(address(context, builder, array, arguments[1], arguments[2], stored.llvm), align=1)
+        # A cache line of codes may run past the last row, into the spare line that `aligned_zeros` leaves.
+        may_overrun = stored.dtype == types.uint8 and vector.lanes == CACHE_LINE
+        check_bounds(context, builder, array, *arguments[1:], 1 if may_overrun else vector.lanes)
+        value = builder.load(unchecked_address(context, builder, array, *arguments[1:], stored.llvm), align=1)
         return _convert(builder, value, stored, vector)
 
     return vector(kind, array, types.intp), emit
@@ -179,7 +201,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Start fetching the cache line of an element."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        emit_prefetch(builder, address(context, builder, array, arguments[0], arguments[1], ir.IntType(8)))
+        emit_prefetch(builder, unchecked_address(context, builder, array, *arguments, ir.IntType(8)))
 
     return types.none(array, types.intp), emit
 

@@ -82,6 +82,9 @@ def test_a_cached_kernel_is_compiled_again_when_a_file_that_it_calls_changes(tmp
         return int(done.stdout), "compiling" in done.stderr
 
     assert [answer(1), answer(1), answer(22)] == [(1, True), (1, False), (22, True)]
+    with open(package / "runtime" / "references.py", "a") as naming:  # So no release loads another's symbols.
+        naming.write("# Changed.\n")
+    assert answer(22) == (22, True)
 
 
 class Inner(NamedTuple):
