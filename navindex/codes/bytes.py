@@ -30,6 +30,10 @@ from navindex.spaces.points import Points, prefetch_row
 
 # Columns of `stats`. SQUARE is the centred row's squared length; NORM bounds the length of the row and of its code.
 STEP, SQUARE, NORM, ERROR = range(4)
+# docs/bounds.md derives both. The first is a share of a row's length, and stands for the float64 rounding of its code.
+# The second is a share of the magnitudes in a float64 sum, and stands for the rounding of two such sums.
+ROUNDING_ERROR = 1e-9
+SUM_ERROR = 1e-11
 _SAMPLE_VALUES = 1 << 19
 
 
@@ -99,22 +103,39 @@ def byte_codes(points: Points, threads: int) -> ByteCodes:
 
 
 @inline
-def subtract_centre(rows: np.ndarray, row: int, centre: np.ndarray, weight: float, centred: np.ndarray) -> None:
-    for axis in range(rows.shape[1]):
-        centred[axis] = np.float64(rows[row, axis]) - weight * np.float64(centre[axis])
+def _is_exact(value: float, centre: float, difference: float) -> bool:
+    """Whether `value - centre` was not rounded. One of the two tests is exact itself, whichever number is larger."""
+    return (difference + centre == value) & (value - difference == centre)
 
 
 @inline
-def centre_point(points: Points, point: int, centre: np.ndarray, centred: np.ndarray) -> None:
+def subtract_centre(rows: np.ndarray, row: int, centre: np.ndarray, weight: float, centred: np.ndarray) -> bool:
+    """Returns whether no difference was rounded."""
+    rounded = 0
+    for axis in range(rows.shape[1]):
+        value = np.float64(rows[row, axis])
+        origin = weight * np.float64(centre[axis])
+        centred[axis] = value - origin
+        rounded += not _is_exact(value, origin, value - origin)
+    return rounded == 0
+
+
+@inline
+def centre_point(points: Points, point: int, centre: np.ndarray, centred: np.ndarray) -> bool:
     d = points.rows.shape[1]
-    subtract_centre(points.rows, points.row_of[point], centre, 1.0, centred)
+    is_exact = subtract_centre(points.rows, points.row_of[point], centre, 1.0, centred)
     if len(centre) > d:
         centred[d] = np.float64(points.extra[point]) - np.float64(centre[d])
+        is_exact &= _is_exact(np.float64(points.extra[point]), np.float64(centre[d]), centred[d])
+    return is_exact
 
 
 @subroutine
-def quantise(vector: np.ndarray) -> tuple[float, float, float, float]:
-    """Turn a zero-padded float64 vector into whole numbers from -128 to 127, in place, and return its stats."""
+def quantise(vector: np.ndarray, is_exact: bool) -> tuple[float, float, float, float]:
+    """Turn a zero-padded float64 vector into whole numbers from -128 to 127, in place, and return its stats.
+
+    The error is 0, which means that products are exact, only if the vector `is_exact` itself.
+    """
     peaks = grid_peaks = fractions = squares = errors = splat(F64x8, 0.0)
     for axis in range(0, len(vector), 8):
         values = load(F64x8, vector, axis)
@@ -124,7 +145,8 @@ def quantise(vector: np.ndarray) -> tuple[float, float, float, float]:
         squares = multiply_add(values, values, squares)
     square = total(squares)
     if largest(fractions) == 0 and largest(grid_peaks) < 128:
-        return 1.0 if square > 0 else 0.0, square, math.sqrt(square), 0.0
+        error = 0.0 if is_exact else ROUNDING_ERROR * math.sqrt(square)
+        return 1.0 if square > 0 else 0.0, square, math.sqrt(square) + error, error
     step = largest(peaks) / 127
     for axis in range(0, len(vector), 8):
         values = load(F64x8, vector, axis)
@@ -132,8 +154,7 @@ def quantise(vector: np.ndarray) -> tuple[float, float, float, float]:
         gaps = multiply_add(levels, splat(F64x8, -step), values)
         errors = multiply_add(gaps, gaps, errors)
         store(vector, axis, levels)
-    # The last term stands for all float64 rounding, and leaves an error of 0 to mean that products are exact.
-    error = math.sqrt(total(errors)) + 1e-9 * math.sqrt(square)
+    error = math.sqrt(total(errors)) + ROUNDING_ERROR * math.sqrt(square)
     return step, square, math.sqrt(square) + error, error
 
 
@@ -152,8 +173,8 @@ def store_levels(levels: np.ndarray, bias: int, out: np.ndarray, offset: int) ->
 def _encode(points: Points, codes: ByteCodes, start: int, stop: int, centred: np.ndarray) -> None:
     for point in range(start, stop):
         prefetch_row(points.rows, points.row_of[min(point + 2, stop - 1)])
-        centre_point(points, point, codes.centre, centred)
+        is_exact = centre_point(points, point, codes.centre, centred)
         stats = codes.stats[point]
-        stats[STEP], stats[SQUARE], stats[NORM], stats[ERROR] = quantise(centred)
+        stats[STEP], stats[SQUARE], stats[NORM], stats[ERROR] = quantise(centred, is_exact)
         for axis in range(codes.values.shape[1]):
             codes.values[point, axis] = np.int32(centred[axis]) + 128

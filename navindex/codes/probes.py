@@ -4,14 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes, padded, quantise, store_levels, subtract_centre
+from navindex.codes.bytes import (
+    ERROR,
+    NORM,
+    SQUARE,
+    STEP,
+    SUM_ERROR,
+    ByteCodes,
+    padded,
+    quantise,
+    store_levels,
+    subtract_centre,
+)
 from navindex.runtime.jit import inline, subroutine
 from navindex.runtime.memory import aligned_zeros
 from navindex.simd.dot import dot_bytes
 from navindex.simd.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.simd.vector import F32x16, I8x64, I32x16, U8x64, convert, load, peek, splat, store, total, transpose_16
 
-# Rows of `stats` after those of ByteCodes. A score is the estimate plus OFFSET; UNIT is the lane's own.
+# Rows of `stats` after those of ByteCodes. A score is the estimate plus OFFSET, which is rounded down;
+# UNIT is the lane's own.
 BIAS, OFFSET, UNIT = 4, 5, 6
 # A worst-case error is some sqrt(d) times the usual one, so an estimate this far above it is good for ranking.
 TRUSTED_ERRORS = 3.0
@@ -66,12 +78,16 @@ def probe_row(codes: ByteCodes, row: int, probes: Probes, lane: int) -> None:
 def probe_query(codes: ByteCodes, queries: np.ndarray, query: int, by_product: bool, probes: Probes, lane: int) -> None:
     """Put a float query in a lane. Its score is the squared distance or, `by_product`, -2 times the inner product."""
     stats = probes.stats
-    subtract_centre(queries, query, codes.centre, 0.0 if by_product else 1.0, probes.buffer)
+    is_exact = subtract_centre(queries, query, codes.centre, 0.0 if by_product else 1.0, probes.buffer)
     offset = 0.0
     if by_product:
+        magnitudes = 0.0
         for axis in range(queries.shape[1]):
-            offset -= 2 * probes.buffer[axis] * codes.centre[axis]
-    stats[STEP, lane], square, norm, stats[ERROR, lane] = quantise(probes.buffer)
+            term = 2 * probes.buffer[axis] * codes.centre[axis]
+            offset -= term
+            magnitudes += abs(term)
+        offset -= SUM_ERROR * magnitudes  # The terms may cancel, so the sum itself says nothing of its rounding.
+    stats[STEP, lane], square, norm, stats[ERROR, lane] = quantise(probes.buffer, is_exact and not by_product)
     stats[BIAS, lane] = 128 * store_levels(probes.buffer, 0, probes.signed, lane * probes.signed.shape[1])
     stats[SQUARE, lane], stats[NORM, lane], stats[OFFSET, lane] = 0.0 if by_product else square, norm, offset
     stats[UNIT, lane] = 1 / norm if by_product and norm > 0 else codes.unit
@@ -90,7 +106,7 @@ def estimate(codes: ByteCodes, row: int, probes: Probes, lane: int, by_product: 
     squares = 0.0 if by_product else codes.stats[row, SQUARE] + stats[SQUARE, lane]
     error = 2 * (codes.stats[row, ERROR] * stats[NORM, lane] + codes.stats[row, NORM] * stats[ERROR, lane])
     if codes.stats[row, ERROR] + stats[ERROR, lane] > 0:
-        error += 1e-11 * squares
+        error += SUM_ERROR * squares
     return squares - 2 * product, error
 
 

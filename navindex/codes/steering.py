@@ -63,7 +63,7 @@ def steer(codes: WalkCodes, projector: Projector, line: int, by_product: bool, s
     """Put a projected query in a slot, for `score_nodes`."""
     whole_square, moved = projector.facts[line, WHOLE_SQUARE], projector.facts[line, MOVED]
     values, levels = projector.projected[line], steering.levels[slot]
-    step, _, _, error = quantise(values)
+    step, _, _, error = quantise(values, False)
     room = codes.records.shape[1] - FACTOR_BYTES
     level_sum = level_squares = np.int32(0)
     for axis in range(min(room, codes.coordinates)):

@@ -124,7 +124,7 @@ def project(codes: WalkCodes, rows: np.ndarray, first: int, count: int, centred:
     )
     for line in range(count):
         subtract_centre(rows, first + line, codes.centre, 1.0 if centred else 0.0, levels)
-        step, square, _, error = quantise(levels)
+        step, square, _, error = quantise(levels, False)
         facts = projector.facts[line]
         facts[_STEP], facts[MOVED], facts[WHOLE_SQUARE] = step * codes.unit, error * codes.unit, square * codes.unit**2
         if len(codes.projection):

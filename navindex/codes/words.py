@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes, centre_point, padded
+from navindex.codes.bytes import ERROR, NORM, ROUNDING_ERROR, SQUARE, STEP, SUM_ERROR, ByteCodes, centre_point, padded
 from navindex.runtime.jit import inline, kernel
 from navindex.runtime.memory import aligned_zeros
 from navindex.simd.dot import dot_bytes, dot_words
@@ -72,7 +72,7 @@ def _encode(points: Points, codes: ByteCodes, values: np.ndarray, stats: np.ndar
             gaps = multiply_add(levels, splat(F64x8, -step), exact)
             errors = multiply_add(gaps, gaps, errors)
             store(values, point * len(centred) + axis, convert(I32x8, levels))
-        error = math.sqrt(total(errors)) + 1e-9 * math.sqrt(square)
+        error = math.sqrt(total(errors)) + ROUNDING_ERROR * math.sqrt(square)
         stats[point, STEP], stats[point, SQUARE] = step, square
         stats[point, NORM], stats[point, ERROR] = math.sqrt(square) + error, error
 
@@ -114,7 +114,7 @@ def close_bounds(words: WordCodes, first: int, second: int) -> tuple[float, floa
     stats, left, right = words.stats, 4 * first, 4 * second
     squares = peek(stats, left + SQUARE) + peek(stats, right + SQUARE)
     value = squares - 2 * peek(stats, left + STEP) * peek(stats, right + STEP) * _product(words, first, second)
-    error = peek(stats, left + ERROR) * peek(stats, right + NORM) + peek(stats, left + NORM) * peek(
-        stats, right + ERROR
-    )
-    return value - (2 * error + 1e-11 * squares), value + (2 * error + 1e-11 * squares)
+    error = peek(stats, left + ERROR) * peek(stats, right + NORM)
+    error += peek(stats, left + NORM) * peek(stats, right + ERROR)
+    error = 2 * error + SUM_ERROR * squares
+    return value - error, value + error

@@ -10,7 +10,7 @@ import numpy as np
 
 from navindex.build.edges import NEAR_WIDTH, Edges
 from navindex.checks import MAX_NORM, MAX_ROWS, as_rows, check_flag, check_integer, check_ratio, check_real
-from navindex.codes.bytes import ByteCodes, padded
+from navindex.codes.bytes import ERROR, NORM, ROUNDING_ERROR, ByteCodes, encode_points, padded
 from navindex.codes.walk import WalkCodes, record_lines
 from navindex.errors import IndexFileError
 from navindex.index.changes import MAX_ID
@@ -19,6 +19,7 @@ from navindex.runtime.memory import CACHE_LINE
 from navindex.search.parts import Network
 from navindex.search.tuning import Beams
 from navindex.spaces.embedding import METRICS
+from navindex.spaces.points import Points
 from navindex.storage.container import Reader, write_arrays
 from navindex.storage.table import NEVER, Table
 
@@ -33,7 +34,7 @@ def write_snapshot(file: BinaryIO, settings: Settings, snapshot: Snapshot, threa
     facts["next_id"] = snapshot.next_id
     if count:  # Saved so that a mapped index can answer without reading all of its rows.
         codes = snapshot.table.codes(count, threads)
-        facts["codes"] = {"unit": codes.unit}
+        facts["codes"] = {"unit": codes.unit, "exactness_checked": True}
         arrays |= {
             "codes.values": codes.values[:count],
             "codes.stats": codes.stats[:count],
@@ -111,7 +112,10 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
             read = functools.partial(reader.read, "codes.values", np.uint8, count, (d + 3) // 4 * 4)
             stats, centre = reader.read("codes.stats", np.float64, count, 4), reader.read("codes.centre", np.float32, d)
             _require(_within(stats, 0, 1e60) and _within(centre, -1e19, 1e19), "the codes are out of range")
-            table.adopt_codes(ByteCodes(read(), stats, centre, _unit(reader.settings["codes"]["unit"])), count, count)
+            codes = ByteCodes(read(), stats, centre, _unit(reader.settings["codes"]["unit"]))
+            if reader.settings["codes"].get("exactness_checked") is not True:
+                _withdraw_false_exactness(codes, None if mapped else rows)
+            table.adopt_codes(codes, count, count)
         snapshot = read_graph(reader, settings, table, next_id)
         ids = table.columns.ids[snapshot.live_rows()]
         _require(
@@ -120,6 +124,15 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
         )
         table.register(count)
         return settings, snapshot
+
+
+def _withdraw_false_exactness(codes: ByteCodes, rows: np.ndarray | None) -> None:
+    """The first release gave an error of 0 to a row that centring had rounded. With no `rows`, no 0 is believed."""
+    claims = codes.stats[:, ERROR] == 0
+    if rows is not None and claims.any():
+        encode_points(Points.of(rows), codes, 0, 1)
+    else:
+        codes.stats[claims, ERROR] = ROUNDING_ERROR * codes.stats[claims, NORM]
 
 
 def read_graph(reader: Reader, settings: Settings, table: Table, next_id: int) -> Snapshot:

@@ -85,9 +85,8 @@ def exact_score(columns: Columns, row: int, queries: Queries, lane: int) -> floa
 def score_bound(columns: Columns, codes: ByteCodes, row: int, queries: Queries, lane: int) -> tuple[float, bool]:
     """A score that the row cannot beat, from its code, and whether that is its exact score."""
     value, error = estimate(codes, row, queries.probes, lane, columns.metric == IP)
-    offset = queries.probes.stats[OFFSET, lane]
     is_exact = columns.metric == L2 and codes.stats[row, ERROR] + queries.probes.stats[ERROR, lane] == 0
-    return value - error + offset - 1e-12 * abs(offset), is_exact
+    return value - error + queries.probes.stats[OFFSET, lane], is_exact
 
 
 @inline

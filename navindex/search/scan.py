@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes
+from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, SUM_ERROR, ByteCodes
 from navindex.codes.probes import BIAS, OFFSET, UNIT
 from navindex.codes.shortlist import shortlist
 from navindex.runtime.jit import direct, inline, kernel, subroutine
@@ -74,8 +74,8 @@ def _bound_rows(scan: Scan, start: int, queries: Queries, lane: int, ceiling: fl
         )
     step, bias, offset = -2 * probes.stats[STEP, lane], probes.stats[BIAS, lane], probes.stats[OFFSET, lane]
     norm, error = 2 * probes.stats[NORM, lane], 2 * probes.stats[ERROR, lane]
-    squares = 0.0 if scan.columns.metric == IP else 1 - 1e-11
-    constant, passed = squares * probes.stats[SQUARE, lane] + offset - 1e-12 * abs(offset), 0
+    squares = 0.0 if scan.columns.metric == IP else 1 - SUM_ERROR
+    constant, passed = squares * probes.stats[SQUARE, lane] + offset, 0
     for place in range(count):
         stats = 4 * peek(rows, start + place)
         product = (peek(bounds, place) - bias) * step * peek(row_stats, stats + STEP)

@@ -249,3 +249,17 @@ def test_an_empty_index_pads(metric):
     assert index.range_search(np.ones(4), 1)[0].tolist() == [0, 0]
     assert index.verify().ok
     assert (len(index.graph), index.remove([0]), index.ntotal) == (0, 0, 0)
+
+
+@pytest.mark.parametrize("tiny", [6e-17, -1e-30, 1e-45])
+def test_a_row_that_differs_from_whole_numbers_by_less_than_centring_keeps_is_found(tiny):
+    rows = np.random.default_rng(0).integers(0, 200, (3001, 16)).astype(np.float32)
+    rows[5, 0] = 0
+    rows[3000] = rows[5]
+    rows[3000, 0] = tiny
+    index = built(rows[:3000])
+    index.add(rows[3000])
+    for _ in range(2):
+        for how in ({}, {"beam": 1}, {"exact": True}):
+            assert index.search(rows[[5, 3000]], 1, **how)[1].tolist() == [[5], [3000]]
+        index.build()
