@@ -13,4 +13,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(f"{module} is needed for this; install it with: pip install 'navindex[{extra}]'") from error
+        advice = f'in a clone of navindex, run: pip install ".[{extra}]"'
+        raise ImportError(f"{module} is needed for this and comes with the extra {extra!r}; {advice}") from error

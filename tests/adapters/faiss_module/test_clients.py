@@ -151,4 +151,4 @@ def test_the_module_works_without_faiss_and_imports_it_only_to_convert():
     result = subprocess.run([sys.executable, "-c", FRESH_PROCESS], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     found, advice, converted = result.stdout.splitlines()
-    assert (found, converted) == ("[[1]]", "faiss. 2 True") and "navindex[faiss]" in advice
+    assert (found, converted) == ("[[1]]", "faiss. 2 True") and ".[faiss]" in advice
