@@ -14,6 +14,15 @@ def group_equal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, following
 
 
+def first_copies(next_copy: np.ndarray) -> np.ndarray:
+    """For each row, the first of the chain of copies that it is in."""
+    first = np.arange(len(next_copy), dtype=np.int32)
+    first[next_copy[next_copy >= 0]] = first[next_copy >= 0]
+    while not np.array_equal(earlier := first[first], first):
+        first = earlier
+    return first
+
+
 @inline
 def _are_equal(rows: np.ndarray, first: int, second: int) -> bool:
     axis = 0

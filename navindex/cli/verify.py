@@ -20,15 +20,15 @@ def run(args: argparse.Namespace) -> int:
     with about(args.index):
         index = navindex.load(args.index)
         certificate = index.verify()
-    degrees, ids = index.graph.degrees, index.ids
+    ids = [*index.ids.tolist(), -1]  # A source that was removed has the position -1.
     facts = {
-        "ok": bool(certificate.ok),
-        "violations": int(certificate.violations),
-        "examples": [[int(ids[source]), int(ids[target])] for source, target in certificate.examples],
+        "ok": certificate.ok,
+        "violations": certificate.violations,
+        "examples": [[ids[source], ids[target]] for source, target in certificate.examples],
         "ntotal": index.ntotal,
         "alpha": index.alpha,
-        "mean_degree": float(degrees.mean()) if len(degrees) else 0.0,
-        "max_degree": int(degrees.max(initial=0)),
+        "mean_degree": certificate.mean_degree,
+        "max_degree": certificate.max_degree,
     }
     print_facts(facts, args.json)
     return 0 if certificate.ok else 1

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from navindex.build.checkpoint import CheckpointExecutor
-from navindex.build.duplicates import group_equal_rows
+from navindex.build.duplicates import first_copies, group_equal_rows
 from navindex.build.edges import Edges, split_edges
 from navindex.build.executor import Job, StreamingExecutor
 from navindex.build.geometry import Geometry
@@ -204,9 +204,10 @@ def retuned(snapshot: Snapshot, settings: Settings, options: BuildOptions) -> Sn
 
 
 def graph_of(snapshot: Snapshot) -> Graph:
-    """The graph of a compact snapshot that is up to date, on its rows."""
+    """The graph as it stands, on the rows that it holds."""
     if snapshot.built is None:
         return Graph([0], [])
     network = snapshot.built.network
-    first_equal, _ = group_equal_rows(snapshot.table.columns.rows[: snapshot.count])
-    return row_graph(Edges.from_near(network.near).joined(network.cover), network.first_row, first_equal)
+    return row_graph(
+        Edges.from_near(network.near).joined(network.cover), network.first_row, first_copies(network.next_copy)
+    )

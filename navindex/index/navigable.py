@@ -28,8 +28,8 @@ from navindex.index import building, changes, querying
 from navindex.index.files import read_snapshot, write_snapshot
 from navindex.index.querying import Question, Selection
 from navindex.index.state import Settings, Snapshot
+from navindex.index.verifying import verify_snapshot
 from navindex.proof.certificate import Certificate
-from navindex.proof.verify import verify_rows
 from navindex.runtime.threads import MAX_THREADS, default_threads
 from navindex.search.searcher import Route
 from navindex.search.tuning import SAMPLE_QUERIES
@@ -278,20 +278,19 @@ class NavigableIndex:
         return building.graph_of(self._update(None))
 
     def verify(self, *, targets: ArrayLike | None = None, bound_sources: int = 0) -> Certificate:
-        """Check every pair in float64, by code that the build does not use. The graph is brought up to date first.
+        """Check every pair in the graph that searches use, in float64, by code that the build does not use.
 
-        `targets`, positions among the live rows, limits the check to those. With `bound_sources`, that many sampled
-        sources estimate how far the degree is above the optimum.
+        It builds only what the next search would, and only after the graph that stands has passed. `targets`,
+        positions among the live rows, limits the check to those. With `bound_sources`, that many sampled sources
+        estimate how far the degree is above the optimum.
         """
-        bound_sources = check_integer(bound_sources, "bound_sources", 0, 2**31)
-        snapshot = self._update(None)
-        snapshot.table.check_rows()
-        points = building.row_points(snapshot, self.metric, snapshot.built.upkeep.radius if snapshot.built else 0.0)
-        rows = points.dense() if points.extra.any() else points.rows[: snapshot.count]
-        options: dict[str, Any] = {"seed": self._settings.seed, "threads": self._threads, "progress": self._progress}
-        return verify_rows(
-            rows, building.graph_of(snapshot), self.alpha, targets=targets, bound_sources=bound_sources, **options
-        )
+        arguments = targets, check_integer(bound_sources, "bound_sources", 0, 2**31), self._threads, self._progress
+        snapshot = self._snapshot
+        if snapshot.built is not None:
+            certificate = verify_snapshot(snapshot, self._settings, *arguments)
+            if not (certificate.ok and snapshot.needs_build):
+                return certificate
+        return verify_snapshot(self._update(None, compact=False), self._settings, *arguments)
 
     def info(self) -> dict[str, Any]:
         """The settings and the present state, ready for JSON. It builds nothing."""

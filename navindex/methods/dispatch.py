@@ -11,7 +11,6 @@ from navindex.checks import check_choice, check_integer, check_ratio
 from navindex.graph import Graph
 from navindex.methods.catalog import CATALOG, METHODS, check_feasible, check_options
 from navindex.methods.job import Job
-from navindex.methods.lazy import runs_on_codes
 from navindex.proof.verify import verify_space
 from navindex.spaces.embedding import METRICS
 from navindex.spaces.space import Metric, Space, as_space
@@ -20,7 +19,6 @@ from navindex.spaces.space import Metric, Space, as_space
 SEARCH_MARGIN = 1e-5
 # The optimum is about the plain inequality, so it gives up only the ties that float64 rounding could flip.
 ROUNDING_MARGIN = 1e-12
-_SPOT_CHECKS = 1024
 
 
 def build_graph(
@@ -69,9 +67,8 @@ def _build(job: Job, method: str, options: dict[str, Any]) -> Graph:
         # Equal rows have the same cover, and as targets or candidates one of them stands for all.
         small = CATALOG[method].build(inner, **options)
         graph = Graph.from_lists([distinct[small.neighbors(node)] for node in copy_of])
-    # On codes, `lazy` ends with an exact sweep of every pair. A second one in float64 would rival the whole build.
-    targets = _SPOT_CHECKS if method == "lazy" and runs_on_codes(inner.space) else None
-    certificate = verify_space(job.space, graph, job.alpha, targets=targets, threads=job.threads, progress=job.progress)
+    targets = np.arange(len(job.space))
+    certificate = verify_space(job.space, graph, job.alpha, targets, threads=job.threads, progress=job.progress)
     if not certificate.ok:
         raise RuntimeError(
             f"method {method!r} left {certificate.violations} pairs uncovered, such as {certificate.examples[0]}; "

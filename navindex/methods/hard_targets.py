@@ -12,11 +12,10 @@ import numpy as np
 from navindex.cover.greedy import add_element, drop_redundant, greedy_cover
 from navindex.graph import Graph
 from navindex.methods.job import Job
-from navindex.proof.sweep import sweep
 from navindex.runtime.jit import allocating_kernel, kernel
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans, thread_map
-from navindex.spaces.distance import between
+from navindex.spaces.distance import between, list_targets
 
 _LIST_LENGTH = 256
 _FIRST_TARGETS = 192
@@ -139,28 +138,24 @@ def _try_shortlist(
 
 def nearest_uncovered(job: Job, graph: Graph, sources: np.ndarray, quota: int) -> list[np.ndarray]:
     """For each of `sources`, the nearest `quota` of the targets that `graph` leaves uncovered."""
-    space = job.space
-    found = NearestLists(np.full((len(sources), quota), -1, np.int32), np.full((len(sources), quota), np.inf))
-    with progress_bar("sweeping", len(space), job.progress) as advance:
-        for tile, masks in sweep(space, graph, job.factor, sources, np.arange(len(space)), job.threads):
-            _keep_nearest(space.table, sources, tile, masks, found)
-            advance(len(tile))
-    return [row[row >= 0] for row in found.nodes]
+    table = job.space.table
+
+    def find(source: int) -> np.ndarray:
+        targets, limits = _uncovered(table, job.factor, source, graph.neighbors(source))
+        return targets[np.argsort(limits[targets], kind="stable")[:quota]]
+
+    return job.for_each(find, sources.tolist(), "sweeping")
 
 
-@kernel
-def _keep_nearest(
-    table: np.ndarray, sources: np.ndarray, tile: np.ndarray, masks: np.ndarray, found: NearestLists
-) -> None:
-    for i in range(len(sources)):
-        if masks[i] == 0:
-            continue
-        nodes, values = found.nodes[i], found.values[i]
-        for lane in range(len(tile)):
-            value = between(table, sources[i], tile[lane]) if masks[i] >> lane & 1 else np.inf
-            if value < values[-1]:
-                position = len(values) - 1
-                while position and value < values[position - 1]:
-                    nodes[position], values[position] = nodes[position - 1], values[position - 1]
-                    position -= 1
-                nodes[position], values[position] = tile[lane], value
+@allocating_kernel
+def _uncovered(table: np.ndarray, factor: float, source: int, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The targets that `edges` leave uncovered, and the value from `source` to every node."""
+    limits = np.empty(len(table))
+    targets = np.empty(len(table), np.int32)
+    left = list_targets(table, source, limits, targets)
+    for end in edges:
+        before, left = left, 0
+        for t in targets[:before]:
+            targets[left] = t
+            left += not factor * between(table, end, t) < limits[t]
+    return targets[:left], limits

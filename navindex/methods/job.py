@@ -27,10 +27,12 @@ class Job:
         """Alpha and the margin, as they apply to the space's values."""
         return self.space.factor(self.alpha, self.margin)
 
-    def for_each(self, solve: Callable[[int], Result], sources: Sequence[int] | None = None) -> list[Result]:
+    def for_each(
+        self, solve: Callable[[int], Result], sources: Sequence[int] | None = None, label: str = "covering"
+    ) -> list[Result]:
         """`solve` for each source (all, by default), shared between the threads."""
         nodes = range(len(self.space)) if sources is None else sources
-        with progress_bar("covering", len(nodes), self.progress) as advance:
+        with progress_bar(label, len(nodes), self.progress) as advance:
             pieces = thread_map(
                 lambda span: [solve(source) for source in nodes[slice(*span)]],
                 spans(len(nodes), 4),

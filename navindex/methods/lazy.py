@@ -11,15 +11,10 @@ from navindex.graph import Graph
 from navindex.methods.coded_lazy import coded_lazy
 from navindex.methods.hard_targets import cover_hard_targets, first_hard_targets, nearest_lists, nearest_uncovered
 from navindex.methods.job import Job
-from navindex.spaces.space import Space
 
 _FRESH_ROUNDS = 12
 _FIRST_QUOTA = 32
 _MOST_UNCODED = 4096  # Up to here the path for any space is quick, and has much less to compile.
-
-
-def runs_on_codes(space: Space) -> bool:
-    return space.has_rows and len(space) > _MOST_UNCODED
 
 
 def lazy(job: Job) -> Graph:
@@ -28,7 +23,7 @@ def lazy(job: Job) -> Graph:
     Not in the paper, and with no worst-case bound on the degree. A round costs O(n²) distances; memory is linear in n
     and the number of edges.
     """
-    if runs_on_codes(job.space):
+    if job.space.has_rows and len(job.space) > _MOST_UNCODED:
         return coded_lazy(job)
     job = replace(job, space=job.space.tabulated_if_small(job.threads))
     lists = nearest_lists(job)

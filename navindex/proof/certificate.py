@@ -12,7 +12,7 @@ class Certificate:
     violations: int
     """The number of pairs (s, t) at a distance above 0 where s has no edge to a u with α·d(u, t) < d(s, t)."""
     examples: tuple[tuple[int, int], ...]
-    """Up to ten such pairs."""
+    """Up to ten such pairs. For an index they are positions among its live rows, with -1 for a removed source."""
     alpha: float
     nodes: int
     edges: int

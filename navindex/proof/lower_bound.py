@@ -9,7 +9,7 @@ from navindex.checks import check_ratio
 from navindex.cover.relaxation import relax
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
-from navindex.spaces.space import Metric, Space, as_space
+from navindex.spaces.space import Metric, Space, as_nodes, as_space
 
 _NEW_TARGETS = 128
 _ROUNDS = 8
@@ -23,7 +23,7 @@ def degree_lower_bound(data: Any, sources: Any, *, alpha: float = 1.0, metric: M
     """
     alpha = check_ratio(alpha, "alpha")
     space = as_space(data, metric)
-    return lower_bounds(space, space.as_nodes(sources, "sources"), alpha)
+    return lower_bounds(space, as_nodes(sources, "sources", len(space)), alpha)
 
 
 def lower_bounds(space: Space, sources: np.ndarray, alpha: float, progress: bool | None = None) -> np.ndarray:

@@ -12,7 +12,7 @@ from navindex.proof.certificate import Certificate
 from navindex.proof.lower_bound import lower_bounds
 from navindex.proof.sweep import sweep
 from navindex.runtime.progress import progress_bar
-from navindex.spaces.space import Metric, Space, as_space
+from navindex.spaces.space import Metric, Space, as_nodes, as_space
 
 _EXAMPLES = 10
 
@@ -25,7 +25,8 @@ def verify(data: Any, graph: Graph, *, alpha: float = 1.0, metric: Metric = "l2"
     memory linear for vectors. `targets` limits the check to those nodes, or to a random sample of that size.
     """
     alpha = check_ratio(alpha, "alpha")
-    return verify_space(as_space(data, metric, partial(_check_graph, graph)), graph, alpha, targets=targets)
+    space = as_space(data, metric, partial(_check_graph, graph))
+    return verify_space(space, graph, alpha, choose_targets(len(space), targets, np.random.default_rng(0)))
 
 
 def verify_rows(
@@ -41,13 +42,14 @@ def verify_rows(
 ) -> Certificate:
     """`verify` for checked and embedded float32 rows. `degree_ratio` comes from `bound_sources` sampled sources."""
     _check_graph(graph, len(rows))
+    random = np.random.default_rng(seed)
     return verify_space(
         Space.of_rows(rows),
         graph,
         alpha,
-        targets=targets,
+        choose_targets(len(rows), targets, random),
         bound_sources=check_integer(bound_sources, "bound_sources", 0, MAX_ROWS),
-        seed=seed,
+        random=random,
         threads=threads,
         progress=progress,
     )
@@ -57,16 +59,15 @@ def verify_space(
     space: Space,
     graph: Graph,
     alpha: float,
+    chosen: np.ndarray,
     *,
-    targets: Any = None,
     bound_sources: int = 0,
-    seed: int = 0,
+    random: np.random.Generator | None = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Certificate:
-    """The certificate of a graph that has one node for each point of `space`."""
-    n, degrees, random = len(space), graph.degrees, np.random.default_rng(seed)
-    chosen = _choose_targets(space, targets, random)
+    """The certificate, for the `chosen` targets, of a graph that has one node for each point of `space`."""
+    n, degrees = len(space), graph.degrees
     violations = 0
     examples: list[tuple[int, int]] = []
     with progress_bar("verifying", len(chosen), progress) as advance:
@@ -77,7 +78,7 @@ def verify_space(
             advance(len(tile))
     ratio = None
     if bound_sources:
-        sources = random.choice(n, min(bound_sources, n), replace=False)
+        sources = np.random.default_rng(random).choice(n, min(bound_sources, n), replace=False)
         bound = lower_bounds(space, sources, alpha, progress).sum()
         ratio = float(degrees[sources].sum() / bound) if bound else np.inf if degrees[sources].any() else 1.0
     return Certificate(
@@ -101,12 +102,13 @@ def _check_graph(graph: Any, n: int) -> None:
         raise ValueError(f"the graph has {len(graph)} nodes, but there are {n} points")
 
 
-def _choose_targets(space: Space, targets: Any, random: np.random.Generator) -> np.ndarray:
+def choose_targets(n: int, targets: Any, random: np.random.Generator) -> np.ndarray:
+    """A caller's `targets` as rising numbers below `n`: all of them, a sample of that size, or those listed."""
     if targets is None:
-        return np.arange(len(space))
+        return np.arange(n)
     if isinstance(targets, numbers.Integral):
-        count = min(check_integer(targets, "targets", 1, MAX_ROWS), len(space))
-        return np.sort(random.choice(len(space), count, replace=False))
-    if not len(nodes := np.unique(space.as_nodes(targets, "targets"))):
+        count = min(check_integer(targets, "targets", 1, MAX_ROWS), n)
+        return np.sort(random.choice(n, count, replace=False))
+    if not len(nodes := np.unique(as_nodes(targets, "targets", n))):
         raise ValueError("targets is empty, so nothing would be checked; pass None to check every node")
     return nodes

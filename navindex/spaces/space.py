@@ -126,12 +126,13 @@ class Space:
                     covers[i, unsure] = factor * self.values(unsure, targets[i]) < limits[i]
         return covers
 
-    def as_nodes(self, values: Any, name: str) -> np.ndarray:
-        """`values` as checked node numbers."""
-        nodes = as_ids(values, name)
-        if len(outside := np.flatnonzero((nodes < 0) | (nodes >= len(self)))):
-            raise ValueError(f"{name}[{outside[0]}] is {nodes[outside[0]]}, but there are {len(self)} points")
-        return nodes
+
+def as_nodes(values: Any, name: str, n: int) -> np.ndarray:
+    """`values` as checked numbers of `n` nodes."""
+    nodes = as_ids(values, name)
+    if len(outside := np.flatnonzero((nodes < 0) | (nodes >= n))):
+        raise ValueError(f"{name}[{outside[0]}] is {nodes[outside[0]]}, but there are {n} points")
+    return nodes
 
 
 def as_space(data: Any, metric: Metric, check_size: Callable[[int], object] = lambda n: None) -> Space:

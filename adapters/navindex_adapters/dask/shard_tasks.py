@@ -138,10 +138,9 @@ def remove_ids(slot: Slot, threads: int, source: Source, ids: np.ndarray, draft:
         return slot.store(source.shard, draft, {"ids": held})
 
 
-def has_waiting_changes(slot: Slot, threads: int, source: Source) -> bool:
+def lacks_graph(slot: Slot, threads: int, source: Source) -> bool:
     with slot.holding(source, threads) as index:
-        facts = index.info()
-        return bool(facts["unbuilt_rows"] or facts["removed_rows"])
+        return index.ntotal > 0 and "nodes" not in index.info()
 
 
 def build_shard(slot: Slot, threads: int, source: Source, draft: Draft) -> Shard:
@@ -170,5 +169,5 @@ def verify_shard(slot: Slot, threads: int, source: Source, targets: int | None) 
     """Its examples are pairs of ids, since positions mean nothing outside the shard."""
     check_files(source.folder, source.shard)
     with slot.holding(source, threads) as index:
-        certificate, ids = index.verify(targets=targets), index.ids
+        certificate, ids = index.verify(targets=targets), np.append(index.ids, -1)
         return replace(certificate, examples=tuple((int(ids[s]), int(ids[t])) for s, t in certificate.examples))

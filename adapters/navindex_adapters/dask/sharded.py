@@ -149,13 +149,13 @@ class ShardedIndex:
         return values, ids
 
     def verify(self, *, targets: int | None = None) -> Certificate:
-        """Check each shard's files, and every pair within it. The graphs are brought up to date, and stored, first.
+        """Check each shard's files, and every pair in its graph as it stands. A shard with no graph first gets one.
 
         `targets` limits the check to a sample of that size in each shard. The examples are pairs of ids.
         """
         targets = None if targets is None else check_integer(targets, "targets", 1, MAX_ROWS)
         with self._turn():
-            if behind := [number for number, waits in self._on_all(tasks.has_waiting_changes).items() if waits]:
+            if behind := [number for number, lacks in self._on_all(tasks.lacks_graph).items() if lacks]:
                 with drafting(self._folder, self._manifest) as draft:
                     built = self._on(tasks.build_shard, dict.fromkeys(behind, (draft,)))
                     self._commit(draft, built, self._manifest.next_id)

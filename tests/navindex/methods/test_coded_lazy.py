@@ -72,7 +72,10 @@ def test_it_is_close_to_the_lower_bound_on_sift(shared_data):
     assert graph.degrees[sources].sum() <= 1.4 * navindex.degree_lower_bound(rows, sources).sum()
 
 
-def test_the_spot_check_refuses_a_graph_that_is_not_navigable(monkeypatch):
-    monkeypatch.setattr(lazy, "coded_lazy", lambda job: navindex.Graph.from_lists([[1], [2], [0]]))
-    with pytest.raises(RuntimeError, match="3 pairs uncovered"):
-        on_codes(np.eye(3))
+def test_a_single_uncovered_pair_among_many_points_is_refused(monkeypatch):
+    n = 5000
+    path = [[end for end in (source - 1, source + 1) if 0 <= end < n] for source in range(n)]
+    path[n - 2].remove(n - 1)
+    monkeypatch.setattr(lazy, "coded_lazy", lambda job: navindex.Graph.from_lists(path))
+    with pytest.raises(RuntimeError, match=rf"1 pairs uncovered, such as \({n - 2}, {n - 1}\)"):
+        on_codes(np.arange(n)[:, None])

@@ -1,0 +1,41 @@
+"""Hands a snapshot's graph, as searches use it, to the independent check."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from navindex.index.building import graph_of, row_points
+from navindex.index.state import Settings, Snapshot
+from navindex.proof.certificate import Certificate
+from navindex.proof.verify import choose_targets, verify_space
+from navindex.spaces.space import Space
+
+REMOVED_ROW = -1  # In an example, in place of the position of a source that was removed.
+
+
+def verify_snapshot(
+    snapshot: Snapshot, settings: Settings, targets: Any, bound_sources: int, threads: int, progress: bool | None
+) -> Certificate:
+    """Searches pass through removed rows, so those are sources. A waiting row is scanned, and needs no edge."""
+    snapshot.table.check_rows()
+    built = snapshot.built
+    in_graph = snapshot.replace(count=0 if built is None else built.rows)
+    points = row_points(in_graph, settings.metric, 0.0 if built is None else built.upkeep.radius)
+    live = snapshot.live_rows()
+    random = np.random.default_rng(settings.seed)
+    chosen = live[choose_targets(len(live), targets, random)]
+    certificate = verify_space(
+        Space.of_rows(points.dense() if points.extra.any() else points.rows),
+        graph_of(snapshot),
+        settings.alpha,
+        chosen[chosen < in_graph.count].astype(np.int64),
+        bound_sources=bound_sources,
+        random=random,
+        threads=threads,
+        progress=progress,
+    )
+    positions = np.full(snapshot.count, REMOVED_ROW)
+    positions[live] = np.arange(len(live))
+    examples = tuple((int(positions[source]), int(positions[target])) for source, target in certificate.examples)
+    return replace(certificate, examples=examples, nodes=len(live), targets=len(chosen))
