@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 from navindex.errors import IndexFileError
 
 if TYPE_CHECKING:
+    from navindex.builders.dispatch import build_graph
     from navindex.graph import Graph
     from navindex.index.navigable import NavigableIndex, load
-    from navindex.methods import build_graph
+    from navindex.paper.greedy_search import greedy_search
     from navindex.proof.certificate import Certificate
     from navindex.proof.lower_bound import degree_lower_bound
     from navindex.proof.verify import verify
-    from navindex.search.greedy import greedy_search
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,9 +32,9 @@ _HOMES = {
     "Certificate": "proof.certificate",
     "Graph": "graph",
     "NavigableIndex": "index.navigable",
-    "build_graph": "methods",
+    "build_graph": "builders.dispatch",
     "degree_lower_bound": "proof.lower_bound",
-    "greedy_search": "search.greedy",
+    "greedy_search": "paper.greedy_search",
     "load": "index.navigable",
     "verify": "proof.verify",
 }

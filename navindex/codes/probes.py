@@ -1,28 +1,28 @@
-"""The other side of a product with byte codes: up to 64 queries or targets, one in each lane."""
+"""The other side of a product with int8 codes: up to 64 queries or targets, one in each lane."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from navindex.codes.bytes import (
+from navindex.codes.int8 import (
     ERROR,
     NORM,
     SQUARE,
     STEP,
     SUM_ERROR,
-    ByteCodes,
+    Int8Codes,
     padded,
     quantise,
     store_levels,
     subtract_centre,
 )
-from navindex.runtime.jit import inline, subroutine
+from navindex.kernels.compiler.jit import inline, subroutine
+from navindex.kernels.dot import dot_bytes
+from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
+from navindex.kernels.vector import F32x16, I8x64, I32x16, U8x64, convert, load, peek, splat, store, total, transpose_16
 from navindex.runtime.memory import aligned_zeros
-from navindex.simd.dot import dot_bytes
-from navindex.simd.tile import BLOCK, TILE_ROWS, dot_tile
-from navindex.simd.vector import F32x16, I8x64, I32x16, U8x64, convert, load, peek, splat, store, total, transpose_16
 
-# Rows of `stats` after those of ByteCodes. A score is the estimate plus OFFSET, which is rounded down;
+# Rows of `stats` after those of Int8Codes. A score is the estimate plus OFFSET, which is rounded down;
 # UNIT is the lane's own.
 BIAS, OFFSET, UNIT = 4, 5, 6
 # A worst-case error is some sqrt(d) times the usual one, so an estimate this far above it is good for ranking.
@@ -59,7 +59,7 @@ class Probes(NamedTuple):
 
 
 @subroutine
-def probe_row(codes: ByteCodes, row: int, probes: Probes, lane: int) -> None:
+def probe_row(codes: Int8Codes, row: int, probes: Probes, lane: int) -> None:
     """Put a coded row in a lane."""
     width, stride = codes.values.shape[1], probes.signed.shape[1]
     for axis in range(0, stride, 64):
@@ -75,7 +75,7 @@ def probe_row(codes: ByteCodes, row: int, probes: Probes, lane: int) -> None:
 
 
 @subroutine
-def probe_query(codes: ByteCodes, queries: np.ndarray, query: int, by_product: bool, probes: Probes, lane: int) -> None:
+def probe_query(codes: Int8Codes, queries: np.ndarray, query: int, by_product: bool, probes: Probes, lane: int) -> None:
     """Put a float query in a lane. Its score is the squared distance or, `by_product`, -2 times the inner product."""
     stats = probes.stats
     is_exact = subtract_centre(queries, query, codes.centre, 0.0 if by_product else 1.0, probes.buffer)
@@ -94,7 +94,7 @@ def probe_query(codes: ByteCodes, queries: np.ndarray, query: int, by_product: b
 
 
 @inline
-def estimate(codes: ByteCodes, row: int, probes: Probes, lane: int, by_product: bool) -> tuple[float, float]:
+def estimate(codes: Int8Codes, row: int, probes: Probes, lane: int, by_product: bool) -> tuple[float, float]:
     """The score of a row for a lane, less the lane's OFFSET, and the most by which that can be wrong."""
     start, stride, stats = row * codes.values.shape[1], probes.signed.shape[1], probes.stats
     sums = splat(I32x16, 0)
@@ -135,7 +135,7 @@ def _six(rows: np.ndarray, first: int) -> tuple[int, ...]:
 
 
 @inline
-def multiply_tile(codes: ByteCodes, rows: np.ndarray, first: int, probes: Probes) -> int:
+def multiply_tile(codes: Int8Codes, rows: np.ndarray, first: int, probes: Probes) -> int:
     """Multiply `rows[first : first + 6]` by the packed lanes. Returns the place of the rows that it prefetched."""
     ahead = first + 2 * TILE_ROWS
     dot_tile(

@@ -1,15 +1,15 @@
-"""The rows with the lowest scores for each of 64 lanes, from byte codes alone."""
+"""The rows with the lowest scores for each of 64 lanes, from int8 codes alone."""
 
 import numpy as np
 
-from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, ByteCodes
+from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP, Int8Codes
 from navindex.codes.probes import FLOAT32_SLACK, UNIT, Probes, multiply_tile, pack, probe_row, tile_products
-from navindex.runtime.jit import inline, kernel
+from navindex.kernels.bits import first_lanes, lowest_bit
+from navindex.kernels.compiler.jit import inline, kernel
+from navindex.kernels.pool import LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key, pool_size
+from navindex.kernels.tile import BLOCK, TILE_ROWS
+from navindex.kernels.vector import F32x16, less, load, multiply_add, peek, prefetch, splat, store
 from navindex.runtime.threads import PerThread, spans, thread_map
-from navindex.simd.bits import first_lanes, lowest_bit
-from navindex.simd.pool import LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key, pool_size
-from navindex.simd.tile import BLOCK, TILE_ROWS
-from navindex.simd.vector import F32x16, less, load, multiply_add, peek, prefetch, splat, store
 
 _CUTOFF, _VALUES = 4, 5  # Rows of `probes.lanes`: the last value of each lane's pool, and one row's values.
 _UNDERFLOW, _LARGEST_NORM = 1e-30, 1e18
@@ -25,7 +25,7 @@ def _slack(norm: float, caution: float) -> float:
 
 @kernel
 def shortlist(
-    codes: ByteCodes, rows: np.ndarray, probes: Probes, count: int, by_product: bool, caution: float, pools: np.ndarray
+    codes: Int8Codes, rows: np.ndarray, probes: Probes, count: int, by_product: bool, caution: float, pools: np.ndarray
 ) -> None:
     """Fill `pools[lane]`, for the first `count` lanes, with keys of (value, row) from `rows`.
 
@@ -71,13 +71,13 @@ def shortlist(
 
 
 @kernel
-def probe_rows(codes: ByteCodes, rows: np.ndarray, probes: Probes) -> None:
+def probe_rows(codes: Int8Codes, rows: np.ndarray, probes: Probes) -> None:
     for lane in range(len(rows)):
         probe_row(codes, rows[lane], probes, lane)
 
 
 def nearest_coded(
-    codes: ByteCodes, rows: np.ndarray, query_codes: ByteCodes, queries: np.ndarray, count: int, threads: int
+    codes: Int8Codes, rows: np.ndarray, query_codes: Int8Codes, queries: np.ndarray, count: int, threads: int
 ) -> np.ndarray:
     """For each of `queries` in `query_codes`, the `count` of `rows` that seem nearest, in order."""
     nearest = np.empty((len(queries), min(count, len(rows))), np.int32)

@@ -15,13 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.codes.bytes import padded, quantise, store_levels, subtract_centre
-from navindex.runtime.jit import inline, kernel, subroutine
-from navindex.runtime.memory import CACHE_LINE, aligned_zeros
-from navindex.runtime.threads import spans, thread_map
-from navindex.simd.bits import float_to_bits
-from navindex.simd.tile import BLOCK, TILE_ROWS, dot_tile
-from navindex.simd.vector import (
+from navindex.codes.int8 import padded, quantise, store_levels, subtract_centre
+from navindex.kernels.bits import float_to_bits
+from navindex.kernels.compiler.jit import inline, kernel, subroutine
+from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
+from navindex.kernels.vector import (
     F64x8,
     I32x8,
     convert,
@@ -34,6 +32,8 @@ from navindex.simd.vector import (
     store,
     total,
 )
+from navindex.runtime.memory import CACHE_LINE, aligned_zeros
+from navindex.runtime.threads import spans, thread_map
 from navindex.spaces.points import prefetch_row
 
 FACTOR_BYTES = 8

@@ -45,6 +45,7 @@ def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None) ->
         snapshot.built,
         snapshot.sample_queries,
         snapshot.searched,
+        snapshot.labels,
     )
 
 

@@ -8,19 +8,20 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from navindex.build.edges import NEAR_WIDTH, Edges
 from navindex.checks import MAX_NORM, MAX_ROWS, as_rows, check_flag, check_integer, check_ratio, check_real
-from navindex.codes.bytes import ERROR, NORM, ROUNDING_ERROR, ByteCodes, encode_points, padded
+from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, Int8Codes, encode_points, padded
 from navindex.codes.walk import WalkCodes, record_lines
 from navindex.errors import IndexFileError
+from navindex.graph.edges import NEAR_WIDTH, Edges
+from navindex.graph.nodes import NodeGraph
 from navindex.index.changes import MAX_ID
-from navindex.index.state import BuiltGraph, Settings, Snapshot, Upkeep
+from navindex.index.state import Built, Settings, Snapshot, Upkeep
 from navindex.runtime.memory import CACHE_LINE
-from navindex.search.parts import Network
-from navindex.search.tuning import Beams
+from navindex.search.calibration import Calibration
 from navindex.spaces.embedding import METRICS
 from navindex.spaces.points import Points
 from navindex.storage.container import Reader, write_arrays
+from navindex.storage.labels import Labels
 from navindex.storage.table import NEVER, Table
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -32,6 +33,8 @@ def write_snapshot(file: BinaryIO, settings: Settings, snapshot: Snapshot, threa
     facts, arrays = graph_contents(settings, snapshot)
     arrays = {"rows": columns.rows[:count], "norms": columns.norms[:count], "ids": columns.ids[:count], **arrays}
     facts["next_id"] = snapshot.next_id
+    if snapshot.labels is not None:
+        arrays |= {"labels.starts": snapshot.labels.starts, "labels.text": snapshot.labels.text}
     if count:  # Saved so that a mapped index can answer without reading all of its rows.
         codes = snapshot.table.codes(count, threads)
         facts["codes"] = {"unit": codes.unit, "exactness_checked": True}
@@ -50,12 +53,12 @@ def graph_contents(settings: Settings, snapshot: Snapshot) -> Contents:
     if snapshot.sample_queries is not None:
         arrays["sample_queries"] = snapshot.sample_queries
     if (built := snapshot.built) is not None:
-        network, codes = built.network, built.codes
+        graph, codes = built.graph, built.codes
         facts["graph"] = {"certified": built.certified, **built.upkeep._asdict()}
         facts["walk"] = {name: getattr(codes, name) for name in ("unit", "coordinates", "bits", "shrink")}
-        arrays |= {"graph.solved_sizes": built.solved_sizes, "graph.cover_starts": network.cover.starts}
-        arrays |= {"graph.cover_ends": network.cover.ends}
-        for prefix, part in (("graph", network), ("walk", codes), ("beams", built.beams)):
+        arrays |= {"graph.solved_sizes": built.solved_sizes, "graph.cover_starts": graph.cover.starts}
+        arrays |= {"graph.cover_ends": graph.cover.ends}
+        for prefix, part in (("graph", graph), ("walk", codes), ("beams", built.calibration)):
             arrays |= {
                 f"{prefix}.{name}": value for name, value in part._asdict().items() if isinstance(value, np.ndarray)
             }
@@ -112,7 +115,7 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
             read = functools.partial(reader.read, "codes.values", np.uint8, count, (d + 3) // 4 * 4)
             stats, centre = reader.read("codes.stats", np.float64, count, 4), reader.read("codes.centre", np.float32, d)
             _require(_within(stats, 0, 1e60) and _within(centre, -1e19, 1e19), "the codes are out of range")
-            codes = ByteCodes(read(), stats, centre, _unit(reader.settings["codes"]["unit"]))
+            codes = Int8Codes(read(), stats, centre, _unit(reader.settings["codes"]["unit"]))
             if reader.settings["codes"].get("exactness_checked") is not True:
                 _withdraw_false_exactness(codes, None if mapped else rows)
             table.adopt_codes(codes, count, count)
@@ -123,10 +126,14 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
             "the ids are not distinct, or are out of range",
         )
         table.register(count)
+        if "labels.starts" in reader:
+            snapshot.labels = Labels(
+                reader.read("labels.starts", np.int64, None), reader.read("labels.text", np.uint8, None)
+            )
         return settings, snapshot
 
 
-def _withdraw_false_exactness(codes: ByteCodes, rows: np.ndarray | None) -> None:
+def _withdraw_false_exactness(codes: Int8Codes, rows: np.ndarray | None) -> None:
     """The first release gave an error of 0 to a row that centring had rounded. With no `rows`, no 0 is believed."""
     claims = codes.stats[:, ERROR] == 0
     if rows is not None and claims.any():
@@ -149,26 +156,32 @@ def read_graph(reader: Reader, settings: Settings, table: Table, next_id: int) -
     return Snapshot(table, count, int(np.count_nonzero(removed)), 0, next_id, built, queries)
 
 
-def _read_built(reader: Reader, settings: Settings, table: Table) -> BuiltGraph:
-    network = _read_network(reader, len(table.positions), settings.method != "hybrid")
-    nodes, facts = len(network.near), reader.settings["graph"]
+def _read_built(reader: Reader, settings: Settings, table: Table) -> Built:
+    graph = _read_node_graph(reader, len(table.positions), settings.method != "hybrid")
+    nodes, facts = len(graph.near), reader.settings["graph"]
     upkeep = Upkeep(
         check_real(facts["radius"], "radius"),
         check_ratio(facts["headroom"], "headroom"),
         check_integer(facts["tuned_nodes"], "tuned_nodes", 1, MAX_ROWS),
         check_integer(facts["dropped_nodes"], "dropped_nodes", 0, MAX_ROWS),
     )
-    longest = table.columns.norms[: len(network.next_copy)].max() if settings.metric == "ip" else 0
+    longest = table.columns.norms[: len(graph.next_copy)].max() if settings.metric == "ip" else 0
     _require(longest <= upkeep.radius <= 2 * MAX_NORM, "the radius does not fit the norms")
     k = reader.read("beams.k", np.int64, None)
-    beams = Beams(k, reader.read("beams.beam", np.int64, len(k)), reader.read("beams.misses", np.float64, len(k)))
-    sound = _within(beams.k, 1, MAX_ROWS) and _within(beams.beam, 1, 2 * MAX_ROWS) and _within(beams.misses, 1e-30, 2)
+    calibration = Calibration(
+        k, reader.read("beams.beam", np.int64, len(k)), reader.read("beams.misses", np.float64, len(k))
+    )
+    sound = (
+        _within(calibration.k, 1, MAX_ROWS)
+        and _within(calibration.beam, 1, 2 * MAX_ROWS)
+        and _within(calibration.misses, 1e-30, 2)
+    )
     _require(len(k) and sound, "the calibration is out of range")
     certified, solved = check_flag(facts["certified"], "certified"), reader.read("graph.solved_sizes", np.int32, nodes)
-    return BuiltGraph(network, _read_walk_codes(reader, settings.d, nodes), beams, certified, solved, upkeep)
+    return Built(graph, _read_walk_codes(reader, settings.d, nodes), calibration, certified, solved, upkeep)
 
 
-def _read_network(reader: Reader, count: int, expand_all: bool) -> Network:
+def _read_node_graph(reader: Reader, count: int, expand_all: bool) -> NodeGraph:
     near = reader.read("graph.near", np.int32, None, NEAR_WIDTH)
     nodes = len(near)
     cover = Edges(
@@ -190,7 +203,7 @@ def _read_network(reader: Reader, count: int, expand_all: bool) -> Network:
     listed = np.sort(np.concatenate([first_row, next_copy[copied]]))
     sound = rows <= count and np.array_equal(listed, np.arange(rows)) and (next_copy[copied] > copied).all()
     _require(sound, "the nodes do not list each row once")
-    return Network(near, cover, first_row, next_copy, entries, expand_all)
+    return NodeGraph(near, cover, first_row, next_copy, entries, expand_all)
 
 
 def _read_walk_codes(reader: Reader, d: int, nodes: int) -> WalkCodes:

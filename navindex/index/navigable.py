@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from navindex.build.checkpoint import as_folder
-from navindex.build.executor import LocalExecutor, StreamingExecutor
-from navindex.build.hybrid import BuildOptions
+from navindex.builders.hybrid import BuildOptions
+from navindex.builders.tasks.checkpoint import as_folder
+from navindex.builders.tasks.executor import LocalExecutor, StreamingExecutor
 from navindex.checks import (
     MAX_K,
     as_ids,
@@ -24,19 +24,20 @@ from navindex.checks import (
     check_recall,
 )
 from navindex.graph import Graph
-from navindex.index import building, changes, querying
+from navindex.index import changes, upkeep
 from navindex.index.files import read_snapshot, write_snapshot
-from navindex.index.querying import Question, Selection
+from navindex.index.planning import Filter, Plan, Question, make_plan, scan_plan
 from navindex.index.state import Settings, Snapshot
 from navindex.index.verifying import verify_snapshot
 from navindex.proof.certificate import Certificate
 from navindex.runtime.threads import MAX_THREADS, default_threads
-from navindex.search.searcher import Route
-from navindex.search.tuning import SAMPLE_QUERIES
+from navindex.search.calibration import SAMPLE_QUERIES
+from navindex.search.within_radius import search_within_radius
 from navindex.storage.atomic import atomic_write
 from navindex.storage.container import VERSION, Reader
 
 _FLOAT32 = np.dtype(np.float32)
+_MOST_PLANS = 8  # Each keeps scratch space for its threads.
 _indexes: "weakref.WeakSet[NavigableIndex]" = weakref.WeakSet()
 
 
@@ -166,7 +167,7 @@ class NavigableIndex:
         self._build(certify, checkpoint, None)
 
     def _build(self, certify: Any, checkpoint: Any, executor: StreamingExecutor | None) -> None:
-        """`build`, with the proof run by `executor` if there is one. The Dask adapter calls this."""
+        """`build`, with the proof run by `executor` if there is one."""
         certify = None if certify is None else check_flag(certify, "certify")
         folder = None if checkpoint is None else as_folder(checkpoint)
         if self.method != "hybrid" and (folder or executor):
@@ -174,7 +175,7 @@ class NavigableIndex:
         with self._writing:
             certify, executor = self._certifies(certify, True), executor or LocalExecutor(self._threads)
             if folder and certify:
-                executor = building.checkpointed(executor, folder, self._snapshot, self._settings)
+                executor = upkeep.checkpointed(executor, folder, self._snapshot, self._settings)
             self._update(certify, executor=executor)
 
     def search(
@@ -204,51 +205,58 @@ class NavigableIndex:
             raise ValueError("beam, recall, approximation and exact each say how hard to look; give at most one")
         if beam is not None and (type(beam) is not int or beam < 1):
             beam = check_integer(beam, "beam", 1, 2**63 - 1)
-        asked = k, beam or 0, self._settings.recall if recall is None else check_recall(recall), exact
+        ratio = 0.0 if approximation is None else check_ratio(approximation, "approximation")
         if type(threads) is not int or not 0 < threads <= MAX_THREADS:
             threads = self._threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
-        last_question, plan = self._snapshot.last_plan
-        if asked == last_question and type(plan) is Route and allow is None and approximation is None:
-            values, ids, incomplete = plan.search(source, threads)  # A loop of like calls skips all planning.
-            if not incomplete:
-                return values, ids
-        question = Question(*asked)
-        allowed = None if allow is None else as_ids(allow, "allow")
-        if approximation is not None:
-            return self._search_within_ratio(
-                source, question, check_ratio(approximation, "approximation"), allowed, threads
-            )
-        snapshot = self._snapshot if exact else self._searchable(source, beam is not None)
-        return querying.search(
-            snapshot, source, question, None if allowed is None else Selection.of(snapshot, allowed), threads
-        )
+        asked = k, beam or 0, self._settings.recall if recall is None else check_recall(recall), exact, ratio
+        return self._plan(asked, allow, source, threads).search(source, threads)
 
-    def _search_within_ratio(
-        self, source: np.ndarray, question: Question, ratio: float, allowed: np.ndarray | None, threads: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        if self.metric == "ip":
-            if ratio > 1:
+    def _plan(self, asked: tuple, allow: ArrayLike | None, source: np.ndarray | None, threads: int) -> Plan:
+        """The plan for the fields of a `Question`. A loop of like calls makes it once."""
+        if allow is None and (plan := self._snapshot.plans.get(asked)) is not None:
+            return plan
+        question = Question(*asked)
+        ids = None if allow is None else as_ids(allow, "allow")
+        if question.ratio and self.metric == "ip":
+            if question.ratio > 1:
                 raise ValueError(
-                    f"approximation={ratio:g} is a ratio of distances, which inner product lacks; use 1, or recall"
+                    f"approximation={question.ratio:g} is a ratio of distances, which inner product lacks; "
+                    "use 1, or recall"
                 )
-            return self.search(source, question.k, exact=True, allow=allowed, threads=threads)
-        snapshot = self._searchable(source)
-        if snapshot.built is not None and not snapshot.built.certified:
+            question = question._replace(exact=True)
+        needs_graph = bool(question.beam or question.ratio)
+        snapshot = self._snapshot if question.exact else self._searchable(source, needs_graph)
+        if question.ratio and not question.exact and snapshot.built is not None and not snapshot.built.certified:
             raise ValueError("approximation needs a certified graph; call build(certify=True) first")
-        selection = None if allowed is None else Selection.of(snapshot, allowed)
-        return querying.search_within_ratio(snapshot, source, question, ratio, selection, threads)
+        plan = make_plan(snapshot, question, Filter.of(snapshot, ids), threads)
+        if ids is None:
+            if len(snapshot.plans) >= _MOST_PLANS:
+                snapshot.plans.clear()
+            snapshot.plans[asked] = plan
+        return plan
 
     def range_search(
         self, q: ArrayLike, radius: float, *, exact: bool = False, allow: ArrayLike | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """FAISS's (lims, D, I), best first: squared distances below `radius`, or similarities above it."""
-        source, question = self._queries(q), Question(1, 0, self.recall, check_flag(exact, "exact"))
+        source = self._queries(q)
+        exact = check_flag(exact, "exact")
         with np.errstate(over="ignore"):
             limit = np.float32(check_real(radius, "radius"))
-        allowed = None if allow is None else as_ids(allow, "allow")
+        ids = None if allow is None else as_ids(allow, "allow")
         snapshot = self._snapshot if exact else self._searchable(source, False)
-        selection = None if allowed is None else Selection.of(snapshot, allowed)
-        return querying.range_search(snapshot, source, limit, question, selection, self._threads)
+        allowed = Filter.of(snapshot, ids)
+        threads = self._threads
+        return search_within_radius(
+            lambda queries, k: make_plan(snapshot, Question(k, 0, self.recall, exact), allowed, threads).search(
+                queries, threads
+            ),
+            lambda: scan_plan(snapshot, 1, allowed, threads).scan,
+            snapshot.table.columns.metric,
+            source,
+            limit,
+            threads,
+        )
 
     def calibrate(self, queries: ArrayLike) -> None:
         """Fit the beams to these queries, not to stored rows, now and after later builds. Give some hundreds."""
@@ -258,7 +266,7 @@ class NavigableIndex:
         sample = sample[np.linspace(0, len(sample) - 1, min(len(sample), SAMPLE_QUERIES)).astype(np.intp)]
         with self._writing:
             snapshot = self._searchable(sample).replace(sample_queries=sample)
-            self._snapshot = building.retuned(snapshot, self._settings, self._options())
+            self._snapshot = upkeep.retuned(snapshot, self._settings, self._options())
 
     def beam_for(self, k: int, recall: float | None = None) -> int:
         """The beam that a search uses for this k and recall."""
@@ -270,12 +278,12 @@ class NavigableIndex:
         """For each query, how many distances a search computes, estimated and exact ones alike."""
         source, k = self._queries(q), check_integer(k, "k", 1, MAX_K)
         question = Question(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
-        return querying.count_distances(self._searchable(source), source, question, self._threads)
+        return make_plan(self._searchable(source), question, None, self._threads).count_distances(source, self._threads)
 
     @property
     def graph(self) -> Graph:
         """The graph on the live rows, in the order added. It is brought up to date first."""
-        return building.graph_of(self._update(None))
+        return upkeep.graph_of(self._update(None))
 
     def verify(self, *, targets: ArrayLike | None = None, bound_sources: int = 0) -> Certificate:
         """Check every pair in the graph that searches use, in float64, by code that the build does not use.
@@ -373,7 +381,7 @@ class NavigableIndex:
     ) -> Snapshot:
         with self._writing:
             certify, options = self._certifies(certify, False), self._options(executor)
-            self._snapshot = building.up_to_date(self._snapshot, self._settings, options, certify, compact)
+            self._snapshot = upkeep.up_to_date(self._snapshot, self._settings, options, certify, compact)
             return self._snapshot
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from navindex.build.edges import Edges
+from navindex.builders.catalog import METHODS
 from navindex.checks import (
     MAX_DIMENSION,
     check_choice,
@@ -15,19 +15,19 @@ from navindex.checks import (
     check_recall,
 )
 from navindex.codes.walk import WalkCodes
-from navindex.methods import METHODS
-from navindex.search.parts import Network
+from navindex.graph.edges import Edges
+from navindex.graph.nodes import NodeGraph
+from navindex.search.calibration import Calibration
 from navindex.search.scan import Scan
-from navindex.search.searcher import GraphSearcher
-from navindex.search.tuning import Beams
+from navindex.search.walk_plan import GraphSearcher
 from navindex.spaces.embedding import METRICS
+from navindex.storage.labels import Labels
 from navindex.storage.table import Table
 
 # Rows wait outside the graph, scanned exactly, until there are this many or a 32nd of the graph's.
 MIN_TAIL, TAIL_SHARE = 1024, 1 / 32
-SMALL = (
-    2048  # Up to this many rows a scan is about as fast as a walk, so a search builds no graph unless it asks for one.
-)
+# Up to this many rows a scan is about as fast as a walk, so a search builds no graph unless it asks for one.
+SMALL = 2048
 
 
 class Settings(NamedTuple):
@@ -65,12 +65,12 @@ class Upkeep(NamedTuple):
 
 
 @dataclass(eq=False)
-class BuiltGraph:
+class Built:
     """A graph over the table's first rows, removed ones included, with all that a search of it needs."""
 
-    network: Network
+    graph: NodeGraph
     codes: WalkCodes
-    beams: Beams
+    calibration: Calibration
     certified: bool
     solved_sizes: np.ndarray  # For each node, its number of cover edges when they were last chosen afresh.
     upkeep: Upkeep
@@ -79,17 +79,17 @@ class BuiltGraph:
     _beam_cache: dict[tuple[int, float], int] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.searcher, self.rows = GraphSearcher(self.network, self.codes), len(self.network.next_copy)
+        self.searcher, self.rows = GraphSearcher(self.graph, self.codes), len(self.graph.next_copy)
 
     def beam_for(self, k: int, recall: float) -> int:
         if (beam := self._beam_cache.get((k, recall))) is None:
             if len(self._beam_cache) > 256:
                 self._beam_cache.clear()
-            beam = self._beam_cache[k, recall] = min(self.beams.for_recall(k, recall), len(self.network.near))
+            beam = self._beam_cache[k, recall] = min(self.calibration.for_recall(k, recall), len(self.graph.near))
         return beam
 
     def summary(self) -> dict[str, Any]:
-        near, cover = Edges.from_near(self.network.near).degrees, self.network.cover.degrees
+        near, cover = Edges.from_near(self.graph.near).degrees, self.graph.cover.degrees
         return {
             "nodes": len(near),
             "mean_degree": float((near + cover).mean()),
@@ -101,7 +101,7 @@ class BuiltGraph:
 
     @property
     def nbytes(self) -> int:
-        parts = (*self.network, *self.network.cover, *self.codes, self.solved_sizes)
+        parts = (*self.graph, *self.graph.cover, *self.codes, self.solved_sizes)
         return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
 
 
@@ -113,8 +113,9 @@ class Snapshot:
         "_tail",
         "built",
         "count",
-        "last_plan",
+        "labels",
         "next_id",
+        "plans",
         "removed",
         "sample_queries",
         "searched",
@@ -129,18 +130,24 @@ class Snapshot:
         removed: int = 0,
         version: int = 0,
         next_id: int = 0,
-        built: BuiltGraph | None = None,
+        built: Built | None = None,
         sample_queries: np.ndarray | None = None,
         searched: bool = False,
+        labels: Labels | None = None,
     ) -> None:
         self.table, self.count, self.removed, self.version, self.next_id = table, count, removed, version, next_id
         self.built, self.sample_queries, self.searched = built, sample_queries, searched
         self._scan: Scan | None = None
         self._tail: Scan | None = None
-        self.last_plan: tuple[Any, Any] = None, None  # A question with no filter, and how to answer it.
+        self.labels = labels
+        self.plans: dict[Any, Any] = {}  # For questions with no filter.
+
+    def without_plans(self) -> "Snapshot":
+        """The same moment. This is on the path of every search that follows a change, so it is spelled out."""
+        return Snapshot(self.table, self.count, self.removed, self.version, self.next_id, self.built)
 
     def replace(self, **changes: Any) -> "Snapshot":
-        names = ("table", "count", "removed", "version", "next_id", "built", "sample_queries", "searched")
+        names = ("table", "count", "removed", "version", "next_id", "built", "sample_queries", "searched", "labels")
         return Snapshot(**{name: getattr(self, name) for name in names} | changes)
 
     @property

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from navindex.index.building import graph_of, row_points
 from navindex.index.state import Settings, Snapshot
+from navindex.index.upkeep import graph_of, row_points
 from navindex.proof.certificate import Certificate
 from navindex.proof.verify import choose_targets, verify_space
 from navindex.spaces.space import Space

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from navindex.checks import check_ratio
-from navindex.cover.relaxation import relax
+from navindex.proof.relaxation import relax
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
 from navindex.spaces.space import Metric, Space, as_nodes, as_space

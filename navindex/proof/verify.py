@@ -10,7 +10,7 @@ from navindex.checks import MAX_ROWS, check_integer, check_ratio
 from navindex.graph import Graph
 from navindex.proof.certificate import Certificate
 from navindex.proof.lower_bound import lower_bounds
-from navindex.proof.sweep import sweep
+from navindex.proof.pairs import sweep
 from navindex.runtime.progress import progress_bar
 from navindex.spaces.space import Metric, Space, as_nodes, as_space
 

@@ -2,24 +2,24 @@
 
 import numpy as np
 
-from navindex.build.edges import NEAR_WIDTH
-from navindex.codes.steering import distance_bound, score_nodes
-from navindex.runtime.jit import direct, inline, kernel, subroutine
+from navindex.codes.walk_query import distance_bound, score_nodes
+from navindex.graph.edges import NEAR_WIDTH
+from navindex.kernels.compiler.jit import direct, inline, kernel, subroutine
+from navindex.kernels.vector import peek, poke, prefetch
+from navindex.search.beam import next_epoch, prefetch_records
+from navindex.search.context import DISTANCES, EPOCH, Search, offer_node, ready_probe
 from navindex.search.hits import clear_hits, exact_score, load_query, report, score_bound
-from navindex.search.parts import DISTANCES, EPOCH, Search, offer_node, ready_probe
 from navindex.search.scan import scan_into
-from navindex.search.walk import next_epoch, prefetch_records
-from navindex.simd.vector import peek, poke, prefetch
+from navindex.spaces.embedding import IP
 from navindex.spaces.points import prefetch_row
-from navindex.storage.table import IP
 
 
 @subroutine
 def _list_ends(search: Search, node: int, mark: int, hidden: int) -> int:
     """Put the ends of a node's edges in the walker's queue, but for those with `mark`. Returns how many."""
     near, cover, seen, ends, count = (
-        search.network.near,
-        search.network.cover,
+        search.graph.near,
+        search.graph.cover,
         search.walker.seen,
         search.walker.queue,
         0,
@@ -36,15 +36,15 @@ def _list_ends(search: Search, node: int, mark: int, hidden: int) -> int:
 @inline
 def _drop_far_ends(search: Search, slot: int, count: int, score: float) -> int:
     """Cut the queue down to the nodes that their walk codes cannot prove worse than `score`."""
-    codes, walker, steering, kept = search.codes, search.walker, search.bearings.steering, 0
+    codes, walker, walk_queries, kept = search.codes, search.walker, search.prepared.walk_queries, 0
     reach = np.sqrt(score) * codes.unit * (1 + 1e-6)
     prefetch_records(codes.records, walker.queue, 0, count)
     for first in range(0, count, 64):
-        score_nodes(codes, steering, slot, walker.queue, first, min(64, count - first), np.inf, walker.values, 0)
+        score_nodes(codes, walk_queries, slot, walker.queue, first, min(64, count - first), np.inf, walker.values, 0)
         for lane in range(min(64, count - first)):
             node = peek(walker.queue, first + lane)
             poke(walker.queue, kept, node)
-            kept += not distance_bound(codes, steering, slot, node, peek(walker.values, lane)) > reach
+            kept += not distance_bound(codes, walk_queries, slot, node, peek(walker.values, lane)) > reach
     return kept
 
 
@@ -54,7 +54,7 @@ def finish(search: Search, slot: int, best: int, best_score: float, hidden: int)
 
     Returns where they end, and whether they left the nodes that the walk had scored.
     """
-    walker, table, rows, lane = search.walker, search.tail, search.network.first_row, 0
+    walker, table, rows, lane = search.walker, search.tail, search.graph.first_row, 0
     ranked, source, has_strayed = walker.counters[EPOCH] + 1, -1, False
     while best != source:
         source, count = best, _list_ends(search, best, ranked, hidden)
@@ -97,7 +97,7 @@ def answer_within_ratio(
     On a navigable graph no row that is left out is then nearer than the k-th distance over `ratio` (Al-Jazzazi et al.,
     Distance Adaptive Beam Search). The proof needs those nodes expanded, in any order, so a queue does for a heap.
     """
-    walker, table, hits, rows, lane = search.walker, search.tail, search.hits, search.network.first_row, 0
+    walker, table, hits, rows, lane = search.walker, search.tail, search.hits, search.graph.first_row, 0
     columns, queries, reach = table.columns, walker.queries, (1 + 2 / ratio) ** 2 * (1 + 1e-6)
     load_query(columns, table.codes, source, 0, queries, lane)
     clear_hits(hits)

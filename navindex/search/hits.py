@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.codes.bytes import ERROR, ByteCodes
+from navindex.codes.int8 import ERROR, Int8Codes
 from navindex.codes.probes import OFFSET, Probes, estimate, probe_query
-from navindex.runtime.jit import inline, subroutine
+from navindex.kernels.compiler.jit import inline, subroutine
+from navindex.kernels.tile import BLOCK
+from navindex.kernels.vector import F64x8, load, store
 from navindex.runtime.memory import aligned_zeros
-from navindex.simd.tile import BLOCK
-from navindex.simd.vector import F64x8, load, store
+from navindex.spaces.embedding import COSINE, IP, L2
 from navindex.spaces.points import inner_product, squared_distance
-from navindex.storage.table import COSINE, IP, L2, Columns, admit_vector
+from navindex.storage.table import Columns, admit_vector
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 NO_ROW = np.iinfo(np.int32).max
@@ -62,8 +63,8 @@ def admit_query(columns: Columns, source: np.ndarray, row: int, queries: Queries
 
 
 @subroutine
-def load_query(columns: Columns, codes: ByteCodes, source: np.ndarray, row: int, queries: Queries, lane: int) -> bool:
-    """`admit_query`, and ready it for the byte codes."""
+def load_query(columns: Columns, codes: Int8Codes, source: np.ndarray, row: int, queries: Queries, lane: int) -> bool:
+    """`admit_query`, and ready it for the int8 codes."""
     if not admit_query(columns, source, row, queries, lane):
         return False
     probe_query(codes, queries.vectors, lane, columns.metric == IP, queries.probes, lane)
@@ -82,7 +83,7 @@ def exact_score(columns: Columns, row: int, queries: Queries, lane: int) -> floa
 
 
 @inline
-def score_bound(columns: Columns, codes: ByteCodes, row: int, queries: Queries, lane: int) -> tuple[float, bool]:
+def score_bound(columns: Columns, codes: Int8Codes, row: int, queries: Queries, lane: int) -> tuple[float, bool]:
     """A score that the row cannot beat, from its code, and whether that is its exact score."""
     value, error = estimate(codes, row, queries.probes, lane, columns.metric == IP)
     is_exact = columns.metric == L2 and codes.stats[row, ERROR] + queries.probes.stats[ERROR, lane] == 0

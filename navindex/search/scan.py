@@ -1,13 +1,18 @@
-"""Exact search: bounds from the byte codes rule rows out, and float64 ranks the rest."""
+"""Exact search: bounds from the int8 codes rule rows out, and float64 ranks the rest."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from navindex.codes.bytes import ERROR, NORM, SQUARE, STEP, SUM_ERROR, ByteCodes
+from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP, SUM_ERROR, Int8Codes
 from navindex.codes.probes import BIAS, OFFSET, UNIT
 from navindex.codes.shortlist import shortlist
-from navindex.runtime.jit import direct, inline, kernel, subroutine
+from navindex.kernels.bits import first_lanes, lowest_bit
+from navindex.kernels.compiler.jit import direct, inline, kernel, subroutine
+from navindex.kernels.dot import dot_bytes
+from navindex.kernels.pool import EMPTY, LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key
+from navindex.kernels.tile import BLOCK
+from navindex.kernels.vector import F64x8, I8x64, I32x16, U8x64, less, load, peek, poke, prefetch, splat, store, totals
 from navindex.search.hits import (
     Hits,
     Queries,
@@ -19,13 +24,9 @@ from navindex.search.hits import (
     reported_value,
     score_bound,
 )
-from navindex.simd.bits import first_lanes, lowest_bit
-from navindex.simd.dot import dot_bytes
-from navindex.simd.pool import EMPTY, LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key
-from navindex.simd.tile import BLOCK
-from navindex.simd.vector import F64x8, I8x64, I32x16, U8x64, less, load, peek, poke, prefetch, splat, store, totals
+from navindex.spaces.embedding import COSINE, IP
 from navindex.spaces.points import prefetch_row
-from navindex.storage.table import COSINE, IP, Columns
+from navindex.storage.table import Columns
 
 ALL_ACCEPTED = -1  # What a kernel returns in place of the number of a query that it refuses.
 
@@ -34,7 +35,7 @@ class Scan(NamedTuple):
     """What a scan reads: `rows` of a table, rising."""
 
     columns: Columns
-    codes: ByteCodes
+    codes: Int8Codes
     rows: np.ndarray
 
 
@@ -101,7 +102,7 @@ def scan_into(scan: Scan, queries: Queries, lane: int, ceiling: float, hits: Hit
 
 
 @subroutine
-def _rank(scan: Scan, queries: Queries, lane: int, pool: np.ndarray, hits: Hits) -> None:
+def _rerank(scan: Scan, queries: Queries, lane: int, pool: np.ndarray, hits: Hits) -> None:
     """Find the hits from a pool of the rows with the lowest bounds."""
     clear_hits(hits)
     if scan.columns.metric == COSINE and queries.norms[lane] == 0:  # Every row ties.
@@ -149,7 +150,7 @@ def scan_each(
                 ceiling = (cutoff + 1e-6 * abs(cutoff) + 1e-36) / (scan.codes.unit * queries.probes.stats[UNIT, lane])
                 ceiling += offset + 1e-15 * abs(offset)
         if len(hits.rows):
-            _rank(scan, queries, lane, pool, hits)
+            _rerank(scan, queries, lane, pool, hits)
             report(scan.columns, hits, queries.norms[lane], values[query], ids[query])
     return ALL_ACCEPTED
 
@@ -161,7 +162,7 @@ def scan_block(
     refused = _load_block(scan, source, queries)
     if refused == ALL_ACCEPTED:
         shortlist(scan.codes, scan.rows, queries.probes, len(source), scan.columns.metric == IP, 1.0, pools)
-        _rank_block(scan, queries, pools, hits, values, ids)
+        _rerank_block(scan, queries, pools, hits, values, ids)
     return refused
 
 
@@ -170,7 +171,7 @@ def scan_shortlisted(
 ) -> None:
     """Answer valid queries whose pools are filled."""
     _load_block(scan, source, queries)
-    _rank_block(scan, queries, pools, hits, values, ids)
+    _rerank_block(scan, queries, pools, hits, values, ids)
 
 
 @direct
@@ -184,11 +185,11 @@ def _load_block(scan: Scan, source: np.ndarray, queries: Queries) -> int:
 
 @direct
 @kernel
-def _rank_block(
+def _rerank_block(
     scan: Scan, queries: Queries, pools: np.ndarray, hits: Hits, values: np.ndarray, ids: np.ndarray
 ) -> None:
     for lane in range(len(ids)):
-        _rank(scan, queries, lane, pools[lane], hits)
+        _rerank(scan, queries, lane, pools[lane], hits)
         report(scan.columns, hits, queries.norms[lane], values[lane], ids[lane])
 
 

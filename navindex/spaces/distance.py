@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from navindex.runtime.jit import inline, kernel, subroutine
+from navindex.kernels.compiler.jit import inline, kernel, subroutine
 
 
 @subroutine

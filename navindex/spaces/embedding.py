@@ -3,7 +3,8 @@
 import numpy as np
 
 METRICS = ("l2", "ip", "cosine")
-FIRST_HEADROOM = 1.05
+L2, IP, COSINE = range(3)  # As kernels know them.
+FIRST_HEADROOM = 1.05  # Rows up to a twentieth longer than the longest so far can join a graph under inner product.
 
 
 def row_norms(rows: np.ndarray) -> np.ndarray:

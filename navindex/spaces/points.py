@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.runtime.jit import inline
-from navindex.simd.vector import F64x8, load, multiply_add, prefetch, splat, total
+from navindex.kernels.compiler.jit import inline
+from navindex.kernels.vector import F64x8, load, multiply_add, prefetch, splat, total
 
 
 class Points(NamedTuple):

@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.checks import MAX_NORM, MAX_ROWS
-from navindex.codes.bytes import ByteCodes, encode_points, fit_codes
-from navindex.runtime.jit import direct, inline, kernel
+from navindex.codes.int8 import Int8Codes, encode_points, fit_codes
+from navindex.kernels.compiler.jit import direct, inline, kernel
 from navindex.runtime.memory import aligned_zeros
-from navindex.spaces.embedding import METRICS
+from navindex.spaces.embedding import COSINE
 from navindex.spaces.points import Points, inner_product
 
-L2, IP, COSINE = map(METRICS.index, ("l2", "ip", "cosine"))
 NEVER = np.iinfo(np.int64).max
 _GOLDEN = -0x61C8864680B583EB  # Multiplying by 2^64 over the golden ratio spreads any run of ids evenly.
 
@@ -39,7 +38,7 @@ class Table:
         self.positions = np.arange(capacity, dtype=np.int32)
         # Open addressing from id to row + 1. An id that was removed and added again has an entry for each row.
         self.slots = np.zeros(1 << (2 * capacity).bit_length(), np.int32)
-        self._coded: tuple[ByteCodes | None, int] = None, 0
+        self._coded: tuple[Int8Codes | None, int] = None, 0
         self._fitted = 0
         # Set for rows that are mapped from a file and have not been checked against its checksum.
         self.unchecked: Callable[[], None] | None = None
@@ -83,12 +82,12 @@ class Table:
         if count:
             _register_rows(self.columns.ids, self.slots, count)
 
-    def adopt_codes(self, codes: ByteCodes, count: int, fitted: int) -> None:
+    def adopt_codes(self, codes: Int8Codes, count: int, fitted: int) -> None:
         """Take codes that hold the first `count` rows, and were centred when there were `fitted`."""
         self._coded, self._fitted = (codes, count), fitted
 
-    def codes(self, count: int, threads: int) -> ByteCodes:
-        """Byte codes for the first `count` rows. They are made on first use, so that adding stays cheap."""
+    def codes(self, count: int, threads: int) -> Int8Codes:
+        """Int8 codes for the first `count` rows. They are made on first use, so that adding stays cheap."""
         codes, encoded = self._coded
         if codes is not None and encoded >= count:
             return codes

@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing
 import distributed
 from distributed.comm import get_address_host_port
 
+from navindex.index.internals import build_with
 from navindex.index.navigable import NavigableIndex
 from navindex_adapters.dask.cluster import start_local_cluster
 from navindex_adapters.dask.executor import DaskExecutor
@@ -36,7 +37,7 @@ def build(
             raise ValueError(f"the client is {client.status}; build needs one that is connected")
         executor = DaskExecutor(lambda: client or stack.enter_context(closing(start_local_cluster())))
         with closing(executor):
-            index._build(certify, checkpoint, executor)
+            build_with(index, executor, certify, checkpoint)
 
 
 def _connect(address: str) -> distributed.Client:

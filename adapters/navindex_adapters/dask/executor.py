@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import distributed
 from distributed.comm import CommClosedError
 
-from navindex.build.checkpoint import code_version
-from navindex.build.executor import Job, StreamingExecutor, Task
+from navindex.builders.certify.job import Job
+from navindex.builders.tasks.checkpoint import code_version
+from navindex.builders.tasks.executor import StreamingExecutor, Task
 from navindex.runtime.threads import thread_map
 from navindex_adapters.dask.supplies import Parcel, Supply, local_copy
 

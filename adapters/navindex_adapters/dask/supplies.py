@@ -11,7 +11,7 @@ from typing import Any
 
 import distributed
 
-from navindex.build.nests import laid_out
+from navindex.builders.tasks.payloads import laid_out
 
 
 class Parcel:

@@ -6,7 +6,7 @@ import numpy as np
 
 from navindex import build_graph
 from navindex.constructions import SetCoverGadget
-from navindex.cover.integer_program import smallest_cover
+from navindex.paper.set_cover.integer_program import smallest_cover
 from navindex_eval.paper.outcome import Panel
 
 

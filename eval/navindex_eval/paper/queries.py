@@ -3,9 +3,9 @@
 import numpy as np
 
 from navindex import degree_lower_bound
-from navindex.methods.dispatch import SEARCH_MARGIN
-from navindex.methods.fast_set_cover import build_and_count
-from navindex.methods.job import Job
+from navindex.paper.fast_set_cover import build_and_count
+from navindex.paper.problem import Problem
+from navindex.spaces.margin import MARGIN
 from navindex.spaces.space import as_space
 from navindex_eval.paper.outcome import Panel
 
@@ -18,7 +18,7 @@ def experiment(quick: bool, seed: int) -> list[Panel]:
     counts, optima = [], []
     for n in sizes:
         points = np.random.default_rng([seed, n]).random((n, 2))
-        counts.append(float(build_and_count(Job(as_space(points, "l2"), 1.0, SEARCH_MARGIN, seed))[1]))
+        counts.append(float(build_and_count(Problem(as_space(points, "l2"), 1.0, MARGIN, seed))[1]))
         optima.append(n * n * float(degree_lower_bound(points, range(_SAMPLED_SOURCES)).mean()))
     exponent = np.polyfit(np.log(sizes), np.log(counts), 1)[0]
     references = {"n³, to list every set": [float(n) ** 3 for n in sizes], "n·OPT": optima}

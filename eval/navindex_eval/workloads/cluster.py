@@ -19,10 +19,12 @@ from typing import Any
 import numpy as np
 
 from navindex import NavigableIndex
-from navindex.build.certify import SweepRound
-from navindex.build.executor import Job, LocalExecutor, Task
+from navindex.builders.certify.job import Job
+from navindex.builders.certify.rounds import SweepRound
+from navindex.builders.tasks.executor import LocalExecutor, Task
 from navindex.cli.program import positive
 from navindex.errors import import_extra
+from navindex.index.internals import build_with
 from navindex_eval.datasets.dataset import Dataset
 from navindex_eval.workloads.timing import Figure, each_dataset, print_rows, seconds_for
 
@@ -103,7 +105,7 @@ def _build_counting(
     make: Callable[[], NavigableIndex], threads: int, folder: str, swept: Any, limit: float
 ) -> NavigableIndex:
     index = make()
-    index._build(None, folder, _CountingExecutor(threads, swept, limit))
+    build_with(index, _CountingExecutor(threads, swept, limit), checkpoint=folder)
     return index
 
 

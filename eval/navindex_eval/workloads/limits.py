@@ -10,11 +10,11 @@ import statistics
 import numpy as np
 
 from navindex.cli.program import positive
-from navindex.runtime.jit import kernel
+from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.dot import PATH
+from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
+from navindex.kernels.vector import peek, prefetch
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
-from navindex.simd.dot import PATH
-from navindex.simd.tile import BLOCK, TILE_ROWS, dot_tile
-from navindex.simd.vector import peek, prefetch
 from navindex_eval.workloads.timing import take_turns
 
 _WIDTH, _TILES, _READS, _AHEAD = 256, 100_000, 1_000_000, 64

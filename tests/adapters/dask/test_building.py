@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from indexes import built, filled, reloaded, saved, violations
-from navindex.build.executor import Job
+from navindex.builders.certify.job import Job
 from navindex.cli import main
 from navindex_adapters.dask import build, executor
 from navindex_adapters.dask.executor import DaskExecutor

@@ -5,13 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from awkward import awkward_rows
-from navindex.codes.bytes import ERROR, STEP, byte_codes, robust_centre
+from navindex.codes.int8 import ERROR, STEP, encode_int8, robust_centre
+from navindex.codes.int16 import close_bounds, encode_int16
 from navindex.codes.probes import Probes
 from navindex.codes.shortlist import probe_rows, shortlist
-from navindex.codes.steering import Steering, distance_bound, estimate_scores
 from navindex.codes.walk import Projector, codebook, encode_rows
-from navindex.codes.words import close_bounds, word_codes
-from navindex.simd.pool import EMPTY, LARGEST, TAG_MASK, pool_size
+from navindex.codes.walk_query import WalkQueries, distance_bound, estimate_scores
+from navindex.kernels.pool import EMPTY, LARGEST, TAG_MASK, pool_size
 from navindex.spaces.points import Points
 from oracle import gaussian, scores
 
@@ -22,21 +22,21 @@ def decoded(codes):
 
 @given(awkward_rows())
 def test_a_code_lies_within_its_stated_error_of_its_row(rows):
-    codes = byte_codes(Points.of(rows), 1)
+    codes = encode_int8(Points.of(rows), 1)
     gaps = rows.astype(np.float64) - codes.centre - decoded(codes)
     assert (np.linalg.norm(gaps, axis=1) <= codes.stats[:, ERROR]).all()
 
 
 def test_an_outlier_leaves_the_other_codes_as_fine_as_they_were():
     rows = gaussian(2000, 16)
-    before = byte_codes(Points.of(rows), 1).stats[1:, ERROR].mean()
+    before = encode_int8(Points.of(rows), 1).stats[1:, ERROR].mean()
     rows[0, 0] = 1e9
-    assert byte_codes(Points.of(rows), 1).stats[1:, ERROR].mean() < 1.05 * before
+    assert encode_int8(Points.of(rows), 1).stats[1:, ERROR].mean() < 1.05 * before
 
 
 def test_byte_valued_rows_are_held_exactly():
     rows = np.random.default_rng(0).integers(0, 256, (500, 30)).astype(np.float32)
-    codes = byte_codes(Points.of(rows), 1)
+    codes = encode_int8(Points.of(rows), 1)
     assert np.array_equal(decoded(codes) + codes.centre, rows) and not codes.stats[:, ERROR].any()
 
 
@@ -50,7 +50,7 @@ def _fill_close_bounds(words, out):
 def all_close_bounds(rows, extra=None):
     points, out = Points.of(rows), np.empty((len(rows), len(rows), 2))
     points = points if extra is None else points._replace(extra=extra)
-    _fill_close_bounds(word_codes(points, byte_codes(points, 1)), out)
+    _fill_close_bounds(encode_int16(points, encode_int8(points, 1)), out)
     return out[..., 0], out[..., 1]
 
 
@@ -75,7 +75,7 @@ def test_close_bounds_are_narrow_and_do_not_overflow_on_opposite_rows(d, make):
 @given(awkward_rows())
 def test_a_cautious_shortlist_is_sorted_and_never_overstates_a_distance(rows):
     points, count = Points.of(rows), min(len(rows), 64)
-    codes, probes = byte_codes(points, 1), Probes.empty(rows.shape[1])
+    codes, probes = encode_int8(points, 1), Probes.empty(rows.shape[1])
     pools = np.empty((count, pool_size(len(rows))), np.int64)
     probe_rows(codes, points.row_of[:count], probes)
     shortlist(codes, points.row_of, probes, count, False, 1.0, pools)
@@ -88,9 +88,9 @@ def test_a_cautious_shortlist_is_sorted_and_never_overstates_a_distance(rows):
 
 
 @numba.njit
-def bound_estimates(codes, steering, estimates):
+def bound_estimates(codes, walk_queries, estimates):
     for node in range(len(estimates)):
-        estimates[node] = distance_bound(codes, steering, 0, node, estimates[node])
+        estimates[node] = distance_bound(codes, walk_queries, 0, node, estimates[node])
 
 
 def walk_bounds(rows, queries, bits, coordinates):
@@ -99,11 +99,11 @@ def walk_bounds(rows, queries, bits, coordinates):
     axes = np.linalg.qr(gaussian(d, d).astype(np.float64))[0][:coordinates] if coordinates else None
     book, nodes = codebook(*robust_centre(rows.astype(np.float64)), bits, axes), Points.of(rows).row_of
     codes = encode_rows(book, rows, nodes, np.zeros(len(rows), np.float32), False, 1)
-    places, steering = np.pad(nodes, (0, -len(nodes) % 4))[None], Steering.empty(codes, 1)
+    places, walk_queries = np.pad(nodes, (0, -len(nodes) % 4))[None], WalkQueries.empty(codes, 1)
     bounds = np.empty((len(queries), places.size), np.float32)
     for query, out in zip(queries, bounds, strict=True):
-        estimate_scores(codes, query[None], places, False, Projector.empty(codes), steering, out[None])
-        bound_estimates(codes, steering, out[: len(rows)])
+        estimate_scores(codes, query[None], places, False, Projector.empty(codes), walk_queries, out[None])
+        bound_estimates(codes, walk_queries, out[: len(rows)])
     return bounds[:, : len(rows)], np.sqrt(scores(rows, queries)) * codes.unit
 
 

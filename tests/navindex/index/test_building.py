@@ -3,7 +3,7 @@ import pytest
 
 import oracle
 from indexes import METRICS, assert_right, assert_same, built, filled, reloaded, violations
-from navindex.index import building
+from navindex.index import upkeep
 from navindex.methods import METHODS
 from oracle import gaussian
 
@@ -90,7 +90,8 @@ def test_a_longer_row_than_planned_keeps_inner_product_right():
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
 @pytest.mark.parametrize(
-    ("step", "start"), [("wire", 0), ("calibrate", 0), ("extend", 950), ("entry_points", 950), ("encode_rows", 950)]
+    ("step", "start"),
+    [("build_hybrid", 0), ("calibrate", 0), ("extend", 950), ("entry_points", 950), ("encode_rows", 950)],
 )
 def test_a_build_that_is_interrupted_loses_nothing(step, start, error, monkeypatch):
     rows = gaussian(1000, 16)
@@ -98,14 +99,14 @@ def test_a_build_that_is_interrupted_loses_nothing(step, start, error, monkeypat
     index.add(rows[start:])
     index.remove([0, 1])
     how = {} if start else {"exact": True}
-    before, real = index.search(QUERIES, 10, **how), getattr(building, step)
+    before, real = index.search(QUERIES, 10, **how), getattr(upkeep, step)
 
     def fail_afterwards(*arguments):
         real(*arguments)
         raise error
 
     with monkeypatch.context() as patch:
-        patch.setattr(building, step, fail_afterwards)
+        patch.setattr(upkeep, step, fail_afterwards)
         with pytest.raises(error):
             index.build()
     assert_same(index.search(QUERIES, 10, **how), before)

@@ -5,7 +5,7 @@ import pytest
 
 import oracle
 from indexes import METRICS, assert_right, built, filled, positions, reloaded, saved
-from navindex.index import building
+from navindex.index import upkeep
 from navindex.index.state import Snapshot
 from oracle import gaussian
 
@@ -22,8 +22,10 @@ def assert_large_index_is_right(index, rows):
 
 
 def test_rows_added_one_by_one_are_found_at_once(monkeypatch):
-    wired, real = [], building.wire
-    monkeypatch.setattr(building, "wire", lambda points, *rest: wired.append(len(points.row_of)) or real(points, *rest))
+    wired, real = [], upkeep.build_hybrid
+    monkeypatch.setattr(
+        upkeep, "build_hybrid", lambda points, *rest: wired.append(len(points.row_of)) or real(points, *rest)
+    )
     rows = gaussian(MANY, 16)
     index = filled(rows[:0])
     for number, row in enumerate(rows):
@@ -39,9 +41,9 @@ def test_rows_added_one_by_one_are_found_at_once(monkeypatch):
 def test_removal_leaves_live_hits(victims, metric):
     rows = gaussian(3000, 16)
     index = built(rows, metric)
-    network = index._snapshot.built.network
+    graph = index._snapshot.built.graph
     gone = {
-        "entries": network.first_row[network.entries],
+        "entries": graph.first_row[graph.entries],
         "a fifth": np.arange(0, 3000, 5),
         "one side": np.argsort(rows[:, 0])[:700],
         "nine tenths": np.flatnonzero(np.arange(3000) % 10),

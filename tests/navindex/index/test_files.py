@@ -10,7 +10,7 @@ import navindex
 import oracle
 from indexes import METRICS, assert_right, assert_same, built, filled, saved
 from navindex import IndexFileError
-from navindex.index import building
+from navindex.index import upkeep
 from navindex.index.trailer import graph_to_bytes, index_from_graph_bytes
 from navindex.storage.container import write_arrays
 from oracle import gaussian
@@ -53,7 +53,7 @@ def test_the_version_1_file_opens_whole(mmap):
 def test_a_loaded_index_goes_on_with_no_rebuild(metric, mmap, tmp_path, monkeypatch):
     original, path = lived_in(metric), tmp_path / "index"
     original.save(path)
-    monkeypatch.setattr(building, "wire", lambda *_: pytest.fail("the graph was built afresh"))
+    monkeypatch.setattr(upkeep, "build_hybrid", lambda *_: pytest.fail("the graph was built afresh"))
     index = navindex.load(path, mmap=mmap)
     assert saved(index) == path.read_bytes()
     filled(ROWS[:1]).save(path)  # Over the file that is mapped.

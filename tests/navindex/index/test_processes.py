@@ -67,11 +67,11 @@ def test_a_child_forked_during_a_removal_sees_none_of_it(monkeypatch):
 
 
 def test_each_answer_beside_a_writer_is_right_for_some_moment():
-    rows, step, turns = gaussian(9000, 8), 100, 60
+    rows, step, schedule = gaussian(9000, 8), 100, 60
     index, queries, finished = built(rows[:3000]), gaussian(4, 8, 1), [0]
     table = oracle.scores(rows, queries)
-    # After write w the live ids are windows[w]: an add and a removal take turns.
-    windows = [(write // 2 * step, 3000 + (write + 1) // 2 * step) for write in range(2 * turns + 1)]
+    # After write w the live ids are windows[w]: an add and a removal take schedule.
+    windows = [(write // 2 * step, 3000 + (write + 1) // 2 * step) for write in range(2 * schedule + 1)]
     truths = [low + np.argsort(table[:, low:high], axis=1)[:, :10] for low, high in windows]
     searched, done = threading.Semaphore(0), threading.Event()
 
@@ -91,7 +91,7 @@ def test_each_answer_beside_a_writer_is_right_for_some_moment():
     with ThreadPoolExecutor(8) as pool:
         readers = [pool.submit(read, how) for how in [{}, {}, {"exact": True}, {"approximation": 1}] * 2]
         try:
-            for turn in range(turns):
+            for turn in range(schedule):
                 index.add(rows[3000 + turn * step :][:step])
                 finished[0] += 1
                 index.remove(range(turn * step, (turn + 1) * step))

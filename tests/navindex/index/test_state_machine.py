@@ -11,7 +11,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 import navindex
 import oracle
 from indexes import METRICS, assert_same, assert_true_values, filled, positions, violations
-from navindex.index import building, state
+from navindex.index import state, upkeep
 
 D = 5
 
@@ -103,7 +103,7 @@ class Machine(RuleBasedStateMachine):
 @pytest.fixture
 def updates(monkeypatch):
     """Makes small indexes update their graphs, and counts the updates by kind."""
-    updates, real = Counter(), building._changed
+    updates, real = Counter(), upkeep._changed
 
     def counted(snapshot, built, *rest):
         if (changed := real(snapshot, built, *rest)) is not None:
@@ -112,7 +112,7 @@ def updates(monkeypatch):
             updates["with waypoints"] += changed.removed > 0
         return changed
 
-    monkeypatch.setattr(building, "_changed", counted)
+    monkeypatch.setattr(upkeep, "_changed", counted)
     monkeypatch.setattr(state, "MIN_TAIL", 16)
     monkeypatch.setattr(state, "SMALL", 32)
     return updates

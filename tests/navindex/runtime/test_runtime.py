@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import navindex
-from navindex.runtime.jit import direct
-from navindex.runtime.pinned import pin
+from navindex.kernels.compiler.jit import direct
+from navindex.kernels.compiler.pinned import pin
 from navindex.runtime.threads import thread_map
 
 SLOW_WORK = """
@@ -68,9 +68,9 @@ def test_long_work_shows_a_bar_with_an_estimate_on_a_terminal_only():
 
 def test_a_cached_kernel_is_compiled_again_when_a_file_that_it_calls_changes(tmp_path):
     package = tmp_path / "navindex"
-    shutil.copytree(Path(navindex.__file__).parent / "runtime", package / "runtime")
+    shutil.copytree(Path(navindex.__file__).parent / "kernels", package / "kernels")
     (package / "__init__.py").touch()
-    decorators = "from navindex.runtime.jit import inline, kernel\n"
+    decorators = "from navindex.kernels.compiler.jit import inline, kernel\n"
     (package / "caller.py").write_text(
         f"{decorators}from navindex.callee import (\n    value,\n)\n@kernel\ndef call():\n    return value()\n"
     )
@@ -82,7 +82,9 @@ def test_a_cached_kernel_is_compiled_again_when_a_file_that_it_calls_changes(tmp
         return int(done.stdout), "compiling" in done.stderr
 
     assert [answer(1), answer(1), answer(22)] == [(1, True), (1, False), (22, True)]
-    with open(package / "runtime" / "references.py", "a") as naming:  # So no release loads another's symbols.
+    with open(
+        package / "kernels" / "compiler" / "references.py", "a"
+    ) as naming:  # So no release loads another's symbols.
         naming.write("# Changed.\n")
     assert answer(22) == (22, True)
 

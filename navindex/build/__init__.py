@@ -1,1 +1,0 @@
-"""The graph builds that scale: near edges, the all-pairs sweep and its repair."""

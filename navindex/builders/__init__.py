@@ -1,0 +1,1 @@
+"""The builds that scale, and the table of all methods."""

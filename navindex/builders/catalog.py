@@ -1,0 +1,79 @@
+"""Which methods exist, the options that each takes, and the sizes that it can finish."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from navindex.builders.hybrid import hybrid_graph
+from navindex.builders.lazy.rounds import lazy
+from navindex.checks import MAX_ROWS, check_choice, check_real
+from navindex.graph import Graph
+from navindex.paper.bicriteria import bicriteria
+from navindex.paper.fast_set_cover import fast_set_cover
+from navindex.paper.greedy import greedy
+from navindex.paper.optimal import optimal
+from navindex.paper.problem import Problem
+from navindex.paper.slow_diskann import slow_diskann
+from navindex.runtime.memory import memory_limit
+
+MIN_EPSILON = 0.01  # Time grows as 1/ε for `bicriteria`, and as 1/ε³ for `fast-set-cover`.
+
+
+class Method(NamedTuple):
+    """`max_points` is where the method's growth (`cost`) turns minutes into hours."""
+
+    build: Callable[..., Graph]
+    max_points: int
+    cost: str
+    bytes_per_pair: int = 0
+    options: tuple[str, ...] = ()
+
+
+def _hybrid(problem: Problem) -> Graph:
+    return hybrid_graph(
+        problem.space.table, alpha=problem.alpha, seed=problem.seed, threads=problem.threads, progress=problem.progress
+    )
+
+
+CATALOG = {
+    "hybrid": Method(_hybrid, MAX_ROWS, "one sweep of all pairs"),
+    "lazy": Method(lazy, 200_000, "a dozen sweeps of all pairs"),
+    "slow-diskann": Method(slow_diskann, 100_000, "several exact distances for each pair"),
+    "greedy": Method(greedy, 10_000, "n³ steps", 9),
+    "fast-set-cover": Method(fast_set_cover, 20_000, "many queries for each pair", 0, ("constants", "epsilon")),
+    "bicriteria": Method(bicriteria, 4_000, "many products of n × n matrices", 64, ("constants", "epsilon")),
+    "optimal": Method(optimal, 1_000, "an integer program for each point", 32, ("time_limit",)),
+}
+METHODS = tuple(CATALOG)
+
+
+def check_feasible(method: str, n: int) -> None:
+    """Refuse, at no cost, a method that cannot finish on `n` points."""
+    entry = CATALOG[check_choice(method, "method", METHODS)]
+    instead = "'hybrid' (for vectors)" if n > CATALOG["lazy"].max_points else "'lazy', or 'hybrid' for vectors"
+    if n > entry.max_points:
+        raise ValueError(
+            f"method {method!r} takes {entry.cost} and is limited to {entry.max_points:,} points, got {n:,}; "
+            f"use {instead}"
+        )
+    if entry.bytes_per_pair and (size := entry.bytes_per_pair * n * n) > memory_limit():
+        raise ValueError(
+            f"method {method!r} needs {size / 2**20:,.0f} MiB for {n:,} points, more than there is; use {instead}"
+        )
+
+
+def check_options(method: str, **options: Any) -> dict[str, Any]:
+    """The options that were given, if `method` takes them all."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        if name not in CATALOG[method].options:
+            takers = " and ".join(repr(other) for other, entry in CATALOG.items() if name in entry.options)
+            raise ValueError(f"method {method!r} takes no {name}; that is an option of {takers}")
+    if "constants" in given:
+        check_choice(given["constants"], "constants", ("paper", "practical"))
+    for name in given.keys() - {"constants"}:
+        given[name] = check_real(given[name], name)
+    if not MIN_EPSILON <= given.get("epsilon", 1) <= 1:
+        raise ValueError(f"epsilon must be from {MIN_EPSILON} to 1, got {given['epsilon']}")
+    if given.get("time_limit", 1) <= 0:
+        raise ValueError(f"time_limit must be above 0 seconds, got {given['time_limit']}")
+    return given

@@ -1,0 +1,272 @@
+"""A panel: for many nodes, bounds on their squared distances to a block of 64 targets, one target in each lane.
+
+In the panel's units, `(bounds[v] - slack[v]) * narrowing <= d(v, t)^2 < bounds[v] + grain`; the upper bound does not
+hold where `bounds[v]` stands at the ceiling. The sweep reads panel rows at random, so the narrowest type that the
+data allows is the fastest. uint8 and uint16 panels come from the int8 codes. A float32 panel comes from the rows
+themselves, for data that the codes are too coarse for.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from navindex.builders.geometry import Geometry
+from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP
+from navindex.codes.probes import FLOAT32_SLACK, Probes, estimate, multiply_tile, pack, probe_row, tile_products
+from navindex.graph.edges import Edges
+from navindex.kernels.bits import float_to_bits
+from navindex.kernels.compiler.jit import INNER_OPTIONS, inline, kernel
+from navindex.kernels.compiler.references import field_type
+from navindex.kernels.tile import BLOCK, TILE_ROWS
+from navindex.kernels.vector import (
+    F32x16,
+    F32x64,
+    I32x16,
+    add_to_limit,
+    choose_below,
+    convert,
+    less,
+    load,
+    load_64,
+    minimum,
+    multiply_add,
+    peek,
+    poke,
+    prefetch,
+    scale_down,
+    splat,
+    store,
+    subtract_to_zero,
+)
+from navindex.runtime.memory import aligned_zeros
+from navindex.spaces.points import prefetch_row
+
+PRECISIONS = (np.uint8, np.uint16, np.float32)
+UINT8, UINT16, FLOAT32 = range(3)
+NO_SAVINGS = np.empty(0, np.float32)
+# Entries of `block`: the panel's units for each unit of squared distance, and the targets' worst norm and error.
+SCALE, _TARGET_NORM, _TARGET_ERROR = range(3)
+_FLOAT_CEILING, _FLOAT_UNDERFLOW = 2.0**126, 1e-30
+_MAX_FLOAT_UNIT = 2.0**60  # No stored value overflows float32 when multiplied by this.
+_RANGE_SAMPLE, _RANGE_ROOM = 48, 1.1
+_USUAL_ERRORS = 10  # So many fit into the worst case, in some hundred dimensions.
+_NEGLIGIBLE_RATIO = 1.001  # A ratio below this goes into the slack, which saves a product and its rounding.
+
+
+class Panel(NamedTuple):
+    bounds: np.ndarray  # (rows, 64)
+    slack: np.ndarray  # (rows,)
+    margins: np.ndarray  # (rows,): the part of the slack that counts between a source and the ends of its own edges
+    savings: np.ndarray  # float32 for each node, from `edge_savings`; or empty, and the margins are the slack
+    factor: float  # Narrowing over the geometry's ratio, or 1 if the slack allows for the ratio.
+    narrowing: float
+    grain: float
+    ceiling: float
+    reach: float  # The norm within which nearly all centred nodes lie. Farther ones may hit the ceiling.
+    range_sample: np.ndarray  # Nodes that show how large distances get, where that is worth finding out.
+    block: np.ndarray
+    probes: Probes
+    columns: np.ndarray  # float32 (dimensions, 64): the targets of a float32 panel
+
+    @classmethod
+    def empty(cls, geometry: Geometry, precision: int, rows: int) -> "Panel":
+        norms, d, dtype = geometry.codes.stats[:, NORM], geometry.points.rows.shape[1], PRECISIONS[precision]
+        coded = precision != FLOAT32
+        narrowing = 1.0 if coded else 1 - 4 * _float_error(d)
+        return cls(
+            aligned_zeros((rows, BLOCK), dtype),
+            aligned_zeros(rows, dtype),
+            aligned_zeros(rows, dtype),
+            NO_SAVINGS,
+            1.0 if coded and geometry.ratio < _NEGLIGIBLE_RATIO else narrowing / geometry.ratio,
+            narrowing,
+            float(coded),
+            float(np.iinfo(dtype).max) if coded else _FLOAT_CEILING,  # type: ignore[type-var]
+            float(np.quantile(norms[:: 1 + len(norms) // 4096], 0.98)),
+            np.linspace(0, len(norms) - 1, _RANGE_SAMPLE if precision == UINT8 else 0).astype(np.int32),
+            np.zeros(3),
+            Probes.empty(len(geometry.codes.centre)),
+            aligned_zeros((0 if coded else d + 1, BLOCK), np.float32),
+        )
+
+
+def _float_error(d: int) -> float:
+    """Bounds the relative error of a float32 sum of squared differences."""
+    return (d + 8) * 2.0**-24
+
+
+def edge_savings(geometry: Geometry, edges: Edges, sources: np.ndarray) -> np.ndarray:
+    """For each of `sources`, at most `|s| + |u| - |s - u|` for each of its ends `u`; infinity for the other nodes.
+
+    A target's rounding moves the bounds of a source and of an end nearly alike. It counts in proportion to their
+    distance, where the slack allows for the sum of their norms.
+    """
+    savings = np.full(len(edges.starts) - 1, np.inf, np.float32)
+    _measure_savings(geometry, edges, sources, Probes.empty(len(geometry.codes.centre)), savings)
+    return savings
+
+
+@kernel
+def _measure_savings(
+    geometry: Geometry, edges: Edges, sources: np.ndarray, probes: Probes, savings: np.ndarray
+) -> None:
+    codes, lane = geometry.codes, 0
+    for source in sources:
+        if edges.starts[source] < edges.starts[source + 1]:
+            probe_row(codes, source, probes, lane)
+        for edge in range(edges.starts[source], edges.starts[source + 1]):
+            upcoming, end = edges.ends[min(edge + 6, len(edges.ends) - 1)], edges.ends[edge]
+            prefetch_row(codes.values, upcoming)
+            prefetch(codes.stats, 4 * upcoming)
+            square, error = estimate(codes, end, probes, lane, False)
+            saving = (codes.stats[source, NORM] + codes.stats[end, NORM]) * 0.999 - np.sqrt(square + error)
+            savings[source] = min(savings[source], saving if saving > _FLOAT_UNDERFLOW else 0.0)
+
+
+@inline
+def cover_limits(panel: Panel, source: int) -> Any:
+    """An edge surely covers the targets in the lanes where the bound of its end is below this."""
+    limits = subtract_to_zero(load_64(panel.bounds, source * BLOCK), peek(panel.margins, source))
+    return limits if panel.factor == 1 else scale_down(limits, panel.factor)
+
+
+@inline
+def sure_lanes(panel: Panel, source: int, end: int) -> int:
+    """The targets that the edge from `source` to `end` is proved to cover."""
+    return less(load_64(panel.bounds, end * BLOCK), cover_limits(panel, source))
+
+
+@inline
+def likely_limits(panel: Panel, source: int) -> Any:
+    """As `cover_limits`, for the errors that are usual: a guide, not a bound."""
+    margin = peek(panel.margins, source) / _USUAL_ERRORS + panel.grain
+    limits = subtract_to_zero(load_64(panel.bounds, source * BLOCK), margin)
+    return limits if panel.factor == 1 else scale_down(limits, panel.factor)
+
+
+@inline
+def miss_limits(panel: Panel, source: int) -> Any:
+    """An edge surely misses the targets in the lanes where the bound of its end, less its slack, is above this."""
+    bounds = load_64(panel.bounds, source * BLOCK)
+    if panel.factor == 1:
+        return bounds
+    limits = add_to_limit(scale_down(bounds, panel.factor / panel.narrowing**3), 3 * panel.grain)
+    return choose_below(bounds, panel.ceiling, limits, bounds)
+
+
+@inline
+def possible_lanes(bounds: np.ndarray, slack: np.ndarray, end: int, limits: Any) -> int:
+    """The targets that an edge to `end` is not proved to miss, from its source's `miss_limits`."""
+    return ~less(limits, subtract_to_zero(load_64(bounds, end * BLOCK), peek(slack, end)))
+
+
+@inline
+def end_key(bounds: np.ndarray, end: int, lane: int) -> int:
+    """A node under its bound in one lane, so that the least key names the nearest node."""
+    bound = peek(bounds, end * BLOCK + lane)
+    bits: Any = np.int64(float_to_bits(bound) if isinstance(bound, np.float32) else bound)
+    return (bits << 32) | end
+
+
+@inline
+def lower_bound(panel: Panel, node: int, lane: int) -> float:
+    return (np.float64(peek(panel.bounds, node * BLOCK + lane)) - np.float64(peek(panel.slack, node))) * panel.narrowing
+
+
+@inline
+def upper_bound(panel: Panel, node: int, lane: int) -> float:
+    bound = peek(panel.bounds, node * BLOCK + lane)
+    return bound + panel.grain if bound < panel.ceiling else np.inf
+
+
+def aim(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
+    """Make `targets` the panel's block. For kernels only."""
+    raise NotImplementedError
+
+
+def fill(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.ndarray) -> None:
+    """Write the bounds of `nodes` to those `rows` of the panel. For kernels only."""
+    raise NotImplementedError
+
+
+@overload(aim, jit_options=INNER_OPTIONS, strict=False)
+def _choose_aim(panel: Any, geometry: Any, targets: Any) -> Any:
+    return _aim_floats if field_type(panel, "bounds").dtype == types.float32 else _aim_coded
+
+
+@overload(fill, jit_options=INNER_OPTIONS, strict=False)
+def _choose_fill(panel: Any, geometry: Any, nodes: Any, rows: Any) -> Any:
+    return _fill_floats if field_type(panel, "bounds").dtype == types.float32 else _fill_coded
+
+
+def _aim_coded(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
+    probes, norm, error, farthest = panel.probes, 0.0, 0.0, 0.0
+    for lane in range(len(targets)):
+        probe_row(geometry.codes, targets[lane], probes, lane)
+        norm, error = max(norm, probes.stats[NORM, lane]), max(error, probes.stats[ERROR, lane])
+        for node in panel.range_sample[lane % 4 :: 4]:
+            farthest = max(farthest, estimate(geometry.codes, node, probes, lane, False)[0])
+    pack(probes, len(targets))
+    span = (panel.reach + norm) ** 2
+    scale = panel.ceiling / max(min(span, _RANGE_ROOM * farthest) if farthest > span / 16 else span, 1e-200)
+    panel.block[SCALE], panel.block[_TARGET_NORM], panel.block[_TARGET_ERROR] = scale, norm, error
+    for lane in range(len(targets)):
+        probes.lanes[STEP, lane] = -2 * probes.stats[STEP, lane] * np.sqrt(scale)
+        probes.lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * scale
+
+
+def _fill_coded(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.ndarray) -> None:
+    codes, probes, last = geometry.codes, panel.probes, len(nodes) - 1
+    scale, target_norm, target_error = panel.block[SCALE], panel.block[_TARGET_NORM], panel.block[_TARGET_ERROR]
+    root, ceiling = np.sqrt(scale), splat(F32x16, panel.ceiling)
+    allowance = 1 + (panel.ceiling * (geometry.ratio - 1) if panel.factor == 1 else 0.0)  # The 1 rounds the slack up.
+    row_stats, out, slack, top = codes.stats, panel.bounds, panel.slack, panel.ceiling
+    margins, savings = panel.margins, panel.savings
+    relief = 2 * scale * target_error if len(savings) and panel.factor == 1 else 0.0
+    products, biases, lanes = probes.products, probes.biases, probes.lanes
+    for first in range(0, len(nodes), TILE_ROWS):
+        ahead = multiply_tile(codes, nodes, first, probes)
+        for line in range(min(TILE_ROWS, len(nodes) - first)):
+            prefetch(row_stats, 4 * peek(nodes, min(ahead + line, last)))
+            stats, row = 4 * peek(nodes, first + line), peek(rows, first + line)
+            norm = peek(row_stats, stats + NORM)
+            error = 2 * (peek(row_stats, stats + ERROR) * target_norm + norm * target_error)
+            error = scale * (error + FLOAT32_SLACK * (norm * norm + target_norm * target_norm))
+            poke(slack, row, np.int32(min(2 * error + allowance, top)))
+            saved = relief * peek(savings, row) if relief > 0 else 0.0
+            poke(margins, row, np.int32(min(max(2 * error - saved, 0.0) + allowance, top)))
+            square = splat(F32x16, scale * peek(row_stats, stats + SQUARE) + error)
+            step = splat(F32x16, root * peek(row_stats, stats + STEP))
+            for lane in range(0, BLOCK, 16):
+                squares = square + load(F32x16, lanes, SQUARE * BLOCK + lane)
+                bounds = multiply_add(tile_products(products, biases, lanes, line, lane), step, squares)
+                store(out, row * BLOCK + lane, convert(I32x16, minimum(bounds, ceiling)))
+
+
+def _aim_floats(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
+    points, unit = geometry.points, min(geometry.codes.unit, _MAX_FLOAT_UNIT)
+    d = points.rows.shape[1]
+    panel.block[SCALE] = unit * unit
+    for lane in range(len(targets)):
+        for axis in range(d):
+            panel.columns[axis, lane] = points.rows[points.row_of[targets[lane]], axis] * unit
+        panel.columns[d, lane] = points.extra[targets[lane]] * unit
+
+
+def _fill_floats(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.ndarray) -> None:
+    points, unit = geometry.points, np.float32(np.sqrt(panel.block[SCALE]))
+    d = points.rows.shape[1]
+    for position in range(len(nodes)):
+        node = nodes[position]
+        prefetch_row(points.rows, points.row_of[nodes[min(position + 4, len(nodes) - 1)]])
+        vector = points.rows[points.row_of[node]]
+        gaps = splat(F32x64, points.extra[node] * unit) - load_64(panel.columns, d * BLOCK)
+        sums = gaps * gaps
+        for axis in range(d):
+            gaps = splat(F32x64, vector[axis] * unit) - load_64(panel.columns, axis * BLOCK)
+            sums = multiply_add(gaps, gaps, sums)
+        bounds = multiply_add(sums, splat(F32x64, 1 + (1 - panel.narrowing) / 3), splat(F32x64, _FLOAT_UNDERFLOW))
+        store(panel.bounds, rows[position] * BLOCK, minimum(bounds, splat(F32x64, _FLOAT_CEILING)))
+        panel.slack[rows[position]] = panel.margins[rows[position]] = 2 * _FLOAT_UNDERFLOW

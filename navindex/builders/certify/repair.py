@@ -1,0 +1,226 @@
+"""Cover edges: greedy set cover of the targets that a sweep found, from cheap candidates.
+
+The candidates are the nearest of those targets, and their neighbours. Bounds choose each edge, and the
+exact test says what it has covered.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.builders.certify.panel import Panel, aim, fill, miss_limits, possible_lanes, sure_lanes
+from navindex.builders.geometry import Geometry, closely_covers, rough_distance
+from navindex.codes.int16 import Int16Codes, close_bounds, prefetch_int16
+from navindex.codes.probes import probe_row
+from navindex.graph.edges import Edges
+from navindex.kernels.bits import count_bits, first_lanes, lowest_bit
+from navindex.kernels.compiler.jit import inline, kernel, subroutine
+from navindex.kernels.pool import EMPTY, TAG_MASK, clamped, clear, insert, make_key
+from navindex.kernels.tile import BLOCK
+from navindex.spaces.points import prefetch_row
+
+_NEAREST = 32  # Targets that are candidates.
+_LEADS = 8  # Targets whose near neighbours are candidates too, as are those of the source's nearest neighbour.
+_CANDIDATES = 96
+PANEL_ROWS = _CANDIDATES + 1  # The source follows the candidates.
+_PER_TARGET = 12  # A source with few targets has little to gain from many candidates.
+_STALE_DROP = 4  # Candidates are renewed when the best covers this many times fewer targets than the first did.
+
+
+class Repaired(NamedTuple):
+    edges: Edges
+    left: Edges  # The targets that are still uncovered.
+
+
+class _Scratch(NamedTuple):
+    pool: np.ndarray
+    candidates: np.ndarray
+    panel_rows: np.ndarray
+    listed: np.ndarray  # For each node, whether it is among the candidates.
+    sure: np.ndarray  # (candidates, blocks): masks of the targets that a candidate is known to cover
+    possible: np.ndarray
+    open_lanes: np.ndarray
+    picks: np.ndarray
+
+
+def repair(
+    geometry: Geometry,
+    int16: Int16Codes,
+    near: np.ndarray,
+    sources: np.ndarray,
+    uncovered: Edges,
+    least_gain: int,
+    panel: Panel,
+) -> Repaired:
+    """For each of `sources`, edges for its list in `uncovered`, for as long as one covers `least_gain` more targets."""
+    blocks = -(-int(uncovered.degrees.max()) // BLOCK)
+    scratch = _Scratch(
+        np.empty(_CANDIDATES, np.int64),
+        np.empty(PANEL_ROWS, np.int32),
+        np.arange(PANEL_ROWS, dtype=np.int32),
+        np.zeros(len(near), np.uint8),
+        np.empty((_CANDIDATES, blocks), np.int64),
+        np.empty((_CANDIDATES, blocks), np.int64),
+        np.empty(blocks, np.int64),
+        np.empty(_CANDIDATES, np.int64),
+    )
+    chosen, left = np.full(len(uncovered.ends), -1, np.int32), uncovered.ends.copy()
+    _repair(geometry, int16, near, sources, Edges(uncovered.starts, left), least_gain, panel, scratch, chosen)
+    return Repaired(*(Edges(uncovered.starts, ends).where(ends >= 0) for ends in (chosen, left)))
+
+
+@kernel
+def _repair(
+    geometry: Geometry,
+    int16: Int16Codes,
+    near: np.ndarray,
+    sources: np.ndarray,
+    uncovered: Edges,
+    least_gain: int,
+    panel: Panel,
+    scratch: _Scratch,
+    chosen: np.ndarray,
+) -> None:
+    for position in range(len(sources)):
+        source, start, stop = sources[position], uncovered.starts[position], uncovered.starts[position + 1]
+        targets, left, degree, picks = uncovered.ends[start:stop], stop - start, 0, 1
+        while left and picks:
+            # When most candidates get picked the graph is dense, and little but a target itself covers it.
+            nearest = _CANDIDATES if picks > _NEAREST * 3 // 4 else _NEAREST
+            count = _mark_candidates(geometry, near, source, targets[:left], nearest, panel, scratch)
+            picks = _pick(geometry, int16, source, targets[:left], count, least_gain, scratch)
+            for pick in range(picks):
+                if not _is_redundant(scratch, pick, picks, (left + BLOCK - 1) // BLOCK):
+                    chosen[start + degree] = scratch.candidates[scratch.picks[pick]]
+                    degree += 1
+            still = 0
+            for place in range(left):
+                target, targets[place] = targets[place], -1
+                if (scratch.open_lanes[place // BLOCK] >> (place % BLOCK)) & 1:
+                    targets[still] = target
+                    still += 1
+            left = still
+            if left < 2 * least_gain - 1:
+                break
+
+
+@subroutine
+def _mark_candidates(
+    geometry: Geometry,
+    near: np.ndarray,
+    source: int,
+    targets: np.ndarray,
+    nearest: int,
+    panel: Panel,
+    scratch: _Scratch,
+) -> int:
+    """List the candidates, nearest targets first, and mask what the bounds say that each covers. Returns how many."""
+    pool, candidates, listed, lane = scratch.pool, scratch.candidates, scratch.listed, 0
+    for target in targets[:BLOCK]:
+        prefetch_row(geometry.codes.values, target)
+        prefetch_row(geometry.codes.stats, target)
+    probe_row(geometry.codes, source, panel.probes, lane)
+    clear(pool, 0, nearest)
+    for place in range(len(targets)):
+        length = rough_distance(geometry, targets[place], source, panel.probes, lane)
+        insert(pool, 0, nearest, make_key(clamped(length * geometry.codes.unit**2), place))
+    count, wanted, listed[source] = 0, min(_CANDIDATES, 1 + _PER_TARGET * (len(targets) - 1)), 1
+    while count < nearest and pool[count] != EMPTY:
+        candidates[count] = targets[pool[count] & TAG_MASK]
+        listed[candidates[count]] = 1
+        count += 1
+    nearest = count
+    for end in near[source]:
+        listed[end] = 1
+    for slot in range(near.shape[1]):
+        for step in range(1 + _LEADS):
+            end = near[candidates[min(step - 1, nearest - 1)] if step else near[source, 0], slot]
+            if count < wanted and not listed[end]:
+                candidates[count], listed[end], count = end, 1, count + 1
+    for end in near[source]:
+        listed[end] = 0
+    candidates[count] = source
+    for end in candidates[: count + 1]:
+        listed[end] = 0
+        prefetch_row(geometry.codes.values, end)
+        prefetch_row(geometry.codes.stats, end)
+    for block in range((len(targets) + BLOCK - 1) // BLOCK):
+        members = targets[block * BLOCK : (block + 1) * BLOCK]
+        aim(panel, geometry, members)
+        fill(panel, geometry, candidates[: count + 1], scratch.panel_rows)
+        scratch.open_lanes[block] = first_lanes(len(members))
+        limits = miss_limits(panel, count)
+        for candidate in range(count):
+            scratch.sure[candidate, block] = sure_lanes(panel, count, candidate) & first_lanes(len(members))
+            scratch.possible[candidate, block] = possible_lanes(panel.bounds, panel.slack, candidate, limits)
+    for candidate in range(nearest):  # A target covers itself, so there is always a candidate that makes progress.
+        place = pool[candidate] & TAG_MASK
+        scratch.sure[candidate, place // BLOCK] |= 1 << (place % BLOCK)
+        scratch.possible[candidate, place // BLOCK] |= 1 << (place % BLOCK)
+    return count
+
+
+@subroutine
+def _pick(
+    geometry: Geometry,
+    int16: Int16Codes,
+    source: int,
+    targets: np.ndarray,
+    count: int,
+    least_gain: int,
+    scratch: _Scratch,
+) -> int:
+    """Greedy set cover, until the candidates are stale. Returns how many it picked."""
+    sure, possible, open_lanes = scratch.sure, scratch.possible, scratch.open_lanes
+    blocks, left, picks = (len(targets) + BLOCK - 1) // BLOCK, len(targets), 0
+    first_votes = 0
+    while left:
+        winner = most = 0
+        for candidate in range(count):
+            votes = 0
+            for block in range(blocks):
+                votes += count_bits(sure[candidate, block] & open_lanes[block])
+                votes += count_bits(possible[candidate, block] & open_lanes[block])
+            if votes > most:
+                winner, most = candidate, votes
+        if most < 2 * least_gain - 1 or (len(targets) > _NEAREST and most * _STALE_DROP < first_votes):
+            break
+        gain, end = 0, scratch.candidates[winner]
+        for block in range(blocks):
+            doubtful = possible[winner, block] & ~sure[winner, block] & open_lanes[block]
+            if doubtful:
+                prefetch_int16(int16, end)
+            while doubtful:
+                prefetch_int16(int16, targets[block * BLOCK + lowest_bit(doubtful)])
+                doubtful &= doubtful - 1
+        for block in range(blocks):
+            doubtful = possible[winner, block] & ~sure[winner, block] & open_lanes[block]
+            while doubtful:
+                lane = lowest_bit(doubtful)
+                doubtful &= doubtful - 1
+                target = targets[block * BLOCK + lane]
+                low, high = close_bounds(int16, source, target)
+                sure[winner, block] |= closely_covers(geometry, int16, source, end, target, low, high) << lane
+            possible[winner, block] = sure[winner, block]
+            gain += count_bits(sure[winner, block] & open_lanes[block])
+        if 4 * gain >= most:  # Otherwise the bounds flattered it, and it stands again on its true count.
+            for block in range(blocks):
+                open_lanes[block] &= ~sure[winner, block]
+            first_votes = max(first_votes, most)
+            scratch.picks[picks], picks, left = winner, picks + 1, left - gain
+    return picks
+
+
+@inline
+def _is_redundant(scratch: _Scratch, pick: int, picks: int, blocks: int) -> bool:
+    """Whether the other picks cover all that this one does. If so it stops counting."""
+    sure, candidate = scratch.sure, scratch.picks[pick]
+    for block in range(blocks):
+        alone = sure[candidate, block]
+        for other in range(picks):
+            alone &= ~sure[scratch.picks[other], block] if other != pick else -1
+        if alone:
+            return False
+    for block in range(blocks):
+        sure[candidate, block] = 0
+    return True

@@ -1,0 +1,134 @@
+"""Sweep and repair in rounds, until the given sources cover the given targets."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.builders.certify.job import Job
+from navindex.builders.certify.panel import FLOAT32, NO_SAVINGS, UINT8, UINT16, edge_savings
+from navindex.builders.certify.repair import PANEL_ROWS, Repaired, repair
+from navindex.builders.certify.sweep import Uncovered, sweep_targets
+from navindex.builders.tasks.executor import Executor
+from navindex.codes.int8 import ERROR
+from navindex.graph.edges import Edges
+from navindex.kernels.tile import BLOCK
+from navindex.runtime.threads import spans
+
+_PAIRS_A_NODE = 64  # A round is sized to find about this many uncovered pairs, which bounds its memory.
+_MIN_PAIRS = 2_000_000
+_MANY_PAIRS = 8_000_000  # Beyond this the budget grows a third as fast.
+_GROWTH = 6
+_LAST_ROUND_ROOM = 2
+_LEAST_EARLY_GAIN = 3
+_RUN = 16  # Neighbouring blocks go to one task: they share their best edges, and the rows that their rechecks need.
+_REPAIR_PAIRS = 20_000
+_SAVING_TARGETS = 16_384  # For fewer, measuring the edges costs more than it saves.
+
+
+class SweepRound(NamedTuple):
+    edges: Edges
+    sources: np.ndarray
+    precision: int
+    savings: np.ndarray = NO_SAVINGS
+
+
+class RepairRound(NamedTuple):
+    least_gain: int
+    precision: int
+
+
+def certify(
+    job: Job,
+    cover: Edges,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    executor: Executor,
+    random: np.random.Generator,
+    advance: Callable[[float], object],
+    budget: int | None = None,
+) -> Edges:
+    """`cover` with the edges that `sources` still need for `targets`. `advance` counts the pairs swept."""
+    nodes, near = len(job.near), Edges.from_near(job.near)
+    budget = budget or max(_MIN_PAIRS, min(_PAIRS_A_NODE * nodes, (2 * _MANY_PAIRS + _PAIRS_A_NODE * nodes) // 3))
+    blocks = -(-len(targets) // BLOCK)
+    waiting = np.ones(blocks if len(sources) else 0, bool)
+    # The first round is safe even if no pair is covered, and its blocks are spread over the whole space.
+    size, run, precision = max(1, budget // (BLOCK * max(len(sources), 1))), 1, UINT8
+    left, savings = Edges.none(nodes), NO_SAVINGS
+    if len(targets) >= _SAVING_TARGETS and job.geometry.codes.stats[:, ERROR].any():
+        savings = edge_savings(job.geometry, near.joined(cover), sources)
+    while waiting.any():
+        runs = _draw_runs(waiting, size, run, random)
+        items = [np.concatenate([targets[block * BLOCK : (block + 1) * BLOCK] for block in blocks]) for blocks in runs]
+        found = sweep(job, SweepRound(near.joined(cover), sources, precision, savings), items, executor, advance)
+        # A target that shares an edge with few others can wait: later rounds may bring a better edge for it.
+        least_gain = _LEAST_EARLY_GAIN if waiting.any() and len(left.ends) < budget else 1
+        left = left.joined(Edges.from_pairs(found.sources, found.targets, nodes))
+        swept, done = sum(map(len, runs)), int(np.count_nonzero(~waiting))
+        size = max(1, min(_GROWTH * done, swept * budget // max(len(found.sources), 1)))
+        # Repair thins the pairs out, so a last round may be planned larger than the budget.
+        size = blocks if blocks - done < _LAST_ROUND_ROOM * size else size
+        run = int(np.clip(min(size, blocks) // 32, 1, _RUN))
+        plan = RepairRound(least_gain, max(precision, UINT16))
+        precision += is_too_coarse(job, precision, found, swept * len(sources))
+        del found
+        added, left = _repair_all(job, left, plan, executor)
+        cover = cover.joined(added)
+        if len(savings) and waiting.any():
+            savings = np.minimum(savings, edge_savings(job.geometry, added, sources))
+    return cover
+
+
+def is_too_coarse(job: Job, precision: int, found: Uncovered, panel_rows: int) -> bool:
+    """Whether the exact checks cost more than the next finer panel would have. The figures are rough cycle counts."""
+    d = job.geometry.points.rows.shape[1]
+    # Where many pairs are uncovered many are close calls too, but repair does away with both.
+    lasting_checks = found.exact_checks - 25 * len(found.sources)
+    return precision != FLOAT32 and lasting_checks * (150 + d // 2) > panel_rows * (
+        150 if precision == UINT8 else 100 + 3 * d
+    )
+
+
+def sweep(
+    job: Job, plan: SweepRound, items: list[np.ndarray], executor: Executor, advance: Callable[[float], object]
+) -> Uncovered:
+    """The uncovered pairs between the plan's sources and the targets in `items`."""
+    bare = np.flatnonzero(plan.edges.degrees == 0)
+    if len(bare):  # The kernel needs an edge at each source, and a loop covers nothing.
+        plan = plan._replace(edges=plan.edges.joined(Edges.from_pairs(bare, bare, len(job.near))))
+    return Uncovered.merged(
+        executor.map(_sweep_task, job, plan, items, lambda item: advance(len(item) * len(plan.sources)))
+    )
+
+
+def _draw_runs(waiting: np.ndarray, size: int, run: int, random: np.random.Generator) -> list[np.ndarray]:
+    """About `size` waiting blocks, in random runs of neighbours. They are marked as no longer waiting."""
+    blocks = np.flatnonzero(waiting)
+    runs = spans(len(blocks), run)
+    drawn = [blocks[slice(*runs[pick])] for pick in np.sort(random.permutation(len(runs))[: -(-size // run)])]
+    waiting[np.concatenate(drawn)] = False
+    return drawn
+
+
+def _sweep_task(job: Job, plan: SweepRound, targets: np.ndarray) -> Uncovered:
+    panel = job.panel(plan.precision)._replace(savings=plan.savings)
+    return sweep_targets(job.geometry, job.int16, plan.edges, plan.sources, targets, panel, job.workspace())
+
+
+def _repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executor) -> Repaired:
+    nodes, is_due = len(job.near), uncovered.degrees >= 2 * plan.least_gain - 1
+    sources = np.flatnonzero(is_due).astype(np.int32)
+    if not len(sources):
+        return Repaired(Edges.none(nodes), uncovered)
+    due = uncovered.pick(sources)
+    cuts = np.unique([*np.searchsorted(due.starts, np.arange(0, len(due.ends), _REPAIR_PAIRS)), len(sources)])
+    items = [(sources[first:last], due.between(first, last)) for first, last in itertools.pairwise(cuts)]
+    parts = executor.map(_repair_task, job, plan, items, lambda item: None)
+    added, left = (Edges.spread(lists, sources, nodes) for lists in zip(*parts, strict=True))
+    return Repaired(added, left.joined(uncovered.without(is_due)))
+
+
+def _repair_task(job: Job, plan: RepairRound, item: tuple[np.ndarray, Edges]) -> Repaired:
+    return repair(job.geometry, job.int16, job.near, *item, plan.least_gain, job.panel(plan.precision, PANEL_ROWS))

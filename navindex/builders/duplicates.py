@@ -1,0 +1,37 @@
+"""Equal rows, which share one node."""
+
+import numpy as np
+
+from navindex.kernels.bits import float_to_bits
+from navindex.kernels.compiler.jit import inline, kernel
+
+
+def group_equal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the first row equal to it, and the next one or -1."""
+    first, following = np.empty(len(rows), np.int32), np.full(len(rows), -1, np.int32)
+    weights = np.random.default_rng(0).integers(-(2**63), 2**63, size=(rows.shape[1],)) | 1
+    _group(rows, weights, np.full(1 << (2 * len(rows)).bit_length(), -1, np.int32), first, following)
+    return first, following
+
+
+@inline
+def _are_equal(rows: np.ndarray, first: int, second: int) -> bool:
+    axis = 0
+    while axis < rows.shape[1] and rows[first, axis] == rows[second, axis]:
+        axis += 1
+    return axis == rows.shape[1]
+
+
+@kernel
+def _group(rows: np.ndarray, weights: np.ndarray, latest: np.ndarray, first: np.ndarray, following: np.ndarray) -> None:
+    for row in range(len(rows)):
+        digest = 0
+        for axis in range(rows.shape[1]):
+            digest += weights[axis] * float_to_bits(rows[row, axis] + np.float32(0))  # Adding 0 turns -0 into 0.
+        slot = (digest >> 32) & (len(latest) - 1)
+        while latest[slot] >= 0 and not _are_equal(rows, latest[slot], row):
+            slot = (slot + 1) & (len(latest) - 1)
+        first[row] = row
+        if latest[slot] >= 0:
+            first[row], following[latest[slot]] = first[latest[slot]], row
+        latest[slot] = row

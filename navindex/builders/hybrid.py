@@ -1,0 +1,68 @@
+"""The default build: near edges for speed, then cover edges for the proof."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from navindex.builders.certify.degree_bound import enforce_degree_bound
+from navindex.builders.certify.forecast import check_forecast
+from navindex.builders.certify.job import Job
+from navindex.builders.certify.rounds import certify
+from navindex.builders.duplicates import group_equal_rows
+from navindex.builders.geometry import Geometry
+from navindex.builders.near.cells import partition
+from navindex.builders.near.pruning import near_edges
+from navindex.builders.tasks.executor import Executor, LocalExecutor
+from navindex.codes.int8 import encode_int8
+from navindex.graph import Graph
+from navindex.graph.edges import Edges
+from navindex.graph.nodes import NodeGraph
+from navindex.runtime.progress import progress_bar
+from navindex.runtime.threads import default_threads
+from navindex.spaces.points import Points
+
+
+@dataclass(frozen=True)
+class BuildOptions:
+    alpha: float
+    seed: int
+    threads: int
+    progress: bool | None
+    executor: Executor
+
+
+def arrange(points: Points, options: BuildOptions) -> Job:
+    """Order the points and give them their near edges."""
+    codes = encode_int8(points, options.threads)
+    cells = partition(points, codes, np.random.default_rng(options.seed), options.threads)
+    geometry = Geometry.of(points.pick(cells.order), codes.pick(cells.order), options.alpha)
+    del codes
+    return Job(geometry, near_edges(geometry, cells, options.threads, options.progress))
+
+
+def cover_everything(job: Job, options: BuildOptions) -> Edges:
+    """The cover edges that make the near edges navigable."""
+    nodes, random = job.geometry.nodes, np.random.default_rng(options.seed)
+    check_forecast(job, options.alpha, options.threads, options.seed)
+    with progress_bar("certifying", len(nodes) ** 2, options.progress) as advance:
+        cover = certify(job, Edges.none(len(nodes)), nodes, nodes, options.executor, random, advance)
+    return enforce_degree_bound(job, cover, options.executor, options.progress)
+
+
+def build_hybrid(points: Points, options: BuildOptions, certified: bool) -> NodeGraph:
+    job = arrange(points, options)
+    cover = cover_everything(job, options) if certified else Edges.none(len(job.near))
+    return NodeGraph(job.near, cover, job.geometry.points.row_of)
+
+
+def hybrid_graph(
+    rows: np.ndarray, *, alpha: float, seed: int, threads: int | None = None, progress: bool | None = None
+) -> Graph:
+    """The graph that NavigableIndex builds by default, on float32 rows under Euclidean distance."""
+    if len(rows) == 0:
+        return Graph([0], [])
+    points, threads = Points.of(rows), threads or default_threads()
+    first_equal, next_copy = group_equal_rows(points.rows)
+    options = BuildOptions(alpha, seed, threads, progress, LocalExecutor(threads))
+    graph = build_hybrid(points.pick(np.unique(first_equal)), options, True)
+    return graph._replace(next_copy=next_copy).on_rows()

@@ -1,0 +1,1 @@
+"""The `lazy` method: set cover on each source's hard targets."""

@@ -1,0 +1,1 @@
+"""Near edges, which make searches fast and carry no proof."""

@@ -1,0 +1,120 @@
+"""16-bit codes, for the close calls of a build. Their error is some forty times below that of the int8 codes.
+
+A row, less the centre, is `step * values` to within `error`. The step follows the row's length, so that the
+product of two rows fits an int32.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, SQUARE, STEP, SUM_ERROR, Int8Codes, centre_point, padded
+from navindex.kernels.compiler.jit import inline, kernel
+from navindex.kernels.dot import dot_bytes, dot_words
+from navindex.kernels.vector import (
+    F64x8,
+    I8x64,
+    I16x32,
+    I32x8,
+    I32x16,
+    U8x64,
+    convert,
+    largest,
+    load,
+    magnitude,
+    maximum,
+    multiply_add,
+    nearest_integer,
+    peek,
+    prefetch,
+    splat,
+    store,
+    total,
+)
+from navindex.runtime.memory import aligned_zeros
+from navindex.spaces.points import Points, prefetch_row
+
+_LENGTH = 44_000  # Of a row, in steps. Rounding adds at most sqrt(d) / 2, and 46,340 squared fits an int32.
+_PEAK = 32_767
+
+
+class Int16Codes(NamedTuple):
+    values: np.ndarray  # int16 (rows, padded dimensions); or no rows, where the int8 codes have no error and stand in
+    stats: np.ndarray  # As in Int8Codes.
+    levels: np.ndarray  # The values of the int8 codes.
+    last_line: np.ndarray  # uint8 (64,): 255 for the bytes of a row's last cache line of `levels` that are its own
+
+
+def encode_int16(points: Points, codes: Int8Codes) -> Int16Codes:
+    rows, width = codes.values.shape
+    last_line = np.where(np.arange(padded(width))[-64:] < width, 255, 0).astype(np.uint8)
+    if not codes.stats[:, ERROR].any():
+        return Int16Codes(np.empty((0, padded(width)), np.int16), codes.stats, codes.values, last_line)
+    values, stats = aligned_zeros((rows, padded(width)), np.int16), aligned_zeros((rows, 4), np.float64)
+    _encode(points, codes, values, stats, np.zeros(padded(width)))
+    return Int16Codes(values, stats, codes.values, last_line)
+
+
+@kernel
+def _encode(points: Points, codes: Int8Codes, values: np.ndarray, stats: np.ndarray, centred: np.ndarray) -> None:
+    for point in range(len(values)):
+        prefetch_row(points.rows, points.row_of[min(point + 2, len(values) - 1)])
+        centre_point(points, point, codes.centre, centred)
+        peaks = errors = splat(F64x8, 0.0)
+        for axis in range(0, len(centred), 8):
+            peaks = maximum(peaks, magnitude(load(F64x8, centred, axis)))
+        square = codes.stats[point, SQUARE]
+        step = max(math.sqrt(square) / _LENGTH, largest(peaks) / _PEAK)
+        for axis in range(0, len(centred) if step > 0 else 0, 8):
+            exact = load(F64x8, centred, axis)
+            levels = nearest_integer(exact * splat(F64x8, 1 / step))
+            gaps = multiply_add(levels, splat(F64x8, -step), exact)
+            errors = multiply_add(gaps, gaps, errors)
+            store(values, point * len(centred) + axis, convert(I32x8, levels))
+        error = math.sqrt(total(errors)) + ROUNDING_ERROR * math.sqrt(square)
+        stats[point, STEP], stats[point, SQUARE] = step, square
+        stats[point, NORM], stats[point, ERROR] = math.sqrt(square) + error, error
+
+
+@inline
+def prefetch_int16(codes: Int16Codes, row: int) -> None:
+    prefetch(codes.stats, 4 * row)
+    if len(codes.values):
+        for axis in range(0, codes.values.shape[1], 64):
+            prefetch(codes.values, row * codes.values.shape[1] + axis)
+            prefetch(codes.values, row * codes.values.shape[1] + axis + 32)
+    else:
+        prefetch_row(codes.levels, row)
+
+
+@inline
+def _product(codes: Int16Codes, first: int, second: int) -> int:
+    even = odd = splat(I32x16, 0)
+    values, width = codes.values, codes.values.shape[1]
+    if len(values):
+        left, right = first * width, second * width
+        for axis in range(0, width, 64):
+            even = dot_words(even, load(I16x32, values, left + axis), load(I16x32, values, right + axis))
+            odd = dot_words(odd, load(I16x32, values, left + axis + 32), load(I16x32, values, right + axis + 32))
+        return total(even + odd)
+    levels, left, right = codes.levels, first * codes.levels.shape[1], second * codes.levels.shape[1]
+    for axis in range(0, width, 64):
+        signed = load(I8x64, levels, right + axis) - splat(I8x64, -128)
+        if axis + 64 == width:
+            signed = signed & load(I8x64, codes.last_line, 0)
+        even = dot_bytes(even, load(U8x64, levels, left + axis), signed)
+        odd = dot_bytes(odd, splat(U8x64, 128), signed)
+    return total(even - odd)
+
+
+@inline
+def close_bounds(codes: Int16Codes, first: int, second: int) -> tuple[float, float]:
+    """The squared distance between two rows lies between these."""
+    stats, left, right = codes.stats, 4 * first, 4 * second
+    squares = peek(stats, left + SQUARE) + peek(stats, right + SQUARE)
+    value = squares - 2 * peek(stats, left + STEP) * peek(stats, right + STEP) * _product(codes, first, second)
+    error = peek(stats, left + ERROR) * peek(stats, right + NORM)
+    error += peek(stats, left + NORM) * peek(stats, right + ERROR)
+    error = 2 * error + SUM_ERROR * squares
+    return value - error, value + error

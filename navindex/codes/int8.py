@@ -1,0 +1,180 @@
+"""8-bit codes that know their own error, so that each distance computed from them comes with a worst-case bound.
+
+A row, less the centre, is `step * (values - 128)` to within `error`. Each row has its own step, so an outlier spoils
+only itself. Rows of whole numbers that span at most 256 values, such as pixels, are held with no error at all.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.kernels.compiler.jit import inline, kernel, subroutine
+from navindex.kernels.vector import (
+    F64x8,
+    I32x8,
+    convert,
+    largest,
+    load,
+    magnitude,
+    maximum,
+    multiply_add,
+    nearest_integer,
+    splat,
+    store,
+    total,
+)
+from navindex.runtime.memory import aligned_zeros
+from navindex.runtime.threads import spans, thread_map
+from navindex.spaces.points import Points, prefetch_row
+
+# Columns of `stats`. SQUARE is the centred row's squared length; NORM bounds the length of the row and of its code.
+STEP, SQUARE, NORM, ERROR = range(4)
+# docs/bounds.md derives both. The first is a share of a row's length, and stands for the float64 rounding of its code.
+# The second is a share of the magnitudes in a float64 sum, and stands for the rounding of two such sums.
+ROUNDING_ERROR = 1e-9
+SUM_ERROR = 1e-11
+_SAMPLE_VALUES = 1 << 19
+
+
+class Int8Codes(NamedTuple):
+    values: np.ndarray  # uint8 (rows, dimensions rounded up to 4), from aligned_zeros: products read past a row's end
+    stats: np.ndarray  # float64 (rows, 4)
+    centre: np.ndarray  # float32 (dimensions,)
+    unit: float  # Brings a typical centred row to about length 1, where float32 neither overflows nor underflows.
+
+    @classmethod
+    def empty(cls, rows: int, centre: np.ndarray, unit: float) -> "Int8Codes":
+        values = aligned_zeros((rows, (len(centre) + 3) // 4 * 4), np.uint8)
+        return cls(values, aligned_zeros((rows, 4), np.float64), centre, unit)
+
+    def pick(self, rows: np.ndarray, capacity: int = 0) -> "Int8Codes":
+        picked = Int8Codes.empty(max(len(rows), capacity), self.centre, self.unit)
+        np.take(self.values, rows, axis=0, out=picked.values[: len(rows)], mode="clip")
+        np.take(self.stats, rows, axis=0, out=picked.stats[: len(rows)], mode="clip")
+        return picked
+
+
+def padded(dimensions: int) -> int:
+    """The length of a buffer for one vector: whole cache lines of codes."""
+    return (dimensions + 63) // 64 * 64
+
+
+def sample_points(points: Points, count: int) -> np.ndarray:
+    """Up to `count` evenly spaced points in float64, with the extra axis if any point uses it."""
+    picks = np.linspace(0, len(points.row_of) - 1, min(count, len(points.row_of))).astype(np.intp)
+    rows = points.rows[points.row_of[picks]].astype(np.float64)
+    return np.column_stack([rows, points.extra[picks]]) if points.extra.any() else rows
+
+
+def robust_centre(sample: np.ndarray) -> tuple[np.ndarray, float]:
+    """The mean of the rows that are not outliers, and the unit for rows centred there."""
+    offsets = sample - np.median(sample[:: 1 + len(sample) // 128], axis=0)
+    squares = np.einsum("ij,ij->i", offsets, offsets)
+    typical = float(np.median(squares[squares > 0])) if squares.any() else 1.0
+    return sample[squares <= 100 * typical].mean(axis=0).astype(np.float32), 2.0 ** -round(math.log2(typical) / 2)
+
+
+def fit_codes(points: Points, capacity: int) -> Int8Codes:
+    """Room for `capacity` codes, centred for `points`."""
+    sample = sample_points(points, max(256, _SAMPLE_VALUES // points.rows.shape[1]))
+    centre, unit = robust_centre(sample)
+    if not points.extra.any() and np.array_equal(sample, np.rint(sample)):
+        rows = points.rows[: points.row_of.max() + 1]
+        low, high = rows.min(axis=0), rows.max(axis=0)
+        if (high - low <= 255).all():
+            centre = np.clip(np.rint(centre), high - 127, low + 128)
+    return Int8Codes.empty(capacity, centre, unit)
+
+
+def encode_points(points: Points, codes: Int8Codes, start: int, threads: int) -> None:
+    """Write the codes of `points` from `start` on."""
+
+    def encode(span: tuple[int, int]) -> None:
+        _encode(points, codes, start + span[0], start + span[1], np.zeros(padded(len(codes.centre))))
+
+    thread_map(encode, spans(len(points.row_of) - start, 8192), threads)
+
+
+def encode_int8(points: Points, threads: int) -> Int8Codes:
+    codes = fit_codes(points, len(points.row_of))
+    encode_points(points, codes, 0, threads)
+    return codes
+
+
+@inline
+def _is_exact(value: float, centre: float, difference: float) -> bool:
+    """Whether `value - centre` was not rounded. One of the two tests is exact itself, whichever number is larger."""
+    return (difference + centre == value) & (value - difference == centre)
+
+
+@inline
+def subtract_centre(rows: np.ndarray, row: int, centre: np.ndarray, weight: float, centred: np.ndarray) -> bool:
+    """Returns whether no difference was rounded."""
+    rounded = 0
+    for axis in range(rows.shape[1]):
+        value = np.float64(rows[row, axis])
+        origin = weight * np.float64(centre[axis])
+        centred[axis] = value - origin
+        rounded += not _is_exact(value, origin, value - origin)
+    return rounded == 0
+
+
+@inline
+def centre_point(points: Points, point: int, centre: np.ndarray, centred: np.ndarray) -> bool:
+    d = points.rows.shape[1]
+    is_exact = subtract_centre(points.rows, points.row_of[point], centre, 1.0, centred)
+    if len(centre) > d:
+        centred[d] = np.float64(points.extra[point]) - np.float64(centre[d])
+        is_exact &= _is_exact(np.float64(points.extra[point]), np.float64(centre[d]), centred[d])
+    return is_exact
+
+
+@subroutine
+def quantise(vector: np.ndarray, is_exact: bool) -> tuple[float, float, float, float]:
+    """Turn a zero-padded float64 vector into whole numbers from -128 to 127, in place, and return its stats.
+
+    The error is 0, which means that products are exact, only if the vector `is_exact` itself.
+    """
+    peaks = grid_peaks = fractions = squares = errors = splat(F64x8, 0.0)
+    for axis in range(0, len(vector), 8):
+        values = load(F64x8, vector, axis)
+        peaks = maximum(peaks, magnitude(values))
+        grid_peaks = maximum(grid_peaks, magnitude(values + splat(F64x8, 0.5)))
+        fractions = maximum(fractions, magnitude(values - nearest_integer(values)))
+        squares = multiply_add(values, values, squares)
+    square = total(squares)
+    if largest(fractions) == 0 and largest(grid_peaks) < 128:
+        error = 0.0 if is_exact else ROUNDING_ERROR * math.sqrt(square)
+        return 1.0 if square > 0 else 0.0, square, math.sqrt(square) + error, error
+    step = largest(peaks) / 127
+    for axis in range(0, len(vector), 8):
+        values = load(F64x8, vector, axis)
+        levels = nearest_integer(values * splat(F64x8, 1 / step))
+        gaps = multiply_add(levels, splat(F64x8, -step), values)
+        errors = multiply_add(gaps, gaps, errors)
+        store(vector, axis, levels)
+    error = math.sqrt(total(errors)) + ROUNDING_ERROR * math.sqrt(square)
+    return step, square, math.sqrt(square) + error, error
+
+
+@inline
+def store_levels(levels: np.ndarray, bias: int, out: np.ndarray, offset: int) -> int:
+    """Write the result of `quantise`, plus `bias`, as bytes. Returns its sum."""
+    sums = splat(I32x8, 0)
+    for axis in range(0, len(levels), 8):
+        values = convert(I32x8, load(F64x8, levels, axis))
+        sums = sums + values
+        store(out, offset + axis, values + splat(I32x8, bias))
+    return total(sums)
+
+
+@kernel
+def _encode(points: Points, codes: Int8Codes, start: int, stop: int, centred: np.ndarray) -> None:
+    for point in range(start, stop):
+        prefetch_row(points.rows, points.row_of[min(point + 2, stop - 1)])
+        is_exact = centre_point(points, point, codes.centre, centred)
+        stats = codes.stats[point]
+        stats[STEP], stats[SQUARE], stats[NORM], stats[ERROR] = quantise(centred, is_exact)
+        for axis in range(codes.values.shape[1]):
+            codes.values[point, axis] = np.int32(centred[axis]) + 128

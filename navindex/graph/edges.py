@@ -1,0 +1,134 @@
+"""Edge lists in the two shapes that builds use: ragged, and rows of fixed width."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.kernels.compiler.jit import kernel
+from navindex.runtime.memory import aligned_zeros
+
+NEAR_WIDTH = 32  # Two cache lines of near edges a node. A shorter row is filled up with the node itself.
+
+
+class Edges(NamedTuple):
+    """Node `s` has edges to `ends[starts[s]:starts[s + 1]]`."""
+
+    starts: np.ndarray  # int64
+    ends: np.ndarray  # int32
+
+    @classmethod
+    def none(cls, nodes: int) -> "Edges":
+        return cls(np.zeros(nodes + 1, np.int64), np.empty(0, np.int32))
+
+    @classmethod
+    def from_degrees(cls, degrees: np.ndarray, ends: np.ndarray) -> "Edges":
+        return cls(np.concatenate([[0], np.cumsum(degrees, dtype=np.int64)]), np.require(ends, np.int32, ["C", "W"]))
+
+    @classmethod
+    def from_pairs(cls, sources: np.ndarray, ends: np.ndarray, nodes: int) -> "Edges":
+        """Each source keeps its edges in the order given."""
+        sources, degrees = np.require(sources, np.int32, ["C", "W"]), np.zeros(nodes, np.int64)
+        _count(sources, degrees)  # np.bincount would first copy the sources to int64.
+        edges = cls.from_degrees(degrees, np.empty(len(ends), np.int32))
+        _scatter(sources, np.require(ends, np.int32, ["C", "W"]), edges.starts.copy(), edges.ends)
+        return edges
+
+    @classmethod
+    def from_near(cls, near: np.ndarray) -> "Edges":
+        real = near != np.arange(len(near), dtype=np.int32)[:, None]
+        return cls.from_degrees(np.count_nonzero(real, axis=1), near[real])
+
+    @classmethod
+    def spread(cls, parts: Sequence["Edges"], sources: np.ndarray, nodes: int) -> "Edges":
+        """The lists in `parts`, one after another, as those of the rising `sources`."""
+        degrees = np.zeros(nodes, np.int64)
+        degrees[sources] = np.concatenate([part.degrees for part in parts])
+        return cls.from_degrees(degrees, np.concatenate([part.ends for part in parts]))
+
+    @property
+    def degrees(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @property
+    def sources(self) -> np.ndarray:
+        """The source of each edge."""
+        return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), self.degrees)
+
+    def of(self, node: int) -> np.ndarray:
+        return self.ends[self.starts[node] : self.starts[node + 1]]
+
+    def joined(self, other: "Edges") -> "Edges":
+        """Each node's edges, followed by its edges in `other`."""
+        edges = Edges(self.starts + other.starts, np.empty(len(self.ends) + len(other.ends), np.int32))
+        _interleave(self, other, edges.ends)
+        return edges
+
+    def where(self, keep: np.ndarray) -> "Edges":
+        """The edges for which `keep`, which has one flag an edge, is set."""
+        return Edges(np.concatenate([[0], np.cumsum(keep, dtype=np.int64)])[self.starts], self.ends[keep])
+
+    def without(self, emptied: np.ndarray) -> "Edges":
+        """With no edges from the nodes whose flag is set."""
+        return Edges.from_degrees(np.where(emptied, 0, self.degrees), self.ends[np.repeat(~emptied, self.degrees)])
+
+    def between(self, first: int, stop: int) -> "Edges":
+        """The lists of a stretch of nodes."""
+        return Edges(
+            self.starts[first : stop + 1] - self.starts[first], self.ends[self.starts[first] : self.starts[stop]]
+        )
+
+    def pick(self, nodes: np.ndarray) -> "Edges":
+        """The lists of `nodes`, in that order."""
+        degrees = self.degrees[nodes]
+        edges = Edges.from_degrees(degrees, np.empty(degrees.sum(), np.int32))
+        _copy_lists(self, np.require(nodes, np.int32, ["C", "W"]), edges.ends)
+        return edges
+
+    def reversed(self) -> "Edges":
+        return Edges.from_pairs(self.ends, self.sources, len(self.starts) - 1)
+
+
+def no_near_edges(nodes: int) -> np.ndarray:
+    near = aligned_zeros((nodes, NEAR_WIDTH), np.int32)
+    near[:] = np.arange(nodes, dtype=np.int32)[:, None]
+    return near
+
+
+def split_edges(edges: Edges) -> tuple[np.ndarray, Edges]:
+    """The first edges of each node as rows of fixed width, and the rest."""
+    near = no_near_edges(len(edges.starts) - 1)
+    fits = np.arange(len(edges.ends)) - np.repeat(edges.starts[:-1], edges.degrees) < NEAR_WIDTH
+    near[np.arange(NEAR_WIDTH) < edges.degrees[:, None]] = edges.ends[fits]
+    return near, edges.where(~fits)
+
+
+@kernel
+def _count(sources: np.ndarray, degrees: np.ndarray) -> None:
+    for source in sources:
+        degrees[source] += 1
+
+
+@kernel
+def _scatter(sources: np.ndarray, ends: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
+    for edge in range(len(sources)):
+        out[cursors[sources[edge]]] = ends[edge]
+        cursors[sources[edge]] += 1
+
+
+@kernel
+def _interleave(first: Edges, second: Edges, out: np.ndarray) -> None:
+    for node in range(len(first.starts) - 1):
+        for edge in range(first.starts[node], first.starts[node + 1]):
+            out[edge + second.starts[node]] = first.ends[edge]
+        for edge in range(second.starts[node], second.starts[node + 1]):
+            out[edge + first.starts[node + 1]] = second.ends[edge]
+
+
+@kernel
+def _copy_lists(edges: Edges, nodes: np.ndarray, out: np.ndarray) -> None:
+    place = 0
+    for node in nodes:
+        for edge in range(edges.starts[node], edges.starts[node + 1]):
+            out[place] = edges.ends[edge]
+            place += 1

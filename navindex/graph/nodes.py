@@ -1,0 +1,32 @@
+"""The graph as the index holds it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.graph import Graph
+from navindex.graph.edges import Edges
+
+_NONE = np.empty(0, np.int32)
+
+
+class NodeGraph(NamedTuple):
+    """Equal rows share a node, and near nodes lie together. A builder gives the first three fields."""
+
+    near: np.ndarray  # int32 (nodes, NEAR_WIDTH), followed from every node that a search expands
+    cover: Edges  # followed in the greedy steps that end a search; with `expand_all`, always
+    first_row: np.ndarray  # int32: for each node
+    next_copy: np.ndarray = _NONE  # int32: for each row, the next equal one, or -1
+    entries: np.ndarray = _NONE  # int32: the entry points
+    expand_all: bool = False
+
+    def on_rows(self) -> Graph:
+        """Each copy has its node's edges, which lead to first copies."""
+        first = np.arange(len(self.next_copy), dtype=np.int32)
+        first[self.next_copy[self.next_copy >= 0]] = first[self.next_copy >= 0]
+        while not np.array_equal(earlier := first[first], first):
+            first = earlier
+        node_of = np.zeros(len(first), np.int32)
+        node_of[self.first_row] = np.arange(len(self.first_row))
+        edges = Edges.from_near(self.near).joined(self.cover).pick(node_of[first])
+        return Graph(edges.starts, self.first_row[edges.ends])

@@ -1,0 +1,33 @@
+"""What the command, the adapters and the harness may do to an index beyond its public methods."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from navindex.builders.tasks.executor import StreamingExecutor
+from navindex.index.navigable import NavigableIndex
+from navindex.storage.labels import Labels
+
+
+def build_with(
+    index: NavigableIndex,
+    executor: StreamingExecutor,
+    certify: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> None:
+    """`index.build`, with the proof run by `executor`."""
+    index._build(certify, checkpoint, executor)
+
+
+def set_labels(index: NavigableIndex, labels: Sequence[str]) -> None:
+    """Give id i the label `labels[i]`, in the index and in its file."""
+    packed = Labels.of(labels)
+    with index._writing:
+        index._snapshot = index._snapshot.replace(labels=packed)
+
+
+def labels_of(index: NavigableIndex, ids: np.ndarray) -> list[str] | None:
+    """None if the index has no labels. An id that has none gives its number."""
+    labels = index._snapshot.labels
+    return None if labels is None else list(map(labels.label, np.ravel(ids).tolist()))

@@ -1,0 +1,219 @@
+"""Brings a snapshot's graph up to date: by changing it where that is cheaper, and afresh otherwise."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from navindex.builders.catalog import check_feasible
+from navindex.builders.certify.job import Job
+from navindex.builders.dispatch import build_rows
+from navindex.builders.duplicates import group_equal_rows
+from navindex.builders.geometry import Geometry
+from navindex.builders.hybrid import BuildOptions, build_hybrid, cover_everything
+from navindex.builders.tasks.checkpoint import CheckpointExecutor
+from navindex.builders.tasks.executor import StreamingExecutor
+from navindex.builders.tasks.payloads import digest
+from navindex.builders.update import drop_nodes, extend
+from navindex.codes.int8 import encode_int8
+from navindex.codes.walk import WalkCodes, encode_rows
+from navindex.graph import Graph
+from navindex.graph.edges import Edges, split_edges
+from navindex.graph.nodes import NodeGraph
+from navindex.index.state import Built, Settings, Snapshot, Upkeep
+from navindex.runtime.memory import aligned_zeros
+from navindex.search.calibration import (
+    Calibration,
+    calibrate,
+    draw_sample,
+    node_scan,
+)
+from navindex.search.code_choice import choose_codes, lifts
+from navindex.search.entry_points import entry_points
+from navindex.search.walk_plan import GraphSearcher
+from navindex.spaces.embedding import FIRST_HEADROOM, extra_axis
+from navindex.spaces.points import Points
+
+_MOST_CHANGED = 1 / 3  # With more sources than this to sweep, a fresh build costs no more.
+_MOST_DROPPED = 1 / 5  # Near edges that lost their end are not replaced, so they wear out.
+_RETUNE_GROWTH = 1.3
+
+
+def row_points(snapshot: Snapshot, metric: str, radius: float) -> Points:
+    """Every row, removed or not, in the space that the graph is about."""
+    columns, count = snapshot.table.columns, snapshot.count
+    extra = extra_axis(columns.norms[:count], metric, radius)
+    # The table's spare room is left out, because a build may send these rows to workers or digest them.
+    return Points(columns.rows[:count], snapshot.table.positions[:count], extra)
+
+
+def checkpointed(
+    executor: StreamingExecutor, folder: Path, snapshot: Snapshot, settings: Settings
+) -> StreamingExecutor:
+    """`executor` with a checkpoint in `folder` for certifying `snapshot`, if there is anything to certify."""
+    built, live = snapshot.built, snapshot.live_rows()
+    if not len(live) or (built is not None and built.certified and built.rows == snapshot.count == len(live)):
+        return executor
+    facts = settings._replace(certify=True)._asdict() | {
+        "rows": len(live),
+        "data": digest((snapshot.table.columns.rows[: snapshot.count], live)),
+        "starting graph": "none" if built is None else digest((built.graph.near, built.graph.cover)),
+    }
+    return CheckpointExecutor(executor, folder, facts)
+
+
+def up_to_date(
+    snapshot: Snapshot, settings: Settings, options: BuildOptions, certified: bool, compact: bool
+) -> Snapshot:
+    """A snapshot whose graph holds every row; with `compact`, and no removed one."""
+    built = snapshot.built
+    if snapshot.count == 0:
+        return snapshot
+    certified = certified or settings.method != "hybrid"
+    if built is not None and built.rows == snapshot.count and not (compact and snapshot.removed):
+        return snapshot if built.certified or not certified else _certified(snapshot, built, settings, options)
+    snapshot.table.check_rows()
+    if built is not None and settings.method == "hybrid" and built.certified >= certified:
+        changed = _changed(snapshot, built, settings, options, certified, compact)
+        if changed is not None:
+            return changed
+    return _fresh(snapshot, settings, options, certified)
+
+
+def _fresh(snapshot: Snapshot, settings: Settings, options: BuildOptions, certified: bool) -> Snapshot:
+    old = snapshot.built
+    snapshot = snapshot.keeping(snapshot.live_rows()) if snapshot.removed else snapshot
+    longest = float(snapshot.table.columns.norms[: snapshot.count].max())
+    headroom = FIRST_HEADROOM if old is None else old.upkeep.headroom
+    if old is not None and longest > old.upkeep.radius:
+        headroom = min(2 * headroom - 1, 2.0)
+    points = row_points(snapshot, settings.metric, headroom * longest)
+    first_equal, next_copy = group_equal_rows(points.rows[: snapshot.count])
+    points = points.pick(np.flatnonzero(first_equal == points.row_of))
+    if settings.method == "hybrid":
+        graph = build_hybrid(points, options, certified)
+    else:
+        check_feasible(settings.method, len(points.row_of))
+        arguments = {
+            "alpha": options.alpha,
+            "seed": options.seed,
+            "threads": options.threads,
+            "progress": options.progress,
+        }
+        plain = build_rows(points.dense(), method=settings.method, **arguments)  # type: ignore[arg-type]
+        graph = NodeGraph(*split_edges(Edges.from_degrees(plain.degrees, plain.indices)), points.row_of)
+    graph = _with_entry_points(snapshot, settings, graph, next_copy, options)
+    upkeep = Upkeep(headroom * longest, headroom, len(graph.near), 0)
+    codes, calibration = _tuned(snapshot, settings, graph, options)
+    return snapshot.replace(
+        built=Built(graph, codes, calibration, certified, graph.cover.degrees.astype(np.int32), upkeep)
+    )
+
+
+def _certified(snapshot: Snapshot, built: Built, settings: Settings, options: BuildOptions) -> Snapshot:
+    """The same near edges, with cover edges."""
+    snapshot.table.check_rows()
+    points = row_points(snapshot, settings.metric, built.upkeep.radius).pick(built.graph.first_row)
+    geometry = Geometry.of(points, encode_int8(points, options.threads), options.alpha)
+    cover = cover_everything(Job(geometry, built.graph.near), options)
+    built = replace(
+        built, graph=built.graph._replace(cover=cover), certified=True, solved_sizes=cover.degrees.astype(np.int32)
+    )
+    return retuned(snapshot.replace(built=built), settings, options)
+
+
+def _changed(
+    snapshot: Snapshot, built: Built, settings: Settings, options: BuildOptions, certified: bool, compact: bool
+) -> Snapshot | None:
+    """The graph with new rows wired in and, with `compact`, removed ones dropped. None if a fresh build is better."""
+    old, upkeep = built.graph, built.upkeep
+    if settings.metric == "ip" and snapshot.table.columns.norms[: snapshot.count].max() > upkeep.radius:
+        return None
+    near, cover, kept = old.near, old.cover, np.ones(len(old.near), bool)
+    node_rows, stale = old.first_row, np.zeros(len(old.near), bool)
+    if compact and snapshot.removed:
+        live = snapshot.live_rows()
+        node_rows = _first_live_copies(old, live, snapshot.count)
+        kept = node_rows >= 0
+        near, cover, stale = drop_nodes(near, cover, kept)
+        node_rows = node_rows[kept]
+    upkeep = upkeep._replace(dropped_nodes=upkeep.dropped_nodes + len(kept) - len(near))
+    overgrown = cover.degrees > 2 * built.solved_sizes[kept] + 8
+    stale |= overgrown
+    to_sweep = np.count_nonzero(stale) + snapshot.count - built.rows
+    if to_sweep > _MOST_CHANGED * len(near) or upkeep.dropped_nodes > _MOST_DROPPED * len(near):
+        return None
+    if compact and snapshot.removed:
+        snapshot = snapshot.keeping(live)
+
+    points = row_points(snapshot, settings.metric, upkeep.radius)
+    first_equal, next_copy = group_equal_rows(points.rows[: snapshot.count])
+    is_new = first_equal == points.row_of
+    is_new[node_rows] = False
+    new_rows = points.row_of[is_new]
+    cover = cover.without(overgrown) if certified else Edges.none(len(near))
+    graph, order = extend(points.pick(np.concatenate([node_rows, new_rows])), near, cover, stale, options, certified)
+    graph = _with_entry_points(snapshot, settings, graph, next_copy, options)
+    solved = np.pad(np.where(overgrown, -1, built.solved_sizes[kept]), (0, len(new_rows)), constant_values=-1)[order]
+    solved = np.where(solved < 0, graph.cover.degrees, solved).astype(np.int32)
+    if len(order) > _RETUNE_GROWTH * upkeep.tuned_nodes or certified != built.certified:
+        codes, calibration = _tuned(snapshot, settings, graph, options)
+        upkeep = upkeep._replace(tuned_nodes=len(order))
+    else:
+        added = _encoded(snapshot, settings, built.codes, new_rows, options).records
+        records = aligned_zeros((len(order), added.shape[1]), np.uint8)
+        np.take(np.concatenate([built.codes.records[kept], added]), order, axis=0, out=records, mode="clip")
+        codes, calibration = built.codes._replace(records=records), built.calibration
+    return snapshot.replace(built=Built(graph, codes, calibration, certified, solved, upkeep))
+
+
+def _first_live_copies(graph: NodeGraph, live: np.ndarray, count: int) -> np.ndarray:
+    """For each node, the place among `live` of its first live row, or -1."""
+    place = np.full(count, -1, np.int32)
+    place[live] = np.arange(len(live))
+    rows = graph.first_row.copy()
+    moving = np.flatnonzero(place[rows] < 0)
+    while len(moving := moving[graph.next_copy[rows[moving]] >= 0]):
+        rows[moving] = graph.next_copy[rows[moving]]
+        moving = moving[place[rows[moving]] < 0]
+    return place[rows]
+
+
+def _with_entry_points(
+    snapshot: Snapshot, settings: Settings, graph: NodeGraph, next_copy: np.ndarray, options: BuildOptions
+) -> NodeGraph:
+    entries = entry_points(snapshot.table.codes(snapshot.count, options.threads), graph.first_row)
+    return graph._replace(next_copy=next_copy, entries=entries, expand_all=settings.method != "hybrid")
+
+
+def _encoded(
+    snapshot: Snapshot, settings: Settings, codes: WalkCodes, rows: np.ndarray, options: BuildOptions
+) -> WalkCodes:
+    columns = snapshot.table.columns
+    return encode_rows(codes, columns.rows, rows, lifts(columns, rows), settings.metric == "ip", options.threads)
+
+
+def _tuned(
+    snapshot: Snapshot, settings: Settings, graph: NodeGraph, options: BuildOptions
+) -> tuple[WalkCodes, Calibration]:
+    nodes, random = node_scan(snapshot.tail(options.threads), graph), np.random.default_rng(options.seed)
+    sample = draw_sample(nodes, snapshot.sample_queries, random, options.threads)
+    codes = _encoded(
+        snapshot, settings, choose_codes(nodes, graph, sample, random, options.threads), graph.first_row, options
+    )
+    return codes, calibrate(GraphSearcher(graph, codes), nodes, sample, settings.recall, options.threads)
+
+
+def retuned(snapshot: Snapshot, settings: Settings, options: BuildOptions) -> Snapshot:
+    """The same graph, with its codes and calibration fitted again."""
+    if (built := snapshot.built) is None:
+        return snapshot
+    snapshot.table.check_rows()
+    codes, calibration = _tuned(snapshot, settings, built.graph, options)
+    upkeep = built.upkeep._replace(tuned_nodes=len(built.graph.near))
+    return snapshot.replace(built=replace(built, codes=codes, calibration=calibration, upkeep=upkeep))
+
+
+def graph_of(snapshot: Snapshot) -> Graph:
+    """The graph as it stands, on the rows that it holds."""
+    return Graph([0], []) if snapshot.built is None else snapshot.built.graph.on_rows()

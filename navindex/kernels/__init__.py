@@ -1,0 +1,1 @@
+"""What kernels are written with: vector types, instructions and a sorted pool."""

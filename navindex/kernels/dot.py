@@ -1,0 +1,106 @@
+"""Products of bytes and of words, on the instructions that the processor has.
+
+The three paths give equal integers. numba's target picks one, so NUMBA_CPU_NAME and NUMBA_CPU_FEATURES can force it.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+
+from navindex.kernels.compiler.jit import instruction
+from navindex.kernels.compiler.target import FEATURES
+from navindex.kernels.vector import I8x64, I16x32, I32x16, U8x64, call_llvm, shuffle
+
+PATH = "vnni" if {"+avx512vnni", "+avx512bw"} <= FEATURES else "avx2" if "+avx2" in FEATURES else "plain"
+
+LANES = {"vnni": 16, "avx2": 8, "plain": 4}[PATH]  # The int32 lanes of a register.
+_I8, _I16, _I32 = (ir.IntType(bits) for bits in (8, 16, 32))
+SUMS, WORDS, BYTES = ir.VectorType(_I32, LANES), ir.VectorType(_I16, 2 * LANES), ir.VectorType(_I8, 4 * LANES)
+_WIDE = ir.VectorType(_I32, WORDS.count)
+
+
+def all_words(value: int) -> ir.Constant:
+    return WORDS([value] * WORDS.count)
+
+
+def accumulate_bytes(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: ir.Value) -> ir.Value:
+    """One register: add to each int32 lane the products of its four bytes."""
+    if PATH == "vnni":
+        operands = (builder.bitcast(value, SUMS) for value in (unsigned, signed))
+        return call_llvm(builder, "llvm.x86.avx512.vpdpbusd.512", SUMS, sums, *operands)
+    # AVX2's own byte product saturates on full-range codes, so even and odd bytes are multiplied as words.
+    unsigned, signed = builder.bitcast(unsigned, WORDS), builder.bitcast(signed, WORDS)
+    even = builder.and_(unsigned, all_words(255)), builder.ashr(builder.shl(signed, all_words(8)), all_words(8))
+    odd = builder.lshr(unsigned, all_words(8)), builder.ashr(signed, all_words(8))
+    for left, right in (even, odd):
+        if PATH == "avx2":
+            sums = accumulate_words(builder, sums, left, right)
+        else:  # A product fits a word, and ARM adds neighbouring words into a sum in one instruction.
+            sums = _add_pairs(builder, sums, builder.sext(builder.mul(left, right), _WIDE))
+    return sums
+
+
+def _add_pairs(builder: Any, sums: ir.Value, wide: ir.Value) -> ir.Value:
+    return builder.add(sums, builder.add(*(shuffle(builder, wide, wide, range(i, _WIDE.count, 2)) for i in (0, 1))))
+
+
+def accumulate_words(builder: Any, sums: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
+    if PATH == "plain":
+        return _add_pairs(builder, sums, builder.mul(builder.sext(left, _WIDE), builder.sext(right, _WIDE)))
+    name = "llvm.x86.avx2.pmadd.wd" if PATH == "avx2" else "llvm.x86.avx512.pmaddw.d.512"
+    return builder.add(sums, call_llvm(builder, name, SUMS, left, right))
+
+
+def _accumulate_nibbles(builder: Any, sums: ir.Value, codes: ir.Value, low: ir.Value, high: ir.Value) -> ir.Value:
+    words = builder.bitcast(codes, WORDS)
+    halves = [
+        builder.bitcast(builder.and_(w, all_words(0x0F0F)), BYTES) for w in (words, builder.lshr(words, all_words(4)))
+    ]
+    if PATH == "avx2":  # Nibbles are too small to saturate the byte product.
+        pairs = [
+            call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", WORDS, *both)
+            for both in zip(halves, (low, high), strict=True)
+        ]
+        return builder.add(sums, call_llvm(builder, "llvm.x86.avx2.pmadd.wd", SUMS, builder.add(*pairs), all_words(1)))
+    return accumulate_bytes(builder, accumulate_bytes(builder, sums, halves[0], low), halves[1], high)
+
+
+def _by_register(builder: Any, accumulate: Any, sums: ir.Value, *operands: ir.Value) -> ir.Value:
+    """Apply `accumulate` to 64 bytes. With narrow registers the sums gather in the first one."""
+    running = shuffle(builder, sums, sums, range(LANES))
+    lanes = operands[0].type.count
+    size = lanes * BYTES.count // 64
+    for start in range(0, lanes, size):
+        parts = (shuffle(builder, operand, operand, range(start, start + size)) for operand in operands)
+        running = accumulate(builder, running, *parts)
+    return shuffle(builder, running, SUMS(None), [min(lane, LANES) for lane in range(16)])
+
+
+@instruction
+def dot_bytes(typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+    """`sums`, which started at zero, with 64 products added. Only the total over its lanes has a meaning."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return _by_register(builder, accumulate_bytes, *arguments)
+
+    return I32x16(I32x16, U8x64, I8x64), emit
+
+
+@instruction
+def dot_nibbles(typing: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
+    """As `dot_bytes`, for the low nibbles of `codes` times `low` and the high ones times `high`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return _by_register(builder, _accumulate_nibbles, *arguments)
+
+    return I32x16(I32x16, U8x64, I8x64, I8x64), emit
+
+
+@instruction
+def dot_words(typing: Any, sums: Any, left: Any, right: Any) -> Any:
+    """As `dot_bytes`, for 32 products of signed words."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return _by_register(builder, accumulate_words, *arguments)
+
+    return I32x16(I32x16, I16x32, I16x32), emit

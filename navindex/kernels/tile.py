@@ -1,0 +1,187 @@
+"""The matrix product of int8 codes: a few rows at a time against a packed block of 64 lanes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from navindex.kernels.compiler.jit import instruction
+from navindex.kernels.compiler.target import alloca_once, unpack_tuple
+from navindex.kernels.dot import BYTES, LANES, PATH, SUMS, WORDS, accumulate_bytes, accumulate_words, all_words
+from navindex.kernels.vector import address, broadcast, check_bounds, emit_prefetch
+
+BLOCK = 64  # Targets in a tile.
+TILE_ROWS = 6
+_GROUPS_A_LINE = 16
+_STRETCH = 64  # Groups. The products of so many, times 256, fit an int32.
+# The rows by registers of a tile that fit in the register file at once.
+_ROWS, _COLUMNS = {"vnni": (6, 4), "avx2": (6, 2), "plain": (3, 2)}[PATH]
+_I8, _I32, _I64 = (ir.IntType(bits) for bits in (8, 32, 64))
+
+
+@contextmanager
+def _loop(builder: Any, start: ir.Value, stop: ir.Value, step: int) -> Iterator[ir.Value]:
+    """A loop that runs at least once and that LLVM may not unroll: a tile has no register to spare for that."""
+    before, body = builder.block, builder.append_basic_block("tile.loop")
+    builder.branch(body)
+    builder.position_at_end(body)
+    index = builder.phi(_I64)
+    index.add_incoming(start, before)
+    yield index
+    following, after, module = builder.add(index, _I64(step)), builder.append_basic_block("tile.after"), builder.module
+    index.add_incoming(following, builder.block)
+    rule = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+    hints = ir.MDValue(module, [], name=str(len(module.metadata)))
+    hints.operands = hints, rule
+    builder.cbranch(builder.icmp_signed("<", following, stop), body, after).set_metadata("llvm.loop", hints)
+    builder.position_at_end(after)
+
+
+def _at(builder: Any, pointer: ir.Value, offset: ir.Value, pointee: ir.Type) -> ir.Value:
+    return builder.bitcast(builder.gep(pointer, [offset]), pointee.as_pointer())
+
+
+def _at_most(builder: Any, value: ir.Value, limit: ir.Value) -> ir.Value:
+    return builder.select(builder.icmp_signed("<", value, limit), value, limit)
+
+
+@contextmanager
+def _line_by_line(builder: Any, upcoming: list[ir.Value], groups: ir.Value) -> Iterator[ir.Value]:
+    """A loop over groups. Spread over it, the next tile's cache misses hide behind the arithmetic."""
+    with _loop(builder, _I64(0), groups, _GROUPS_A_LINE) as start:
+        for row in upcoming:
+            emit_prefetch(builder, _at(builder, row, start, _I8))
+        with _loop(builder, start, _at_most(builder, builder.add(start, _I64(_GROUPS_A_LINE)), groups), 1) as group:
+            yield group
+
+
+def _emit_tile(
+    builder: Any,
+    rows: list[ir.Value],
+    upcoming: list[ir.Value],
+    packed: ir.Value,
+    groups: ir.Value,
+    out: ir.Value,
+    lanes: ir.Value,
+    registers: int,
+) -> None:
+    """The first `lanes` lanes, in strips that are `registers` wide."""
+    for top in range(0, len(rows), _ROWS):
+        band = rows[top : top + _ROWS]
+        cells = [[alloca_once(builder, SUMS) for _ in range(registers)] for _ in band]
+        with _loop(builder, _I64(0), lanes, registers * LANES) as left:
+            for cell in (cell for row in cells for cell in row):
+                builder.store(SUMS(None), cell)
+            with _line_by_line(builder, upcoming[top : top + _ROWS], groups) as group:
+                first = builder.add(builder.mul(group, _I64(BLOCK)), left)
+                places = (builder.add(first, _I64(column * LANES)) for column in range(registers))
+                columns = [builder.load(_at(builder, packed, place, BYTES), align=1) for place in places]
+                for row, row_cells in zip(band, cells, strict=True):
+                    four_bytes = broadcast(builder, builder.load(_at(builder, row, group, _I32), align=1), LANES)
+                    for cell, column in zip(row_cells, columns, strict=True):
+                        builder.store(accumulate_bytes(builder, builder.load(cell), four_bytes, column), cell)
+            for line, row_cells in enumerate(cells, top):
+                for column, cell in enumerate(row_cells):
+                    place = builder.add(left, _I64(line * BLOCK + column * LANES))
+                    builder.store(builder.load(cell), _at(builder, out, place, SUMS), align=1)
+
+
+def _emit_word_tile(
+    builder: Any,
+    rows: list[ir.Value],
+    upcoming: list[ir.Value],
+    packed: ir.Value,
+    groups: ir.Value,
+    out: ir.Value,
+    lanes: ir.Value,
+) -> None:
+    """AVX2 multiplies words. A stretch of the rows is widened once, and serves all strips.
+
+    A lane's bytes are moved to the top of their words, which takes one step each, so a stretch's sums are 256 times
+    too large.
+    """
+    registers = _COLUMNS if len(rows) > 1 else BLOCK // LANES
+    widened = alloca_once(builder, SUMS, size=2 * len(rows) * _STRETCH // LANES)
+    widened = builder.bitcast(widened, _I32.as_pointer())
+    cells = [[alloca_once(builder, SUMS) for _ in range(registers)] for _ in rows]
+
+    def words_at(line: int, odd: int, group: ir.Value, pointee: ir.Type) -> ir.Value:
+        return _at(builder, widened, builder.add(group, _I64((2 * line + odd) * _STRETCH)), pointee)
+
+    with _loop(builder, _I64(0), groups, _STRETCH) as first:
+        count = _at_most(builder, builder.sub(groups, first), _I64(_STRETCH))
+        kept = broadcast(builder, builder.sext(builder.icmp_signed(">", first, _I64(0)), _I32), LANES)
+        with _loop(builder, _I64(0), count, LANES) as group:
+            for line, row in enumerate(rows):
+                pairs = builder.load(_at(builder, row, builder.add(first, group), WORDS), align=1)
+                builder.store(builder.and_(pairs, all_words(255)), words_at(line, 0, group, WORDS))
+                builder.store(builder.lshr(pairs, all_words(8)), words_at(line, 1, group, WORDS))
+        with _loop(builder, _I64(0), lanes, registers * LANES) as left:
+            for cell in (cell for row in cells for cell in row):
+                builder.store(SUMS(None), cell)
+            with _line_by_line(builder, [builder.gep(row, [first]) for row in upcoming], count) as group:
+                start = builder.add(builder.mul(builder.add(first, group), _I64(BLOCK)), left)
+                for odd in (0, 1):
+                    places = (builder.add(start, _I64(column * LANES)) for column in range(registers))
+                    columns = [builder.load(_at(builder, packed, place, WORDS), align=1) for place in places]
+                    columns = [
+                        builder.and_(c, all_words(-256)) if odd else builder.shl(c, all_words(8)) for c in columns
+                    ]
+                    for line, row_cells in enumerate(cells):
+                        two_words = broadcast(builder, builder.load(words_at(line, odd, group, _I32)), LANES)
+                        two_words = builder.bitcast(two_words, WORDS)
+                        for cell, column in zip(row_cells, columns, strict=True):
+                            sums = accumulate_words(builder, builder.load(cell), two_words, column)
+                            builder.store(_in_order(builder, sums), cell)
+            for line, row_cells in enumerate(cells):
+                for column, cell in enumerate(row_cells):
+                    place = _at(builder, out, builder.add(left, _I64(line * BLOCK + column * LANES)), SUMS)
+                    sums = builder.ashr(builder.load(cell), SUMS([8] * LANES))
+                    builder.store(builder.add(sums, builder.and_(builder.load(place, align=1), kept)), place, align=1)
+
+
+def _in_order(builder: Any, sums: ir.Value) -> ir.Value:
+    """`sums`, hidden from LLVM, which would regroup the additions and run out of registers."""
+    return builder.asm(ir.FunctionType(SUMS, [SUMS]), "", "=x,0", [sums], side_effect=True)
+
+
+@instruction
+def dot_tile(typing: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, offset: Any, lanes: Any, out: Any) -> Any:
+    """`out[i, lane]` = row `rows[i]` of the uint8 matrix `codes`, times that lane of a packed block.
+
+    It may read up to a cache line past a row's end. `rows` is a tuple, as are the `upcoming` rows to prefetch. Only
+    the first `lanes` lanes are sure to be written. The block starts at `offset` in the int32 array `packed`: for each
+    group of four dimensions, four signed bytes from each of its 64 lanes.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        width = builder.extract_value(context.make_array(codes)(context, builder, arguments[0]).shape, 1)
+        starts, next_starts = (
+            [
+                address(context, builder, codes, arguments[0], builder.mul(row, width), _I32)
+                for row in unpack_tuple(builder, numbers)
+            ]
+            for numbers in arguments[1:3]
+        )
+        group_words = builder.mul(builder.lshr(width, _I64(2)), _I64(BLOCK))
+        check_bounds(context, builder, packed, arguments[3], arguments[4], group_words)
+        check_bounds(context, builder, out, arguments[6], _I64(0), len(rows) * BLOCK)
+        block = address(context, builder, packed, arguments[3], arguments[4], _I32)
+        result = address(context, builder, out, arguments[6], _I64(0), _I32)
+        tile = builder, starts, next_starts, block, builder.lshr(width, _I64(2)), result
+        if PATH == "avx2":
+            _emit_word_tile(*tile, arguments[5])
+            return
+        if _COLUMNS * LANES < BLOCK:
+            _emit_tile(*tile, arguments[5], _COLUMNS)
+            return
+        with builder.if_else(builder.icmp_signed(">", arguments[5], _I64(BLOCK - LANES))) as (wide, narrow):
+            with wide:
+                _emit_tile(*tile, _I64(BLOCK), _COLUMNS)
+            with narrow:
+                _emit_tile(*tile, arguments[5], 1)
+
+    numbers = types.UniTuple(types.intp, len(rows))
+    return types.none(codes, numbers, numbers, packed, types.intp, types.intp, out), emit

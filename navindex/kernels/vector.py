@@ -1,0 +1,423 @@
+"""Fixed-width vectors as numba values. LLVM maps them onto whatever registers the processor has.
+
+Offsets count elements from the start of a contiguous array. They are checked only with NUMBA_BOUNDSCHECK=1.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from navindex.kernels.compiler.jit import instruction
+from navindex.kernels.compiler.target import CHECKS_BOUNDS, get_or_insert_function
+from navindex.runtime.memory import CACHE_LINE
+
+
+class Vector(types.Type):
+    """`lanes` numbers of one `dtype`, with `+`, `-`, `*` and `&` lane by lane."""
+
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"{dtype}x{lanes}")
+
+    @property
+    def is_float(self) -> bool:
+        return isinstance(self.dtype, types.Float)
+
+    @property
+    def llvm(self) -> ir.VectorType:
+        bits = self.dtype.bitwidth
+        return ir.VectorType(
+            {32: ir.FloatType(), 64: ir.DoubleType()}[bits] if self.is_float else ir.IntType(bits), self.lanes
+        )
+
+    @property
+    def suffix(self) -> str:
+        return f"v{self.lanes}{'f' if self.is_float else 'i'}{self.dtype.bitwidth}"
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+U8x64, I8x64, I16x32 = Vector(types.uint8, 64), Vector(types.int8, 64), Vector(types.int16, 32)
+I32x4, I32x8, I32x16 = Vector(types.int32, 4), Vector(types.int32, 8), Vector(types.int32, 16)
+I64x8, F64x8 = Vector(types.int64, 8), Vector(types.float64, 8)
+F32x4, F32x16, F32x64 = Vector(types.float32, 4), Vector(types.float32, 16), Vector(types.float32, 64)
+
+
+def call_llvm(builder: Any, name: str, returns: ir.Type, *arguments: ir.Value) -> ir.Value:
+    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
+    return builder.call(get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def shuffle(builder: Any, first: ir.Value, second: ir.Value, lanes: Any) -> ir.Value:
+    picks = list(lanes)
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks))
+
+
+def broadcast(builder: Any, value: ir.Value, lanes: int) -> ir.Value:
+    single = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, ir.IntType(32)(0))
+    return shuffle(builder, single, single, [0] * lanes)
+
+
+def unchecked_address(
+    context: Any, builder: Any, array_type: Any, array: ir.Value, offset: ir.Value, pointee: ir.Type
+) -> ir.Value:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
+
+
+def check_bounds(context: Any, builder: Any, array_type: Any, array: ir.Value, offset: ir.Value, count: Any) -> None:
+    """With NUMBA_BOUNDSCHECK=1, raise IndexError unless the array has `count` elements from `offset` on."""
+    if CHECKS_BOUNDS:
+        size = context.make_array(array_type)(context, builder, array).nitems
+        stop = builder.add(offset, offset.type(count) if isinstance(count, int) else count)
+        outside = builder.or_(builder.icmp_signed("<", offset, offset.type(0)), builder.icmp_signed(">", stop, size))
+        with builder.if_then(outside, likely=False):
+            context.call_conv.return_user_exc(builder, IndexError, ("a vector instruction left its array",))
+
+
+def address(
+    context: Any, builder: Any, array_type: Any, array: ir.Value, offset: ir.Value, pointee: ir.Type
+) -> ir.Value:
+    count = context.get_abi_sizeof(pointee) * 8 // array_type.dtype.bitwidth
+    check_bounds(context, builder, array_type, array, offset, count)
+    return unchecked_address(context, builder, array_type, array, offset, pointee)
+
+
+def emit_prefetch(builder: Any, pointer: ir.Value) -> None:
+    # Into the second-level cache, which can wait for many more lines at once than the first.
+    read, second_level, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
+    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, second_level, data)
+
+
+def _convert(builder: Any, value: ir.Value, old: Vector, new: Vector) -> ir.Value:
+    wider = new.dtype.bitwidth > old.dtype.bitwidth
+    if old.llvm == new.llvm:
+        return value
+    if old.is_float:
+        cast = builder.fptosi if not new.is_float else builder.fpext if wider else builder.fptrunc
+    elif new.is_float:
+        cast = builder.sitofp if old.dtype.signed else builder.uitofp
+    else:
+        cast = builder.trunc if not wider else builder.sext if old.dtype.signed else builder.zext
+    return cast(value, new.llvm)
+
+
+def _compare(builder: Any, vector: Vector, relation: str, left: ir.Value, right: ir.Value) -> ir.Value:
+    compare = (
+        builder.fcmp_ordered
+        if vector.is_float
+        else builder.icmp_signed
+        if vector.dtype.signed
+        else builder.icmp_unsigned
+    )
+    return compare(relation, left, right)
+
+
+def _define_operator(operation: Callable[..., Any], integer: str, floating: str) -> None:
+    @type_callable(operation)
+    def typing(context: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Vector) and left == right else None
+
+    @lower_builtin(operation, Vector, Vector)
+    def lowering(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return getattr(builder, floating if signature.return_type.is_float else integer)(*arguments)
+
+
+_define_operator(operator.add, "add", "fadd")
+_define_operator(operator.sub, "sub", "fsub")
+_define_operator(operator.mul, "mul", "fmul")
+_define_operator(operator.and_, "and_", "")
+
+
+@instruction
+def load(typing: Any, kind: Any, array: Any, offset: Any) -> Any:
+    """The elements from `offset` on, converted to a vector of `kind`."""
+    vector = kind.instance_type
+    stored = Vector(array.dtype, vector.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        # A cache line of codes may run past the last row, into the spare line that `aligned_zeros` leaves.
+        may_overrun = stored.dtype == types.uint8 and vector.lanes == CACHE_LINE
+        check_bounds(context, builder, array, arguments[1], arguments[2], 1 if may_overrun else vector.lanes)
+        value = builder.load(
+            unchecked_address(context, builder, array, arguments[1], arguments[2], stored.llvm), align=1
+        )
+        return _convert(builder, value, stored, vector)
+
+    return vector(kind, array, types.intp), emit
+
+
+@instruction
+def load_64(typing: Any, array: Any, offset: Any) -> Any:
+    """64 elements from `offset` on, in the array's own type."""
+    vector = Vector(array.dtype, 64)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return builder.load(address(context, builder, array, arguments[0], arguments[1], vector.llvm), align=1)
+
+    return vector(array, types.intp), emit
+
+
+@instruction
+def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write `vector` from `offset` on, converted to the array's type."""
+    stored = Vector(array.dtype, vector.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        value = _convert(builder, arguments[2], vector, stored)
+        builder.store(value, address(context, builder, array, arguments[0], arguments[1], stored.llvm), align=1)
+
+    return types.none(array, types.intp, vector), emit
+
+
+@instruction
+def peek(typing: Any, array: Any, offset: Any) -> Any:
+    """One element, without the test for a negative index that `array[offset]` costs."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return builder.load(
+            address(context, builder, array, arguments[0], arguments[1], context.get_data_type(array.dtype))
+        )
+
+    return array.dtype(array, types.intp), emit
+
+
+@instruction
+def poke(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], address(context, builder, array, arguments[0], arguments[1], arguments[2].type))
+
+    return types.none(array, types.intp, array.dtype), emit
+
+
+@instruction
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start fetching the cache line of an element."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        emit_prefetch(builder, unchecked_address(context, builder, array, arguments[0], arguments[1], ir.IntType(8)))
+
+    return types.none(array, types.intp), emit
+
+
+@instruction
+def splat(typing: Any, kind: Any, scalar: Any) -> Any:
+    """A vector of `kind` with `scalar` in every lane."""
+    vector = kind.instance_type
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return broadcast(builder, arguments[1], vector.lanes)
+
+    return vector(kind, vector.dtype), emit
+
+
+@instruction
+def choose_below(typing: Any, vector: Any, limit: Any, below: Any, otherwise: Any) -> Any:
+    """The lanes of `below` where those of `vector` are under one `limit`, and elsewhere those of `otherwise`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        limits = broadcast(builder, arguments[1], vector.lanes)
+        return builder.select(_compare(builder, vector, "<", arguments[0], limits), *arguments[2:])
+
+    return vector(vector, vector.dtype, vector, vector), emit
+
+
+@instruction
+def convert(typing: Any, kind: Any, vector: Any) -> Any:
+    """Each lane as another type; floats are cut toward zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return _convert(builder, arguments[1], vector, kind.instance_type)
+
+    return kind.instance_type(kind, vector), emit
+
+
+@instruction
+def reinterpret(typing: Any, kind: Any, vector: Any) -> Any:
+    """The same bits as another type."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return builder.bitcast(arguments[1], kind.instance_type.llvm)
+
+    return kind.instance_type(kind, vector), emit
+
+
+def _selector(relation: str) -> Any:
+    def select(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+            return builder.select(_compare(builder, left, relation, *arguments), *arguments)
+
+        return left(left, left), emit
+
+    return instruction(select)
+
+
+# Where either lane is NaN, these give the second argument's.
+minimum, maximum = _selector("<"), _selector(">")
+
+
+def _rounding(name: str) -> Any:
+    def apply(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+            return call_llvm(builder, f"llvm.{name}.{vector.suffix}", vector.llvm, *arguments)
+
+        return vector(vector), emit
+
+    return instruction(apply)
+
+
+magnitude, nearest_integer = _rounding("fabs"), _rounding("rint")
+
+
+@instruction
+def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    """`left * right + addend`, in one instruction where there is one."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return call_llvm(builder, f"llvm.fmuladd.{left.suffix}", left.llvm, *arguments)
+
+    return left(left, left, left), emit
+
+
+@instruction
+def less(typing: Any, left: Any, right: Any) -> Any:
+    """An int64 with bit i set where `left[i] < right[i]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        bits = builder.bitcast(_compare(builder, left, "<", *arguments), ir.IntType(left.lanes))
+        return bits if left.lanes == 64 else builder.zext(bits, ir.IntType(64))
+
+    return types.int64(left, left), emit
+
+
+def _reduction(combine: Callable[[Any, Vector, ir.Value, ir.Value], ir.Value]) -> Any:
+    def reduce(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+            value, half = arguments[0], vector.lanes // 2
+            while half:
+                halves = (shuffle(builder, value, value, range(start, start + half)) for start in (0, half))
+                value, half = combine(builder, vector, *halves), half // 2
+            return builder.extract_element(value, ir.IntType(32)(0))
+
+        return vector.dtype(vector), emit
+
+    return instruction(reduce)
+
+
+# Both combine the lanes in a fixed order, so that every processor rounds alike.
+total = _reduction(lambda builder, vector, a, b: builder.fadd(a, b) if vector.is_float else builder.add(a, b))
+largest = _reduction(lambda builder, vector, a, b: builder.select(_compare(builder, vector, ">", a, b), a, b))
+
+
+@instruction
+def totals(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """The sums of four I32x16, as one I32x4."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        def fold(left: ir.Value, right: ir.Value, low: list[int], step: int) -> ir.Value:
+            picks = [block + lane for block in range(0, 16, 4) for lane in low]
+            return builder.add(
+                shuffle(builder, left, right, picks), shuffle(builder, left, right, [p + step for p in picks])
+            )
+
+        pairs = [fold(arguments[start], arguments[start + 1], [0, 16, 1, 17], 2) for start in (0, 2)]
+        value = fold(pairs[0], pairs[1], [0, 1, 16, 17], 2)
+        for half in (8, 4):
+            value = builder.add(*(shuffle(builder, value, value, range(start, start + half)) for start in (0, half)))
+        return value
+
+    return I32x4(I32x16, I32x16, I32x16, I32x16), emit
+
+
+@instruction
+def float_at(typing: Any, array: Any, offset: Any) -> Any:
+    """The float32 value that starts at an offset of a byte array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return builder.load(address(context, builder, array, arguments[0], arguments[1], ir.FloatType()), align=1)
+
+    return types.float32(array, types.intp), emit
+
+
+@instruction
+def gather_4(typing: Any, array: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """The float32 values that start at four offsets of a byte array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        value = F32x4.llvm(ir.Undefined)
+        for lane, offset in enumerate(arguments[1:]):
+            number = builder.load(address(context, builder, array, arguments[0], offset, ir.FloatType()), align=1)
+            value = builder.insert_element(value, number, ir.IntType(32)(lane))
+        return value
+
+    return F32x4(array, *[types.intp] * 4), emit
+
+
+@instruction
+def shift_in(typing: Any, previous: Any, vector: Any) -> Any:
+    """`vector` moved up one lane, with the last lane of `previous` in front."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        return shuffle(builder, arguments[0], arguments[1], range(vector.lanes - 1, 2 * vector.lanes - 1))
+
+    return vector(vector, vector), emit
+
+
+def _saturating(name: str) -> Any:
+    def apply(typing: Any, vector: Any, amount: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+            operands = arguments[0], broadcast(builder, arguments[1], vector.lanes)
+            if vector.is_float:
+                return getattr(builder, f"f{name}")(*operands)
+            return call_llvm(builder, f"llvm.u{name}.sat.{vector.suffix}", vector.llvm, *operands)
+
+        return vector(vector, vector.dtype), emit
+
+    return instruction(apply)
+
+
+# A vector plus or minus one amount, where unsigned lanes stop at the end of their range.
+add_to_limit, subtract_to_zero = _saturating("add"), _saturating("sub")
+
+
+@instruction
+def scale_down(typing: Any, vector: Any, factor: Any) -> Any:
+    """`vector * factor`. Unsigned lanes, of at most 16 bits, take a factor up to 1, and fall short by less than 3."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        value, number = arguments
+        if vector.is_float:
+            return builder.fmul(value, broadcast(builder, builder.fptrunc(number, ir.FloatType()), vector.lanes))
+        wide = Vector(types.uint32, vector.lanes).llvm
+        fraction = builder.fptoui(builder.fmul(number, number.type(65535)), ir.IntType(16))
+        product = builder.mul(builder.zext(value, wide), builder.zext(broadcast(builder, fraction, vector.lanes), wide))
+        return builder.trunc(builder.lshr(product, wide([16] * vector.lanes)), vector.llvm)
+
+    return vector(vector, types.float64), emit
+
+
+@instruction
+def transpose_16(typing: Any, source: Any, offset: Any, stride: Any, out: Any, out_offset: Any, out_stride: Any) -> Any:
+    """Copy a square of 16 by 16 int32, mirrored in its diagonal."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def lines(kind: Any, array: ir.Value, first: ir.Value, step: ir.Value) -> list[ir.Value]:
+            places = (builder.add(first, builder.mul(step, step.type(line))) for line in range(16))
+            return [address(context, builder, kind, array, place, I32x16.llvm) for place in places]
+
+        rows = [builder.load(line, align=1) for line in lines(source, *arguments[:3])]
+        zips = [[half + lane // 2 + 16 * (lane % 2) for lane in range(16)] for half in (0, 8)]
+        for _ in range(4):
+            rows = [shuffle(builder, rows[line], rows[line + 8], picks) for line in range(8) for picks in zips]
+        for row, line in zip(rows, lines(out, *arguments[3:]), strict=True):
+            builder.store(row, line, align=1)
+
+    return types.none(source, types.intp, types.intp, out, types.intp, types.intp), emit

@@ -1,0 +1,65 @@
+"""BuildNav and VerifyNav: random edges to uncovered targets, checked by matrix multiplication."""
+
+import math
+
+import numpy as np
+
+from navindex.graph import Graph
+from navindex.paper.problem import Problem
+from navindex.runtime.progress import progress_bar
+
+
+def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 0.2) -> Graph:
+    """BuildNav: an α-navigable graph whose degrees are within O(ln n) of the sparsest 2α(1 + ε)-navigable one's.
+
+    That holds with high probability under the paper's schedule and the triangle inequality, in Õ(n^ω·log Δ / ε) time.
+    The practical schedule doubles the budget every log₂ n rounds, where the paper's waits 120·ln n / ln(16/15).
+    Distances are rounded to powers of √(1 + ε), since the proof loses that factor twice.
+    """
+    n, random = len(problem.space), np.random.default_rng(problem.seed)
+    step = problem.space.power * math.log1p(epsilon) / 2
+    scales = round_down(problem.space.tabulated(problem.threads).table, step)
+    gap = 1 + math.log(problem.factor) / step + 1e-6  # The last term is far more than a logarithm's rounding.
+    patience = math.ceil(120 * math.log(n, 16 / 15) if constants == "paper" else math.log2(n))
+    adjacency, uncovered = np.zeros((n, n), np.float32), scales >= 0
+    # Every unfinished source has been through the same rounds, so one counter and one budget serve them all.
+    rounds, unfinished = 0, np.flatnonzero(uncovered.any(axis=1))
+    with progress_bar("covering", len(unfinished), problem.progress) as advance:
+        while before := len(unfinished):
+            budget = min(2 ** (rounds // patience), n)
+            for source in unfinished:
+                adjacency[source, random.choice(np.flatnonzero(uncovered[source]), budget)] = 1
+            uncovered = verify_nav(scales, adjacency, gap, uncovered)
+            rounds, unfinished = rounds + 1, np.flatnonzero(uncovered.any(axis=1))
+            advance(before - len(unfinished))
+    return Graph.from_lists([np.flatnonzero(row) for row in adjacency])
+
+
+def round_down(values: np.ndarray, step: float) -> np.ndarray:
+    """Each value's scale: how many times e^step it is the least non-zero value. Zero is below every scale."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(values)
+    return np.floor((logs - logs.min(where=values > 0, initial=np.finfo(float).max)) / step)
+
+
+def verify_nav(scales: np.ndarray, adjacency: np.ndarray, gap: float, uncovered: np.ndarray) -> np.ndarray:
+    """VerifyNav: which of the `uncovered` pairs (s, t) still have no edge to a u more than `gap` scales nearer to t.
+
+    One product A·B for each scale, 0 included, cut down to the sources and targets that have such a pair there.
+    """
+    pairs = np.flatnonzero(uncovered)
+    pairs = pairs[np.argsort(scales.flat[pairs])]
+    still = np.zeros_like(uncovered)
+    for group in np.split(pairs, np.flatnonzero(np.diff(scales.flat[pairs])) + 1) if len(pairs) else []:
+        (sources, row), (targets, column) = (_renumber(side, len(scales)) for side in np.divmod(group, len(scales)))
+        edges = adjacency[sources]
+        ends = np.flatnonzero(edges.any(axis=0))
+        nearer = scales[np.ix_(ends, targets)] < scales.flat[group[0]] - gap
+        still.flat[group] = (edges[:, ends] @ nearer.astype(np.float32))[row, column] == 0
+    return still
+
+
+def _renumber(nodes: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct nodes, and where each of `nodes` is among them."""
+    present = np.bincount(nodes, minlength=n) > 0
+    return np.flatnonzero(present), np.cumsum(present)[nodes] - 1

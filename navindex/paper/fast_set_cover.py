@@ -1,0 +1,189 @@
+"""FastSetCover and FindHeavySet: set cover that only ever asks whether one set holds one element.
+
+The instance is that of one source s: set u holds the target t when the edge (s, u) covers it. No set is listed.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.graph import Graph
+from navindex.kernels.compiler.jit import allocating_kernel, inline, subroutine
+from navindex.paper.problem import Problem
+from navindex.spaces.distance import between, list_targets
+
+
+def fast_set_cover(problem: Problem, constants: str = "practical", epsilon: float | None = None) -> Graph:
+    """FastSetCover for each source: degrees within O(ln n) of the least, in Õ(n·OPT) time.
+
+    With `epsilon`, a degree is at most 1 + (1 + ε)·ln n times the least. Both hold with high probability under the
+    paper's constants. Practical ones take smaller samples, which can cost edges but never navigability.
+    """
+    return build_and_count(problem, constants, epsilon)[0]
+
+
+def build_and_count(problem: Problem, constants: str = "practical", epsilon: float | None = None) -> tuple[Graph, int]:
+    """The graph, and the number of membership queries that it took."""
+    space, n = problem.space.tabulated_if_small(problem.threads), len(problem.space)
+    sizes = choose_constants(n, constants == "paper", epsilon)
+    seeds = np.random.SeedSequence(problem.seed).generate_state(n, np.uint64)
+    results = problem.for_each(lambda source: cover_source(space.table, problem.factor, source, sizes, seeds[source]))
+    return Graph.from_lists([edges for edges, _ in results]), sum(queries for _, queries in results)
+
+
+class Constants(NamedTuple):
+    """The sizes of the samples. The paper's values, for m sets and n elements, are in brackets."""
+
+    sets: float  # Level i looks at m·sets/2^(i-2) sets [log n].
+    spread: float  # A set is heavy there if it holds one element in min(2^i·spread, 2·guess) [8 log n].
+    hits: float  # The elements sampled are enough for a heavy set to expect this many [48 log mn].
+    choices: int  # The heaviest of the first so many heavy sets is taken [1].
+    step: float  # Above 0, the δ of the (1 + ε)·ln n variant.
+
+
+def choose_constants(n: int, paper: bool, epsilon: float | None) -> Constants:
+    """The paper's constants or practical ones, for n sets and elements."""
+    log_n = math.log2(max(n, 2))
+    if epsilon is not None:
+        step = epsilon / 6  # Then (1 - step)·(1 - 2·step) is at least 1/(1 + ε).
+        # By Chernoff's bound, the first number of hits makes one estimate wrong with a chance below n⁻⁶.
+        return Constants(0.0, 0.0, 18 * log_n / step**2 if paper else 8 / epsilon**2, 1, step)
+    return Constants(log_n, 8 * log_n, 96 * log_n, 1, 0.0) if paper else Constants(1.0, 2.0, 8.0, 32, 0.0)
+
+
+class _Instance(NamedTuple):
+    table: np.ndarray
+    factor: float
+    limits: np.ndarray  # The value from the source to each target.
+    sets: np.ndarray  # Every set, in an order that sampling shuffles.
+    random: np.ndarray  # One word: the generator's state.
+    queries: np.ndarray  # One word: the membership queries so far.
+
+
+@inline
+def _contains(instance: _Instance, u: int, t: int) -> bool:
+    return instance.factor * between(instance.table, u, t) < instance.limits[np.uint64(t)]
+
+
+@subroutine
+def _count_members(instance: _Instance, u: int, elements: np.ndarray) -> int:
+    instance.queries[0] += len(elements)
+    count = 0
+    for i in range(len(elements)):
+        count += _contains(instance, u, elements[i])
+    return count
+
+
+@subroutine
+def _remove_members(instance: _Instance, u: int, alive: np.ndarray) -> int:
+    """Pack the elements that set `u` does not hold at the front of `alive`, and return their number."""
+    instance.queries[0] += len(alive)
+    left = 0
+    for i in range(len(alive)):
+        alive[left] = alive[i]
+        left += not _contains(instance, u, alive[i])
+    return left
+
+
+@subroutine
+def _draw(items: np.ndarray, position: int, random: np.ndarray) -> int:
+    """One step of a Fisher-Yates shuffle, on a 64-bit linear congruential generator's high bits."""
+    random[0] = random[0] * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+    other = position + np.int64((random[0] >> np.uint64(32)) * np.uint64(len(items) - position) >> np.uint64(32))
+    items[position], items[other] = items[other], items[position]
+    return items[position]
+
+
+@subroutine
+def _sample(alive: np.ndarray, size: float, random: np.ndarray) -> int:
+    """Move `size` random elements to the front, or leave all of them if there are no more. Returns how many."""
+    if size >= len(alive):
+        return len(alive)
+    for position in range(math.ceil(size)):
+        _draw(alive, position, random)
+    return math.ceil(size)
+
+
+@subroutine
+def _find_heavy_set(instance: _Instance, alive: np.ndarray, guess: int, constants: Constants) -> int:
+    """FindHeavySet: a set that holds an Ω(1/guess) share of `alive`, or -1, in Õ(m) queries.
+
+    Unlike the paper's, it runs one level when the guess is 1, samples without replacement, and counts exactly where a
+    sample would be the whole population.
+    """
+    m, level = len(instance.sets), 2  # `level` is the paper's 2^i.
+    while level == 2 or level <= guess:
+        one_in = min(level * constants.spread, 2.0 * guess)
+        sample = alive[: _sample(alive, constants.hits * one_in, instance.random)]
+        needed = len(alive) / one_in if len(sample) == len(alive) else constants.hits / 2
+        best, best_hits, heavy = -1, 0, 0
+        for position in range(min(m, math.ceil(4 * m * constants.sets / level))):
+            u = _draw(instance.sets, position, instance.random)
+            hits = _count_members(instance, u, sample)
+            if hits >= needed:
+                heavy += 1
+                if hits > best_hits:
+                    best, best_hits = u, hits
+                if heavy == constants.choices or hits == len(alive):
+                    break
+        if heavy:
+            return best
+        level *= 2
+    return -1
+
+
+@subroutine
+def _cover_by_doubling(instance: _Instance, alive: np.ndarray, constants: Constants, cover: np.ndarray) -> int:
+    """FastSetCover: O(ln n) times the smallest cover k, in Õ(mk + nk) queries."""
+    size, guess = 0, 1
+    while len(alive):
+        u = _find_heavy_set(instance, alive, guess, constants)
+        if u < 0:
+            guess = 2 * guess if guess < len(instance.sets) else guess
+            continue
+        cover[size] = u
+        size += 1
+        alive = alive[: _remove_members(instance, u, alive)]
+    return size
+
+
+@subroutine
+def _cover_by_thresholds(instance: _Instance, alive: np.ndarray, constants: Constants, cover: np.ndarray) -> int:
+    """The paper's remark, which gives no algorithm: 1 + (1 + ε)·k·ln n sets in Õ(mk/ε³ + nk) queries.
+
+    Each pass takes every set that seems to hold `threshold` live elements, and then lowers the threshold by the factor
+    1 - δ. So a set that is taken is within (1 - δ)(1 - 2δ) of the largest. The largest holds a 1/k share, which keeps
+    the samples at Õ(k/δ²).
+    """
+    size, threshold = 0, float(len(alive))
+    while len(alive):
+        sampled = 0
+        for u in instance.sets:
+            if sampled == 0:
+                sampled = _sample(alive, constants.hits * len(alive) / threshold, instance.random)
+            if _count_members(instance, u, alive[:sampled]) >= (1 - constants.step) * threshold * sampled / len(alive):
+                cover[size] = u
+                size += 1
+                alive, sampled = alive[: _remove_members(instance, u, alive)], 0
+                if len(alive) == 0:
+                    break
+        threshold = min((1 - constants.step) * threshold, float(len(alive)))
+    return size
+
+
+@allocating_kernel
+def cover_source(
+    table: np.ndarray, factor: float, source: int, constants: Constants, seed: np.uint64
+) -> tuple[np.ndarray, int]:
+    """The edges of `source`, and the number of membership queries that finding them took."""
+    n = len(table)
+    limits, alive = np.empty(n), np.empty(n, np.int64)
+    count = list_targets(table, source, limits, alive)
+    instance = _Instance(table, factor, limits, np.arange(n), np.full(1, seed), np.zeros(1, np.int64))
+    cover = np.empty(n, np.int32)
+    if constants.step > 0:
+        size = _cover_by_thresholds(instance, alive[:count], constants, cover)
+    else:
+        size = _cover_by_doubling(instance, alive[:count], constants, cover)
+    return cover[:size].copy(), instance.queries[0]

@@ -1,0 +1,1 @@
+"""Set cover on listed sets: greedy, and as an integer program."""

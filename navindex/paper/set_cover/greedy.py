@@ -1,0 +1,76 @@
+"""Greedy set cover on bitsets: row u of `sets` has bit j set when set u holds element j."""
+
+import numpy as np
+
+from navindex.kernels.bits import count_bits, lowest_bit
+from navindex.kernels.compiler.jit import allocating_kernel, inline
+
+_ONE = np.uint64(1)
+
+
+@inline
+def add_element(sets: np.ndarray, u: int, element: int) -> None:
+    """Put `element` in set `u`."""
+    sets[u, element >> 6] |= _ONE << np.uint64(element & 63)
+
+
+@inline
+def _gain(members: np.ndarray, covered: np.ndarray, weights: np.ndarray) -> float:
+    if len(weights) == 0:
+        count = 0
+        for i in range(len(members)):
+            count += count_bits(np.int64(members[i] & ~covered[i]))
+        return float(count)
+    gain = 0.0
+    for i in range(len(members)):
+        word = members[i] & ~covered[i]
+        while word:
+            gain += weights[64 * i + lowest_bit(np.int64(word))]
+            word &= word - _ONE
+    return gain
+
+
+@allocating_kernel
+def greedy_cover(sets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Johnson's greedy cover of the union of `sets`: take the set that adds most, the first of equals, and repeat.
+
+    With empty `weights` every element counts 1, and the cover is within ln n + 1 of the smallest.
+    """
+    covered = np.zeros(sets.shape[1], np.uint64)
+    gains = np.full(len(sets), np.inf)  # Gains only fall, so an old one rules a set out without a recount.
+    chosen, count = np.empty(len(sets), np.int32), 0
+    while True:
+        best, best_gain = -1, 0.0
+        for u in range(len(sets)):
+            if gains[u] > best_gain:
+                gains[u] = _gain(sets[u], covered, weights)
+                if gains[u] > best_gain:
+                    best, best_gain = u, gains[u]
+        if best < 0:
+            return chosen[:count]
+        chosen[count] = best
+        count += 1
+        for i in range(len(covered)):
+            covered[i] |= sets[best, i]
+
+
+@allocating_kernel
+def drop_redundant(sets: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """`chosen` without the sets that the others make needless, looking at the last chosen first."""
+    words = sets.shape[1]
+    earlier = np.zeros((len(chosen) + 1, words), np.uint64)
+    for position in range(len(chosen)):
+        for i in range(words):
+            earlier[position + 1, i] = earlier[position, i] | sets[chosen[position], i]
+    later = np.zeros(words, np.uint64)
+    kept, first = np.empty(len(chosen), np.int32), len(chosen)
+    for position in range(len(chosen) - 1, -1, -1):
+        members, alone = sets[chosen[position]], np.uint64(0)
+        for i in range(words):
+            alone |= members[i] & ~(earlier[position, i] | later[i])
+        if alone:
+            first -= 1
+            kept[first] = chosen[position]
+            for i in range(words):
+                later[i] |= members[i]
+    return kept[first:]

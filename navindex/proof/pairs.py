@@ -1,0 +1,116 @@
+"""Finds the pairs that a graph leaves uncovered: exactly, in linear memory, at the speed of a matrix product.
+
+A pair goes through up to three tests, and each decides only what its error bound allows: float32 bounds for 16 targets
+at once, the float64 estimates, and last the values themselves.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from navindex.graph import Graph
+from navindex.kernels.compiler.jit import kernel, subroutine
+from navindex.runtime.memory import aligned_zeros
+from navindex.runtime.threads import PerThread, spans, thread_map
+from navindex.spaces.distance import between
+from navindex.spaces.space import Space
+
+LANES = 16  # Float32 bounds in a cache line, and bits in a mask.
+_UP, _DOWN, _TINY = 1 + 2.0**-22, 1 - 2.0**-22, 1e-37  # Past any rounding to float32, underflow included.
+
+
+class _Instance(NamedTuple):
+    table: np.ndarray
+    slack: np.ndarray
+    indptr: np.ndarray
+    indices: np.ndarray
+    factor: float
+
+
+def sweep(
+    space: Space, graph: Graph, factor: float, sources: np.ndarray, targets: np.ndarray, threads: int | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yields (tile, masks), 16 targets at a time. Bit j of `masks[i]` says `sources[i]` leaves `tile[j]` uncovered."""
+    instance = _Instance(space.table, space.slack, graph.indptr, graph.indices, factor)
+    panel = np.empty((min(space.panel_height, len(targets)), len(space)))
+    scratch = PerThread(lambda: aligned_zeros((len(space) + 1, LANES), np.float32))
+
+    def check(piece: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        tile, estimates = piece
+        masks = np.empty(len(sources), np.uint16)
+        _check_tile(instance, sources, tile, estimates, scratch.value, masks)
+        return tile, masks
+
+    for start, stop in spans(len(targets), space.panel_height):
+        block = targets[start:stop]
+        space.estimates(block, panel[: len(block)])
+        yield from thread_map(check, [(block[a:b], panel[a:b]) for a, b in spans(len(block), LANES)], threads)
+
+
+@kernel
+def _check_tile(
+    instance: _Instance,
+    sources: np.ndarray,
+    tile: np.ndarray,
+    estimates: np.ndarray,
+    bounds: np.ndarray,
+    masks: np.ndarray,
+) -> None:
+    n, slack = len(instance.slack), instance.slack
+    for u in range(n):
+        for lane in range(len(tile)):
+            bounds[u, lane] = instance.factor * (estimates[lane, u] + slack[u] + slack[tile[lane]]) * _UP + _TINY
+    limits = bounds[n]
+    for i in range(len(sources)):
+        source = sources[i]
+        for lane in range(len(tile)):
+            limits[lane] = (estimates[lane, source] - slack[source] - slack[tile[lane]]) * _DOWN
+        edges = instance.indices[instance.indptr[source] : instance.indptr[source + 1]]
+        unsure = (1 << len(tile)) - 1
+        for u in edges:
+            unsure &= ~_lanes_below(bounds[np.uint32(u)], limits)
+            if unsure == 0:
+                break
+        if unsure:
+            for lane in range(len(tile)):
+                if unsure >> lane & 1 and _is_settled(instance, source, edges, tile[lane], estimates[lane]):
+                    unsure ^= 1 << lane
+        masks[i] = unsure
+
+
+@intrinsic
+def _lanes_below(typing_context: Any, bounds: Any, limits: Any) -> Any:
+    """The mask of `bounds < limits`, for two rows of 16 float32. Written as a loop, it is not vectorised."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = ir.VectorType(ir.FloatType(), LANES).as_pointer()
+        rows = [
+            builder.load(builder.bitcast(context.make_array(kind)(context, builder, row).data, pointer), align=4)
+            for kind, row in zip(signature.args, arguments, strict=True)
+        ]
+        return builder.zext(builder.bitcast(builder.fcmp_ordered("<", *rows), ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(bounds, limits), generate
+
+
+@subroutine
+def _is_settled(instance: _Instance, source: int, edges: np.ndarray, target: int, estimates: np.ndarray) -> bool:
+    """Whether the pair is covered, or exempt because it is at distance 0."""
+    table, slack, factor = instance.table, instance.slack, instance.factor
+    error = slack[source] + slack[target]
+    low, high = estimates[source] - error, estimates[source] + error
+    if low <= 0 and between(table, source, target) == 0:
+        return True
+    for u in edges:
+        error = slack[u] + slack[target]
+        if factor * (estimates[u] + error) < low:
+            return True
+        if factor * (estimates[u] - error) < high:
+            low = high = between(table, source, target) if low < high else low
+            if factor * between(table, u, target) < low:
+                return True
+    return False

@@ -1,0 +1,90 @@
+"""Picks the narrowest walk codes that still rank neighbours well, by counted cache lines."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from navindex.codes.int8 import robust_centre, sample_points
+from navindex.codes.walk import FACTOR_BYTES, Projector, WalkCodes, codebook, encode_rows, record_lines
+from navindex.codes.walk_query import WalkQueries, estimate_scores
+from navindex.graph.nodes import NodeGraph
+from navindex.runtime.memory import CACHE_LINE
+from navindex.search.calibration import Sample
+from navindex.search.scan import Scan
+from navindex.spaces.embedding import COSINE, IP
+from navindex.spaces.points import Points
+from navindex.storage.table import Columns
+
+# A code is tried on so many queries, each with so many true neighbours, and must rank the first few within a depth.
+_CODE_QUERIES = 128
+_CODE_NEIGHBORS = 64
+_CODE_K = 10
+_DEEPEST_RANKING = 28
+_LARGEST_PROJECTED = 2048  # Beyond this, turning a query costs more than it saves.
+# A search that reranks `depth` rows scores about this many nodes for each of `_USUAL_BEAM + depth`, on the test sets.
+_NODES_A_STEP = 12
+_USUAL_BEAM = 30
+_CACHED_LINES = 8  # So many lines in cache cost what one from memory does.
+
+
+def lifts(columns: Columns, rows: np.ndarray) -> np.ndarray:
+    """What to add to the squared distances of `rows`: a zero row lies on the extra axis under cosine."""
+    return ((columns.norms[rows] == 0) & (columns.metric == COSINE)).astype(np.float32)
+
+
+def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.random.Generator, threads: int) -> WalkCodes:
+    """The codes, with no records yet, for which a search reads the fewest cache lines."""
+    rows, by_product = nodes.columns.rows, nodes.columns.metric == IP
+    d = rows.shape[1]
+    points = Points(rows, graph.first_row, np.zeros(0, np.float32))
+    vectors = sample_points(points, int(np.clip(6 * d, 1024, 4096)) if d <= _LARGEST_PROJECTED else 128)
+    centre, unit = robust_centre(vectors)
+    row_lines = 4 * d / CACHE_LINE
+    plain_cost = _lines_read(row_lines / 2 + 3, _CODE_K, row_lines, 0)
+    best, best_cost = codebook(centre, unit, 32, None), plain_cost
+    if sample.nodes.shape[1] < _CODE_NEIGHBORS:
+        return best
+    neighbors = graph.first_row[sample.nodes[:_CODE_QUERIES, :_CODE_NEIGHBORS]]
+    places = np.arange(neighbors.size, dtype=np.int32).reshape(neighbors.shape)
+    estimates, principal_axes = np.empty(neighbors.shape, np.float32), None
+    for bits, coordinates, projected in _code_shapes(d):
+        lines, matrix_lines = record_lines(coordinates, bits), projected * d * coordinates / CACHE_LINE
+        if _lines_read(lines, _CODE_K + 2, row_lines, matrix_lines) >= best_cost:
+            continue
+        axes = None
+        if projected:
+            principal_axes = _principal_axes(vectors, centre) if principal_axes is None else principal_axes
+            axes = np.linalg.qr(random.standard_normal((coordinates, coordinates)))[0] @ principal_axes[:coordinates]
+        book = codebook(centre, unit, bits, axes)
+        trial = encode_rows(book, rows, neighbors.ravel(), lifts(nodes.columns, neighbors.ravel()), by_product, threads)
+        scratch = Projector.empty(trial), WalkQueries.empty(trial, 1)
+        estimate_scores(trial, sample.queries[: len(places)], places, by_product, *scratch, estimates)
+        ranks = np.argsort(np.argsort(estimates, axis=1, kind="stable"), axis=1)[:, :_CODE_K]
+        # A query whose neighbours the codes cannot rank is asked again without them.
+        served = ranks.max(axis=1) < _DEEPEST_RANKING
+        depth = float(np.quantile(ranks[served], 0.995)) + 1 if served.any() else _DEEPEST_RANKING
+        cost = _lines_read(lines, depth, row_lines, matrix_lines) + 2 * (1 - served.mean()) * plain_cost
+        if cost < best_cost:
+            best, best_cost = book, cost
+    return best
+
+
+def _lines_read(node_lines: float, depth: float, row_lines: float, matrix_lines: float) -> float:
+    """A model of one search. Noisier codes need a deeper ranking and a wider beam; the projection stays in cache."""
+    return _NODES_A_STEP * (_USUAL_BEAM + depth) * (node_lines + 1) + depth * row_lines + matrix_lines / _CACHED_LINES
+
+
+def _code_shapes(d: int) -> Iterator[tuple[int, int, bool]]:
+    """(bits, coordinates, projected), narrowest first."""
+    shapes = {(bits, d, False) for bits in (4, 8)}
+    for lines in (1, 2, 3, 4, 5, 6, 8, 12, 16) if d <= _LARGEST_PROJECTED else ():
+        shapes |= {(bits, min(d, (lines * CACHE_LINE - FACTOR_BYTES) * 8 // bits), True) for bits in (4, 8)}
+    yield from sorted(shapes, key=lambda shape: (record_lines(shape[1], shape[0]), shape[2], -shape[0]))
+
+
+def _principal_axes(vectors: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """One axis a row, widest first. Rows count by direction alone, so that an outlier cannot claim an axis."""
+    directions = vectors - centre
+    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
+    directions = directions.astype(np.float32)
+    return np.linalg.eigh(directions.T @ directions)[1].T[::-1].astype(np.float64)

@@ -1,0 +1,156 @@
+"""What a graph search is asked for, and all that it works with."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.codes.probes import probe_query
+from navindex.codes.walk import Projector, WalkCodes
+from navindex.codes.walk_query import WalkQueries
+from navindex.graph.nodes import NodeGraph
+from navindex.kernels.compiler.jit import inline, subroutine
+from navindex.kernels.vector import peek, prefetch
+from navindex.runtime.memory import aligned_zeros
+from navindex.search.hits import Hits, Queries, offer
+from navindex.search.scan import Scan
+from navindex.search.scheduling import Schedule
+from navindex.spaces.embedding import IP
+from navindex.spaces.points import prefetch_row
+
+CALIBRATED_K = (1, 10, 100)
+STARTS = 4  # A walk begins at this many of the entry points.
+QUEUE_LAP = 512  # A walk goes back to the front of its queue after this many nodes.
+# Entries of `Walker.counters`. A walk marks the nodes it scores with EPOCH, and those it ranks exactly with EPOCH + 1.
+# PROBED says whether the query is ready for the int8 codes yet, and ON_INT8 whether they give its exact scores.
+EPOCH, DISTANCES, PROBED, ON_INT8 = range(4)
+# Columns of `Search.trace`.
+HIDDEN, BEST, SPENT = range(3)
+RANK_EXPONENT = 0.75  # Recall holds at r times the rank when the beam is this power of r times wider.
+
+
+class Prepared(NamedTuple):
+    """For each of some queries: how it steers, and where it starts."""
+
+    walk_queries: WalkQueries
+    starts: np.ndarray  # int32 (queries, STARTS), best first; -1 where there are fewer
+
+    @classmethod
+    def empty(cls, codes: WalkCodes, slots: int) -> "Prepared":
+        return cls(WalkQueries.empty(codes, slots), np.empty((slots, STARTS), np.int32))
+
+
+class Walker(NamedTuple):
+    """One thread's scratch space."""
+
+    seen: np.ndarray
+    counters: np.ndarray
+    pool: np.ndarray
+    queue: np.ndarray  # Nodes that wait to be scored while their codes come from memory.
+    values: np.ndarray
+    queries: Queries
+    projector: Projector
+
+    @classmethod
+    def empty(cls, graph: NodeGraph, codes: WalkCodes, pool: int) -> "Walker":
+        return cls(
+            aligned_zeros(len(graph.near), np.uint8),
+            np.zeros(4, np.int64),
+            aligned_zeros(pool, np.int64),
+            aligned_zeros(2 * QUEUE_LAP + max(int(graph.cover.degrees.max()), len(graph.entries)), np.int32),
+            aligned_zeros(64, np.float32),
+            Queries.empty(len(codes.centre)),
+            Projector.empty(codes),
+        )
+
+
+class Request(NamedTuple):
+    wanted: int  # k, or the number of rows in the graph that may be returned if that is less
+    beam: int
+    plain_beam: int  # The beam that gives the asked recall when every row may be returned; 0 if the beam was given.
+    widest_beam: int
+    version: int  # Rows removed by this version may not be returned; -1 if there are none.
+    allowed: np.ndarray  # uint8 for each row; empty if all live rows may be returned
+
+
+class Search(NamedTuple):
+    """One thread's view of a call. Only the queries and their results are missing."""
+
+    graph: NodeGraph
+    codes: WalkCodes
+    tail: Scan  # The rows outside the graph, in the table that holds all rows.
+    request: Request
+    walker: Walker
+    hits: Hits
+    prepared: Prepared
+    schedule: Schedule
+    trace: np.ndarray  # A row for each query, or none.
+
+
+@inline
+def pool_length(beam: int, k: int) -> int:
+    return (max(beam, k + k // 2 + 16) + 7) & ~7
+
+
+def pool_capacity(request: Request) -> int:
+    return pool_length.py_func(request.widest_beam, request.wanted)  # type: ignore[attr-defined]
+
+
+def beam_for_rank(beam: int, ratio: float) -> int:
+    """The beam that keeps the recall of `beam` when hits lie `ratio` times deeper among the neighbours."""
+    return int(beam * ratio**RANK_EXPONENT)
+
+
+@inline
+def is_restricted(request: Request) -> bool:
+    return request.version >= 0 or len(request.allowed) > 0
+
+
+@inline
+def may_return(search: Search, row: int) -> bool:
+    request = search.request
+    if len(request.allowed):
+        return request.allowed[row] != 0
+    return request.version < 0 or search.tail.columns.removed_at[row] > request.version
+
+
+@inline
+def ready_probe(search: Search) -> None:
+    """Ready the query for the int8 codes. Many searches never read them."""
+    queries, table = search.walker.queries, search.tail
+    if not search.walker.counters[PROBED]:
+        probe_query(table.codes, queries.vectors, 0, table.columns.metric == IP, queries.probes, 0)
+        search.walker.counters[PROBED] = 1
+
+
+@subroutine
+def prefetch_for_rerank(search: Search, node: int) -> None:
+    table, row = search.tail, peek(search.graph.first_row, node)
+    prefetch(table.columns.ids, row)
+    if len(search.graph.next_copy) > len(search.graph.first_row):
+        prefetch(search.graph.next_copy, row)
+    if search.walker.counters[ON_INT8]:
+        prefetch_row(table.codes.values, row)
+        prefetch(table.codes.stats, 4 * row)
+    elif may_return(search, row):
+        prefetch_row(table.columns.rows, row)
+
+
+@inline
+def next_copy(graph: NodeGraph, row: int) -> int:
+    return -1 if len(graph.next_copy) == len(graph.first_row) else graph.next_copy[row]
+
+
+@subroutine
+def offer_node(search: Search, row: int, score: float) -> None:
+    """Offer a node's rows, from its first."""
+    while row >= 0 and (not may_return(search, row) or offer(search.hits, score, row)):
+        row = next_copy(search.graph, row)
+
+
+@inline
+def count_returnable(search: Search, row: int, enough: int) -> int:
+    count = 0
+    while row >= 0 and count < enough:
+        count += may_return(search, row)
+        row = next_copy(search.graph, row)
+    return count

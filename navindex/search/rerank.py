@@ -1,0 +1,76 @@
+"""Exact scores for the best nodes of a walk."""
+
+import numpy as np
+
+from navindex.kernels.compiler.jit import subroutine
+from navindex.kernels.pool import EMPTY, key_value
+from navindex.kernels.vector import peek, prefetch
+from navindex.search.beam import key_node, prefetch_records, walk_value
+from navindex.search.context import (
+    DISTANCES,
+    EPOCH,
+    ON_INT8,
+    Search,
+    count_returnable,
+    is_restricted,
+    offer_node,
+    prefetch_for_rerank,
+)
+from navindex.search.hits import clear_hits, exact_score, score_bound
+
+_NOISE_SAMPLES = 4  # The fewest errors of estimates that say anything of their spread.
+_RANKED_BYTES_AHEAD = 6144  # Rows are asked for this far ahead: about what a core keeps in flight.
+# A node is reranked if it is within so many deviations of the k-th: more for a wider beam, which wants more recall.
+_LEAST_DEVIATIONS = 0.8
+_DEVIATIONS_A_DOUBLING = 0.5
+
+
+@subroutine
+def rerank(search: Search, size: int) -> tuple[int, float, bool]:
+    """Score the pool exactly, in order, until the noise seen in its estimates leaves the next node no chance.
+
+    Returns the best node, its score, and whether that point was reached.
+    """
+    graph, tail, request, walker = search.graph, search.tail, search.request, search.walker
+    columns, codes, hits, pool, queries, lane = tail.columns, search.codes, search.hits, walker.pool, walker.queries, 0
+    restricted, on_int8 = is_restricted(request), walker.counters[ON_INT8] != 0
+    lookahead = max(2, _RANKED_BYTES_AHEAD // (columns.rows.shape[1] * (1 if on_int8 else 4) + 64))
+    deviations = _LEAST_DEVIATIONS + _DEVIATIONS_A_DOUBLING * np.log2(1 + request.beam / request.wanted)
+    best, best_score, ranked, fetched, errors, squared_errors = -1, np.inf, 0, 0, 0.0, 0.0
+    error = 0.0
+    clear_hits(hits)
+    for place in range(min(size, request.wanted + 8)):
+        prefetch(graph.first_row, key_node(pool[place]))
+        prefetch(graph.cover.starts, key_node(pool[min(place, 2)]))
+    for place in range(size):
+        if pool[place] == EMPTY:
+            return best, best_score, True
+        node, value = key_node(pool[place]), key_value(pool[place])
+        if ranked >= _NOISE_SAMPLES and hits.scores[0] < np.inf:
+            offset = errors / ranked
+            noise = np.sqrt(max(squared_errors - errors * offset, 0.0) / (ranked - 1))
+            # The last node's error counts too: a far cluster's estimates share an error that the nearer ones lack.
+            if value + min(offset - deviations * noise, error - noise / 4) > walk_value(
+                columns, codes, queries, hits.scores[0]
+            ):
+                return best, best_score, True
+        while fetched < min(size, place + lookahead, max(request.wanted + 1, place + 2)) and pool[fetched] != EMPTY:
+            prefetch_for_rerank(search, key_node(pool[fetched]))
+            fetched += 1
+        row = graph.first_row[node]
+        if restricted and place > 0 and not count_returnable(search, row, 1):
+            continue
+        score, is_exact = score_bound(columns, tail.codes, row, queries, lane) if on_int8 else (0.0, False)
+        if not is_exact:
+            score = exact_score(columns, row, queries, lane)
+        offer_node(search, row, score)
+        walker.seen[node] = walker.counters[EPOCH] + 1
+        walker.counters[DISTANCES] += 1
+        error = walk_value(columns, codes, queries, score) - value
+        ranked, errors, squared_errors = ranked + 1, errors + error, squared_errors + error * error
+        if score < best_score:
+            best, best_score = node, score
+            prefetch(graph.cover.ends, peek(graph.cover.starts, node))
+        if ranked == _NOISE_SAMPLES:
+            prefetch_records(codes.records, graph.cover.ends, graph.cover.starts[best], graph.cover.starts[best + 1])
+    return best, best_score, False

@@ -1,0 +1,61 @@
+"""Threads share a batch without going back to Python: each claims pieces of it from counters that they all see.
+
+All queries are prepared first. The thread that finishes that sorts them, so that those which start near each other are
+answered one after another, and find each other's nodes in cache.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.kernels.atomic import fetch_add
+from navindex.kernels.compiler.jit import inline, subroutine
+
+# Entries of `Schedule.counters`, each on a cache line of its own.
+TO_PREPARE, PREPARED, TO_SEARCH, IS_SORTED, REFUSED = range(0, 40, 8)
+_DIGITS = 256
+
+
+class Schedule(NamedTuple):
+    order: np.ndarray  # int32 (2, queries): the order of the queries, and room to sort it
+    counters: np.ndarray
+    digit_counts: np.ndarray
+    threads: int
+    least: int  # The queries in a piece.
+    most: int  # A call ends when it has answered this many, which lets Ctrl-C through.
+
+    @classmethod
+    def of(cls, queries: int, threads: int, least: int, most: int) -> "Schedule":
+        order = np.empty((2, queries), np.int32)
+        return cls(order, np.zeros(REFUSED + 1, np.int64), np.empty(_DIGITS + 1, np.int64), threads, least, most)
+
+
+@inline
+def claim(schedule: Schedule, counter: int, least: int, most: int) -> tuple[int, int]:
+    """The next piece, empty if none is left. Pieces shrink, so that the threads finish together."""
+    count = schedule.order.shape[1]
+    size = min(max((count - fetch_add(schedule.counters, counter, 0)) // (2 * schedule.threads), least), most)
+    first = min(fetch_add(schedule.counters, counter, size), count)
+    return first, min(first + size, count)
+
+
+@subroutine
+def sort_by_starts(schedule: Schedule, starts: np.ndarray, nodes: int) -> None:
+    """A radix sort by the best two starts. It makes an even number of passes, and so ends in the first row."""
+    order, counts, side = schedule.order, schedule.digit_counts, 0
+    for query in range(order.shape[1]):
+        order[0, query] = query
+    for column in (1, 0):
+        shift = 0
+        while nodes >> shift:
+            for digit in range(len(counts)):
+                counts[digit] = 0
+            for query in range(order.shape[1]):
+                counts[((starts[query, column] >> shift) & (_DIGITS - 1)) + 1] += 1
+            for digit in range(_DIGITS):
+                counts[digit + 1] += counts[digit]
+            for query in order[side]:
+                digit = (starts[query, column] >> shift) & (_DIGITS - 1)
+                order[1 - side, counts[digit]] = query
+                counts[digit] += 1
+            shift, side = shift + 8, 1 - side

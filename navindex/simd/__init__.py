@@ -1,1 +1,0 @@
-"""Vector types and instructions for kernels."""

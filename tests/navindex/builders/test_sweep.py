@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from awkward import awkward_rows
+from navindex.builders.certify.degree_bound import coverers
+from navindex.builders.certify.job import Job
+from navindex.builders.certify.panel import FLOAT32, UINT8, UINT16, edge_savings
+from navindex.builders.certify.recheck import Rechecks
+from navindex.builders.certify.rounds import SweepRound, sweep
+from navindex.builders.geometry import Geometry
+from navindex.builders.tasks.executor import LocalExecutor
+from navindex.codes.int8 import encode_int8
+from navindex.graph.edges import Edges, no_near_edges
+from navindex.spaces.points import Points
+from oracle import gaussian, scores
+
+
+def job_for(rows, alpha):
+    points = Points.of(rows)
+    return Job(Geometry.of(points, encode_int8(points, 1), alpha), no_near_edges(len(rows)))
+
+
+def assert_sweep_is_exact(rows, alpha, precision, stride, seed):
+    job, squares, random = job_for(rows, alpha), scores(rows, rows), np.random.default_rng(seed)
+    # Edges to near nodes make many close calls. Some lists are empty, and some take several early_exit.
+    lists = [np.argsort(to_others)[1 : random.integers(1, 25)] for to_others in squares]
+    edges, sources = (
+        Edges.from_degrees(list(map(len, lists)), np.concatenate(lists)),
+        job.geometry.nodes[::stride].copy(),
+    )
+    plan = SweepRound(edges, sources, precision)
+    plan = plan._replace(savings=edge_savings(job.geometry, edges, sources)) if seed % 3 else plan
+    found = sweep(job, plan, [job.geometry.nodes], LocalExecutor(1), lambda pairs: None)
+    expected = [
+        (source, target)
+        for source in sources
+        for target in np.flatnonzero(
+            ~(job.geometry.ratio * squares[lists[source]].min(0, initial=np.inf) < squares[source])
+        )
+        if target != source
+    ]
+    assert sorted(zip(found.sources, found.targets, strict=True)) == expected
+
+
+@pytest.mark.parametrize("precision", [UINT8, UINT16, FLOAT32])
+@given(awkward_rows(), st.sampled_from([1.0, 1.0002, 1.2, 3.0]), st.sampled_from([1, 9]), st.integers(0, 99))
+def test_the_sweep_finds_exactly_the_pairs_that_float64_leaves_uncovered(precision, rows, alpha, stride, seed):
+    assert_sweep_is_exact(rows, alpha, precision, stride, seed)
+
+
+@pytest.mark.parametrize("limit", ["sweep._CACHED_PANEL_BYTES", "recheck._NOTES", "recheck._STRETCHES"])
+@pytest.mark.parametrize("precision", [UINT8, UINT16])
+@pytest.mark.parametrize(("d", "stride"), [(2, 1), (40, 1), (40, 6)])
+def test_it_finds_them_with_a_large_panel_or_a_full_list_of_doubts(limit, precision, d, stride, monkeypatch):
+    monkeypatch.setattr(f"navindex.builders.certify.{limit}", 2)
+    assert_sweep_is_exact(gaussian(700, d), 1.0, precision, stride, seed=1)
+
+
+def test_the_list_of_doubts_makes_room_for_a_hub():
+    rechecks = Rechecks.empty(1000)
+    assert rechecks.emptied(1, 900) is rechecks
+    longer = rechecks.emptied(256, 3_000_000)
+    assert min(map(len, longer[:3])) > longer.counts[2] + 3_000_000 + 256 * 65
+
+
+@given(awkward_rows(), st.sampled_from([1.0, 1.3]))
+def test_the_coverers_of_a_block_are_those_of_float64(rows, alpha):
+    job, squares = job_for(rows, alpha), scores(rows, rows)
+    targets = job.geometry.nodes[1:65]
+    lanes = (coverers(job, 0, targets)[:, None] >> np.arange(len(targets), dtype=np.uint64)) & 1
+    assert np.array_equal(lanes, job.geometry.ratio * squares[:, targets] < squares[0, targets])
