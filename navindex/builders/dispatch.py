@@ -37,7 +37,8 @@ def build_graph(
     "fast-set-cover" and "bicriteria" take `constants` ("practical", or "paper" for those of the proofs) and `epsilon`.
     "optimal" takes `time_limit`, in seconds (600), and raises TimeoutError past it.
     """
-    alpha, seed = check_ratio(alpha, "alpha"), check_integer(seed, "seed", 0, 2**63 - 1)
+    alpha = check_ratio(alpha, "alpha")
+    seed = check_integer(seed, "seed", 0, 2**63 - 1)
     check_choice(method, "method", METHODS)
     options = check_options(method, constants=constants, epsilon=epsilon, time_limit=time_limit)
     if method == "hybrid" and (callable(metric) or metric == "precomputed"):

@@ -8,7 +8,8 @@ from navindex.kernels.compiler.jit import inline, kernel
 
 def group_equal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the first row equal to it, and the next one or -1."""
-    first, following = np.empty(len(rows), np.int32), np.full(len(rows), -1, np.int32)
+    first = np.empty(len(rows), np.int32)
+    following = np.full(len(rows), -1, np.int32)
     weights = np.random.default_rng(0).integers(-(2**63), 2**63, size=(rows.shape[1],)) | 1
     _group(rows, weights, np.full(1 << (2 * len(rows)).bit_length(), -1, np.int32), first, following)
     return first, following
@@ -33,5 +34,6 @@ def _group(rows: np.ndarray, weights: np.ndarray, latest: np.ndarray, first: np.
             slot = (slot + 1) & (len(latest) - 1)
         first[row] = row
         if latest[slot] >= 0:
-            first[row], following[latest[slot]] = first[latest[slot]], row
+            first[row] = first[latest[slot]]
+            following[latest[slot]] = row
         latest[slot] = row

@@ -42,7 +42,8 @@ def arrange(points: Points, options: BuildOptions) -> Job:
 
 def cover_everything(job: Job, options: BuildOptions) -> Edges:
     """The cover edges that make the near edges navigable."""
-    nodes, random = job.geometry.nodes, np.random.default_rng(options.seed)
+    nodes = job.geometry.nodes
+    random = np.random.default_rng(options.seed)
     check_forecast(job, options.alpha, options.threads, options.seed)
     with progress_bar("certifying", len(nodes) ** 2, options.progress) as advance:
         cover = certify(job, Edges.none(len(nodes)), nodes, nodes, options.executor, random, advance)
@@ -61,7 +62,8 @@ def hybrid_graph(
     """The graph that NavigableIndex builds by default, on float32 rows under Euclidean distance."""
     if len(rows) == 0:
         return Graph([0], [])
-    points, threads = Points.of(rows), threads or default_threads()
+    points = Points.of(rows)
+    threads = threads or default_threads()
     first_equal, next_copy = group_equal_rows(points.rows)
     options = BuildOptions(alpha, seed, threads, progress, LocalExecutor(threads))
     graph = build_hybrid(points.pick(np.unique(first_equal)), options, True)

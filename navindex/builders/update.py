@@ -20,8 +20,10 @@ from navindex.spaces.points import Points
 
 def drop_nodes(near: np.ndarray, cover: Edges, kept: np.ndarray) -> tuple[np.ndarray, Edges, np.ndarray]:
     """The edges between the `kept` nodes, renumbered, and which of those nodes lost one."""
-    survivors, number = np.flatnonzero(kept), (np.cumsum(kept) - 1).astype(np.int32)
-    lists, damaged = [], np.zeros(len(survivors), bool)
+    survivors = np.flatnonzero(kept)
+    number = (np.cumsum(kept) - 1).astype(np.int32)
+    lists = []
+    damaged = np.zeros(len(survivors), bool)
     for edges in (Edges.from_near(near).pick(survivors), cover.pick(survivors)):
         left = edges.where(kept[edges.ends])
         damaged |= left.degrees < edges.degrees
@@ -36,7 +38,8 @@ def extend(
 
     Returns the new graph, and for each of its nodes the point that it is.
     """
-    old, geometry = len(near), Geometry.of(points, encode_int8(points, options.threads), options.alpha)
+    old = len(near)
+    geometry = Geometry.of(points, encode_int8(points, options.threads), options.alpha)
     nodes = geometry.nodes
     grown = no_near_edges(len(nodes))
     grown[:old] = near
@@ -59,7 +62,8 @@ def extend(
     cover = Edges(cover.starts, number[cover.ends])
     job = Job(Geometry(points.pick(order), geometry.codes.pick(order), geometry.ratio), grown)
     if certified:
-        is_new, random = order >= old, np.random.default_rng([options.seed, len(nodes)])
+        is_new = order >= old
+        random = np.random.default_rng([options.seed, len(nodes)])
         unproved = np.pad(stale, (0, len(nodes) - old), constant_values=True)[order]
         passes = [(nodes[unproved], nodes), (nodes[~unproved], nodes[is_new])]
         with progress_bar("certifying", sum(len(s) * len(t) for s, t in passes), options.progress) as advance:
@@ -71,15 +75,19 @@ def extend(
 @kernel
 def _link_back(geometry: Geometry, chosen: np.ndarray, probes: Probes, near: np.ndarray, displaced: np.ndarray) -> int:
     """Add the edges back to new nodes that pruning would have kept. Returns how many edges made way."""
-    count, new_lane, end_lane = 0, 0, 1
+    count = 0
+    new_lane = 0
+    end_lane = 1
     for node in range(len(near) - len(chosen), len(near)):
         probe_row(geometry.codes, node, probes, new_lane)
         for end in chosen[node - len(near)]:
             if end == node:
                 break
             probe_row(geometry.codes, end, probes, end_lane)
-            edges, length = near[end], rough_distance(geometry, end, node, probes, new_lane)
-            place, is_wanted = 0, True
+            edges = near[end]
+            length = rough_distance(geometry, end, node, probes, new_lane)
+            place = 0
+            is_wanted = True
             while place < NEAR_WIDTH and edges[place] != end:
                 if rough_distance(geometry, edges[place], end, probes, end_lane) > length:
                     break
@@ -89,7 +97,9 @@ def _link_back(geometry: Geometry, chosen: np.ndarray, probes: Probes, near: np.
                 is_wanted &= other != node
             if is_wanted and place < NEAR_WIDTH:
                 if edges[NEAR_WIDTH - 1] != end:
-                    displaced[0, count], displaced[1, count], count = end, edges[NEAR_WIDTH - 1], count + 1
+                    displaced[0, count] = end
+                    displaced[1, count] = edges[NEAR_WIDTH - 1]
+                    count = count + 1
                 for slot in range(NEAR_WIDTH - 1, place, -1):
                     edges[slot] = edges[slot - 1]
                 edges[place] = node

@@ -51,7 +51,8 @@ def encode_int16(points: Points, codes: Int8Codes) -> Int16Codes:
     last_line = np.where(np.arange(padded(width))[-64:] < width, 255, 0).astype(np.uint8)
     if not codes.stats[:, ERROR].any():
         return Int16Codes(np.empty((0, padded(width)), np.int16), codes.stats, codes.values, last_line)
-    values, stats = aligned_zeros((rows, padded(width)), np.int16), aligned_zeros((rows, 4), np.float64)
+    values = aligned_zeros((rows, padded(width)), np.int16)
+    stats = aligned_zeros((rows, 4), np.float64)
     _encode(points, codes, values, stats, np.zeros(padded(width)))
     return Int16Codes(values, stats, codes.values, last_line)
 
@@ -73,8 +74,10 @@ def _encode(points: Points, codes: Int8Codes, values: np.ndarray, stats: np.ndar
             errors = multiply_add(gaps, gaps, errors)
             store(values, point * len(centred) + axis, convert(I32x8, levels))
         error = math.sqrt(total(errors)) + ROUNDING_ERROR * math.sqrt(square)
-        stats[point, STEP], stats[point, SQUARE] = step, square
-        stats[point, NORM], stats[point, ERROR] = math.sqrt(square) + error, error
+        stats[point, STEP] = step
+        stats[point, SQUARE] = square
+        stats[point, NORM] = math.sqrt(square) + error
+        stats[point, ERROR] = error
 
 
 @inline
@@ -91,14 +94,18 @@ def prefetch_int16(codes: Int16Codes, row: int) -> None:
 @inline
 def _product(codes: Int16Codes, first: int, second: int) -> int:
     even = odd = splat(I32x16, 0)
-    values, width = codes.values, codes.values.shape[1]
+    values = codes.values
+    width = codes.values.shape[1]
     if len(values):
-        left, right = first * width, second * width
+        left = first * width
+        right = second * width
         for axis in range(0, width, 64):
             even = dot_words(even, load(I16x32, values, left + axis), load(I16x32, values, right + axis))
             odd = dot_words(odd, load(I16x32, values, left + axis + 32), load(I16x32, values, right + axis + 32))
         return total(even + odd)
-    levels, left, right = codes.levels, first * codes.levels.shape[1], second * codes.levels.shape[1]
+    levels = codes.levels
+    left = first * codes.levels.shape[1]
+    right = second * codes.levels.shape[1]
     for axis in range(0, width, 64):
         signed = load(I8x64, levels, right + axis) - splat(I8x64, -128)
         if axis + 64 == width:
@@ -111,7 +118,9 @@ def _product(codes: Int16Codes, first: int, second: int) -> int:
 @inline
 def close_bounds(codes: Int16Codes, first: int, second: int) -> tuple[float, float]:
     """The squared distance between two rows lies between these."""
-    stats, left, right = codes.stats, 4 * first, 4 * second
+    stats = codes.stats
+    left = 4 * first
+    right = 4 * second
     squares = peek(stats, left + SQUARE) + peek(stats, right + SQUARE)
     value = squares - 2 * peek(stats, left + STEP) * peek(stats, right + STEP) * _product(codes, first, second)
     error = peek(stats, left + ERROR) * peek(stats, right + NORM)

@@ -81,7 +81,8 @@ def fit_codes(points: Points, capacity: int) -> Int8Codes:
     centre, unit = robust_centre(sample)
     if not points.extra.any() and np.array_equal(sample, np.rint(sample)):
         rows = points.rows[: points.row_of.max() + 1]
-        low, high = rows.min(axis=0), rows.max(axis=0)
+        low = rows.min(axis=0)
+        high = rows.max(axis=0)
         if (high - low <= 255).all():
             centre = np.clip(np.rint(centre), high - 127, low + 128)
     return Int8Codes.empty(capacity, centre, unit)

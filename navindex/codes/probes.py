@@ -24,7 +24,9 @@ from navindex.runtime.memory import aligned_zeros
 
 # Rows of `stats` after those of Int8Codes. A score is the estimate plus OFFSET, which is rounded down;
 # UNIT is the lane's own.
-BIAS, OFFSET, UNIT = 4, 5, 6
+BIAS = 4
+OFFSET = 5
+UNIT = 6
 # A worst-case error is some sqrt(d) times the usual one, so an estimate this far above it is good for ranking.
 TRUSTED_ERRORS = 3.0
 FLOAT32_SLACK = 4e-6  # Of the two squared lengths: covers the rounding of a tile's float32 arithmetic.
@@ -61,7 +63,8 @@ class Probes(NamedTuple):
 @subroutine
 def probe_row(codes: Int8Codes, row: int, probes: Probes, lane: int) -> None:
     """Put a coded row in a lane."""
-    width, stride = codes.values.shape[1], probes.signed.shape[1]
+    width = codes.values.shape[1]
+    stride = probes.signed.shape[1]
     for axis in range(0, stride, 64):
         store(probes.signed, lane * stride + axis, load(U8x64, codes.values, row * width + axis) - splat(U8x64, 128))
     for axis in range(width, stride):
@@ -71,7 +74,9 @@ def probe_row(codes: Int8Codes, row: int, probes: Probes, lane: int) -> None:
         sums = dot_bytes(sums, splat(U8x64, 128), load(I8x64, probes.signed, lane * stride + axis))
     for column in range(4):
         probes.stats[column, lane] = codes.stats[row, column]
-    probes.stats[BIAS, lane], probes.stats[OFFSET, lane], probes.stats[UNIT, lane] = total(sums), 0.0, codes.unit
+    probes.stats[BIAS, lane] = total(sums)
+    probes.stats[OFFSET, lane] = 0.0
+    probes.stats[UNIT, lane] = codes.unit
 
 
 @subroutine
@@ -89,14 +94,18 @@ def probe_query(codes: Int8Codes, queries: np.ndarray, query: int, by_product: b
         offset -= SUM_ERROR * magnitudes  # The terms may cancel, so the sum itself says nothing of its rounding.
     stats[STEP, lane], square, norm, stats[ERROR, lane] = quantise(probes.buffer, is_exact and not by_product)
     stats[BIAS, lane] = 128 * store_levels(probes.buffer, 0, probes.signed, lane * probes.signed.shape[1])
-    stats[SQUARE, lane], stats[NORM, lane], stats[OFFSET, lane] = 0.0 if by_product else square, norm, offset
+    stats[SQUARE, lane] = 0.0 if by_product else square
+    stats[NORM, lane] = norm
+    stats[OFFSET, lane] = offset
     stats[UNIT, lane] = 1 / norm if by_product and norm > 0 else codes.unit
 
 
 @inline
 def estimate(codes: Int8Codes, row: int, probes: Probes, lane: int, by_product: bool) -> tuple[float, float]:
     """The score of a row for a lane, less the lane's OFFSET, and the most by which that can be wrong."""
-    start, stride, stats = row * codes.values.shape[1], probes.signed.shape[1], probes.stats
+    start = row * codes.values.shape[1]
+    stride = probes.signed.shape[1]
+    stats = probes.stats
     sums = splat(I32x16, 0)
     for axis in range(0, stride, 64):
         sums = dot_bytes(
@@ -113,7 +122,8 @@ def estimate(codes: Int8Codes, row: int, probes: Probes, lane: int, by_product: 
 @subroutine
 def pack(probes: Probes, count: int) -> None:
     """Lay the first `count` lanes out for tiles. The results of the others mean nothing."""
-    groups, probes.packed_lanes[0] = probes.words.shape[1], count
+    groups = probes.words.shape[1]
+    probes.packed_lanes[0] = count
     for lane in range(0, count, 16):
         for group in range(0, groups, 16):
             transpose_16(probes.words, lane * groups + group, groups, probes.packed, group * BLOCK + lane, BLOCK)

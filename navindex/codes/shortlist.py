@@ -11,8 +11,10 @@ from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import F32x16, less, load, multiply_add, peek, prefetch, splat, store
 from navindex.runtime.threads import PerThread, spans, thread_map
 
-_CUTOFF, _VALUES = 4, 5  # Rows of `probes.lanes`: the last value of each lane's pool, and one row's values.
-_UNDERFLOW, _LARGEST_NORM = 1e-30, 1e18
+_CUTOFF = 4  # The row of `probes.lanes` that holds the last value of each lane's pool.
+_VALUES = 5  # The row that holds one stored row's values.
+_UNDERFLOW = 1e-30
+_LARGEST_NORM = 1e18
 
 
 @inline
@@ -32,7 +34,9 @@ def shortlist(
     The value is the estimated score in the units of the row and the lane. With `caution` 1 it is a lower bound.
     """
     pack(probes, count)
-    size, unit, lanes = pools.shape[1], codes.unit, probes.lanes
+    size = pools.shape[1]
+    unit = codes.unit
+    lanes = probes.lanes
     clear(pools, 0, count * size)
     for lane in range(count):
         lane_unit = probes.stats[UNIT, lane]
@@ -42,7 +46,11 @@ def shortlist(
         lanes[NORM, lane] = -2 * caution * norm
         lanes[ERROR, lane] = -2 * caution * probes.stats[ERROR, lane] * lane_unit
         lanes[_CUTOFF, lane] = np.inf
-    values, stats, products, biases, last = lanes[_VALUES], codes.stats, probes.products, probes.biases, len(rows) - 1
+    values = lanes[_VALUES]
+    stats = codes.stats
+    products = probes.products
+    biases = probes.biases
+    last = len(rows) - 1
     weight = 0.0 if by_product else unit * unit
     for first in range(0, len(rows), TILE_ROWS):
         ahead = multiply_tile(codes, rows, first, probes)
@@ -84,7 +92,8 @@ def nearest_coded(
     scratch = PerThread(lambda: (Probes.empty(len(codes.centre)), np.empty((BLOCK, pool_size(count)), np.int64)))
 
     def search_block(span: tuple[int, int]) -> None:
-        (probes, pools), block = scratch.value, queries[slice(*span)]
+        probes, pools = scratch.value
+        block = queries[slice(*span)]
         probe_rows(query_codes, block, probes)
         shortlist(codes, rows, probes, len(block), False, 0.0, pools)
         nearest[slice(*span)] = pools[: len(block), : nearest.shape[1]] & TAG_MASK

@@ -96,7 +96,8 @@ def codebook(centre: np.ndarray, unit: float, bits: int, axes: np.ndarray | None
     records = np.zeros((0, 0 if bits == 32 else CACHE_LINE * record_lines(coordinates, bits)), np.uint8)
     rounded = levels * steps[:, None]
     stretch = math.sqrt(np.linalg.eigvalsh(rounded @ rounded.T).max(initial=1.0))
-    biases, shrink = 128 * levels.sum(axis=1, dtype=np.int32), math.floor(9999 / stretch) / 10_000
+    biases = 128 * levels.sum(axis=1, dtype=np.int32)
+    shrink = math.floor(9999 / stretch) / 10_000
     return WalkCodes(records, packed, steps, biases, centre, unit, coordinates, bits, shrink)
 
 
@@ -116,17 +117,17 @@ def encode_rows(
 @subroutine
 def project(codes: WalkCodes, rows: np.ndarray, first: int, count: int, centred: bool, projector: Projector) -> None:
     """Turn up to six rows, from `first` on."""
-    levels, unsigned, projected, products = (
-        projector.centred,
-        projector.unsigned,
-        projector.projected,
-        projector.products,
-    )
+    levels = projector.centred
+    unsigned = projector.unsigned
+    projected = projector.projected
+    products = projector.products
     for line in range(count):
         subtract_centre(rows, first + line, codes.centre, 1.0 if centred else 0.0, levels)
         step, square, _, error = quantise(levels, False)
         facts = projector.facts[line]
-        facts[_STEP], facts[MOVED], facts[WHOLE_SQUARE] = step * codes.unit, error * codes.unit, square * codes.unit**2
+        facts[_STEP] = step * codes.unit
+        facts[MOVED] = error * codes.unit
+        facts[WHOLE_SQUARE] = square * codes.unit**2
         if len(codes.projection):
             store_levels(levels, 128, unsigned, line * len(levels))
         else:
@@ -155,12 +156,14 @@ def _encode(
     stop: int,
     projector: Projector,
 ) -> None:
-    values, width = projector.projected[0], codes.records.shape[1]
+    values = projector.projected[0]
+    width = codes.records.shape[1]
     middle = 7.5 if codes.bits == 4 else 127.5
     for node in range(start, stop):
         prefetch_row(rows, row_of[min(node + 1, stop - 1)])
         project(codes, rows, row_of[node], 1, True, projector)
-        whole_square, moved = projector.facts[0, WHOLE_SQUARE], projector.facts[0, MOVED]
+        whole_square = projector.facts[0, WHOLE_SQUARE]
+        moved = projector.facts[0, MOVED]
         squares = products = level_squares = splat(F64x8, 0.0)
         for axis in range(0, len(values), 8):
             squares = multiply_add(load(F64x8, values, axis), load(F64x8, values, axis), squares)
@@ -193,7 +196,8 @@ def _encode(
         # The error is orthogonal to the projection.
         error = np.sqrt(max(decoded_square - square, 0.0)) + moved
         is_bounded = min(bias, -scale) > 1 / LARGEST_FACTOR and max(bias, -scale) < LARGEST_FACTOR
-        scale_bits, bias_bits = float_to_bits(max(scale, -LARGEST_FACTOR)), float_to_bits(min(bias, LARGEST_FACTOR))
+        scale_bits = float_to_bits(max(scale, -LARGEST_FACTOR))
+        bias_bits = float_to_bits(min(bias, LARGEST_FACTOR))
         for byte in range(4):
             record[width - FACTOR_BYTES + byte] = scale_bits >> (8 * byte)
             record[width - FACTOR_BYTES // 2 + byte] = bias_bits >> (8 * byte)

@@ -63,19 +63,23 @@ def encode_walk_query(
     codes: WalkCodes, projector: Projector, line: int, by_product: bool, walk_queries: WalkQueries, slot: int
 ) -> None:
     """Put a projected query in a slot, for `score_nodes`."""
-    whole_square, moved = projector.facts[line, WHOLE_SQUARE], projector.facts[line, MOVED]
-    values, levels = projector.projected[line], walk_queries.levels[slot]
+    whole_square = projector.facts[line, WHOLE_SQUARE]
+    moved = projector.facts[line, MOVED]
+    values = projector.projected[line]
+    levels = walk_queries.levels[slot]
     step, _, _, error = quantise(values, False)
     room = codes.records.shape[1] - FACTOR_BYTES
     level_sum = level_squares = np.int32(0)
     for axis in range(min(room, codes.coordinates)):
         level = np.int32(peek(values, axis))
         poke(levels, axis, level)
-        level_sum, level_squares = level_sum + level, level_squares + level * level
+        level_sum = level_sum + level
+        level_squares = level_squares + level * level
     for axis in range(max(codes.coordinates - room, 0)):
         level = np.int32(peek(values, room + axis))
         poke(levels, room + FACTOR_BYTES + axis, level)
-        level_sum, level_squares = level_sum + level, level_squares + level * level
+        level_sum = level_sum + level
+        level_squares = level_squares + level * level
     square = level_squares * step * step
     walk_queries.terms[slot, _STEP] = step / np.sqrt(max(whole_square, 1e-300)) if by_product else step
     walk_queries.terms[slot, _LEVEL_BIAS] = level_sum * (7.5 if codes.bits == 4 else 127.5)
@@ -132,19 +136,28 @@ def _score_shaped(
     out: np.ndarray,
     stop: int,
 ) -> int:
-    levels, query, terms, passed = walk_queries.levels, slot * walk_queries.levels.shape[1], walk_queries.terms, 0
-    step, level_bias = splat(F32x4, peek(terms, 4 * slot + _STEP)), splat(F32x4, peek(terms, 4 * slot + _LEVEL_BIAS))
-    square, scale, bias = splat(F32x4, peek(terms, 4 * slot + _SQUARE)), width - FACTOR_BYTES, width - FACTOR_BYTES // 2
+    levels = walk_queries.levels
+    query = slot * walk_queries.levels.shape[1]
+    terms = walk_queries.terms
+    passed = 0
+    step = splat(F32x4, peek(terms, 4 * slot + _STEP))
+    level_bias = splat(F32x4, peek(terms, 4 * slot + _LEVEL_BIAS))
+    square = splat(F32x4, peek(terms, 4 * slot + _SQUARE))
+    scale = width - FACTOR_BYTES
+    bias = width - FACTOR_BYTES // 2
     for lane in range(0, count, 4):
-        a, b = peek(nodes, first + lane) * width, peek(nodes, first + lane + 1) * width
-        c, d = peek(nodes, first + lane + 2) * width, peek(nodes, first + lane + 3) * width
+        a = peek(nodes, first + lane) * width
+        b = peek(nodes, first + lane + 1) * width
+        c = peek(nodes, first + lane + 2) * width
+        d = peek(nodes, first + lane + 3) * width
         if PACED and first + lane + LEAD < stop:
             for step_ahead in range(4):
                 prefetch_record(records, width, peek(nodes, min(first + lane + LEAD + step_ahead, stop - 1)))
         sum_a = sum_b = sum_c = sum_d = splat(I32x16, 0)
         byte = 0
         while bits == 4 and byte < width:
-            low, high = load(I8x64, levels, query + byte), load(I8x64, levels, query + width + byte)
+            low = load(I8x64, levels, query + byte)
+            high = load(I8x64, levels, query + width + byte)
             sum_a = dot_nibbles(sum_a, load(U8x64, records, a + byte), low, high)
             sum_b = dot_nibbles(sum_b, load(U8x64, records, b + byte), low, high)
             sum_c = dot_nibbles(sum_c, load(U8x64, records, c + byte), low, high)
@@ -168,8 +181,10 @@ def _score_shaped(
 @inline
 def distance_bound(codes: WalkCodes, walk_queries: WalkQueries, slot: int, node: int, estimate: float) -> float:
     """A distance, in units, that a node with this estimated score is not nearer than. It may be negative or NaN."""
-    records, factors = codes.records, (node + 1) * codes.records.shape[1] - FACTOR_BYTES
-    error, excess = peek(records, factors), peek(records, factors + 4)
+    records = codes.records
+    factors = (node + 1) * codes.records.shape[1] - FACTOR_BYTES
+    error = peek(records, factors)
+    excess = peek(records, factors + 4)
     bias = float_at(records, factors + 4)
     decoded_gap = estimate - bias * (excess / 256 + _ROUNDING) - _ROUNDING * walk_queries.terms[slot, _SQUARE]
     bound = (

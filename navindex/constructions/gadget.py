@@ -15,7 +15,8 @@ _GAMMA = 0.25  # A power of 2, so that every distance is exact.
 
 def set_cover_instance(data: Any, source: int, *, alpha: float = 1.0, metric: Metric = "l2") -> list[set[int]]:
     """Navigability as set cover: item u is the paper's Z(source, u), the targets that an edge to u covers."""
-    alpha, space = check_ratio(alpha, "alpha"), as_space(data, metric)
+    alpha = check_ratio(alpha, "alpha")
+    space = as_space(data, metric)
     source = check_integer(source, "source", 0, len(space) - 1)
     covers = space.coverers(source, np.arange(len(space)), space.factor(alpha))
     return [set(np.flatnonzero(column).tolist()) for column in covers.T]
@@ -48,7 +49,8 @@ class SetCoverGadget:
         weights = np.zeros((self._size + 1, self._size + 1))  # One gadget, then a root.
         weights[:m, :m] = np.triu(np.full((m, m), 1 - _GAMMA), 1)
         weights[:m, m:-1] = self._holds
-        weights[:m, -1], weights[m:-1, -1] = 1, 2 - _GAMMA
+        weights[:m, -1] = 1
+        weights[m:-1, -1] = 2 - _GAMMA
         one = shortest_path(weights, directed=False)
         # Every other path goes through a root, or from one root to another through a set.
         to_root = np.concatenate([np.zeros(self.copies), np.tile(one[-1, :-1], self.copies)])

@@ -24,7 +24,8 @@ def binary_tree(leaves: int) -> tuple[np.ndarray, Graph]:
     def node(level: int, position: int) -> int:
         return 2 * leaves - (2 * leaves >> level) + position
 
-    points, edges = np.zeros((2 * leaves - 1, leaves), np.float32), []
+    points = np.zeros((2 * leaves - 1, leaves), np.float32)
+    edges = []
     for level in range(height + 1):
         for position in range(leaves >> level):
             points[node(level, position), position << level : (position + 1) << level] = 2 ** (-level / 2)

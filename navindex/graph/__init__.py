@@ -14,12 +14,14 @@ class Graph:
     """Node `s` has edges to `indices[indptr[s]:indptr[s + 1]]`. Both arrays are checked, copied and read-only."""
 
     def __init__(self, indptr: ArrayLike, indices: ArrayLike) -> None:
-        starts, ends = _integers(indptr, "indptr"), _integers(indices, "indices")
+        starts = _integers(indptr, "indptr")
+        ends = _integers(indices, "indices")
         if len(starts) == 0 or starts[0] != 0 or starts[-1] != len(ends) or (starts[1:] < starts[:-1]).any():
             raise ValueError(f"indptr must rise from 0 to len(indices) = {len(ends)}, with one entry more than nodes")
         if len(outside := np.flatnonzero((ends < 0) | (ends >= len(starts) - 1))):
             raise ValueError(f"indices[{outside[0]}] is {ends[outside[0]]}, but the graph has {len(starts) - 1} nodes")
-        self.indptr, self.indices = starts.astype(np.int64), ends.astype(np.int32)
+        self.indptr = starts.astype(np.int64)
+        self.indices = ends.astype(np.int32)
         self.indptr.flags.writeable = self.indices.flags.writeable = False
 
     @classmethod

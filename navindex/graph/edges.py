@@ -28,7 +28,8 @@ class Edges(NamedTuple):
     @classmethod
     def from_pairs(cls, sources: np.ndarray, ends: np.ndarray, nodes: int) -> "Edges":
         """Each source keeps its edges in the order given."""
-        sources, degrees = np.require(sources, np.int32, ["C", "W"]), np.zeros(nodes, np.int64)
+        sources = np.require(sources, np.int32, ["C", "W"])
+        degrees = np.zeros(nodes, np.int64)
         _count(sources, degrees)  # np.bincount would first copy the sources to int64.
         edges = cls.from_degrees(degrees, np.empty(len(ends), np.int32))
         _scatter(sources, np.require(ends, np.int32, ["C", "W"]), edges.starts.copy(), edges.ends)

@@ -13,16 +13,19 @@ _NOTHING_ADDED = "; nothing was added"
 
 
 def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None) -> Snapshot:
-    start, stop = snapshot.count, snapshot.count + len(matrix)
+    start = snapshot.count
+    stop = snapshot.count + len(matrix)
     if ids is None:
-        first_id, next_id = snapshot.next_id, snapshot.next_id + len(matrix)
+        first_id = snapshot.next_id
+        next_id = snapshot.next_id + len(matrix)
         if next_id > MAX_ID + 1:
             raise ValueError(
                 f"default ids follow the largest id so far, {first_id - 1}, and would not fit int64; pass ids"
             )
     else:
         _check_new_ids(snapshot, ids, len(matrix))
-        first_id, next_id = -1, max(snapshot.next_id, int(ids.max(initial=-1)) + 1)
+        first_id = -1
+        next_id = max(snapshot.next_id, int(ids.max(initial=-1)) + 1)
     if start == stop:
         return snapshot
     table = snapshot.table.with_room(start, len(matrix))

@@ -29,7 +29,8 @@ Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 def write_snapshot(file: BinaryIO, settings: Settings, snapshot: Snapshot, threads: int) -> None:
     snapshot.table.check_rows()
-    columns, count = snapshot.table.columns, snapshot.count
+    columns = snapshot.table.columns
+    count = snapshot.count
     facts, arrays = graph_contents(settings, snapshot)
     arrays = {"rows": columns.rows[:count], "norms": columns.norms[:count], "ids": columns.ids[:count], **arrays}
     facts["next_id"] = snapshot.next_id
@@ -53,7 +54,8 @@ def graph_contents(settings: Settings, snapshot: Snapshot) -> Contents:
     if snapshot.sample_queries is not None:
         arrays["sample_queries"] = snapshot.sample_queries
     if (built := snapshot.built) is not None:
-        graph, codes = built.graph, built.codes
+        graph = built.graph
+        codes = built.codes
         facts["graph"] = {"certified": built.certified, **built.upkeep._asdict()}
         facts["walk"] = {name: getattr(codes, name) for name in ("unit", "coordinates", "bits", "shrink")}
         arrays |= {"graph.solved_sizes": built.solved_sizes, "graph.cover_starts": graph.cover.starts}
@@ -113,7 +115,8 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
         _require(_within(table.columns.norms, 0, MAX_NORM), "a norm is out of range")
         if count:
             read = functools.partial(reader.read, "codes.values", np.uint8, count, (d + 3) // 4 * 4)
-            stats, centre = reader.read("codes.stats", np.float64, count, 4), reader.read("codes.centre", np.float32, d)
+            stats = reader.read("codes.stats", np.float64, count, 4)
+            centre = reader.read("codes.centre", np.float32, d)
             _require(_within(stats, 0, 1e60) and _within(centre, -1e19, 1e19), "the codes are out of range")
             codes = Int8Codes(read(), stats, centre, _unit(reader.settings["codes"]["unit"]))
             if reader.settings["codes"].get("exactness_checked") is not True:
@@ -158,7 +161,8 @@ def read_graph(reader: Reader, settings: Settings, table: Table, next_id: int) -
 
 def _read_built(reader: Reader, settings: Settings, table: Table) -> Built:
     graph = _read_node_graph(reader, len(table.positions), settings.method != "hybrid")
-    nodes, facts = len(graph.near), reader.settings["graph"]
+    nodes = len(graph.near)
+    facts = reader.settings["graph"]
     upkeep = Upkeep(
         check_real(facts["radius"], "radius"),
         check_ratio(facts["headroom"], "headroom"),
@@ -177,7 +181,8 @@ def _read_built(reader: Reader, settings: Settings, table: Table) -> Built:
         and _within(calibration.misses, 1e-30, 2)
     )
     _require(len(k) and sound, "the calibration is out of range")
-    certified, solved = check_flag(facts["certified"], "certified"), reader.read("graph.solved_sizes", np.int32, nodes)
+    certified = check_flag(facts["certified"], "certified")
+    solved = reader.read("graph.solved_sizes", np.int32, nodes)
     return Built(graph, _read_walk_codes(reader, settings.d, nodes), calibration, certified, solved, upkeep)
 
 
@@ -187,11 +192,10 @@ def _read_node_graph(reader: Reader, count: int, expand_all: bool) -> NodeGraph:
     cover = Edges(
         reader.read("graph.cover_starts", np.int64, nodes + 1), reader.read("graph.cover_ends", np.int32, None)
     )
-    first_row, next_copy = (
-        reader.read("graph.first_row", np.int32, nodes),
-        reader.read("graph.next_copy", np.int32, None),
-    )
-    entries, rows = reader.read("graph.entries", np.int32, None), len(next_copy)
+    first_row = reader.read("graph.first_row", np.int32, nodes)
+    next_copy = reader.read("graph.next_copy", np.int32, None)
+    entries = reader.read("graph.entries", np.int32, None)
+    rows = len(next_copy)
     _require(
         len(entries) and all(_within(ends, 0, nodes - 1) for ends in (near, cover.ends, entries)),
         "an edge leads to no node",
@@ -208,10 +212,8 @@ def _read_node_graph(reader: Reader, count: int, expand_all: bool) -> NodeGraph:
 
 def _read_walk_codes(reader: Reader, d: int, nodes: int) -> WalkCodes:
     facts = reader.settings["walk"]
-    bits, coordinates = (
-        check_integer(facts["bits"], "bits", 4, 32),
-        check_integer(facts["coordinates"], "coordinates", 1, d),
-    )
+    bits = check_integer(facts["bits"], "bits", 4, 32)
+    coordinates = check_integer(facts["coordinates"], "coordinates", 1, d)
     _require(bits in (4, 8, 32), f"walk codes have {bits} bits")
     shrink = check_real(facts.get("shrink", 0), "shrink")
     _require(0 <= shrink <= 1, "the walk codes' shrink is out of range")

@@ -138,7 +138,8 @@ class NavigableIndex:
         """Remove rows by id, and return how many were there."""
         given = as_ids(ids, "ids")
         with self._writing:
-            before, built = self.ntotal, self._snapshot.built
+            before = self.ntotal
+            built = self._snapshot.built
             try:
                 self._snapshot = changes.without_ids(self._snapshot, given)
             except BaseException:
@@ -150,8 +151,10 @@ class NavigableIndex:
 
     def reconstruct(self, ids: ArrayLike) -> np.ndarray:
         """The rows with these ids, or one row for one integer. Under cosine they are right to float32 rounding."""
-        snapshot, wanted = self._snapshot, as_ids(ids, "ids")
-        rows, columns = snapshot.find(wanted), snapshot.table.columns
+        snapshot = self._snapshot
+        wanted = as_ids(ids, "ids")
+        rows = snapshot.find(wanted)
+        columns = snapshot.table.columns
         if len(missing := wanted[rows < 0]):
             raise ValueError(f"id {missing[0]} is not in the index")
         vectors = columns.rows[rows]
@@ -173,7 +176,8 @@ class NavigableIndex:
         if self.method != "hybrid" and (folder or executor):
             raise ValueError(f"only method='hybrid' can use a checkpoint or a cluster, got method={self.method!r}")
         with self._writing:
-            certify, executor = self._certifies(certify, True), executor or LocalExecutor(self._threads)
+            certify = self._certifies(certify, True)
+            executor = executor or LocalExecutor(self._threads)
             if folder and certify:
                 executor = upkeep.checkpointed(executor, folder, self._snapshot, self._settings)
             self._update(certify, executor=executor)
@@ -270,13 +274,15 @@ class NavigableIndex:
 
     def beam_for(self, k: int, recall: float | None = None) -> int:
         """The beam that a search uses for this k and recall."""
-        k, recall = check_integer(k, "k", 1, MAX_K), self.recall if recall is None else check_recall(recall)
+        k = check_integer(k, "k", 1, MAX_K)
+        recall = self.recall if recall is None else check_recall(recall)
         built = self._searchable(None).built
         return k if built is None else built.beam_for(k, recall)
 
     def count_distances(self, q: ArrayLike, k: int, beam: int | None = None) -> np.ndarray:
         """For each query, how many distances a search computes, estimated and exact ones alike."""
-        source, k = self._queries(q), check_integer(k, "k", 1, MAX_K)
+        source = self._queries(q)
+        k = check_integer(k, "k", 1, MAX_K)
         question = Question(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
         return make_plan(self._searchable(source), question, None, self._threads).count_distances(source, self._threads)
 
@@ -345,7 +351,8 @@ class NavigableIndex:
     def _queries(self, q: Any) -> np.ndarray:
         """`q` as kernels take it. They check the values of float32 input themselves."""
         if type(q) is np.ndarray and q.dtype is _FLOAT32 and q.flags.carray:
-            shape, d = q.shape, self._settings.d
+            shape = q.shape
+            d = self._settings.d
             if len(shape) == 2 and shape[1] == d:
                 return q
             if shape == (d,):
@@ -380,7 +387,8 @@ class NavigableIndex:
         self, certify: bool | None, *, compact: bool = True, executor: StreamingExecutor | None = None
     ) -> Snapshot:
         with self._writing:
-            certify, options = self._certifies(certify, False), self._options(executor)
+            certify = self._certifies(certify, False)
+            options = self._options(executor)
             self._snapshot = upkeep.up_to_date(self._snapshot, self._settings, options, certify, compact)
             return self._snapshot
 

@@ -75,7 +75,8 @@ def _is_worth_walking(built: Built, beam: int) -> bool:
 
 
 def _request(snapshot: Snapshot, built: Built, question: Question, allowed: Filter | None, in_graph: int) -> Request:
-    k, nodes = question.k, len(built.graph.near)
+    k = question.k
+    nodes = len(built.graph.near)
     beam = min(question.beam, nodes) or built.beam_for(k, question.recall)
     if in_graph == built.rows:
         return Request(k, beam, 0, beam, -1, NO_FILTER)
@@ -86,6 +87,7 @@ def _request(snapshot: Snapshot, built: Built, question: Question, allowed: Filt
     if allowed is None:
         return Request(k, beam, plain_beam, 8 * max(beam, k + 16), snapshot.version, NO_FILTER)
     # A walk may cost what a scan of the allowed rows would. The figures are rough cycle counts.
-    d, record = len(built.codes.centre), built.codes.records.shape[1]
+    d = len(built.codes.centre)
+    record = built.codes.records.shape[1]
     affordable = int(in_graph * (d / 32 + 2) / (120 * ((record or 4 * d) / CACHE_LINE + 2)))
     return Request(k, beam, plain_beam, min(affordable, 3 * max(beam, k + 16)), -1, allowed.mask)

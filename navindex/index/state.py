@@ -25,7 +25,8 @@ from navindex.storage.labels import Labels
 from navindex.storage.table import Table
 
 # Rows wait outside the graph, scanned exactly, until there are this many or a 32nd of the graph's.
-MIN_TAIL, TAIL_SHARE = 1024, 1 / 32
+MIN_TAIL = 1024
+TAIL_SHARE = 1 / 32
 # Up to this many rows a scan is about as fast as a walk, so a search builds no graph unless it asks for one.
 SMALL = 2048
 
@@ -79,7 +80,8 @@ class Built:
     _beam_cache: dict[tuple[int, float], int] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.searcher, self.rows = GraphSearcher(self.graph, self.codes), len(self.graph.next_copy)
+        self.searcher = GraphSearcher(self.graph, self.codes)
+        self.rows = len(self.graph.next_copy)
 
     def beam_for(self, k: int, recall: float) -> int:
         if (beam := self._beam_cache.get((k, recall))) is None:
@@ -89,7 +91,8 @@ class Built:
         return beam
 
     def summary(self) -> dict[str, Any]:
-        near, cover = Edges.from_near(self.graph.near).degrees, self.graph.cover.degrees
+        near = Edges.from_near(self.graph.near).degrees
+        cover = self.graph.cover.degrees
         return {
             "nodes": len(near),
             "mean_degree": float((near + cover).mean()),
@@ -135,8 +138,14 @@ class Snapshot:
         searched: bool = False,
         labels: Labels | None = None,
     ) -> None:
-        self.table, self.count, self.removed, self.version, self.next_id = table, count, removed, version, next_id
-        self.built, self.sample_queries, self.searched = built, sample_queries, searched
+        self.table = table
+        self.count = count
+        self.removed = removed
+        self.version = version
+        self.next_id = next_id
+        self.built = built
+        self.sample_queries = sample_queries
+        self.searched = searched
         self._scan: Scan | None = None
         self._tail: Scan | None = None
         self.labels = labels

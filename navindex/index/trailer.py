@@ -17,10 +17,12 @@ def graph_to_bytes(index: NavigableIndex) -> bytes:
     """The settings, the graph as it stands, and the removed rows that it still passes through."""
     if index.metric == "cosine":
         raise ValueError("a cosine index stores its rows normalised, so it cannot be restored from rows kept elsewhere")
-    snapshot, payload = index._snapshot, io.BytesIO()
+    snapshot = index._snapshot
+    payload = io.BytesIO()
     snapshot.table.check_rows()
     facts, arrays = graph_contents(index._settings, snapshot)
-    rows, removed = snapshot.table.columns.rows[: snapshot.count], arrays["removed"].view(bool)
+    rows = snapshot.table.columns.rows[: snapshot.count]
+    removed = arrays["removed"].view(bool)
     facts["live_rows_xxh3"] = digest(rows[~removed] if snapshot.removed else rows)
     write_arrays(payload, facts, {"removed_rows": rows[removed], **arrays})
     return payload.getvalue()
@@ -42,6 +44,7 @@ def index_from_graph_bytes(rows: np.ndarray, payload: bytes) -> NavigableIndex:
             reader.read("removed_rows", np.float32, len(removed) - len(rows), settings.d), "rows"
         )
         columns.norms[:] = row_norms(columns.rows)
-        columns.ids[~removed], columns.ids[removed] = np.arange(len(rows)), -1 - np.arange(len(removed) - len(rows))
+        columns.ids[~removed] = np.arange(len(rows))
+        columns.ids[removed] = -1 - np.arange(len(removed) - len(rows))
         table.register(len(removed))
         return NavigableIndex._restored(settings, read_graph(reader, settings, table, len(rows)))

@@ -41,7 +41,8 @@ _RETUNE_GROWTH = 1.3
 
 def row_points(snapshot: Snapshot, metric: str, radius: float) -> Points:
     """Every row, removed or not, in the space that the graph is about."""
-    columns, count = snapshot.table.columns, snapshot.count
+    columns = snapshot.table.columns
+    count = snapshot.count
     extra = extra_axis(columns.norms[:count], metric, radius)
     # The table's spare room is left out, because a build may send these rows to workers or digest them.
     return Points(columns.rows[:count], snapshot.table.positions[:count], extra)
@@ -51,7 +52,8 @@ def checkpointed(
     executor: StreamingExecutor, folder: Path, snapshot: Snapshot, settings: Settings
 ) -> StreamingExecutor:
     """`executor` with a checkpoint in `folder` for certifying `snapshot`, if there is anything to certify."""
-    built, live = snapshot.built, snapshot.live_rows()
+    built = snapshot.built
+    live = snapshot.live_rows()
     if not len(live) or (built is not None and built.certified and built.rows == snapshot.count == len(live)):
         return executor
     facts = settings._replace(certify=True)._asdict() | {
@@ -126,11 +128,15 @@ def _changed(
     snapshot: Snapshot, built: Built, settings: Settings, options: BuildOptions, certified: bool, compact: bool
 ) -> Snapshot | None:
     """The graph with new rows wired in and, with `compact`, removed ones dropped. None if a fresh build is better."""
-    old, upkeep = built.graph, built.upkeep
+    old = built.graph
+    upkeep = built.upkeep
     if settings.metric == "ip" and snapshot.table.columns.norms[: snapshot.count].max() > upkeep.radius:
         return None
-    near, cover, kept = old.near, old.cover, np.ones(len(old.near), bool)
-    node_rows, stale = old.first_row, np.zeros(len(old.near), bool)
+    near = old.near
+    cover = old.cover
+    kept = np.ones(len(old.near), bool)
+    node_rows = old.first_row
+    stale = np.zeros(len(old.near), bool)
     if compact and snapshot.removed:
         live = snapshot.live_rows()
         node_rows = _first_live_copies(old, live, snapshot.count)
@@ -163,7 +169,8 @@ def _changed(
         added = _encoded(snapshot, settings, built.codes, new_rows, options).records
         records = aligned_zeros((len(order), added.shape[1]), np.uint8)
         np.take(np.concatenate([built.codes.records[kept], added]), order, axis=0, out=records, mode="clip")
-        codes, calibration = built.codes._replace(records=records), built.calibration
+        codes = built.codes._replace(records=records)
+        calibration = built.calibration
     return snapshot.replace(built=Built(graph, codes, calibration, certified, solved, upkeep))
 
 
@@ -196,7 +203,8 @@ def _encoded(
 def _tuned(
     snapshot: Snapshot, settings: Settings, graph: NodeGraph, options: BuildOptions
 ) -> tuple[WalkCodes, Calibration]:
-    nodes, random = node_scan(snapshot.tail(options.threads), graph), np.random.default_rng(options.seed)
+    nodes = node_scan(snapshot.tail(options.threads), graph)
+    random = np.random.default_rng(options.seed)
     sample = draw_sample(nodes, snapshot.sample_queries, random, options.threads)
     codes = _encoded(
         snapshot, settings, choose_codes(nodes, graph, sample, random, options.threads), graph.first_row, options

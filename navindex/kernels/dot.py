@@ -15,7 +15,9 @@ PATH = "vnni" if {"+avx512vnni", "+avx512bw"} <= FEATURES else "avx2" if "+avx2"
 
 LANES = {"vnni": 16, "avx2": 8, "plain": 4}[PATH]  # The int32 lanes of a register.
 _I8, _I16, _I32 = (ir.IntType(bits) for bits in (8, 16, 32))
-SUMS, WORDS, BYTES = ir.VectorType(_I32, LANES), ir.VectorType(_I16, 2 * LANES), ir.VectorType(_I8, 4 * LANES)
+SUMS = ir.VectorType(_I32, LANES)
+WORDS = ir.VectorType(_I16, 2 * LANES)
+BYTES = ir.VectorType(_I8, 4 * LANES)
 _WIDE = ir.VectorType(_I32, WORDS.count)
 
 
@@ -29,7 +31,8 @@ def accumulate_bytes(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: i
         operands = (builder.bitcast(value, SUMS) for value in (unsigned, signed))
         return call_llvm(builder, "llvm.x86.avx512.vpdpbusd.512", SUMS, sums, *operands)
     # AVX2's own byte product saturates on full-range codes, so even and odd bytes are multiplied as words.
-    unsigned, signed = builder.bitcast(unsigned, WORDS), builder.bitcast(signed, WORDS)
+    unsigned = builder.bitcast(unsigned, WORDS)
+    signed = builder.bitcast(signed, WORDS)
     even = builder.and_(unsigned, all_words(255)), builder.ashr(builder.shl(signed, all_words(8)), all_words(8))
     odd = builder.lshr(unsigned, all_words(8)), builder.ashr(signed, all_words(8))
     for left, right in (even, odd):

@@ -24,13 +24,16 @@ _I8, _I32, _I64 = (ir.IntType(bits) for bits in (8, 32, 64))
 @contextmanager
 def _loop(builder: Any, start: ir.Value, stop: ir.Value, step: int) -> Iterator[ir.Value]:
     """A loop that runs at least once and that LLVM may not unroll: a tile has no register to spare for that."""
-    before, body = builder.block, builder.append_basic_block("tile.loop")
+    before = builder.block
+    body = builder.append_basic_block("tile.loop")
     builder.branch(body)
     builder.position_at_end(body)
     index = builder.phi(_I64)
     index.add_incoming(start, before)
     yield index
-    following, after, module = builder.add(index, _I64(step)), builder.append_basic_block("tile.after"), builder.module
+    following = builder.add(index, _I64(step))
+    after = builder.append_basic_block("tile.after")
+    module = builder.module
     index.add_incoming(following, builder.block)
     rule = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
     hints = ir.MDValue(module, [], name=str(len(module.metadata)))

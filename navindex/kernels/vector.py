@@ -20,7 +20,8 @@ class Vector(types.Type):
     """`lanes` numbers of one `dtype`, with `+`, `-`, `*` and `&` lane by lane."""
 
     def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(f"{dtype}x{lanes}")
 
     @property
@@ -45,10 +46,17 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.llvm)
 
 
-U8x64, I8x64, I16x32 = Vector(types.uint8, 64), Vector(types.int8, 64), Vector(types.int16, 32)
-I32x4, I32x8, I32x16 = Vector(types.int32, 4), Vector(types.int32, 8), Vector(types.int32, 16)
-I64x8, F64x8 = Vector(types.int64, 8), Vector(types.float64, 8)
-F32x4, F32x16, F32x64 = Vector(types.float32, 4), Vector(types.float32, 16), Vector(types.float32, 64)
+U8x64 = Vector(types.uint8, 64)
+I8x64 = Vector(types.int8, 64)
+I16x32 = Vector(types.int16, 32)
+I32x4 = Vector(types.int32, 4)
+I32x8 = Vector(types.int32, 8)
+I32x16 = Vector(types.int32, 16)
+I64x8 = Vector(types.int64, 8)
+F64x8 = Vector(types.float64, 8)
+F32x4 = Vector(types.float32, 4)
+F32x16 = Vector(types.float32, 16)
+F32x64 = Vector(types.float32, 64)
 
 
 def call_llvm(builder: Any, name: str, returns: ir.Type, *arguments: ir.Value) -> ir.Value:
@@ -261,7 +269,8 @@ def _selector(relation: str) -> Any:
 
 
 # Where either lane is NaN, these give the second argument's.
-minimum, maximum = _selector("<"), _selector(">")
+minimum = _selector("<")
+maximum = _selector(">")
 
 
 def _rounding(name: str) -> Any:
@@ -274,7 +283,8 @@ def _rounding(name: str) -> Any:
     return instruction(apply)
 
 
-magnitude, nearest_integer = _rounding("fabs"), _rounding("rint")
+magnitude = _rounding("fabs")
+nearest_integer = _rounding("rint")
 
 
 @instruction
@@ -301,10 +311,12 @@ def less(typing: Any, left: Any, right: Any) -> Any:
 def _reduction(combine: Callable[[Any, Vector, ir.Value, ir.Value], ir.Value]) -> Any:
     def reduce(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
-            value, half = arguments[0], vector.lanes // 2
+            value = arguments[0]
+            half = vector.lanes // 2
             while half:
                 halves = (shuffle(builder, value, value, range(start, start + half)) for start in (0, half))
-                value, half = combine(builder, vector, *halves), half // 2
+                value = combine(builder, vector, *halves)
+                half = half // 2
             return builder.extract_element(value, ir.IntType(32)(0))
 
         return vector.dtype(vector), emit
@@ -385,7 +397,8 @@ def _saturating(name: str) -> Any:
 
 
 # A vector plus or minus one amount, where unsigned lanes stop at the end of their range.
-add_to_limit, subtract_to_zero = _saturating("add"), _saturating("sub")
+add_to_limit = _saturating("add")
+subtract_to_zero = _saturating("sub")
 
 
 @instruction

@@ -16,21 +16,25 @@ def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 
     The practical schedule doubles the budget every log₂ n rounds, where the paper's waits 120·ln n / ln(16/15).
     Distances are rounded to powers of √(1 + ε), since the proof loses that factor twice.
     """
-    n, random = len(problem.space), np.random.default_rng(problem.seed)
+    n = len(problem.space)
+    random = np.random.default_rng(problem.seed)
     step = problem.space.power * math.log1p(epsilon) / 2
     scales = round_down(problem.space.tabulated(problem.threads).table, step)
     gap = 1 + math.log(problem.factor) / step + 1e-6  # The last term is far more than a logarithm's rounding.
     patience = math.ceil(120 * math.log(n, 16 / 15) if constants == "paper" else math.log2(n))
-    adjacency, uncovered = np.zeros((n, n), np.float32), scales >= 0
+    adjacency = np.zeros((n, n), np.float32)
+    uncovered = scales >= 0
     # Every unfinished source has been through the same rounds, so one counter and one budget serve them all.
-    rounds, unfinished = 0, np.flatnonzero(uncovered.any(axis=1))
+    rounds = 0
+    unfinished = np.flatnonzero(uncovered.any(axis=1))
     with progress_bar("covering", len(unfinished), problem.progress) as advance:
         while before := len(unfinished):
             budget = min(2 ** (rounds // patience), n)
             for source in unfinished:
                 adjacency[source, random.choice(np.flatnonzero(uncovered[source]), budget)] = 1
             uncovered = verify_nav(scales, adjacency, gap, uncovered)
-            rounds, unfinished = rounds + 1, np.flatnonzero(uncovered.any(axis=1))
+            rounds = rounds + 1
+            unfinished = np.flatnonzero(uncovered.any(axis=1))
             advance(before - len(unfinished))
     return Graph.from_lists([np.flatnonzero(row) for row in adjacency])
 

@@ -25,7 +25,8 @@ def fast_set_cover(problem: Problem, constants: str = "practical", epsilon: floa
 
 def build_and_count(problem: Problem, constants: str = "practical", epsilon: float | None = None) -> tuple[Graph, int]:
     """The graph, and the number of membership queries that it took."""
-    space, n = problem.space.tabulated_if_small(problem.threads), len(problem.space)
+    space = problem.space.tabulated_if_small(problem.threads)
+    n = len(problem.space)
     sizes = choose_constants(n, constants == "paper", epsilon)
     seeds = np.random.SeedSequence(problem.seed).generate_state(n, np.uint64)
     results = problem.for_each(lambda source: cover_source(space.table, problem.factor, source, sizes, seeds[source]))
@@ -112,19 +113,23 @@ def _find_heavy_set(instance: _Instance, alive: np.ndarray, guess: int, constant
     Unlike the paper's, it runs one level when the guess is 1, samples without replacement, and counts exactly where a
     sample would be the whole population.
     """
-    m, level = len(instance.sets), 2  # `level` is the paper's 2^i.
+    m = len(instance.sets)
+    level = 2  # The paper's 2^i.
     while level == 2 or level <= guess:
         one_in = min(level * constants.spread, 2.0 * guess)
         sample = alive[: _sample(alive, constants.hits * one_in, instance.random)]
         needed = len(alive) / one_in if len(sample) == len(alive) else constants.hits / 2
-        best, best_hits, heavy = -1, 0, 0
+        best = -1
+        best_hits = 0
+        heavy = 0
         for position in range(min(m, math.ceil(4 * m * constants.sets / level))):
             u = _draw(instance.sets, position, instance.random)
             hits = _count_members(instance, u, sample)
             if hits >= needed:
                 heavy += 1
                 if hits > best_hits:
-                    best, best_hits = u, hits
+                    best = u
+                    best_hits = hits
                 if heavy == constants.choices or hits == len(alive):
                     break
         if heavy:
@@ -136,7 +141,8 @@ def _find_heavy_set(instance: _Instance, alive: np.ndarray, guess: int, constant
 @subroutine
 def _cover_by_doubling(instance: _Instance, alive: np.ndarray, constants: Constants, cover: np.ndarray) -> int:
     """FastSetCover: O(ln n) times the smallest cover k, in Õ(mk + nk) queries."""
-    size, guess = 0, 1
+    size = 0
+    guess = 1
     while len(alive):
         u = _find_heavy_set(instance, alive, guess, constants)
         if u < 0:
@@ -156,7 +162,8 @@ def _cover_by_thresholds(instance: _Instance, alive: np.ndarray, constants: Cons
     1 - δ. So a set that is taken is within (1 - δ)(1 - 2δ) of the largest. The largest holds a 1/k share, which keeps
     the samples at Õ(k/δ²).
     """
-    size, threshold = 0, float(len(alive))
+    size = 0
+    threshold = float(len(alive))
     while len(alive):
         sampled = 0
         for u in instance.sets:
@@ -165,7 +172,8 @@ def _cover_by_thresholds(instance: _Instance, alive: np.ndarray, constants: Cons
             if _count_members(instance, u, alive[:sampled]) >= (1 - constants.step) * threshold * sampled / len(alive):
                 cover[size] = u
                 size += 1
-                alive, sampled = alive[: _remove_members(instance, u, alive)], 0
+                alive = alive[: _remove_members(instance, u, alive)]
+                sampled = 0
                 if len(alive) == 0:
                     break
         threshold = min((1 - constants.step) * threshold, float(len(alive)))
@@ -178,7 +186,8 @@ def cover_source(
 ) -> tuple[np.ndarray, int]:
     """The edges of `source`, and the number of membership queries that finding them took."""
     n = len(table)
-    limits, alive = np.empty(n), np.empty(n, np.int64)
+    limits = np.empty(n)
+    alive = np.empty(n, np.int64)
     count = list_targets(table, source, limits, alive)
     instance = _Instance(table, factor, limits, np.arange(n), np.full(1, seed), np.zeros(1, np.int64))
     cover = np.empty(n, np.int32)

@@ -11,7 +11,8 @@ from navindex.runtime.threads import PerThread
 
 def greedy(problem: Problem) -> Graph:
     """The reduction to set cover: every degree is within ln n + 1 of the least. O(n³) time and O(n²) memory."""
-    matrix, n = problem.space.tabulated(problem.threads).table, len(problem.space)
+    matrix = problem.space.tabulated(problem.threads).table
+    n = len(problem.space)
     scratch = PerThread(lambda: np.empty((n, -(-n // 64)), np.uint64))
 
     def solve(source: int) -> np.ndarray:
@@ -26,7 +27,8 @@ def _list_sets(matrix: np.ndarray, factor: float, source: int, sets: np.ndarray)
     """Row u becomes the paper's Z(s, u): the targets that an edge to u covers."""
     for u in range(len(matrix)):
         for i in range(sets.shape[1]):
-            values, limits = matrix[u, 64 * i : 64 * i + 64], matrix[source, 64 * i : 64 * i + 64]
+            values = matrix[u, 64 * i : 64 * i + 64]
+            limits = matrix[source, 64 * i : 64 * i + 64]
             word = np.uint64(0)
             for bit in range(len(values)):
                 word |= np.uint64(factor * values[bit] < limits[bit]) << np.uint64(bit)

@@ -20,9 +20,11 @@ def slow_diskann(problem: Problem) -> Graph:
 @allocating_kernel
 def _prune(table: np.ndarray, factor: float, source: int) -> np.ndarray:
     n = len(table)
-    limits, uncovered = np.empty(n), np.empty(n, np.int64)
+    limits = np.empty(n)
+    uncovered = np.empty(n, np.int64)
     left = list_targets(table, source, limits, uncovered)
-    edges, degree = np.empty(n, np.int32), 0
+    edges = np.empty(n, np.int32)
+    degree = 0
     while left:
         nearest = uncovered[0]
         for t in uncovered[:left]:
@@ -30,7 +32,8 @@ def _prune(table: np.ndarray, factor: float, source: int) -> np.ndarray:
                 nearest = t
         edges[degree] = nearest
         degree += 1
-        before, left = left, 0
+        before = left
+        left = 0
         for t in uncovered[:before]:
             uncovered[left] = t
             left += not factor * between(table, nearest, t) < limits[t]

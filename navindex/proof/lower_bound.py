@@ -39,8 +39,11 @@ def lower_bounds(space: Space, sources: np.ndarray, alpha: float, progress: bool
 def fractional_bound(space: Space, source: int, factor: float) -> float:
     """Start from the nearest targets, and keep adding those that the fractional cover serves worst."""
     limits = space.values(source, np.arange(len(space)))
-    waiting, served = limits > 0, np.zeros(len(space))
-    covers, sets, bound = np.empty((0, len(space)), bool), np.empty(0, np.int64), 0.0
+    waiting = limits > 0
+    served = np.zeros(len(space))
+    covers = np.empty((0, len(space)), bool)
+    sets = np.empty(0, np.int64)
+    bound = 0.0
     for _ in range(_ROUNDS):
         if not len(short := np.flatnonzero(waiting & (served < 1 - 1e-6))):
             break

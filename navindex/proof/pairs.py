@@ -20,7 +20,10 @@ from navindex.spaces.distance import between
 from navindex.spaces.space import Space
 
 LANES = 16  # Float32 bounds in a cache line, and bits in a mask.
-_UP, _DOWN, _TINY = 1 + 2.0**-22, 1 - 2.0**-22, 1e-37  # Past any rounding to float32, underflow included.
+# Past any rounding to float32, underflow included.
+_UP = 1 + 2.0**-22
+_DOWN = 1 - 2.0**-22
+_TINY = 1e-37
 
 
 class _Instance(NamedTuple):
@@ -60,7 +63,8 @@ def _check_tile(
     bounds: np.ndarray,
     masks: np.ndarray,
 ) -> None:
-    n, slack = len(instance.slack), instance.slack
+    n = len(instance.slack)
+    slack = instance.slack
     for u in range(n):
         for lane in range(len(tile)):
             bounds[u, lane] = instance.factor * (estimates[lane, u] + slack[u] + slack[tile[lane]]) * _UP + _TINY
@@ -100,9 +104,12 @@ def _lanes_below(typing_context: Any, bounds: Any, limits: Any) -> Any:
 @subroutine
 def _is_settled(instance: _Instance, source: int, edges: np.ndarray, target: int, estimates: np.ndarray) -> bool:
     """Whether the pair is covered, or exempt because it is at distance 0."""
-    table, slack, factor = instance.table, instance.slack, instance.factor
+    table = instance.table
+    slack = instance.slack
+    factor = instance.factor
     error = slack[source] + slack[target]
-    low, high = estimates[source] - error, estimates[source] + error
+    low = estimates[source] - error
+    high = estimates[source] + error
     if low <= 0 and between(table, source, target) == 0:
         return True
     for u in edges:

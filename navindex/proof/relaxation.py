@@ -25,7 +25,8 @@ def relax(covers: np.ndarray, sets: np.ndarray) -> Relaxation:
     from scipy.optimize import linprog
     from scipy.sparse import csr_matrix
 
-    bound, wanted = 0.0, sets
+    bound = 0.0
+    wanted = sets
     for _ in range(_MAX_SOLVES):
         sets = wanted
         matrix = csr_matrix(covers[:, sets]).astype(np.float64)

@@ -67,7 +67,8 @@ def verify_space(
     progress: bool | None = None,
 ) -> Certificate:
     """The certificate, for the `chosen` targets, of a graph that has one node for each point of `space`."""
-    n, degrees = len(space), graph.degrees
+    n = len(space)
+    degrees = graph.degrees
     violations = 0
     examples: list[tuple[int, int]] = []
     with progress_bar("verifying", len(chosen), progress) as advance:

@@ -35,7 +35,9 @@ def thread_map(
     queue: Sequence[Item] = list(items)
     results: list[Any] = [None] * len(queue)
     positions = iter(range(len(queue)))
-    taking, reporting, stopped = threading.Lock(), threading.Lock(), threading.Event()
+    taking = threading.Lock()
+    reporting = threading.Lock()
+    stopped = threading.Event()
 
     def drain() -> None:
         try:

@@ -40,7 +40,8 @@ _PATIENCE = 20_000  # Looks at the batch before that is said: a fraction of a mi
 @subroutine
 def _depth_of_hits(search: Search, size: int) -> int:
     """How many keys of the pool it takes to hold the wanted rows; more than `size` if it does not."""
-    missing, pool = search.request.wanted, search.walker.pool
+    missing = search.request.wanted
+    pool = search.walker.pool
     for place in range(size):
         if pool[place] == EMPTY:
             break
@@ -53,10 +54,14 @@ def _depth_of_hits(search: Search, size: int) -> int:
 @subroutine
 def _prepare(search: Search, first: int, stop: int, source: np.ndarray) -> int:
     """Encode a stretch of queries and choose their entry points. Returns the first that is refused."""
-    codes, columns, walker, trace = search.codes, search.tail.columns, search.walker, search.trace
+    codes = search.codes
+    columns = search.tail.columns
+    walker = search.walker
+    trace = search.trace
     together = 1 if codes.bits == 32 else TILE_ROWS
     for start in range(first, stop, together):
-        count, walker.counters[PROBED] = min(together, stop - start), 0
+        count = min(together, stop - start)
+        walker.counters[PROBED] = 0
         for line in range(count):
             if not admit_query(columns, source, start + line, walker.queries, line):
                 return start + line
@@ -73,11 +78,15 @@ def _prepare(search: Search, first: int, stop: int, source: np.ndarray) -> int:
 @kernel
 def answer(search: Search, alone: bool, source: np.ndarray, values: np.ndarray, ids: np.ndarray) -> int:
     """Answer a few queries `alone`, or do a share of a batch. Returns a refused one, if this thread met any."""
-    schedule, count = search.schedule, len(source)
+    schedule = search.schedule
+    count = len(source)
     if alone:
         refused = _prepare(search, 0, count, source)
         return _answer_stretch(search, 0, count, True, source, values, ids) if refused == ALL_ACCEPTED else refused
-    counters, outcome, answered, looks = schedule.counters, ALL_ACCEPTED, 0, 0
+    counters = schedule.counters
+    outcome = ALL_ACCEPTED
+    answered = 0
+    looks = 0
     first, stop = claim(schedule, TO_PREPARE, 2 * TILE_ROWS, count)
     while first < stop:
         outcome = max(outcome, _prepare(search, first, stop, source))
@@ -104,15 +113,27 @@ def _answer_stretch(
     search: Search, first: int, stop: int, alone: bool, source: np.ndarray, values: np.ndarray, ids: np.ndarray
 ) -> int:
     """Answer prepared queries, from a stretch of their order."""
-    graph, codes, tail, request = search.graph, search.codes, search.tail, search.request
-    walker, hits = search.walker, search.hits
-    prepared, order, trace = search.prepared, search.schedule.order[0], search.trace
-    columns, queries, lane, restricted = tail.columns, walker.queries, 0, is_restricted(request)
-    outcome, may_be_whole = ALL_ACCEPTED, columns.metric == L2 and tail.codes.stats[0, ERROR] == 0
+    graph = search.graph
+    codes = search.codes
+    tail = search.tail
+    request = search.request
+    walker = search.walker
+    hits = search.hits
+    prepared = search.prepared
+    order = search.schedule.order[0]
+    trace = search.trace
+    columns = tail.columns
+    queries = walker.queries
+    lane = 0
+    restricted = is_restricted(request)
+    outcome = ALL_ACCEPTED
+    may_be_whole = columns.metric == L2 and tail.codes.stats[0, ERROR] == 0
     for position in range(first, stop):
-        query, upcoming = position, min(position + 1, stop - 1)
+        query = position
+        upcoming = min(position + 1, stop - 1)
         if not alone:
-            query, upcoming = order[query], order[upcoming]
+            query = order[query]
+            upcoming = order[upcoming]
         if not (alone and stop == 1):  # A lone query is still in its lane.
             prefetch_row(source, upcoming)
             prefetch_row(prepared.walk_queries.levels, upcoming)
@@ -123,12 +144,16 @@ def _answer_stretch(
             if not admit_query(columns, source, query, queries, lane):  # The caller has changed it meanwhile.
                 ids[query, 0] = outcome = UNANSWERED
                 continue
-        beam, closely, best, hidden = request.beam, codes.bits == 32, -1, trace[query, HIDDEN] if len(trace) else -1
+        beam = request.beam
+        closely = codes.bits == 32
+        best = -1
+        hidden = trace[query, HIDDEN] if len(trace) else -1
         walker.counters[PROBED] = walker.counters[ON_INT8] = 0
         if columns.metric == IP or len(tail.rows) or may_be_whole:
             ready_probe(search)
             walker.counters[ON_INT8] = may_be_whole and queries.probes.stats[ERROR, lane] == 0
-        starts, has_restarted = prepared.starts[query], False
+        starts = prepared.starts[query]
+        has_restarted = False
         walker.counters[DISTANCES] = len(graph.entries)
         while best < 0 and beam <= request.widest_beam:
             size = pool_length(beam, request.wanted)
@@ -148,12 +173,15 @@ def _answer_stretch(
             best, has_strayed = finish(search, -1 if codes.bits == 32 else query, node, score, hidden)
             if has_strayed and request.wanted > 1 and not has_restarted:
                 # A cover edge led somewhere better, so the other hits are likely to be there too.
-                starts[STARTS - 1], best, has_restarted = best, -1, True
+                starts[STARTS - 1] = best
+                best = -1
+                has_restarted = True
         if best < 0:
             ids[query, 0] = outcome = UNANSWERED
         else:
             scan_into(tail, queries, lane, hits.scores[0], hits)
             report(columns, hits, queries.norms[0], values[query], ids[query])
         if len(trace):
-            trace[query, BEST], trace[query, SPENT] = best, walker.counters[DISTANCES] + len(tail.rows)
+            trace[query, BEST] = best
+            trace[query, SPENT] = walker.counters[DISTANCES] + len(tail.rows)
     return outcome

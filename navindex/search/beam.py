@@ -87,15 +87,21 @@ def _score(search: Search, slot: int, first: int, count: int, cutoff: float, sto
     """Score up to 64 queued nodes; `slot` -1 does without the walk codes. Returns those that may beat `cutoff`."""
     if slot < 0:
         return _score_closely(search, first, count)
-    walker, walk_queries = search.walker, search.prepared.walk_queries
+    walker = search.walker
+    walk_queries = search.prepared.walk_queries
     return score_nodes(search.codes, walk_queries, slot, walker.queue, first, count, cutoff, walker.values, stop)
 
 
 @subroutine
 def prepare_query(search: Search, line: int, slot: int, hidden: int) -> None:
     """Fill a slot for a projected query. Each start is the best of its own share of the entry points."""
-    codes, walker, entries, count = search.codes, search.walker, search.graph.entries, 0
-    pool, queue, values = walker.pool, walker.queue, walker.values
+    codes = search.codes
+    walker = search.walker
+    entries = search.graph.entries
+    count = 0
+    pool = walker.pool
+    queue = walker.queue
+    values = walker.values
     if codes.bits != 32:
         by_product = search.tail.columns.metric == IP
         encode_walk_query(codes, walker.projector, line, by_product, search.prepared.walk_queries, slot)
@@ -118,8 +124,12 @@ def prepare_query(search: Search, line: int, slot: int, hidden: int) -> None:
 @inline
 def _expand(search: Search, node: int, expand_all: bool, epoch: int, start: int) -> int:
     """Queue a node's unseen neighbours from `start` on. Returns the new tail."""
-    queue, seen, near, cover = search.walker.queue, search.walker.seen, search.graph.near, search.graph.cover
-    tail, edges = start, node * NEAR_WIDTH
+    queue = search.walker.queue
+    seen = search.walker.seen
+    near = search.graph.near
+    cover = search.graph.cover
+    tail = start
+    edges = node * NEAR_WIDTH
     prefetch(search.graph.first_row, node)
     for edge in range(_HALF):
         tail = _enqueue(queue, seen, peek(near, edges + edge), epoch, tail)
@@ -137,10 +147,15 @@ def _expand(search: Search, node: int, expand_all: bool, epoch: int, start: int)
 @subroutine
 def walk(search: Search, slot: int, starts: np.ndarray, beam: int, size: int, hidden: int) -> None:
     """Fill the first `size` keys of the pool, expanding the best `beam`. The node `hidden`, unless -1, is never met."""
-    walker, near, k = search.walker, search.graph.near, search.request.wanted
-    pool, queue, values = walker.pool, walker.queue, walker.values
+    walker = search.walker
+    near = search.graph.near
+    k = search.request.wanted
+    pool = walker.pool
+    queue = walker.queue
+    values = walker.values
     # No calibration shows whether near edges reach the hits of a larger k, which may lie in another cluster.
-    expand_all, epoch = search.graph.expand_all or k > CALIBRATED_K[-1], next_epoch(walker)
+    expand_all = search.graph.expand_all or k > CALIBRATED_K[-1]
+    epoch = next_epoch(walker)
     clear(pool, 0, size)
     if hidden >= 0:
         walker.seen[hidden] = epoch
@@ -167,18 +182,23 @@ def walk(search: Search, slot: int, starts: np.ndarray, beam: int, size: int, hi
             for position in range(tail - head):
                 poke(queue, position, peek(queue, head + position))
             walker.counters[DISTANCES] += head
-            head, tail, asked = 0, tail - head, asked - head
+            tail = tail - head
+            asked = asked - head
+            head = 0
         if place >= beam and head == tail:
             if expand_all or peek(pool, max(beam, k) - 1) != EMPTY:
                 break
             # Near edges alone can be disconnected: go over the visited nodes again, with their cover edges.
             for place in range(size):
                 pool[place] &= ~_EXPANDED
-            expand_all, cursor, beam = True, 0, max(beam, k)
+            expand_all = True
+            cursor = 0
+            beam = max(beam, k)
             continue
         # Expand before the waiting nodes are scored, so that fetching overlaps with scoring.
         while place < beam and tail - head < _QUEUED:
-            key, cursor = peek(pool, place), place & ~7
+            key = peek(pool, place)
+            cursor = place & ~7
             poke(pool, place, key | _EXPANDED)
             tail = _expand(search, key_node(key), expand_all, epoch, tail)
             if announced < min(k, place - _SETTLED):
@@ -192,8 +212,13 @@ def walk(search: Search, slot: int, starts: np.ndarray, beam: int, size: int, hi
 @subroutine
 def _score_closely(search: Search, first: int, count: int) -> int:
     """Score on the int8 codes where they are fine enough, and on the float rows elsewhere."""
-    graph, codes, table, walker = search.graph, search.codes, search.tail, search.walker
-    columns, queries, doubtful = table.columns, walker.queries, 0
+    graph = search.graph
+    codes = search.codes
+    table = search.tail
+    walker = search.walker
+    columns = table.columns
+    queries = walker.queries
+    doubtful = 0
     ready_probe(search)
     for lane in range(count):
         row = graph.first_row[peek(walker.queue, first + lane)]

@@ -49,7 +49,8 @@ class Calibration(NamedTuple):
         return max(2, math.ceil(np.interp(k, measured, beams)))
 
     def _at(self, k: int, allowed: float) -> float:
-        beams, misses = self.beam[self.k == k], self.misses[self.k == k]
+        beams = self.beam[self.k == k]
+        misses = self.misses[self.k == k]
         if misses[-1] > allowed:  # Past the last measurement, misses fall at least as fast as the beam grows.
             return float(beams[-1] * misses[-1] / allowed)
         return float(np.interp(-math.log(allowed), -np.log(misses), beams))
@@ -66,31 +67,42 @@ def draw_sample(nodes: Scan, queries: np.ndarray | None, random: np.random.Gener
     """True neighbours for `queries`, or for stored rows if there are none."""
     if queries is None:
         rows = random.choice(nodes.rows, min(SAMPLE_QUERIES, len(nodes.rows)), replace=False)
-        queries, hidden, spare = nodes.columns.rows[rows], nodes.columns.ids[rows], 1
+        queries = nodes.columns.rows[rows]
+        hidden = nodes.columns.ids[rows]
+        spare = 1
     else:
-        hidden, spare = np.full(len(queries), -1), 0
+        hidden = np.full(len(queries), -1)
+        spare = 0
     k = min(CALIBRATED_K[-1], len(nodes.rows) - spare)
     values, found = ScanPlan(nodes, k + spare).search(queries, threads)
     others = np.argsort(found == hidden[:, None], axis=1, kind="stable")[:, :k]
-    values, found = np.take_along_axis(values, others, 1), np.take_along_axis(found, others, 1)
+    values = np.take_along_axis(values, others, 1)
+    found = np.take_along_axis(found, others, 1)
     return Sample(queries, hidden, values if nodes.columns.metric == L2 else -values, found)
 
 
 def calibrate(searcher: GraphSearcher, nodes: Scan, sample: Sample, recall: float, threads: int) -> Calibration:
     """Measure misses on a ladder of beams. A query that is answered in full is not asked again at a wider beam."""
-    graph, count = searcher.graph, len(sample.queries)
+    graph = searcher.graph
+    count = len(sample.queries)
     searcher = GraphSearcher(graph._replace(next_copy=np.full_like(graph.next_copy, -1)), searcher.codes)
-    no_tail, sign = nodes._replace(rows=nodes.rows[:0]), 1 if nodes.columns.metric == L2 else -1
+    no_tail = nodes._replace(rows=nodes.rows[:0])
+    sign = 1 if nodes.columns.metric == L2 else -1
     rungs: list[tuple[int, int, float]] = []
     for k in sorted({min(k, sample.nodes.shape[1]) for k in CALIBRATED_K} - {0}):
-        asked, weight, beam, floor = np.arange(count), 1.0, max(1, k // 2), 0.5 / (count * k)
+        asked = np.arange(count)
+        weight = 1.0
+        beam = max(1, k // 2)
+        floor = 0.5 / (count * k)
         if sample.hidden[0] >= 0:
             weight = float(np.interp(k, CALIBRATED_K, _HIDDEN_ROW_WEIGHTS))
         while True:
             if len(asked) * max(beam, k) > _VISITS_A_RUNG and len(asked) > 64:
-                asked, weight = asked[::2], weight * len(asked) / len(asked[::2])
+                weight = weight * len(asked) / len(asked[::2])
+                asked = asked[::2]
                 continue
-            request, trace = Request(k, beam, 0, beam, -1, NO_FILTER), new_trace(len(asked), sample.hidden[asked])
+            request = Request(k, beam, 0, beam, -1, NO_FILTER)
+            trace = new_trace(len(asked), sample.hidden[asked])
             values, found, _ = WalkPlan(searcher, no_tail, request, k, partial(ScanPlan, nodes, k)).walk(
                 sample.queries[asked], threads, trace
             )
@@ -101,6 +113,7 @@ def calibrate(searcher: GraphSearcher, nodes: Scan, sample: Sample, recall: floa
             rungs.append((k, beam, min(share, rungs[-1][2]) if rungs and rungs[-1][0] == k else share))
             if share <= max(floor, min(0.002, (1 - recall) / 2)) or beam >= len(graph.near):
                 break
-            asked, beam = asked[missed > 0], math.ceil(beam * (_BEAM_STEP if share < 0.1 else _BEAM_STEP**2))
+            asked = asked[missed > 0]
+            beam = math.ceil(beam * (_BEAM_STEP if share < 0.1 else _BEAM_STEP**2))
     k_column, beams, misses = zip(*rungs or [(1, 1, 1e-9)], strict=True)
     return Calibration(np.array(k_column, np.int64), np.array(beams, np.int64), np.array(misses, np.float64))

@@ -34,21 +34,25 @@ def lifts(columns: Columns, rows: np.ndarray) -> np.ndarray:
 
 def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.random.Generator, threads: int) -> WalkCodes:
     """The codes, with no records yet, for which a search reads the fewest cache lines."""
-    rows, by_product = nodes.columns.rows, nodes.columns.metric == IP
+    rows = nodes.columns.rows
+    by_product = nodes.columns.metric == IP
     d = rows.shape[1]
     points = Points(rows, graph.first_row, np.zeros(0, np.float32))
     vectors = sample_points(points, int(np.clip(6 * d, 1024, 4096)) if d <= _LARGEST_PROJECTED else 128)
     centre, unit = robust_centre(vectors)
     row_lines = 4 * d / CACHE_LINE
     plain_cost = _lines_read(row_lines / 2 + 3, _CODE_K, row_lines, 0)
-    best, best_cost = codebook(centre, unit, 32, None), plain_cost
+    best = codebook(centre, unit, 32, None)
+    best_cost = plain_cost
     if sample.nodes.shape[1] < _CODE_NEIGHBORS:
         return best
     neighbors = graph.first_row[sample.nodes[:_CODE_QUERIES, :_CODE_NEIGHBORS]]
     places = np.arange(neighbors.size, dtype=np.int32).reshape(neighbors.shape)
-    estimates, principal_axes = np.empty(neighbors.shape, np.float32), None
+    estimates = np.empty(neighbors.shape, np.float32)
+    principal_axes = None
     for bits, coordinates, projected in _code_shapes(d):
-        lines, matrix_lines = record_lines(coordinates, bits), projected * d * coordinates / CACHE_LINE
+        lines = record_lines(coordinates, bits)
+        matrix_lines = projected * d * coordinates / CACHE_LINE
         if _lines_read(lines, _CODE_K + 2, row_lines, matrix_lines) >= best_cost:
             continue
         axes = None
@@ -65,7 +69,8 @@ def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.rando
         depth = float(np.quantile(ranks[served], 0.995)) + 1 if served.any() else _DEEPEST_RANKING
         cost = _lines_read(lines, depth, row_lines, matrix_lines) + 2 * (1 - served.mean()) * plain_cost
         if cost < best_cost:
-            best, best_cost = book, cost
+            best = book
+            best_cost = cost
     return best
 
 

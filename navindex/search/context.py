@@ -116,7 +116,8 @@ def may_return(search: Search, row: int) -> bool:
 @inline
 def ready_probe(search: Search) -> None:
     """Ready the query for the int8 codes. Many searches never read them."""
-    queries, table = search.walker.queries, search.tail
+    queries = search.walker.queries
+    table = search.tail
     if not search.walker.counters[PROBED]:
         probe_query(table.codes, queries.vectors, 0, table.columns.metric == IP, queries.probes, 0)
         search.walker.counters[PROBED] = 1
@@ -124,7 +125,8 @@ def ready_probe(search: Search) -> None:
 
 @subroutine
 def prefetch_for_rerank(search: Search, node: int) -> None:
-    table, row = search.tail, peek(search.graph.first_row, node)
+    table = search.tail
+    row = peek(search.graph.first_row, node)
     prefetch(table.columns.ids, row)
     if len(search.graph.next_copy) > len(search.graph.first_row):
         prefetch(search.graph.next_copy, row)

@@ -14,7 +14,8 @@ def entry_points(codes: Int8Codes, first_row: np.ndarray) -> np.ndarray:
     """Where searches may start: from each stretch of the node order, the node nearest to the centre of a few."""
     count = min(math.ceil(math.sqrt(len(first_row)) / 2), _MOST_ENTRIES)
     nodes = np.linspace(0, len(first_row) - 1, count * _ENTRY_CHOICES).astype(np.int32).reshape(count, -1)
-    rows, entries = first_row[nodes], []
+    rows = first_row[nodes]
+    entries = []
     for choices, choice_rows in zip(nodes, rows, strict=True):
         vectors = (codes.values[choice_rows] - 128.0) * codes.stats[choice_rows, STEP, None]
         entries.append(choices[np.square(vectors - vectors.mean(axis=0)).sum(axis=1).argmin()])

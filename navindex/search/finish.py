@@ -17,13 +17,11 @@ from navindex.spaces.points import prefetch_row
 @subroutine
 def _list_ends(search: Search, node: int, mark: int, hidden: int) -> int:
     """Put the ends of a node's edges in the walker's queue, but for those with `mark`. Returns how many."""
-    near, cover, seen, ends, count = (
-        search.graph.near,
-        search.graph.cover,
-        search.walker.seen,
-        search.walker.queue,
-        0,
-    )
+    near = search.graph.near
+    cover = search.graph.cover
+    seen = search.walker.seen
+    ends = search.walker.queue
+    count = 0
     for edge in range(node * NEAR_WIDTH, (node + 1) * NEAR_WIDTH):
         poke(ends, count, peek(near, edge))
         count += (peek(seen, peek(near, edge)) != mark) & (peek(near, edge) != hidden)
@@ -36,7 +34,10 @@ def _list_ends(search: Search, node: int, mark: int, hidden: int) -> int:
 @inline
 def _drop_far_ends(search: Search, slot: int, count: int, score: float) -> int:
     """Cut the queue down to the nodes that their walk codes cannot prove worse than `score`."""
-    codes, walker, walk_queries, kept = search.codes, search.walker, search.prepared.walk_queries, 0
+    codes = search.codes
+    walker = search.walker
+    walk_queries = search.prepared.walk_queries
+    kept = 0
     reach = np.sqrt(score) * codes.unit * (1 + 1e-6)
     prefetch_records(codes.records, walker.queue, 0, count)
     for first in range(0, count, 64):
@@ -54,10 +55,16 @@ def finish(search: Search, slot: int, best: int, best_score: float, hidden: int)
 
     Returns where they end, and whether they left the nodes that the walk had scored.
     """
-    walker, table, rows, lane = search.walker, search.tail, search.graph.first_row, 0
-    ranked, source, has_strayed = walker.counters[EPOCH] + 1, -1, False
+    walker = search.walker
+    table = search.tail
+    rows = search.graph.first_row
+    lane = 0
+    ranked = walker.counters[EPOCH] + 1
+    source = -1
+    has_strayed = False
     while best != source:
-        source, count = best, _list_ends(search, best, ranked, hidden)
+        source = best
+        count = _list_ends(search, best, ranked, hidden)
         walker.counters[DISTANCES] += count
         if slot >= 0 and search.codes.shrink > 0 and table.columns.metric != IP:
             count = _drop_far_ends(search, slot, count, best_score)
@@ -75,7 +82,9 @@ def finish(search: Search, slot: int, best: int, best_score: float, hidden: int)
                 score = exact_score(table.columns, row, walker.queries, lane)
                 offer_node(search, row, score)
                 if score < best_score:
-                    best, best_score, has_strayed = node, score, has_strayed or walker.seen[node] != ranked - 1
+                    best = node
+                    best_score = score
+                    has_strayed = has_strayed or walker.seen[node] != ranked - 1
                 walker.seen[node] = ranked
     return best, has_strayed
 
@@ -97,13 +106,22 @@ def answer_within_ratio(
     On a navigable graph no row that is left out is then nearer than the k-th distance over `ratio` (Al-Jazzazi et al.,
     Distance Adaptive Beam Search). The proof needs those nodes expanded, in any order, so a queue does for a heap.
     """
-    walker, table, hits, rows, lane = search.walker, search.tail, search.hits, search.graph.first_row, 0
-    columns, queries, reach = table.columns, walker.queries, (1 + 2 / ratio) ** 2 * (1 + 1e-6)
+    walker = search.walker
+    table = search.tail
+    hits = search.hits
+    rows = search.graph.first_row
+    lane = 0
+    columns = table.columns
+    queries = walker.queries
+    reach = (1 + 2 / ratio) ** 2 * (1 + 1e-6)
     load_query(columns, table.codes, source, 0, queries, lane)
     clear_hits(hits)
     epoch = next_epoch(walker)
-    queue[0], walker.seen[start] = start, epoch
-    scored, expanded, count = 0, 0, 1
+    queue[0] = start
+    walker.seen[start] = epoch
+    scored = 0
+    expanded = 0
+    count = 1
     while expanded < count:
         while scored < count:
             row = rows[queue[scored]]
@@ -114,7 +132,9 @@ def answer_within_ratio(
         if not bounds[expanded] > reach * hits.scores[0]:
             for end in walker.queue[: _list_ends(search, queue[expanded], epoch, -1)]:
                 if walker.seen[end] != epoch:
-                    walker.seen[end], queue[count], count = epoch, end, count + 1
+                    walker.seen[end] = epoch
+                    queue[count] = end
+                    count = count + 1
                     prefetch_row(table.codes.values, rows[end])
         expanded += 1
     scan_into(table, queries, lane, hits.scores[0], hits)

@@ -53,7 +53,8 @@ class Hits(NamedTuple):
 @inline
 def admit_query(columns: Columns, source: np.ndarray, row: int, queries: Queries, lane: int) -> bool:
     """Copy `source[row]` to a lane, in stored form. False if it is not finite, or too long."""
-    vectors, d = queries.vectors, source.shape[1]
+    vectors = queries.vectors
+    d = source.shape[1]
     for axis in range(0, d - 7, 8):
         store(vectors, lane * d + axis, load(F64x8, source, row * d + axis))
     for axis in range(d & ~7, d):
@@ -93,7 +94,8 @@ def score_bound(columns: Columns, codes: Int8Codes, row: int, queries: Queries, 
 @inline
 def clear_hits(hits: Hits) -> None:
     for place in range(len(hits.scores)):
-        hits.scores[place], hits.rows[place] = np.inf, NO_ROW
+        hits.scores[place] = np.inf
+        hits.rows[place] = NO_ROW
 
 
 @inline
@@ -104,18 +106,25 @@ def _is_after(score: float, row: int, other_score: float, other_row: int) -> boo
 @subroutine
 def _sink(hits: Hits, size: int, score: float, row: int) -> None:
     """Replace the worst of the first `size` hits."""
-    scores, rows, place = hits.scores, hits.rows, 0
+    scores = hits.scores
+    rows = hits.rows
+    place = 0
     if len(scores) <= _MOST_SORTED:
         while place + 1 < size and _is_after(scores[place + 1], rows[place + 1], score, row):
-            scores[place], rows[place], place = scores[place + 1], rows[place + 1], place + 1
+            scores[place] = scores[place + 1]
+            rows[place] = rows[place + 1]
+            place = place + 1
     while len(scores) > _MOST_SORTED and 2 * place + 1 < size:
         child = 2 * place + 1
         other = min(child + 1, size - 1)
         child += _is_after(scores[other], rows[other], scores[child], rows[child])
         if not _is_after(scores[child], rows[child], score, row):
             break
-        scores[place], rows[place], place = scores[child], rows[child], child
-    scores[place], rows[place] = score, row
+        scores[place] = scores[child]
+        rows[place] = rows[child]
+        place = child
+    scores[place] = score
+    rows[place] = row
 
 
 @inline
@@ -142,7 +151,8 @@ def report(columns: Columns, hits: Hits, query_norm: float, values: np.ndarray, 
     """Empty the heap into one query's results, best first, with FAISS's padding after them."""
     size = len(hits.scores)
     for place in range(len(ids) - 1, -1, -1):
-        values[place], ids[place] = FLOAT32_MAX if columns.metric == L2 else -FLOAT32_MAX, -1
+        values[place] = FLOAT32_MAX if columns.metric == L2 else -FLOAT32_MAX
+        ids[place] = -1
         if place < size:
             worst = size - 1 - place if size <= _MOST_SORTED else 0
             if hits.rows[worst] != NO_ROW:

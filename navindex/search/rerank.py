@@ -31,12 +31,26 @@ def rerank(search: Search, size: int) -> tuple[int, float, bool]:
 
     Returns the best node, its score, and whether that point was reached.
     """
-    graph, tail, request, walker = search.graph, search.tail, search.request, search.walker
-    columns, codes, hits, pool, queries, lane = tail.columns, search.codes, search.hits, walker.pool, walker.queries, 0
-    restricted, on_int8 = is_restricted(request), walker.counters[ON_INT8] != 0
+    graph = search.graph
+    tail = search.tail
+    request = search.request
+    walker = search.walker
+    columns = tail.columns
+    codes = search.codes
+    hits = search.hits
+    pool = walker.pool
+    queries = walker.queries
+    lane = 0
+    restricted = is_restricted(request)
+    on_int8 = walker.counters[ON_INT8] != 0
     lookahead = max(2, _RANKED_BYTES_AHEAD // (columns.rows.shape[1] * (1 if on_int8 else 4) + 64))
     deviations = _LEAST_DEVIATIONS + _DEVIATIONS_A_DOUBLING * np.log2(1 + request.beam / request.wanted)
-    best, best_score, ranked, fetched, errors, squared_errors = -1, np.inf, 0, 0, 0.0, 0.0
+    best = -1
+    best_score = np.inf
+    ranked = 0
+    fetched = 0
+    errors = 0.0
+    squared_errors = 0.0
     error = 0.0
     clear_hits(hits)
     for place in range(min(size, request.wanted + 8)):
@@ -45,7 +59,8 @@ def rerank(search: Search, size: int) -> tuple[int, float, bool]:
     for place in range(size):
         if pool[place] == EMPTY:
             return best, best_score, True
-        node, value = key_node(pool[place]), key_value(pool[place])
+        node = key_node(pool[place])
+        value = key_value(pool[place])
         if ranked >= _NOISE_SAMPLES and hits.scores[0] < np.inf:
             offset = errors / ranked
             noise = np.sqrt(max(squared_errors - errors * offset, 0.0) / (ranked - 1))
@@ -67,9 +82,12 @@ def rerank(search: Search, size: int) -> tuple[int, float, bool]:
         walker.seen[node] = walker.counters[EPOCH] + 1
         walker.counters[DISTANCES] += 1
         error = walk_value(columns, codes, queries, score) - value
-        ranked, errors, squared_errors = ranked + 1, errors + error, squared_errors + error * error
+        ranked = ranked + 1
+        errors = errors + error
+        squared_errors = squared_errors + error * error
         if score < best_score:
-            best, best_score = node, score
+            best = node
+            best_score = score
             prefetch(graph.cover.ends, peek(graph.cover.starts, node))
         if ranked == _NOISE_SAMPLES:
             prefetch_records(codes.records, graph.cover.ends, graph.cover.starts[best], graph.cover.starts[best + 1])

@@ -47,7 +47,8 @@ def _pool_value(scan: Scan, queries: Queries, lane: int, score: float) -> float:
 
 @inline
 def _sums(values: np.ndarray, row: int, signed: np.ndarray) -> object:
-    start, sums = row * values.shape[1], splat(I32x16, 0)
+    start = row * values.shape[1]
+    sums = splat(I32x16, 0)
     for axis in range(0, len(signed), 64):
         sums = dot_bytes(sums, load(U8x64, values, start + axis), load(I8x64, signed, axis))
     return sums
@@ -56,8 +57,14 @@ def _sums(values: np.ndarray, row: int, signed: np.ndarray) -> object:
 @subroutine
 def _bound_rows(scan: Scan, start: int, queries: Queries, lane: int, ceiling: float) -> int:
     """`score_bound` for 64 rows from `start` on, into `queries.bounds`. Returns a mask of those within `ceiling`."""
-    codes, rows, probes, last = scan.codes, scan.rows, queries.probes, len(scan.rows) - 1
-    values, signed, row_stats, bounds = codes.values, probes.signed[lane], codes.stats, queries.bounds
+    codes = scan.codes
+    rows = scan.rows
+    probes = queries.probes
+    last = len(scan.rows) - 1
+    values = codes.values
+    signed = probes.signed[lane]
+    row_stats = codes.stats
+    bounds = queries.bounds
     count = min(BLOCK, len(rows) - start)
     # The processor's own prefetcher follows rows that lie close together, and follows them better.
     if peek(rows, start + count - 1) - peek(rows, start) > 2 * count:
@@ -65,18 +72,20 @@ def _bound_rows(scan: Scan, start: int, queries: Queries, lane: int, ceiling: fl
             prefetch_row(values, peek(rows, position))
             prefetch(row_stats, 4 * peek(rows, position))
     for place in range(start, start + count, 4):
-        first, second = (
-            _sums(values, peek(rows, place), signed),
-            _sums(values, peek(rows, min(place + 1, last)), signed),
-        )
+        first = _sums(values, peek(rows, place), signed)
+        second = _sums(values, peek(rows, min(place + 1, last)), signed)
         third = _sums(values, peek(rows, min(place + 2, last)), signed)
         store(
             bounds, place - start, totals(first, second, third, _sums(values, peek(rows, min(place + 3, last)), signed))
         )
-    step, bias, offset = -2 * probes.stats[STEP, lane], probes.stats[BIAS, lane], probes.stats[OFFSET, lane]
-    norm, error = 2 * probes.stats[NORM, lane], 2 * probes.stats[ERROR, lane]
+    step = -2 * probes.stats[STEP, lane]
+    bias = probes.stats[BIAS, lane]
+    offset = probes.stats[OFFSET, lane]
+    norm = 2 * probes.stats[NORM, lane]
+    error = 2 * probes.stats[ERROR, lane]
     squares = 0.0 if scan.columns.metric == IP else 1 - SUM_ERROR
-    constant, passed = squares * probes.stats[SQUARE, lane] + offset, 0
+    constant = squares * probes.stats[SQUARE, lane] + offset
+    passed = 0
     for place in range(count):
         stats = 4 * peek(rows, start + place)
         product = (peek(bounds, place) - bias) * step * peek(row_stats, stats + STEP)
@@ -128,12 +137,14 @@ def scan_each(
     scan: Scan, source: np.ndarray, queries: Queries, pool: np.ndarray, hits: Hits, values: np.ndarray, ids: np.ndarray
 ) -> int:
     """Answer queries one at a time or, with no room in `hits`, only fill the pool. Returns the first refused."""
-    lane, size = 0, len(pool)
+    lane = 0
+    size = len(pool)
     for query in range(len(source)):
         if not load_query(scan.columns, scan.codes, source, query, queries, lane):
             return query
         clear(pool, 0, size)
-        ceiling, offset = np.inf, queries.probes.stats[OFFSET, lane]
+        ceiling = np.inf
+        offset = queries.probes.stats[OFFSET, lane]
         for start in range(0, len(scan.rows) if size else 0, BLOCK):
             passed = _bound_rows(scan, start, queries, lane, ceiling)
             while passed:
@@ -204,11 +215,13 @@ def scan_within(
     rows: np.ndarray,
 ) -> int:
     """List the rows whose score for the one valid query in `source` is at most `ceiling`. Returns how many."""
-    lane, count = 0, 0
+    lane = 0
+    count = 0
     load_query(scan.columns, scan.codes, source, lane, queries, lane)
     for row in scan.rows:
         if not score_bound(scan.columns, scan.codes, row, queries, lane)[0] > ceiling:
-            scores[count], rows[count] = exact_score(scan.columns, row, queries, lane), row
+            scores[count] = exact_score(scan.columns, row, queries, lane)
+            rows[count] = row
             values[count] = reported_value(scan.columns.metric, scores[count], queries.norms[lane])
             count += scores[count] <= ceiling
     return count

@@ -65,7 +65,8 @@ scan_scratch = _ScanScratch()
 
 def _exact_search(scan: Scan, source: np.ndarray, k: int, threads: int) -> Results:
     count, d = source.shape
-    values, ids = np.empty((count, k), np.float32), np.empty((count, k), np.int64)
+    values = np.empty((count, k), np.float32)
+    ids = np.empty((count, k), np.int64)
     wanted = min(k, len(scan.rows))
     if count == 1 and threads > 1 and len(scan.rows) * d >= _SHARED_SCAN and wanted <= _LARGEST_POOLED_K:
         refusals = _scan_together(scan, source, wanted, threads, values, ids)
@@ -76,7 +77,9 @@ def _exact_search(scan: Scan, source: np.ndarray, k: int, threads: int) -> Resul
         tiled = count >= _TILE_WORTHY and wanted <= _LARGEST_POOLED_K
 
         def run(span: tuple[int, int]) -> int:
-            (pools, pool, hits), queries, part = scan_scratch.sized(wanted), scan_scratch.queries(d), slice(*span)
+            (pools, pool, hits) = scan_scratch.sized(wanted)
+            queries = scan_scratch.queries(d)
+            part = slice(*span)
             if tiled:
                 return scan_block(scan, source[part], queries, pools, hits, values[part], ids[part])
             return scan_each(scan, source[part], queries, pool, hits, values[part], ids[part])
@@ -92,7 +95,8 @@ def _scan_together(
     scan: Scan, source: np.ndarray, k: int, threads: int, values: np.ndarray, ids: np.ndarray
 ) -> list[int]:
     """One query, with the rows shared between the threads."""
-    (_, pool, hits), d = scan_scratch.sized(k), source.shape[1]
+    (_, pool, hits) = scan_scratch.sized(k)
+    d = source.shape[1]
     pieces = spans(len(scan.rows), max(-(-len(scan.rows) // threads), _SHARED_SCAN // 2 // d))
     pools = np.empty((len(pieces), len(pool)), np.int64)
 

@@ -42,7 +42,9 @@ def claim(schedule: Schedule, counter: int, least: int, most: int) -> tuple[int,
 @subroutine
 def sort_by_starts(schedule: Schedule, starts: np.ndarray, nodes: int) -> None:
     """A radix sort by the best two starts. It makes an even number of passes, and so ends in the first row."""
-    order, counts, side = schedule.order, schedule.digit_counts, 0
+    order = schedule.order
+    counts = schedule.digit_counts
+    side = 0
     for query in range(order.shape[1]):
         order[0, query] = query
     for column in (1, 0):
@@ -58,4 +60,5 @@ def sort_by_starts(schedule: Schedule, starts: np.ndarray, nodes: int) -> None:
                 digit = (starts[query, column] >> shift) & (_DIGITS - 1)
                 order[1 - side, counts[digit]] = query
                 counts[digit] += 1
-            shift, side = shift + 8, 1 - side
+            shift = shift + 8
+            side = 1 - side

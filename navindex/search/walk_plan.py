@@ -23,18 +23,23 @@ from navindex.search.scheduling import Schedule
 NO_FILTER = np.empty(0, np.uint8)
 _NO_TRACE = np.empty((0, 3), np.int64)
 # Work is counted in beam times queries. A thread's share takes a fraction of a millisecond or more, a call some ten.
-_LEAST_WORK, _LEAST_PIECE, _LEAST_SHARE, _WORK_A_CALL = 16, 64, 300, 20_000
+_LEAST_WORK = 16
+_LEAST_PIECE = 64
+_LEAST_SHARE = 300
+_WORK_A_CALL = 20_000
 _SORTED_TOGETHER = 32_768
 _FEW = 2 * _LEAST_SHARE // _LEAST_WORK
 _NO_SCHEDULE = Schedule.of(0, 1, 1, 1)
-_FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
+_FLOAT32 = np.dtype(np.float32)
+_INT64 = np.dtype(np.int64)
 
 
 class GraphSearcher:
     """A graph, with scratch space for each thread that searches it."""
 
     def __init__(self, graph: NodeGraph, codes: WalkCodes) -> None:
-        self.graph, self.codes = graph, codes
+        self.graph = graph
+        self.codes = codes
         self._local = threading.local()
 
     def scratch(self, pool: int) -> tuple[Walker, Prepared]:
@@ -68,7 +73,10 @@ class WalkPlan:
     ) -> None:
         self._fallback = fallback
         self._ratio = ratio
-        self.searcher, self.tail, self.request, self.k = searcher, tail, request, k
+        self.searcher = searcher
+        self.tail = tail
+        self.request = request
+        self.k = k
         self._work = max(request.beam, request.wanted, _LEAST_WORK)
         self._few = max(2 * _LEAST_SHARE // self._work, 1)
         self._local = threading.local()
@@ -78,7 +86,8 @@ class WalkPlan:
         try:
             return self._local.search
         except AttributeError:
-            searcher, (walker, prepared) = self.searcher, self.searcher.scratch(pool_capacity(self.request))
+            searcher = self.searcher
+            (walker, prepared) = self.searcher.scratch(pool_capacity(self.request))
             parts = self.tail, self.request, walker, Hits.empty(self.k), prepared, _NO_SCHEDULE, _NO_TRACE
             self._local.search = pin(Search(searcher.graph, searcher.codes, *parts))
             return self._local.search
@@ -102,7 +111,8 @@ class WalkPlan:
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         """(D, I) from the graph and the tail, and whether some query is marked UNANSWERED."""
         count = len(source)
-        values, ids = np.empty((count, self.k), _FLOAT32), np.empty((count, self.k), _INT64)
+        values = np.empty((count, self.k), _FLOAT32)
+        ids = np.empty((count, self.k), _INT64)
         if count <= self._few and trace is _NO_TRACE:
             outcome = answer(self._pinned(), True, source, values, ids)
         else:
@@ -116,7 +126,8 @@ class WalkPlan:
         return values, ids, outcome == UNANSWERED
 
     def _shared(self, threads: int, trace: np.ndarray, *batch: np.ndarray) -> list[int]:
-        count, work = len(batch[0]), self._work
+        count = len(batch[0])
+        work = self._work
         threads = max(min(threads, count, count * work // _LEAST_SHARE), 1)
         schedule = Schedule.of(count, threads, max(_LEAST_PIECE // work, 1), max(_WORK_A_CALL // work, 1))
         prepared = Prepared.empty(self.searcher.codes, count)
@@ -136,7 +147,8 @@ class WalkPlan:
         values, ids, _ = self.walk(source, threads, trace)
 
         def run(query: int) -> None:
-            start, one = max(int(trace[query, BEST]), 0), source[query : query + 1]
+            start = max(int(trace[query, BEST]), 0)
+            one = source[query : query + 1]
             answer_within_ratio(
                 self._pinned(), one, start, self._ratio, *self.searcher.queue(), values[query], ids[query]
             )

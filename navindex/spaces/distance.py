@@ -9,7 +9,8 @@ from navindex.kernels.compiler.jit import inline, kernel, subroutine
 def _squared_difference(rows: np.ndarray, u: np.int64, t: np.int64) -> float:
     # Four sums, because without fast-math one sum is a chain that the processor cannot overlap.
     a = b = c = e = 0.0
-    x, y = rows[u], rows[t]
+    x = rows[u]
+    y = rows[t]
     whole = len(x) // 4
     for i in range(whole):
         a += (np.float64(x[4 * i]) - np.float64(y[4 * i])) ** 2

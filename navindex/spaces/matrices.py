@@ -77,7 +77,8 @@ def _checked(matrix: np.ndarray, entry: str, rounding: float) -> np.ndarray:
     for start, stop in blocks:
         _check_values(matrix[start:stop], start, entry)
     for start, stop in blocks:
-        block, mirror = matrix[start:stop], matrix[:, start:stop].T
+        block = matrix[start:stop]
+        mirror = matrix[:, start:stop].T
         if (bad := np.abs(block - mirror) > 100 * rounding * np.maximum(block, mirror)).any():
             i, j = np.argwhere(bad)[0] + (start, 0)
             raise ValueError(

@@ -36,7 +36,8 @@ class Points(NamedTuple):
 def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
     """Between `left[i]` and `right[j]`, from their differences."""
     d = left.shape[1]
-    even, odd = splat(F64x8, 0.0), splat(F64x8, 0.0)
+    even = splat(F64x8, 0.0)
+    odd = splat(F64x8, 0.0)
     for axis in range(0, d - 15, 16):
         gap = load(F64x8, left, i * d + axis) - load(F64x8, right, j * d + axis)
         even = multiply_add(gap, gap, even)
@@ -52,7 +53,8 @@ def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int) -> flo
 @inline
 def inner_product(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
     d = left.shape[1]
-    even, odd = splat(F64x8, 0.0), splat(F64x8, 0.0)
+    even = splat(F64x8, 0.0)
+    odd = splat(F64x8, 0.0)
     for axis in range(0, d - 15, 16):
         even = multiply_add(load(F64x8, left, i * d + axis), load(F64x8, right, j * d + axis), even)
         odd = multiply_add(load(F64x8, left, i * d + axis + 8), load(F64x8, right, j * d + axis + 8), odd)

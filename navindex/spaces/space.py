@@ -60,7 +60,8 @@ class Space:
         """The same space with all n² values worked out."""
         if not self.has_rows:
             return self
-        matrix, nodes = np.empty((len(self), len(self))), np.arange(len(self))
+        matrix = np.empty((len(self), len(self)))
+        nodes = np.arange(len(self))
 
         def fill(span: tuple[int, int]) -> None:
             start, stop = span

@@ -47,7 +47,8 @@ def write_arrays(file: BinaryIO, settings: Mapping[str, Any], arrays: Mapping[st
     }
     end = 0
     for name, array in arrays.items():
-        start, end = end, end + array.nbytes
+        start = end
+        end = end + array.nbytes
         header[name] = {"dtype": names[array.dtype], "shape": array.shape, "data_offsets": [start, end]}
     text = json.dumps(header, separators=(",", ":")).encode()
     text += b" " * (-(len(text) + 8) % CACHE_LINE)
@@ -62,7 +63,8 @@ class Reader:
     """Checks the header and the file's length on opening, before anything is allocated."""
 
     def __init__(self, file: BinaryIO, name: str) -> None:
-        self.file, self.name = file, name
+        self.file = file
+        self.name = name
         origin = file.tell()
         size = file.seek(0, os.SEEK_END) - origin
         file.seek(origin)
@@ -104,13 +106,16 @@ class Reader:
         if not intact:
             raise self.damaged("its header does not match its checksum")
         self.settings: dict[str, Any] = dict(json.loads(metadata["settings"]))
-        checksums, end = json.loads(metadata["xxh3"]), 0
+        checksums = json.loads(metadata["xxh3"])
+        end = 0
         self._arrays: dict[str, tuple[np.dtype, tuple[int, ...], int, str]] = {}
         for name, entry in sorted(header.items(), key=lambda item: item[1]["data_offsets"]):
-            dtype, shape = np.dtype(_DTYPES[entry["dtype"]]), tuple(entry["shape"])
+            dtype = np.dtype(_DTYPES[entry["dtype"]])
+            shape = tuple(entry["shape"])
             if len(shape) > 2 or not all(type(side) is int and 0 <= side < 2**40 for side in shape):
                 raise self.damaged(f"the array {name!r} has an impossible shape")
-            start, end = end, end + math.prod(shape) * dtype.itemsize
+            start = end
+            end = end + math.prod(shape) * dtype.itemsize
             if entry["data_offsets"] != [start, end]:
                 raise self.damaged(f"the place of the array {name!r} does not fit its shape")
             self._arrays[name] = dtype, shape, start, checksums[name]

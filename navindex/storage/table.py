@@ -84,7 +84,8 @@ class Table:
 
     def adopt_codes(self, codes: Int8Codes, count: int, fitted: int) -> None:
         """Take codes that hold the first `count` rows, and were centred when there were `fitted`."""
-        self._coded, self._fitted = (codes, count), fitted
+        self._coded = (codes, count)
+        self._fitted = fitted
 
     def codes(self, count: int, threads: int) -> Int8Codes:
         """Int8 codes for the first `count` rows. They are made on first use, so that adding stays cheap."""
@@ -95,10 +96,12 @@ class Table:
             codes, encoded = self._coded
             points = Points(self.columns.rows, self.positions[:count], np.zeros(count, np.float32))
             if codes is None or (count >= 2 * self._fitted and count > encoded):
-                codes, encoded = fit_codes(points, len(self.positions)), 0
+                codes = fit_codes(points, len(self.positions))
+                encoded = 0
             if encoded < count:
                 encode_points(points, codes, encoded, threads)
-                self._coded, self._fitted = (codes, count), self._fitted if encoded else count
+                self._coded = (codes, count)
+                self._fitted = self._fitted if encoded else count
         return codes
 
     def find(self, ids: np.ndarray, count: int, version: int) -> np.ndarray:

@@ -94,7 +94,9 @@ class _Round:
     """One call's tasks, submitted a few at a time: that bounds what Dask holds, and what a killed client loses."""
 
     def __init__(self, client: distributed.Client, task: Task, supplies: list[Supply]) -> None:
-        self._client, self._task, self._supplies = client, task, supplies
+        self._client = client
+        self._task = task
+        self._supplies = supplies
         self._threads = client.nthreads()
         self._running: dict[distributed.Future, tuple[list[int], float]] = {}
         self._failed_sends = 0
@@ -107,7 +109,9 @@ class _Round:
         if not self._threads:
             warnings.warn("the Dask cluster has no workers; the build waits for one", RuntimeWarning, stacklevel=1)
         thread_map(self._supply_ahead, self._threads, _SENDERS)
-        waiting, ended, timely_size = deque(range(len(items))), distributed.as_completed(loop=self._client.loop), 1
+        waiting = deque(range(len(items)))
+        ended = distributed.as_completed(loop=self._client.loop)
+        timely_size = 1
         while waiting or self._running:
             window = _BATCHES_A_THREAD * max(sum(self._threads.values()), 1)
             while waiting and len(self._running) < window:
@@ -121,12 +125,14 @@ class _Round:
                 self._supply_late(answer, submitted_at)
                 waiting.extendleft(batch)
                 continue
-            timely_size, self._failed_sends = int(_BATCH_SECONDS * len(batch) / max(answer.seconds, 1e-6)), 0
+            timely_size = int(_BATCH_SECONDS * len(batch) / max(answer.seconds, 1e-6))
+            self._failed_sends = 0
             for position, result in zip(batch, answer.results.contents, strict=True):
                 deliver(position, result)
 
     def _submit(self, items: Sequence[Any], batch: list[int]) -> distributed.Future:
-        names, parcel = [supply.name for supply in self._supplies], Parcel([items[position] for position in batch])
+        names = [supply.name for supply in self._supplies]
+        parcel = Parcel([items[position] for position in batch])
         future = self._client.submit(_run_batch, self._task, names, parcel, key=f"navindex-{uuid.uuid4().hex}")
         self._running[future] = batch, time.perf_counter()
         return future
@@ -136,7 +142,8 @@ class _Round:
             self._send(worker, [supply for supply in self._supplies if worker not in supply.sent_at])
 
     def _supply_late(self, answer: _Unsupplied, submitted_at: float) -> None:
-        worker, self._threads = answer.worker, self._client.nthreads()
+        worker = answer.worker
+        self._threads = self._client.nthreads()
         if worker not in self._threads:
             return
         lacking = [supply for supply in self._supplies if supply.name in answer.names]

@@ -12,7 +12,8 @@ from navindex.errors import IndexFileError
 from navindex.storage.atomic import atomic_write
 
 MANIFEST = "manifest.json"
-FORMAT, VERSION = "navindex-sharded", 1
+FORMAT = "navindex-sharded"
+VERSION = 1
 MAX_SHARDS = 4096
 # The generation, the change that wrote the file, and a part that is new at each attempt.
 FILE_NAME = re.compile(r"([0-9]{8,19})-([0-9a-f]{8})-[0-9a-f]{8}\.(?:navindex|npz|npy)")

@@ -50,7 +50,8 @@ def merge_hits(parts: Sequence[ShardHits], metric: str, values: np.ndarray, ids:
 
 
 def merge_certificates(parts: Sequence[Certificate]) -> Certificate:
-    nodes, edges = sum(part.nodes for part in parts), sum(part.edges for part in parts)
+    nodes = sum(part.nodes for part in parts)
+    edges = sum(part.edges for part in parts)
     return Certificate(
         ok=all(part.ok for part in parts),
         violations=sum(part.violations for part in parts),

@@ -30,7 +30,9 @@ class Placement:
     """Tasks are pinned to their shard's worker, since Dask would move them to an idle one that lacks the shard."""
 
     def __init__(self, client: Any, timeout: float, new_slot: Callable[[], Any]) -> None:
-        self.client, self._timeout, self._new_slot = client, timeout, new_slot
+        self.client = client
+        self._timeout = timeout
+        self._new_slot = new_slot
         self._homes: dict[int, Home] = {}
 
     def workers(self, need: str) -> dict[str, int]:
@@ -110,7 +112,8 @@ class Placement:
             held[home.worker].append(shard)
         homeless = [shard for shard in reversed(shards) if shard not in self._homes]
         while True:
-            emptiest, fullest = min(held.values(), key=len), max(held.values(), key=len)
+            emptiest = min(held.values(), key=len)
+            fullest = max(held.values(), key=len)
             if not homeless and not (rebalance and len(fullest) > len(emptiest) + 1):
                 break
             emptiest.append((homeless or fullest).pop())
@@ -144,7 +147,9 @@ def even_spans(sizes: Sequence[int], count: int) -> list[tuple[int, int]]:
         return sum(max(level - size, 0) for size in sizes)
 
     level = bisect.bisect_right(range(min(sizes) + count + 1), count, key=needed) - 1
-    spans, start, spare = [], 0, count - needed(level)
+    spans = []
+    start = 0
+    spare = count - needed(level)
     for size in sizes:
         extra = size <= level and spare > 0
         spans.append((start, start := start + max(level - size, 0) + extra))

@@ -72,7 +72,8 @@ def read_span(pieces: list[Piece], start: int, stop: int) -> Iterator[np.ndarray
     for piece in pieces:
         if max(start, 0) < min(stop, piece.shape[0]):
             yield np.load(piece.path, mmap_mode="r")[max(start, 0) : stop]
-        start, stop = start - piece.shape[0], stop - piece.shape[0]
+        start = start - piece.shape[0]
+        stop = stop - piece.shape[0]
 
 
 def _length(pieces: list[Piece]) -> int:
@@ -142,7 +143,8 @@ def _stage_ids(ids: Any, draft: Draft, placement: Placement) -> list[Piece]:
 
 
 def _stage_blocks(array: Any, write: Any, name: str, draft: Draft, placement: Placement) -> list[Piece]:
-    task, blocks = dask.delayed(write), array.to_delayed().ravel()
+    task = dask.delayed(write)
+    blocks = array.to_delayed().ravel()
     return _gathered(placement, [task(draft, block, f"block {at} of {name}") for at, block in enumerate(blocks)])
 
 
@@ -159,7 +161,8 @@ def _stage_file(draft: Draft, file: Path, columns: Columns | None, id_column: st
 
 def _stage_parquet(draft: Draft, file: Path, columns: Columns | None, id_column: str | None) -> Iterator[Piece]:
     """In batches, because one file may be larger than a worker's memory."""
-    arrow, start = import_extra("pyarrow", "parquet"), 0
+    arrow = import_extra("pyarrow", "parquet")
+    start = 0
     with _opened_parquet(file) as source:
         schema = source.schema_arrow
         if id_column is not None and id_column not in schema.names:
@@ -188,7 +191,8 @@ def _opened_parquet(file: Path) -> Any:
 
 
 def _write_rows(draft: Draft, values: Any, origin: str) -> list[Piece]:
-    matrix, pieces = as_matrix(values, "x"), []
+    matrix = as_matrix(values, "x")
+    pieces = []
     step = max(1, _PIECE_VALUES // matrix.shape[1])
     for start in range(0, max(len(matrix), 1), step):  # An empty piece still tells the width.
         try:

@@ -48,7 +48,8 @@ class Slot:
         with self.lock:
             if self.shard != source.shard:
                 self.shard = self.index = None
-                self.index, self.shard = _read(source), source.shard
+                self.index = _read(source)
+                self.shard = source.shard
             self.index.threads = threads
             yield self.index
 
@@ -93,7 +94,8 @@ def open_shard(slot: Slot, threads: int, source: Source) -> None:
 
 def check_ids(slot: Slot, threads: int, source: Source, staged: Staged, start: int, stop: int) -> int:
     """Refuse new ids that this shard has, and repeats of those that it is to get. Returns the largest of the latter."""
-    pieces, own = staged.ids or [], np.sort(_ids(staged, start, stop))
+    pieces = staged.ids or []
+    own = np.sort(_ids(staged, start, stop))
     repeated = [own[1:][own[1:] == own[:-1]]]
     repeated += [ids[np.isin(ids, own)] for ids in read_span(pieces, stop, staged.total)]
     if len(twice := np.concatenate(repeated)):
@@ -169,5 +171,6 @@ def verify_shard(slot: Slot, threads: int, source: Source, targets: int | None) 
     """Its examples are pairs of ids, since positions mean nothing outside the shard."""
     check_files(source.folder, source.shard)
     with slot.holding(source, threads) as index:
-        certificate, ids = index.verify(targets=targets), np.append(index.ids, -1)
+        certificate = index.verify(targets=targets)
+        ids = np.append(index.ids, -1)
         return replace(certificate, examples=tuple((int(ids[s]), int(ids[t])) for s, t in certificate.examples))

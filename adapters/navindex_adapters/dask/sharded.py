@@ -120,7 +120,8 @@ class ShardedIndex:
         """Remove rows by id, and return how many were there."""
         given = as_ids(ids, "ids")
         with self._turn(), drafting(self._folder, self._manifest) as draft:
-            before, shards = len(self), self._on_filled(tasks.remove_ids, given, draft)
+            before = len(self)
+            shards = self._on_filled(tasks.remove_ids, given, draft)
             if any(shard != self._manifest.shards[number] for number, shard in shards.items()):
                 self._commit(draft, shards, self._manifest.next_id)
             return before - len(self)
@@ -203,7 +204,10 @@ class ShardedIndex:
             raise ValueError(f"timeout must not be negative, got {timeout:g}")
         if client is not None and (not isinstance(client, distributed.Client) or client.asynchronous):
             raise TypeError(f"client must be a distributed.Client that is not asynchronous, got {quoted(client)}")
-        self._folder, self._lock, self._closed, self._owns_client = folder, threading.Lock(), False, client is None
+        self._folder = folder
+        self._lock = threading.Lock()
+        self._closed = False
+        self._owns_client = client is None
         self._placement = Placement(start_local_cluster() if client is None else client, timeout, tasks.Slot)
 
     @classmethod
@@ -225,7 +229,8 @@ class ShardedIndex:
             yield
 
     def _on(self, task: Callable[..., Any], arguments: Mapping[int, tuple]) -> dict[int, Any]:
-        settings, shards = self._manifest.settings, self._manifest.shards
+        settings = self._manifest.settings
+        shards = self._manifest.shards
         return self._placement.run(
             task, {at: (tasks.Source(self._folder, settings, shards[at]), *rest) for at, rest in arguments.items()}
         )
@@ -238,7 +243,8 @@ class ShardedIndex:
 
     def _distribute(self, staged: Staged, draft: Draft) -> tuple[dict[int, Shard], int]:
         """Give the new rows to the smallest shards. Returns those shards, and the next default id."""
-        spans, first_id = even_spans(self.shard_sizes, staged.total), self._manifest.next_id
+        spans = even_spans(self.shard_sizes, staged.total)
+        first_id = self._manifest.next_id
         if staged.ids is not None:
             largest = self._on(tasks.check_ids, {at: (staged, *span) for at, span in enumerate(spans)})
             next_id = max(first_id, max(largest.values()) + 1)

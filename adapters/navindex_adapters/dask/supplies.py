@@ -28,7 +28,8 @@ class Supply:
     """The client's side: a value, and the workers that it has been sent to."""
 
     def __init__(self, client: distributed.Client, value: Any) -> None:
-        self.value, self.name = value, f"navindex-supply-{uuid.uuid4().hex}"
+        self.value = value
+        self.name = f"navindex-supply-{uuid.uuid4().hex}"
         self.sent_at: dict[str, float] = {}
         self._client = client
         self._copies: list[distributed.Future] = []

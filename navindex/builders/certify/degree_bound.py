@@ -45,7 +45,8 @@ def enforce_degree_bound(job: Job, cover: Edges, executor: Executor, progress: b
 
 def _forced_edges(geometry: Geometry, edges: Edges) -> np.ndarray:
     """For each source, how many targets only the direct edge can cover."""
-    sources, lengths = edges.sources, np.empty(len(edges.ends))
+    sources = edges.sources
+    lengths = np.empty(len(edges.ends))
     _measure(geometry, sources, edges.ends, lengths)
     # In a navigable graph each node has an edge from its nearest neighbour.
     nearest = np.full(len(edges.degrees), np.inf)
@@ -82,7 +83,8 @@ def _packing_bound(job: Job, source: int, targets: np.ndarray) -> float:
         reached = 0
         for count in np.unique(counts[masks != 0])[::-1]:  # type: ignore[index]
             lanes = int(np.bitwise_or.reduce(masks[counts == count])) & ~reached
-            bound, reached = bound + lanes.bit_count() / count, reached | lanes
+            bound = bound + lanes.bit_count() / count
+            reached = reached | lanes
     return bound
 
 

@@ -54,7 +54,9 @@ def try_with_early_exit(
     on_demand: bool,
 ) -> int:
     """List the sources that keep open lanes. Each stops at the first pass over its edges that leaves none."""
-    count, tried, found = len(sources), -1, 0
+    count = len(sources)
+    tried = -1
+    found = 0
     for position in range(count):
         poke(work.waiting, position, peek(sources, position))
     while count:
@@ -72,22 +74,27 @@ def try_with_early_exit(
             _try_guesses(panel, work, count, all_lanes)
         else:
             _try_edges(edges, panel, work, count, tried, width)
-        tried, still = tried + width, 0
+        tried = tried + width
+        still = 0
         for position in range(count):
-            source, lanes = peek(work.waiting, position), peek(work.open_lanes, position)
+            source = peek(work.waiting, position)
+            lanes = peek(work.open_lanes, position)
             exhausted = peek(edges.starts, source) + tried >= peek(edges.starts, source + 1)
             poke(work.unsettled, found, source)
             poke(work.unsettled_lanes, found, lanes)
             poke(work.waiting, still, source)
             poke(work.open_lanes, still, lanes)
-            found, still = found + ((lanes != 0) & exhausted), still + ((lanes != 0) & ~exhausted)
+            found = found + ((lanes != 0) & exhausted)
+            still = still + ((lanes != 0) & ~exhausted)
         count = still
     return found
 
 
 @inline
 def _try_guesses(panel: Panel, work: EarlyExit, count: int, all_lanes: int) -> None:
-    waiting, guess, bounds = work.waiting, work.guess, panel.bounds
+    waiting = work.waiting
+    guess = work.guess
+    bounds = panel.bounds
     for position in range(count):
         prefetch(bounds, peek(guess, peek(waiting, position)) * BLOCK)
         prefetch(bounds, peek(waiting, position) * BLOCK)
@@ -99,8 +106,13 @@ def _try_guesses(panel: Panel, work: EarlyExit, count: int, all_lanes: int) -> N
 @inline
 def _try_edges(edges: Edges, panel: Panel, work: EarlyExit, count: int, tried: int, width: int) -> None:
     """Close the lanes that each waiting source's next `width` edges surely cover, and keep the best as its guess."""
-    bounds, starts, ends = panel.bounds, edges.starts, edges.ends
-    waiting, guess, open_lanes, edge_pass = work.waiting, work.guess, work.open_lanes, work.wanted
+    bounds = panel.bounds
+    starts = edges.starts
+    ends = edges.ends
+    waiting = work.waiting
+    guess = work.guess
+    open_lanes = work.open_lanes
+    edge_pass = work.wanted
     for position in range(count if tried == 0 else 0):
         prefetch(ends, peek(starts, peek(waiting, position)))
         prefetch(ends, peek(starts, peek(waiting, position)) + 2 * EDGES_A_PASS)

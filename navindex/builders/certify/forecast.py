@@ -18,7 +18,8 @@ _SOURCES = 24
 _SMALL = 4000  # Even the complete graph on this many nodes is built in seconds.
 _BYTES_AN_EDGE = 24  # The lists, and their copies while a round joins them.
 # Rough rates of one core, a second: 8-bit multiplications in the sweep, and lanes compared.
-_MULTIPLICATIONS, _COMPARISONS = {"vnni": 1.5e11, "avx2": 5e10, "plain": 2e10}[PATH], 2e10
+_MULTIPLICATIONS = {"vnni": 1.5e11, "avx2": 5e10, "plain": 2e10}[PATH]
+_COMPARISONS = 2e10
 
 
 class Forecast(NamedTuple):
@@ -41,9 +42,11 @@ class _TimedExecutor(LocalExecutor):
 
 def forecast(job: Job, threads: int, seed: int) -> Forecast:
     """The mean degree, time and edge memory of certifying `job`."""
-    nodes, random = job.geometry.nodes, np.random.default_rng(seed)
+    nodes = job.geometry.nodes
+    random = np.random.default_rng(seed)
     sources = np.sort(random.choice(nodes, min(_SOURCES, len(nodes)), replace=False))
-    executor, n = _TimedExecutor(1), len(nodes)
+    executor = _TimedExecutor(1)
+    n = len(nodes)
     certify(job, Edges.none(n), sources[:1], nodes[:256], LocalExecutor(1), random, lambda pairs: None)  # Compiles.
     cover = certify(job, Edges.none(n), sources, nodes, executor, random, lambda pairs: None, budget=48 * len(sources))
     degree = float(Edges.from_near(job.near).degrees.mean() + cover.degrees[sources].mean())

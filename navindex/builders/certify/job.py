@@ -16,8 +16,10 @@ class Job:
     """What all tasks of one certification share, with scratch space for each thread that works on it."""
 
     def __init__(self, geometry: Geometry, near: np.ndarray) -> None:
-        self.geometry, self.near = geometry, near
-        self._local, self._encoding = threading.local(), threading.Lock()
+        self.geometry = geometry
+        self.near = near
+        self._local = threading.local()
+        self._encoding = threading.Lock()
 
     @property
     def int16(self) -> Int16Codes:

@@ -48,9 +48,11 @@ UINT8, UINT16, FLOAT32 = range(3)
 NO_SAVINGS = np.empty(0, np.float32)
 # Entries of `block`: the panel's units for each unit of squared distance, and the targets' worst norm and error.
 SCALE, _TARGET_NORM, _TARGET_ERROR = range(3)
-_FLOAT_CEILING, _FLOAT_UNDERFLOW = 2.0**126, 1e-30
+_FLOAT_CEILING = 2.0**126
+_FLOAT_UNDERFLOW = 1e-30
 _MAX_FLOAT_UNIT = 2.0**60  # No stored value overflows float32 when multiplied by this.
-_RANGE_SAMPLE, _RANGE_ROOM = 48, 1.1
+_RANGE_SAMPLE = 48
+_RANGE_ROOM = 1.1
 _USUAL_ERRORS = 10  # So many fit into the worst case, in some hundred dimensions.
 _NEGLIGIBLE_RATIO = 1.001  # A ratio below this goes into the slack, which saves a product and its rounding.
 
@@ -72,7 +74,9 @@ class Panel(NamedTuple):
 
     @classmethod
     def empty(cls, geometry: Geometry, precision: int, rows: int) -> "Panel":
-        norms, d, dtype = geometry.codes.stats[:, NORM], geometry.points.rows.shape[1], PRECISIONS[precision]
+        norms = geometry.codes.stats[:, NORM]
+        d = geometry.points.rows.shape[1]
+        dtype = PRECISIONS[precision]
         coded = precision != FLOAT32
         narrowing = 1.0 if coded else 1 - 4 * _float_error(d)
         return cls(
@@ -112,12 +116,14 @@ def edge_savings(geometry: Geometry, edges: Edges, sources: np.ndarray) -> np.nd
 def _measure_savings(
     geometry: Geometry, edges: Edges, sources: np.ndarray, probes: Probes, savings: np.ndarray
 ) -> None:
-    codes, lane = geometry.codes, 0
+    codes = geometry.codes
+    lane = 0
     for source in sources:
         if edges.starts[source] < edges.starts[source + 1]:
             probe_row(codes, source, probes, lane)
         for edge in range(edges.starts[source], edges.starts[source + 1]):
-            upcoming, end = edges.ends[min(edge + 6, len(edges.ends) - 1)], edges.ends[edge]
+            upcoming = edges.ends[min(edge + 6, len(edges.ends) - 1)]
+            end = edges.ends[edge]
             prefetch_row(codes.values, upcoming)
             prefetch(codes.stats, 4 * upcoming)
             square, error = estimate(codes, end, probes, lane, False)
@@ -202,35 +208,53 @@ def _choose_fill(panel: Any, geometry: Any, nodes: Any, rows: Any) -> Any:
 
 
 def _aim_coded(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
-    probes, norm, error, farthest = panel.probes, 0.0, 0.0, 0.0
+    probes = panel.probes
+    norm = 0.0
+    error = 0.0
+    farthest = 0.0
     for lane in range(len(targets)):
         probe_row(geometry.codes, targets[lane], probes, lane)
-        norm, error = max(norm, probes.stats[NORM, lane]), max(error, probes.stats[ERROR, lane])
+        norm = max(norm, probes.stats[NORM, lane])
+        error = max(error, probes.stats[ERROR, lane])
         for node in panel.range_sample[lane % 4 :: 4]:
             farthest = max(farthest, estimate(geometry.codes, node, probes, lane, False)[0])
     pack(probes, len(targets))
     span = (panel.reach + norm) ** 2
     scale = panel.ceiling / max(min(span, _RANGE_ROOM * farthest) if farthest > span / 16 else span, 1e-200)
-    panel.block[SCALE], panel.block[_TARGET_NORM], panel.block[_TARGET_ERROR] = scale, norm, error
+    panel.block[SCALE] = scale
+    panel.block[_TARGET_NORM] = norm
+    panel.block[_TARGET_ERROR] = error
     for lane in range(len(targets)):
         probes.lanes[STEP, lane] = -2 * probes.stats[STEP, lane] * np.sqrt(scale)
         probes.lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * scale
 
 
 def _fill_coded(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.ndarray) -> None:
-    codes, probes, last = geometry.codes, panel.probes, len(nodes) - 1
-    scale, target_norm, target_error = panel.block[SCALE], panel.block[_TARGET_NORM], panel.block[_TARGET_ERROR]
-    root, ceiling = np.sqrt(scale), splat(F32x16, panel.ceiling)
+    codes = geometry.codes
+    probes = panel.probes
+    last = len(nodes) - 1
+    scale = panel.block[SCALE]
+    target_norm = panel.block[_TARGET_NORM]
+    target_error = panel.block[_TARGET_ERROR]
+    root = np.sqrt(scale)
+    ceiling = splat(F32x16, panel.ceiling)
     allowance = 1 + (panel.ceiling * (geometry.ratio - 1) if panel.factor == 1 else 0.0)  # The 1 rounds the slack up.
-    row_stats, out, slack, top = codes.stats, panel.bounds, panel.slack, panel.ceiling
-    margins, savings = panel.margins, panel.savings
+    row_stats = codes.stats
+    out = panel.bounds
+    slack = panel.slack
+    top = panel.ceiling
+    margins = panel.margins
+    savings = panel.savings
     relief = 2 * scale * target_error if len(savings) and panel.factor == 1 else 0.0
-    products, biases, lanes = probes.products, probes.biases, probes.lanes
+    products = probes.products
+    biases = probes.biases
+    lanes = probes.lanes
     for first in range(0, len(nodes), TILE_ROWS):
         ahead = multiply_tile(codes, nodes, first, probes)
         for line in range(min(TILE_ROWS, len(nodes) - first)):
             prefetch(row_stats, 4 * peek(nodes, min(ahead + line, last)))
-            stats, row = 4 * peek(nodes, first + line), peek(rows, first + line)
+            stats = 4 * peek(nodes, first + line)
+            row = peek(rows, first + line)
             norm = peek(row_stats, stats + NORM)
             error = 2 * (peek(row_stats, stats + ERROR) * target_norm + norm * target_error)
             error = scale * (error + FLOAT32_SLACK * (norm * norm + target_norm * target_norm))
@@ -246,7 +270,8 @@ def _fill_coded(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.nd
 
 
 def _aim_floats(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
-    points, unit = geometry.points, min(geometry.codes.unit, _MAX_FLOAT_UNIT)
+    points = geometry.points
+    unit = min(geometry.codes.unit, _MAX_FLOAT_UNIT)
     d = points.rows.shape[1]
     panel.block[SCALE] = unit * unit
     for lane in range(len(targets)):
@@ -256,7 +281,8 @@ def _aim_floats(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
 
 
 def _fill_floats(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.ndarray) -> None:
-    points, unit = geometry.points, np.float32(np.sqrt(panel.block[SCALE]))
+    points = geometry.points
+    unit = np.float32(np.sqrt(panel.block[SCALE]))
     d = points.rows.shape[1]
     for position in range(len(nodes)):
         node = nodes[position]

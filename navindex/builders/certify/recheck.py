@@ -17,7 +17,8 @@ from navindex.kernels.compiler.jit import inline, kernel, subroutine
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import less, load_64, peek, poke
 
-_NOTES, _STRETCHES = 1 << 20, 1 << 16
+_NOTES = 1 << 20
+_STRETCHES = 1 << 16
 _STRIDE = 8  # Edges between two branches.
 _AHEAD = 8  # How many notes ahead rows are asked for.
 # Kinds of note. A source with its open lanes is followed by ends, each with the lanes to try it on. A lane has one end
@@ -56,10 +57,13 @@ def is_full(rechecks: Rechecks) -> bool:
 @inline
 def end_stretch(rechecks: Rechecks, block: int, chunk: int) -> None:
     """Close the notes since the last stretch. They are about the targets from `block` on."""
-    stretches, count = rechecks.stretches, rechecks.counts[1]
+    stretches = rechecks.stretches
+    count = rechecks.counts[1]
     stretch = stretches[count]
-    stretch[_START], stretch[_STOP] = stretches[count - 1, _STOP] if count else 0, rechecks.counts[0]
-    stretch[_BLOCK], stretch[_CHUNK] = block, chunk
+    stretch[_START] = stretches[count - 1, _STOP] if count else 0
+    stretch[_STOP] = rechecks.counts[0]
+    stretch[_BLOCK] = block
+    stretch[_CHUNK] = chunk
     rechecks.counts[1] += stretch[_START] < stretch[_STOP]
 
 
@@ -74,16 +78,23 @@ def _note(nodes: np.ndarray, masks: np.ndarray, kinds: np.ndarray, count: int, n
 @subroutine
 def note_rechecks(edges: Edges, panel: Panel, source: int, lanes: int, rechecks: Rechecks) -> None:
     """Append the notes for a source's open lanes."""
-    bounds, slack, ends = panel.bounds, panel.slack, edges.ends
-    first, stop = peek(edges.starts, source), peek(edges.starts, source + 1)
-    nodes, masks, kinds = rechecks.nodes, rechecks.lanes, rechecks.kinds
-    count, limits = _note(nodes, masks, kinds, rechecks.counts[0], source, lanes, _SOURCE), likely_limits(panel, source)
+    bounds = panel.bounds
+    slack = panel.slack
+    ends = edges.ends
+    first = peek(edges.starts, source)
+    stop = peek(edges.starts, source + 1)
+    nodes = rechecks.nodes
+    masks = rechecks.lanes
+    kinds = rechecks.kinds
+    count = _note(nodes, masks, kinds, rechecks.counts[0], source, lanes, _SOURCE)
+    limits = likely_limits(panel, source)
     edge = first
     while lanes and edge < stop:
         for step in range(_STRIDE):
             end = peek(ends, min(edge + step, stop - 1))
             likely = lanes & less(load_64(bounds, end * BLOCK), limits)
-            count, lanes = _note(nodes, masks, kinds, count, end, likely, _LIKELY_END), lanes & ~likely
+            count = _note(nodes, masks, kinds, count, end, likely, _LIKELY_END)
+            lanes = lanes & ~likely
         edge += _STRIDE
     limits = miss_limits(panel, source)
     for edge in range(first, stop if lanes else first):
@@ -98,7 +109,8 @@ def settle(
     geometry: Geometry, int16: Int16Codes, edges: Edges, targets: np.ndarray, rechecks: Rechecks
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Empty the list. Returns the sources and targets of the pairs that no edge covers, and how many tests it took."""
-    count, stretches = rechecks.counts[0], rechecks.stretches[: rechecks.counts[1]]
+    count = rechecks.counts[0]
+    stretches = rechecks.stretches[: rechecks.counts[1]]
     by_chunk = stretches[np.argsort(stretches[:, _CHUNK], kind="stable")]
     checks = _close_lanes(geometry, int16, edges, targets, rechecks, by_chunk, np.empty(2 * BLOCK))
     rechecks.counts[:2] = 0
@@ -119,18 +131,27 @@ def _close_lanes(
     bounds: np.ndarray,
 ) -> int:
     """Leave lanes only in the notes of sources, and only those that no edge covers. Returns how many tests it took."""
-    nodes, kinds, checks = rechecks.nodes, rechecks.kinds, 0
+    nodes = rechecks.nodes
+    kinds = rechecks.kinds
+    checks = 0
     for stretch in range(len(stretches)):
-        start, stop, block = stretches[stretch, _START], stretches[stretch, _STOP], stretches[stretch, _BLOCK]
-        following, head, source = stretches[min(stretch + 1, len(stretches) - 1)], start, 0
+        start = stretches[stretch, _START]
+        stop = stretches[stretch, _STOP]
+        block = stretches[stretch, _BLOCK]
+        following = stretches[min(stretch + 1, len(stretches) - 1)]
+        head = start
+        source = 0
         for note in range(start, stop):
             ahead = note + _AHEAD
             if ahead >= stop:
                 ahead = min(following[_START] + ahead - stop, following[_STOP] - 1)
             prefetch_int16(int16, peek(nodes, ahead))
-            node, lanes, kind = peek(nodes, note), peek(rechecks.lanes, note), peek(kinds, note)
+            node = peek(nodes, note)
+            lanes = peek(rechecks.lanes, note)
+            kind = peek(kinds, note)
             if kind == _SOURCE:
-                head, source = note, node
+                head = note
+                source = node
             else:
                 poke(rechecks.lanes, note, 0)
             left = peek(rechecks.lanes, head)
@@ -146,7 +167,8 @@ def _close_lanes(
                     poke(bounds, 2 * lane + 1, high)
                     left &= ~((target == source) << lane)
                 else:
-                    low, high = peek(bounds, 2 * lane), peek(bounds, 2 * lane + 1)
+                    low = peek(bounds, 2 * lane)
+                    high = peek(bounds, 2 * lane + 1)
                     covered = closely_covers(geometry, int16, source, node, target, low, high)
                     if kind == _LIKELY_END and not covered:
                         covered = _any_covers(geometry, int16, edges, source, target, low, high)
@@ -160,7 +182,9 @@ def _close_lanes(
 def _any_covers(
     geometry: Geometry, int16: Int16Codes, edges: Edges, source: int, target: int, low: float, high: float
 ) -> bool:
-    covered, edge = False, edges.starts[source]
+    covered = False
+    edge = edges.starts[source]
     while not covered and edge < edges.starts[source + 1]:
-        covered, edge = closely_covers(geometry, int16, source, edges.ends[edge], target, low, high), edge + 1
+        covered = closely_covers(geometry, int16, source, edges.ends[edge], target, low, high)
+        edge = edge + 1
     return covered

@@ -64,7 +64,8 @@ def repair(
         np.empty(blocks, np.int64),
         np.empty(_CANDIDATES, np.int64),
     )
-    chosen, left = np.full(len(uncovered.ends), -1, np.int32), uncovered.ends.copy()
+    chosen = np.full(len(uncovered.ends), -1, np.int32)
+    left = uncovered.ends.copy()
     _repair(geometry, int16, near, sources, Edges(uncovered.starts, left), least_gain, panel, scratch, chosen)
     return Repaired(*(Edges(uncovered.starts, ends).where(ends >= 0) for ends in (chosen, left)))
 
@@ -82,8 +83,13 @@ def _repair(
     chosen: np.ndarray,
 ) -> None:
     for position in range(len(sources)):
-        source, start, stop = sources[position], uncovered.starts[position], uncovered.starts[position + 1]
-        targets, left, degree, picks = uncovered.ends[start:stop], stop - start, 0, 1
+        source = sources[position]
+        start = uncovered.starts[position]
+        stop = uncovered.starts[position + 1]
+        targets = uncovered.ends[start:stop]
+        left = stop - start
+        degree = 0
+        picks = 1
         while left and picks:
             # When most candidates get picked the graph is dense, and little but a target itself covers it.
             nearest = _CANDIDATES if picks > _NEAREST * 3 // 4 else _NEAREST
@@ -95,7 +101,8 @@ def _repair(
                     degree += 1
             still = 0
             for place in range(left):
-                target, targets[place] = targets[place], -1
+                target = targets[place]
+                targets[place] = -1
                 if (scratch.open_lanes[place // BLOCK] >> (place % BLOCK)) & 1:
                     targets[still] = target
                     still += 1
@@ -115,7 +122,10 @@ def _mark_candidates(
     scratch: _Scratch,
 ) -> int:
     """List the candidates, nearest targets first, and mask what the bounds say that each covers. Returns how many."""
-    pool, candidates, listed, lane = scratch.pool, scratch.candidates, scratch.listed, 0
+    pool = scratch.pool
+    candidates = scratch.candidates
+    listed = scratch.listed
+    lane = 0
     for target in targets[:BLOCK]:
         prefetch_row(geometry.codes.values, target)
         prefetch_row(geometry.codes.stats, target)
@@ -124,7 +134,9 @@ def _mark_candidates(
     for place in range(len(targets)):
         length = rough_distance(geometry, targets[place], source, panel.probes, lane)
         insert(pool, 0, nearest, make_key(clamped(length * geometry.codes.unit**2), place))
-    count, wanted, listed[source] = 0, min(_CANDIDATES, 1 + _PER_TARGET * (len(targets) - 1)), 1
+    count = 0
+    wanted = min(_CANDIDATES, 1 + _PER_TARGET * (len(targets) - 1))
+    listed[source] = 1
     while count < nearest and pool[count] != EMPTY:
         candidates[count] = targets[pool[count] & TAG_MASK]
         listed[candidates[count]] = 1
@@ -136,7 +148,9 @@ def _mark_candidates(
         for step in range(1 + _LEADS):
             end = near[candidates[min(step - 1, nearest - 1)] if step else near[source, 0], slot]
             if count < wanted and not listed[end]:
-                candidates[count], listed[end], count = end, 1, count + 1
+                candidates[count] = end
+                listed[end] = 1
+                count = count + 1
     for end in near[source]:
         listed[end] = 0
     candidates[count] = source
@@ -171,8 +185,12 @@ def _pick(
     scratch: _Scratch,
 ) -> int:
     """Greedy set cover, until the candidates are stale. Returns how many it picked."""
-    sure, possible, open_lanes = scratch.sure, scratch.possible, scratch.open_lanes
-    blocks, left, picks = (len(targets) + BLOCK - 1) // BLOCK, len(targets), 0
+    sure = scratch.sure
+    possible = scratch.possible
+    open_lanes = scratch.open_lanes
+    blocks = (len(targets) + BLOCK - 1) // BLOCK
+    left = len(targets)
+    picks = 0
     first_votes = 0
     while left:
         winner = most = 0
@@ -182,10 +200,12 @@ def _pick(
                 votes += count_bits(sure[candidate, block] & open_lanes[block])
                 votes += count_bits(possible[candidate, block] & open_lanes[block])
             if votes > most:
-                winner, most = candidate, votes
+                winner = candidate
+                most = votes
         if most < 2 * least_gain - 1 or (len(targets) > _NEAREST and most * _STALE_DROP < first_votes):
             break
-        gain, end = 0, scratch.candidates[winner]
+        gain = 0
+        end = scratch.candidates[winner]
         for block in range(blocks):
             doubtful = possible[winner, block] & ~sure[winner, block] & open_lanes[block]
             if doubtful:
@@ -207,14 +227,17 @@ def _pick(
             for block in range(blocks):
                 open_lanes[block] &= ~sure[winner, block]
             first_votes = max(first_votes, most)
-            scratch.picks[picks], picks, left = winner, picks + 1, left - gain
+            scratch.picks[picks] = winner
+            picks = picks + 1
+            left = left - gain
     return picks
 
 
 @inline
 def _is_redundant(scratch: _Scratch, pick: int, picks: int, blocks: int) -> bool:
     """Whether the other picks cover all that this one does. If so it stops counting."""
-    sure, candidate = scratch.sure, scratch.picks[pick]
+    sure = scratch.sure
+    candidate = scratch.picks[pick]
     for block in range(blocks):
         alone = sure[candidate, block]
         for other in range(picks):

@@ -50,13 +50,17 @@ def certify(
     budget: int | None = None,
 ) -> Edges:
     """`cover` with the edges that `sources` still need for `targets`. `advance` counts the pairs swept."""
-    nodes, near = len(job.near), Edges.from_near(job.near)
+    nodes = len(job.near)
+    near = Edges.from_near(job.near)
     budget = budget or max(_MIN_PAIRS, min(_PAIRS_A_NODE * nodes, (2 * _MANY_PAIRS + _PAIRS_A_NODE * nodes) // 3))
     blocks = -(-len(targets) // BLOCK)
     waiting = np.ones(blocks if len(sources) else 0, bool)
     # The first round is safe even if no pair is covered, and its blocks are spread over the whole space.
-    size, run, precision = max(1, budget // (BLOCK * max(len(sources), 1))), 1, UINT8
-    left, savings = Edges.none(nodes), NO_SAVINGS
+    size = max(1, budget // (BLOCK * max(len(sources), 1)))
+    run = 1
+    precision = UINT8
+    left = Edges.none(nodes)
+    savings = NO_SAVINGS
     if len(targets) >= _SAVING_TARGETS and job.geometry.codes.stats[:, ERROR].any():
         savings = edge_savings(job.geometry, near.joined(cover), sources)
     while waiting.any():
@@ -66,7 +70,8 @@ def certify(
         # A target that shares an edge with few others can wait: later rounds may bring a better edge for it.
         least_gain = _LEAST_EARLY_GAIN if waiting.any() and len(left.ends) < budget else 1
         left = left.joined(Edges.from_pairs(found.sources, found.targets, nodes))
-        swept, done = sum(map(len, runs)), int(np.count_nonzero(~waiting))
+        swept = sum(map(len, runs))
+        done = int(np.count_nonzero(~waiting))
         size = max(1, min(_GROWTH * done, swept * budget // max(len(found.sources), 1)))
         # Repair thins the pairs out, so a last round may be planned larger than the budget.
         size = blocks if blocks - done < _LAST_ROUND_ROOM * size else size
@@ -118,7 +123,8 @@ def _sweep_task(job: Job, plan: SweepRound, targets: np.ndarray) -> Uncovered:
 
 
 def _repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executor) -> Repaired:
-    nodes, is_due = len(job.near), uncovered.degrees >= 2 * plan.least_gain - 1
+    nodes = len(job.near)
+    is_due = uncovered.degrees >= 2 * plan.least_gain - 1
     sources = np.flatnonzero(is_due).astype(np.int32)
     if not len(sources):
         return Repaired(Edges.none(nodes), uncovered)

@@ -21,7 +21,9 @@ from navindex.kernels.vector import less, load_64, minimum, peek, prefetch
 _EDGES_AHEAD = 192
 # An early exit pays where panel rows come from memory or edges are many, unless this share of the sources
 # need all their edges.
-_CACHED_PANEL_BYTES, _FEW_EDGES, _HARD_SHARE = 16 << 20, 48, 0.03
+_CACHED_PANEL_BYTES = 16 << 20
+_FEW_EDGES = 48
+_HARD_SHARE = 0.03
 
 
 class Uncovered(NamedTuple):
@@ -58,7 +60,9 @@ def sweep_targets(
 ) -> Uncovered:
     """Check `sources`, each of which has an edge, against `targets`, a block at a time."""
     # Few sources need few rows of the panel, and which ones shows only as their edges are tried.
-    on_demand, chunks, parts = len(sources) * 5 < len(work.nodes), np.arange(0, len(sources), CHUNK), []
+    on_demand = len(sources) * 5 < len(work.nodes)
+    chunks = np.arange(0, len(sources), CHUNK)
+    parts = []
     most_edges = np.add.reduceat(edges.starts[sources + 1] - edges.starts[sources], chunks).max()
     work = work._replace(rechecks=work.rechecks.emptied(CHUNK, int(most_edges)))
     is_cheap = panel.bounds.nbytes <= _CACHED_PANEL_BYTES and len(edges.ends) <= _FEW_EDGES * len(work.nodes)
@@ -91,7 +95,9 @@ def _sweep_block(
 
     Returns how many sources are then done.
     """
-    rechecks, early_exit, is_hard = work.rechecks, work.early_exit, False
+    rechecks = work.rechecks
+    early_exit = work.early_exit
+    is_hard = False
     if done == 0 and not is_full(rechecks):
         aim(panel, geometry, targets[block : block + BLOCK])
         if not on_demand:
@@ -108,17 +114,22 @@ def _sweep_block(
                     edges, panel, early_exit.unsettled[position], early_exit.unsettled_lanes[position], rechecks
                 )
         end_stretch(rechecks, block, done)
-        done, is_hard = done + len(chunk), found > _HARD_SHARE * CHUNK
+        done = done + len(chunk)
+        is_hard = found > _HARD_SHARE * CHUNK
     return done
 
 
 @subroutine
 def _try_all_edges(edges: Edges, panel: Panel, sources: np.ndarray, all_lanes: int, rechecks: Rechecks) -> int:
     """Note the sources that keep open lanes. Returns how many do."""
-    bounds, starts, ends, found = panel.bounds, edges.starts, edges.ends, 0
+    bounds = panel.bounds
+    starts = edges.starts
+    ends = edges.ends
+    found = 0
     for source in sources:
         nearest = limits = cover_limits(panel, source)
-        edge, last = peek(starts, source), peek(starts, source + 1) - 1
+        edge = peek(starts, source)
+        last = peek(starts, source + 1) - 1
         ahead = _EDGES_AHEAD if last + _EDGES_AHEAD < len(ends) else 0
         while edge <= last:
             for step in range(EDGES_A_PASS):

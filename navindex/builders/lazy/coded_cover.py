@@ -45,7 +45,8 @@ class _Scratch(NamedTuple):
 
 def solve_covers(job: Job, nearest: np.ndarray, covers: Covers, precision: int) -> Edges:
     """For each source, few edges that cover its held and missed targets. Row t of `nearest` lists t's nearest nodes."""
-    n, sizes = len(nearest), covers.held.degrees + covers.missed.degrees
+    n = len(nearest)
+    sizes = covers.held.degrees + covers.missed.degrees
     rows = int((covers.missed.degrees + (1 + _EDGE_NEIGHBORS) * covers.edges.degrees).max()) + _ELECTED + 1
     blocks = -(-int(sizes.max()) // BLOCK)
     scratch = _Scratch(
@@ -85,12 +86,16 @@ def _solve(
             search.best[candidate] = candidate
             _settle(geometry, source, targets, candidate, scratch)
         weigh_rare_elements(scratch.sets[:count], len(targets), search)
-        size, swaps, misled = len(edges), _SWAPS, True
+        size = len(edges)
+        swaps = _SWAPS
+        misled = True
         while misled:
-            size, misled = improve_cover(scratch.sets[:count], len(targets), size, swaps, search), False
+            size = improve_cover(scratch.sets[:count], len(targets), size, swaps, search)
+            misled = False
             swaps //= 2
             if size < 0:  # The panel's rounding hid what an old edge covers, so the exact test gets every lane.
-                size, misled = len(edges), True
+                size = len(edges)
+                misled = True
                 for candidate in range(size):
                     search.best[candidate] = candidate
                     for block in range((len(targets) + BLOCK - 1) // BLOCK):
@@ -107,7 +112,8 @@ def _solve(
 def _enlist(scratch: _Scratch, node: int, count: int) -> int:
     if scratch.place_of[node] >= 0:
         return count
-    scratch.candidates[count], scratch.place_of[node] = node, count
+    scratch.candidates[count] = node
+    scratch.place_of[node] = count
     return count + 1
 
 
@@ -119,7 +125,10 @@ def _list_candidates(
 
     Each target shares one vote among the nodes that come before the source in its list.
     """
-    count, voted, votes, pool = 0, 0, scratch.votes, scratch.pool
+    count = 0
+    voted = 0
+    votes = scratch.votes
+    pool = scratch.pool
     scratch.place_of[source] = 0
     for node in edges:
         count = _enlist(scratch, node, count)
@@ -130,7 +139,8 @@ def _list_candidates(
             count = _enlist(scratch, node, count)
     for place in range(len(targets)):
         prefetch_row(nearest, targets[min(place + 2, len(targets) - 1)])
-        start, prefix = targets[place] * nearest.shape[1], 0
+        start = targets[place] * nearest.shape[1]
+        prefix = 0
         while prefix < nearest.shape[1] and peek(nearest, start + prefix) != source:
             prefix += 1
         share = np.float32((_MISSED_VOTE if place < missed else 1.0) / max(prefix, 1))
@@ -141,7 +151,8 @@ def _list_candidates(
             poke(votes, node, peek(votes, node) + share)
     clear(pool, 0, len(pool))
     for node in scratch.voted[:voted]:
-        key, votes[node] = make_key(-votes[node], node), 0
+        key = make_key(-votes[node], node)
+        votes[node] = 0
         if key < pool[-1] and scratch.place_of[node] < 0:
             insert(pool, 0, len(pool), key)
     for key in pool:
@@ -159,9 +170,11 @@ def _mark(geometry: Geometry, targets: np.ndarray, count: int, panel: Panel, scr
         for target in targets[(block + 1) * BLOCK : (block + 2) * BLOCK]:
             prefetch_row(geometry.codes.values, target)
         fill(panel, geometry, scratch.candidates[: count + 1], scratch.panel_rows)
-        limits, lanes = scale_down(load_64(panel.bounds, count * BLOCK), panel.factor), first_lanes(len(members))
+        limits = scale_down(load_64(panel.bounds, count * BLOCK), panel.factor)
+        lanes = first_lanes(len(members))
         for candidate in range(count):
-            sure, likely = sure_lanes(panel, count, candidate), less(load_64(panel.bounds, candidate * BLOCK), limits)
+            sure = sure_lanes(panel, count, candidate)
+            likely = less(load_64(panel.bounds, candidate * BLOCK), limits)
             scratch.sets[candidate, block] = (sure | likely) & lanes
             possible = possible_lanes(panel.bounds, panel.slack, candidate, miss_limits(panel, count))
             scratch.doubtful[candidate, block] = ~sure & lanes & (likely | possible)
@@ -180,5 +193,6 @@ def _settle(geometry: Geometry, source: int, targets: np.ndarray, candidate: int
             if exact_covers(geometry, source, scratch.candidates[candidate], targets[block * BLOCK + lane]):
                 members |= 1 << lane
         changed |= members != scratch.sets[candidate, block]
-        scratch.sets[candidate, block], scratch.doubtful[candidate, block] = members, 0
+        scratch.sets[candidate, block] = members
+        scratch.doubtful[candidate, block] = 0
     return changed

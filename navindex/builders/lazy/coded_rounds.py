@@ -24,7 +24,8 @@ from navindex.spaces.points import Points
 _LIST_LENGTH = 64
 _STRIDES = (16, 4)  # The first sweeps take one target in this many: a poor cover shows its faults on a sample.
 _FRESH_ROUNDS = 6
-_FIRST_QUOTA, _MAX_QUOTA = 32, 512
+_FIRST_QUOTA = 32
+_MAX_QUOTA = 512
 _MAX_HELD = 4096  # A source with more hard targets only gains edges, which bounds its time and memory.
 _PAIRS_A_NODE = 64  # A batch of a sweep is sized to find at most about this many uncovered pairs.
 _RUN = 4 * BLOCK
@@ -37,7 +38,8 @@ def coded_lazy(problem: Problem) -> Graph:
     options = BuildOptions(problem.alpha, problem.seed, threads, problem.progress, LocalExecutor(threads))
     job = arrange(Points.of(problem.space.table), options)
     check_forecast(job, problem.alpha, threads, problem.seed)
-    codes, nodes = job.geometry.codes, job.geometry.nodes
+    codes = job.geometry.codes
+    nodes = job.geometry.nodes
     edges = _Rounds(job, nearest_coded(codes, nodes, codes, nodes, _LIST_LENGTH, threads), options).run(nodes)
     rows = job.geometry.points.row_of
     by_row = edges.pick(np.argsort(rows))
@@ -46,8 +48,11 @@ def coded_lazy(problem: Problem) -> Graph:
 
 class _Rounds:
     def __init__(self, job: Job, nearest: np.ndarray, options: BuildOptions) -> None:
-        self.job, self.nearest, self.options = job, nearest, options
-        self.random, self.precision = np.random.default_rng(options.seed), UINT8
+        self.job = job
+        self.nearest = nearest
+        self.options = options
+        self.random = np.random.default_rng(options.seed)
+        self.precision = UINT8
 
     def run(self, sources: np.ndarray) -> Edges:
         """Edges with which each of the rising `sources` covers every target."""
@@ -58,7 +63,8 @@ class _Rounds:
             # A fresh cover may lose targets that the last one held by luck. Later rounds only add edges, so they end.
             afresh = (missed.degrees > 0) & (held.degrees <= _MAX_HELD) & (done < _FRESH_ROUNDS)
             solved = self._solve(edges.without(~afresh), held.without(~afresh), missed)
-            edges, held = edges.without(afresh).joined(solved), held.joined(missed.without(~afresh))
+            edges = edges.without(afresh).joined(solved)
+            held = held.joined(missed.without(~afresh))
             stride = _STRIDES[done] if done < len(_STRIDES) else 1
             # A dense graph needs many hard targets, so the quota follows the degree.
             quota = min(_MAX_QUOTA, _FIRST_QUOTA + 2 * int(edges.degrees[sources].mean()))
@@ -69,7 +75,8 @@ class _Rounds:
 
     def _first_targets(self) -> Edges:
         """Near edges join them, because they are right even where the codes are too coarse to rank neighbours."""
-        n, lists = len(self.nearest), first_hard_targets(self.nearest)
+        n = len(self.nearest)
+        lists = first_hard_targets(self.nearest)
         hard = Edges.from_degrees(np.array(list(map(len, lists))), np.concatenate(lists))
         hard = hard.joined(Edges.from_near(self.job.near))
         pairs = np.sort(hard.sources.astype(np.int64) * n + hard.ends)
@@ -94,9 +101,12 @@ class _Rounds:
 
     def _sweep(self, edges: Edges, sources: np.ndarray, targets: np.ndarray, quota: int) -> Edges:
         """Up to `quota` uncovered targets for each source. It leaves the sweep early only when it has that many."""
-        n, runs = len(self.nearest), spans(len(targets), _RUN)
+        n = len(self.nearest)
+        runs = spans(len(targets), _RUN)
         items = [targets[slice(*runs[pick])] for pick in self.random.permutation(len(runs))]
-        missed, done, size = Edges.none(n), 0, 2
+        missed = Edges.none(n)
+        done = 0
+        size = 2
         with progress_bar("sweeping", len(targets) * len(sources), self.options.progress) as advance:
             while len(sources) and (batch := items[done : done + size]):
                 found = sweep(
@@ -107,6 +117,7 @@ class _Rounds:
                 order = self.random.permutation(len(found.sources))
                 missed = missed.joined(Edges.from_pairs(found.sources[order], found.targets[order], n))
                 missed = missed.where(np.arange(len(missed.ends)) - missed.starts[missed.sources] < quota)
-                sources, done = sources[missed.degrees[sources] < quota], done + size
+                sources = sources[missed.degrees[sources] < quota]
+                done = done + size
                 size = max(2, min(3 * done, size * _PAIRS_A_NODE * n // max(len(order), 1)))
         return missed

@@ -32,7 +32,8 @@ class NearestLists(NamedTuple):
 
 def nearest_lists(problem: Problem) -> NearestLists:
     """Estimates choose the nodes. One that rounding leaves out is a candidate lost, never a wrong edge."""
-    space, n = problem.space, len(problem.space)
+    space = problem.space
+    n = len(problem.space)
     length = min(_LIST_LENGTH, n)
     lists = NearestLists(np.empty((n, length), np.int32), np.empty((n, length)))
 
@@ -56,7 +57,8 @@ def nearest_lists(problem: Problem) -> NearestLists:
 def first_hard_targets(nearest: np.ndarray) -> list[np.ndarray]:
     """For each source, the targets in whose lists it comes earliest, and its own nearest nodes."""
     n = len(nearest)
-    targets, counts = np.empty((n, _FIRST_TARGETS), np.int32), np.zeros(n, np.int64)
+    targets = np.empty((n, _FIRST_TARGETS), np.int32)
+    counts = np.zeros(n, np.int64)
     _invert(nearest, targets, counts)
     return [np.union1d(targets[s, : counts[s]], nearest[s, 1:_OWN_NEIGHBORS]) for s in range(n)]
 
@@ -97,22 +99,30 @@ def _listed_sets(
     A limit is the value that a coverer must beat, or 0 where the list already holds every coverer.
     """
     n, length = lists.nodes.shape
-    slots, candidates, count = np.full(n, -1, np.int32), np.empty(n, np.int32), 0
+    slots = np.full(n, -1, np.int32)
+    candidates = np.empty(n, np.int32)
+    count = 0
     for u in edges:
-        slots[u], candidates[count] = count, u
+        slots[u] = count
+        candidates[count] = u
         count += 1
-    limits, prefixes = np.zeros(len(targets)), np.zeros(len(targets), np.int64)
+    limits = np.zeros(len(targets))
+    prefixes = np.zeros(len(targets), np.int64)
     for j, t in enumerate(targets):
-        limit, prefix = between(table, source, t), 0
+        limit = between(table, source, t)
+        prefix = 0
         while prefix < length and factor * lists.values[t, prefix] < limit:
             u = lists.nodes[t, prefix]
             if slots[u] < 0:
-                slots[u], candidates[count] = count, u
+                slots[u] = count
+                candidates[count] = u
                 count += 1
             prefix += 1
-        limits[j], prefixes[j] = limit if prefix == length else 0.0, prefix
+        limits[j] = limit if prefix == length else 0.0
+        prefixes[j] = prefix
     sets = np.zeros((count, (len(targets) + 63) // 64), np.uint64)
-    weights, scores = np.zeros(len(targets)), np.zeros(count)
+    weights = np.zeros(len(targets))
+    scores = np.zeros(count)
     for j, t in enumerate(targets):
         weights[j] = 1 / max(prefixes[j], 1)
         for u in lists.nodes[t, : prefixes[j]]:
@@ -156,7 +166,8 @@ def _uncovered(table: np.ndarray, factor: float, source: int, edges: np.ndarray)
     targets = np.empty(len(table), np.int32)
     left = list_targets(table, source, limits, targets)
     for end in edges:
-        before, left = left, 0
+        before = left
+        left = 0
         for t in targets[:before]:
             targets[left] = t
             left += not factor * between(table, end, t) < limits[t]

@@ -18,7 +18,8 @@ class Search(NamedTuple):
 
     @classmethod
     def empty(cls, sets: int, words: int) -> "Search":
-        masks, lists = np.empty((2, words), np.int64), np.empty((2, sets), np.int64)
+        masks = np.empty((2, words), np.int64)
+        lists = np.empty((2, sets), np.int64)
         return cls(np.empty(64 * words), *masks, *lists)
 
 
@@ -44,21 +45,26 @@ def improve_cover(sets: np.ndarray, elements: int, size: int, steps: int, search
     Then try `steps` swaps to do with one set fewer. An element gains weight for as long as it stays uncovered, which
     leads out of local optima. Returns -1 if some element is in no set.
     """
-    current, words = search.current, (elements + 63) // 64
+    current = search.current
+    words = (elements + 63) // 64
     for place in range(size):
         current[place] = search.best[place]
-    best_size, added, removed = len(sets) + 2, -1, -1
+    best_size = len(sets) + 2
+    added = -1
+    removed = -1
     while True:
         left = _recount(sets, elements, size, search)
         if not left:
-            best_size, added = size, -1
+            best_size = size
+            added = -1
             for place in range(size):
                 search.best[place] = current[place]
         elif steps <= 0 and best_size <= len(sets):
             return best_size
         if not left or size >= best_size - 1 > 0:
             place = _least_missed(sets, words, size, added, search)
-            removed, size = current[place], size - 1
+            removed = current[place]
+            size = size - 1
             current[place] = current[size]
             if not left:
                 continue
@@ -68,7 +74,9 @@ def improve_cover(sets: np.ndarray, elements: int, size: int, steps: int, search
         added = _best_addition(sets, words, removed, search)
         if added < 0:
             return -1
-        current[size], size, steps = added, size + 1, steps - (best_size <= len(sets))
+        current[size] = added
+        size = size + 1
+        steps = steps - (best_size <= len(sets))
         for word in range(words if best_size <= len(sets) else 0):
             members = search.uncovered[word] & ~sets[added, word]
             while members:
@@ -84,8 +92,10 @@ def _recount(sets: np.ndarray, elements: int, size: int, search: Search) -> int:
         once = twice = 0
         for place in range(size):
             members = peek(sets, peek(search.current, place) * sets.shape[1] + word)
-            once, twice = once | members, twice | (once & members)
-        search.uncovered[word], search.lone[word] = first_lanes(elements - 64 * word) & ~once, once & ~twice
+            twice = twice | (once & members)
+            once = once | members
+        search.uncovered[word] = first_lanes(elements - 64 * word) & ~once
+        search.lone[word] = once & ~twice
         left += count_bits(search.uncovered[word])
     return left
 
@@ -104,29 +114,35 @@ def _weight(sets: np.ndarray, u: int, words: int, among: np.ndarray, weights: np
 @inline
 def _least_missed(sets: np.ndarray, words: int, size: int, spared: int, search: Search) -> int:
     """The place of the current set that alone holds the least weight."""
-    choice, least = 0, np.inf
+    choice = 0
+    least = np.inf
     for place in range(size):
         loss = _weight(sets, search.current[place], words, search.lone, search.weights)
         if loss < least and search.current[place] != spared:
-            choice, least = place, loss
+            choice = place
+            least = loss
     return choice
 
 
 @inline
 def _best_addition(sets: np.ndarray, words: int, barred: int, search: Search) -> int:
     """Of the sets that hold the heaviest uncovered element, the one that adds most: `barred` only if no other does."""
-    heaviest, most = 0, 0.0
+    heaviest = 0
+    most = 0.0
     for word in range(words):
         members = search.uncovered[word]
         while members:
             element = 64 * word + lowest_bit(members)
             members &= members - 1
             if search.weights[element] > most:
-                heaviest, most = element, search.weights[element]
-    choice, most = barred, 0.0
+                heaviest = element
+                most = search.weights[element]
+    choice = barred
+    most = 0.0
     for u in range(len(sets)):
         if peek(sets, u * sets.shape[1] + (heaviest >> 6)) >> (heaviest & 63) & 1 and u != barred:
             gain = _weight(sets, u, words, search.uncovered, search.weights)
             if gain > most:
-                choice, most = u, gain
+                choice = u
+                most = gain
     return choice

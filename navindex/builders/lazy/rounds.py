@@ -27,7 +27,8 @@ def lazy(problem: Problem) -> Graph:
         return coded_lazy(problem)
     problem = replace(problem, space=problem.space.tabulated_if_small(problem.threads))
     lists = nearest_lists(problem)
-    cover, sweep = partial(cover_hard_targets, problem, lists), partial(nearest_uncovered, problem)
+    cover = partial(cover_hard_targets, problem, lists)
+    sweep = partial(nearest_uncovered, problem)
     return _rounds(problem, first_hard_targets(lists.nodes), cover, sweep)
 
 
@@ -40,7 +41,8 @@ def _rounds(
     """`cover(source, targets, edges so far)` gives edges; `sweep(graph, sources, quota)` gives uncovered targets."""
     n = len(hard)
     edges = [np.empty(0, np.int32)] * n
-    missed, unfinished = list(hard), list(range(n))
+    missed = list(hard)
+    unfinished = list(range(n))
 
     def solve(afresh: bool, source: int) -> np.ndarray:
         if afresh:
@@ -56,7 +58,8 @@ def _rounds(
         # A dense graph needs many hard targets, so the quota follows the degree.
         quota = min(n, _FIRST_QUOTA + 2 * sum(map(len, solved)) // len(solved))
         for source, targets in zip(unfinished, sweep(graph, np.array(unfinished), quota), strict=True):
-            missed[source], hard[source] = targets, np.concatenate([hard[source], targets])
+            missed[source] = targets
+            hard[source] = np.concatenate([hard[source], targets])
         if not (unfinished := [source for source in unfinished if len(missed[source])]):
             break
     return graph

@@ -37,7 +37,8 @@ def partition(points: Points, codes: Int8Codes, random: np.random.Generator, thr
         centroids = _means(points, nearest_cells(1)[:, 0].copy())
     centroids = centroids.pick(_tree_order(centroids.dense().astype(np.float64)))
     nearest = nearest_cells(_OVERLAP)
-    cell_count, second = len(centroids.row_of), min(1, nearest.shape[1] - 1)
+    cell_count = len(centroids.row_of)
+    second = min(1, nearest.shape[1] - 1)
     # Within a cell, nodes that lean toward the same neighbouring cell lie together.
     order = np.argsort(nearest[:, 0].astype(np.int64) * cell_count + nearest[:, second], kind="stable")
     starts = np.searchsorted(nearest[order, 0], np.arange(cell_count + 1))
@@ -69,7 +70,8 @@ def _means(points: Points, cell_of: np.ndarray) -> Points:
 @kernel
 def _add_rows(points: Points, cell_of: np.ndarray, sums: np.ndarray) -> None:
     for point in range(len(cell_of)):
-        row, cell = points.rows[points.row_of[point]], sums[cell_of[point]]
+        row = points.rows[points.row_of[point]]
+        cell = sums[cell_of[point]]
         for axis in range(len(row)):
             cell[axis] += row[axis]
 

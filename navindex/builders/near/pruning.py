@@ -60,7 +60,9 @@ def choose_edges(
     panel = PerThread(lambda: Panel.empty(geometry, FLOAT32, BLOCK))
 
     def choose(block: tuple[np.ndarray, np.ndarray]) -> None:
-        (nodes, candidates), probes, pools = block, scratch.value.probes, scratch.value.pools
+        (nodes, candidates) = block
+        probes = scratch.value.probes
+        pools = scratch.value.pools
         probe_rows(geometry.codes, nodes, probes)
         shortlist(geometry.codes, candidates, probes, len(nodes), False, 0.0, pools)
         if blurred := _blurred_lanes(geometry, len(nodes), len(candidates), pools, probes):
@@ -151,7 +153,8 @@ def _add_reverse(
     geometry: Geometry, start: int, stop: int, reverse: Edges, probes: Probes, pool: np.ndarray, near: np.ndarray
 ) -> None:
     for node in range(start, stop):
-        edges, incoming = near[node], reverse.ends[reverse.starts[node] : reverse.starts[node + 1]]
+        edges = near[node]
+        incoming = reverse.ends[reverse.starts[node] : reverse.starts[node + 1]]
         for end in incoming:
             prefetch_row(geometry.codes.values, end)
         probe_row(geometry.codes, node, probes, _OWN_LANE)

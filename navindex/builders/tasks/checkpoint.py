@@ -37,7 +37,9 @@ class CheckpointExecutor(StreamingExecutor):
 
     def __init__(self, inner: StreamingExecutor, folder: Path, facts: Mapping[str, Any]) -> None:
         _claim(folder, {"navindex version": code_version(), **facts})
-        self._inner, self._folder, self._calls = inner, folder, 0
+        self._inner = inner
+        self._folder = folder
+        self._calls = 0
         self._job: Job | None = None
         self._job_digest = ""
 
@@ -45,7 +47,8 @@ class CheckpointExecutor(StreamingExecutor):
         self, task: Task, job: Job, shared: Any, items: Sequence[Any], deliver: Callable[[int, Any], object]
     ) -> None:
         if job is not self._job:
-            self._job, self._job_digest = job, digest(job.__getstate__())
+            self._job = job
+            self._job_digest = digest(job.__getstate__())
         self._calls += 1
         call = digest((code_version(), task.__module__, task.__qualname__, self._job_digest, shared))
         paths = [self._folder / f"{self._calls:04d}-{digest((call, item))}.result" for item in items]

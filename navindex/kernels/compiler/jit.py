@@ -85,7 +85,9 @@ class _CacheFiles(IndexDataCacheFile):
 
     def __init__(self, folder: str, base: str, stamp: str) -> None:
         super().__init__(folder, base, stamp)
-        self.folder, self.base, self.stamp = Path(folder), base, stamp
+        self.folder = Path(folder)
+        self.base = base
+        self.stamp = stamp
 
     def name_for(self, key: Any) -> str:
         return f"{self.base}.{self.stamp}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc"
@@ -162,7 +164,8 @@ def _announce(remark: str) -> None:
 
 @functools.cache
 def _source_stamp(path: Path) -> str:
-    sources, waiting = {}, [path]
+    sources = {}
+    waiting = [path]
     while waiting:
         if (file := waiting.pop()) not in sources:
             sources[file], imported = _read_source(file)

@@ -29,7 +29,8 @@ def pin(value: Any) -> Pinned:
         layout = _layouts[type(value)] = direct(_lay_out), _count_words(value)
     words = np.empty(layout[1], np.int64)
     pinned = Pinned(layout[0](value, words))
-    pinned.value, pinned.words = value, words
+    pinned.value = value
+    pinned.words = words
     return pinned
 
 

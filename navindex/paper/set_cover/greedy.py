@@ -38,14 +38,17 @@ def greedy_cover(sets: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """
     covered = np.zeros(sets.shape[1], np.uint64)
     gains = np.full(len(sets), np.inf)  # Gains only fall, so an old one rules a set out without a recount.
-    chosen, count = np.empty(len(sets), np.int32), 0
+    chosen = np.empty(len(sets), np.int32)
+    count = 0
     while True:
-        best, best_gain = -1, 0.0
+        best = -1
+        best_gain = 0.0
         for u in range(len(sets)):
             if gains[u] > best_gain:
                 gains[u] = _gain(sets[u], covered, weights)
                 if gains[u] > best_gain:
-                    best, best_gain = u, gains[u]
+                    best = u
+                    best_gain = gains[u]
         if best < 0:
             return chosen[:count]
         chosen[count] = best
@@ -63,9 +66,11 @@ def drop_redundant(sets: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         for i in range(words):
             earlier[position + 1, i] = earlier[position, i] | sets[chosen[position], i]
     later = np.zeros(words, np.uint64)
-    kept, first = np.empty(len(chosen), np.int32), len(chosen)
+    kept = np.empty(len(chosen), np.int32)
+    first = len(chosen)
     for position in range(len(chosen) - 1, -1, -1):
-        members, alone = sets[chosen[position]], np.uint64(0)
+        members = sets[chosen[position]]
+        alone = np.uint64(0)
         for i in range(words):
             alone |= members[i] & ~(earlier[position, i] | later[i])
         if alone:
