@@ -23,7 +23,8 @@ class Index(ABC):
     is_trained = True
 
     def __init__(self) -> None:
-        self.verbose, self.metric_arg = False, 0.0
+        self.verbose = False
+        self.metric_arg = 0.0
 
     @property
     def d(self) -> int:
@@ -121,7 +122,8 @@ class Index(ABC):
 
     def reconstruct_n(self, n0: int = 0, ni: int = -1, x: np.ndarray | None = None) -> np.ndarray:
         """Copies of `ni` vectors with ids from `n0` on. An `ni` of -1 means up to `ntotal`."""
-        first, count = as_integer(n0, "n0"), as_integer(ni, "ni")
+        first = as_integer(n0, "n0")
+        count = as_integer(ni, "ni")
         if count == -1:
             count = self.ntotal - first
         if count < 0:

@@ -15,7 +15,8 @@ from navindex_adapters.faiss.rows import Rows
 from navindex_adapters.faiss.settings import UNSET, Recall
 
 _MIN_WIDTH = 32  # Room for the edges that FAISS adds with later rows.
-_MIN_EF_SEARCH = 16
+_MIN_EF_SEARCH = 16  # FAISS's own default.
+_USUAL_K = 10  # efSearch is one number for every k, so it is fitted to the commonest.
 
 
 def from_faiss(index: Any, *, recall: Recall = UNSET) -> Index:
@@ -30,7 +31,8 @@ def to_faiss(index: Index, *, graph: bool | None = None) -> Any:
 
     `graph` overrules that choice. An id map comes back as the same kind of id map around either.
     """
-    rows, faiss = check_index(index)._stored(), real_faiss()
+    rows = check_index(index)._stored()
+    faiss = real_faiss()
     if index.recall is not None if graph is None else graph:
         inner = _hnsw(faiss, rows, index.metric_type, index.recall or NAV_RECALL)
     else:
@@ -67,8 +69,9 @@ def _hnsw(faiss: Any, rows: Rows, metric_type: int, recall: float) -> Any:
     faiss.copy_array_to_vector(np.arange(rows.count + 1, dtype=np.uint64) * np.uint64(width), hnsw.offsets)
     faiss.copy_array_to_vector(neighbors.reshape(-1), hnsw.neighbors)
     if len(nodes):
-        hnsw.entry_point, hnsw.max_level = int(positions[_most_central(nodes)]), 0
-        hnsw.efSearch = max(_MIN_EF_SEARCH, rows.core.beam_for(10, recall))
+        hnsw.entry_point = int(positions[_most_central(nodes)])
+        hnsw.max_level = 0
+        hnsw.efSearch = max(_MIN_EF_SEARCH, rows.core.beam_for(_USUAL_K, recall))
     return index
 
 
@@ -92,7 +95,8 @@ def _next_copies(vectors: np.ndarray) -> np.ndarray:
     # Adding 0 turns -0.0 into 0.0, so equal rows have equal bytes.
     whole_rows = (vectors + np.float32(0)).view(f"V{4 * vectors.shape[1]}").reshape(-1)
     _, firsts, groups = np.unique(whole_rows, return_index=True, return_inverse=True)
-    following, order = firsts[groups], np.argsort(groups, kind="stable")
+    following = firsts[groups]
+    order = np.argsort(groups, kind="stable")
     has_later = groups[order[:-1]] == groups[order[1:]]
     following[order[:-1][has_later]] = order[1:][has_later]
     return following

@@ -104,7 +104,9 @@ class IndexFlat(IndexFlatCodes):
         return self._rows.remove(doomed)
 
     def _take_over(self, other: "IndexFlat") -> None:
-        self._rows, self._recall, self._kind = other._rows, other._recall, other._kind
+        self._rows = other._rows
+        self._recall = other._recall
+        self._kind = other._kind
 
 
 class IndexFlatL2(IndexFlat):

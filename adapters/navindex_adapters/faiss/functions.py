@@ -17,7 +17,7 @@ from navindex_adapters.faiss.settings import UNSET, Recall, resolve_recall
 
 AnyIndex = TypeVar("AnyIndex", bound=Index)
 
-NAV_RECALL = 0.99
+NAV_RECALL = 0.99  # NavigableIndex's default.
 _ID_MAPS = {"IDMap": IndexIDMap, "IDMap2": IndexIDMap2}
 
 
@@ -26,7 +26,8 @@ def index_factory(d: int, description: str, metric: int = METRIC_L2, *, recall: 
     if not isinstance(description, str):
         raise TypeError(f"description must be a string, got {quoted(description)}")
     parts = description.split(",")
-    wrappers, kinds = [part for part in parts if part in _ID_MAPS], [part for part in parts if part not in _ID_MAPS]
+    wrappers = [part for part in parts if part in _ID_MAPS]
+    kinds = [part for part in parts if part not in _ID_MAPS]
     if len(wrappers) > 1 or kinds not in (["Flat"], ["Nav"]):
         raise not_offered(f"The index string {description!r} (ours are 'Flat' and 'Nav', also after 'IDMap,')")
     if kinds == ["Nav"] and recall is UNSET:

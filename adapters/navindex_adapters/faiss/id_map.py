@@ -30,14 +30,16 @@ class IndexIDMap(Index):
         super().__init__()
         if recall is not UNSET:
             index.recall = recall
-        self._index, self.own_fields = index, False
+        self._index = index
+        self.own_fields = False
         self._relabel(np.empty(0, np.int64))
 
     @classmethod
     def _around(cls, index: IndexFlat, labels: np.ndarray) -> "IndexIDMap":
         """The map that gives the rows already in `index` these ids."""
         wrapper = cls(IndexFlat())
-        wrapper._index, wrapper.own_fields = index, True
+        wrapper._index = index
+        wrapper.own_fields = True
         wrapper._relabel(labels)
         return wrapper
 
@@ -131,7 +133,8 @@ class IndexIDMap(Index):
         return removed
 
     def _take_over(self, other: "IndexIDMap") -> None:
-        self._index, self.own_fields = other._index, True
+        self._index = other._index
+        self.own_fields = True
         self._relabel(other._labels())
 
 

@@ -11,10 +11,15 @@ from navindex_adapters.faiss.constants import METRIC_INNER_PRODUCT, METRIC_L2
 from navindex_adapters.faiss.errors import FileError, not_offered
 from navindex_adapters.faiss.streams import IOReader
 
-FLAT_L2, FLAT_IP, FLAT_OTHER, ID_MAP, ID_MAP2, HNSW_FLAT = b"IxF2", b"IxFI", b"IxFl", b"IxMp", b"IxM2", b"IHNf"
+FLAT_L2 = b"IxF2"
+FLAT_IP = b"IxFI"
+FLAT_OTHER = b"IxFl"
+ID_MAP = b"IxMp"
+ID_MAP2 = b"IxM2"
+HNSW_FLAT = b"IHNf"
 COUNT = struct.Struct("<Q")
 _FIELDS = struct.Struct("<iqqq?i")  # d, ntotal, two unused numbers, is_trained, metric_type
-_UNUSED = 1 << 20
+_UNUSED = 1 << 20  # What FAISS writes there.
 
 # The first prefix that fits names the index.
 _OTHER_INDEXES = {

@@ -10,7 +10,7 @@ from navindex_adapters.faiss import settings
 from navindex_adapters.faiss.scan import FLOAT_MAX, Hits, best, can_match, is_regular, join, scan
 from navindex_adapters.faiss.vector import Vector
 
-_VALUES_AT_ONCE = 1 << 22
+_VALUES_AT_ONCE = 1 << 22  # 16 MB of float32: small beside an index, and enough to hide the cost of a call.
 
 
 class Rows:
@@ -22,11 +22,14 @@ class Rows:
     """
 
     def __init__(self, d: int, metric: str) -> None:
-        self.d, self.metric, self.count = d, metric, 0
+        self.d = d
+        self.metric = metric
+        self.count = 0
         self.core = NavigableIndex(max(d, 1), metric)
         self._sign = 1 if metric == "l2" else -1
         # The live keys as of the last removal. Every key from `_later_keys_from` on is live too, so `add` records none.
-        self._earlier_keys, self._later_keys_from = np.empty(0, np.int64), 0
+        self._earlier_keys = np.empty(0, np.int64)
+        self._later_keys_from = 0
         self._aside = Vector(np.empty((0, max(d, 0)), np.float32))
         self._aside_positions = Vector(np.empty(0, np.int64))
         self._aside_can_match = Vector(np.empty(0, bool))
@@ -36,7 +39,8 @@ class Rows:
     def around(cls, core: NavigableIndex, aside: np.ndarray, aside_positions: np.ndarray) -> "Rows":
         """The rows of `core`, whose ids count up from 0, with `aside` placed among them."""
         rows = cls(aside.shape[1], core.metric)
-        rows.core, rows.count = core, core.ntotal + len(aside)
+        rows.core = core
+        rows.count = core.ntotal + len(aside)
         rows._set_aside(aside, aside_positions)
         return rows
 
@@ -67,10 +71,12 @@ class Rows:
         """Remove the rows of a mask, and return how many they were."""
         if not (removed := int(np.count_nonzero(doomed))):
             return 0
-        keys, in_core = self._keys_of_ranks(np.arange(self.core.ntotal)), np.delete(doomed, self.aside_positions)
+        keys = self._keys_of_ranks(np.arange(self.core.ntotal))
+        in_core = np.delete(doomed, self.aside_positions)
         self.core.remove(keys[in_core])
         self._later_keys_from += len(keys) - len(self._earlier_keys)
-        self._earlier_keys, self._keys_are_positions = keys[~in_core], False
+        self._earlier_keys = keys[~in_core]
+        self._keys_are_positions = False
         if self._aside.size():
             staying = ~doomed[self.aside_positions]
             positions = self.aside_positions[staying]
@@ -84,7 +90,8 @@ class Rows:
         """Copies of the rows at `positions`, which must exist."""
         if not self._aside.size() and self.d > 0:
             return self.core.reconstruct(self._keys_of_ranks(positions))
-        before, is_aside = np.searchsorted(self.aside_positions, positions), np.isin(positions, self.aside_positions)
+        before = np.searchsorted(self.aside_positions, positions)
+        is_aside = np.isin(positions, self.aside_positions)
         vectors = np.empty((len(positions), self.d), np.float32)
         vectors[is_aside] = self._aside.view()[before[is_aside]]
         if not is_aside.all():
@@ -122,7 +129,8 @@ class Rows:
         hits, ranks = best(join([hits, *scanned]), k)
         scores = np.full((len(queries), k), self._sign * FLOAT_MAX, np.float32)
         positions = np.full((len(queries), k), -1, np.int64)
-        scores[hits.queries, ranks], positions[hits.queries, ranks] = self._sign * hits.costs, hits.positions
+        scores[hits.queries, ranks] = self._sign * hits.costs
+        positions[hits.queries, ranks] = hits.positions
         return scores, positions
 
     def range_search(
@@ -131,7 +139,8 @@ class Rows:
         """FAISS's (lims, D, I): what is strictly better than `threshold` in float32, in order of position."""
         with np.errstate(over="ignore"):
             threshold = float(np.float32(threshold))
-        limit, regular = self._sign * threshold, is_regular(queries)
+        limit = self._sign * threshold
+        regular = is_regular(queries)
         parts = list(self._scan_the_rest(queries, regular, limit, allowed))
         if len(numbers := np.flatnonzero(regular)) and limit > (0 if self.metric == "l2" else -np.inf):
             lims, scores, keys = self._core_on_our_threads().range_search(
@@ -165,7 +174,8 @@ class Rows:
         if allowed is not None:
             wanted = wanted & allowed[self.aside_positions]
         if wanted.any():
-            rows, positions = self._aside.view()[wanted], self.aside_positions[wanted]
+            rows = self._aside.view()[wanted]
+            positions = self.aside_positions[wanted]
             yield from scan(queries, np.flatnonzero(regular), rows, positions, self.metric, limit)
         numbers = np.flatnonzero(~regular)
         if len(numbers := numbers[can_match(queries[numbers], self.metric)]):

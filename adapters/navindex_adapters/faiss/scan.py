@@ -9,7 +9,8 @@ from navindex.checks import MAX_NORM
 from navindex.runtime.threads import spans
 
 FLOAT_MAX = float(np.finfo(np.float32).max)
-_PAIRS_AT_ONCE = 1 << 22
+_PAIRS_AT_ONCE = 1 << 22  # Keeps the float64 table to 32 MB.
+_NORM_SAFETY = 0.99  # Far more room than any rounding of a squared norm needs.
 
 
 class Hits(NamedTuple):
@@ -36,7 +37,7 @@ def is_regular(vectors: np.ndarray) -> np.ndarray:
     """The mask of vectors that NavigableIndex takes, however it rounds their norms."""
     with np.errstate(invalid="ignore"):
         squares = np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64)
-    return (squares <= 0.99 * MAX_NORM**2) & (vectors.shape[1] > 0)
+    return (squares <= _NORM_SAFETY * MAX_NORM**2) & (vectors.shape[1] > 0)
 
 
 def can_match(vectors: np.ndarray, metric: str) -> np.ndarray:

@@ -54,7 +54,9 @@ class IDSelectorRange(_ArraySelector):
     """The ids from `imin` up to, but without, `imax`."""
 
     def __init__(self, imin: int, imax: int, assume_sorted: bool = False) -> None:
-        self.imin, self.imax, self.assume_sorted = as_integer(imin, "imin"), as_integer(imax, "imax"), assume_sorted
+        self.imin = as_integer(imin, "imin")
+        self.imax = as_integer(imax, "imax")
+        self.assume_sorted = assume_sorted
 
     def _members(self, ids: np.ndarray) -> np.ndarray:
         return (ids >= self.imin) & (ids < self.imax)
@@ -109,7 +111,8 @@ class _PairSelector(_ArraySelector):
     _combine: ClassVar[np.ufunc]
 
     def __init__(self, lhs: IDSelector, rhs: IDSelector) -> None:
-        self.lhs, self.rhs = _checked(lhs), _checked(rhs)
+        self.lhs = _checked(lhs)
+        self.rhs = _checked(rhs)
 
     def _members(self, ids: np.ndarray) -> np.ndarray:
         return self._combine(members(self.lhs, ids), members(self.rhs, ids))
@@ -168,13 +171,17 @@ class SearchParameters:
 class SearchParametersIVF(SearchParameters):
     """Only `sel` counts, as on a flat index in FAISS."""
 
-    nprobe, max_codes, quantizer_params = 1, 0, None
+    nprobe = 1
+    max_codes = 0
+    quantizer_params = None
 
 
 class SearchParametersHNSW(SearchParameters):
     """Only `sel` counts, as on a flat index in FAISS."""
 
-    efSearch, check_relative_distance, bounded_queue = 16, True, True
+    efSearch = 16
+    check_relative_distance = True
+    bounded_queue = True
 
 
 def selector_of(params: Any) -> Any:

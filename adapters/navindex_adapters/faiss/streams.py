@@ -11,7 +11,7 @@ from navindex.checks import check_integer
 from navindex_adapters.faiss.errors import FileError
 from navindex_adapters.faiss.vector import Vector
 
-_BLOCK = 1 << 20
+_BLOCK = 1 << 20  # FAISS's own default.
 
 
 class IOWriter(ABC):
@@ -26,7 +26,8 @@ class PyCallbackIOWriter(IOWriter):
     """Hands the bytes to `callback`, such as a file's `write`, at most `bs` at a time."""
 
     def __init__(self, callback: Callable[[bytes], Any], bs: int = _BLOCK) -> None:
-        self.callback, self.bs = callback, check_integer(bs, "bs", 1, 2**62)
+        self.callback = callback
+        self.bs = check_integer(bs, "bs", 1, 2**62)
 
     def write_bytes(self, data: bytes) -> int:
         # An unbuffered file may take only a part. What other callbacks return means nothing, as in FAISS.
@@ -45,7 +46,8 @@ class BufferedIOWriter(IOWriter):
     """Passes the bytes on to `writer` at once: they already come in large blocks."""
 
     def __init__(self, writer: IOWriter, bsz: int = _BLOCK) -> None:
-        self.writer, self.bsz = writer, bsz
+        self.writer = writer
+        self.bsz = bsz
 
     def write_bytes(self, data: bytes) -> int:
         return self.writer.write_bytes(data)
@@ -78,11 +80,13 @@ class PyCallbackIOReader(IOReader):
     """Asks `callback`, such as a file's `read`, for at most `bs` bytes at a time."""
 
     def __init__(self, callback: Callable[[int], Any], bs: int = _BLOCK) -> None:
-        self.callback, self.bs = callback, check_integer(bs, "bs", 1, 2**62)
+        self.callback = callback
+        self.bs = check_integer(bs, "bs", 1, 2**62)
         self._put_back = bytearray()
 
     def read_bytes(self, size: int) -> bytearray:
-        data, self._put_back = self._put_back[:size], self._put_back[size:]
+        data = self._put_back[:size]
+        self._put_back = self._put_back[size:]
         while len(data) < size and (block := self.callback(min(size - len(data), self.bs))):
             data += block
         return data
@@ -100,7 +104,8 @@ class BufferedIOReader(IOReader):
     """Reads from `reader`, never ahead: the bytes are already asked for in large blocks."""
 
     def __init__(self, reader: IOReader, bsz: int = _BLOCK) -> None:
-        self.reader, self.bsz = reader, bsz
+        self.reader = reader
+        self.bsz = bsz
 
     def read_bytes(self, size: int) -> bytearray:
         return self.reader.read_bytes(size)

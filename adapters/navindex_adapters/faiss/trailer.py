@@ -24,7 +24,8 @@ _CHECKSUM = struct.Struct("<I")
 
 def write_trailer(writer: IOWriter, rows: Rows, recall: float) -> None:
     """Write the graph as it stands."""
-    graph, aside = graph_to_bytes(rows.core), rows.aside_positions
+    graph = graph_to_bytes(rows.core)
+    aside = rows.aside_positions
     summary = _FIELDS.pack(_VERSION, recall, len(aside), len(graph)) + aside.astype("<i8").tobytes()
     writer.write_bytes(_MAGIC + summary + _CHECKSUM.pack(zlib.crc32(summary)))
     writer.write_bytes(graph)

@@ -11,7 +11,8 @@ class Vector:
     __slots__ = ("_buffer", "_size")
 
     def __init__(self, values: np.ndarray) -> None:
-        self._buffer, self._size = values, len(values)
+        self._buffer = values
+        self._size = len(values)
 
     def size(self) -> int:
         """The number of entries."""

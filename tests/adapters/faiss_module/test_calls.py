@@ -9,7 +9,8 @@ import pytest
 from navindex_adapters import faiss as ours
 from oracle import gaussian, recall, top_k
 
-ROWS, QUERIES = gaussian(200, 8), gaussian(6, 8, seed=1)
+ROWS = gaussian(200, 8)
+QUERIES = gaussian(6, 8, seed=1)
 
 
 def filled(faiss, name="IndexFlatL2"):
@@ -142,7 +143,9 @@ def test_constants_and_the_class_tree_are_those_of_faiss():
 
 
 def test_results_go_into_the_arrays_given():
-    D, I, R = np.empty((6, 2), "f4"), np.empty((6, 2), "i8"), np.empty((6, 2, 8), "f4")
+    D = np.empty((6, 2), "f4")
+    I = np.empty((6, 2), "i8")
+    R = np.empty((6, 2, 8), "f4")
     results = filled(ours).search_and_reconstruct(QUERIES, 2, D=D, I=I, R=R)
     assert all(found is given for found, given in zip(results, (D, I, R), strict=True))
     assert_same_hits((D, I), filled(real).search(QUERIES, 2))
@@ -217,7 +220,8 @@ def test_the_factory_makes_what_faiss_makes_and_nav_puts_it_on_the_graph(descrip
 
 def test_normalize_treats_odd_rows_as_faiss_does():
     rows = ROWS.copy()
-    rows[:4], rows[4, 0] = np.array([0, np.nan, 1e-30, 1e20])[:, None], np.inf
+    rows[:4] = np.array([0, np.nan, 1e-30, 1e20])[:, None]
+    rows[4, 0] = np.inf
     expected = rows.copy()
     real.normalize_L2(expected)
     assert ours.normalize_L2(rows) is None
@@ -247,7 +251,8 @@ def test_the_thread_count_is_kept_and_does_not_change_answers():
 
 @pytest.mark.parametrize(("name", "metric"), [("IndexFlatL2", "l2"), ("IndexFlatIP", "ip")])
 def test_a_recall_puts_search_on_the_graph_also_after_renumbering(name, metric):
-    rows, queries = gaussian(3000, 16), gaussian(200, 16, seed=1)
+    rows = gaussian(3000, 16)
+    queries = gaussian(200, 16, seed=1)
     index = getattr(ours, name)(16)
     index.add(rows)
     np.testing.assert_array_equal(index.search(queries, 10)[1], top_k(rows, queries, 10, metric)[1])

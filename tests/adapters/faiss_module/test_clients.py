@@ -13,7 +13,8 @@ from oracle import gaussian, top_k
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
-ROWS, QUERIES = gaussian(120, 8), gaussian(3, 8, seed=1)
+ROWS = gaussian(120, 8)
+QUERIES = gaussian(3, 8, seed=1)
 
 
 def dataset():
@@ -29,7 +30,8 @@ def run_datasets(faiss, folder):
         {"string_factory": "Flat", "metric_type": faiss.METRIC_INNER_PRODUCT, "train_size": 9, "faiss_verbose": False},
         {"custom_index": faiss.IndexFlatIP(8)},
     ):
-        data, reloaded = dataset().add_faiss_index("vector", **options), dataset()
+        data = dataset().add_faiss_index("vector", **options)
+        reloaded = dataset()
         data.save_faiss_index("vector", folder / "index")
         reloaded.load_faiss_index("vector", folder / "index")
         assert isinstance(reloaded.get_index("vector").faiss_index, faiss.IndexFlat)
@@ -43,7 +45,8 @@ def run_langchain(faiss, folder):
     from langchain_community.vectorstores import FAISS
     from langchain_core.embeddings import DeterministicFakeEmbedding
 
-    embedding, seen = DeterministicFakeEmbedding(size=8), []
+    embedding = DeterministicFakeEmbedding(size=8)
+    seen = []
 
     def make(numbers, **options):
         names = [str(number) for number in numbers]
@@ -73,7 +76,8 @@ def run_llama_index(faiss, folder):
     from llama_index.core.vector_stores import VectorStoreQuery
     from llama_index.vector_stores.faiss import FaissMapVectorStore, FaissVectorStore
 
-    nodes, seen = [TextNode(id_=str(1000 + number), embedding=row.tolist()) for number, row in enumerate(ROWS)], []
+    nodes = [TextNode(id_=str(1000 + number), embedding=row.tolist()) for number, row in enumerate(ROWS)]
+    seen = []
     query = VectorStoreQuery(query_embedding=QUERIES[0].tolist(), similarity_top_k=5)
     for store in (FaissVectorStore(faiss.IndexFlatL2(8)), FaissMapVectorStore(faiss.IndexIDMap2(faiss.IndexFlatL2(8)))):
         store.add(nodes)
@@ -106,7 +110,8 @@ def test_datasets_takes_a_custom_index_without_install():
 def test_install_sets_the_default_recall_and_opens_the_pickles_of_faiss(undo_install):
     source = real.IndexFlatL2(8)
     source.add(ROWS)
-    pickled, exact = pickle.dumps(source), pickle.dumps(ours.IndexFlatL2(8))
+    pickled = pickle.dumps(source)
+    exact = pickle.dumps(ours.IndexFlatL2(8))
     ours.install(recall=0.95)
     import faiss
     from faiss import swigfaiss

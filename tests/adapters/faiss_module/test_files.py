@@ -12,7 +12,8 @@ from navindex import IndexFileError
 from navindex_adapters import faiss as ours
 from oracle import gaussian, recall, top_k
 
-ROWS, QUERIES = gaussian(1500, 12), gaussian(100, 12, seed=1)
+ROWS = gaussian(1500, 12)
+QUERIES = gaussian(100, 12, seed=1)
 
 
 def filled(faiss, description, metric=1, rows=ROWS):
@@ -22,7 +23,8 @@ def filled(faiss, description, metric=1, rows=ROWS):
 
 
 def assert_same_answers(found, expected, queries=QUERIES):
-    (scores, labels), (right_scores, right_labels) = found.search(queries, 5), expected.search(queries, 5)
+    (scores, labels) = found.search(queries, 5)
+    (right_scores, right_labels) = expected.search(queries, 5)
     np.testing.assert_array_equal(labels, right_labels)
     np.testing.assert_allclose(scores, right_scores, rtol=1e-4, atol=1e-5)
 
@@ -30,7 +32,9 @@ def assert_same_answers(found, expected, queries=QUERIES):
 @pytest.mark.parametrize("description", ["Flat", "IDMap,Flat", "IDMap2,Flat"])
 @pytest.mark.parametrize("metric", [0, 1])
 def test_exact_indexes_make_the_same_file_as_faiss_and_read_its(description, metric, tmp_path):
-    theirs, mine, expected = tmp_path / "theirs", tmp_path / "mine é ü", filled(real, description, metric)
+    theirs = tmp_path / "theirs"
+    mine = tmp_path / "mine é ü"
+    expected = filled(real, description, metric)
     real.write_index(expected, str(theirs))
     ours.write_index(filled(ours, description, metric), mine)
     assert mine.read_bytes() == theirs.read_bytes()
@@ -44,10 +48,8 @@ def test_exact_indexes_make_the_same_file_as_faiss_and_read_its(description, met
 def test_the_graph_rides_in_a_trailer_that_faiss_ignores(description, metric, tmp_path):
     rows = ROWS.copy()
     rows[[3, 900]] = np.nan
-    index, expected = (
-        filled(ours, description, metric, rows),
-        filled(real, description.replace("Nav", "Flat"), metric, rows),
-    )
+    index = filled(ours, description, metric, rows)
+    expected = filled(real, description.replace("Nav", "Flat"), metric, rows)
     for each in (index, expected):
         each.remove_ids(np.array([0, 10, 500]))
     ours.write_index(index, path := str(tmp_path / "index"))
@@ -62,7 +64,8 @@ def test_the_graph_rides_in_a_trailer_that_faiss_ignores(description, metric, tm
 
 
 def test_a_loaded_graph_that_still_has_removed_rows_goes_on_changing():
-    index, expected = filled(ours, "Nav"), filled(real, "Flat")
+    index = filled(ours, "Nav")
+    expected = filled(real, "Flat")
     index.recall = 1.0
     index.build()
     for round in range(3):
@@ -88,7 +91,8 @@ def test_pickling_keeps_the_graph_and_builds_none():
 
 @pytest.mark.parametrize("seekable", [True, False])
 def test_indexes_follow_each_other_in_one_stream(seekable):
-    file, descriptions = io.BytesIO(), ["Flat", "IDMap,Nav", "IDMap2,Flat"]
+    file = io.BytesIO()
+    descriptions = ["Flat", "IDMap,Nav", "IDMap2,Flat"]
     for description in descriptions:
         writer = ours.BufferedIOWriter(ours.PyCallbackIOWriter(file.write, 999))
         ours.write_index(filled(ours, description, rows=ROWS[:50]), writer)
@@ -108,7 +112,8 @@ def test_writers_deliver_every_byte():
             self.data += block[:1000]
             return len(block[:1000])
 
-    slow, vector = Slow(), ours.VectorIOWriter()
+    slow = Slow()
+    vector = ours.VectorIOWriter()
     for writer in (ours.PyCallbackIOWriter(slow.write), vector):
         ours.write_index(filled(ours, "Flat"), writer)
     assert (
@@ -119,7 +124,8 @@ def test_writers_deliver_every_byte():
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     resource = pytest.importorskip("resource")
     ours.write_index(filled(ours, "Flat", rows=ROWS[:3]), path := tmp_path / "index")
-    large, limits = filled(ours, "Flat"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    large = filled(ours, "Flat")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))
     try:
         with pytest.raises(RuntimeError, match="could not write"):
@@ -151,7 +157,8 @@ def test_a_header_that_claims_too_much_allocates_nothing():
 
 
 def test_damage_to_the_trailer_or_under_it_is_noticed_and_the_vectors_can_be_saved():
-    whole, start = ours.serialize_index(filled(ours, "Nav", rows=ROWS[:300])), 45 + ROWS[:300].nbytes
+    whole = ours.serialize_index(filled(ours, "Nav", rows=ROWS[:300]))
+    start = 45 + ROWS[:300].nbytes
     flipped = [100, *range(start + 8, start + 44), len(whole) - 1]
     for data in [whole[:-1], *(whole ^ (np.arange(len(whole)) == place) for place in flipped)]:
         with pytest.raises(RuntimeError, match="recall=None"):
@@ -182,7 +189,8 @@ def test_other_indexes_are_refused_by_name(make, name):
 
 def test_a_file_from_2023_answers_as_in_faiss(shared_data):
     path = str(shared_data / "formats" / "notionqa_2023-05.index")
-    index, expected = ours.read_index(path), real.read_index(path)
+    index = ours.read_index(path)
+    expected = real.read_index(path)
     assert (type(index), index.ntotal, index.d) == (ours.IndexFlatL2, 194, 1536)
     rows = expected.reconstruct_n()
     assert_same_answers(index, expected, 0.7 * rows[:60] + 0.3 * rows[-60:])
@@ -206,7 +214,8 @@ def test_the_exported_hnsw_is_our_graph_and_survives_faiss_files(number, metric)
     index = filled(ours, "Nav", number)
     exported = real.deserialize_index(real.serialize_index(ours.to_faiss(index)))
     assert type(exported) is real.IndexHNSWFlat
-    table, graph = real.vector_to_array(exported.hnsw.neighbors).reshape(len(ROWS), -1), index._rows.core.graph
+    table = real.vector_to_array(exported.hnsw.neighbors).reshape(len(ROWS), -1)
+    graph = index._rows.core.graph
     assert all(row[row >= 0].tolist() == graph.neighbors(node).tolist() for node, row in enumerate(table))
     assert recall(ROWS, QUERIES, exported.search(QUERIES, 10)[1], metric) >= 0.98
     exported.add(9 * QUERIES[:1])

@@ -87,8 +87,10 @@ class SameAsFaiss(RuleBasedStateMachine):
 
     @initialize(flat=flats, wrapper=st.sampled_from([None, "IndexIDMap", "IndexIDMap2"]), x=matrices())
     def start(self, flat, wrapper, x):
-        self.flat, self.wrapper = flat, wrapper
-        self.real, self.ours = make_index(real, flat, wrapper), make_index(ours, flat, wrapper)
+        self.flat = flat
+        self.wrapper = wrapper
+        self.real = make_index(real, flat, wrapper)
+        self.ours = make_index(ours, flat, wrapper)
         self.ours.recall = self.recall
         self.both(lambda faiss, index: self.fill(index, x))
 
@@ -191,7 +193,8 @@ class SameAsFaiss(RuleBasedStateMachine):
     )
     def go_on_with_a_copy(self, way):
         before = type(self.ours).__name__
-        self.real, self.ours = way(real, self.real), way(ours, self.ours)
+        self.real = way(real, self.real)
+        self.ours = way(ours, self.ours)
         # FAISS's clone of an unpickled IndexFlat changes class; ours never does.
         assert type(self.ours).__name__ in (type(self.real).__name__, before)
         assert self.ours.recall == self.recall
