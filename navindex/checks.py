@@ -13,9 +13,12 @@ MAX_DIMENSION = 65_536  # A product of two 8-bit codes fits int32.
 MAX_ROWS = 2**30 - 1  # A node and a flag share 31 bits of a search key.
 MAX_K = 2**24
 MAX_NORM = 9e18  # Two such rows are at a squared distance that still fits float32.
-_LONGEST_SQUARE = MAX_NORM**2 * (1 + 1e-10)
-_SHORT = reprlib.Repr()
-_SHORT.maxlevel, _SHORT.maxstring, _SHORT.maxother = 2, 80, 80
+_LONGEST_SQUARE = MAX_NORM**2 * (1 + 1e-10)  # Two float64 sums of 65,536 squares differ by under 65,536 · 2⁻⁵².
+_SURELY_SHORT = 0.9 * MAX_NORM**2  # A float32 sum of 65,536 squares errs by under 65,536 · 2⁻²⁴, which is 0.4%.
+_SHORT = reprlib.Repr()  # It shows a list of lists, or a line of text.
+_SHORT.maxlevel = 2
+_SHORT.maxstring = 80
+_SHORT.maxother = 80
 
 
 def quoted(value: Any) -> str:
@@ -111,7 +114,7 @@ def as_rows(values: Any, name: str, d: int | None = None, consequence: str = "")
     with np.errstate(over="ignore"):
         rows = np.ascontiguousarray(matrix, np.float32)
         # A float32 sum is quick but rounds, and a row that `add` accepted must pass here when its file is loaded.
-        doubtful = rows[~(np.einsum("ij,ij->i", rows, rows) <= 0.9 * MAX_NORM**2)]
+        doubtful = rows[~(np.einsum("ij,ij->i", rows, rows) <= _SURELY_SHORT)]
         if len(doubtful) and not (np.square(doubtful, dtype=np.float64).sum(axis=1) <= _LONGEST_SQUARE).all():
             raise bad_rows_error(matrix, name, consequence)
     return rows

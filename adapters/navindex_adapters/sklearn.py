@@ -20,7 +20,8 @@ __all__ = ["NavigableTransformer"]
 
 _METRICS = {"euclidean": "l2", "l2": "l2", "minkowski": "l2", "sqeuclidean": "l2", "cosine": "cosine"}
 _MODES = ("distance", "connectivity")
-_COSINE_ROUNDING = 2 * np.finfo(np.float32).eps
+_COSINE_ROUNDING = 2 * np.finfo(np.float32).eps  # Of a unit row's product with itself.
+_ORIGIN_SAMPLE = 1000  # Rows. Any value in the middle of the data will do as the origin.
 
 
 class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -69,12 +70,14 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         # The origin is made of values from the data, so whole numbers stay whole.
         origin = np.zeros(X.shape[1], np.float32)
         if X.dtype == np.float64 and metric == "l2":
-            origin = np.quantile(X[:: 1 + len(X) // 1000], 0.5, axis=0, method="lower")
+            origin = np.quantile(X[:: 1 + len(X) // _ORIGIN_SAMPLE], 0.5, axis=0, method="lower")
         index = NavigableIndex(X.shape[1], metric, threads=self._threads())
         index.add(X - origin)
         if recall is not None:
             index.build()
-        self.index_, self._origin, self._squared = index, origin, self.metric == "sqeuclidean"
+        self.index_ = index
+        self._origin = origin
+        self._squared = self.metric == "sqeuclidean"
         self.n_samples_fit_ = self._n_features_out = len(X)
         return self
 
@@ -93,7 +96,8 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             scores, neighbors = self._search(self.index_.reconstruct(own), k + 1)
             others = neighbors != own[:, None]
             others[others.all(axis=1), -1] = False  # A row with many copies need not be among its own neighbours.
-            scores, neighbors = scores[others].reshape(-1, k), neighbors[others].reshape(-1, k)
+            scores = scores[others].reshape(-1, k)
+            neighbors = neighbors[others].reshape(-1, k)
         else:
             X = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
             scores, neighbors = self._search(X - self._origin, k)

@@ -12,7 +12,9 @@ from typing import Any
 
 import navindex
 
-FAILED, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+FAILED = 2
+INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it.
+PIPE_CLOSED = 141  # 128 + SIGPIPE
 
 
 def run_program(name: str, purpose: str, commands: Mapping[str, ModuleType], argv: Sequence[str] | None) -> int:

@@ -18,7 +18,7 @@ from navindex.formats.reader import array_names
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
 
-_HITS_AT_ONCE = 100_000
+_HITS_AT_ONCE = 100_000  # A few megabytes of output, so that the first lines come early.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -19,8 +19,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_MAX_LINE = 1 << 24
-_MAX_LINES_IN_A_CELL = 2_000
+_MAX_LINE = 1 << 24  # Room for the widest vector; a file with no line ends is not read whole.
+_MAX_LINES_IN_A_CELL = 2_000  # A quote that is never closed must not swallow the file.
+_ENCODING_SAMPLE = 4096  # Bytes: one page, which shows the zeros of UTF-16.
+_LOPSIDED = 8  # Digits in UTF-16 have a zero in every other byte; binary data has zeros in odd and even bytes alike.
+SHOWN = 40  # Characters of a cell that a message quotes.
 _TIDY = str.maketrans("\u2212\u2013\uff0d\uff0e\xa0\u202f\u2009", "---.   ", "\u200b")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|<na>|null|none|#[a-z/0]+[!?]|#n/a|[-?]?", re.IGNORECASE)
@@ -41,7 +44,7 @@ def read_lines(file: Path) -> Iterator[tuple[int, str]]:
     with file.open("rb") as raw:
         stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
         try:
-            encoding = _encoding(stream.read(4096))
+            encoding = _encoding(stream.read(_ENCODING_SAMPLE))
             stream.seek(0)
             with io.TextIOWrapper(stream, encoding, errors="replace") as text:
                 for number, line in enumerate(iter(lambda: text.readline(_MAX_LINE), ""), 1):
@@ -58,8 +61,9 @@ def _encoding(start: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 8 * min(even, odd):
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > _LOPSIDED * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8"
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 Columns = str | Sequence[int | str]
 
 _LABEL = re.compile(r"unnamed: \d+|__index_level_\d+__|(.*[_ ])?id|idx|index|key|row|label|class|target", re.IGNORECASE)
+_NAMES_LISTED = 8  # A message stays one line.
 _SLICE = re.compile(r"(-?\d+)?:(-?\d+)?")
 
 
@@ -42,4 +43,4 @@ def pick_columns(columns: Columns, names: Sequence[str]) -> list[int]:
 
 def listed(names: Sequence[str]) -> str:
     """The first few of `names`, for a message."""
-    return ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
+    return ", ".join(map(repr, names[:_NAMES_LISTED])) + (", ..." if len(names) > _NAMES_LISTED else "")

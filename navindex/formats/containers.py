@@ -156,10 +156,12 @@ def _column_matrix(column: Any, name: str) -> np.ndarray:
         raise ValueError(f"column {name!r} holds {column.type}; expected numbers or lists of numbers")
     if len(column) == 0:
         raise ValueError(f"column {name!r} has no rows")
-    width, values = 1, column
+    width = 1
+    values = column
     if _is_list(column.type) and not column.null_count:
         lengths = compute.list_value_length(column).to_numpy()
-        width, values = int(lengths[0]), compute.list_flatten(column)
+        width = int(lengths[0])
+        values = compute.list_flatten(column)
         if len(other := np.flatnonzero(lengths != width)):
             raise ValueError(f"row {other[0]} of column {name!r} has {lengths[other[0]]} values, but row 0 has {width}")
     if values.null_count:

@@ -6,10 +6,12 @@ import warnings
 from collections import Counter
 from typing import NamedTuple
 
-from navindex.formats.cells import SPACES, Row, is_comment, is_list, is_number, is_text, parse_number, tidy
+from navindex.formats.cells import SHOWN, SPACES, Row, is_comment, is_list, is_number, is_text, parse_number, tidy
 from navindex.formats.columns import Columns, names_a_label, pick_columns
 
-_ROWS_JUDGED = 32
+_ROWS_JUDGED = 32  # Enough for a few damaged rows to be outvoted on what a column holds.
+_ROWS_MEASURED = 200  # Enough for the rows to outnumber any titles, in the vote on a row's width.
+_FEW_ROWS = 4  # Among this few, titles that hold a number could win that vote.
 _NO_COINCIDENCE = 8  # This many values that count up by one are not a measurement.
 
 
@@ -30,10 +32,12 @@ def find_layout(sample: list[Row], delimiter: str, columns: Columns | None, head
     values = [row for row in values if not is_comment(row)] or values
     if not values:
         raise ValueError(
-            "it holds no numbers" + (f"; line {rows[0].line} is {rows[0].cells[0][:40]!r}" if rows else "")
+            "it holds no numbers" + (f"; line {rows[0].line} is {rows[0].cells[0][:SHOWN]!r}" if rows else "")
         )
     # Titles, headers and remarks are the first rows of a short file, so a tie goes to the row with most numbers.
-    widths = Counter(len(row.cells) for row in values[:200] if not _is_prose(row.cells) or len(values) > 4)
+    widths = Counter(
+        len(row.cells) for row in values[:_ROWS_MEASURED] if not _is_prose(row.cells) or len(values) > _FEW_ROWS
+    )
     width = max(widths or [len(values[-1].cells)], key=lambda size: (widths[size], size))
     typical = [row for row in values if len(row.cells) == width][:_ROWS_JUDGED]
     held = [at for at in range(width) if _holds_values([row.cells[at] for row in typical])]
@@ -43,7 +47,8 @@ def find_layout(sample: list[Row], delimiter: str, columns: Columns | None, head
     # Between spaces, a title can have as many words as a row has cells.
     has_header = promised is not None or (len(names) >= width and (delimiter != SPACES or header))
     if not has_header and (_is_numbered_header(rows[start:], held) if header is None else header and not names):
-        names, start = rows[start].cells, start + 1
+        names = rows[start].cells
+        start = start + 1
     body = [row for row in rows[start:] if len(row.cells) == width and row.cells != names]
     if start == len(rows):
         raise ValueError(f"it has no rows below the header on line {rows[-1].line}")
@@ -171,10 +176,10 @@ def _vector_columns(body: list[Row], held: list[int], names: list[str]) -> list[
             break
     if chosen[0] and all(re.search(r"\s-?\d+\.\d+$", row.cells[chosen[0] - 1]) for row in body):
         raise ValueError(
-            f"line {body[0].line} mixes delimiters: {body[0].cells[chosen[0] - 1][:40]!r} ends in a number"
+            f"line {body[0].line} mixes delimiters: {body[0].cells[chosen[0] - 1][:SHOWN]!r} ends in a number"
         )
     if between := sorted(set(range(chosen[0], chosen[-1])) - set(held)):
-        raise ValueError(f"line {body[-1].line} has text ({body[-1].cells[between[0]][:40]!r}) between numbers; "
+        raise ValueError(f"line {body[-1].line} has text ({body[-1].cells[between[0]][:SHOWN]!r}) between numbers; "
                          "choose the vector's with the columns option")  # fmt: skip
     return chosen
 

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,19 @@ from navindex.formats.cells import Row
 from navindex.formats.columns import Columns
 from navindex.formats.layout import Layout, find_layout
 
+# The layout is judged cell by cell in Python, so its sample ends at whichever limit comes first.
 _SAMPLE_ROWS = 1000
-_SAMPLE_CHARACTERS = 100_000
-_BLOCK_VALUES = 1 << 17
+_SAMPLE_CELLS = 10_000
+_FEWEST_SAMPLE_ROWS = 64  # However wide the rows are, the sample reaches past the titles.
+# The delimiter's sample is split once for each candidate, so it is smaller.
+_SAMPLE_CHARACTERS = 20_000
+_FEWEST_SAMPLE_LINES = 4
+_LONGEST_SAMPLE_LINE = 100_000
+_BLOCK_VALUES = 1 << 17  # Parsed in one call: some megabytes of strings.
+_TOTAL_ROUNDING: dict[str, Any] = {
+    "rtol": 1e-3,
+    "atol": 1e-4,
+}  # A spreadsheet sums exact values, and saves rounded ones.
 _TOTALS = ("total", "totals", "grand total", "sum")
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -34,7 +45,7 @@ def read_text(file: Path, columns: Columns | None, header: bool | None, decimal:
         if len(row.cells) > 2 * MAX_DIMENSION:
             raise ValueError(f"line {row.line} has {len(row.cells):,} cells; the limit is {MAX_DIMENSION:,} values")
         sample.append(row)
-        if len(sample) >= 64 and len(sample) * len(row.cells) > _SAMPLE_CHARACTERS // 10:
+        if len(sample) >= _FEWEST_SAMPLE_ROWS and len(sample) * len(row.cells) > _SAMPLE_CELLS:
             break
     layout = find_layout(sample, delimiter, columns, header)
     if layout.packed:
@@ -43,7 +54,8 @@ def read_text(file: Path, columns: Columns | None, header: bool | None, decimal:
         marked = (row for row in _values(rows(), layout, delimiter) if _has_mark("".join(row.cells)))
         decimal = cells.find_decimal(marked, delimiter)
 
-    values, blocks = _values(rows(), layout, delimiter), []
+    values = _values(rows(), layout, delimiter)
+    blocks = []
     for row in values:
         blocks.append(_parse([row, *itertools.islice(values, _BLOCK_VALUES // len(row.cells))], decimal))
     if not blocks:
@@ -51,7 +63,7 @@ def read_text(file: Path, columns: Columns | None, header: bool | None, decimal:
     vectors = np.concatenate(blocks)
     if layout.promised_rows not in (None, len(vectors)):
         raise ValueError(f"line {sample[0].line} claims {layout.promised_rows:,} rows, but there are {len(vectors):,}")
-    if len(vectors) > 2 and np.allclose(vectors[:-1].sum(axis=0, dtype=np.float64), vectors[-1], rtol=1e-3, atol=1e-4):
+    if len(vectors) > 2 and np.allclose(vectors[:-1].sum(axis=0, dtype=np.float64), vectors[-1], **_TOTAL_ROUNDING):
         (last,) = deque(rows(), maxlen=1)
         if last.cells[0].strip(" :").lower() in _TOTALS:
             warnings.warn(f"line {last.line} is the total of the others, so it is left out", stacklevel=3)
@@ -60,12 +72,13 @@ def read_text(file: Path, columns: Columns | None, header: bool | None, decimal:
 
 
 def _first_lines(file: Path) -> list[tuple[int, str]]:
-    lines, size = [], 0
+    lines = []
+    size = 0
     for number, line in cells.read_lines(file):
         if any(map(str.isdigit, line)) or '"' in line:
-            lines.append((number, line[:_SAMPLE_CHARACTERS]))
+            lines.append((number, line[:_LONGEST_SAMPLE_LINE]))
             size += len(line)
-        if size > _SAMPLE_CHARACTERS // 5 and len(lines) >= 4:
+        if size > _SAMPLE_CHARACTERS and len(lines) >= _FEWEST_SAMPLE_LINES:
             break
     return lines
 
@@ -76,7 +89,8 @@ def _has_mark(text: str) -> bool:
 
 def _values(rows: Iterable[Row], layout: Layout, delimiter: str) -> Iterator[Row]:
     """The cells of each vector."""
-    first, last = min(layout.columns), max(layout.columns)
+    first = min(layout.columns)
+    last = max(layout.columns)
     in_order = layout.columns == list(range(first, last + 1))
     pick = operator.itemgetter(slice(first, last + 1)) if in_order else operator.itemgetter(*layout.columns)
     d = None
@@ -118,11 +132,13 @@ def _number(cell: str, row: Row, decimal: str) -> float:
     if number is not None and abs(number) <= _LARGEST:
         return number
     if number is not None:
-        cause = f"is {cell[:40]!r}, too large for float32"
+        cause = f"is {cell[: cells.SHOWN]!r}, too large for float32"
     elif not cell.strip():
         cause = "is empty"
     elif cells.is_number(cell):
-        cause = f"is {cell[:40]!r}, but the file's decimal mark is {decimal!r}"
+        cause = f"is {cell[: cells.SHOWN]!r}, but the file's decimal mark is {decimal!r}"
     else:
-        cause = f"is {cell[:40]!r}, not a finite number; if it is a label, leave it out with the columns option"
+        cause = (
+            f"is {cell[: cells.SHOWN]!r}, not a finite number; if it is a label, leave it out with the columns option"
+        )
     raise ValueError(f"line {row.line}: value {row.cells.index(cell) + 1} {cause}")

@@ -10,7 +10,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from navindex_adapters.sklearn import NavigableTransformer
 from oracle import gaussian, recall, top_k
 
-ROWS, QUERIES = gaussian(300, 10).astype(np.float64), gaussian(40, 10, seed=1).astype(np.float64)
+ROWS = gaussian(300, 10).astype(np.float64)
+QUERIES = gaussian(40, 10, seed=1).astype(np.float64)
 
 
 @parametrize_with_checks([NavigableTransformer(), NavigableTransformer(recall=0.99, metric="cosine")])
@@ -23,7 +24,8 @@ def test_estimator_checks(estimator, check):
 def test_the_graph_is_that_of_kneighbors_transformer(metric, mode):
     ours, theirs = (kind(metric=metric, mode=mode).fit(ROWS) for kind in (NavigableTransformer, KNeighborsTransformer))
     for call in (lambda t: t.transform(QUERIES), lambda t: t.transform(ROWS), lambda t: t.kneighbors_graph(mode=mode)):
-        found, expected = call(ours), call(theirs)
+        found = call(ours)
+        expected = call(theirs)
         assert (type(found), found.shape, found.dtype) == (type(expected), expected.shape, expected.dtype)
         np.testing.assert_array_equal(found.indptr, expected.indptr)
         np.testing.assert_array_equal(found.indices, expected.indices)
@@ -46,7 +48,8 @@ def test_float64_far_from_the_origin_keeps_its_small_differences():
 
 
 def test_a_recall_builds_the_graph_in_fit():
-    rows, queries = gaussian(2000, 16), gaussian(200, 16, seed=1)
+    rows = gaussian(2000, 16)
+    queries = gaussian(200, 16, seed=1)
     transformer = NavigableTransformer(n_neighbors=10, recall=0.99, n_jobs=1).fit(rows)
     assert transformer.index_.certified
     assert recall(rows, queries, transformer.kneighbors(queries)[1]) >= 0.98

@@ -12,7 +12,8 @@ import navindex
 import oracle
 from navindex.cli import main
 
-ROWS, QUERIES = oracle.gaussian(300, 8), oracle.gaussian(5, 8, 1)
+ROWS = oracle.gaussian(300, 8)
+QUERIES = oracle.gaussian(5, 8, 1)
 
 
 @pytest.fixture

@@ -15,7 +15,9 @@ from navindex import IndexFileError, NavigableIndex
 from navindex.storage.atomic import atomic_write
 
 _FORMAT = 1
-_SETTINGS, _DOCUMENTS, _INDEX = "store.json", "documents.jsonl", "vectors.navindex"
+_SETTINGS = "store.json"
+_DOCUMENTS = "documents.jsonl"
+_INDEX = "vectors.navindex"
 _SIGNS_OF_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, RuntimeError, TypeError, ValueError)
 
 

@@ -62,7 +62,8 @@ class NavigableVectorStore(VectorStore):
         store = cls(source.embeddings, metric=metric, recall=recall)
         ids = [source.index_to_docstore_id[position] for position in range(source.index.ntotal)]
         documents = [source.docstore.search(name) for name in ids]
-        texts, metadatas = [found.page_content for found in documents], [found.metadata for found in documents]
+        texts = [found.page_content for found in documents]
+        metadatas = [found.metadata for found in documents]
         store._store(_new_documents(texts, metadatas, ids), source.index.reconstruct_n(0, len(ids)))
         return store
 
@@ -71,7 +72,8 @@ class NavigableVectorStore(VectorStore):
         """Open what `save_local` wrote. No code from the file is run."""
         contents = archive.load(_file_in(folder_path, index_name))
         store = cls(embeddings, metric=contents.metric, recall=contents.recall)
-        store._index, store._documents = contents.vectors, contents.documents
+        store._index = contents.vectors
+        store._documents = contents.documents
         store._keys = {str(document.id): key for key, document in contents.documents.items()}
         store._next_key = max(contents.documents, default=-1) + 1
         return store
@@ -208,7 +210,8 @@ class NavigableVectorStore(VectorStore):
             self._next_key = keys.stop
             self._forget(names)
             for key, place in zip(keys, last_of_each, strict=True):
-                self._documents[key], self._keys[names[place]] = documents[place], key
+                self._documents[key] = documents[place]
+                self._keys[names[place]] = key
         return names
 
     def _forget(self, names: Iterable[str]) -> None:
@@ -220,7 +223,8 @@ class NavigableVectorStore(VectorStore):
 
     def _search(self, embedding: list[float], k: int, filter: Filter | None) -> dict[int, float]:
         """The scores of the best documents by key, best first."""
-        count, allow = min(check_integer(k, "k", 0, MAX_ROWS), len(self._documents)), None
+        count = min(check_integer(k, "k", 0, MAX_ROWS), len(self._documents))
+        allow = None
         if filter is not None:
             test = compile_filter(filter)
             allow = np.array([key for key, document in self._documents.items() if test(document.metadata)], np.int64)

@@ -193,7 +193,8 @@ def test_any_text_gives_finite_vectors_or_a_message_of_ours(tmp_path_factory, li
 
 
 def test_public_text_files_agree_with_numpy(shared_data):
-    glove, ngt = shared_data / "formats/glove.6B.100d_100.txt", shared_data / "formats/ngt_sift_200.tsv"
+    glove = shared_data / "formats/glove.6B.100d_100.txt"
+    ngt = shared_data / "formats/ngt_sift_200.tsv"
     expected = np.loadtxt(glove, np.float32, comments=None, usecols=range(1, 101), encoding="utf-8")
     np.testing.assert_array_equal(read_vectors(glove), expected)
     np.testing.assert_array_equal(read_vectors(ngt, columns="0:128"), np.loadtxt(ngt)[:, :128])
