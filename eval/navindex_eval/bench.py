@@ -14,16 +14,24 @@ from navindex.runtime.threads import spans
 from navindex_eval.contestants.base import Search
 from navindex_eval.contestants.roster import FAMILIES, Entrant
 
-_SHORTEST_TIMING = 0.1
-_SINGLE_QUERIES, _SINGLE_SECONDS = 2000, 1.0
-_COMPILE_SHARE = 0.01
+_SHORTEST_TIMING = 0.1  # Seconds: many of the scheduler's ticks.
+_SINGLE_QUERIES = 2000  # Leaves 20 above the 99th percentile.
+_SINGLE_SECONDS = 1.0  # Cuts a slow scan short.
+_COMPILE_SHARE = 0.01  # Less is lost in the noise of a build's time.
+_COUNTED_QUERIES = 500  # Counts have no noise but the sample's.
+# Asked before timing, because another process has had the caches.
+_WARM_UP_BATCH = 64
+_WARM_UP_SINGLES = 16
+_ROWS_ASKED_AT_ONCE = 8192  # Bounds the copy that is made of them.
 
 
 class Bench:
     def __init__(self, entrant: Entrant, metric: str, data: Path) -> None:
-        family, queries = FAMILIES[entrant.family], np.load(data / "queries.npy")
+        family = FAMILIES[entrant.family]
+        queries = np.load(data / "queries.npy")
         self._contestant = family(import_extra(family.module, family.extra), queries.shape[1], metric, entrant.settings)
-        self._queries, self._rows_file = self._contestant.prepare(queries), data / "rows.npy"
+        self._queries = self._contestant.prepare(queries)
+        self._rows_file = data / "rows.npy"
         self._pools = import_extra("threadpoolctl", "eval").ThreadpoolController()
         self._rows: np.ndarray | None = None
 
@@ -67,13 +75,14 @@ class Bench:
         return np.pad(found, [(0, 0), (0, k - found.shape[1])], constant_values=-1)
 
     def distances_computed(self, k: int, beam: int | None) -> float | None:
-        return self._contestant.distances_computed(self._queries[:500], k, beam)
+        return self._contestant.distances_computed(self._queries[:_COUNTED_QUERIES], k, beam)
 
     def time_batch(self, k: int, beam: int | None, threads: int) -> float:
         """Queries per second with all of them in one call."""
         search = self._searcher(k, beam, threads)
-        search(self._queries[-64:])  # Another process has had the caches.
-        calls, start = 0, time.perf_counter()
+        search(self._queries[-_WARM_UP_BATCH:])
+        calls = 0
+        start = time.perf_counter()
         while (seconds := time.perf_counter() - start) < _SHORTEST_TIMING or not calls:
             search(self._queries)
             calls += 1
@@ -81,9 +90,10 @@ class Bench:
 
     def time_singly(self, k: int, beam: int | None) -> tuple[float, float, float]:
         """Queries per second with one in each call, and the 50th and 99th percentile of the latency in seconds."""
-        search, clock = self._searcher(k, beam, 1), time.perf_counter
+        search = self._searcher(k, beam, 1)
+        clock = time.perf_counter
         queries = list(self._queries[:_SINGLE_QUERIES, None])
-        for query in queries[-16:]:
+        for query in queries[-_WARM_UP_SINGLES:]:
             search(query)
         marks = [clock()]
         while marks[-1] - marks[0] < _SHORTEST_TIMING:
@@ -98,10 +108,11 @@ class Bench:
     def count_not_found(self, beam: int | None, threads: int, step: int) -> int:
         """Of every `step`-th stored row, how many a search for it answers with neither that row nor an equal one."""
         rows = np.load(self._rows_file, mmap_mode="r")
-        search, missed = self._searcher(1, beam, threads), 0
+        search = self._searcher(1, beam, threads)
+        missed = 0
         # Rows that differ only in how their scaling rounded are the same direction.
         slack = 2 * np.finfo(np.float32).eps if self._contestant.metric == "cosine" else 0
-        for start, stop in spans(len(rows[::step]), 8192):
+        for start, stop in spans(len(rows[::step]), _ROWS_ASKED_AT_ONCE):
             asked = np.array(rows[::step][start:stop])
             found = self._contestant.ids(search(self._contestant.prepare(asked))).astype(np.int64)[:, 0]
             missed += int(np.sum((found < 0) | (np.abs(rows[found] - asked).max(axis=1) > slack)))

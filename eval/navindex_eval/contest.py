@@ -18,15 +18,16 @@ from navindex_eval.summary import Record, curve, points_around
 from navindex_eval.sweep import sweep
 from navindex_eval.worker import ContestantError, Worker
 
-CERTIFICATE_ROWS = 50_000
+CERTIFICATE_ROWS = 50_000  # Checking all pairs is quadratic, and beyond this would outlast the rest of the run.
 _SCANNED_ROWS = 1000  # A scan cannot be asked for every row in reasonable time.
-_WIDEST_BEAM = 4096
+_WIDEST_BEAM = 4096  # By then a walk costs as much as a scan of most sets.
+_NEGLIGIBLE_TOLERANCE = 0.01  # Of the k-th distance. More admits rows that are not ties.
 
 
 def new_record(dataset: Dataset, plan: Plan) -> Record:
     notes = list(dataset.notes)
     scale = float(np.median(np.abs(dataset.truth.distances[:, min(plan.ks) - 1])))
-    if plan.tie_tolerance > 0.01 * scale:
+    if plan.tie_tolerance > _NEGLIGIBLE_TOLERANCE * scale:
         notes.append(
             f"The tolerance for ties, {plan.tie_tolerance:g}, is large beside the neighbours' distances (about "
             f"{scale:.2g}) and flatters every recall; --tie-tolerance 0 counts only exact ties."
@@ -54,8 +55,11 @@ class Contest:
     def __init__(
         self, dataset: Dataset, plan: Plan, record: Record, indexes: Path, checkpoint: Callable[[], None]
     ) -> None:
-        self._dataset, self._plan, self._record = dataset, plan, record
-        self._indexes, self._checkpoint = indexes, checkpoint
+        self._dataset = dataset
+        self._plan = plan
+        self._record = record
+        self._indexes = indexes
+        self._checkpoint = checkpoint
         self._workers: dict[str, Worker] = {}
 
     def run(self) -> None:
@@ -141,7 +145,8 @@ class Contest:
                     self._checkpoint()
 
     def _find_points(self, entry: Record, worker: Worker, k: int) -> list[Record]:
-        family, plan = FAMILIES[entry["family"]], self._plan
+        family = FAMILIES[entry["family"]]
+        plan = self._plan
         points: list[Record] = []
 
         def measure(beam: int | None) -> float:
@@ -161,7 +166,9 @@ class Contest:
         return points
 
     def _examine(self, entry: Record, worker: Worker) -> None:
-        plan, n, ours = self._plan, len(self._dataset.rows), entry["family"] == "navindex"
+        plan = self._plan
+        n = len(self._dataset.rows)
+        ours = entry["family"] == "navindex"
         if plan.wants("not-found") and self._dataset.metric != "ip":  # There, a row need not be its own best match.
             points = points_around(entry, plan.ks[0], min(plan.recalls)) or curve(entry, plan.ks[0])
             beam = 1 if ours else points[-1]["beam"]
@@ -179,13 +186,15 @@ class Contest:
 
     def _time_round(self) -> None:
         """Time every point once. Points of like recall run back to back, so that a slow spell falls on all alike."""
-        plan, round_number = self._plan, self._record["rounds"]
+        plan = self._plan
+        round_number = self._record["rounds"]
         say(f"timing, round {round_number + 1} of {plan.repeats}")
         turns = [(point, entry) for entry in self._running() for point in entry["points"]]
         turns.sort(key=lambda turn: (turn[0]["k"], turn[0]["recall"]), reverse=round_number % 2 == 1)
         timings: list[tuple[Record, str, Any]] = []
         for point, entry in turns:
-            k, beam = point["k"], point["beam"]
+            k = point["k"]
+            beam = point["beam"]
             decisive = beam is None or any(point in points_around(entry, k, target) for target in plan.recalls)
             if entry["status"] != "ok" or not (decisive or plan.wants("curve")):
                 continue

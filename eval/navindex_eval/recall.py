@@ -5,8 +5,11 @@ import numpy as np
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
 
-TIE_TOLERANCE = 1e-3
-_BLOCK_VALUES = 1 << 22
+TIE_TOLERANCE = 1e-3  # The value that ann-benchmarks uses.
+_BLOCK_VALUES = 1 << 22  # Scores held at once: 32 MB.
+_BLOCK_ROWS = 8192  # Enough for the matrix product to run at full speed.
+_PAIR_VALUES = 1 << 17  # Values gathered at once: 1 MB, which stays in cache.
+_CENTRE_ROWS = 1000  # Any point within the data will do as a centre.
 _SPARE = 16  # Extra candidates, because the matrix product that ranks them rounds.
 
 
@@ -15,8 +18,9 @@ def pair_distances(
 ) -> np.ndarray:
     """From `queries[asked[i]]` to `rows[ids[i]]`, in float64: Euclidean, 1 - cosine, or minus the inner product."""
     distances = np.empty(len(ids))
-    for start, stop in spans(len(ids), max(1, _BLOCK_VALUES // 32 // rows.shape[1])):
-        found, query = rows[ids[start:stop]].astype(np.float64), queries[asked[start:stop]]
+    for start, stop in spans(len(ids), max(1, _PAIR_VALUES // rows.shape[1])):
+        found = rows[ids[start:stop]].astype(np.float64)
+        query = queries[asked[start:stop]]
         if metric == "l2":
             distances[start:stop] = np.linalg.norm(found - query, axis=1)
         else:
@@ -28,7 +32,9 @@ class Truth:
     """Each query's true neighbours, nearest first. Their distances are recomputed: files differ in what they store."""
 
     def __init__(self, rows: np.ndarray, queries: np.ndarray, metric: str, neighbors: np.ndarray) -> None:
-        self._rows, self._queries, self._metric = rows, queries, metric
+        self._rows = rows
+        self._queries = queries
+        self._metric = metric
         asked = np.repeat(np.arange(len(queries)), neighbors.shape[1])
         distances = pair_distances(rows, queries, asked, neighbors.ravel(), metric).reshape(neighbors.shape)
         order = np.argsort(distances, axis=1, kind="stable")
@@ -36,7 +42,8 @@ class Truth:
 
     def recall(self, found: np.ndarray, tolerance: float = TIE_TOLERANCE) -> float:
         """The share of `found` that is no farther than the true k-th neighbour plus `tolerance`. Repeats count once."""
-        k, n = found.shape[1], len(self._rows)
+        k = found.shape[1]
+        n = len(self._rows)
         offsets = np.arange(len(found))[:, None] * n
         pairs = np.unique((offsets + found)[(found >= 0) & (found < n)])
         sure = np.isin(pairs, offsets + self.neighbors[:, :k])
@@ -49,13 +56,14 @@ def exact_neighbors(rows: np.ndarray, queries: np.ndarray, metric: str, k: int) 
     """The positions of each query's `k` nearest rows, by a float64 scan."""
     keep = min(k + _SPARE, len(rows))
     # Far from the origin, the product would lose the differences between rows.
-    centre = np.median(rows[:: max(1, len(rows) // 1000)], axis=0).astype(np.float64) * (metric == "l2")
-    best_ids, best = np.zeros((len(queries), keep), np.int64), np.full((len(queries), keep), np.inf)
+    centre = np.median(rows[:: max(1, len(rows) // _CENTRE_ROWS)], axis=0).astype(np.float64) * (metric == "l2")
+    best_ids = np.zeros((len(queries), keep), np.int64)
+    best = np.full((len(queries), keep), np.inf)
     with progress_bar("true neighbours", len(rows)) as advance:
-        for start, stop in spans(len(rows), 8192):
+        for start, stop in spans(len(rows), _BLOCK_ROWS):
             block = rows[start:stop] - centre
             half_squares = 0.5 * np.einsum("ij,ij->i", block, block) * (metric == "l2")
-            for first, last in spans(len(queries), _BLOCK_VALUES // 8192):
+            for first, last in spans(len(queries), _BLOCK_VALUES // _BLOCK_ROWS):
                 scores = np.hstack([best[first:last], half_squares - (queries[first:last] - centre) @ block.T])
                 chosen = np.argpartition(scores, keep - 1, axis=1)[:, :keep]
                 earlier = np.take_along_axis(best_ids[first:last], np.minimum(chosen, keep - 1), 1)

@@ -34,7 +34,8 @@ def evaluate(datasets: Iterable[Dataset], plan: Plan, out: Path | None, fresh: b
 
 
 def _measure(datasets: Iterable[Dataset], plan: Plan, out: Path, fresh: bool) -> Record:
-    file, indexes = out / "results.json", out / ".navindex-eval-indexes"
+    file = out / "results.json"
+    indexes = out / ".navindex-eval-indexes"
     results: Record = {
         "complete": False,
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),

@@ -6,6 +6,7 @@ from typing import Any
 from navindex_eval.sweep import bracket, interpolate
 
 Record = dict[str, Any]
+_CLEARLY_ABOVE = 0.001  # The last digit of a recall in the tables.
 
 
 def finished(dataset: Record) -> list[Record]:
@@ -35,7 +36,7 @@ def points_around(entry: Record, k: int, target: float) -> list[Record]:
 def overshoot(entry: Record, k: int, target: float) -> float | None:
     """The recall that an entry is measured at, if even its cheapest search is clearly above `target`."""
     points = points_around(entry, k, target)
-    return points[0]["recall"] if len(points) == 1 and points[0]["recall"] > target + 0.001 else None
+    return points[0]["recall"] if len(points) == 1 and points[0]["recall"] > target + _CLEARLY_ABOVE else None
 
 
 def repeats_at(entry: Record, k: int, target: float, series: str) -> list[float]:

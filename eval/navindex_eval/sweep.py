@@ -3,10 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 
-_STEP = 1.5
+_STEP = 1.5  # About six beams for each factor of ten.
 _FINE_STEP = 1.15  # Around a target, so that interpolation errs far less than timing does.
-_LOW_RECALL, _HIGH_RECALL = 0.9, 0.995
+# The range of recalls that people run an index at.
+_LOW_RECALL = 0.9
+_HIGH_RECALL = 0.995
+# The recall has stopped rising if so many steps gain so little. Narrow beams can stall and then rise again.
 _PLATEAU = 0.0002
+_PLATEAU_STEPS = 3
+_PLATEAU_BEAM = 64
 
 
 def sweep(recall_at: Callable[[int], float], k: int, narrowest: int, widest: int, targets: Sequence[float]) -> None:
@@ -20,10 +25,12 @@ def sweep(recall_at: Callable[[int], float], k: int, narrowest: int, widest: int
     attempt(beam := k)
     while beam > narrowest and recalls[beam] >= min(_LOW_RECALL, *targets):
         attempt(beam := max(narrowest, int(beam / _STEP)))
-    beam, rising = k, [recalls[k]]
+    beam = k
+    rising = [recalls[k]]
     while beam < widest and rising[-1] < max(_HIGH_RECALL, *targets):
         rising.append(attempt(beam := min(widest, math.ceil(beam * _STEP))))
-        if beam >= 64 and len(rising) > 3 and rising[-1] - rising[-4] < _PLATEAU:
+        stalled = len(rising) > _PLATEAU_STEPS and rising[-1] - rising[-1 - _PLATEAU_STEPS] < _PLATEAU
+        if stalled and beam >= _PLATEAU_BEAM:
             break  # Coarse codes cap the recall, however wide the search.
     for target in targets:
         while len(around := bracket(sorted(recalls), [recalls[beam] for beam in sorted(recalls)], target)) == 2:

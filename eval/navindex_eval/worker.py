@@ -12,7 +12,9 @@ from typing import Any
 from navindex.errors import import_extra
 from navindex_eval.bench import Bench
 
-_POLL_SECONDS = 0.01
+_POLL_SECONDS = 0.01  # Between samples of memory: short beside a build, and too rare to slow it.
+_TIMEOUT_POLL_SECONDS = 1.0  # --timeout is in whole seconds.
+_EXIT_SECONDS = 5  # For a process whose pipe has closed to give its exit status.
 
 
 class ContestantError(Exception):
@@ -27,7 +29,8 @@ class Worker:
     """Calls the methods of a `Bench` in another process. The first call, "start", makes it."""
 
     def __init__(self, timeout: float | None = None) -> None:
-        self._psutil, self._timeout = import_extra("psutil", "eval"), timeout
+        self._psutil = import_extra("psutil", "eval")
+        self._timeout = timeout
         context = multiprocessing.get_context("spawn")
         self._pipe, other_end = context.Pipe()
         self._process = context.Process(target=_serve, args=(other_end,), daemon=True)
@@ -48,14 +51,14 @@ class Worker:
         try:
             self._sample(samples)
             self._pipe.send((method, args))
-            while not self._pipe.poll(1.0 if samples is None else _POLL_SECONDS):
+            while not self._pipe.poll(_TIMEOUT_POLL_SECONDS if samples is None else _POLL_SECONDS):
                 self._sample(samples)
                 if self._timeout is not None and time.monotonic() - start > self._timeout:
                     raise ContestantError("failed", f"{method} took more than {self._timeout:g} s")
             status, answer = self._pipe.recv()
             self._sample(samples)
         except (EOFError, OSError, self._psutil.Error):
-            self._process.join(5)
+            self._process.join(_EXIT_SECONDS)
             code = self._process.exitcode or 0
             cause = signal.strsignal(-code) if code < 0 else f"exit status {code}"
             raise ContestantError("failed", f"its process crashed in {method} ({cause})") from None
@@ -83,7 +86,8 @@ def _serve(pipe: Connection) -> None:
             method, args = pipe.recv()
             try:
                 if method == "start":
-                    bench, answer = Bench(*args), None
+                    bench = Bench(*args)
+                    answer = None
                 else:
                     answer = getattr(bench, method)(*args)
             except Exception as error:

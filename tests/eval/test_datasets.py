@@ -12,7 +12,8 @@ from navindex_eval.datasets.dataset import Source, prepare
 from navindex_eval.datasets.photographs import photo_patches
 from navindex_eval.datasets.sources import SourceOptions, open_source
 
-ROWS, QUERIES = oracle.gaussian(300, 8), oracle.gaussian(20, 8, 1)
+ROWS = oracle.gaussian(300, 8)
+QUERIES = oracle.gaussian(20, 8, 1)
 NEIGHBORS = oracle.top_k(ROWS, QUERIES, 10)[1]
 NAME = "mnist-784-euclidean"
 
@@ -28,11 +29,13 @@ class Handler(BaseHTTPRequestHandler):
     """Sends `server.content`, hanging up after as many bytes as the next of `server.cuts` says."""
 
     def do_GET(self):
-        server, asked = self.server, self.headers["Range"]
+        server = self.server
+        asked = self.headers["Range"]
         server.ranges.append(asked)
         if self.path != f"/{NAME}.hdf5":
             return self.send_error(404)
-        tag, size = f'"{hash(server.content)}"', len(server.content)
+        tag = f'"{hash(server.content)}"'
+        size = len(server.content)
         start = int(asked[6:-1]) if asked and server.resumes and self.headers["If-Range"] in (tag, None) else 0
         if start >= size:
             return self.send_error(416)
@@ -52,7 +55,10 @@ def server(tmp_path, monkeypatch):
     monkeypatch.setenv("NAVINDEX_CACHE", str(tmp_path))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.content, server.cuts, server.ranges, server.resumes = benchmark_bytes(), [], [], True
+        server.content = benchmark_bytes()
+        server.cuts = []
+        server.ranges = []
+        server.resumes = True
         options = SourceOptions({}, mirror=f"http://127.0.0.1:{server.server_port}")
         server.fetch = lambda name=NAME: open_source(name, options)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -70,7 +76,8 @@ def test_a_standard_set_is_downloaded_once(server, tmp_path):
 
 @pytest.mark.parametrize("resumes", [True, False])
 def test_a_broken_download_carries_on_where_it_stopped(server, tmp_path, resumes):
-    server.cuts, server.resumes = [5000], resumes
+    server.cuts = [5000]
+    server.resumes = resumes
     server.fetch()
     assert server.ranges == [None, "bytes=5000-"]
     assert (tmp_path / f"{NAME}.hdf5").read_bytes() == server.content

@@ -11,7 +11,8 @@ from navindex_eval.sweep import bracket, interpolate, sweep
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 def test_true_neighbours_equal_a_naive_scan_across_blocks(metric):
-    rows, queries = oracle.gaussian(9000, 6) * np.linspace(1, 3, 9000)[:, None], oracle.gaussian(600, 6, 1)
+    rows = oracle.gaussian(9000, 6) * np.linspace(1, 3, 9000)[:, None]
+    queries = oracle.gaussian(600, 6, 1)
     dataset = prepare(Source("x", rows, queries, metric=metric), 5, 600)
     np.testing.assert_array_equal(dataset.truth.neighbors, oracle.top_k(rows.astype("f4"), queries, 5, metric)[1])
 

@@ -42,8 +42,11 @@ def full_run(vectors, tmp_path_factory):
 
 
 def test_a_run_records_every_figure(full_run):
-    results, entries = results_in(full_run), entries_in(full_run)
-    ours, flat, hnsw = entries["navindex"], entries["faiss-flat"], entries["faiss-hnsw:M=6"]
+    results = results_in(full_run)
+    entries = entries_in(full_run)
+    ours = entries["navindex"]
+    flat = entries["faiss-flat"]
+    hnsw = entries["faiss-hnsw:M=6"]
     assert results["complete"] and results["versions"]["numpy"] == np.__version__ and results["hardware"]["cores"]
     assert entries["navindex:method=optimal"]["status"] == "too large"
     assert [(point["recall"], point["distances"]) for point in flat["points"]] == [(1, 1080), (1, 1080)]
@@ -67,7 +70,8 @@ def test_a_run_records_every_figure(full_run):
 @pytest.mark.parametrize(("speed", "verdict"), [(400, "2.00 times as fast as"), (50, "4.00 times slower than")])
 def test_the_comparison_is_at_equal_recall_and_says_who_wins(full_run, speed, verdict):
     results = results_in(full_run)
-    dataset, plan = results["datasets"][0], {**results["plan"], "ks": [10], "search_threads": [1], "skip": ["single"]}
+    dataset = results["datasets"][0]
+    plan = {**results["plan"], "ks": [10], "search_threads": [1], "skip": ["single"]}
     ours, _, flat, hnsw = dataset["contestants"]
     for entry, curve in ((ours, {0.97: speed}), (flat, {1: 10}), (hnsw, {0.94: 400, 0.96: 100, 0.99: 20})):
         entry["points"] = [

@@ -17,7 +17,8 @@ class Navindex:
 
     def __init__(self, metric: str, alpha: float = 1.0, certify: bool = True) -> None:
         self._metric = _METRICS[check_choice(metric, "metric", _METRICS)]
-        self._alpha, self._certify = alpha, certify
+        self._alpha = alpha
+        self._certify = certify
         self._beam: int | None = None
 
     def fit(self, X: np.ndarray) -> None:

@@ -18,7 +18,8 @@ from navindex_eval.plan import Plan
 from navindex_eval.runner import evaluate
 from navindex_eval.summary import lead
 
-_ROWS, _QUERIES = 21_000, 1000
+_ROWS = 21_000  # Enough for graphs to beat a scan, and few enough to check all pairs in seconds.
+_QUERIES = 1000  # Gives a recall to about 0.001.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -23,7 +23,10 @@ class Contestant(ABC):
     beam_below_k: ClassVar[bool] = False  # Whether a beam narrower than k makes the search any cheaper.
 
     def __init__(self, library: Any, d: int, metric: str, settings: dict[str, Any]) -> None:
-        self.library, self.d, self.metric, self.settings = library, d, metric, settings
+        self.library = library
+        self.d = d
+        self.metric = metric
+        self.settings = settings
         self.index: Any = None
 
     @abstractmethod

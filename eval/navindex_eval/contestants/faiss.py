@@ -11,7 +11,8 @@ from navindex_eval.contestants.base import Contestant, Search, graph_from_table
 
 
 class FaissFlat(Contestant):
-    module, extra = "faiss", "faiss"
+    module = "faiss"
+    extra = "faiss"
     has_beam = False
     factory = "Flat"
 
@@ -49,7 +50,8 @@ class FaissFlat(Contestant):
 class FaissHnsw(FaissFlat):
     defaults: ClassVar[dict[str, Any]] = {"M": 16, "ef_construction": 200, "codes": "Flat"}
     grid = ("M=16/32,codes=Flat/SQ8",)
-    has_beam = beam_below_k = True
+    has_beam = True
+    beam_below_k = True
     factory = "HNSW{M},{codes}"
 
     def _configure(self) -> None:
@@ -64,7 +66,8 @@ class FaissHnsw(FaissFlat):
         return self.library.cvar.hnsw_stats.ndis / len(queries)
 
     def graph(self) -> Graph:
-        hnsw, as_array = self.index.hnsw, self.library.vector_to_array
+        hnsw = self.index.hnsw
+        as_array = self.library.vector_to_array
         starts = as_array(hnsw.offsets)[:-1].astype(np.int64)
         return graph_from_table(as_array(hnsw.neighbors)[starts[:, None] + np.arange(hnsw.nb_neighbors(0))])
 

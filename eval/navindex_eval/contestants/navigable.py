@@ -9,6 +9,10 @@ import numpy as np
 from navindex.graph import Graph
 from navindex_eval.contestants.base import Contestant, Search
 
+# Rows of a build that only compiles. The paper's methods take up to cubic time.
+_WARM_UP_ROWS = 2000
+_PAPER_WARM_UP_ROWS = 40
+
 
 class Navindex(Contestant):
     module = "navindex"
@@ -23,7 +27,7 @@ class Navindex(Contestant):
         self.index.beam_for(10)  # Calibration is part of the build, whenever it is done.
 
     def warm_up(self, rows: np.ndarray, threads: int) -> None:
-        count = 2000 if self.settings["method"] == "hybrid" else 40
+        count = _WARM_UP_ROWS if self.settings["method"] == "hybrid" else _PAPER_WARM_UP_ROWS
         self.build(few := np.array(rows[:: max(1, len(rows) // count)]), threads)
         self.index.search(few[:2], 1)
 

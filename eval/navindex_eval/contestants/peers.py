@@ -9,7 +9,7 @@ import numpy as np
 from navindex.graph import Graph
 from navindex_eval.contestants.base import Contestant, Search, graph_from_table
 
-_SYMPHONY_MIN_WIDTH = 64
+_SYMPHONY_MIN_WIDTH = 64  # It refuses shorter vectors.
 
 
 class Hnswlib(Contestant):

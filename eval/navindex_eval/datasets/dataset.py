@@ -10,7 +10,11 @@ from navindex.checks import as_rows
 from navindex.spaces.embedding import row_norms, unit_rows
 from navindex_eval.recall import Truth, exact_neighbors
 
-_QUERIES_CHECKED = 16
+_QUERIES_CHECKED = 16  # A wrong metric or numbering shows in nearly every query.
+_ROWS_PER_HELD_QUERY = 10  # Leaves nine tenths to index.
+# A file's neighbours were often ranked in float32, which swaps near ties.
+_RELATIVE_SLACK = 1e-4
+_SIMILARITY_SLACK = 1e-6
 
 
 class Source(NamedTuple):
@@ -41,25 +45,29 @@ class Dataset:
 def prepare(source: Source, k: int, query_count: int, limit: int | None = None, seed: int = 0) -> Dataset:
     """Hold out queries, take a subset and compute the true neighbours, each where it is needed."""
     name, rows, queries, neighbors, metric = source
-    random, notes = np.random.default_rng(seed), []
+    random = np.random.default_rng(seed)
+    notes = []
     if metric is None:
         metric = "l2"
         notes.append("No metric was named, so it is l2.")
     kept = np.arange(len(rows))
     if queries is None:
-        held = np.sort(random.choice(len(rows), min(query_count, -(-len(rows) // 10)), replace=False))
+        held = np.sort(random.choice(len(rows), min(query_count, -(-len(rows) // _ROWS_PER_HELD_QUERY)), replace=False))
         as_rows(rows, "the vectors")  # Before rows are renumbered, so that an error names the right one.
-        queries, kept = rows[held], np.delete(kept, held)
+        queries = rows[held]
+        kept = np.delete(kept, held)
         notes.append(f"{len(held):,} rows were held out as queries.")
     if limit is not None and limit < len(kept):
         notes.append(f"A random {limit:,} of {len(kept):,} rows are indexed.")
         kept = np.sort(random.choice(kept, limit, replace=False))
     if len(kept) < len(rows):
-        rows, neighbors = rows[kept], None
+        rows = rows[kept]
+        neighbors = None
     if len(rows) < k or not len(queries):
         raise ValueError(f"there are {len(rows):,} rows to index and {len(queries):,} queries, too few for k = {k}")
 
-    rows, queries = as_rows(rows, "the vectors"), as_rows(queries[:query_count], "the queries", rows.shape[1])
+    rows = as_rows(rows, "the vectors")
+    queries = as_rows(queries[:query_count], "the queries", rows.shape[1])
     if metric == "cosine":
         rows, queries = (unit_rows(part, row_norms(part), np.empty_like(part)) for part in (rows, queries))
     if neighbors is not None and (fault := _fault_in(neighbors, rows, queries, metric, k)):
@@ -83,4 +91,5 @@ def _fault_in(neighbors: np.ndarray, rows: np.ndarray, queries: np.ndarray, metr
         Truth(rows, queries[sample], metric, ids.astype(np.int64)).distances
         for ids in (given[sample], exact_neighbors(rows, queries[sample], metric, k))
     )
-    return None if np.allclose(claimed, exact, rtol=1e-4, atol=1e-6 * (metric != "l2")) else f"are wrong under {metric}"
+    agree = np.allclose(claimed, exact, rtol=_RELATIVE_SLACK, atol=_SIMILARITY_SLACK * (metric != "l2"))
+    return None if agree else f"are wrong under {metric}"

@@ -28,10 +28,12 @@ def download(url: str, target: Path) -> None:
     if not url.startswith(("http://", "https://")):
         raise ValueError(f"{url} is not an http or https address")
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial, version = target.with_suffix(".part"), target.with_suffix(".version")
+    partial = target.with_suffix(".part")
+    version = target.with_suffix(".version")
     partial.touch()
     say(f"downloading {url}")
-    failures, most = 0, partial.stat().st_size
+    failures = 0
+    most = partial.stat().st_size
     while True:
         try:
             _fetch_rest(url, partial, version)

@@ -61,7 +61,8 @@ def _is_known(name: str) -> bool:
 
 
 def _file(file: Path, options: SourceOptions) -> Source:
-    settings, names = options.file_options, array_names(file)
+    settings = options.file_options
+    names = array_names(file)
     is_benchmark = settings.get("key") in (None, "train") and "train" in names and "test" in names
     return Source(
         file.stem,

@@ -22,7 +22,8 @@ def experiment(quick: bool, seed: int) -> list[Panel]:
     """The cover read from each method's graph, on instances where greedy set cover is a log factor off."""
     depths = [2, 3] if quick else [2, 3, 4, 5, 6]
     found: dict[str, list[float]] = {method: [] for method in ("greedy", "lazy", "optimal")}
-    sizes, smallest = [], []
+    sizes = []
+    smallest = []
     for depth in depths:
         sets = greedy_trap(depth)
         gadget = SetCoverGadget(sets, copies=2)

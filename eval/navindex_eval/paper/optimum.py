@@ -8,12 +8,13 @@ import numpy as np
 from navindex import build_graph, degree_lower_bound
 from navindex_eval.paper.outcome import Panel
 
-EPSILON = 0.2
+EPSILON = 0.2  # The slack in the bicriteria theorem; a smaller one costs more time.
 
 
 def experiment(quick: bool, seed: int) -> list[Panel]:
     """Edges over the optimum's as α grows, and `bicriteria` against the optimum that its theorem names."""
-    n, alphas = (30, [1.0, 2.0]) if quick else (200, [1.0, 1.2, 1.5, 2.0])
+    n = 30 if quick else 200
+    alphas = [1.0, 2.0] if quick else [1.0, 1.2, 1.5, 2.0]
     points = np.random.default_rng(seed).random((n, 3))
 
     def degree(method: str, alpha: float, **options: Any) -> float:

@@ -9,13 +9,14 @@ from navindex.spaces.margin import MARGIN
 from navindex.spaces.space import as_space
 from navindex_eval.paper.outcome import Panel
 
-_SAMPLED_SOURCES = 40
+_SAMPLED_SOURCES = 40  # In a square the sources are much alike.
 
 
 def experiment(quick: bool, seed: int) -> list[Panel]:
     """Counted queries on points in a square. OPT is estimated from the lower bound of sampled sources."""
     sizes = [100, 200, 400] if quick else [1000, 2000, 4000, 8000]
-    counts, optima = [], []
+    counts = []
+    optima = []
     for n in sizes:
         points = np.random.default_rng([seed, n]).random((n, 2))
         counts.append(float(build_and_count(Problem(as_space(points, "l2"), 1.0, MARGIN, seed))[1]))

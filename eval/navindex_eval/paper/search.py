@@ -8,8 +8,10 @@ from navindex_eval.paper.outcome import Panel
 
 def experiment(quick: bool, seed: int) -> list[Panel]:
     """The worst ratio over queries that are not stored, from random starts."""
-    n, queries = (100, 50) if quick else (1000, 2000)
-    alphas, random = [1.1, 1.5, 2.0, 3.0], np.random.default_rng(seed)
+    n = 100 if quick else 1000
+    queries = 50 if quick else 2000
+    alphas = [1.1, 1.5, 2.0, 3.0]
+    random = np.random.default_rng(seed)
     points = random.random((n, 3), np.float32)
     distances = np.linalg.norm(random.random((queries, 1, 3)) - points, axis=2)
     worst = []

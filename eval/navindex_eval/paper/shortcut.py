@@ -9,9 +9,11 @@ from navindex_eval.paper.outcome import Panel
 
 def experiment(quick: bool, seed: int) -> list[Panel]:
     """The builder knows the path, and asks only for a random share of the distances: the best that it can do."""
-    n, trials = (12, 20) if quick else (48, 300)
+    n = 12 if quick else 48
+    trials = 20 if quick else 300
     shares = [0.0, 0.2, 0.4, 0.6, 0.8, 1.0]
-    random, pairs = np.random.default_rng(seed), np.column_stack(np.triu_indices(n, 1))
+    random = np.random.default_rng(seed)
+    pairs = np.column_stack(np.triu_indices(n, 1))
     path = 1 + np.abs(np.subtract.outer(np.arange(n), np.arange(n))) / (n - 1) - np.eye(n)
     missed = []
     for share in shares:

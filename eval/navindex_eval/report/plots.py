@@ -21,7 +21,8 @@ _COLOURS = {
     "usearch": "#cc79a7",
     "symphonyqg": "#000000",
 }
-_MARKERS, _LINES = "osD^vP*X", ("-", "--", ":", "-.")
+_MARKERS = "osD^vP*X"
+_LINES = ("-", "--", ":", "-.")
 _STYLE = {
     "svg.fonttype": "none",
     "font.family": "sans-serif",
@@ -46,7 +47,9 @@ class Plot(NamedTuple):
 
 def plots(dataset: Record, plan: Record) -> Iterator[Plot]:
     """Each plot that the run has figures for."""
-    entries, first_k, threads = finished(dataset), plan["ks"][0], plan["search_threads"][0]
+    entries = finished(dataset)
+    first_k = plan["ks"][0]
+    threads = plan["search_threads"][0]
     drawings: list[tuple[str, str, str, Callable[..., None], tuple]] = []
     for k in plan["ks"]:
         speed = f"All queries in one call, search threads: {threads}. Higher is better; bars span the repeats."

@@ -44,7 +44,8 @@ def _without_empty_columns(table: Table) -> Table:
 
 
 def _build_table(dataset: Record, plan: Record) -> Table:
-    ours, rows = lead(dataset), []
+    ours = lead(dataset)
+    rows = []
     for entry in finished(dataset):
         degrees, missed, violations = (entry.get(name) for name in ("degrees", "not_found", "violations"))
         seconds = statistics.median(entry["build_seconds"])
@@ -89,7 +90,8 @@ def _named(entry: Record, k: int, target: float) -> str:
 
 def _batch_table(dataset: Record, plan: Record, k: int, threads: int) -> Table:
     first = plan["search_threads"][0]
-    header, rows = ["index"], []
+    header = ["index"]
+    rows = []
     for target in plan["recalls"]:
         header += [f"q/s at {target:g}", "navindex is", "distances" if threads == first else "scaling"]
     for entry in finished(dataset):
@@ -106,7 +108,8 @@ def _batch_table(dataset: Record, plan: Record, k: int, threads: int) -> Table:
 
 
 def _single_table(dataset: Record, plan: Record, k: int) -> Table:
-    header, rows = ["index"], []
+    header = ["index"]
+    rows = []
     for target in plan["recalls"]:
         header += [f"q/s at {target:g}", "navindex is", "p50 / p99 µs"]
     for entry in finished(dataset):
@@ -119,7 +122,9 @@ def _single_table(dataset: Record, plan: Record, k: int) -> Table:
 
 
 def _default_table(dataset: Record, plan: Record) -> Table:
-    series, target, rows = f"qps_{plan['search_threads'][0]}", max(plan["recalls"]), []
+    series = f"qps_{plan['search_threads'][0]}"
+    target = max(plan["recalls"])
+    rows = []
     for entry in finished(dataset):
         for k in plan["ks"]:
             if point := default_point(entry, k):
@@ -171,7 +176,8 @@ def _lower_bound(dataset: Record, bound: Record) -> str:
 
 
 def _certificate(dataset: Record, entry: Record) -> str:
-    certificate, pairs = entry["certificate"], dataset["rows"] * (dataset["rows"] - 1)
+    certificate = entry["certificate"]
+    pairs = dataset["rows"] * (dataset["rows"] - 1)
     verdict = "so the graph is navigable" if certificate["ok"] else "so the graph is NOT navigable"
     sentence = (
         f"Certificate for {entry['label']}: {certificate['violations']:,} violations among all {pairs:,} pairs, "

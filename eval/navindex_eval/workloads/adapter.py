@@ -27,8 +27,14 @@ from navindex_eval.workloads.timing import (
     take_turns,
 )
 
-_RECALL = 0.99
-_SMALL_ROWS = 1000
+_RECALL = 0.99  # NavigableIndex's default.
+_SMALL_ROWS = 1000  # So few that the cost of a call shows.
+# The project's targets, as speed-ups over FAISS.
+_EXACT_SPEEDUP = 2.5
+_GRAPH_BATCH_SPEEDUP = 10
+_GRAPH_SINGLE_SPEEDUP = 30
+_SMALL_SEARCH_SPEEDUP = 1 / 2
+_SMALL_ADD_SPEEDUP = 1 / 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +50,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _report(dataset: Dataset, args: argparse.Namespace) -> bool:
     # Under cosine the rows have length 1, so L2 ranks them alike.
-    kind, d = "IndexFlatIP" if dataset.metric == "ip" else "IndexFlatL2", dataset.rows.shape[1]
+    kind = "IndexFlatIP" if dataset.metric == "ip" else "IndexFlatL2"
+    d = dataset.rows.shape[1]
     makers = [partial(getattr(real_faiss(), kind), d), partial(getattr(ours, kind), d, recall=None)]
     theirs, exact, graph = (_filled(make, dataset.rows) for make in (*makers, makers[1]))
     graph.recall = _RECALL
@@ -60,24 +67,26 @@ def _report(dataset: Dataset, args: argparse.Namespace) -> bool:
 
 
 def _large_rows(theirs: Any, exact: Any, graph: Any, dataset: Dataset, args: argparse.Namespace) -> Iterator[Row]:
-    queries, singles = dataset.queries, dataset.queries[: args.single_queries]
+    queries = dataset.queries
+    singles = dataset.queries[: args.single_queries]
     recalls = [dataset.truth.recall(index.search(queries, args.k)[1], tolerance=0) for index in (exact, graph)]
     for manner, search, asked, graph_target in (
-        ("batch", lambda index: index.search(queries, args.k), queries, 10),
-        ("one at a time", lambda index: search_each(index.search, singles, args.k), singles, 30),
+        ("batch", lambda index: index.search(queries, args.k), queries, _GRAPH_BATCH_SPEEDUP),
+        ("one at a time", lambda index: search_each(index.search, singles, args.k), singles, _GRAPH_SINGLE_SPEEDUP),
     ):
         times = take_turns([partial(search, index) for index in (theirs, exact, graph)], len(asked), args.repeats)
-        yield Row(f"exact, {manner}", times[0], times[1], 2.5, recalls[0])
+        yield Row(f"exact, {manner}", times[0], times[1], _EXACT_SPEEDUP, recalls[0])
         yield Row(f"recall={_RECALL}, {manner}", times[0], times[2], graph_target, recalls[1])
 
 
 def _small_rows(makers: list[Any], dataset: Dataset, args: argparse.Namespace) -> Iterator[Row]:
-    rows, queries = dataset.rows[:_SMALL_ROWS], dataset.queries
+    rows = dataset.rows[:_SMALL_ROWS]
+    queries = dataset.queries
     searches = [partial(search_each, _filled(make, rows).search, queries, args.k) for make in makers]
     theirs, mine = take_turns(searches, len(queries), args.repeats)
-    yield Row(f"{len(rows):,} rows, one search", theirs, mine, 1 / 2)
+    yield Row(f"{len(rows):,} rows, one search", theirs, mine, _SMALL_SEARCH_SPEEDUP)
     theirs, mine = take_turns([partial(_add_each, make, rows) for make in makers], len(rows), args.repeats)
-    yield Row(f"{len(rows):,} rows, adding one", theirs, mine, 1 / 5)
+    yield Row(f"{len(rows):,} rows, adding one", theirs, mine, _SMALL_ADD_SPEEDUP)
 
 
 def _filled(make: Callable[[], Any], rows: np.ndarray) -> Any:

@@ -25,7 +25,16 @@ from navindex_eval.workloads.timing import (
     take_turns,
 )
 
-_BATCHES, _ROUNDS, _LEAST_RECALL = 100, 10, 0.985
+_BATCHES = 100
+_ROUNDS = 10
+_WARM_UP_ROWS = 5000  # Enough to get a graph.
+_WARM_UP_ADDED = 100  # Few enough to be linked in with no rebuild.
+# The project's targets. All but the recall are ratios to a fresh build.
+_LEAST_RECALL = 0.985
+_MOST_ADDITION_TIME = 0.25
+_MOST_BATCHED_TIME = 4
+_DEGREE_RANGE = (0.75, 1.25)
+_LEAST_SPEED = 0.7
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,19 +54,23 @@ def run(args: argparse.Namespace) -> int:
 
 class _Workload:
     def __init__(self, dataset: Dataset, threads: int, args: argparse.Namespace) -> None:
-        self.dataset, self.rows, self.queries, self.args = dataset, dataset.rows, dataset.queries, args
+        self.dataset = dataset
+        self.rows = dataset.rows
+        self.queries = dataset.queries
+        self.args = args
         self.make = partial(NavigableIndex, self.rows.shape[1], dataset.metric, threads=threads)
 
     def figures(self) -> Iterator[Figure]:
         # A small run of the same steps, so that no timing includes compilation.
-        self._grown(self._built(self.rows[:5000]), self.rows[5000:5100]).search(self.queries, self.args.k)
+        added = self.rows[_WARM_UP_ROWS : _WARM_UP_ROWS + _WARM_UP_ADDED]
+        self._grown(self._built(self.rows[:_WARM_UP_ROWS]), added).search(self.queries, self.args.k)
         fresh = self.make()
         seconds = seconds_for(lambda: self._grown(fresh, self.rows))
         yield from self._in_batches(fresh, seconds)
         most = len(self.rows) * 100 // 101
         index = self._built(self.rows[:most])
         share = seconds_for(lambda: self._grown(index, self.rows[most:])) / seconds
-        yield Figure("adding 1% and building: time over a fresh build's", share, high=0.25)
+        yield Figure("adding 1% and building: time over a fresh build's", share, high=_MOST_ADDITION_TIME)
         yield from self._replaced()
 
     def _grown(self, index: NavigableIndex, rows: np.ndarray) -> NavigableIndex:
@@ -72,23 +85,27 @@ class _Workload:
         return index.verify(targets=min(self.args.targets, index.ntotal)).violations
 
     def _in_batches(self, fresh: NavigableIndex, fresh_seconds: float) -> Iterator[Figure]:
-        index, k = self.make(), self.args.k
+        index = self.make()
+        k = self.args.k
 
         def add_all() -> None:
             for batch in np.array_split(self.rows, _BATCHES):
                 index.add(batch)
                 index.search(self.queries[:1], k)
 
-        yield Figure("in batches: time over a fresh build's", seconds_for(add_all) / fresh_seconds, high=4)
+        yield Figure(
+            "in batches: time over a fresh build's", seconds_for(add_all) / fresh_seconds, high=_MOST_BATCHED_TIME
+        )
         recall = self.dataset.truth.recall(index.search(self.queries, k)[1], tolerance=0)
         yield Figure("in batches: recall", recall, low=_LEAST_RECALL)
         yield Figure("in batches: violations", self._violations(index), high=0)
         degrees = [each.graph.degrees.mean() for each in (index, fresh)]
-        yield Figure("in batches: degree over a fresh build's", degrees[0] / degrees[1], 0.75, 1.25)
+        yield Figure("in batches: degree over a fresh build's", degrees[0] / degrees[1], *_DEGREE_RANGE)
 
     def _replaced(self) -> Iterator[Figure]:
         """The index holds two thirds of the rows, and the last third replaces half of those."""
-        size, k = len(self.rows) * 2 // 3, self.args.k
+        size = len(self.rows) * 2 // 3
+        k = self.args.k
         index = self._built(self.rows[:size])
         coming = np.arange(size, size + size // 2)
         going = np.random.default_rng(0).permutation(size)[: len(coming)]
@@ -105,5 +122,5 @@ class _Workload:
         jobs = [partial(each.search, self.queries, k) for each in (self._built(self.rows[live]), index)]
         fresh, changed = take_turns(jobs, len(self.queries), self.args.repeats)
         speed = statistics.median(before / after for before, after in zip(fresh, changed, strict=True))
-        yield Figure("half replaced: queries a second over a fresh index's", speed, low=0.7)
+        yield Figure("half replaced: queries a second over a fresh index's", speed, low=_LEAST_SPEED)
         yield Figure("half replaced: violations", self._violations(index), high=0)

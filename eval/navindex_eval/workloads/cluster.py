@@ -28,6 +28,10 @@ from navindex.index.internals import build_with
 from navindex_eval.datasets.dataset import Dataset
 from navindex_eval.workloads.timing import Figure, each_dataset, print_rows, seconds_for
 
+_MOST_SLOWDOWN = 1.5  # The target: what sending rows and results between processes may cost.
+_NEAR_HALF = (0.4, 0.6)  # The kill falls at the end of a task, so not at half exactly.
+_MOST_REPEATED = 0.1  # The target: only the tasks in flight at the kill are lost.
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -48,22 +52,25 @@ def _figures(dataset: Dataset, args: argparse.Namespace) -> Iterator[Figure]:
     from navindex_adapters.dask.cluster import start_local_cluster
 
     make = partial(_filled, dataset.rows, dataset.metric, args.workers)
-    rounds, differing = [], 0
+    rounds = []
+    differing = 0
     with start_local_cluster(args.workers, 1) as client:
         for _ in range(1 + args.repeats):
-            local, spread = make(), make()
+            local = make()
+            spread = make()
             rounds.append((seconds_for(local.build), seconds_for(partial(build, spread, client))))
             differing += _differ(local, spread)
     for local_seconds, spread_seconds in rounds[1:]:
         print(f"{args.workers} local threads: {local_seconds:.2f} s; {args.workers} workers: {spread_seconds:.2f} s")
     ratio = statistics.median(spread_seconds / local_seconds for local_seconds, spread_seconds in rounds[1:])
-    yield Figure("workers' time over local threads'", ratio, high=1.5)
+    yield Figure("workers' time over local threads'", ratio, high=_MOST_SLOWDOWN)
     yield Figure("builds on workers with another graph", differing, high=0)
     yield from _resumption(make, args.workers, local)
 
 
 def _resumption(make: Callable[[], NavigableIndex], threads: int, whole: NavigableIndex) -> Iterator[Figure]:
-    context, nodes = multiprocessing.get_context("spawn"), whole.info()["nodes"]
+    context = multiprocessing.get_context("spawn")
+    nodes = whole.info()["nodes"]
     swept = context.Value("q", 0)
     with tempfile.TemporaryDirectory() as folder:
         child = context.Process(target=_build_counting, args=(make, threads, folder, swept, nodes // 2))
@@ -74,8 +81,8 @@ def _resumption(make: Callable[[], NavigableIndex], threads: int, whole: Navigab
         # The child may have died holding the counter's lock.
         swept = context.Value("q", at_kill := swept.get_obj().value)
         resumed = _build_counting(make, threads, folder, swept, np.inf)
-    yield Figure("share of the sweep begun at the kill", at_kill / nodes, 0.4, 0.6)
-    yield Figure("share of the sweep done twice", swept.value / nodes - 1, 0, 0.1)
+    yield Figure("share of the sweep begun at the kill", at_kill / nodes, *_NEAR_HALF)
+    yield Figure("share of the sweep done twice", swept.value / nodes - 1, 0, _MOST_REPEATED)
     yield Figure("resumed builds with another graph", int(_differ(whole, resumed)), high=0)
 
 
@@ -84,7 +91,8 @@ class _CountingExecutor(LocalExecutor):
 
     def __init__(self, threads: int, swept: Any, limit: float) -> None:
         super().__init__(threads)
-        self._swept, self._limit = swept, limit
+        self._swept = swept
+        self._limit = limit
 
     def run(
         self, task: Task, job: Job, shared: Any, items: Sequence[Any], deliver: Callable[[int, Any], object]
@@ -116,5 +124,6 @@ def _filled(rows: np.ndarray, metric: str, threads: int) -> NavigableIndex:
 
 
 def _differ(first: NavigableIndex, second: NavigableIndex) -> bool:
-    one, other = first.graph, second.graph
+    one = first.graph
+    other = second.graph
     return not (np.array_equal(one.indptr, other.indptr) and np.array_equal(one.indices, other.indices))

@@ -17,7 +17,10 @@ from navindex.kernels.vector import peek, prefetch
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 from navindex_eval.workloads.timing import take_turns
 
-_WIDTH, _TILES, _READS, _AHEAD = 256, 100_000, 1_000_000, 64
+_WIDTH = 256  # A tile of such rows fits in the first-level cache.
+_TILES = 100_000  # This and the next make a round last long beside the clock's noise.
+_READS = 1_000_000
+_AHEAD = 64  # More lines than a core can have in flight.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,10 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    rows, packed = aligned_zeros((TILE_ROWS, _WIDTH), np.uint8), aligned_zeros(BLOCK * _WIDTH // 4, np.int32)
-    products, memory = aligned_zeros((TILE_ROWS, BLOCK), np.int32), aligned_zeros(args.megabytes << 20, np.uint8)
+    rows = aligned_zeros((TILE_ROWS, _WIDTH), np.uint8)
+    packed = aligned_zeros(BLOCK * _WIDTH // 4, np.int32)
+    products = aligned_zeros((TILE_ROWS, BLOCK), np.int32)
+    memory = aligned_zeros(args.megabytes << 20, np.uint8)
     lines = np.random.default_rng(0).permutation(len(memory) // CACHE_LINE)[:_READS]
-    following, words = np.roll(lines, -1).astype(np.int32), memory.view(np.int32)
+    following = np.roll(lines, -1).astype(np.int32)
+    words = memory.view(np.int32)
     words[lines * (CACHE_LINE // 4)] = following
     jobs = [
         lambda: _multiply(rows, packed, products),

@@ -28,7 +28,11 @@ from navindex_eval.workloads.timing import (
     take_turns,
 )
 
-_SHARES = (0.5, 0.1, 0.01, 0.001)
+_SHARES = (0.5, 0.1, 0.01, 0.001)  # From a filter that suits a walk to one that suits a scan.
+# The project's targets.
+_BATCH_SPEEDUP = 2.5
+_SINGLE_SPEEDUP = 3
+_FILTERED_RECALL = 0.98
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    faiss, all_met = real_faiss(), True
+    faiss = real_faiss()
+    all_met = True
     with restoring_threads(faiss):
         for dataset in each_dataset(args):
             d = dataset.rows.shape[1]
@@ -58,20 +63,24 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _exact_rows(flat: Any, index: NavigableIndex, dataset: Dataset, args: argparse.Namespace) -> Iterator[Row]:
-    searches, singles = [flat.search, partial(index.search, exact=True)], dataset.queries[: args.single_queries]
+    searches = [flat.search, partial(index.search, exact=True)]
+    singles = dataset.queries[: args.single_queries]
     recall = dataset.truth.recall(searches[1](dataset.queries, args.k)[1], tolerance=0)
     batches = [partial(search, dataset.queries, args.k) for search in searches]
     theirs, mine = take_turns(batches, len(dataset.queries), args.repeats)
-    yield Row("exact, batch", theirs, mine, 2.5, recall)
+    yield Row("exact, batch", theirs, mine, _BATCH_SPEEDUP, recall)
     theirs, mine = take_turns(
         [partial(search_each, search, singles, args.k) for search in searches], len(singles), args.repeats
     )
-    yield Row("exact, one at a time", theirs, mine, 3, recall)
+    yield Row("exact, one at a time", theirs, mine, _SINGLE_SPEEDUP, recall)
 
 
 def _filter_rows(flat: Any, index: NavigableIndex, dataset: Dataset, args: argparse.Namespace) -> Iterator[Row]:
-    faiss, rows, random = real_faiss(), dataset.rows, np.random.default_rng(0)
-    queries, singles = dataset.queries[: args.single_queries], dataset.queries[: max(args.single_queries // 4, 1)]
+    faiss = real_faiss()
+    rows = dataset.rows
+    random = np.random.default_rng(0)
+    queries = dataset.queries[: args.single_queries]
+    singles = dataset.queries[: max(args.single_queries // 4, 1)]
     by_distance = np.argsort(np.einsum("ij,ij->i", rows, rows) - 2 * rows @ rows[random.integers(len(rows))])
     for manner, order in (("random", random.permutation(len(rows))), ("cluster", by_distance)):
         for share in _SHARES:
@@ -86,7 +95,7 @@ def _filter_rows(flat: Any, index: NavigableIndex, dataset: Dataset, args: argpa
             theirs, mine = take_turns(
                 [partial(search, queries, args.k) for search in searches], len(queries), args.repeats
             )
-            yield Row(f"{manner} {100 * share:g}%, batch", theirs, mine, 1, recall, 0.98)
+            yield Row(f"{manner} {100 * share:g}%, batch", theirs, mine, 1, recall, _FILTERED_RECALL)
             jobs = [partial(search_each, search, singles, args.k) for search in searches]
             theirs, mine = take_turns(jobs, len(singles), args.repeats)
-            yield Row(f"{manner} {100 * share:g}%, one at a time", theirs, mine, 1, recall, 0.98)
+            yield Row(f"{manner} {100 * share:g}%, one at a time", theirs, mine, 1, recall, _FILTERED_RECALL)

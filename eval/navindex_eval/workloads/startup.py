@@ -13,6 +13,10 @@ from collections.abc import Iterator
 
 from navindex_eval.workloads.timing import Figure, print_rows, seconds_for
 
+# The project's targets, in seconds.
+_IMPORT_SECONDS = 1
+_COLD_SECONDS = 30
+_WARM_SECONDS = 2
 _FIRST_SEARCH = """
 import numpy, navindex
 rows = numpy.random.default_rng(0).standard_normal(({rows}, 32))
@@ -32,12 +36,12 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _figures(sizes: list[int]) -> Iterator[Figure]:
-    yield Figure("import navindex: seconds", _seconds("import navindex", None), high=1)
+    yield Figure("import navindex: seconds", _seconds("import navindex", None), high=_IMPORT_SECONDS)
     for rows in sizes:
         with tempfile.TemporaryDirectory() as cache:
             program = _FIRST_SEARCH.format(rows=rows)
-            yield Figure(f"{rows:,} rows, empty cache: seconds", _seconds(program, cache), high=30)
-            yield Figure(f"{rows:,} rows, filled cache: seconds", _seconds(program, cache), high=2)
+            yield Figure(f"{rows:,} rows, empty cache: seconds", _seconds(program, cache), high=_COLD_SECONDS)
+            yield Figure(f"{rows:,} rows, filled cache: seconds", _seconds(program, cache), high=_WARM_SECONDS)
 
 
 def _seconds(program: str, cache: str | None) -> float:

@@ -14,6 +14,7 @@ from navindex.runtime.threads import default_threads
 from navindex_eval.datasets.dataset import Dataset, prepare
 from navindex_eval.datasets.sources import SourceOptions, check_exists, open_source
 
+_SETTLE_SECONDS = 0.02  # FAISS's threads spin for a while after a call, on cores that the next job needs.
 HEADER = f"{'':34}{'FAISS µs':>10}{'ours µs':>10}{'speed-up':>10}{'range':>16}{'recall':>8}  target"
 
 
@@ -125,6 +126,6 @@ def take_turns(jobs: list[Any], count: int, repeats: int) -> list[list[float]]:
     seconds: list[list[float]] = [[] for _ in jobs]
     for _ in range(1 + repeats):
         for job, taken in zip(jobs, seconds, strict=True):
-            time.sleep(0.02)  # FAISS's threads spin for a while after a call, on cores that the next job needs.
+            time.sleep(_SETTLE_SECONDS)
             taken.append(seconds_for(job) / count)
     return [taken[1:] for taken in seconds]

@@ -10,7 +10,9 @@ from oracle import gaussian
 @pytest.mark.parametrize("distance", ["euclidean", "angular"])
 def test_every_row_is_reported_with_its_recall_and_the_status_follows_the_verdicts(distance, tmp_path, capsys):
     with h5py.File(path := tmp_path / "small.hdf5", "w") as file:
-        file["train"], file["test"], file.attrs["distance"] = gaussian(1200, 8), gaussian(50, 8, seed=1), distance
+        file["train"] = gaussian(1200, 8)
+        file["test"] = gaussian(50, 8, seed=1)
+        file.attrs["distance"] = distance
     adapter.add_arguments(parser := argparse.ArgumentParser())
     status = adapter.run(parser.parse_args([str(path), "--threads", "1", "--repeats", "1"]))
     rows = [line for line in capsys.readouterr().out.splitlines() if line.endswith(("met", "MISSED"))]

@@ -9,7 +9,9 @@ from oracle import gaussian
 @pytest.fixture
 def dataset(tmp_path):
     with h5py.File(path := tmp_path / "small.hdf5", "w") as file:
-        file["train"], file["test"], file.attrs["distance"] = gaussian(6000, 8), gaussian(200, 8, seed=1), "euclidean"
+        file["train"] = gaussian(6000, 8)
+        file["test"] = gaussian(200, 8, seed=1)
+        file.attrs["distance"] = "euclidean"
     return str(path)
 
 
