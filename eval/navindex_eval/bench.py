@@ -11,7 +11,7 @@ from numba.core.event import install_timer
 from navindex.errors import import_extra
 from navindex.graph import Graph
 from navindex.runtime.threads import spans
-from navindex_eval.contestants.base import Search
+from navindex_eval.contestants.base import Contestant, Search
 from navindex_eval.contestants.roster import FAMILIES, Entrant
 
 _SHORTEST_TIMING = 0.1  # Seconds: many of the scheduler's ticks.
@@ -25,11 +25,23 @@ _WARM_UP_SINGLES = 16
 _ROWS_ASKED_AT_ONCE = 8192  # Bounds the copy that is made of them.
 
 
+def time_build(contestant: Contestant, rows: np.ndarray, threads: int) -> tuple[float, bool]:
+    """The seconds that a build took, and whether compiling took a part of them that matters."""
+    compiling: list[float] = []
+    with install_timer("numba:compile", compiling.append):
+        start = time.perf_counter()
+        contestant.build(rows, threads)
+        seconds = time.perf_counter() - start
+    return seconds, sum(compiling) > _COMPILE_SHARE * seconds
+
+
 class Bench:
     def __init__(self, entrant: Entrant, metric: str, data: Path) -> None:
         family = FAMILIES[entrant.family]
         queries = np.load(data / "queries.npy")
-        self._contestant = family(import_extra(family.module, family.extra), queries.shape[1], metric, entrant.settings)
+        learn = np.load(data / "learn.npy", mmap_mode="r") if (data / "learn.npy").exists() else None
+        library = import_extra(family.module, family.extra)
+        self._contestant = family(library, queries.shape[1], metric, entrant.settings, learn)
         self._queries = self._contestant.prepare(queries)
         self._rows_file = data / "rows.npy"
         self._pools = import_extra("threadpoolctl", "eval").ThreadpoolController()
@@ -45,19 +57,14 @@ class Bench:
         """Drop any index and load the rows, so that a build's memory is its own."""
         self._contestant.index = None
         gc.collect()
-        self._rows = self._contestant.prepare(np.load(self._rows_file))
+        self._rows = self._contestant.prepare_rows(np.load(self._rows_file))
 
     def build(self, threads: int) -> tuple[float, bool]:
-        """The seconds that a build took, and whether compiling took a part of them that matters."""
         assert self._rows is not None
         self._pools.limit(limits=threads)
-        compiling: list[float] = []
-        with install_timer("numba:compile", compiling.append):
-            start = time.perf_counter()
-            self._contestant.build(self._rows, threads)
-            seconds = time.perf_counter() - start
+        timing = time_build(self._contestant, self._rows, threads)
         self._rows = None
-        return seconds, sum(compiling) > _COMPILE_SHARE * seconds
+        return timing
 
     def save(self, file: Path) -> int:
         self._contestant.save(file)

@@ -1,5 +1,6 @@
 """One dataset against every contestant: build each, find its beams, then time them all in turn."""
 
+import copy
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from navindex_eval.worker import ContestantError, Worker
 
 CERTIFICATE_ROWS = 50_000  # Checking all pairs is quadratic, and beyond this would outlast the rest of the run.
 _SCANNED_ROWS = 1000  # A scan cannot be asked for every row in reasonable time.
+_BUILD_FIGURES = ("warm_up_seconds", "peak_bytes", "index_bytes", "build_seconds")
 _WIDEST_BEAM = 4096  # By then a walk costs as much as a scan of most sets.
 _NEGLIGIBLE_TOLERANCE = 0.01  # Of the k-th distance. More admits rows that are not ties.
 
@@ -66,10 +68,12 @@ class Contest:
         with tempfile.TemporaryDirectory(prefix="navindex-eval-") as folder:
             np.save(Path(folder, "rows.npy"), self._dataset.rows)
             np.save(Path(folder, "queries.npy"), self._dataset.queries)
+            if self._dataset.learn is not None:
+                np.save(Path(folder, "learn.npy"), self._dataset.learn)
             try:
-                for number, entry in enumerate(self._record["contestants"]):
+                for entry in self._record["contestants"]:
                     with self._surviving(entry):
-                        self._enter(entry, Path(folder), self._indexes / f"{number}.index")
+                        self._enter(entry, Path(folder))
                     self._checkpoint()
                 while self._record["rounds"] < self._plan.repeats:
                     self._time_round()
@@ -95,14 +99,18 @@ class Contest:
     def _running(self) -> list[Record]:
         return [entry for entry in self._record["contestants"] if entry["status"] == "ok"]
 
-    def _enter(self, entry: Record, data: Path, saved: Path) -> None:
+    def _enter(self, entry: Record, data: Path) -> None:
         if entry["status"] not in ("waiting", "built", "ok"):
             return
         self._check_fits(entry)
         worker = self._workers[entry["label"]] = Worker(self._plan.timeout)
         worker.call("start", Entrant(entry["family"], entry["settings"]), self._dataset.metric, data)
-        if entry["status"] != "waiting" and saved.exists():
-            say(f"{entry['label']}: resuming with its saved index")
+        builder = self._builder_for(entry)
+        saved = self._indexes / f"{self._record['contestants'].index(builder)}.index"
+        if builder["status"] != "waiting" and saved.exists():
+            say(f"{entry['label']}: loading the saved index of {builder['label']}")
+            if entry["status"] == "waiting":
+                entry.update({name: copy.copy(builder[name]) for name in _BUILD_FIGURES}, status="built")
             worker.call("load", saved)
         else:
             say(f"{entry['label']}: building")
@@ -118,6 +126,16 @@ class Contest:
         else:
             for point in entry["points"] if entry["family"] == "navindex" else []:
                 worker.call("search", point["k"], point["beam"], 1)  # Its code is loaded on first use.
+
+    def _builder_for(self, entry: Record) -> Record:
+        """The first entry with the same build as `entry`, unless that one has failed."""
+        build = Entrant(entry["family"], entry["settings"]).build
+        return next(
+            other
+            for other in self._record["contestants"]
+            if other is entry
+            or (other["status"] == "ok" and Entrant(other["family"], other["settings"]).build == build)
+        )
 
     def _check_fits(self, entry: Record) -> None:
         if entry["family"] == "navindex" and entry["settings"]["method"] != "hybrid":
@@ -159,6 +177,7 @@ class Contest:
 
         if family.has_beam:
             widest = min(len(self._dataset.rows), max(_WIDEST_BEAM, 4 * k))
+            widest = min(widest, entry["settings"].get(family.widest_beam_setting, widest))
             sweep(measure, k, 1 if family.beam_below_k else k, widest, plan.recalls)
             points.sort(key=lambda point: point["beam"])
         if entry["family"] == "navindex" or not family.has_beam:

@@ -12,7 +12,8 @@ from llvmlite import binding
 from navindex.runtime.memory import memory_limit
 from navindex.runtime.threads import default_threads
 
-_PACKAGES = ("navindex", "numpy", "numba", "faiss-cpu", "hnswlib", "usearch", "rabitqlib")
+_PACKAGES = ("navindex", "numpy", "numba")
+_PEERS = ("faiss-cpu", "hnswlib", "usearch", "rabitqlib", "pyglass-portable", "deglib", "scann", "lorann")
 _FEATURES = ("avx2", "avx512f", "avx512vnni", "avxvnni", "amx-int8", "neon", "sve")
 
 
@@ -36,7 +37,7 @@ def hardware() -> dict[str, Any]:
 
 def versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
-    for package in _PACKAGES:
+    for package in _PACKAGES + _PEERS:
         with suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)
     return found

@@ -40,7 +40,7 @@ class Truth:
         order = np.argsort(distances, axis=1, kind="stable")
         self.neighbors, self.distances = (np.take_along_axis(a, order, 1) for a in (neighbors, distances))
 
-    def recall(self, found: np.ndarray, tolerance: float = TIE_TOLERANCE) -> float:
+    def recall(self, found: np.ndarray, tolerance: float | np.ndarray = TIE_TOLERANCE) -> float:
         """The share of `found` that is no farther than the true k-th neighbour plus `tolerance`. Repeats count once."""
         k = found.shape[1]
         n = len(self._rows)
@@ -49,7 +49,14 @@ class Truth:
         sure = np.isin(pairs, offsets + self.neighbors[:, :k])
         asked, ids = np.divmod(pairs[~sure], n)
         distances = pair_distances(self._rows, self._queries, asked, ids, self._metric)
-        return float((sure.sum() + (distances <= self.distances[asked, k - 1] + tolerance).sum()) / found.size)
+        limits = self.distances[:, k - 1] + tolerance
+        return float((sure.sum() + (distances <= limits[asked]).sum()) / found.size)
+
+    def rounding(self, k: int) -> np.ndarray:
+        """A tolerance for each query that admits only rows whose float32 scores cannot be told from the k-th."""
+        # Under cosine the row and the query each have length 1 only to within a rounding.
+        scale = np.full(len(self.distances), 2.0) if self._metric == "cosine" else np.abs(self.distances[:, k - 1])
+        return np.finfo(np.float32).eps * scale
 
 
 def exact_neighbors(rows: np.ndarray, queries: np.ndarray, metric: str, k: int) -> np.ndarray:

@@ -1,6 +1,9 @@
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 
+import navindex
 import oracle
 from navindex.formats import read_vectors
 from navindex_eval import structure
@@ -19,6 +22,11 @@ def thread_limits_are_restored():
 
 
 def built(text, dataset, folder):
+    family = FAMILIES[text.partition(":")[0]]
+    if family.extra == "more-peers" and not find_spec(family.module):
+        pytest.skip(f"{family.module} is not installed")
+    if dataset.learn is not None:
+        np.save(folder / "learn.npy", dataset.learn)
     np.save(folder / "rows.npy", dataset.rows)
     np.save(folder / "queries.npy", dataset.queries)
     bench = Bench(*choose_entrants([text]), dataset.metric, folder)
@@ -77,6 +85,40 @@ def test_rows_not_found_match_a_naive_count_and_a_copy_counts_as_found(tmp_path,
     assert (missed == 0) == (text == "navindex")
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_one_query_a_call_gets_the_answers_of_a_batch(tmp_path, family):
+    rows = oracle.gaussian(400, 12)
+    found = [built(family, prepare(Source("x", rows, rows), 3, count), tmp_path).search(3, 200, 1) for count in (1, 2)]
+    assert found[0].shape == (1, 3) and found[0][0, 0] == found[1][0, 0] == 0
+
+
+def test_navindex_is_calibrated_on_the_learn_queries(tmp_path):
+    rows = oracle.gaussian(3000, 16)
+    learn = oracle.gaussian(300, 16, 1) + 3
+    built("navindex", prepare(Source("x", rows, learn, learn=learn), 10, 5), tmp_path).save(tmp_path / "saved")
+    plain = navindex.NavigableIndex(16)
+    plain.add(rows)
+    plain.build()
+    calibrated = navindex.NavigableIndex(16)
+    calibrated.add(rows)
+    calibrated.calibrate(learn)
+    calibrated.build()
+    work = [index.count_distances(learn, 10).sum() for index in (navindex.load(tmp_path / "saved"), calibrated, plain)]
+    assert work[0] == work[1] != work[2]
+
+
+def test_lorann_trained_on_the_learn_queries_finds_more(tmp_path):
+    # The queries lie along the rows' narrowest axes, which LoRANN drops unless it is told.
+    rows = oracle.gaussian(1000, 128) * np.repeat(np.float32([3, 1]), 64)
+    queries = oracle.gaussian(1050, 128, 1) * np.repeat(np.float32([0, 1]), [112, 16])
+    recalls = []
+    for learn in (None, queries[50:]):
+        dataset = prepare(Source("x", rows, queries, metric="ip", learn=learn), 10, 50)
+        found = built("lorann:axes=64,clusters=8,rerank=2", dataset, tmp_path).search(10, 8, 1)
+        recalls.append(oracle.recall(rows, queries[:50], found, "ip"))
+    assert recalls[0] < 0.5 and recalls[1] > 0.9
+
+
 def test_contestants_are_chosen_by_text():
     def labels(*args, **options):
         return [entrant.label for entrant in choose_entrants(*args, **options)]
@@ -98,6 +140,7 @@ def test_contestants_are_chosen_by_text():
         ("annoy", "one of 'navindex'"),
         ("hnswlib:m=3", "it has M, ef_construction"),
         ("hnswlib:M=many", "M must be a number"),
+        ("scann:threshold=2", "below 1"),
         ("navindex:alpha=0.5", "at least 1"),
         ("navindex:method=magic", "one of 'hybrid'"),
     ],

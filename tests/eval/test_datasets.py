@@ -123,6 +123,15 @@ def test_a_folder_with_a_standard_name_is_read_only_if_it_holds_vectors(server, 
     np.testing.assert_array_equal(server.fetch().rows, -ROWS)
 
 
+def test_learn_queries_are_read_when_asked_for_and_scaled_like_the_others(tmp_path):
+    np.savez(file := tmp_path / "set.npz", train=ROWS, test=QUERIES, learn=-QUERIES)
+    given, withheld = (
+        prepare(open_source(str(file), SourceOptions({}, "cosine", learn=learn)), 5, 20) for learn in (True, False)
+    )
+    np.testing.assert_array_equal(given.learn, -given.queries)
+    assert withheld.learn is None and withheld.digest() != given.digest()
+
+
 def test_missing_queries_are_held_out_of_the_rows():
     dataset = prepare(Source("x", ROWS), 5, 1000)
     assert (len(dataset.rows), len(dataset.queries)) == (270, 30)

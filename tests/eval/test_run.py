@@ -107,7 +107,7 @@ def test_a_contestant_that_is_missing_or_crashes_is_named_and_the_run_goes_on(ve
     monkeypatch.chdir(tmp_path)
     assert main(["run", vectors, *BRIEF, "-c", "hnswlib", "symphonyqg", "faiss-hnsw:codes=Nonsense", "faiss-flat"]) == 0
     printed = capsys.readouterr().out
-    assert re.search(r"hnswlib is left out \(not installed\).*navindex\[peers\]", printed)
+    assert re.search(r"hnswlib is left out \(not installed\).*\[peers\]", printed)
     assert re.search(r"symphonyqg is left out \(failed\).*crashed.*exit status 9", printed)
     assert "faiss-hnsw:codes=Nonsense is left out (failed): RuntimeError" in printed
     assert re.search(r"faiss-flat .* 1\.0000", printed)
@@ -132,6 +132,14 @@ def test_an_interrupted_run_resumes_and_a_finished_one_starts_again(vectors, tmp
     assert timed and all(len(now) == 2 and now[:1] == then for now, then in timed)
     assert main(command) == 0
     assert "hnswlib: building" in capsys.readouterr().err
+
+
+def test_entrants_that_differ_only_in_how_they_search_share_a_build(vectors, tmp_path, capsys):
+    pytest.importorskip("lorann")
+    assert main(["run", vectors, "--out", str(tmp_path), *BRIEF, "-c", "lorann:clusters=16,rank=16,rerank=1/9"]) == 0
+    few, many = entries_in(tmp_path).values()
+    assert few["build_seconds"] == many["build_seconds"] and capsys.readouterr().err.count(": building") == 1
+    assert few["points"][-1]["recall"] < many["points"][-1]["recall"] and few["points"][-1]["beam"] <= 16
 
 
 def test_a_missing_dataset_stops_the_run_before_it_starts(vectors, capsys):

@@ -60,6 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--limit", type=positive, metavar="N", help="index a random N rows, and recompute the true neighbours")
     add("--metric", choices=METRICS, help="default: the one that the dataset names, else l2")
     add("--query-file", type=Path, metavar="FILE", help="default: the dataset's queries, or else held-out rows")
+    add("--no-learn", action="store_true", help="keep the dataset's learn queries from the contestants")
     add("--split", default="train", help="of a Hugging Face dataset (default: train)")
     add("--config", help="of a Hugging Face dataset")
     add("--mirror", metavar="URL", help="download standard datasets from URL/NAME.hdf5")
@@ -90,7 +91,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _datasets(args: argparse.Namespace) -> Iterator[Dataset]:
-    options = SourceOptions(file_options(args), args.metric, args.query_file, args.split, args.config, args.mirror)
+    options = SourceOptions(
+        file_options(args), args.metric, args.query_file, args.split, args.config, args.mirror, not args.no_learn
+    )
     for name in args.datasets:
         with about(name):
             dataset = prepare(open_source(name, options), max(args.k), args.queries, args.limit, args.seed)

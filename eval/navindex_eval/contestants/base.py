@@ -21,12 +21,17 @@ class Contestant(ABC):
     grid: ClassVar[tuple[str, ...]] = ("",)  # The settings of a wide run.
     has_beam: ClassVar[bool] = True
     beam_below_k: ClassVar[bool] = False  # Whether a beam narrower than k makes the search any cheaper.
+    search_settings: ClassVar[tuple[str, ...]] = ()  # Entrants that differ only in these share one build.
+    widest_beam_setting: ClassVar[str | None] = None  # The setting beyond which a wider beam changes nothing.
 
-    def __init__(self, library: Any, d: int, metric: str, settings: dict[str, Any]) -> None:
+    def __init__(
+        self, library: Any, d: int, metric: str, settings: dict[str, Any], learn: np.ndarray | None = None
+    ) -> None:
         self.library = library
         self.d = d
         self.metric = metric
         self.settings = settings
+        self.learn = learn  # Sample queries, for the indexes that can train on some.
         self.index: Any = None
 
     @abstractmethod
@@ -38,7 +43,8 @@ class Contestant(ABC):
         """The call that is timed, with nothing in it but the library's own search."""
 
     @abstractmethod
-    def save(self, file: Path) -> None: ...
+    def save(self, file: Path) -> None:
+        """`file` may be made a folder."""
 
     @abstractmethod
     def load(self, file: Path) -> None: ...
@@ -48,8 +54,12 @@ class Contestant(ABC):
         return
 
     def prepare(self, vectors: np.ndarray) -> np.ndarray:
-        """Rows or queries as the library wants them. This is not timed."""
+        """Queries as the library wants them. This is not timed."""
         return vectors
+
+    def prepare_rows(self, rows: np.ndarray) -> np.ndarray:
+        """The same for all the rows to index."""
+        return self.prepare(rows)
 
     def ids(self, answer: Any) -> np.ndarray:
         """The ids in what a searcher returned, with -1 for a missing hit."""
@@ -57,7 +67,7 @@ class Contestant(ABC):
 
     def nbytes(self, saved: Path) -> int:
         """The index's size in memory. Most libraries save just what they hold."""
-        return saved.stat().st_size
+        return sum(file.stat().st_size for file in (saved.iterdir() if saved.is_dir() else [saved]))
 
     def distances_computed(self, queries: np.ndarray, k: int, beam: int | None) -> float | None:
         """The mean for a query, if the library counts them."""
@@ -66,6 +76,12 @@ class Contestant(ABC):
     def graph(self) -> Graph | None:
         """The graph that holds every row, if it can be read."""
         return None
+
+
+def padded(vectors: np.ndarray, width: int) -> np.ndarray:
+    """With zeros after each vector, if it has fewer than `width` values."""
+    missing = width - vectors.shape[1]
+    return np.pad(vectors, [(0, 0), (0, missing)]) if missing > 0 else vectors
 
 
 def graph_from_table(table: np.ndarray) -> Graph:

@@ -23,6 +23,8 @@ class Navindex(Contestant):
     def build(self, rows: np.ndarray, threads: int) -> None:
         self.index = self.library.NavigableIndex(self.d, self.metric, threads=threads, **self.settings)
         self.index.add(rows)
+        if self.learn is not None:
+            self.index.calibrate(self.learn)
         self.index.build()
         self.index.beam_for(10)  # Calibration is part of the build, whenever it is done.
 

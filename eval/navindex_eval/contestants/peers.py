@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from navindex.graph import Graph
-from navindex_eval.contestants.base import Contestant, Search, graph_from_table
+from navindex.spaces.embedding import row_norms
+from navindex_eval.contestants.base import Contestant, Search, graph_from_table, padded
 
 _SYMPHONY_MIN_WIDTH = 64  # It refuses shorter vectors.
 
@@ -87,17 +88,36 @@ class Usearch(Contestant):
 
 
 class SymphonyQg(Contestant):
+    """With `lift`, inner product becomes L2: one more value gives all rows one length, and is 0 in a query."""
+
     module = "rabitqlib"
-    defaults: ClassVar[dict[str, Any]] = {"max_degree": 32, "nbits": 32, "ef_construction": 200, "init": "pipnn"}
+    defaults: ClassVar[dict[str, Any]] = {
+        "max_degree": 32,
+        "nbits": 32,
+        "ef_construction": 200,
+        "init": "pipnn",
+        "lift": True,
+    }
     grid = ("max_degree=32/64,nbits=32/8", "ef_construction=400")
 
     def prepare(self, vectors: np.ndarray) -> np.ndarray:
-        missing = _SYMPHONY_MIN_WIDTH - self.d
-        return np.pad(vectors, [(0, 0), (0, missing)]) if missing > 0 else vectors
+        return padded(vectors, max(self.d + self._lifted, _SYMPHONY_MIN_WIDTH))
+
+    def prepare_rows(self, rows: np.ndarray) -> np.ndarray:
+        prepared = self.prepare(rows)
+        if self._lifted:
+            squares = row_norms(rows) ** 2
+            prepared[:, self.d] = np.sqrt(squares.max() - squares)
+        return prepared
+
+    @property
+    def _lifted(self) -> bool:
+        return self.metric == "ip" and self.settings["lift"]
 
     def build(self, rows: np.ndarray, threads: int) -> None:
-        metric = "l2" if self.metric == "l2" else "ip"
-        self.index = self.library.SymqgIndex(rows.shape[1], metric=metric, seed=0, **self.settings)
+        metric = "l2" if self.metric == "l2" or self._lifted else "ip"
+        settings = {name: value for name, value in self.settings.items() if name != "lift"}
+        self.index = self.library.SymqgIndex(rows.shape[1], metric=metric, seed=0, **settings)
         self.index.add(rows, num_threads=threads)
 
     def searcher(self, k: int, beam: int | None, threads: int) -> Search:

@@ -9,7 +9,9 @@ from navindex.methods import METHODS
 from navindex_eval.contestants.base import Contestant
 from navindex_eval.contestants.faiss import FaissFlat, FaissHnsw, FaissNsg, FaissPipnn
 from navindex_eval.contestants.navigable import Navindex
+from navindex_eval.contestants.partitions import Lorann, Scann
 from navindex_eval.contestants.peers import Hnswlib, SymphonyQg, Usearch
+from navindex_eval.contestants.quantised_graphs import Deglib, Glass
 
 FAMILIES: dict[str, type[Contestant]] = {
     "navindex": Navindex,
@@ -20,6 +22,10 @@ FAMILIES: dict[str, type[Contestant]] = {
     "hnswlib": Hnswlib,
     "usearch": Usearch,
     "symphonyqg": SymphonyQg,
+    "glass": Glass,
+    "deglib": Deglib,
+    "scann": Scann,
+    "lorann": Lorann,
 }
 QUICK = ("navindex", "faiss-flat", "faiss-hnsw", "faiss-pipnn", "hnswlib", "usearch", "symphonyqg:nbits=32/8")
 
@@ -34,6 +40,12 @@ class Entrant(NamedTuple):
         defaults = FAMILIES[self.family].defaults
         changed = [f"{name}={_spelled(value)}" for name, value in self.settings.items() if value != defaults[name]]
         return self.family + (":" + ",".join(changed) if changed else "")
+
+    @property
+    def build(self) -> tuple[str, dict[str, Any]]:
+        """What decides the index that is built."""
+        searching = FAMILIES[self.family].search_settings
+        return self.family, {name: value for name, value in self.settings.items() if name not in searching}
 
 
 def choose_entrants(texts: Sequence[str] | None, wide: bool = False, alphas: Sequence[float] = (1.0,)) -> list[Entrant]:
@@ -72,7 +84,10 @@ def _value(name: str, text: str, default: Any) -> Any:
         number = type(default)(text)
     except ValueError:
         raise ValueError(f"{name} must be a number like {default}, got {text!r}") from None
-    check_ratio(number, name)
+    if default >= 1:
+        check_ratio(number, name)
+    elif not 0 <= number < 1:
+        raise ValueError(f"{name} must be at least 0 and below 1, got {text!r}")
     return number
 
 

@@ -25,6 +25,7 @@ class Source(NamedTuple):
     queries: np.ndarray | None = None
     neighbors: np.ndarray | None = None
     metric: str | None = None
+    learn: np.ndarray | None = None  # More queries, for an index to train on. None of them is measured.
 
 
 @dataclass
@@ -37,14 +38,16 @@ class Dataset:
     queries: np.ndarray
     truth: Truth
     notes: list[str] = field(default_factory=list)
+    learn: np.ndarray | None = None
 
     def digest(self) -> str:
-        return xxhash.xxh3_64_hexdigest(self.rows.data) + xxhash.xxh3_64_hexdigest(self.queries.data) + self.metric
+        parts = [part for part in (self.rows, self.queries, self.learn) if part is not None]
+        return "".join(xxhash.xxh3_64_hexdigest(part.data) for part in parts) + self.metric
 
 
 def prepare(source: Source, k: int, query_count: int, limit: int | None = None, seed: int = 0) -> Dataset:
     """Hold out queries, take a subset and compute the true neighbours, each where it is needed."""
-    name, rows, queries, neighbors, metric = source
+    name, rows, queries, neighbors, metric, learn = source
     random = np.random.default_rng(seed)
     notes = []
     if metric is None:
@@ -66,10 +69,11 @@ def prepare(source: Source, k: int, query_count: int, limit: int | None = None, 
     if len(rows) < k or not len(queries):
         raise ValueError(f"there are {len(rows):,} rows to index and {len(queries):,} queries, too few for k = {k}")
 
-    rows = as_rows(rows, "the vectors")
-    queries = as_rows(queries[:query_count], "the queries", rows.shape[1])
-    if metric == "cosine":
-        rows, queries = (unit_rows(part, row_norms(part), np.empty_like(part)) for part in (rows, queries))
+    rows = _ready(rows, "the vectors", metric, None)
+    queries = _ready(queries[:query_count], "the queries", metric, rows.shape[1])
+    if learn is not None:
+        learn = _ready(learn, "the learn queries", metric, rows.shape[1])
+        notes.append(f"Its {len(learn):,} learn queries go to each index that can train on queries.")
     if neighbors is not None and (fault := _fault_in(neighbors, rows, queries, metric, k)):
         notes.append(f"The true neighbours that came with it {fault}.")
         neighbors = None
@@ -77,7 +81,12 @@ def prepare(source: Source, k: int, query_count: int, limit: int | None = None, 
         notes.append("The true neighbours were computed by a float64 scan.")
         neighbors = exact_neighbors(rows, queries, metric, k)
     truth = Truth(rows, queries, metric, np.array(neighbors[: len(queries), :k], np.int64))
-    return Dataset(name, metric, rows, queries, truth, notes)
+    return Dataset(name, metric, rows, queries, truth, notes, learn)
+
+
+def _ready(vectors: np.ndarray, name: str, metric: str, d: int | None) -> np.ndarray:
+    rows = as_rows(vectors, name, d)
+    return unit_rows(rows, row_norms(rows), np.empty_like(rows)) if metric == "cosine" else rows
 
 
 def _fault_in(neighbors: np.ndarray, rows: np.ndarray, queries: np.ndarray, metric: str, k: int) -> str | None:

@@ -22,6 +22,7 @@ class SourceOptions(NamedTuple):
     split: str = "train"
     config: str | None = None
     mirror: str | None = None
+    learn: bool = False  # Whether to read the learn queries, which can be as large as the rows.
 
 
 def check_exists(name: str) -> None:
@@ -48,7 +49,7 @@ def open_source(name: str, options: SourceOptions) -> Source:
         source = _file(_cached(name), options)
     if options.query_file is not None:
         text_options = {option: value for option, value in options.file_options.items() if option != "key"}
-        source = source._replace(queries=read_vectors(options.query_file, **text_options), neighbors=None)
+        source = source._replace(queries=read_vectors(options.query_file, **text_options), neighbors=None, learn=None)
     return source._replace(metric=options.metric or source.metric)
 
 
@@ -64,12 +65,14 @@ def _file(file: Path, options: SourceOptions) -> Source:
     settings = options.file_options
     names = array_names(file)
     is_benchmark = settings.get("key") in (None, "train") and "train" in names and "test" in names
+    learns = is_benchmark and options.learn and "learn" in names
     return Source(
         file.stem,
         read_vectors(file, **settings),
         read_vectors(file, **{**settings, "key": "test"}) if is_benchmark else None,
         read_vectors(file, key="neighbors") if is_benchmark and "neighbors" in names else None,
         options.metric or declared_metric(file),
+        read_vectors(file, **{**settings, "key": "learn"}) if learns else None,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from navindex.errors import import_extra
 from navindex_eval.summary import Record, curve, finished
 
-# Okabe and Ito's palette, which survives colour blindness.
+# Okabe and Ito's palette and four of Tol's colours, which survive colour blindness.
 _COLOURS = {
     "navindex": "#d55e00",
     "faiss-flat": "#777777",
@@ -20,6 +20,10 @@ _COLOURS = {
     "hnswlib": "#009e73",
     "usearch": "#cc79a7",
     "symphonyqg": "#000000",
+    "glass": "#882255",
+    "deglib": "#999933",
+    "scann": "#332288",
+    "lorann": "#44aa99",
 }
 _MARKERS = "osD^vP*X"
 _LINES = ("-", "--", ":", "-.")

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+import oracle
+from navindex import NavigableIndex
+from navindex_eval.cli import main
+
+BRIEF = ["--repeats", "1", "--single-queries", "5"]
+
+
+def table(capsys, status):
+    lines = capsys.readouterr().out.splitlines()[2:]
+    assert status == any("!" in line for line in lines)
+    return [line.split() for line in lines]
+
+
+@pytest.fixture
+def cloud(tmp_path):
+    np.savez(file := tmp_path / "cloud.npz", train=oracle.gaussian(3000, 16), test=oracle.gaussian(100, 16, 1))
+    return str(file)
+
+
+def test_each_set_gets_a_row_with_the_naive_recall_and_ties_count_as_hits(cloud, tmp_path, capsys):
+    bits = oracle.gaussian(700, 12) > 0
+    np.savez(tmp_path / "bits.npz", train=bits[:600], test=bits[600:])
+    first, second = table(capsys, main(["floor", cloud, str(tmp_path / "bits.npz"), *BRIEF]))
+    index = NavigableIndex(16)
+    index.add(rows := oracle.gaussian(3000, 16))
+    index.build()
+    queries = oracle.gaussian(100, 16, 1)
+    assert first[:2] == ["cloud", f"{oracle.recall(rows, queries, index.search(queries, 10)[1]):.4f}"]
+    assert second[0] == "bits"
+    for row in (first, second):
+        assert row[5] == "yes" and row[8:11] == ["0", "(all", "pairs)"]
+
+
+@pytest.mark.parametrize("spoilt_size", [1, 100], ids=["one query a call", "batch"])
+def test_an_exact_search_that_is_off_by_one_place_is_reported(cloud, capsys, monkeypatch, spoilt_size):
+    search = NavigableIndex.search
+
+    def with_the_eleventh_for_the_tenth(index, queries, k, **options):
+        if not options.get("exact") or len(queries) != spoilt_size:
+            return search(index, queries, k, **options)
+        return tuple(np.delete(part, k - 1, axis=1) for part in search(index, queries, k + 1, **options))
+
+    monkeypatch.setattr(NavigableIndex, "search", with_the_eleventh_for_the_tenth)
+    (row,) = table(capsys, main(["floor", cloud, *BRIEF, "--no-hnswlib", "--targets", "50"]))
+    assert row[5] == "no!" and row[7:11] == ["-", "0", "(50", "targets)"]
