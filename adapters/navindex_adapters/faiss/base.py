@@ -1,6 +1,7 @@
 """What flat indexes and id maps share: FAISS's calls, in terms of rows and the labels that they go by."""
 
 import copy
+import io
 import warnings
 from abc import ABC, abstractmethod
 from typing import Any, NoReturn, Self
@@ -9,9 +10,12 @@ import numpy as np
 
 from navindex_adapters.faiss.arguments import as_integer, as_k, as_labels, as_vectors, deliver
 from navindex_adapters.faiss.constants import METRIC_INNER_PRODUCT, METRIC_L2, Float32
+from navindex_adapters.faiss.contents import Contents, read_contents
 from navindex_adapters.faiss.errors import not_offered
 from navindex_adapters.faiss.rows import Rows
 from navindex_adapters.faiss.selectors import IDSelectorBatch, is_selector, members, selector_of
+from navindex_adapters.faiss.settings import UNSET
+from navindex_adapters.faiss.streams import PyCallbackIOReader
 
 
 class Index(ABC):
@@ -179,16 +183,12 @@ class Index(ABC):
         return copy.deepcopy(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        from navindex_adapters.faiss.files import to_bytes
-
         # "this" is all that FAISS's pickles hold, so after install() they load as well.
-        return {"this": to_bytes(self), "recall": self.recall, **getattr(self, "__dict__", {})}
+        return {"this": self._contents().to_bytes(), "recall": self.recall, **getattr(self, "__dict__", {})}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from navindex_adapters.faiss.files import deserialize_index
-
         Index.__init__(self)
-        self._take_over(deserialize_index(state["this"]))
+        self._hold(read_contents(PyCallbackIOReader(io.BytesIO(state["this"]).read), UNSET))
         for name in state.keys() - {"this"}:
             setattr(self, name, state[name])
 
@@ -218,5 +218,15 @@ class Index(ABC):
     def _remove(self, doomed: np.ndarray) -> int: ...
 
     @abstractmethod
-    def _take_over(self, other: Any) -> None:
-        """Make the content of `other`, which is not used again, this index's."""
+    def _contents(self) -> Contents: ...
+
+    @abstractmethod
+    def _hold(self, contents: Contents) -> None:
+        """Make `contents` this index's."""
+
+    @classmethod
+    def _holding(cls, contents: Contents) -> Self:
+        index = cls.__new__(cls)
+        Index.__init__(index)
+        index._hold(contents)
+        return index

@@ -9,12 +9,12 @@ import numpy as np
 from navindex.storage.atomic import atomic_write
 from navindex_adapters.faiss import layout
 from navindex_adapters.faiss.base import Index
+from navindex_adapters.faiss.contents import read_contents, write_contents
 from navindex_adapters.faiss.errors import FileError
-from navindex_adapters.faiss.flat import IndexFlatIP, IndexFlatL2
+from navindex_adapters.faiss.flat import flat_holding
 from navindex_adapters.faiss.id_map import IndexIDMap, IndexIDMap2
-from navindex_adapters.faiss.settings import UNSET, Recall, resolve_recall
+from navindex_adapters.faiss.settings import UNSET, Recall
 from navindex_adapters.faiss.streams import IOReader, IOWriter, PyCallbackIOReader, PyCallbackIOWriter
-from navindex_adapters.faiss.trailer import read_trailer, write_trailer
 
 _ID_MAPS = {layout.ID_MAP: IndexIDMap, layout.ID_MAP2: IndexIDMap2}
 
@@ -28,11 +28,11 @@ def write_index(index: Index, target: str | os.PathLike[str] | IOWriter, io_flag
         raise TypeError(f"expected a path or an IOWriter, got {type(target).__name__}; try PyCallbackIOWriter(f.write)")
     check_index(index).build()
     if isinstance(target, IOWriter):
-        _write(index, target)
+        write_contents(index._contents(), target)
         return
     try:
         with atomic_write(target) as file:
-            _write(index, PyCallbackIOWriter(file.write))
+            write_contents(index._contents(), PyCallbackIOWriter(file.write))
     except OSError as error:
         raise FileError(f"could not write {os.fspath(target)}: {error.strerror or error}") from error
 
@@ -62,13 +62,6 @@ def deserialize_index(data: Any, io_flags: int = 0, *, recall: Recall = UNSET) -
     return _read(PyCallbackIOReader(io.BytesIO(data).read), recall)
 
 
-def to_bytes(index: Index) -> bytes:
-    """The index as it stands, with nothing built first."""
-    file = io.BytesIO()
-    _write(index, PyCallbackIOWriter(file.write))
-    return file.getvalue()
-
-
 def check_index(index: Any) -> Index:
     """`index`, if it is one of ours."""
     if not isinstance(index, Index):
@@ -77,35 +70,8 @@ def check_index(index: Any) -> Index:
     return index
 
 
-def _write(index: Index, writer: IOWriter) -> None:
-    rows = index._stored()
-    if isinstance(index, IndexIDMap):
-        magic = layout.ID_MAP2 if isinstance(index, IndexIDMap2) else layout.ID_MAP
-        writer.write_bytes(layout.Header(magic, rows.d, rows.count, rows.metric).pack())
-    writer.write_bytes(layout.flat_prefix(rows.d, rows.count, rows.metric))
-    for _, vectors in rows.blocks():
-        writer.write_bytes(vectors.astype("<f4", copy=False).tobytes())
-    if isinstance(index, IndexIDMap):
-        writer.write_bytes(layout.pack_array(index._labels(), "<i8"))
-    if index.recall is not None:
-        write_trailer(writer, rows, index.recall)
-
-
 def _read(reader: IOReader, recall: Recall) -> Index:
-    asked = resolve_recall(recall)
-    outer = layout.read_header(reader)
-    id_map = _ID_MAPS.get(outer.magic)
-    header = layout.read_header(reader) if id_map else outer
-    if header.magic in _ID_MAPS or header[1:] != outer[1:]:
-        raise FileError(f"the index is damaged: {outer} does not fit the {header} inside it")
-    vectors = layout.read_array(reader, header.ntotal * header.d, "<f4", "the vectors").reshape(header.ntotal, header.d)
-    labels = layout.read_array(reader, header.ntotal, "<i8", "the ids") if id_map else np.empty(0)
-
-    flat = (IndexFlatL2 if header.metric == "l2" else IndexFlatIP)(header.d, recall=asked)
-    if recall is not None and (saved := read_trailer(reader, vectors, header.metric)):
-        flat._rows = saved[0]
-        if recall is UNSET:
-            flat.recall = saved[1]
-    else:
-        flat.add(vectors)
-    return id_map._around(flat, labels) if id_map else flat
+    contents = read_contents(reader, recall)
+    if contents.id_map_magic:
+        return _ID_MAPS[contents.id_map_magic]._holding(contents)
+    return flat_holding(contents)

@@ -7,6 +7,7 @@ import numpy as np
 from navindex_adapters.faiss.arguments import as_codes, as_integer, as_labels, as_vectors, deliver, metric_name
 from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.constants import METRIC_INNER_PRODUCT, METRIC_L2, Float32
+from navindex_adapters.faiss.contents import Contents
 from navindex_adapters.faiss.real import is_real_index, real_faiss
 from navindex_adapters.faiss.rows import Rows
 from navindex_adapters.faiss.settings import UNSET, Recall, resolve_recall
@@ -103,10 +104,13 @@ class IndexFlat(IndexFlatCodes):
     def _remove(self, doomed: np.ndarray) -> int:
         return self._rows.remove(doomed)
 
-    def _take_over(self, other: "IndexFlat") -> None:
-        self._rows = other._rows
-        self._recall = other._recall
-        self._kind = other._kind
+    def _contents(self) -> Contents:
+        return Contents(self._rows, self._recall)
+
+    def _hold(self, contents: Contents) -> None:
+        self._rows = contents.rows
+        self._recall = contents.recall
+        self._kind = _class_for(contents).__name__
 
 
 class IndexFlatL2(IndexFlat):
@@ -132,6 +136,15 @@ class IndexFlatIP(IndexFlat):
     def __init__(self, d: int = 0, *, recall: Recall = UNSET) -> None:
         super().__init__(d, METRIC_INNER_PRODUCT, recall=recall)
         self._kind = "IndexFlatIP"
+
+
+def _class_for(contents: Contents) -> type[IndexFlat]:
+    return IndexFlatL2 if contents.rows.metric == "l2" else IndexFlatIP
+
+
+def flat_holding(contents: Contents) -> IndexFlat:
+    """The flat part of `contents`, in the class that FAISS would read it into."""
+    return _class_for(contents)._holding(contents)
 
 
 def merge_source(other: Any) -> Any:

@@ -33,7 +33,11 @@ def index_factory(d: int, description: str, metric: int = METRIC_L2, *, recall: 
     if kinds == ["Nav"] and recall is UNSET:
         recall = resolve_recall(UNSET) or NAV_RECALL
     flat = IndexFlat(d, metric, recall=recall)
-    return _ID_MAPS[wrappers[0]]._around(flat, np.empty(0, np.int64)) if wrappers else flat
+    if not wrappers:
+        return flat
+    wrapper = _ID_MAPS[wrappers[0]](flat)
+    wrapper.own_fields = True
+    return wrapper
 
 
 def clone_index(index: AnyIndex) -> AnyIndex:

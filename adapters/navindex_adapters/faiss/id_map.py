@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from navindex_adapters.faiss import layout
 from navindex_adapters.faiss.arguments import as_codes, as_integer, as_labels, as_vectors
 from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.constants import Float32
-from navindex_adapters.faiss.flat import IndexFlat, merge_source
+from navindex_adapters.faiss.contents import Contents
+from navindex_adapters.faiss.flat import IndexFlat, flat_holding, merge_source
 from navindex_adapters.faiss.real import real_faiss
 from navindex_adapters.faiss.rows import Rows
 from navindex_adapters.faiss.settings import UNSET, Recall
@@ -20,6 +22,8 @@ class IndexIDMap(Index):
     """Wraps an empty flat index, which it shares with the caller. Ids may repeat or be negative, as in FAISS."""
 
     __slots__ = ("_id_map", "_index", "own_fields")
+
+    _MAGIC = layout.ID_MAP
 
     def __init__(self, index: IndexFlat, *, recall: Recall = UNSET) -> None:
         if not isinstance(index, IndexFlat):
@@ -33,15 +37,6 @@ class IndexIDMap(Index):
         self._index = index
         self.own_fields = False
         self._relabel(np.empty(0, np.int64))
-
-    @classmethod
-    def _around(cls, index: IndexFlat, labels: np.ndarray) -> "IndexIDMap":
-        """The map that gives the rows already in `index` these ids."""
-        wrapper = cls(IndexFlat())
-        wrapper._index = index
-        wrapper.own_fields = True
-        wrapper._relabel(labels)
-        return wrapper
 
     @property
     def index(self) -> IndexFlat:
@@ -132,10 +127,13 @@ class IndexIDMap(Index):
             self._relabel(self._labels()[~doomed])
         return removed
 
-    def _take_over(self, other: "IndexIDMap") -> None:
-        self._index = other._index
+    def _contents(self) -> Contents:
+        return Contents(self._stored(), self.recall, self._MAGIC, self._labels())
+
+    def _hold(self, contents: Contents) -> None:
+        self._index = flat_holding(contents)
         self.own_fields = True
-        self._relabel(other._labels())
+        self._relabel(contents.labels)
 
 
 class IndexIDMap2(IndexIDMap):
@@ -143,6 +141,7 @@ class IndexIDMap2(IndexIDMap):
 
     __slots__ = ("_rev_map",)
 
+    _MAGIC = layout.ID_MAP2
     _rev_map: dict[int, int] | None  # Made when first needed.
 
     @property

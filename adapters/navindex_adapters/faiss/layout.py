@@ -17,6 +17,7 @@ FLAT_OTHER = b"IxFl"
 ID_MAP = b"IxMp"
 ID_MAP2 = b"IxM2"
 HNSW_FLAT = b"IHNf"
+ID_MAPS = (ID_MAP, ID_MAP2)
 COUNT = struct.Struct("<Q")
 _FIELDS = struct.Struct("<iqqq?i")  # d, ntotal, two unused numbers, is_trained, metric_type
 _UNUSED = 1 << 20  # What FAISS writes there.
