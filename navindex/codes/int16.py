@@ -36,7 +36,7 @@ from navindex.runtime.memory import aligned_zeros
 from navindex.spaces.points import Points, prefetch_row
 
 _LENGTH = 44_000  # Of a row, in steps. Rounding adds at most sqrt(d) / 2, and 46,340 squared fits an int32.
-_PEAK = 32_767
+_PEAK = 32_767  # The largest int16.
 
 
 class Int16Codes(NamedTuple):

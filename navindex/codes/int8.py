@@ -34,7 +34,7 @@ STEP, SQUARE, NORM, ERROR = range(4)
 # The second is a share of the magnitudes in a float64 sum, and stands for the rounding of two such sums.
 ROUNDING_ERROR = 1e-9
 SUM_ERROR = 1e-11
-_SAMPLE_VALUES = 1 << 19
+_SAMPLE_VALUES = 1 << 19  # The centre is fitted on so many values: milliseconds, and any centre is sound.
 
 
 class Int8Codes(NamedTuple):

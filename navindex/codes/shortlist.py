@@ -13,8 +13,8 @@ from navindex.runtime.threads import PerThread, spans, thread_map
 
 _CUTOFF = 4  # The row of `probes.lanes` that holds the last value of each lane's pool.
 _VALUES = 5  # The row that holds one stored row's values.
-_UNDERFLOW = 1e-30
-_LARGEST_NORM = 1e18
+_UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 bound.
+_LARGEST_NORM = 1e18  # The square of a longer vector may overflow float32.
 
 
 @inline

@@ -36,10 +36,11 @@ from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 from navindex.runtime.threads import spans, thread_map
 from navindex.spaces.points import prefetch_row
 
-FACTOR_BYTES = 8
+FACTOR_BYTES = 8  # A record's scale and bias.
 _NIBBLE_STEP = 0.335  # Of a row's standard deviation: the best uniform 4-bit step for normal values.
+# What the axes leave out is partly shared between neighbours, so only this share counts against a row.
 _LEFT_OUT_WEIGHT = 0.6
-LARGEST_FACTOR = 1e30
+LARGEST_FACTOR = 1e30  # Leaves float32 room for the products with a query.
 UNBOUNDED = 255
 _ALL_LINES = tuple(range(TILE_ROWS))
 _STEP, MOVED, WHOLE_SQUARE = range(3)  # Columns of `Projector.facts`.
@@ -188,7 +189,6 @@ def _encode(
                 record[axis] = np.int32(values[axis])
         for axis in range(codes.coordinates, len(values)):
             values[axis] = 0.0
-        # What the axes leave out is partly shared between neighbours, so only a part of it counts against a row.
         bias = 0.0 if by_product else square + _LEFT_OUT_WEIGHT * (whole_square - square) + lifts[node] * codes.unit**2
         scale = -2 * square / total(products) if square > 0 else 0.0
         padding = (len(values) - codes.coordinates) * (np.rint(middle) - middle) ** 2

@@ -43,7 +43,7 @@ _STEP, _LEVEL_BIAS, _SQUARE, _ERROR = range(4)
 _ROUNDING = 3e-4  # Of the bias and the query's square: float32 arithmetic, and the bytes that the bounds took.
 # Asking for many lines at once stalls the core. Where scoring is slow, it hides the requests for the next records.
 PACED = PATH != "vnni"
-LEAD = 16
+LEAD = 16  # Records asked for ahead: about what a core keeps in flight.
 
 
 class WalkQueries(NamedTuple):

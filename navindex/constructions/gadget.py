@@ -9,7 +9,7 @@ from navindex.checks import check_integer, check_ratio
 from navindex.graph import Graph
 from navindex.spaces.space import Metric, as_space
 
-MAX_POINTS = 2**14
+MAX_POINTS = 2**14  # Its distance matrix takes 2 GB.
 _GAMMA = 0.25  # A power of 2, so that every distance is exact.
 
 

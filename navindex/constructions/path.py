@@ -5,7 +5,7 @@ import numpy as np
 from navindex.checks import check_integer
 from navindex.graph import Graph
 
-MAX_POINTS = 2**14
+MAX_POINTS = 2**14  # Its distance matrix takes 2 GB.
 
 
 def perturbed_path(n: int, *, seed: int = 0) -> tuple[np.ndarray, Graph, tuple[int, int]]:

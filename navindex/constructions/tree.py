@@ -7,7 +7,7 @@ import numpy as np
 from navindex.checks import check_integer
 from navindex.graph import Graph
 
-MAX_LEAVES = 2**13
+MAX_LEAVES = 2**13  # As many points as the other constructions allow.
 
 
 def binary_tree(leaves: int) -> tuple[np.ndarray, Graph]:

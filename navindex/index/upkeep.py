@@ -35,7 +35,9 @@ from navindex.spaces.embedding import FIRST_HEADROOM, extra_axis
 from navindex.spaces.points import Points
 
 _MOST_CHANGED = 1 / 3  # With more sources than this to sweep, a fresh build costs no more.
+_FREE_GROWTH = 8  # A cover that has doubled, and gained so many edges more, is chosen afresh.
 _MOST_DROPPED = 1 / 5  # Near edges that lost their end are not replaced, so they wear out.
+# The right beam grows slowly with the graph, so codes fitted at one size serve up to this many times it.
 _RETUNE_GROWTH = 1.3
 
 
@@ -144,7 +146,7 @@ def _changed(
         near, cover, stale = drop_nodes(near, cover, kept)
         node_rows = node_rows[kept]
     upkeep = upkeep._replace(dropped_nodes=upkeep.dropped_nodes + len(kept) - len(near))
-    overgrown = cover.degrees > 2 * built.solved_sizes[kept] + 8
+    overgrown = cover.degrees > 2 * built.solved_sizes[kept] + _FREE_GROWTH
     stale |= overgrown
     to_sweep = np.count_nonzero(stale) + snapshot.count - built.rows
     if to_sweep > _MOST_CHANGED * len(near) or upkeep.dropped_nodes > _MOST_DROPPED * len(near):

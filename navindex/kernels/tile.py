@@ -13,8 +13,8 @@ from navindex.kernels.dot import BYTES, LANES, PATH, SUMS, WORDS, accumulate_byt
 from navindex.kernels.vector import address, broadcast, check_bounds, emit_prefetch
 
 BLOCK = 64  # Targets in a tile.
-TILE_ROWS = 6
-_GROUPS_A_LINE = 16
+TILE_ROWS = 6  # With their strips of lanes, as many as the registers hold.
+_GROUPS_A_LINE = 16  # A group is four bytes of a row.
 _STRETCH = 64  # Groups. The products of so many, times 256, fit an int32.
 # The rows by registers of a tile that fit in the register file at once.
 _ROWS, _COLUMNS = {"vnni": (6, 4), "avx2": (6, 2), "plain": (3, 2)}[PATH]

@@ -11,8 +11,8 @@ from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
 from navindex.spaces.space import Metric, Space, as_nodes, as_space
 
-_NEW_TARGETS = 128
-_ROUNDS = 8
+_NEW_TARGETS = 128  # Joined to the linear program in each round.
+_ROUNDS = 8  # With 1,024 hard targets the bound has all but stopped rising.
 
 
 def degree_lower_bound(data: Any, sources: Any, *, alpha: float = 1.0, metric: Metric = "l2") -> np.ndarray:

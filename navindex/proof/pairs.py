@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from navindex.graph import Graph
-from navindex.kernels.compiler.jit import kernel, subroutine
+from navindex.kernels.compiler.jit import instruction, kernel, subroutine
 from navindex.runtime.memory import aligned_zeros
 from navindex.runtime.threads import PerThread, spans, thread_map
 from navindex.spaces.distance import between
@@ -86,7 +85,7 @@ def _check_tile(
         masks[i] = unsure
 
 
-@intrinsic
+@instruction
 def _lanes_below(typing_context: Any, bounds: Any, limits: Any) -> Any:
     """The mask of `bounds < limits`, for two rows of 16 float32. Written as a loop, it is not vectorised."""
 

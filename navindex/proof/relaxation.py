@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_NEW_SETS = 100
-_MAX_SOLVES = 30
+_NEW_SETS = 100  # Joined after each solve, which keeps the program small.
+_MAX_SOLVES = 30  # Bounds the time. The bound is sound wherever it stops.
 
 
 class Relaxation(NamedTuple):

@@ -14,7 +14,7 @@ from navindex.proof.pairs import sweep
 from navindex.runtime.progress import progress_bar
 from navindex.spaces.space import Metric, Space, as_nodes, as_space
 
-_EXAMPLES = 10
+_EXAMPLES = 10  # Enough to debug with.
 
 
 def verify(data: Any, graph: Graph, *, alpha: float = 1.0, metric: Metric = "l2", targets: Any = None) -> Certificate:

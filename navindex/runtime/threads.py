@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-MAX_THREADS = 1024
+MAX_THREADS = 1024  # More is a mistake in the argument.
 
 
 def default_threads() -> int:

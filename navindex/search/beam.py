@@ -30,7 +30,7 @@ _EXPANDED = 1  # The lowest bit of a key's tag; the node is above it.
 _HALF = NEAR_WIDTH // 2  # The edges in one cache line.
 _QUEUED = 32  # Nodes are expanded until this many neighbours wait for their codes.
 _CHUNK = 16  # So many are scored at a time.
-_EDGE_LISTS_AHEAD = 4
+_EDGE_LISTS_AHEAD = 4  # The edges of so many nodes that may be expanded next are asked for.
 _SETTLED = 3  # A node this far before the one being expanded is likely to be a hit.
 
 

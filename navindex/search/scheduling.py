@@ -13,7 +13,7 @@ from navindex.kernels.compiler.jit import inline, subroutine
 
 # Entries of `Schedule.counters`, each on a cache line of its own.
 TO_PREPARE, PREPARED, TO_SEARCH, IS_SORTED, REFUSED = range(0, 40, 8)
-_DIGITS = 256
+_DIGITS = 256  # The sort takes a byte at a time.
 
 
 class Schedule(NamedTuple):

@@ -24,10 +24,10 @@ NO_FILTER = np.empty(0, np.uint8)
 _NO_TRACE = np.empty((0, 3), np.int64)
 # Work is counted in beam times queries. A thread's share takes a fraction of a millisecond or more, a call some ten.
 _LEAST_WORK = 16
-_LEAST_PIECE = 64
-_LEAST_SHARE = 300
-_WORK_A_CALL = 20_000
-_SORTED_TOGETHER = 32_768
+_LEAST_PIECE = 64  # Less would have the threads fight over the shared counter.
+_LEAST_SHARE = 300  # Less is done before another thread has woken.
+_WORK_A_CALL = 20_000  # Between two chances for Ctrl-C.
+_SORTED_TOGETHER = 32_768  # Queries. Bounds the memory for their prepared forms.
 _FEW = 2 * _LEAST_SHARE // _LEAST_WORK
 _NO_SCHEDULE = Schedule.of(0, 1, 1, 1)
 _FLOAT32 = np.dtype(np.float32)
@@ -87,7 +87,7 @@ class WalkPlan:
             return self._local.search
         except AttributeError:
             searcher = self.searcher
-            (walker, prepared) = self.searcher.scratch(pool_capacity(self.request))
+            walker, prepared = searcher.scratch(pool_capacity(self.request))
             parts = self.tail, self.request, walker, Hits.empty(self.k), prepared, _NO_SCHEDULE, _NO_TRACE
             self._local.search = pin(Search(searcher.graph, searcher.codes, *parts))
             return self._local.search

@@ -10,7 +10,7 @@ from navindex.checks import quoted
 from navindex.runtime.memory import memory_limit
 from navindex.runtime.threads import spans
 
-_BLOCK = 256
+_BLOCK = 256  # A block and its mirror image stay in cache together.
 
 
 def as_distance_matrix(data: Any) -> np.ndarray:

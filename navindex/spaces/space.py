@@ -15,7 +15,7 @@ from navindex.spaces.matrices import as_distance_matrix, as_items, call_on_all_p
 
 Metric = str | Callable[[Any, Any], float]
 
-_PANEL_ENTRIES = 2**25
+_PANEL_ENTRIES = 2**25  # 256 MB of float64.
 _SMALL = 4096  # Points whose values take 128 MB.
 
 

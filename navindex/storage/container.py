@@ -20,7 +20,7 @@ from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 
 VERSION = 1
 _DTYPES = {"F64": "<f8", "F32": "<f4", "I64": "<i8", "I32": "<i4", "U8": "u1"}
-_MAX_HEADER = 1 << 20
+_MAX_HEADER = 1 << 20  # Hundreds of times a real one, and little to allocate for a damaged length.
 _UNSEALED = "0" * 16
 _SEAL_KEY = b'"header_xxh3":"'
 

@@ -22,7 +22,7 @@ from navindex_adapters.dask.supplies import Parcel, Supply, local_copy
 
 _BATCH_SECONDS = 0.25  # Dask spends some milliseconds on each of its tasks, so short ones travel together.
 _BATCHES_A_THREAD = 2  # One runs while the other is on its way.
-_SENDERS = 4
+_SENDERS = 4  # Workers that are sent the job at once: enough to fill a link, with few copies in memory.
 _MOST_FAILED_SENDS = 10  # With no result in between. Beyond that, the sending itself is what kills the workers.
 _WORKER_GONE = (OSError, KeyError)  # The scheduler raises the second for an address that it has dropped.
 

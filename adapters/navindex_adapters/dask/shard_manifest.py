@@ -14,10 +14,10 @@ from navindex.storage.atomic import atomic_write
 MANIFEST = "manifest.json"
 FORMAT = "navindex-sharded"
 VERSION = 1
-MAX_SHARDS = 4096
+MAX_SHARDS = 4096  # Every search asks every shard, so more would be a mistake.
 # The generation, the change that wrote the file, and a part that is new at each attempt.
 FILE_NAME = re.compile(r"([0-9]{8,19})-([0-9a-f]{8})-[0-9a-f]{8}\.(?:navindex|npz|npy)")
-_LARGEST_MANIFEST = 2**26
+_LARGEST_MANIFEST = 2**26  # Bytes: more than the most shards need, with all their deltas.
 _SETTINGS = {"d", "metric", "alpha", "recall", "seed"}
 
 

@@ -11,7 +11,7 @@ from navindex.spaces.embedding import row_norms
 if TYPE_CHECKING:
     from navindex import NavigableIndex
 
-_VALUES_AT_ONCE = 2**17
+_VALUES_AT_ONCE = 2**17  # A megabyte of float64, which stays in cache.
 
 
 class ShardHits(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import distributed
 
-_POLL_SECONDS = 0.25
+_POLL_SECONDS = 0.25  # Often enough to notice a lost worker, at no cost to the scheduler.
 _MOST_DEATHS = 3  # A shard too large for any worker would otherwise kill them all, for ever.
 
 

@@ -19,8 +19,8 @@ from navindex.formats.reader import file_format
 from navindex_adapters.dask.shard_folder import Draft
 from navindex_adapters.dask.shard_placement import Placement
 
-_PIECE_VALUES = 2**24
-_PARQUET_BATCH = 16_384
+_PIECE_VALUES = 2**24  # 64 MB of float32: a comfortable size for one Dask task.
+_PARQUET_BATCH = 16_384  # Rows decoded at once, which bounds the memory for a large row group.
 _SUFFIXES = (".npy", ".parquet", ".pq")
 
 

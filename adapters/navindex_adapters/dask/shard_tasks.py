@@ -21,7 +21,7 @@ from navindex_adapters.dask.shard_manifest import Shard
 from navindex_adapters.dask.shard_merge import ShardHits, with_scores
 from navindex_adapters.dask.shard_sources import Staged, read_span
 
-MOST_DELTAS = 64
+MOST_DELTAS = 64  # Opening a shard replays them all, so past this it is written whole.
 
 
 class Source(NamedTuple):

@@ -13,8 +13,8 @@ from navindex.graph.edges import Edges
 from navindex.kernels.dot import PATH
 from navindex.runtime.memory import memory_limit
 
-WARN_SECONDS = 600
-_SOURCES = 24
+WARN_SECONDS = 600  # A longer build is worth a warning.
+_SOURCES = 24  # Degrees vary little between sources, and each one sampled costs a sweep of all targets.
 _SMALL = 4000  # Even the complete graph on this many nodes is built in seconds.
 _BYTES_AN_EDGE = 24  # The lists, and their copies while a round joins them.
 # Rough rates of one core, a second: 8-bit multiplications in the sweep, and lanes compared.

@@ -48,11 +48,14 @@ UINT8, UINT16, FLOAT32 = range(3)
 NO_SAVINGS = np.empty(0, np.float32)
 # Entries of `block`: the panel's units for each unit of squared distance, and the targets' worst norm and error.
 SCALE, _TARGET_NORM, _TARGET_ERROR = range(3)
-_FLOAT_CEILING = 2.0**126
-_FLOAT_UNDERFLOW = 1e-30
+_FLOAT_CEILING = 2.0**126  # Half the largest float32 power, so that a bound can still be scaled.
+_FLOAT_UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 sum; see docs/bounds.md.
 _MAX_FLOAT_UNIT = 2.0**60  # No stored value overflows float32 when multiplied by this.
-_RANGE_SAMPLE = 48
-_RANGE_ROOM = 1.1
+_RANGE_SAMPLE = 48  # Nodes that a block is measured against: under a hundredth of a large panel.
+_RANGE_ROOM = 1.1  # A sample falls a little short of the largest distance.
+_REACH_SHARE = 0.98  # The range is fitted to so many of the nodes, or an outlier would coarsen every bound.
+_REACH_SAMPLE = 4096  # Enough norms for that quantile.
+_SAVING_SHARE = 0.999  # Leaves room for the rounding of a saving to float32.
 _USUAL_ERRORS = 10  # So many fit into the worst case, in some hundred dimensions.
 _NEGLIGIBLE_RATIO = 1.001  # A ratio below this goes into the slack, which saves a product and its rounding.
 
@@ -88,7 +91,7 @@ class Panel(NamedTuple):
             narrowing,
             float(coded),
             float(np.iinfo(dtype).max) if coded else _FLOAT_CEILING,  # type: ignore[type-var]
-            float(np.quantile(norms[:: 1 + len(norms) // 4096], 0.98)),
+            float(np.quantile(norms[:: 1 + len(norms) // _REACH_SAMPLE], _REACH_SHARE)),
             np.linspace(0, len(norms) - 1, _RANGE_SAMPLE if precision == UINT8 else 0).astype(np.int32),
             np.zeros(3),
             Probes.empty(len(geometry.codes.centre)),
@@ -127,7 +130,7 @@ def _measure_savings(
             prefetch_row(codes.values, upcoming)
             prefetch(codes.stats, 4 * upcoming)
             square, error = estimate(codes, end, probes, lane, False)
-            saving = (codes.stats[source, NORM] + codes.stats[end, NORM]) * 0.999 - np.sqrt(square + error)
+            saving = (codes.stats[source, NORM] + codes.stats[end, NORM]) * _SAVING_SHARE - np.sqrt(square + error)
             savings[source] = min(savings[source], saving if saving > _FLOAT_UNDERFLOW else 0.0)
 
 

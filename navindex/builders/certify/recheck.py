@@ -17,8 +17,8 @@ from navindex.kernels.compiler.jit import inline, kernel, subroutine
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import less, load_64, peek, poke
 
-_NOTES = 1 << 20
-_STRETCHES = 1 << 16
+_NOTES = 1 << 20  # 13 MB a thread: room for the close calls of a run of blocks.
+_STRETCHES = 1 << 16  # A run of 16 blocks on a million sources makes about so many.
 _STRIDE = 8  # Edges between two branches.
 _AHEAD = 8  # How many notes ahead rows are asked for.
 # Kinds of note. A source with its open lanes is followed by ends, each with the lanes to try it on. A lane has one end

@@ -21,7 +21,7 @@ from navindex.spaces.points import prefetch_row
 
 _NEAREST = 32  # Targets that are candidates.
 _LEADS = 8  # Targets whose near neighbours are candidates too, as are those of the source's nearest neighbour.
-_CANDIDATES = 96
+_CANDIDATES = 96  # Each costs a panel row for every block of targets.
 PANEL_ROWS = _CANDIDATES + 1  # The source follows the candidates.
 _PER_TARGET = 12  # A source with few targets has little to gain from many candidates.
 _STALE_DROP = 4  # Candidates are renewed when the best covers this many times fewer targets than the first did.

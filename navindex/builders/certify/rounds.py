@@ -17,14 +17,21 @@ from navindex.kernels.tile import BLOCK
 from navindex.runtime.threads import spans
 
 _PAIRS_A_NODE = 64  # A round is sized to find about this many uncovered pairs, which bounds its memory.
-_MIN_PAIRS = 2_000_000
+_MIN_PAIRS = 2_000_000  # Some tens of megabytes, which even a small build may use.
 _MANY_PAIRS = 8_000_000  # Beyond this the budget grows a third as fast.
-_GROWTH = 6
-_LAST_ROUND_ROOM = 2
-_LEAST_EARLY_GAIN = 3
+_GROWTH = 6  # A round is at most so many times all before it, whose rate of uncovered pairs it trusts.
+_LAST_ROUND_ROOM = 2  # The last round may be so many times its plan, which spares a small one after it.
+_LEAST_EARLY_GAIN = 3  # Before the last round, an edge must cover so many targets to be added.
 _RUN = 16  # Neighbouring blocks go to one task: they share their best edges, and the rows that their rechecks need.
-_REPAIR_PAIRS = 20_000
+_REPAIR_PAIRS = 20_000  # In a repair task: a fraction of a second, so that threads finish together.
 _SAVING_TARGETS = 16_384  # For fewer, measuring the edges costs more than it saves.
+_TASKS_A_ROUND = 32  # Runs are shortened until there are so many, so that threads and workers finish together.
+_CHECKS_AN_UNCOVERED_PAIR = 25  # Where many pairs are uncovered many are close calls too, but repair ends both.
+# Rough cycle counts: of a recheck, besides its product, and what a row of each finer panel costs more.
+_CHECK_CYCLES = 150
+_UINT16_ROW_CYCLES = 150
+_FLOAT_ROW_CYCLES = 100
+_FLOAT_CYCLES_A_VALUE = 3
 
 
 class SweepRound(NamedTuple):
@@ -75,7 +82,7 @@ def certify(
         size = max(1, min(_GROWTH * done, swept * budget // max(len(found.sources), 1)))
         # Repair thins the pairs out, so a last round may be planned larger than the budget.
         size = blocks if blocks - done < _LAST_ROUND_ROOM * size else size
-        run = int(np.clip(min(size, blocks) // 32, 1, _RUN))
+        run = int(np.clip(min(size, blocks) // _TASKS_A_ROUND, 1, _RUN))
         plan = RepairRound(least_gain, max(precision, UINT16))
         precision += is_too_coarse(job, precision, found, swept * len(sources))
         del found
@@ -87,13 +94,11 @@ def certify(
 
 
 def is_too_coarse(job: Job, precision: int, found: Uncovered, panel_rows: int) -> bool:
-    """Whether the exact checks cost more than the next finer panel would have. The figures are rough cycle counts."""
+    """Whether the exact checks cost more than the next finer panel would have."""
     d = job.geometry.points.rows.shape[1]
-    # Where many pairs are uncovered many are close calls too, but repair does away with both.
-    lasting_checks = found.exact_checks - 25 * len(found.sources)
-    return precision != FLOAT32 and lasting_checks * (150 + d // 2) > panel_rows * (
-        150 if precision == UINT8 else 100 + 3 * d
-    )
+    lasting_checks = found.exact_checks - _CHECKS_AN_UNCOVERED_PAIR * len(found.sources)
+    finer_row = _UINT16_ROW_CYCLES if precision == UINT8 else _FLOAT_ROW_CYCLES + _FLOAT_CYCLES_A_VALUE * d
+    return precision != FLOAT32 and lasting_checks * (_CHECK_CYCLES + d // 2) > panel_rows * finer_row
 
 
 def sweep(

@@ -18,7 +18,7 @@ from navindex.kernels.compiler.jit import kernel, subroutine
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import less, load_64, minimum, peek, prefetch
 
-_EDGES_AHEAD = 192
+_EDGES_AHEAD = 192  # Panel rows are asked for so many edges ahead: about the latency of memory.
 # An early exit pays where panel rows come from memory or edges are many, unless this share of the sources
 # need all their edges.
 _CACHED_PANEL_BYTES = 16 << 20

@@ -17,9 +17,9 @@ from navindex.kernels.vector import less, load_64, peek, poke, scale_down
 from navindex.spaces.points import prefetch_row
 
 _ELECTED = 192  # Candidates that the targets vote for.
-_MISSED_VOTE = 4.0
-_EDGE_NEIGHBORS = 6
-_SWAPS = 100
+_MISSED_VOTE = 4.0  # A target that the last cover missed weighs more than one that it held.
+_EDGE_NEIGHBORS = 6  # The nearest nodes of each present edge are candidates to replace it.
+_SWAPS = 100  # Steps of local search for a source, which bounds its time.
 
 
 class Covers(NamedTuple):

@@ -21,15 +21,15 @@ from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import default_threads, spans, thread_map
 from navindex.spaces.points import Points
 
-_LIST_LENGTH = 64
+_LIST_LENGTH = 64  # Nearest nodes kept for each target: the voters, at 256 bytes a node.
 _STRIDES = (16, 4)  # The first sweeps take one target in this many: a poor cover shows its faults on a sample.
-_FRESH_ROUNDS = 6
-_FIRST_QUOTA = 32
-_MAX_QUOTA = 512
+_FRESH_ROUNDS = 6  # Each is a sweep of all pairs. After these, edges are only added.
+_FIRST_QUOTA = 32  # The fewest missed targets that a source collects in a sweep.
+_MAX_QUOTA = 512  # The most, which bounds the memory of a dense graph.
 _MAX_HELD = 4096  # A source with more hard targets only gains edges, which bounds its time and memory.
 _PAIRS_A_NODE = 64  # A batch of a sweep is sized to find at most about this many uncovered pairs.
-_RUN = 4 * BLOCK
-_SOURCES_A_TASK = 64
+_RUN = 4 * BLOCK  # Neighbouring targets in one task.
+_SOURCES_A_TASK = 64  # A fraction of a second, so that threads finish together.
 
 
 def coded_lazy(problem: Problem) -> Graph:

@@ -17,10 +17,10 @@ from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans, thread_map
 from navindex.spaces.distance import between, list_targets
 
-_LIST_LENGTH = 256
-_FIRST_TARGETS = 192
-_OWN_NEIGHBORS = 16
-_SHORTLIST = 192
+_LIST_LENGTH = 256  # A target with more coverers than this is easy, and is matched against a shortlist.
+_FIRST_TARGETS = 192  # The hardest targets that a source starts with: a few hundred nearly decide its cover.
+_OWN_NEIGHBORS = 16  # A source's nearest nodes are hard targets too, whatever their own lists say.
+_SHORTLIST = 192  # Candidates that the easy targets are matched against.
 
 
 class NearestLists(NamedTuple):

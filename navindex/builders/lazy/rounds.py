@@ -12,8 +12,8 @@ from navindex.builders.lazy.hard_targets import cover_hard_targets, first_hard_t
 from navindex.graph import Graph
 from navindex.paper.problem import Problem
 
-_FRESH_ROUNDS = 12
-_FIRST_QUOTA = 32
+_FRESH_ROUNDS = 12  # After these, edges are only added, so that the rounds end.
+_FIRST_QUOTA = 32  # The fewest missed targets that a source collects in a sweep.
 _MOST_UNCODED = 4096  # Up to here the path for any space is quick, and has much less to compile.
 
 

@@ -12,7 +12,9 @@ from navindex.kernels.compiler.jit import kernel
 from navindex.spaces.points import Points
 
 _OVERLAP = 64  # The cells in which a node is a candidate. With fewer, missed neighbours slow searches down.
-_LLOYD_STEPS = 2
+_SMALLEST_CELL = 96  # A cell shares its candidates, so it should fill a tile of 64 lanes.
+_CELLS_A_ROOT = 2.5  # Times the root of n: assigning nodes to cells then costs less than ranking their candidates.
+_LLOYD_STEPS = 2  # Cells only supply candidates and overlap widely, so rough ones do.
 
 
 class Cells(NamedTuple):
@@ -24,7 +26,7 @@ class Cells(NamedTuple):
 def partition(points: Points, codes: Int8Codes, random: np.random.Generator, threads: int) -> Cells:
     count = len(points.row_of)
     everyone = np.arange(count, dtype=np.int32)
-    cell_count = math.ceil(count / max(96, math.sqrt(count) / 2.5))
+    cell_count = math.ceil(count / max(_SMALLEST_CELL, math.sqrt(count) / _CELLS_A_ROOT))
     leaders = np.sort(random.choice(count, cell_count, replace=False)).astype(np.int32)
     centroids = points.pick(leaders)
 

@@ -17,7 +17,7 @@ from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import PerThread, spans, thread_map
 from navindex.spaces.points import prefetch_row
 
-SHORTLIST = 96
+SHORTLIST = 96  # Candidates that a node prunes: three for each edge that it may keep.
 _OWN_LANE = BLOCK - 1
 _PANEL_ROWS = np.arange(BLOCK, dtype=np.int32)
 
@@ -60,7 +60,7 @@ def choose_edges(
     panel = PerThread(lambda: Panel.empty(geometry, FLOAT32, BLOCK))
 
     def choose(block: tuple[np.ndarray, np.ndarray]) -> None:
-        (nodes, candidates) = block
+        nodes, candidates = block
         probes = scratch.value.probes
         pools = scratch.value.pools
         probe_rows(geometry.codes, nodes, probes)

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-_NEW_ELEMENTS = 48
+_NEW_ELEMENTS = 48  # The first program's size. A few dozen hard elements mostly decide the optimum.
 
 
 def smallest_cover(covers: np.ndarray, deadline: float) -> np.ndarray:
