@@ -27,6 +27,9 @@ from navindex.runtime.memory import aligned_zeros
 BIAS = 4
 OFFSET = 5
 UNIT = 6
+# Rows of `lanes` after those of Int8Codes: the value above which a lane drops a row, and one row's values.
+CUTOFF = 4
+VALUES = 5
 # A worst-case error is some sqrt(d) times the usual one, so an estimate this far above it is good for ranking.
 TRUSTED_ERRORS = 3.0
 FLOAT32_SLACK = 4e-6  # Of the two squared lengths: covers the rounding of a tile's float32 arithmetic.

@@ -28,6 +28,12 @@ def clamped(value: float) -> float:
 
 
 @inline
+def as_cutoff(value: float) -> float:
+    """What rules out the values above a `clamped` one. One that may have been cut short rules out none."""
+    return value if value < 0.5 * LARGEST else np.float32(np.inf)  # type: ignore[return-value]
+
+
+@inline
 def make_key(value: float, tag: int) -> int:
     bits = np.int64(float_to_bits(value))
     return (((bits ^ ((bits >> 31) & TAG_MASK)) + _SIGN) << 31) | tag  # type: ignore[return-value]

@@ -49,12 +49,12 @@ class _VectorModel(models.PrimitiveModel):
 U8x64 = Vector(types.uint8, 64)
 I8x64 = Vector(types.int8, 64)
 I16x32 = Vector(types.int16, 32)
-I32x4 = Vector(types.int32, 4)
 I32x8 = Vector(types.int32, 8)
 I32x16 = Vector(types.int32, 16)
 I64x8 = Vector(types.int64, 8)
 F64x8 = Vector(types.float64, 8)
 F32x4 = Vector(types.float32, 4)
+F32x8 = Vector(types.float32, 8)
 F32x16 = Vector(types.float32, 16)
 F32x64 = Vector(types.float32, 64)
 
@@ -161,6 +161,24 @@ def load(typing: Any, kind: Any, array: Any, offset: Any) -> Any:
         return _convert(builder, value, stored, vector)
 
     return vector(kind, array, types.intp), emit
+
+
+@instruction
+def load_first(typing: Any, kind: Any, array: Any, offset: Any, count: Any) -> Any:
+    """A vector of `kind`, the array's own type, with `count` elements from `offset` on and then zeros."""
+    vector = kind.instance_type
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        check_bounds(context, builder, array, *arguments[1:])
+        lanes = ir.VectorType(ir.IntType(32), vector.lanes)(list(range(vector.lanes)))
+        mask = builder.icmp_signed(
+            "<", lanes, broadcast(builder, builder.trunc(arguments[3], ir.IntType(32)), vector.lanes)
+        )
+        start = unchecked_address(context, builder, array, arguments[1], arguments[2], vector.llvm)
+        name = f"llvm.masked.load.{vector.suffix}.p0"
+        return call_llvm(builder, name, vector.llvm, start, ir.IntType(32)(1), mask, vector.llvm(None))
+
+    return vector(kind, array, types.intp, types.intp), emit
 
 
 @instruction
@@ -331,22 +349,23 @@ largest = _reduction(lambda builder, vector, a, b: builder.select(_compare(build
 
 @instruction
 def totals(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
-    """The sums of four I32x16, as one I32x4."""
+    """The sums of four vectors, as one of four lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
-        def fold(left: ir.Value, right: ir.Value, low: list[int], step: int) -> ir.Value:
-            picks = [block + lane for block in range(0, 16, 4) for lane in low]
-            return builder.add(
-                shuffle(builder, left, right, picks), shuffle(builder, left, right, [p + step for p in picks])
-            )
+        add = builder.fadd if first.is_float else builder.add
+        lanes = first.lanes
 
-        pairs = [fold(arguments[start], arguments[start + 1], [0, 16, 1, 17], 2) for start in (0, 2)]
-        value = fold(pairs[0], pairs[1], [0, 1, 16, 17], 2)
-        for half in (8, 4):
-            value = builder.add(*(shuffle(builder, value, value, range(start, start + half)) for start in (0, half)))
+        def fold(left: ir.Value, right: ir.Value, low: list[int], step: int) -> ir.Value:
+            picks = [block + lane for block in range(0, lanes, 4) for lane in low]
+            return add(shuffle(builder, left, right, picks), shuffle(builder, left, right, [p + step for p in picks]))
+
+        pairs = [fold(arguments[start], arguments[start + 1], [0, lanes, 1, lanes + 1], 2) for start in (0, 2)]
+        value = fold(pairs[0], pairs[1], [0, 1, lanes, lanes + 1], 2)
+        while (half := value.type.count // 2) >= 4:
+            value = add(*(shuffle(builder, value, value, range(start, start + half)) for start in (0, half)))
         return value
 
-    return I32x4(I32x16, I32x16, I32x16, I32x16), emit
+    return Vector(first.dtype, 4)(first, first, first, first), emit
 
 
 @instruction

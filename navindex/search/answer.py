@@ -179,7 +179,7 @@ def _answer_stretch(
         if best < 0:
             ids[query, 0] = outcome = UNANSWERED
         else:
-            scan_into(tail, queries, lane, hits.scores[0], hits)
+            scan_into(tail, queries, lane, hits)
             report(columns, hits, queries.norms[0], values[query], ids[query])
         if len(trace):
             trace[query, BEST] = best

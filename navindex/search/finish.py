@@ -137,5 +137,5 @@ def answer_within_ratio(
                     count = count + 1
                     prefetch_row(table.codes.values, rows[end])
         expanded += 1
-    scan_into(table, queries, lane, hits.scores[0], hits)
+    scan_into(table, queries, lane, hits)
     report(columns, hits, queries.norms[0], values, ids)

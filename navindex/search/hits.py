@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.codes.int8 import ERROR, Int8Codes
+from navindex.codes.int8 import ERROR, Int8Codes, padded
 from navindex.codes.probes import OFFSET, Probes, estimate, probe_query
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.tile import BLOCK
@@ -31,11 +31,16 @@ class Queries(NamedTuple):
     norms: np.ndarray
     probes: Probes
     bounds: np.ndarray  # Of up to 64 rows, for one query.
+    floats: np.ndarray  # float32: one query, padded with zeros
 
     @classmethod
     def empty(cls, d: int) -> "Queries":
         return cls(
-            aligned_zeros((BLOCK, d), np.float64), np.zeros(BLOCK), Probes.empty(d), aligned_zeros(BLOCK, np.float64)
+            aligned_zeros((BLOCK, d), np.float64),
+            np.zeros(BLOCK),
+            Probes.empty(d),
+            aligned_zeros(BLOCK, np.float64),
+            aligned_zeros(padded(d), np.float32),
         )
 
 
@@ -134,6 +139,12 @@ def offer(hits: Hits, score: float, row: int) -> bool:
         return False
     _sink(hits, len(hits.scores), score, row)
     return True
+
+
+@inline
+def is_zero_under_cosine(columns: Columns, queries: Queries, lane: int) -> bool:
+    """Whether every row ties for this query."""
+    return columns.metric == COSINE and queries.norms[lane] == 0
 
 
 @inline

@@ -1,34 +1,57 @@
-"""Exact search: bounds from the int8 codes rule rows out, and float64 ranks the rest."""
+"""Exact search for one query: lower bounds rule rows out, and float64 ranks the rest.
+
+The bounds come from the int8 codes. Where those leave too many rows in doubt, they come from the rows in float32.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP, SUM_ERROR, Int8Codes
-from navindex.codes.probes import BIAS, OFFSET, UNIT
-from navindex.codes.shortlist import shortlist
+from navindex.codes.probes import BIAS, OFFSET
 from navindex.kernels.bits import first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import direct, inline, kernel, subroutine
 from navindex.kernels.dot import dot_bytes
-from navindex.kernels.pool import EMPTY, LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key
+from navindex.kernels.float_tile import float_error
 from navindex.kernels.tile import BLOCK
-from navindex.kernels.vector import F64x8, I8x64, I32x16, U8x64, less, load, peek, poke, prefetch, splat, store, totals
+from navindex.kernels.vector import (
+    F32x8,
+    F64x8,
+    I8x64,
+    I32x16,
+    U8x64,
+    less,
+    load,
+    load_first,
+    multiply_add,
+    peek,
+    poke,
+    prefetch,
+    splat,
+    store,
+    totals,
+)
 from navindex.search.hits import (
     Hits,
     Queries,
     clear_hits,
     exact_score,
+    is_zero_under_cosine,
     load_query,
     offer,
     report,
     reported_value,
     score_bound,
 )
-from navindex.spaces.embedding import COSINE, IP
+from navindex.spaces.embedding import IP
 from navindex.spaces.points import prefetch_row
 from navindex.storage.table import Columns
 
 ALL_ACCEPTED = -1  # What a kernel returns in place of the number of a query that it refuses.
+_NARROW = 24  # Up to so many values, a float row is read as quickly as a code with its stats.
+_ROWS_A_DOUBT = 4  # A float row costs four codes, so past one needless exact score in so many rows, floats are cheaper.
+_FREE_DOUBTS = 2 * BLOCK  # The first rows meet a loose ceiling, and say little about the codes.
+_FLOAT_UNDERFLOW = 1e-40  # 65,536 products, each rounded to the least subnormal.
 
 
 class Scan(NamedTuple):
@@ -37,12 +60,6 @@ class Scan(NamedTuple):
     columns: Columns
     codes: Int8Codes
     rows: np.ndarray
-
-
-@inline
-def _pool_value(scan: Scan, queries: Queries, lane: int, score: float) -> float:
-    offset = queries.probes.stats[OFFSET, lane]
-    return clamped((score - offset) * scan.codes.unit * queries.probes.stats[UNIT, lane])
 
 
 @inline
@@ -55,8 +72,8 @@ def _sums(values: np.ndarray, row: int, signed: np.ndarray) -> object:
 
 
 @subroutine
-def _bound_rows(scan: Scan, start: int, queries: Queries, lane: int, ceiling: float) -> int:
-    """`score_bound` for 64 rows from `start` on, into `queries.bounds`. Returns a mask of those within `ceiling`."""
+def _bound_on_int8(scan: Scan, start: int, queries: Queries, lane: int) -> None:
+    """`score_bound` for 64 rows from `start` on, into `queries.bounds`."""
     codes = scan.codes
     rows = scan.rows
     probes = queries.probes
@@ -85,123 +102,140 @@ def _bound_rows(scan: Scan, start: int, queries: Queries, lane: int, ceiling: fl
     error = 2 * probes.stats[ERROR, lane]
     squares = 0.0 if scan.columns.metric == IP else 1 - SUM_ERROR
     constant = squares * probes.stats[SQUARE, lane] + offset
-    passed = 0
     for place in range(count):
         stats = 4 * peek(rows, start + place)
         product = (peek(bounds, place) - bias) * step * peek(row_stats, stats + STEP)
         doubt = peek(row_stats, stats + ERROR) * norm + peek(row_stats, stats + NORM) * error
         poke(bounds, place, product + squares * peek(row_stats, stats + SQUARE) + constant - doubt)
-    for place in range(0, count, 8):
-        passed |= less(splat(F64x8, ceiling), load(F64x8, bounds, place)) << place
-    return ~passed & first_lanes(count)
+
+
+@inline
+def _add_term(sums: object, values: object, query: object, by_product: bool) -> object:
+    if by_product:
+        return multiply_add(values, query, sums)
+    gaps = values - query  # type: ignore[operator]
+    return multiply_add(gaps, gaps, sums)
+
+
+@inline
+def _float_sums(scan: Scan, start: int, queries: Queries, by_product: bool) -> None:
+    """Inner products or squared distances in float32, for 64 rows from `start` on, into `queries.bounds`."""
+    matrix = scan.columns.rows
+    rows = scan.rows
+    floats = queries.floats
+    bounds = queries.bounds
+    d = matrix.shape[1]
+    last = len(rows) - 1
+    for place in range(start, min(start + BLOCK, len(rows)), 4):
+        first = peek(rows, place) * d
+        second = peek(rows, min(place + 1, last)) * d
+        third = peek(rows, min(place + 2, last)) * d
+        fourth = peek(rows, min(place + 3, last)) * d
+        a = b = c = e = splat(F32x8, 0.0)
+        for axis in range(0, d - 7, 8):
+            # Half a line of four rows at a time, so two requests keep pace with the rows that follow.
+            upcoming = peek(rows, min(place + 4 + (axis >> 2 & 2), last)) * d + (axis & ~15)
+            prefetch(matrix, upcoming)
+            prefetch(matrix, upcoming + d)
+            query = load(F32x8, floats, axis)
+            a = _add_term(a, load(F32x8, matrix, first + axis), query, by_product)
+            b = _add_term(b, load(F32x8, matrix, second + axis), query, by_product)
+            c = _add_term(c, load(F32x8, matrix, third + axis), query, by_product)
+            e = _add_term(e, load(F32x8, matrix, fourth + axis), query, by_product)
+        if d & 7:
+            axis = d & ~7
+            query = load(F32x8, floats, axis)
+            a = _add_term(a, load_first(F32x8, matrix, first + axis, d & 7), query, by_product)
+            b = _add_term(b, load_first(F32x8, matrix, second + axis, d & 7), query, by_product)
+            c = _add_term(c, load_first(F32x8, matrix, third + axis, d & 7), query, by_product)
+            e = _add_term(e, load_first(F32x8, matrix, fourth + axis, d & 7), query, by_product)
+        store(bounds, place - start, totals(a, b, c, e))
 
 
 @subroutine
-def scan_into(scan: Scan, queries: Queries, lane: int, ceiling: float, hits: Hits) -> None:
-    """Offer every row that could be among the hits, given that the k-th score is at most `ceiling`."""
+def bound_on_floats(scan: Scan, start: int, queries: Queries, lane: int) -> None:
+    """Scores that 64 rows from `start` on cannot beat, into `queries.bounds`. The query is in `queries.floats`."""
+    bounds = queries.bounds
+    error = float_error(scan.columns.rows.shape[1])
+    if scan.columns.metric == IP:
+        _float_sums(scan, start, queries, True)
+        norms = scan.columns.norms
+        error *= queries.norms[lane]
+        for place in range(min(BLOCK, len(scan.rows) - start)):
+            doubt = error * peek(norms, peek(scan.rows, start + place)) + _FLOAT_UNDERFLOW
+            poke(bounds, place, -2 * (peek(bounds, place) + doubt))
+    else:
+        _float_sums(scan, start, queries, False)
+        for place in range(0, BLOCK, 8):
+            sums = load(F64x8, bounds, place)
+            store(bounds, place, multiply_add(sums, splat(F64x8, 1 - error), splat(F64x8, -_FLOAT_UNDERFLOW)))
+
+
+@subroutine
+def scan_into(scan: Scan, queries: Queries, lane: int, hits: Hits) -> None:
+    """Offer every row that could be among the hits."""
+    bounds = queries.bounds
+    d = scan.columns.rows.shape[1]
+    on_floats = False
+    doubts = 0
     for start in range(0, len(scan.rows), BLOCK):
-        passed = _bound_rows(scan, start, queries, lane, ceiling)
+        if not on_floats and (d <= _NARROW or doubts > _FREE_DOUBTS + start // _ROWS_A_DOUBT):
+            on_floats = True
+            for axis in range(d):
+                queries.floats[axis] = queries.vectors[lane, axis]
+        if on_floats:
+            bound_on_floats(scan, start, queries, lane)
+        else:
+            _bound_on_int8(scan, start, queries, lane)
+        ruled_out = 0
+        for place in range(0, BLOCK, 8):
+            ruled_out |= less(splat(F64x8, hits.scores[0]), load(F64x8, bounds, place)) << place
+        passed = ~ruled_out & first_lanes(len(scan.rows) - start)
         while passed:
             place = lowest_bit(passed)
             passed &= passed - 1
-            if not queries.bounds[place] > ceiling:
+            if passed:
+                prefetch_row(scan.columns.rows, scan.rows[start + lowest_bit(passed)])
+            if not bounds[place] > hits.scores[0]:
                 row = scan.rows[start + place]
-                offer(hits, exact_score(scan.columns, row, queries, lane), row)
-                ceiling = min(ceiling, hits.scores[0])
+                doubts += not offer(hits, exact_score(scan.columns, row, queries, lane), row)
 
 
 @subroutine
-def _rerank(scan: Scan, queries: Queries, lane: int, pool: np.ndarray, hits: Hits) -> None:
-    """Find the hits from a pool of the rows with the lowest bounds."""
-    clear_hits(hits)
-    if scan.columns.metric == COSINE and queries.norms[lane] == 0:  # Every row ties.
-        for row in scan.rows[: len(hits.rows)]:
-            offer(hits, 0.0, row)
-        return
-    for place in range(len(pool)):
-        if pool[place] == EMPTY or key_value(pool[place]) > _pool_value(scan, queries, lane, hits.scores[0]):
-            return
-        if place + 1 < len(pool) and pool[place + 1] != EMPTY:
-            prefetch_row(scan.columns.rows, pool[place + 1] & TAG_MASK)
-        row = pool[place] & TAG_MASK
-        offer(hits, exact_score(scan.columns, row, queries, lane), row)
-    if len(pool) < len(scan.rows):  # Rows outside the pool are not ruled out, so look at all of them again.
-        ceiling = hits.scores[0]
-        clear_hits(hits)
-        scan_into(scan, queries, lane, ceiling, hits)
+def offer_first_rows(scan: Scan, hits: Hits) -> None:
+    """The hits of a query for which every row ties."""
+    for row in scan.rows[: len(hits.rows)]:
+        offer(hits, 0.0, row)
 
 
 @direct
 @kernel
-def scan_each(
-    scan: Scan, source: np.ndarray, queries: Queries, pool: np.ndarray, hits: Hits, values: np.ndarray, ids: np.ndarray
-) -> int:
-    """Answer queries one at a time or, with no room in `hits`, only fill the pool. Returns the first refused."""
+def scan_each(scan: Scan, source: np.ndarray, queries: Queries, hits: Hits, values: np.ndarray, ids: np.ndarray) -> int:
+    """Answer queries one at a time. With no room for results, the last one's hits stay. Returns the first refused."""
     lane = 0
-    size = len(pool)
     for query in range(len(source)):
         if not load_query(scan.columns, scan.codes, source, query, queries, lane):
             return query
-        clear(pool, 0, size)
-        ceiling = np.inf
-        offset = queries.probes.stats[OFFSET, lane]
-        for start in range(0, len(scan.rows) if size else 0, BLOCK):
-            passed = _bound_rows(scan, start, queries, lane, ceiling)
-            while passed:
-                place = lowest_bit(passed)
-                passed &= passed - 1
-                insert(
-                    pool,
-                    0,
-                    size,
-                    make_key(_pool_value(scan, queries, lane, queries.bounds[place]), scan.rows[start + place]),
-                )
-            cutoff = key_value(pool[size - 1])
-            if abs(cutoff) < 0.5 * LARGEST:  # Rounded up, so that no row is left out that the pool would take.
-                ceiling = (cutoff + 1e-6 * abs(cutoff) + 1e-36) / (scan.codes.unit * queries.probes.stats[UNIT, lane])
-                ceiling += offset + 1e-15 * abs(offset)
-        if len(hits.rows):
-            _rerank(scan, queries, lane, pool, hits)
+        clear_hits(hits)
+        if is_zero_under_cosine(scan.columns, queries, lane):
+            offer_first_rows(scan, hits)
+        else:
+            scan_into(scan, queries, lane, hits)
+        if len(ids):
             report(scan.columns, hits, queries.norms[lane], values[query], ids[query])
     return ALL_ACCEPTED
 
 
-def scan_block(
-    scan: Scan, source: np.ndarray, queries: Queries, pools: np.ndarray, hits: Hits, values: np.ndarray, ids: np.ndarray
-) -> int:
-    """Answer up to 64 queries with one pass over the codes. Returns the first that is refused."""
-    refused = _load_block(scan, source, queries)
-    if refused == ALL_ACCEPTED:
-        shortlist(scan.codes, scan.rows, queries.probes, len(source), scan.columns.metric == IP, 1.0, pools)
-        _rerank_block(scan, queries, pools, hits, values, ids)
-    return refused
-
-
-def scan_shortlisted(
-    scan: Scan, source: np.ndarray, queries: Queries, pools: np.ndarray, hits: Hits, values: np.ndarray, ids: np.ndarray
-) -> None:
-    """Answer valid queries whose pools are filled."""
-    _load_block(scan, source, queries)
-    _rerank_block(scan, queries, pools, hits, values, ids)
-
-
 @direct
 @kernel
-def _load_block(scan: Scan, source: np.ndarray, queries: Queries) -> int:
-    for lane in range(len(source)):
-        if not load_query(scan.columns, scan.codes, source, lane, queries, lane):
-            return lane
-    return ALL_ACCEPTED
-
-
-@direct
-@kernel
-def _rerank_block(
-    scan: Scan, queries: Queries, pools: np.ndarray, hits: Hits, values: np.ndarray, ids: np.ndarray
+def report_merged(
+    columns: Columns, parts: Hits, query_norm: float, hits: Hits, values: np.ndarray, ids: np.ndarray
 ) -> None:
-    for lane in range(len(ids)):
-        _rerank(scan, queries, lane, pools[lane], hits)
-        report(scan.columns, hits, queries.norms[lane], values[lane], ids[lane])
+    """Answer one query from the hits of several scans, laid end to end in `parts`."""
+    clear_hits(hits)
+    for place in range(len(parts.rows)):
+        offer(hits, parts.scores[place], parts.rows[place])
+    report(columns, hits, query_norm, values[0], ids[0])
 
 
 @kernel

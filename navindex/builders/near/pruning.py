@@ -64,7 +64,7 @@ def choose_edges(
         probes = scratch.value.probes
         pools = scratch.value.pools
         probe_rows(geometry.codes, nodes, probes)
-        shortlist(geometry.codes, candidates, probes, len(nodes), False, 0.0, pools)
+        shortlist(geometry.codes, candidates, probes, len(nodes), pools)
         if blurred := _blurred_lanes(geometry, len(nodes), len(candidates), pools, probes):
             _shortlist_on_floats(geometry, nodes, blurred, candidates, panel.value, _PANEL_ROWS, pools)
         _prune_shortlists(geometry, nodes, pools, probes, near)

@@ -1,0 +1,259 @@
+"""Exact search for up to 64 queries in one pass: a matrix product bounds their scores, and float64 ranks the rest.
+
+The product is of the int8 codes. Where those leave too many rows in doubt, it goes on with the rows in float32. Bounds
+are in float32, less the lane's OFFSET and in the units of the row and the lane.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP, padded, subtract_centre
+from navindex.codes.probes import CUTOFF, FLOAT32_SLACK, OFFSET, UNIT, VALUES, multiply_tile, pack, tile_products
+from navindex.kernels.bits import first_lanes, lowest_bit
+from navindex.kernels.compiler.jit import direct, inline, kernel, subroutine
+from navindex.kernels.float_tile import float_error, float_tile, packed_place
+from navindex.kernels.pool import EMPTY, TAG_MASK, as_cutoff, clamped, clear, insert, key_value, make_key, pool_size
+from navindex.kernels.tile import BLOCK, TILE_ROWS
+from navindex.kernels.vector import F32x16, less, load, load_first, multiply_add, peek, poke, prefetch, splat, store
+from navindex.runtime.memory import aligned_zeros
+from navindex.search.hits import Hits, Queries, clear_hits, exact_score, is_zero_under_cosine, load_query, offer, report
+from navindex.search.scan import ALL_ACCEPTED, Scan, offer_first_rows
+from navindex.spaces.embedding import IP
+from navindex.spaces.points import prefetch_row
+
+_UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 bound.
+_LARGEST_NORM = 1e18  # The square of a longer vector may overflow float32.
+_NARROW = 12  # Up to so many values, the float product with its simpler bound is the quicker.
+_ROWS_A_DOUBT = 20  # Past one needless exact score in so many pairs, the float product is cheaper.
+_FREE_DOUBTS = 1.5  # Lists for each lane. The first rows meet a loose ceiling, and say little about the codes.
+_LIST_GROWTH = 8  # A list holds so many times k rows, so the rows seen grow about that much between two rankings.
+_LONGEST_LIST = 1024  # 64 of these stay in the second-level cache.
+_MOST_ORDERED = 256  # A sorted pool shifts its keys, so a longer one costs more than it saves.
+DOUBTS, FLOAT_ROWS = range(2)  # Entries of `Block.counters`: needless exact scores, and rows bounded in float32.
+
+
+class Block(NamedTuple):
+    """Scratch space. Each lane lists the rows that its bounds leave, and ranks them when the list is full."""
+
+    scores: np.ndarray  # (64, k): each lane's Hits
+    rows: np.ndarray
+    listed_bounds: np.ndarray  # float32 (64, length of a list)
+    listed_rows: np.ndarray
+    listed: np.ndarray  # (64,)
+    pool: np.ndarray
+    counters: np.ndarray
+    packed: np.ndarray  # float32: the queries, laid out for `float_tile`
+    centred: np.ndarray  # float32 (6, padded d)
+    products: np.ndarray  # float32 (6, 64)
+
+    @classmethod
+    def empty(cls, d: int, k: int) -> "Block":
+        length = min(_LIST_GROWTH * (k + 2), _LONGEST_LIST)
+        return cls(
+            np.empty((BLOCK, k)),
+            np.empty((BLOCK, k), np.int64),
+            np.empty((BLOCK, length), np.float32),
+            np.empty((BLOCK, length), np.int32),
+            np.zeros(BLOCK, np.int64),
+            np.empty(min(pool_size(k + k // 4 + 4), _MOST_ORDERED), np.int64),
+            np.zeros(2, np.int64),
+            aligned_zeros(BLOCK * d, np.float32),
+            # An odd number of lines keeps the six rows in different sets of the cache.
+            aligned_zeros((TILE_ROWS, padded(d) + 16), np.float32),
+            aligned_zeros((TILE_ROWS, BLOCK), np.float32),
+        )
+
+
+@inline
+def _slack(norm: float, share: float) -> float:
+    """What float32 arithmetic can get wrong for a vector of this length: everything, if its square may overflow."""
+    return share * norm * norm + _UNDERFLOW if norm < _LARGEST_NORM else np.inf
+
+
+@inline
+def _score(scan: Scan, queries: Queries, lane: int, block: Block, row: int) -> None:
+    hits = Hits(block.scores[lane], block.rows[lane])
+    probes = queries.probes
+    if offer(hits, exact_score(scan.columns, row, queries, lane), row):
+        ceiling = (hits.scores[0] - probes.stats[OFFSET, lane]) * scan.codes.unit * probes.stats[UNIT, lane]
+        probes.lanes[CUTOFF, lane] = as_cutoff(clamped(ceiling))
+    else:
+        block.counters[DOUBTS] += 1
+
+
+@subroutine
+def _rank(scan: Scan, queries: Queries, lane: int, block: Block) -> None:
+    """Empty a lane's list. Its lowest bounds go first, because their scores rule most of the others out."""
+    bounds = block.listed_bounds[lane]
+    rows = block.listed_rows[lane]
+    cutoffs = queries.probes.lanes[CUTOFF]
+    pool = block.pool
+    count = block.listed[lane]
+    block.listed[lane] = 0
+    clear(pool, 0, len(pool))
+    for place in range(count):
+        key = make_key(peek(bounds, place), place)
+        if key < peek(pool, len(pool) - 1):
+            insert(pool, 0, len(pool), key)
+    for rank in range(len(pool)):
+        if pool[rank] == EMPTY or key_value(pool[rank]) > cutoffs[lane]:
+            return
+        if rank + 1 < len(pool) and pool[rank + 1] != EMPTY:
+            prefetch_row(scan.columns.rows, rows[pool[rank + 1] & TAG_MASK])
+        _score(scan, queries, lane, block, rows[pool[rank] & TAG_MASK])
+    left = 0
+    for place in range(count):
+        is_left = (make_key(bounds[place], place) > pool[len(pool) - 1]) & (bounds[place] <= cutoffs[lane])
+        rows[left] = rows[place]
+        bounds[left] = bounds[place]
+        left += is_left
+    for place in range(left):
+        prefetch_row(scan.columns.rows, rows[min(place + 1, left - 1)])
+        if bounds[place] <= cutoffs[lane]:
+            _score(scan, queries, lane, block, rows[place])
+
+
+@subroutine
+def _list_row(scan: Scan, queries: Queries, block: Block, row: int, passed: int) -> None:
+    length = block.listed_rows.shape[1]
+    while passed:
+        lane = lowest_bit(passed)
+        passed &= passed - 1
+        count = peek(block.listed, lane)
+        poke(block.listed_bounds, lane * length + count, clamped(peek(queries.probes.lanes, VALUES * BLOCK + lane)))
+        poke(block.listed_rows, lane * length + count, row)
+        poke(block.listed, lane, count + 1)
+        if count + 1 == length:
+            _rank(scan, queries, lane, block)
+
+
+@subroutine
+def _scan_int8(scan: Scan, queries: Queries, count: int, open_lanes: int, block: Block) -> int:
+    """Returns how many rows it took, before the codes proved too coarse."""
+    codes = scan.codes
+    rows = scan.rows
+    probes = queries.probes
+    unit = codes.unit
+    lanes = probes.lanes
+    pack(probes, count)
+    for lane in range(count):
+        lane_unit = probes.stats[UNIT, lane]
+        norm = probes.stats[NORM, lane] * lane_unit
+        lanes[STEP, lane] = -2 * probes.stats[STEP, lane] * lane_unit
+        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * lane_unit**2 - _slack(norm, FLOAT32_SLACK)
+        lanes[NORM, lane] = -2 * norm
+        lanes[ERROR, lane] = -2 * probes.stats[ERROR, lane] * lane_unit
+    stats = codes.stats
+    products = probes.products
+    biases = probes.biases
+    last = len(rows) - 1
+    weight = 0.0 if scan.columns.metric == IP else unit * unit
+    free_doubts = _FREE_DOUBTS * block.listed_rows.shape[1]
+    for first in range(0, len(rows), TILE_ROWS):
+        if block.counters[DOUBTS] > count * (free_doubts + first / _ROWS_A_DOUBT):
+            return first
+        ahead = multiply_tile(codes, rows, first, probes)
+        for line in range(min(TILE_ROWS, len(rows) - first)):
+            prefetch(stats, 4 * peek(rows, min(ahead + line, last)))
+            row = peek(rows, first + line)
+            norm = peek(stats, 4 * row + NORM) * unit
+            square = peek(stats, 4 * row + SQUARE) * weight - _slack(norm, FLOAT32_SLACK)
+            step = splat(F32x16, peek(stats, 4 * row + STEP) * unit)
+            error = splat(F32x16, peek(stats, 4 * row + ERROR) * unit)
+            ruled_out = 0
+            for lane in range(0, BLOCK, 16):
+                value = splat(F32x16, square) + load(F32x16, lanes, SQUARE * BLOCK + lane)
+                value = multiply_add(error, load(F32x16, lanes, NORM * BLOCK + lane), value)
+                value = multiply_add(splat(F32x16, norm), load(F32x16, lanes, ERROR * BLOCK + lane), value)
+                value = multiply_add(tile_products(products, biases, lanes, line, lane), step, value)
+                store(lanes, VALUES * BLOCK + lane, value)
+                ruled_out |= less(load(F32x16, lanes, CUTOFF * BLOCK + lane), value) << lane
+            if open_lanes & ~ruled_out:
+                _list_row(scan, queries, block, row, open_lanes & ~ruled_out)
+    return len(rows)
+
+
+@inline
+def _centre_rows(scan: Scan, first: int, root: float, rest: float, centred: np.ndarray) -> None:
+    """Six rows from `first` on, in units. The unit is `root * rest`, since it may not fit float32."""
+    matrix = scan.columns.rows
+    centre = scan.codes.centre
+    d = matrix.shape[1]
+    for line in range(TILE_ROWS):
+        start = peek(scan.rows, min(first + line, len(scan.rows) - 1)) * d
+        out = line * centred.shape[1]
+        for axis in range(0, d - 15, 16):
+            gaps = load(F32x16, matrix, start + axis) - load(F32x16, centre, axis)
+            store(centred, out + axis, gaps * splat(F32x16, root) * splat(F32x16, rest))
+        if d & 15:
+            axis = d & ~15
+            gaps = load_first(F32x16, matrix, start + axis, d & 15) - load_first(F32x16, centre, axis, d & 15)
+            store(centred, out + axis, gaps * splat(F32x16, root) * splat(F32x16, rest))
+
+
+@subroutine
+def _scan_floats(scan: Scan, start: int, queries: Queries, count: int, open_lanes: int, block: Block) -> None:
+    codes = scan.codes
+    rows = scan.rows
+    probes = queries.probes
+    unit = codes.unit
+    lanes = probes.lanes
+    d = scan.columns.rows.shape[1]
+    by_product = scan.columns.metric == IP
+    share = float_error(d) + FLOAT32_SLACK
+    for lane in range(count):
+        lane_unit = probes.stats[UNIT, lane]
+        norm = probes.stats[NORM, lane] * lane_unit
+        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * lane_unit**2 - _slack(norm, share)
+        subtract_centre(queries.vectors, lane, codes.centre, 0.0 if by_product else 1.0, probes.buffer)
+        for axis in range(d):
+            block.packed[packed_place(d, axis, lane)] = -2 * lane_unit * probes.buffer[axis]
+    stats = codes.stats
+    products = block.products
+    weight = 0.0 if by_product else unit * unit
+    root = np.float32(np.sqrt(unit))
+    for first in range(start, len(rows), TILE_ROWS):
+        _centre_rows(scan, first, root, unit / root, block.centred)
+        upcoming = rows[first + TILE_ROWS : first + 2 * TILE_ROWS]
+        float_tile(block.centred, block.packed, count, products, scan.columns.rows, upcoming)
+        for line in range(min(TILE_ROWS, len(rows) - first)):
+            row = peek(rows, first + line)
+            square = peek(stats, 4 * row + SQUARE) * weight - _slack(peek(stats, 4 * row + NORM) * unit, share)
+            ruled_out = 0
+            for lane in range(0, BLOCK, 16):
+                value = splat(F32x16, square) + load(F32x16, lanes, SQUARE * BLOCK + lane)
+                value = value + load(F32x16, products, line * BLOCK + lane)
+                store(lanes, VALUES * BLOCK + lane, value)
+                ruled_out |= less(load(F32x16, lanes, CUTOFF * BLOCK + lane), value) << lane
+            if open_lanes & ~ruled_out:
+                _list_row(scan, queries, block, row, open_lanes & ~ruled_out)
+
+
+@direct
+@kernel
+def scan_block(
+    scan: Scan, source: np.ndarray, queries: Queries, block: Block, values: np.ndarray, ids: np.ndarray
+) -> int:
+    """Answer up to 64 queries. Returns the first that is refused."""
+    count = len(source)
+    open_lanes = first_lanes(count)
+    block.counters[DOUBTS] = 0
+    for lane in range(count):
+        if not load_query(scan.columns, scan.codes, source, lane, queries, lane):
+            return lane
+        hits = Hits(block.scores[lane], block.rows[lane])
+        clear_hits(hits)
+        block.listed[lane] = 0
+        queries.probes.lanes[CUTOFF, lane] = np.inf
+        if is_zero_under_cosine(scan.columns, queries, lane):
+            offer_first_rows(scan, hits)
+            open_lanes &= ~(1 << lane)
+    done = 0 if source.shape[1] <= _NARROW else _scan_int8(scan, queries, count, open_lanes, block)
+    block.counters[FLOAT_ROWS] = len(scan.rows) - done
+    if done < len(scan.rows):
+        _scan_floats(scan, done, queries, count, open_lanes, block)
+    for lane in range(count):
+        _rank(scan, queries, lane, block)
+        report(scan.columns, Hits(block.scores[lane], block.rows[lane]), queries.norms[lane], values[lane], ids[lane])
+    return ALL_ACCEPTED
