@@ -40,8 +40,8 @@ def arrange(points: Points, options: BuildOptions) -> Job:
     return Job(geometry, near_edges(geometry, cells, options.threads, options.progress))
 
 
-def cover_everything(job: Job, options: BuildOptions) -> Edges:
-    """The cover edges that make the near edges navigable."""
+def cover_everything(job: Job, options: BuildOptions) -> tuple[Edges, int]:
+    """The cover edges that make the near edges navigable, and the number of sources whose degree bound is unshown."""
     nodes = job.geometry.nodes
     random = np.random.default_rng(options.seed)
     check_forecast(job, options.alpha, options.threads, options.seed)
@@ -50,10 +50,10 @@ def cover_everything(job: Job, options: BuildOptions) -> Edges:
     return enforce_degree_bound(job, cover, options.executor, options.progress)
 
 
-def build_hybrid(points: Points, options: BuildOptions, certified: bool) -> NodeGraph:
+def build_hybrid(points: Points, options: BuildOptions, certified: bool) -> tuple[NodeGraph, int]:
     job = arrange(points, options)
-    cover = cover_everything(job, options) if certified else Edges.none(len(job.near))
-    return NodeGraph(job.near, cover, job.geometry.points.row_of)
+    cover, unshown = cover_everything(job, options) if certified else (Edges.none(len(job.near)), 0)
+    return NodeGraph(job.near, cover, job.geometry.points.row_of), unshown
 
 
 def hybrid_graph(
@@ -66,5 +66,5 @@ def hybrid_graph(
     threads = threads or default_threads()
     first_equal, next_copy = group_equal_rows(points.rows)
     options = BuildOptions(alpha, seed, threads, progress, LocalExecutor(threads))
-    graph = build_hybrid(points.pick(np.unique(first_equal)), options, True)
+    graph, _ = build_hybrid(points.pick(np.unique(first_equal)), options, True)
     return graph._replace(next_copy=next_copy).on_rows()

@@ -7,6 +7,7 @@ import numpy as np
 from navindex.codes.int8 import (
     ERROR,
     NORM,
+    ROUNDING_ERROR,
     SQUARE,
     STEP,
     SUM_ERROR,
@@ -32,6 +33,8 @@ CUTOFF = 4
 VALUES = 5
 # A worst-case error is some sqrt(d) times the usual one, so an estimate this far above it is good for ranking.
 TRUSTED_ERRORS = 3.0
+MOST_WIDE = 8  # Each costs a cache line of every float row. Language models have a handful.
+_WIDE_ENERGY = 24  # An axis is wide if its squares are so many times the mean of the others: 5 standard deviations.
 FLOAT32_SLACK = 4e-6  # Of the two squared lengths: covers the rounding of a tile's float32 arithmetic.
 
 
@@ -45,6 +48,9 @@ class Probes(NamedTuple):
     biases: np.ndarray  # int32 (64,)
     products: np.ndarray  # int32 (6, 64): the last tile
     buffer: np.ndarray  # float64 (padded dimensions,)
+    wide_axes: np.ndarray  # int64 (MOST_WIDE,): axes that are left out of the lanes' codes, and taken exactly
+    wide_values: np.ndarray  # float64 (MOST_WIDE, 64): the lanes' values on them
+    energies: np.ndarray  # float64 (dimensions,)
 
     @classmethod
     def empty(cls, dimensions: int) -> "Probes":
@@ -60,6 +66,9 @@ class Probes(NamedTuple):
             aligned_zeros(BLOCK, np.int32),
             aligned_zeros((TILE_ROWS, BLOCK), np.int32),
             aligned_zeros(width, np.float64),
+            np.zeros(MOST_WIDE, np.int64),
+            aligned_zeros((MOST_WIDE, BLOCK), np.float64),
+            np.zeros(dimensions),
         )
 
 
@@ -101,6 +110,46 @@ def probe_query(codes: Int8Codes, queries: np.ndarray, query: int, by_product: b
     stats[NORM, lane] = norm
     stats[OFFSET, lane] = offset
     stats[UNIT, lane] = 1 / norm if by_product and norm > 0 else codes.unit
+
+
+@subroutine
+def set_aside_wide_axes(codes: Int8Codes, queries: np.ndarray, count: int, by_product: bool, probes: Probes) -> int:
+    """Code the first `count` queries again without their widest axes, which set the step and most of the error.
+
+    Returns how many axes there are. The caller must add their products; the lanes' NORM is now that of the rest.
+    """
+    energies = probes.energies
+    buffer = probes.buffer
+    stats = probes.stats
+    d = len(energies)
+    rest = 0.0
+    for axis in range(d):
+        energies[axis] = 0.0
+    for lane in range(count):
+        subtract_centre(queries, lane, codes.centre, 0.0 if by_product else 1.0, buffer)
+        for axis in range(d if stats[NORM, lane] > 0 else 0):
+            energies[axis] += (buffer[axis] / stats[NORM, lane]) ** 2
+            rest += (buffer[axis] / stats[NORM, lane]) ** 2
+    wide = 0
+    for place in range(min(MOST_WIDE, d // 2)):
+        widest = 0
+        for axis in range(d):
+            widest = axis if energies[axis] > energies[widest] else widest
+        rest -= energies[widest]
+        if energies[widest] > max(_WIDE_ENERGY * rest / d, 0.0):
+            wide = place + 1
+        probes.wide_axes[place] = widest
+        energies[widest] = -1.0
+    for lane in range(count if wide else 0):
+        subtract_centre(queries, lane, codes.centre, 0.0 if by_product else 1.0, buffer)
+        for place in range(wide):
+            probes.wide_values[place, lane] = buffer[probes.wide_axes[place]]
+            buffer[probes.wide_axes[place]] = 0.0
+        rounding = ROUNDING_ERROR * stats[NORM, lane]
+        stats[STEP, lane], _, stats[NORM, lane], error = quantise(buffer, False)
+        stats[ERROR, lane] = error + rounding
+        stats[BIAS, lane] = 128 * store_levels(buffer, 0, probes.signed, lane * probes.signed.shape[1])
+    return wide
 
 
 @inline

@@ -5,6 +5,10 @@ A record ends in two float32 numbers, a scale and a bias, such that the row's sc
 `bias + scale * (levels . query)` plus a term of the query alone. As in RaBitQ, the scale is chosen so that the error
 is orthogonal to the row, and so is small for queries near it.
 
+Under inner product the queries' usual direction, the lead, is taken out of a query, and the bias is the row's exact
+product with it. Each axis of the rest is then divided by a weight and that of a row multiplied by it, which changes no
+product and shares the rounding evenly between the two.
+
 The estimate needs no float32 precision, so the lowest byte of each number holds what a worst-case bound needs, in
 512ths. The scale's bounds how far the decoded point is from the row's projection, over the root of the bias; UNBOUNDED
 stands for any distance. The bias's, doubled, bounds the share of the bias that is not the decoded point's square.
@@ -24,6 +28,7 @@ from navindex.kernels.vector import (
     I32x8,
     convert,
     load,
+    load_first,
     maximum,
     minimum,
     multiply_add,
@@ -39,11 +44,12 @@ from navindex.spaces.points import prefetch_row
 FACTOR_BYTES = 8  # A record's scale and bias.
 _NIBBLE_STEP = 0.335  # Of a row's standard deviation: the best uniform 4-bit step for normal values.
 # What the axes leave out is partly shared between neighbours, so only this share counts against a row.
-_LEFT_OUT_WEIGHT = 0.6
+LEFT_OUT_WEIGHT = 0.6
 LARGEST_FACTOR = 1e30  # Leaves float32 room for the products with a query.
 UNBOUNDED = 255
+NOT_WEIGHTED = np.empty(0)
 _ALL_LINES = tuple(range(TILE_ROWS))
-_STEP, MOVED, WHOLE_SQUARE = range(3)  # Columns of `Projector.facts`.
+_STEP, MOVED, WHOLE_SQUARE, ALONG_LEAD = range(4)  # Columns of `Projector.facts`.
 
 
 class WalkCodes(NamedTuple):
@@ -56,6 +62,8 @@ class WalkCodes(NamedTuple):
     coordinates: int
     bits: int  # 4 or 8; 32 means that no such code serves the data, and there are no records
     shrink: float  # This times a projected length is at most the true one; 0 if the records hold no bounds.
+    lead: np.ndarray = NOT_WEIGHTED  # float64 (d,), of length 1 or 0; only under inner product
+    weights: np.ndarray = NOT_WEIGHTED  # float64 (d,)
 
 
 class Projector(NamedTuple):
@@ -65,7 +73,8 @@ class Projector(NamedTuple):
     unsigned: np.ndarray  # uint8 (lines, padded d)
     products: np.ndarray
     projected: np.ndarray  # (lines, padded coordinates), in units
-    facts: np.ndarray  # (lines, 3), in units: the step of its rounding, how far that moved it, and its whole square
+    # (lines, 4), in units: the step of its rounding, how far that moved it, its whole square, its part along the lead
+    facts: np.ndarray
 
     @classmethod
     def empty(cls, codes: WalkCodes) -> "Projector":
@@ -75,7 +84,7 @@ class Projector(NamedTuple):
             aligned_zeros((TILE_ROWS, width), np.uint8),
             aligned_zeros(TILE_ROWS * BLOCK, np.int32),
             aligned_zeros((TILE_ROWS, padded(codes.coordinates)), np.float64),
-            np.zeros((TILE_ROWS, 3)),
+            np.zeros((TILE_ROWS, 4)),
         )
 
 
@@ -115,6 +124,26 @@ def encode_rows(
     return codes
 
 
+@inline
+def _weigh(codes: WalkCodes, is_row: bool, vector: np.ndarray) -> tuple[float, float]:
+    """Apply the weights in place. Returns the vector's part along the lead, and its square, as they were."""
+    lead = codes.lead
+    weights = codes.weights
+    alongs = squares = splat(F64x8, 0.0)
+    for axis in range(0, len(lead), 8):
+        values = load(F64x8, vector, axis)
+        alongs = multiply_add(values, load_first(F64x8, lead, axis, min(len(lead) - axis, 8)), alongs)
+        squares = multiply_add(values, values, squares)
+    along = total(alongs)
+    if is_row:
+        for axis in range(len(lead)):
+            vector[axis] *= weights[axis]
+    else:
+        for axis in range(len(lead)):
+            vector[axis] = (vector[axis] - along * lead[axis]) / weights[axis]
+    return along, total(squares)
+
+
 @subroutine
 def project(codes: WalkCodes, rows: np.ndarray, first: int, count: int, centred: bool, projector: Projector) -> None:
     """Turn up to six rows, from `first` on."""
@@ -124,8 +153,11 @@ def project(codes: WalkCodes, rows: np.ndarray, first: int, count: int, centred:
     products = projector.products
     for line in range(count):
         subtract_centre(rows, first + line, codes.centre, 1.0 if centred else 0.0, levels)
+        along, unweighted_square = _weigh(codes, centred, levels)
         step, square, _, error = quantise(levels, False)
+        square = unweighted_square if len(codes.lead) else square
         facts = projector.facts[line]
+        facts[ALONG_LEAD] = along * codes.unit
         facts[_STEP] = step * codes.unit
         facts[MOVED] = error * codes.unit
         facts[WHOLE_SQUARE] = square * codes.unit**2
@@ -189,7 +221,9 @@ def _encode(
                 record[axis] = np.int32(values[axis])
         for axis in range(codes.coordinates, len(values)):
             values[axis] = 0.0
-        bias = 0.0 if by_product else square + _LEFT_OUT_WEIGHT * (whole_square - square) + lifts[node] * codes.unit**2
+        bias = square + LEFT_OUT_WEIGHT * (whole_square - square) + lifts[node] * codes.unit**2
+        if by_product:
+            bias = max(-2 * projector.facts[0, ALONG_LEAD], -LARGEST_FACTOR)
         scale = -2 * square / total(products) if square > 0 else 0.0
         padding = (len(values) - codes.coordinates) * (np.rint(middle) - middle) ** 2
         decoded_square = (scale / 2) ** 2 * (total(level_squares) - padding)
@@ -202,7 +236,7 @@ def _encode(
             record[width - FACTOR_BYTES + byte] = scale_bits >> (8 * byte)
             record[width - FACTOR_BYTES // 2 + byte] = bias_bits >> (8 * byte)
         record[width - FACTOR_BYTES] = UNBOUNDED
-        if is_bounded and decoded_square > bias / 128:
+        if is_bounded and not by_product and decoded_square > bias / 128:
             record[width - FACTOR_BYTES] = int(min(512 * error / np.sqrt(bias) + 1.1, UNBOUNDED))
             record[width - FACTOR_BYTES // 2] = int(max(256 * (1 - decoded_square / bias) + 1, 0))
 

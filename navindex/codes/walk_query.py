@@ -6,8 +6,10 @@ import numpy as np
 
 from navindex.codes.int8 import quantise
 from navindex.codes.walk import (
+    ALONG_LEAD,
     FACTOR_BYTES,
     LARGEST_FACTOR,
+    LEFT_OUT_WEIGHT,
     MOVED,
     UNBOUNDED,
     WHOLE_SQUARE,
@@ -38,8 +40,10 @@ from navindex.kernels.vector import (
 )
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 
-# Entries of `WalkQueries.terms`. The error is how far rounding moved the query.
-_STEP, _LEVEL_BIAS, _SQUARE, _ERROR = range(4)
+# Entries of `WalkQueries.terms`. The error is how far rounding moved the query. The bias weight multiplies a record's
+# bias. LEFT_OUT is the query's share of a squared distance that the estimates lack.
+_STEP, _LEVEL_BIAS, _SQUARE, _ERROR, _BIAS_WEIGHT, LEFT_OUT = range(6)
+_TERMS = 8  # Half a cache line.
 _ROUNDING = 3e-4  # Of the bias and the query's square: float32 arithmetic, and the bytes that the bounds took.
 # Asking for many lines at once stalls the core. Where scoring is slow, it hides the requests for the next records.
 PACED = PATH != "vnni"
@@ -55,7 +59,7 @@ class WalkQueries(NamedTuple):
     @classmethod
     def empty(cls, codes: WalkCodes, slots: int) -> "WalkQueries":
         levels = codes.records.shape[1] * (2 if codes.bits == 4 else 1)
-        return cls(aligned_zeros((slots, levels), np.int8), np.zeros((slots, 4), np.float32))
+        return cls(aligned_zeros((slots, levels), np.int8), aligned_zeros((slots, _TERMS), np.float32))
 
 
 @subroutine
@@ -81,7 +85,10 @@ def encode_walk_query(
         level_sum = level_sum + level
         level_squares = level_squares + level * level
     square = level_squares * step * step
-    walk_queries.terms[slot, _STEP] = step / np.sqrt(max(whole_square, 1e-300)) if by_product else step
+    length = np.sqrt(max(whole_square, 1e-300))
+    walk_queries.terms[slot, _STEP] = step / length if by_product else step
+    walk_queries.terms[slot, _BIAS_WEIGHT] = projector.facts[line, ALONG_LEAD] / length if by_product else 1.0
+    walk_queries.terms[slot, LEFT_OUT] = LEFT_OUT_WEIGHT * max(whole_square - square, 0.0)
     walk_queries.terms[slot, _LEVEL_BIAS] = level_sum * (7.5 if codes.bits == 4 else 127.5)
     walk_queries.terms[slot, _SQUARE] = 0.0 if by_product else square
     walk_queries.terms[slot, _ERROR] = error + moved if square < LARGEST_FACTOR and not by_product else np.inf
@@ -140,9 +147,10 @@ def _score_shaped(
     query = slot * walk_queries.levels.shape[1]
     terms = walk_queries.terms
     passed = 0
-    step = splat(F32x4, peek(terms, 4 * slot + _STEP))
-    level_bias = splat(F32x4, peek(terms, 4 * slot + _LEVEL_BIAS))
-    square = splat(F32x4, peek(terms, 4 * slot + _SQUARE))
+    step = splat(F32x4, peek(terms, _TERMS * slot + _STEP))
+    level_bias = splat(F32x4, peek(terms, _TERMS * slot + _LEVEL_BIAS))
+    square = splat(F32x4, peek(terms, _TERMS * slot + _SQUARE))
+    bias_weight = splat(F32x4, peek(terms, _TERMS * slot + _BIAS_WEIGHT))
     scale = width - FACTOR_BYTES
     bias = width - FACTOR_BYTES // 2
     for lane in range(0, count, 4):
@@ -172,7 +180,8 @@ def _score_shaped(
             byte += CACHE_LINE
         products = convert(F32x4, totals(sum_a, sum_b, sum_c, sum_d)) - level_bias
         scales = gather_4(records, a + scale, b + scale, c + scale, d + scale) * step
-        values = multiply_add(products, scales, gather_4(records, a + bias, b + bias, c + bias, d + bias) + square)
+        biases = multiply_add(gather_4(records, a + bias, b + bias, c + bias, d + bias), bias_weight, square)
+        values = multiply_add(products, scales, biases)
         store(out, lane, values)
         passed |= less(values, splat(F32x4, cutoff)) << lane
     return passed & first_lanes(count)

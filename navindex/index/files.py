@@ -10,14 +10,16 @@ import numpy as np
 
 from navindex.checks import MAX_NORM, MAX_ROWS, as_rows, check_flag, check_integer, check_ratio, check_real
 from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, Int8Codes, encode_points, padded
-from navindex.codes.walk import WalkCodes, record_lines
+from navindex.codes.walk import NOT_WEIGHTED, WalkCodes, record_lines
 from navindex.errors import IndexFileError
 from navindex.graph.edges import NEAR_WIDTH, Edges
 from navindex.graph.nodes import NodeGraph
 from navindex.index.changes import MAX_ID
-from navindex.index.state import Built, Settings, Snapshot, Upkeep
+from navindex.index.state import Built, Settings, Snapshot, Tuning, Upkeep
 from navindex.runtime.memory import CACHE_LINE
-from navindex.search.calibration import Calibration
+from navindex.search.calibration import Calibration, Ladder
+from navindex.search.costs import beam_cost
+from navindex.search.shortcuts import Shortcuts
 from navindex.spaces.embedding import METRICS
 from navindex.spaces.points import Points
 from navindex.storage.container import Reader, write_arrays
@@ -38,7 +40,7 @@ def write_snapshot(file: BinaryIO, settings: Settings, snapshot: Snapshot, threa
         arrays |= {"labels.starts": snapshot.labels.starts, "labels.text": snapshot.labels.text}
     if count:  # Saved so that a mapped index can answer without reading all of its rows.
         codes = snapshot.table.codes(count, threads)
-        facts["codes"] = {"unit": codes.unit, "exactness_checked": True}
+        facts["codes"] = {"unit": codes.unit}
         arrays |= {
             "codes.values": codes.values[:count],
             "codes.stats": codes.stats[:count],
@@ -55,12 +57,24 @@ def graph_contents(settings: Settings, snapshot: Snapshot) -> Contents:
         arrays["sample_queries"] = snapshot.sample_queries
     if (built := snapshot.built) is not None:
         graph = built.graph
-        codes = built.codes
-        facts["graph"] = {"certified": built.certified, **built.upkeep._asdict()}
+        codes, shortcuts, calibration = built.tuning
+        facts["graph"] = {
+            "certified": built.certified,
+            "unshown_sources": built.unshown_sources,
+            **built.upkeep._asdict(),
+        }
         facts["walk"] = {name: getattr(codes, name) for name in ("unit", "coordinates", "bits", "shrink")}
-        arrays |= {"graph.solved_sizes": built.solved_sizes, "graph.cover_starts": graph.cover.starts}
-        arrays |= {"graph.cover_ends": graph.cover.ends}
-        for prefix, part in (("graph", graph), ("walk", codes), ("beams", built.calibration)):
+        facts["calibration"] = {"scans_floats": calibration.scans_floats}
+        arrays |= {"graph.solved_sizes": built.solved_sizes, "shortcuts.entries": shortcuts.entries}
+        for prefix, edges in (("graph.cover_", graph.cover), ("shortcuts.", shortcuts.edges)):
+            arrays |= {f"{prefix}starts": edges.starts, f"{prefix}ends": edges.ends}
+        parts: dict[str, Any] = {
+            "graph": graph,
+            "walk": codes,
+            "beams": calibration.beams,
+            "efforts": calibration.default,
+        }
+        for prefix, part in parts.items():
             arrays |= {
                 f"{prefix}.{name}": value for name, value in part._asdict().items() if isinstance(value, np.ndarray)
             }
@@ -119,7 +133,7 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
             centre = reader.read("codes.centre", np.float32, d)
             _require(_within(stats, 0, 1e60) and _within(centre, -1e19, 1e19), "the codes are out of range")
             codes = Int8Codes(read(), stats, centre, _unit(reader.settings["codes"]["unit"]))
-            if reader.settings["codes"].get("exactness_checked") is not True:
+            if reader.version == 1:
                 _withdraw_false_exactness(codes, None if mapped else rows)
             table.adopt_codes(codes, count, count)
         snapshot = read_graph(reader, settings, table, next_id)
@@ -171,38 +185,59 @@ def _read_built(reader: Reader, settings: Settings, table: Table) -> Built:
     )
     longest = table.columns.norms[: len(graph.next_copy)].max() if settings.metric == "ip" else 0
     _require(longest <= upkeep.radius <= 2 * MAX_NORM, "the radius does not fit the norms")
-    k = reader.read("beams.k", np.int64, None)
-    calibration = Calibration(
-        k, reader.read("beams.beam", np.int64, len(k)), reader.read("beams.misses", np.float64, len(k))
-    )
-    sound = (
-        _within(calibration.k, 1, MAX_ROWS)
-        and _within(calibration.beam, 1, 2 * MAX_ROWS)
-        and _within(calibration.misses, 1e-30, 2)
-    )
-    _require(len(k) and sound, "the calibration is out of range")
     certified = check_flag(facts["certified"], "certified")
     solved = reader.read("graph.solved_sizes", np.int32, nodes)
-    return Built(graph, _read_walk_codes(reader, settings.d, nodes), calibration, certified, solved, upkeep)
+    unshown = check_integer(facts["unshown_sources"], "unshown_sources", 0, MAX_ROWS) if reader.version > 1 else 0
+    return Built(graph, _read_tuning(reader, settings.d, nodes), certified, solved, upkeep, unshown)
+
+
+def _read_tuning(reader: Reader, d: int, nodes: int) -> Tuning:
+    codes = _read_walk_codes(reader, d, nodes)
+    beams = _read_ladder(reader, "beams", codes)
+    if reader.version == 1:
+        return Tuning(codes, Shortcuts.none(nodes), Calibration(beams, beams, False))
+    shortcuts = Shortcuts(_read_edges(reader, "shortcuts.", nodes), _read_entries(reader, "shortcuts.entries", nodes))
+    scans_floats = check_flag(reader.settings["calibration"]["scans_floats"], "scans_floats")
+    return Tuning(codes, shortcuts, Calibration(beams, _read_ladder(reader, "efforts", codes), scans_floats))
+
+
+def _read_ladder(reader: Reader, prefix: str, codes: WalkCodes) -> Ladder:
+    k = reader.read(f"{prefix}.k", np.int64, None)
+    beam = reader.read(f"{prefix}.beam", np.int64, len(k))
+    misses = reader.read(f"{prefix}.misses", np.float64, len(k))
+    sound = _within(k, 1, MAX_ROWS) and _within(beam, 1, 2 * MAX_ROWS) and _within(misses, 1e-30, 2)
+    _require(len(k) and sound, "the calibration is out of range")
+    if reader.version == 1:
+        return Ladder(k, beam, np.zeros(len(k)), misses, beam_cost(codes, beam, k).astype(np.float64))
+    slack, cost = (reader.read(f"{prefix}.{name}", np.float64, len(k)) for name in ("slack", "cost"))
+    _require(_within(slack, 0, 1e3) and _within(cost, 0, 1e30), "the calibration is out of range")
+    return Ladder(k, beam, slack, misses, cost)
+
+
+def _read_edges(reader: Reader, prefix: str, nodes: int) -> Edges:
+    edges = Edges(reader.read(f"{prefix}starts", np.int64, nodes + 1), reader.read(f"{prefix}ends", np.int32, None))
+    _require(_within(edges.ends, 0, nodes - 1), "an edge leads to no node")
+    sound = edges.starts[0] == 0 and edges.starts[-1] == len(edges.ends) and _within(edges.starts, 0, len(edges.ends))
+    _require(sound and _within(edges.degrees, 0, math.inf), "the edge lists overlap")
+    return edges
+
+
+def _read_entries(reader: Reader, name: str, nodes: int) -> np.ndarray:
+    entries = reader.read(name, np.int32, None)
+    _require(_within(entries, 0, nodes - 1), "an edge leads to no node")
+    _require(len(np.unique(entries)) == len(entries), "an entry point is listed twice")
+    return entries
 
 
 def _read_node_graph(reader: Reader, count: int, expand_all: bool) -> NodeGraph:
     near = reader.read("graph.near", np.int32, None, NEAR_WIDTH)
     nodes = len(near)
-    cover = Edges(
-        reader.read("graph.cover_starts", np.int64, nodes + 1), reader.read("graph.cover_ends", np.int32, None)
-    )
+    cover = _read_edges(reader, "graph.cover_", nodes)
     first_row = reader.read("graph.first_row", np.int32, nodes)
     next_copy = reader.read("graph.next_copy", np.int32, None)
-    entries = reader.read("graph.entries", np.int32, None)
+    entries = _read_entries(reader, "graph.entries", nodes)
     rows = len(next_copy)
-    _require(
-        len(entries) and all(_within(ends, 0, nodes - 1) for ends in (near, cover.ends, entries)),
-        "an edge leads to no node",
-    )
-    _require(len(np.unique(entries)) == len(entries), "an entry point is listed twice")
-    sound = cover.starts[0] == 0 and cover.starts[-1] == len(cover.ends) and _within(cover.starts, 0, len(cover.ends))
-    _require(sound and _within(cover.degrees, 0, math.inf), "the cover lists overlap")
+    _require(len(entries) and _within(near, 0, nodes - 1), "an edge leads to no node")
     copied = np.flatnonzero(next_copy >= 0)
     listed = np.sort(np.concatenate([first_row, next_copy[copied]]))
     sound = rows <= count and np.array_equal(listed, np.arange(rows)) and (next_copy[copied] > copied).all()
@@ -222,6 +257,15 @@ def _read_walk_codes(reader: Reader, d: int, nodes: int) -> WalkCodes:
     _require(
         len(projection) == axes * padded(d) // 4 and (axes or coordinates == d), "the projection has the wrong size"
     )
+    lead = weights = NOT_WEIGHTED
+    if reader.version > 1:
+        lead = reader.read("walk.lead", np.float64, None)
+        weights = reader.read("walk.weights", np.float64, len(lead))
+        _require(
+            len(lead) in (0, d) and _within(lead, -2, 2) and _within(weights, 1e-30, 1e30),
+            "the weights are out of range",
+        )
+        _require(not len(lead) or reader.settings["index"]["metric"] == "ip", "only inner product has weights")
     return WalkCodes(
         reader.read("walk.records", np.uint8, nodes, 0 if bits == 32 else CACHE_LINE * record_lines(coordinates, bits)),
         projection,
@@ -232,4 +276,6 @@ def _read_walk_codes(reader: Reader, d: int, nodes: int) -> WalkCodes:
         coordinates,
         bits,
         shrink,
+        lead,
+        weights,
     )

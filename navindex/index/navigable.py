@@ -26,12 +26,12 @@ from navindex.checks import (
 from navindex.graph import Graph
 from navindex.index import changes, upkeep
 from navindex.index.files import read_snapshot, write_snapshot
-from navindex.index.planning import Filter, Plan, Question, make_plan, scan_plan
+from navindex.index.planning import Filter, Plan, Question, describe_plan, make_plan, scan_plan
 from navindex.index.state import Settings, Snapshot
+from navindex.index.tuning import MOST_SAMPLE_QUERIES
 from navindex.index.verifying import verify_snapshot
 from navindex.proof.certificate import Certificate
 from navindex.runtime.threads import MAX_THREADS, default_threads
-from navindex.search.calibration import SAMPLE_QUERIES
 from navindex.search.within_radius import search_within_radius
 from navindex.storage.atomic import atomic_write
 from navindex.storage.container import VERSION, Reader
@@ -196,7 +196,7 @@ class NavigableIndex:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The k best rows for each query, as FAISS's (D, I). Distances are exact, and missing hits have the id -1.
 
-        At most one of these says how hard to look: `recall`, met by a calibrated beam; `beam`, used as given;
+        At most one of these says how hard to look: `recall`, met by a calibrated effort; `beam`, used as given;
         `approximation=c`, which leaves out no row nearer than the k-th result's distance over c; `exact`, a scan that
         needs no graph. `allow` lists the ids that may be returned.
         """
@@ -263,17 +263,20 @@ class NavigableIndex:
         )
 
     def calibrate(self, queries: ArrayLike) -> None:
-        """Fit the beams to these queries, not to stored rows, now and after later builds. Give some hundreds."""
+        """Fit the search to these queries, not to stored rows, now and after later builds.
+
+        Some hundreds set how hard it looks. From 2,000 on, it also learns edges and entry points that suit them.
+        """
         sample = as_rows(queries, "queries", self.d)
         if not len(sample):
             raise ValueError("calibrate needs at least one query, got none")
-        sample = sample[np.linspace(0, len(sample) - 1, min(len(sample), SAMPLE_QUERIES)).astype(np.intp)]
+        sample = sample[np.linspace(0, len(sample) - 1, min(len(sample), MOST_SAMPLE_QUERIES)).astype(np.intp)]
         with self._writing:
             snapshot = self._searchable(sample).replace(sample_queries=sample)
             self._snapshot = upkeep.retuned(snapshot, self._settings, self._options())
 
     def beam_for(self, k: int, recall: float | None = None) -> int:
-        """The beam that a search uses for this k and recall."""
+        """A `beam` that gives this recall for this k."""
         k = check_integer(k, "k", 1, MAX_K)
         recall = self.recall if recall is None else check_recall(recall)
         built = self._searchable(None).built
@@ -315,7 +318,7 @@ class NavigableIndex:
         return (
             facts
             | (snapshot.built.summary() if snapshot.built else {})
-            | {"nbytes": self.nbytes, "format_version": VERSION}
+            | {"plan": describe_plan(snapshot, self.recall), "nbytes": self.nbytes, "format_version": VERSION}
         )
 
     def save(self, path: str | os.PathLike[str] | BinaryIO) -> None:

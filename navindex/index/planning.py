@@ -1,17 +1,21 @@
-"""Decides how a query is answered: by the graph and the tail, or by a scan."""
+"""Decides how a query is answered: by the graph and the tail, or by a scan, whichever counts as cheaper."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from navindex.index.state import Built, Snapshot
-from navindex.runtime.memory import CACHE_LINE
-from navindex.search.context import Request, beam_for_rank
+from navindex.search import costs
+from navindex.search.calibration import USUAL_K, widest_beam
+from navindex.search.context import CALIBRATED_K, RANK_EXPONENT, Request, beam_for_rank, pool_length
 from navindex.search.scan_plan import EmptyPlan, ScanPlan
 from navindex.search.walk_plan import NO_FILTER, WalkPlan
 
-_LARGEST_WALKED_K = 8192
+_LARGEST_WALKED_K = 8192  # A pool shifts its keys, so beyond this a scan is quicker.
+_DEPTH_ROOM = 1.3  # Hits among rows that may not be returned lie this much deeper than their share suggests, or less.
+_RETRY_ROOM = 4  # A walk that finds too few such hits is tried again, with up to this many times the beam.
 _FEWEST_CALIBRATED = 100  # A graph with fewer nodes has too few sample queries to measure a recall.
 
 
@@ -31,7 +35,7 @@ class Filter(NamedTuple):
 
 
 class Question(NamedTuple):
-    """How a search was asked for. `beam` 0 stands for the calibrated one, and `ratio` 0 for no approximation."""
+    """How a search was asked for. `beam` 0 stands for the calibrated effort, and `ratio` 0 for no approximation."""
 
     k: int
     beam: int
@@ -59,35 +63,73 @@ def make_plan(snapshot: Snapshot, question: Question, allowed: Filter | None, th
         else:
             in_graph = int(np.searchsorted(allowed.rows, np.int32(built.rows)))
             tail = tail._replace(rows=allowed.rows[in_graph:])
-        if question.k <= min(in_graph // 2, _LARGEST_WALKED_K):
+        if not _reason_to_scan(built, question, in_graph):
             request = _request(snapshot, built, question, allowed, in_graph)
-            if request.beam <= request.widest_beam and (question.beam or _is_worth_walking(built, request.beam)):
+            if request.beam <= request.widest_beam:
                 # A copy, because the snapshot keeps its plans and a cycle would keep both alive.
                 fallback = partial(scan_plan, snapshot.without_plans(), question.k, allowed, threads)
                 return WalkPlan(built.searcher, tail, request, question.k, fallback, question.ratio)
     return scan_plan(snapshot, question.k, allowed, threads)
 
 
-def _is_worth_walking(built: Built, beam: int) -> bool:
-    """Where the beam and one node's cover edges reach most of the graph, a scan is as quick and misses nothing."""
-    nodes = len(built.graph.near)
-    return nodes >= max(2 * (beam + len(built.graph.cover.ends) / nodes), _FEWEST_CALIBRATED)
+def describe_plan(snapshot: Snapshot, recall: float) -> dict[str, str]:
+    """How a default search for 10 hits is answered, and why."""
+    if (built := snapshot.built) is None:
+        return {"search": "scan", "why": "there is no graph yet"}
+    question = Question(USUAL_K, 0, recall, False)
+    in_graph = len(snapshot.live_rows()) - len(snapshot.live_rows(built.rows))
+    if not (reason := _reason_to_scan(built, question, in_graph)):
+        return {"search": "walk", "why": _comparison(_walk_share(built, question, in_graph))}
+    if built.tuning.calibration.scans_floats:
+        return {"search": "float scan", "why": f"{reason}, and the int8 codes are no quicker"}
+    return {"search": "int8 scan", "why": reason}
+
+
+def _reason_to_scan(built: Built, question: Question, in_graph: int) -> str:
+    """Empty if there is none. It is the same for one query and for a batch, so that their answers are."""
+    if question.k > min(in_graph // 2, _LARGEST_WALKED_K):
+        return "k is too large a part of the rows"
+    if question.beam:
+        return ""
+    if len(built.graph.near) < _FEWEST_CALIBRATED:
+        return "the graph is too small to calibrate"
+    share = _walk_share(built, question, in_graph)
+    return _comparison(share) if share > costs.WALK_SHARE else ""
+
+
+def _comparison(share: float) -> str:
+    if share == math.inf:
+        return "no walk that costs less than a float scan reaches the recall"
+    return f"a walk counts {share:.2g} times the work of a float scan, and is chosen up to {costs.WALK_SHARE}"
+
+
+def _walk_share(built: Built, question: Question, in_graph: int) -> float:
+    codes = built.tuning.codes
+    cost = built.effort(question.k, question.recall).cost * (built.rows / in_graph) ** RANK_EXPONENT
+    if question.k > CALIBRATED_K[-1]:  # Such a walk follows the cover edges too.
+        cost += costs.walk_cost(codes, question.k * len(built.graph.cover.ends) / len(built.graph.near), 0)
+    return cost / costs.float_scan_cost(in_graph, len(codes.centre))
 
 
 def _request(snapshot: Snapshot, built: Built, question: Question, allowed: Filter | None, in_graph: int) -> Request:
     k = question.k
     nodes = len(built.graph.near)
-    beam = min(question.beam, nodes) or built.beam_for(k, question.recall)
+    beam, slack, _ = (question.beam, 0.0, 0.0) if question.beam else built.effort(k, question.recall)
+    beam = min(beam, nodes)
+    radius = built.upkeep.radius
+    codes = built.tuning.codes
     if in_graph == built.rows:
-        return Request(k, beam, 0, beam, -1, NO_FILTER)
+        return Request(k, beam, slack, radius, 0, widest_beam(codes, nodes, beam) if slack else beam, -1, NO_FILTER)
     # Rows that may not be returned are walked through, so the hits lie deeper among the neighbours.
     plain_beam = 0 if question.beam else beam
     if plain_beam:
-        beam = min(beam_for_rank(beam, 1.3 * built.rows / in_graph), nodes)
+        ratio = _DEPTH_ROOM * built.rows / in_graph
+        beam = min(max(beam_for_rank(beam, ratio), math.ceil(k * ratio) if slack else 0), nodes)
+    affordable = widest_beam(codes, in_graph, beam) if slack else costs.affordable_beam(codes, in_graph)
+    retried = _RETRY_ROOM * pool_length.py_func(beam, k)  # type: ignore[attr-defined]
     if allowed is None:
-        return Request(k, beam, plain_beam, 8 * max(beam, k + 16), snapshot.version, NO_FILTER)
-    # A walk may cost what a scan of the allowed rows would. The figures are rough cycle counts.
-    d = len(built.codes.centre)
-    record = built.codes.records.shape[1]
-    affordable = int(in_graph * (d / 32 + 2) / (120 * ((record or 4 * d) / CACHE_LINE + 2)))
-    return Request(k, beam, plain_beam, min(affordable, 3 * max(beam, k + 16)), -1, allowed.mask)
+        widest = affordable if slack else retried
+        return Request(k, beam, slack, radius, plain_beam, widest, snapshot.version, NO_FILTER)
+    return Request(
+        k, beam, slack, radius, plain_beam, affordable if slack else min(affordable, retried), -1, allowed.mask
+    )

@@ -1,5 +1,7 @@
 """What an index is at one moment. A writer makes a new snapshot; a search reads the one that it began with."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,8 +19,9 @@ from navindex.checks import (
 from navindex.codes.walk import WalkCodes
 from navindex.graph.edges import Edges
 from navindex.graph.nodes import NodeGraph
-from navindex.search.calibration import Calibration
+from navindex.search.calibration import Calibration, Effort
 from navindex.search.scan import Scan
+from navindex.search.shortcuts import Shortcuts
 from navindex.search.walk_plan import GraphSearcher
 from navindex.spaces.embedding import METRICS
 from navindex.storage.labels import Labels
@@ -65,30 +68,36 @@ class Upkeep(NamedTuple):
     dropped_nodes: int  # Since the last fresh build.
 
 
+class Tuning(NamedTuple):
+    """How a graph is best searched."""
+
+    codes: WalkCodes
+    shortcuts: Shortcuts
+    calibration: Calibration
+
+
 @dataclass(eq=False)
 class Built:
     """A graph over the table's first rows, removed ones included, with all that a search of it needs."""
 
     graph: NodeGraph
-    codes: WalkCodes
-    calibration: Calibration
+    tuning: Tuning
     certified: bool
     solved_sizes: np.ndarray  # For each node, its number of cover edges when they were last chosen afresh.
     upkeep: Upkeep
+    unshown_sources: int = 0  # Whose degree bound the last fresh build left unshown.
     searcher: GraphSearcher = field(init=False)
     rows: int = field(init=False)
-    _beam_cache: dict[tuple[int, float], int] = field(init=False, default_factory=dict)
+    effort: Callable[[int, float], Effort] = field(init=False)  # For a k and a recall.
 
     def __post_init__(self) -> None:
-        self.searcher = GraphSearcher(self.graph, self.codes)
+        self.searcher = GraphSearcher(self.graph, self.tuning.codes, self.tuning.shortcuts)
         self.rows = len(self.graph.next_copy)
+        # Every search that follows a change plans again, and working this out takes longer than it does.
+        self.effort = functools.lru_cache(self.tuning.calibration.default.effort)
 
     def beam_for(self, k: int, recall: float) -> int:
-        if (beam := self._beam_cache.get((k, recall))) is None:
-            if len(self._beam_cache) > 256:
-                self._beam_cache.clear()
-            beam = self._beam_cache[k, recall] = min(self.calibration.for_recall(k, recall), len(self.graph.near))
-        return beam
+        return min(self.tuning.calibration.beams.effort(k, recall).beam, len(self.graph.near))
 
     def summary(self) -> dict[str, Any]:
         near = Edges.from_near(self.graph.near).degrees
@@ -98,13 +107,17 @@ class Built:
             "mean_degree": float((near + cover).mean()),
             "max_degree": int((near + cover).max()),
             "mean_cover_degree": float(cover.mean()),
-            "code_bits": self.codes.bits,
-            "code_coordinates": self.codes.coordinates,
+            "degree_bound_unshown": self.unshown_sources,
+            "learned_edges": len(self.tuning.shortcuts.edges.ends),
+            "code_bits": self.tuning.codes.bits,
+            "code_coordinates": self.tuning.codes.coordinates,
         }
 
     @property
     def nbytes(self) -> int:
-        parts = (*self.graph, *self.graph.cover, *self.codes, self.solved_sizes)
+        parts = [*self.graph, *self.graph.cover, *self.tuning.codes, self.solved_sizes]
+        if self.searcher.routes is not self.graph.near:
+            parts += [self.searcher.routes, *self.tuning.shortcuts.edges]
         return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
 
 

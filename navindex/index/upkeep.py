@@ -16,21 +16,13 @@ from navindex.builders.tasks.executor import StreamingExecutor
 from navindex.builders.tasks.payloads import digest
 from navindex.builders.update import drop_nodes, extend
 from navindex.codes.int8 import encode_int8
-from navindex.codes.walk import WalkCodes, encode_rows
 from navindex.graph import Graph
 from navindex.graph.edges import Edges, split_edges
 from navindex.graph.nodes import NodeGraph
-from navindex.index.state import Built, Settings, Snapshot, Upkeep
+from navindex.index.state import Built, Settings, Snapshot, Tuning, Upkeep
+from navindex.index.tuning import Fit, encode, still_holds, tune
 from navindex.runtime.memory import aligned_zeros
-from navindex.search.calibration import (
-    Calibration,
-    calibrate,
-    draw_sample,
-    node_scan,
-)
-from navindex.search.code_choice import choose_codes, lifts
 from navindex.search.entry_points import entry_points
-from navindex.search.walk_plan import GraphSearcher
 from navindex.spaces.embedding import FIRST_HEADROOM, extra_axis
 from navindex.spaces.points import Points
 
@@ -95,8 +87,9 @@ def _fresh(snapshot: Snapshot, settings: Settings, options: BuildOptions, certif
     first_equal, next_copy = group_equal_rows(points.rows[: snapshot.count])
     points = points.pick(np.flatnonzero(first_equal == points.row_of))
     if settings.method == "hybrid":
-        graph = build_hybrid(points, options, certified)
+        graph, unshown = build_hybrid(points, options, certified)
     else:
+        unshown = 0
         check_feasible(settings.method, len(points.row_of))
         arguments = {
             "alpha": options.alpha,
@@ -108,10 +101,9 @@ def _fresh(snapshot: Snapshot, settings: Settings, options: BuildOptions, certif
         graph = NodeGraph(*split_edges(Edges.from_degrees(plain.degrees, plain.indices)), points.row_of)
     graph = _with_entry_points(snapshot, settings, graph, next_copy, options)
     upkeep = Upkeep(headroom * longest, headroom, len(graph.near), 0)
-    codes, calibration = _tuned(snapshot, settings, graph, options)
-    return snapshot.replace(
-        built=Built(graph, codes, calibration, certified, graph.cover.degrees.astype(np.int32), upkeep)
-    )
+    tuning = tune(Fit(snapshot, settings, graph, upkeep.radius, options.threads))
+    solved = graph.cover.degrees.astype(np.int32)
+    return snapshot.replace(built=Built(graph, tuning, certified, solved, upkeep, unshown))
 
 
 def _certified(snapshot: Snapshot, built: Built, settings: Settings, options: BuildOptions) -> Snapshot:
@@ -119,10 +111,9 @@ def _certified(snapshot: Snapshot, built: Built, settings: Settings, options: Bu
     snapshot.table.check_rows()
     points = row_points(snapshot, settings.metric, built.upkeep.radius).pick(built.graph.first_row)
     geometry = Geometry.of(points, encode_int8(points, options.threads), options.alpha)
-    cover = cover_everything(Job(geometry, built.graph.near), options)
-    built = replace(
-        built, graph=built.graph._replace(cover=cover), certified=True, solved_sizes=cover.degrees.astype(np.int32)
-    )
+    cover, unshown = cover_everything(Job(geometry, built.graph.near), options)
+    solved = cover.degrees.astype(np.int32)
+    built = Built(built.graph._replace(cover=cover), built.tuning, True, solved, built.upkeep, unshown)
     return retuned(snapshot.replace(built=built), settings, options)
 
 
@@ -164,16 +155,23 @@ def _changed(
     graph = _with_entry_points(snapshot, settings, graph, next_copy, options)
     solved = np.pad(np.where(overgrown, -1, built.solved_sizes[kept]), (0, len(new_rows)), constant_values=-1)[order]
     solved = np.where(solved < 0, graph.cover.degrees, solved).astype(np.int32)
-    if len(order) > _RETUNE_GROWTH * upkeep.tuned_nodes or certified != built.certified:
-        codes, calibration = _tuned(snapshot, settings, graph, options)
+    fit = Fit(snapshot, settings, graph, upkeep.radius, options.threads, int(new_rows.min(initial=snapshot.count)))
+    is_due = len(order) > _RETUNE_GROWTH * upkeep.tuned_nodes or certified != built.certified
+    if is_due or not still_holds(fit, tuning := _carried_over(fit, built.tuning, kept, new_rows, order)):
+        tuning = tune(fit)
         upkeep = upkeep._replace(tuned_nodes=len(order))
-    else:
-        added = _encoded(snapshot, settings, built.codes, new_rows, options).records
-        records = aligned_zeros((len(order), added.shape[1]), np.uint8)
-        np.take(np.concatenate([built.codes.records[kept], added]), order, axis=0, out=records, mode="clip")
-        codes = built.codes._replace(records=records)
-        calibration = built.calibration
-    return snapshot.replace(built=Built(graph, codes, calibration, certified, solved, upkeep))
+    return snapshot.replace(built=Built(graph, tuning, certified, solved, upkeep, built.unshown_sources))
+
+
+def _carried_over(fit: Fit, tuning: Tuning, kept: np.ndarray, new_rows: np.ndarray, order: np.ndarray) -> Tuning:
+    """For a graph of the `kept` nodes and then `new_rows`, put in `order`."""
+    added = encode(fit, tuning.codes, new_rows).records
+    records = aligned_zeros((len(order), added.shape[1]), np.uint8)
+    np.take(np.concatenate([tuning.codes.records[kept], added]), order, axis=0, out=records, mode="clip")
+    number = np.full(len(kept), -1, np.int32)
+    number[kept] = np.argsort(order)[: np.count_nonzero(kept)]
+    shortcuts = tuning.shortcuts.renumbered(number, len(order))
+    return Tuning(tuning.codes._replace(records=records), shortcuts, tuning.calibration)
 
 
 def _first_live_copies(graph: NodeGraph, live: np.ndarray, count: int) -> np.ndarray:
@@ -195,33 +193,14 @@ def _with_entry_points(
     return graph._replace(next_copy=next_copy, entries=entries, expand_all=settings.method != "hybrid")
 
 
-def _encoded(
-    snapshot: Snapshot, settings: Settings, codes: WalkCodes, rows: np.ndarray, options: BuildOptions
-) -> WalkCodes:
-    columns = snapshot.table.columns
-    return encode_rows(codes, columns.rows, rows, lifts(columns, rows), settings.metric == "ip", options.threads)
-
-
-def _tuned(
-    snapshot: Snapshot, settings: Settings, graph: NodeGraph, options: BuildOptions
-) -> tuple[WalkCodes, Calibration]:
-    nodes = node_scan(snapshot.tail(options.threads), graph)
-    random = np.random.default_rng(options.seed)
-    sample = draw_sample(nodes, snapshot.sample_queries, random, options.threads)
-    codes = _encoded(
-        snapshot, settings, choose_codes(nodes, graph, sample, random, options.threads), graph.first_row, options
-    )
-    return codes, calibrate(GraphSearcher(graph, codes), nodes, sample, settings.recall, options.threads)
-
-
 def retuned(snapshot: Snapshot, settings: Settings, options: BuildOptions) -> Snapshot:
-    """The same graph, with its codes and calibration fitted again."""
+    """The same graph, with its search fitted again."""
     if (built := snapshot.built) is None:
         return snapshot
     snapshot.table.check_rows()
-    codes, calibration = _tuned(snapshot, settings, built.graph, options)
+    tuning = tune(Fit(snapshot, settings, built.graph, built.upkeep.radius, options.threads))
     upkeep = built.upkeep._replace(tuned_nodes=len(built.graph.near))
-    return snapshot.replace(built=replace(built, codes=codes, calibration=calibration, upkeep=upkeep))
+    return snapshot.replace(built=replace(built, tuning=tuning, upkeep=upkeep))
 
 
 def graph_of(snapshot: Snapshot) -> Graph:

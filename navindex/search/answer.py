@@ -8,15 +8,16 @@ from navindex.kernels.atomic import fetch_add
 from navindex.kernels.compiler.jit import direct, kernel, subroutine
 from navindex.kernels.pool import EMPTY
 from navindex.kernels.tile import TILE_ROWS
-from navindex.search.beam import key_node, prepare_query, walk
+from navindex.search.beam import GIVEN_UP, key_node, prepare_query, walk
 from navindex.search.context import (
     BEST,
     DISTANCES,
-    HIDDEN,
     ON_INT8,
     PROBED,
     RANK_EXPONENT,
+    ROW_READS,
     SPENT,
+    SPENT_ON_ROWS,
     STARTS,
     Search,
     count_returnable,
@@ -57,7 +58,6 @@ def _prepare(search: Search, first: int, stop: int, source: np.ndarray) -> int:
     codes = search.codes
     columns = search.tail.columns
     walker = search.walker
-    trace = search.trace
     together = 1 if codes.bits == 32 else TILE_ROWS
     for start in range(first, stop, together):
         count = min(together, stop - start)
@@ -70,7 +70,7 @@ def _prepare(search: Search, first: int, stop: int, source: np.ndarray) -> int:
         for line in range(count):
             if start + together + line < stop:
                 prefetch_row(source, start + together + line)
-            prepare_query(search, line, start + line, trace[start + line, HIDDEN] if len(trace) else -1)
+            prepare_query(search, line, start + line)
     return ALL_ACCEPTED
 
 
@@ -147,7 +147,6 @@ def _answer_stretch(
         beam = request.beam
         closely = codes.bits == 32
         best = -1
-        hidden = trace[query, HIDDEN] if len(trace) else -1
         walker.counters[PROBED] = walker.counters[ON_INT8] = 0
         if columns.metric == IP or len(tail.rows) or may_be_whole:
             ready_probe(search)
@@ -155,22 +154,27 @@ def _answer_stretch(
         starts = prepared.starts[query]
         has_restarted = False
         walker.counters[DISTANCES] = len(graph.entries)
+        walker.counters[ROW_READS] = len(graph.entries) * closely
         while best < 0 and beam <= request.widest_beam:
-            size = pool_length(beam, request.wanted)
-            walk(search, -1 if closely else query, starts, beam, size, hidden)
+            widened = walk(search, query, closely, beam)
+            if widened == GIVEN_UP:
+                break
+            size = pool_length(widened, request.wanted)
             if restricted or walker.pool[request.wanted - 1] == EMPTY:
                 depth = _depth_of_hits(search, size)
                 needed = int(request.plain_beam * (depth / request.wanted) ** RANK_EXPONENT)
+                if request.slack > 0:  # The slack is measured from the end of the beam, which must hold the hits.
+                    needed = max(needed, depth)
                 if depth > size or (needed > beam and walker.pool[size - 1] != EMPTY):
                     beam = max(2 * beam, size, needed + needed // 4)
                     continue
-            node, score, settled = rerank(search, size)
+            node, score, settled = rerank(search, widened, size)
             if not (settled or closely or (restricted and depth > size // 2)):
                 closely = True  # Around this query the codes cannot tell neighbours apart.
                 continue
             if node < 0:
                 break
-            best, has_strayed = finish(search, -1 if codes.bits == 32 else query, node, score, hidden)
+            best, has_strayed = finish(search, -1 if codes.bits == 32 else query, node, score)
             if has_strayed and request.wanted > 1 and not has_restarted:
                 # A cover edge led somewhere better, so the other hits are likely to be there too.
                 starts[STARTS - 1] = best
@@ -179,9 +183,10 @@ def _answer_stretch(
         if best < 0:
             ids[query, 0] = outcome = UNANSWERED
         else:
-            scan_into(tail, queries, lane, hits)
+            scan_into(tail, queries, hits)
             report(columns, hits, queries.norms[0], values[query], ids[query])
         if len(trace):
             trace[query, BEST] = best
             trace[query, SPENT] = walker.counters[DISTANCES] + len(tail.rows)
+            trace[query, SPENT_ON_ROWS] = walker.counters[ROW_READS]
     return outcome

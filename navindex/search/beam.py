@@ -1,23 +1,30 @@
-"""Beam search over the graph on estimated scores."""
+"""Beam search over the graph on estimated scores.
+
+With a slack, the beam of each query widens to all nodes that are nearly as close as its last, so a hard query works
+longer than an easy one (Al-Jazzazi et al., Distance Adaptive Beam Search).
+"""
 
 import numpy as np
 
 from navindex.codes.probes import OFFSET, TRUSTED_ERRORS, estimate
 from navindex.codes.walk import WalkCodes
-from navindex.codes.walk_query import LEAD, PACED, encode_walk_query, prefetch_record, score_nodes
+from navindex.codes.walk_query import LEAD, LEFT_OUT, PACED, encode_walk_query, prefetch_record, score_nodes
 from navindex.graph.edges import NEAR_WIDTH
-from navindex.kernels.bits import first_lanes, lowest_bit
+from navindex.kernels.bits import count_bits, first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.pool import EMPTY, LARGEST, TAG_MASK, clamped, clear, insert, key_value, make_key
 from navindex.kernels.vector import I64x8, less, load, peek, poke, prefetch, splat
 from navindex.search.context import (
     CALIBRATED_K,
+    CHUNK,
     DISTANCES,
     EPOCH,
     QUEUE_LAP,
+    ROW_READS,
     STARTS,
     Search,
     Walker,
+    pool_length,
     prefetch_for_rerank,
     ready_probe,
 )
@@ -29,8 +36,8 @@ from navindex.storage.table import Columns
 _EXPANDED = 1  # The lowest bit of a key's tag; the node is above it.
 _HALF = NEAR_WIDTH // 2  # The edges in one cache line.
 _QUEUED = 32  # Nodes are expanded until this many neighbours wait for their codes.
-_CHUNK = 16  # So many are scored at a time.
 _EDGE_LISTS_AHEAD = 4  # The edges of so many nodes that may be expanded next are asked for.
+GIVEN_UP = -1
 _SETTLED = 3  # A node this far before the one being expanded is likely to be a hit.
 
 
@@ -93,21 +100,20 @@ def _score(search: Search, slot: int, first: int, count: int, cutoff: float, sto
 
 
 @subroutine
-def prepare_query(search: Search, line: int, slot: int, hidden: int) -> None:
+def prepare_query(search: Search, line: int, slot: int) -> None:
     """Fill a slot for a projected query. Each start is the best of its own share of the entry points."""
     codes = search.codes
     walker = search.walker
     entries = search.graph.entries
-    count = 0
+    count = len(entries)
     pool = walker.pool
     queue = walker.queue
     values = walker.values
     if codes.bits != 32:
         by_product = search.tail.columns.metric == IP
         encode_walk_query(codes, walker.projector, line, by_product, search.prepared.walk_queries, slot)
-    for node in entries:
-        poke(queue, count, node)
-        count += node != hidden
+    for place in range(count):
+        poke(queue, place, peek(entries, place))
     clear(pool, 0, 8)
     for first in range(0, count, 64):
         _score(search, -1 if codes.bits == 32 else slot, first, min(64, count - first), np.inf, 0)
@@ -126,7 +132,7 @@ def _expand(search: Search, node: int, expand_all: bool, epoch: int, start: int)
     """Queue a node's unseen neighbours from `start` on. Returns the new tail."""
     queue = search.walker.queue
     seen = search.walker.seen
-    near = search.graph.near
+    near = search.routes
     cover = search.graph.cover
     tail = start
     edges = node * NEAR_WIDTH
@@ -144,37 +150,82 @@ def _expand(search: Search, node: int, expand_all: bool, epoch: int, start: int)
     return tail
 
 
+@inline
+def hide(search: Search, query: int, mark: int) -> None:
+    for place in range(search.hidden.shape[1]):
+        if search.hidden[query, place] < 0:
+            break
+        search.walker.seen[search.hidden[query, place]] = mark
+
+
+@inline
+def _distance_offset(search: Search, slot: int) -> float:
+    """What turns an estimate into a squared distance, in units."""
+    queries = search.walker.queries
+    if search.tail.columns.metric == IP:
+        return (
+            queries.probes.stats[OFFSET, 0] / max(queries.norms[0], 1e-100) + 2 * search.request.radius
+        ) * search.codes.unit
+    return search.prepared.walk_queries.terms[slot, LEFT_OUT] if slot >= 0 else 0.0
+
+
+@inline
+def _count_below(pool: np.ndarray, size: int, key: int) -> int:
+    place = size - 8
+    while place > 0 and peek(pool, place) >= key:
+        place -= 8
+    return place + count_bits(less(load(I64x8, pool, place), splat(I64x8, key)))
+
+
 @subroutine
-def walk(search: Search, slot: int, starts: np.ndarray, beam: int, size: int, hidden: int) -> None:
-    """Fill the first `size` keys of the pool, expanding the best `beam`. The node `hidden`, unless -1, is never met."""
+def walk(search: Search, query: int, closely: bool, least_beam: int) -> int:
+    """Fill the pool, expanding its best nodes. Returns the beam that it came to, or GIVEN_UP if that grew too wide."""
     walker = search.walker
-    near = search.graph.near
-    k = search.request.wanted
+    request = search.request
+    near = search.routes
+    k = request.wanted
     pool = walker.pool
     queue = walker.queue
     values = walker.values
+    starts = search.prepared.starts[query]
+    slot = -1 if closely else query
     # No calibration shows whether near edges reach the hits of a larger k, which may lie in another cluster.
     expand_all = search.graph.expand_all or k > CALIBRATED_K[-1]
     epoch = next_epoch(walker)
+    beam = least_beam
+    size = least_size = pool_length(beam, k)
+    offset = _distance_offset(search, slot)
+    limit = clamped(-LARGEST)
     clear(pool, 0, size)
-    if hidden >= 0:
-        walker.seen[hidden] = epoch
+    hide(search, query, epoch)
     head = tail = cursor = announced = asked = 0
     for node in starts:
         if node >= 0:
             tail = _enqueue(queue, walker.seen, node, epoch, tail)
     while True:
-        count = min(_CHUNK, tail - head)
+        count = min(CHUNK, tail - head)
         if PACED:
             prefetch_records(search.codes.records, queue, asked, min(head + LEAD, tail))
             asked = min(head + LEAD + count, tail)
-        passed = _score(search, slot, head, count, min(key_value(peek(pool, size - 1)), 2 * LARGEST), tail)
+        cutoff = min(max(key_value(peek(pool, least_size - 1)), limit), 2 * LARGEST)
+        passed = _score(search, slot, head, count, cutoff, tail)
         while passed:
             lane = lowest_bit(passed)
             passed &= passed - 1
             cursor = min(cursor, insert(pool, 0, size, make_key(peek(values, lane), peek(queue, head + lane) << 1)))
         head += count
+        if request.slack > 0:
+            last = key_value(peek(pool, least_beam - 1))
+            limit = clamped(last + request.slack * max(last + offset, 0.0))
+            beam = min(max(_count_below(pool, size, make_key(limit, 0)), least_beam), request.widest_beam)
+            # The pool keeps room for the next chunk, so that no node within the limit drops out of it.
+            needed = max(least_size, (beam + CHUNK + 7) & ~7)
+            clear(pool, size, needed - size)
+            size = needed
         place = _first_unexpanded(pool, cursor, beam)
+        if least_beam <= place and least_beam < beam == request.widest_beam:
+            beam = GIVEN_UP
+            break
         for upcoming in range(place, min(place + _EDGE_LISTS_AHEAD, beam)):
             prefetch(near, key_node(peek(pool, upcoming)) * NEAR_WIDTH)
             prefetch(near, key_node(peek(pool, upcoming)) * NEAR_WIDTH + _HALF)
@@ -193,7 +244,7 @@ def walk(search: Search, slot: int, starts: np.ndarray, beam: int, size: int, hi
                 pool[place] &= ~_EXPANDED
             expand_all = True
             cursor = 0
-            beam = max(beam, k)
+            beam = least_beam = max(least_beam, k)
             continue
         # Expand before the waiting nodes are scored, so that fetching overlaps with scoring.
         while place < beam and tail - head < _QUEUED:
@@ -207,6 +258,8 @@ def walk(search: Search, slot: int, starts: np.ndarray, beam: int, size: int, hi
             # A new best node is likely to lead to a better one, which would make the others moot.
             place = _first_unexpanded(pool, cursor, beam) if place else beam
     walker.counters[DISTANCES] += head
+    hide(search, query, epoch + 1)
+    return beam
 
 
 @subroutine
@@ -219,6 +272,7 @@ def _score_closely(search: Search, first: int, count: int) -> int:
     columns = table.columns
     queries = walker.queries
     doubtful = 0
+    walker.counters[ROW_READS] += count
     ready_probe(search)
     for lane in range(count):
         row = graph.first_row[peek(walker.queue, first + lane)]

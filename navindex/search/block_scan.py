@@ -1,15 +1,28 @@
 """Exact search for up to 64 queries in one pass: a matrix product bounds their scores, and float64 ranks the rest.
 
-The product is of the int8 codes. Where those leave too many rows in doubt, it goes on with the rows in float32. Bounds
-are in float32, less the lane's OFFSET and in the units of the row and the lane.
+The product is of the int8 codes. Where those leave too many rows in doubt, the queries' widest axes are taken
+exactly; and if that does not help, it goes on with the rows in float32.
+
+Bounds are in float32, less the lane's OFFSET and in the units of the row and the lane.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP, padded, subtract_centre
-from navindex.codes.probes import CUTOFF, FLOAT32_SLACK, OFFSET, UNIT, VALUES, multiply_tile, pack, tile_products
+from navindex.codes.probes import (
+    CUTOFF,
+    FLOAT32_SLACK,
+    MOST_WIDE,
+    OFFSET,
+    UNIT,
+    VALUES,
+    multiply_tile,
+    pack,
+    set_aside_wide_axes,
+    tile_products,
+)
 from navindex.kernels.bits import first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import direct, inline, kernel, subroutine
 from navindex.kernels.float_tile import float_error, float_tile, packed_place
@@ -43,6 +56,8 @@ class Block(NamedTuple):
     listed: np.ndarray  # (64,)
     pool: np.ndarray
     counters: np.ndarray
+    norms: np.ndarray  # (64,): the queries' whole lengths, in their units
+    wide_lanes: np.ndarray  # float32 (MOST_WIDE, 64): their values on the wide axes, times -2
     packed: np.ndarray  # float32: the queries, laid out for `float_tile`
     centred: np.ndarray  # float32 (6, padded d)
     products: np.ndarray  # float32 (6, 64)
@@ -58,6 +73,8 @@ class Block(NamedTuple):
             np.zeros(BLOCK, np.int64),
             np.empty(min(pool_size(k + k // 4 + 4), _MOST_ORDERED), np.int64),
             np.zeros(2, np.int64),
+            np.zeros(BLOCK),
+            aligned_zeros((MOST_WIDE, BLOCK), np.float32),
             aligned_zeros(BLOCK * d, np.float32),
             # An odd number of lines keeps the six rows in different sets of the cache.
             aligned_zeros((TILE_ROWS, padded(d) + 16), np.float32),
@@ -129,8 +146,8 @@ def _list_row(scan: Scan, queries: Queries, block: Block, row: int, passed: int)
 
 
 @subroutine
-def _scan_int8(scan: Scan, queries: Queries, count: int, open_lanes: int, block: Block) -> int:
-    """Returns how many rows it took, before the codes proved too coarse."""
+def _scan_int8(scan: Scan, start: int, queries: Queries, count: int, open_lanes: int, wide: int, block: Block) -> int:
+    """Returns how many rows are done when the codes prove too coarse, if they do."""
     codes = scan.codes
     rows = scan.rows
     probes = queries.probes
@@ -139,18 +156,23 @@ def _scan_int8(scan: Scan, queries: Queries, count: int, open_lanes: int, block:
     pack(probes, count)
     for lane in range(count):
         lane_unit = probes.stats[UNIT, lane]
-        norm = probes.stats[NORM, lane] * lane_unit
         lanes[STEP, lane] = -2 * probes.stats[STEP, lane] * lane_unit
-        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * lane_unit**2 - _slack(norm, FLOAT32_SLACK)
-        lanes[NORM, lane] = -2 * norm
+        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * lane_unit**2 - _slack(block.norms[lane], FLOAT32_SLACK)
+        lanes[NORM, lane] = -2 * probes.stats[NORM, lane] * lane_unit
         lanes[ERROR, lane] = -2 * probes.stats[ERROR, lane] * lane_unit
+        for number in range(wide):
+            block.wide_lanes[number, lane] = -2 * probes.wide_values[number, lane] * lane_unit
+    block.counters[DOUBTS] = 0
+    matrix = scan.columns.rows
+    wide_lanes = block.wide_lanes
+    wide_row = block.products
     stats = codes.stats
     products = probes.products
     biases = probes.biases
     last = len(rows) - 1
     weight = 0.0 if scan.columns.metric == IP else unit * unit
     free_doubts = _FREE_DOUBTS * block.listed_rows.shape[1]
-    for first in range(0, len(rows), TILE_ROWS):
+    for first in range(start, len(rows), TILE_ROWS):
         if block.counters[DOUBTS] > count * (free_doubts + first / _ROWS_A_DOUBT):
             return first
         ahead = multiply_tile(codes, rows, first, probes)
@@ -161,9 +183,17 @@ def _scan_int8(scan: Scan, queries: Queries, count: int, open_lanes: int, block:
             square = peek(stats, 4 * row + SQUARE) * weight - _slack(norm, FLOAT32_SLACK)
             step = splat(F32x16, peek(stats, 4 * row + STEP) * unit)
             error = splat(F32x16, peek(stats, 4 * row + ERROR) * unit)
+            for number in range(wide):
+                axis = peek(probes.wide_axes, number)
+                prefetch(matrix, peek(rows, min(ahead + line, last)) * matrix.shape[1] + axis)
+                centred = np.float64(peek(matrix, row * matrix.shape[1] + axis)) - np.float64(peek(codes.centre, axis))
+                poke(wide_row, number, centred * unit)
             ruled_out = 0
             for lane in range(0, BLOCK, 16):
                 value = splat(F32x16, square) + load(F32x16, lanes, SQUARE * BLOCK + lane)
+                for number in range(wide):
+                    wide_values = load(F32x16, wide_lanes, number * BLOCK + lane)
+                    value = multiply_add(splat(F32x16, peek(wide_row, number)), wide_values, value)
                 value = multiply_add(error, load(F32x16, lanes, NORM * BLOCK + lane), value)
                 value = multiply_add(splat(F32x16, norm), load(F32x16, lanes, ERROR * BLOCK + lane), value)
                 value = multiply_add(tile_products(products, biases, lanes, line, lane), step, value)
@@ -175,7 +205,7 @@ def _scan_int8(scan: Scan, queries: Queries, count: int, open_lanes: int, block:
 
 
 @inline
-def _centre_rows(scan: Scan, first: int, root: float, rest: float, centred: np.ndarray) -> None:
+def _centre_rows(scan: Scan, first: int, root: Any, rest: Any, centred: np.ndarray) -> None:
     """Six rows from `first` on, in units. The unit is `root * rest`, since it may not fit float32."""
     matrix = scan.columns.rows
     centre = scan.codes.centre
@@ -204,8 +234,7 @@ def _scan_floats(scan: Scan, start: int, queries: Queries, count: int, open_lane
     share = float_error(d) + FLOAT32_SLACK
     for lane in range(count):
         lane_unit = probes.stats[UNIT, lane]
-        norm = probes.stats[NORM, lane] * lane_unit
-        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * lane_unit**2 - _slack(norm, share)
+        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * lane_unit**2 - _slack(block.norms[lane], share)
         subtract_centre(queries.vectors, lane, codes.centre, 0.0 if by_product else 1.0, probes.buffer)
         for axis in range(d):
             block.packed[packed_place(d, axis, lane)] = -2 * lane_unit * probes.buffer[axis]
@@ -238,18 +267,24 @@ def scan_block(
     """Answer up to 64 queries. Returns the first that is refused."""
     count = len(source)
     open_lanes = first_lanes(count)
-    block.counters[DOUBTS] = 0
+    probes = queries.probes
     for lane in range(count):
         if not load_query(scan.columns, scan.codes, source, lane, queries, lane):
             return lane
         hits = Hits(block.scores[lane], block.rows[lane])
         clear_hits(hits)
         block.listed[lane] = 0
-        queries.probes.lanes[CUTOFF, lane] = np.inf
+        block.norms[lane] = probes.stats[NORM, lane] * probes.stats[UNIT, lane]
+        probes.lanes[CUTOFF, lane] = np.inf
         if is_zero_under_cosine(scan.columns, queries, lane):
             offer_first_rows(scan, hits)
             open_lanes &= ~(1 << lane)
-    done = 0 if source.shape[1] <= _NARROW else _scan_int8(scan, queries, count, open_lanes, block)
+    done = 0
+    if source.shape[1] > _NARROW:
+        done = _scan_int8(scan, done, queries, count, open_lanes, 0, block)
+    if 0 < done < len(scan.rows):
+        wide = set_aside_wide_axes(scan.codes, queries.vectors, count, scan.columns.metric == IP, probes)
+        done = _scan_int8(scan, done, queries, count, open_lanes, wide, block) if wide else done
     block.counters[FLOAT_ROWS] = len(scan.rows) - done
     if done < len(scan.rows):
         _scan_floats(scan, done, queries, count, open_lanes, block)

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from navindex.codes.int8 import robust_centre, sample_points
-from navindex.codes.walk import FACTOR_BYTES, Projector, WalkCodes, codebook, encode_rows, record_lines
+from navindex.codes.walk import FACTOR_BYTES, NOT_WEIGHTED, Projector, WalkCodes, codebook, encode_rows, record_lines
 from navindex.codes.walk_query import WalkQueries, estimate_scores
 from navindex.graph.nodes import NodeGraph
 from navindex.runtime.memory import CACHE_LINE
-from navindex.search.calibration import Sample
+from navindex.search.sample import Sample
 from navindex.search.scan import Scan
 from navindex.spaces.embedding import COSINE, IP
 from navindex.spaces.points import Points
@@ -24,6 +24,7 @@ _LARGEST_PROJECTED = 2048  # Beyond this, turning a query costs more than it sav
 # A search that reranks `depth` rows scores about this many nodes for each of `_USUAL_BEAM + depth`, on the test sets.
 _NODES_A_STEP = 12
 _USUAL_BEAM = 30
+_NARROWEST_AXIS = 1e-3  # Of the widest. An axis that the sample leaves flat must not get an extreme weight.
 _CACHED_LINES = 8  # So many lines in cache cost what one from memory does.
 
 
@@ -49,6 +50,7 @@ def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.rando
     neighbors = graph.first_row[sample.nodes[:_CODE_QUERIES, :_CODE_NEIGHBORS]]
     places = np.arange(neighbors.size, dtype=np.int32).reshape(neighbors.shape)
     estimates = np.empty(neighbors.shape, np.float32)
+    lead, weights = _lead_and_weights(vectors - centre, sample.queries) if by_product else (NOT_WEIGHTED, NOT_WEIGHTED)
     principal_axes = None
     for bits, coordinates, projected in _code_shapes(d):
         lines = record_lines(coordinates, bits)
@@ -57,9 +59,10 @@ def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.rando
             continue
         axes = None
         if projected:
-            principal_axes = _principal_axes(vectors, centre) if principal_axes is None else principal_axes
+            if principal_axes is None:
+                principal_axes = _principal_axes((vectors - centre) * (weights if by_product else 1.0))
             axes = np.linalg.qr(random.standard_normal((coordinates, coordinates)))[0] @ principal_axes[:coordinates]
-        book = codebook(centre, unit, bits, axes)
+        book = codebook(centre, unit, bits, axes)._replace(lead=lead, weights=weights)
         trial = encode_rows(book, rows, neighbors.ravel(), lifts(nodes.columns, neighbors.ravel()), by_product, threads)
         scratch = Projector.empty(trial), WalkQueries.empty(trial, 1)
         estimate_scores(trial, sample.queries[: len(places)], places, by_product, *scratch, estimates)
@@ -87,9 +90,23 @@ def _code_shapes(d: int) -> Iterator[tuple[int, int, bool]]:
     yield from sorted(shapes, key=lambda shape: (record_lines(shape[1], shape[0]), shape[2], -shape[0]))
 
 
-def _principal_axes(vectors: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """One axis a row, widest first. Rows count by direction alone, so that an outlier cannot claim an axis."""
-    directions = vectors - centre
-    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
-    directions = directions.astype(np.float32)
+def _directions(vectors: np.ndarray) -> np.ndarray:
+    """Vectors count by direction alone, so that an outlier cannot claim an axis."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+
+
+def _lead_and_weights(centred: np.ndarray, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The queries' mean direction, and weights that make the rest of a query and a row equally wide on each axis."""
+    directions = _directions(queries.astype(np.float64))
+    lead = _directions(directions.mean(axis=0))
+    rest = directions - np.einsum("ij,j->i", directions, lead)[:, None] * lead
+    widths = [np.sqrt(np.square(vectors).mean(axis=0)) for vectors in (rest, _directions(centred))]
+    query_widths, row_widths = (np.maximum(width, _NARROWEST_AXIS * width.max() + 1e-30) for width in widths)
+    weights = np.sqrt(query_widths / row_widths)
+    return lead, weights * np.linalg.norm(row_widths) / np.linalg.norm(weights * row_widths)
+
+
+def _principal_axes(centred: np.ndarray) -> np.ndarray:
+    """One axis a row, widest first."""
+    directions = _directions(centred).astype(np.float32)
     return np.linalg.eigh(directions.T @ directions)[1].T[::-1].astype(np.float64)

@@ -21,15 +21,16 @@ CALIBRATED_K = (1, 10, 100)
 STARTS = 4  # A walk begins at this many of the entry points.
 QUEUE_LAP = 512  # A walk goes back to the front of its queue after this many nodes.
 # Entries of `Walker.counters`. A walk marks the nodes it scores with EPOCH, and those it ranks exactly with EPOCH + 1.
-# PROBED says whether the query is ready for the int8 codes yet, and ON_INT8 whether they give its exact scores.
-EPOCH, DISTANCES, PROBED, ON_INT8 = range(4)
-# Columns of `Search.trace`.
-HIDDEN, BEST, SPENT = range(3)
+# Of the DISTANCES, ROW_READS are those that read a whole row. PROBED says whether the query is ready for the int8
+# codes yet, and ON_INT8 whether they give its exact scores.
+EPOCH, DISTANCES, ROW_READS, PROBED, ON_INT8 = range(5)
+BEST, SPENT, SPENT_ON_ROWS = range(3)  # Columns of `Search.trace`.
+CHUNK = 16  # A walk scores so many nodes at a time.
 RANK_EXPONENT = 0.75  # Recall holds at r times the rank when the beam is this power of r times wider.
 
 
 class Prepared(NamedTuple):
-    """For each of some queries: how it steers, and where it starts."""
+    """For each of some queries: its walk code, and where it starts."""
 
     walk_queries: WalkQueries
     starts: np.ndarray  # int32 (queries, STARTS), best first; -1 where there are fewer
@@ -54,7 +55,7 @@ class Walker(NamedTuple):
     def empty(cls, graph: NodeGraph, codes: WalkCodes, pool: int) -> "Walker":
         return cls(
             aligned_zeros(len(graph.near), np.uint8),
-            np.zeros(4, np.int64),
+            np.zeros(5, np.int64),
             aligned_zeros(pool, np.int64),
             aligned_zeros(2 * QUEUE_LAP + max(int(graph.cover.degrees.max()), len(graph.entries)), np.int32),
             aligned_zeros(64, np.float32),
@@ -66,8 +67,10 @@ class Walker(NamedTuple):
 class Request(NamedTuple):
     wanted: int  # k, or the number of rows in the graph that may be returned if that is less
     beam: int
+    slack: float  # Beyond the beam, a walk expands the nodes whose squared distance is within this share of its last.
+    radius: float  # Under inner product, distances are those between vectors that are lifted to this length.
     plain_beam: int  # The beam that gives the asked recall when every row may be returned; 0 if the beam was given.
-    widest_beam: int
+    widest_beam: int  # A query that needs more is left to a scan.
     version: int  # Rows removed by this version may not be returned; -1 if there are none.
     allowed: np.ndarray  # uint8 for each row; empty if all live rows may be returned
 
@@ -76,6 +79,7 @@ class Search(NamedTuple):
     """One thread's view of a call. Only the queries and their results are missing."""
 
     graph: NodeGraph
+    routes: np.ndarray  # Like `graph.near`: the edges that a walk follows.
     codes: WalkCodes
     tail: Scan  # The rows outside the graph, in the table that holds all rows.
     request: Request
@@ -84,6 +88,7 @@ class Search(NamedTuple):
     prepared: Prepared
     schedule: Schedule
     trace: np.ndarray  # A row for each query, or none.
+    hidden: np.ndarray  # int32: for each query, or for none, the nodes that it must not meet, and then -1
 
 
 @inline
@@ -92,7 +97,7 @@ def pool_length(beam: int, k: int) -> int:
 
 
 def pool_capacity(request: Request) -> int:
-    return pool_length.py_func(request.widest_beam, request.wanted)  # type: ignore[attr-defined]
+    return pool_length.py_func(request.widest_beam, request.wanted) + 2 * CHUNK  # type: ignore[attr-defined]
 
 
 def beam_for_rank(beam: int, ratio: float) -> int:

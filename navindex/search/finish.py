@@ -6,16 +6,18 @@ from navindex.codes.walk_query import distance_bound, score_nodes
 from navindex.graph.edges import NEAR_WIDTH
 from navindex.kernels.compiler.jit import direct, inline, kernel, subroutine
 from navindex.kernels.vector import peek, poke, prefetch
-from navindex.search.beam import next_epoch, prefetch_records
-from navindex.search.context import DISTANCES, EPOCH, Search, offer_node, ready_probe
+from navindex.search.beam import next_epoch, prefetch_records, walk_value
+from navindex.search.context import DISTANCES, EPOCH, ROW_READS, Search, offer_node, ready_probe
 from navindex.search.hits import clear_hits, exact_score, load_query, report, score_bound
 from navindex.search.scan import scan_into
 from navindex.spaces.embedding import IP
 from navindex.spaces.points import prefetch_row
 
+_REACH_ROOM = 1 + 1e-6  # More than the rounding of an exact score, and of its root.
+
 
 @subroutine
-def _list_ends(search: Search, node: int, mark: int, hidden: int) -> int:
+def _list_ends(search: Search, node: int, mark: int) -> int:
     """Put the ends of a node's edges in the walker's queue, but for those with `mark`. Returns how many."""
     near = search.graph.near
     cover = search.graph.cover
@@ -24,33 +26,41 @@ def _list_ends(search: Search, node: int, mark: int, hidden: int) -> int:
     count = 0
     for edge in range(node * NEAR_WIDTH, (node + 1) * NEAR_WIDTH):
         poke(ends, count, peek(near, edge))
-        count += (peek(seen, peek(near, edge)) != mark) & (peek(near, edge) != hidden)
+        count += peek(seen, peek(near, edge)) != mark
     for edge in range(peek(cover.starts, node), peek(cover.starts, node + 1)):
         poke(ends, count, peek(cover.ends, edge))
-        count += (peek(seen, peek(cover.ends, edge)) != mark) & (peek(cover.ends, edge) != hidden)
+        count += peek(seen, peek(cover.ends, edge)) != mark
     return count
 
 
 @inline
 def _drop_far_ends(search: Search, slot: int, count: int, score: float) -> int:
-    """Cut the queue down to the nodes that their walk codes cannot prove worse than `score`."""
+    """Cut the queue down to the nodes that their walk codes cannot prove worse than `score`.
+
+    Under inner product there is no guarantee to carry, so it keeps those that seem better than the last hit.
+    """
     codes = search.codes
     walker = search.walker
     walk_queries = search.prepared.walk_queries
     kept = 0
-    reach = np.sqrt(score) * codes.unit * (1 + 1e-6)
+    by_product = search.tail.columns.metric == IP
+    if by_product:
+        reach = walk_value(search.tail.columns, codes, walker.queries, search.hits.scores[0])
+    else:
+        reach = np.sqrt(score) * codes.unit * _REACH_ROOM
     prefetch_records(codes.records, walker.queue, 0, count)
     for first in range(0, count, 64):
         score_nodes(codes, walk_queries, slot, walker.queue, first, min(64, count - first), np.inf, walker.values, 0)
         for lane in range(min(64, count - first)):
             node = peek(walker.queue, first + lane)
             poke(walker.queue, kept, node)
-            kept += not distance_bound(codes, walk_queries, slot, node, peek(walker.values, lane)) > reach
+            value = peek(walker.values, lane)
+            kept += not (value if by_product else distance_bound(codes, walk_queries, slot, node, value)) > reach
     return kept
 
 
 @subroutine
-def finish(search: Search, slot: int, best: int, best_score: float, hidden: int) -> tuple[int, bool]:
+def finish(search: Search, slot: int, best: int, best_score: float) -> tuple[int, bool]:
     """Greedy steps on exact scores. On a navigable graph they end at the query, if it is stored.
 
     Returns where they end, and whether they left the nodes that the walk had scored.
@@ -64,10 +74,11 @@ def finish(search: Search, slot: int, best: int, best_score: float, hidden: int)
     has_strayed = False
     while best != source:
         source = best
-        count = _list_ends(search, best, ranked, hidden)
+        count = _list_ends(search, best, ranked)
         walker.counters[DISTANCES] += count
-        if slot >= 0 and search.codes.shrink > 0 and table.columns.metric != IP:
+        if slot >= 0 and (search.codes.shrink > 0 or table.columns.metric == IP):
             count = _drop_far_ends(search, slot, count, best_score)
+        walker.counters[ROW_READS] += count
         for node in walker.queue[:count]:
             prefetch_row(table.codes.values, rows[node])
             prefetch(table.codes.stats, 4 * rows[node])
@@ -113,7 +124,7 @@ def answer_within_ratio(
     lane = 0
     columns = table.columns
     queries = walker.queries
-    reach = (1 + 2 / ratio) ** 2 * (1 + 1e-6)
+    reach = (1 + 2 / ratio) ** 2 * _REACH_ROOM
     load_query(columns, table.codes, source, 0, queries, lane)
     clear_hits(hits)
     epoch = next_epoch(walker)
@@ -130,12 +141,12 @@ def answer_within_ratio(
                 offer_node(search, row, exact_score(columns, row, queries, lane))
             scored += 1
         if not bounds[expanded] > reach * hits.scores[0]:
-            for end in walker.queue[: _list_ends(search, queue[expanded], epoch, -1)]:
+            for end in walker.queue[: _list_ends(search, queue[expanded], epoch)]:
                 if walker.seen[end] != epoch:
                     walker.seen[end] = epoch
                     queue[count] = end
                     count = count + 1
                     prefetch_row(table.codes.values, rows[end])
         expanded += 1
-    scan_into(table, queries, lane, hits)
+    scan_into(table, queries, hits)
     report(columns, hits, queries.norms[0], values, ids)

@@ -10,6 +10,7 @@ from navindex.search.context import (
     DISTANCES,
     EPOCH,
     ON_INT8,
+    ROW_READS,
     Search,
     count_returnable,
     is_restricted,
@@ -26,7 +27,7 @@ _DEVIATIONS_A_DOUBLING = 0.5
 
 
 @subroutine
-def rerank(search: Search, size: int) -> tuple[int, float, bool]:
+def rerank(search: Search, beam: int, size: int) -> tuple[int, float, bool]:
     """Score the pool exactly, in order, until the noise seen in its estimates leaves the next node no chance.
 
     Returns the best node, its score, and whether that point was reached.
@@ -44,7 +45,7 @@ def rerank(search: Search, size: int) -> tuple[int, float, bool]:
     restricted = is_restricted(request)
     on_int8 = walker.counters[ON_INT8] != 0
     lookahead = max(2, _RANKED_BYTES_AHEAD // (columns.rows.shape[1] * (1 if on_int8 else 4) + 64))
-    deviations = _LEAST_DEVIATIONS + _DEVIATIONS_A_DOUBLING * np.log2(1 + request.beam / request.wanted)
+    deviations = _LEAST_DEVIATIONS + _DEVIATIONS_A_DOUBLING * np.log2(1 + beam / request.wanted)
     best = -1
     best_score = np.inf
     ranked = 0
@@ -81,6 +82,7 @@ def rerank(search: Search, size: int) -> tuple[int, float, bool]:
         offer_node(search, row, score)
         walker.seen[node] = walker.counters[EPOCH] + 1
         walker.counters[DISTANCES] += 1
+        walker.counters[ROW_READS] += 1
         error = walk_value(columns, codes, queries, score) - value
         ranked = ranked + 1
         errors = errors + error

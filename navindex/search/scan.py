@@ -1,6 +1,7 @@
 """Exact search for one query: lower bounds rule rows out, and float64 ranks the rest.
 
-The bounds come from the int8 codes. Where those leave too many rows in doubt, they come from the rows in float32.
+The bounds come from the int8 codes. Where those leave too many rows in doubt, the query's widest axes are taken
+exactly; and if that does not help, the bounds come from the rows in float32.
 """
 
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP, SUM_ERROR, Int8Codes
-from navindex.codes.probes import BIAS, OFFSET
+from navindex.codes.probes import BIAS, OFFSET, set_aside_wide_axes
 from navindex.kernels.bits import first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import direct, inline, kernel, subroutine
 from navindex.kernels.dot import dot_bytes
@@ -51,6 +52,7 @@ ALL_ACCEPTED = -1  # What a kernel returns in place of the number of a query tha
 _NARROW = 24  # Up to so many values, a float row is read as quickly as a code with its stats.
 _ROWS_A_DOUBT = 4  # A float row costs four codes, so past one needless exact score in so many rows, floats are cheaper.
 _FREE_DOUBTS = 2 * BLOCK  # The first rows meet a loose ceiling, and say little about the codes.
+_WIDE_AHEAD = 8  # Rows whose wide axes are asked for ahead.
 _FLOAT_UNDERFLOW = 1e-40  # 65,536 products, each rounded to the least subnormal.
 
 
@@ -107,6 +109,24 @@ def _bound_on_int8(scan: Scan, start: int, queries: Queries, lane: int) -> None:
         product = (peek(bounds, place) - bias) * step * peek(row_stats, stats + STEP)
         doubt = peek(row_stats, stats + ERROR) * norm + peek(row_stats, stats + NORM) * error
         poke(bounds, place, product + squares * peek(row_stats, stats + SQUARE) + constant - doubt)
+
+
+@inline
+def _add_wide_axes(scan: Scan, start: int, queries: Queries, wide: int) -> None:
+    matrix = scan.columns.rows
+    rows = scan.rows
+    probes = queries.probes
+    d = matrix.shape[1]
+    for place in range(min(BLOCK, len(rows) - start)):
+        row = peek(rows, start + place) * d
+        upcoming = peek(rows, min(start + place + _WIDE_AHEAD, len(rows) - 1)) * d
+        product = 0.0
+        for number in range(wide):
+            axis = peek(probes.wide_axes, number)
+            prefetch(matrix, upcoming + axis)
+            centred = np.float64(peek(matrix, row + axis)) - np.float64(peek(scan.codes.centre, axis))
+            product += centred * peek(probes.wide_values, number * BLOCK)
+        poke(queries.bounds, place, peek(queries.bounds, place) - 2 * product)
 
 
 @inline
@@ -172,21 +192,29 @@ def bound_on_floats(scan: Scan, start: int, queries: Queries, lane: int) -> None
 
 
 @subroutine
-def scan_into(scan: Scan, queries: Queries, lane: int, hits: Hits) -> None:
-    """Offer every row that could be among the hits."""
+def scan_into(scan: Scan, queries: Queries, hits: Hits) -> None:
+    """Offer every row that could be among the hits of the first lane. Its probe is of no use afterwards."""
+    lane = 0
     bounds = queries.bounds
     d = scan.columns.rows.shape[1]
     on_floats = False
+    wide = 0
     doubts = 0
     for start in range(0, len(scan.rows), BLOCK):
         if not on_floats and (d <= _NARROW or doubts > _FREE_DOUBTS + start // _ROWS_A_DOUBT):
-            on_floats = True
+            may_be_wide = wide == 0 and d > _NARROW
+            by_product = scan.columns.metric == IP
+            wide = set_aside_wide_axes(scan.codes, queries.vectors, 1, by_product, queries.probes) if may_be_wide else 0
+            on_floats = wide == 0
+            doubts = 0
             for axis in range(d):
                 queries.floats[axis] = queries.vectors[lane, axis]
         if on_floats:
             bound_on_floats(scan, start, queries, lane)
         else:
             _bound_on_int8(scan, start, queries, lane)
+            if wide:
+                _add_wide_axes(scan, start, queries, wide)
         ruled_out = 0
         for place in range(0, BLOCK, 8):
             ruled_out |= less(splat(F64x8, hits.scores[0]), load(F64x8, bounds, place)) << place
@@ -220,7 +248,7 @@ def scan_each(scan: Scan, source: np.ndarray, queries: Queries, hits: Hits, valu
         if is_zero_under_cosine(scan.columns, queries, lane):
             offer_first_rows(scan, hits)
         else:
-            scan_into(scan, queries, lane, hits)
+            scan_into(scan, queries, hits)
         if len(ids):
             report(scan.columns, hits, queries.norms[lane], values[query], ids[query])
     return ALL_ACCEPTED

@@ -1,5 +1,6 @@
 """The plan that walks the graph. It shares its queries between threads and kernels."""
 
+import copy
 import threading
 import time
 from collections.abc import Callable
@@ -13,17 +14,20 @@ from navindex.graph.nodes import NodeGraph
 from navindex.kernels.compiler.pinned import pin
 from navindex.runtime.threads import PerThread, thread_map
 from navindex.search.answer import TOO_EARLY, UNANSWERED, answer
-from navindex.search.context import BEST, HIDDEN, SPENT, Prepared, Request, Search, Walker, pool_capacity
+from navindex.search.context import BEST, SPENT, Prepared, Request, Search, Walker, pool_capacity
 from navindex.search.finish import answer_within_ratio
 from navindex.search.hits import Hits
 from navindex.search.scan import ALL_ACCEPTED, Scan
 from navindex.search.scan_plan import Results, ScanPlan
 from navindex.search.scheduling import Schedule
+from navindex.search.shortcuts import Shortcuts
 
 NO_FILTER = np.empty(0, np.uint8)
 _NO_TRACE = np.empty((0, 3), np.int64)
+NONE_HIDDEN = np.empty((0, 0), np.int32)
 # Work is counted in beam times queries. A thread's share takes a fraction of a millisecond or more, a call some ten.
 _LEAST_WORK = 16
+_USUAL_WIDENING = 3  # Of a beam, by a slack.
 _LEAST_PIECE = 64  # Less would have the threads fight over the shared counter.
 _LEAST_SHARE = 300  # Less is done before another thread has woken.
 _WORK_A_CALL = 20_000  # Between two chances for Ctrl-C.
@@ -37,10 +41,17 @@ _INT64 = np.dtype(np.int64)
 class GraphSearcher:
     """A graph, with scratch space for each thread that searches it."""
 
-    def __init__(self, graph: NodeGraph, codes: WalkCodes) -> None:
-        self.graph = graph
+    def __init__(self, graph: NodeGraph, codes: WalkCodes, shortcuts: Shortcuts) -> None:
+        self.graph = graph._replace(entries=shortcuts.entry_points(graph))
+        self.routes = shortcuts.routes(graph)
         self.codes = codes
         self._local = threading.local()
+
+    def without_copies(self) -> "GraphSearcher":
+        """The same, with each node standing for its first row alone."""
+        searcher = copy.copy(self)
+        searcher.graph = self.graph._replace(next_copy=np.full_like(self.graph.next_copy, -1))
+        return searcher
 
     def scratch(self, pool: int) -> tuple[Walker, Prepared]:
         scratch = getattr(self._local, "scratch", None)
@@ -77,7 +88,7 @@ class WalkPlan:
         self.tail = tail
         self.request = request
         self.k = k
-        self._work = max(request.beam, request.wanted, _LEAST_WORK)
+        self._work = max(request.beam * (_USUAL_WIDENING if request.slack else 1), request.wanted, _LEAST_WORK)
         self._few = max(2 * _LEAST_SHARE // self._work, 1)
         self._local = threading.local()
 
@@ -88,8 +99,8 @@ class WalkPlan:
         except AttributeError:
             searcher = self.searcher
             walker, prepared = searcher.scratch(pool_capacity(self.request))
-            parts = self.tail, self.request, walker, Hits.empty(self.k), prepared, _NO_SCHEDULE, _NO_TRACE
-            self._local.search = pin(Search(searcher.graph, searcher.codes, *parts))
+            parts = self.tail, self.request, walker, Hits.empty(self.k), prepared, _NO_SCHEDULE, _NO_TRACE, NONE_HIDDEN
+            self._local.search = pin(Search(searcher.graph, searcher.routes, searcher.codes, *parts))
             return self._local.search
 
     def search(self, source: np.ndarray, threads: int) -> Results:
@@ -107,7 +118,7 @@ class WalkPlan:
         return trace[:, SPENT] + left * self._fallback().count_distances(source, threads)
 
     def walk(
-        self, source: np.ndarray, threads: int, trace: np.ndarray = _NO_TRACE
+        self, source: np.ndarray, threads: int, trace: np.ndarray = _NO_TRACE, hidden: np.ndarray = NONE_HIDDEN
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         """(D, I) from the graph and the tail, and whether some query is marked UNANSWERED."""
         count = len(source)
@@ -119,20 +130,20 @@ class WalkPlan:
             outcomes = [ALL_ACCEPTED]
             for start in range(0, count, _SORTED_TOGETHER):
                 part = slice(start, start + _SORTED_TOGETHER)
-                outcomes += self._shared(threads, trace[part], source[part], values[part], ids[part])
+                outcomes += self._shared(threads, trace[part], hidden[part], source[part], values[part], ids[part])
             outcome = max(outcomes) if max(outcomes) > ALL_ACCEPTED else min(outcomes)
         if outcome > ALL_ACCEPTED:
             raise bad_rows_error(source, "q")
         return values, ids, outcome == UNANSWERED
 
-    def _shared(self, threads: int, trace: np.ndarray, *batch: np.ndarray) -> list[int]:
+    def _shared(self, threads: int, trace: np.ndarray, hidden: np.ndarray, *batch: np.ndarray) -> list[int]:
         count = len(batch[0])
         work = self._work
         threads = max(min(threads, count, count * work // _LEAST_SHARE), 1)
         schedule = Schedule.of(count, threads, max(_LEAST_PIECE // work, 1), max(_WORK_A_CALL // work, 1))
         prepared = Prepared.empty(self.searcher.codes, count)
         searches = PerThread(
-            lambda: pin(self._pinned().value._replace(prepared=prepared, schedule=schedule, trace=trace))
+            lambda: pin(self._pinned().value._replace(prepared=prepared, schedule=schedule, trace=trace, hidden=hidden))
         )
 
         def work_once(number: int) -> int:
@@ -157,7 +168,5 @@ class WalkPlan:
         return values, ids
 
 
-def new_trace(count: int, hidden: np.ndarray | int = -1) -> np.ndarray:
-    trace = np.zeros((count, 3), np.int64)
-    trace[:, HIDDEN] = hidden
-    return trace
+def new_trace(count: int) -> np.ndarray:
+    return np.zeros((count, _NO_TRACE.shape[1]), np.int64)

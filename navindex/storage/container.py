@@ -18,7 +18,7 @@ import xxhash
 from navindex.errors import IndexFileError
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 
-VERSION = 1
+VERSION = 2
 _DTYPES = {"F64": "<f8", "F32": "<f4", "I64": "<i8", "I32": "<i4", "U8": "u1"}
 _MAX_HEADER = 1 << 20  # Hundreds of times a real one, and little to allocate for a damaged length.
 _UNSEALED = "0" * 16
@@ -98,7 +98,8 @@ class Reader:
         intact = (
             xxhash.xxh3_64_hexdigest(text.replace(_SEAL_KEY + seal, _SEAL_KEY + _UNSEALED.encode(), 1)).encode() == seal
         )
-        if int(metadata["version"]) > VERSION:
+        self.version = int(metadata["version"])
+        if self.version > VERSION:
             raise IndexFileError(
                 f"{self.name} has the newer format version {metadata['version']}{'' if intact else ', or is damaged'}; "
                 f"this release reads up to version {VERSION}. Upgrade navindex."

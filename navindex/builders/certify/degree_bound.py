@@ -2,7 +2,8 @@
 
 Repair is greedy over cheap candidates and a part of the targets at a time, which proves nothing about its size. So a
 source with more than T cover edges must show a lower bound on OPT that excuses them, or is solved afresh by greedy
-set cover over all n candidates.
+set cover over all n candidates. Where the graph must be dense that would take far longer than the build, so the
+heaviest sources go first, and those that the budget does not reach are counted.
 """
 
 import math
@@ -21,26 +22,45 @@ from navindex.kernels.tile import BLOCK
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
 
+# The budget is counted in panels, of which the sweep fills one for each 64 nodes. One costs more here than there.
+_SWEEP_SHARE = 0.25
+_FREE_PRODUCTS = 2e9  # A small build may spend some hundredths of a second more.
+_ROW_PRODUCTS = 1000  # What a row of a panel costs besides its own products.
+_MOST_WITNESSES = 16 * BLOCK
+
 
 def free_edges(nodes: int) -> int:
     """T. It grows with log n because examining a source costs as much as sweeping 64 targets."""
     return max(64, round(32 * math.log2(nodes / 2048)))
 
 
-def enforce_degree_bound(job: Job, cover: Edges, executor: Executor, progress: bool | None) -> Edges:
-    """`cover`, which with the near edges is navigable, with the lists that break the bound replaced."""
+def enforce_degree_bound(job: Job, cover: Edges, executor: Executor, progress: bool | None) -> tuple[Edges, int]:
+    """`cover` with the lists that break the bound replaced, and the number of sources that it is not shown for."""
     nodes = len(job.near)
+    near = Edges.from_near(job.near)
     heavy = np.flatnonzero(cover.degrees > free_edges(nodes))
     if len(heavy) > 8:
-        forced = _forced_edges(job.geometry, Edges.from_near(job.near).joined(cover))
+        forced = _forced_edges(job.geometry, near.joined(cover))
         heavy = heavy[cover.degrees[heavy] > (math.log(nodes) + 1) * forced[heavy]]
     if not len(heavy):
-        return cover
+        return cover, 0
+    heavy = heavy[np.argsort(-cover.degrees[heavy], kind="stable")]
+    panel_products = nodes * (BLOCK * len(job.geometry.codes.centre) + _ROW_PRODUCTS)
+    budget = int(_SWEEP_SHARE * nodes / BLOCK + _FREE_PRODUCTS / panel_products)
+    lists: dict[int, np.ndarray] = {}
+    done = 0
     with progress_bar("degree bound", len(heavy), progress) as advance:
-        items = [(source, cover.of(source)) for source in heavy.tolist()]
-        lists = executor.map(_examine, job, Edges.from_near(job.near), items, lambda item: advance(1))
-    solved = Edges.from_pairs(np.repeat(heavy, list(map(len, lists))), np.concatenate(lists), nodes)
-    return cover.without(np.isin(job.geometry.nodes, heavy)).joined(solved)
+        while budget > 0 and len(batch := heavy[done : done + min(done + 1, budget)].tolist()):
+            items = [(source, cover.of(source), budget // len(batch)) for source in batch]
+            results = executor.map(_examine, job, near, items, lambda item: advance(1))
+            lists |= {source: edges for source, (edges, _) in zip(batch, results, strict=True) if len(edges)}
+            budget -= sum(panels for _, panels in results)
+            done += len(batch)
+    if lists:
+        sources = np.repeat(list(lists), list(map(len, lists.values())))
+        solved = Edges.from_pairs(sources, np.concatenate(list(lists.values())), nodes)
+        cover = cover.without(solved.degrees > 0).joined(solved)
+    return cover, len(heavy) - len(lists)
 
 
 def _forced_edges(geometry: Geometry, edges: Edges) -> np.ndarray:
@@ -88,24 +108,41 @@ def _packing_bound(job: Job, source: int, targets: np.ndarray) -> float:
     return bound
 
 
-def _examine(job: Job, near: Edges, item: tuple[int, np.ndarray]) -> np.ndarray:
-    source, edges = item
+def _panels(targets: int) -> int:
+    return -(-targets // BLOCK)
+
+
+def _examine(job: Job, near: Edges, item: tuple[int, np.ndarray, int]) -> tuple[np.ndarray, int]:
+    """Cover edges that keep the bound, or none if that takes more panels than allowed; and the panels that it took."""
+    source, edges, allowed = item
     factor = math.log(len(job.near)) + 1
+    spent = 0
     # Cover edges lead to targets that were hard to cover, which makes them good witnesses.
-    for count in sorted({min(len(edges), BLOCK), min(len(edges), 16 * BLOCK)}):
+    for count in sorted({min(len(edges), BLOCK), min(len(edges), _MOST_WITNESSES)}):
+        if spent + _panels(count) > allowed:
+            return edges[:0], spent
+        spent += _panels(count)
         if len(edges) <= factor * _packing_bound(job, source, edges[:count]):
-            return edges
+            return edges, spent
     plan = SweepRound(near, np.array([source], np.int32), UINT16)
     left = sweep(job, plan, [job.geometry.nodes], LocalExecutor(1), lambda pairs: None).targets
+    spent += 1
+    if spent + 2 * _panels(len(left)) > allowed:
+        return edges[:0], spent
     counts = _count_covered(job, source, left)
+    spent += _panels(len(left))
     chosen: list[int] = []
     while len(left) and len(chosen) < len(edges):
+        if spent >= allowed:
+            return edges[:0], spent
         chosen.append(int(counts.argmax()))
         covered = np.empty(len(left), bool)
         _mark_covered(job.geometry, source, chosen[-1], left, covered)
         counts -= _count_covered(job, source, left[covered])
+        spent += _panels(int(covered.sum()))
         left = left[~covered]
-    return edges if len(left) else np.array(chosen, np.int32)
+    # The near edges may cover all by themselves, and an empty list would say that nothing was shown.
+    return edges if len(left) else np.array(chosen or edges[:1], np.int32), spent
 
 
 @kernel

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import navindex
 from awkward import awkward_rows
-from navindex.builders.certify import forecast, rounds
+from navindex.builders.certify import degree_bound, forecast, rounds
 from navindex.builders.certify.degree_bound import enforce_degree_bound, free_edges
 from navindex.builders.certify.job import Job
 from navindex.builders.duplicates import group_equal_rows
@@ -46,21 +46,32 @@ def test_near_edges_alone_are_not_navigable_so_the_sweep_has_work():
     assert vector_violations(job.geometry.points.dense(), navindex.Graph(*Edges.from_near(job.near))) > 0
 
 
-def test_sources_with_needless_cover_edges_are_solved_afresh_within_the_bound():
+def test_sources_with_needless_cover_edges_are_solved_afresh_within_the_bound(monkeypatch):
+    monkeypatch.setattr(degree_bound, "_FREE_PRODUCTS", 1e12)
     rows = np.random.default_rng(0).random((300, 2), np.float32)
     job, options = arranged(rows)
     job, nodes, rows = Job(job.geometry, no_near_edges(300)), job.geometry.nodes, job.geometry.points.dense()
     complete = Edges.from_degrees([299] * 300, np.concatenate([np.delete(nodes, source) for source in nodes]))
-    cover = enforce_degree_bound(job, complete, options.executor, False)
-    assert vector_violations(rows, navindex.Graph(*cover)) == 0
+    cover, unshown = enforce_degree_bound(job, complete, options.executor, False)
+    assert unshown == 0 and vector_violations(rows, navindex.Graph(*cover)) == 0
     least = navindex.degree_lower_bound(rows, range(20))
     assert (cover.degrees[:20] <= (math.log(300) + 1) * least).all()
+
+
+def test_sources_that_the_budget_does_not_reach_keep_their_edges_and_are_counted():
+    job, options = arranged(np.random.default_rng(0).random((1000, 2), np.float32))
+    job = Job(job.geometry, no_near_edges(1000))
+    nodes = job.geometry.nodes
+    complete = Edges.from_degrees([999] * 1000, np.concatenate([np.delete(nodes, source) for source in nodes]))
+    cover, unshown = enforce_degree_bound(job, complete, options.executor, False)
+    assert 0 < unshown == np.count_nonzero(cover.degrees == 999) < 1000
+    assert vector_violations(job.geometry.points.dense(), navindex.Graph(*cover)) == 0
 
 
 def test_the_instance_that_defeats_pruning_stays_sparse():
     rows = np.asarray(binary_tree(256)[0], np.float32)
     job, options = arranged(rows)
-    assert cover_everything(job, options).degrees.max() <= free_edges(len(rows))
+    assert cover_everything(job, options)[0].degrees.max() <= free_edges(len(rows))
 
 
 def test_equal_rows_are_chained_in_order_and_minus_zero_equals_zero():
@@ -70,7 +81,7 @@ def test_equal_rows_are_chained_in_order_and_minus_zero_equals_zero():
 
 def test_the_forecast_is_near_the_degree_that_the_build_reaches():
     job, options = arranged(gaussian(4500, 10), alpha=1.3)
-    reached = Edges.from_near(job.near).joined(cover_everything(job, options)).degrees.mean()
+    reached = Edges.from_near(job.near).joined(cover_everything(job, options)[0]).degrees.mean()
     assert forecast.forecast(job, 2, 0).degree == pytest.approx(reached, rel=0.25)
 
 

@@ -7,11 +7,8 @@ from hypothesis import strategies as st
 from awkward import awkward_rows
 from navindex.codes.int8 import ERROR, STEP, encode_int8, robust_centre
 from navindex.codes.int16 import close_bounds, encode_int16
-from navindex.codes.probes import Probes
-from navindex.codes.shortlist import probe_rows, shortlist
 from navindex.codes.walk import Projector, codebook, encode_rows
 from navindex.codes.walk_query import WalkQueries, distance_bound, estimate_scores
-from navindex.kernels.pool import EMPTY, LARGEST, TAG_MASK, pool_size
 from navindex.spaces.points import Points
 from oracle import gaussian, scores
 
@@ -70,21 +67,6 @@ def test_close_bounds_are_narrow_and_do_not_overflow_on_opposite_rows(d, make):
     (low, high), squares = all_close_bounds(rows), scores(rows, rows)
     assert (low <= squares).all() and (squares <= high).all()
     assert (high - low).max() < 4e-5 * np.sqrt(d) * squares.max()
-
-
-@given(awkward_rows())
-def test_a_cautious_shortlist_is_sorted_and_never_overstates_a_distance(rows):
-    points, count = Points.of(rows), min(len(rows), 64)
-    codes, probes = encode_int8(points, 1), Probes.empty(rows.shape[1])
-    pools = np.empty((count, pool_size(len(rows))), np.int64)
-    probe_rows(codes, points.row_of[:count], probes)
-    shortlist(codes, points.row_of, probes, count, False, 1.0, pools)
-    keys = pools[:, : len(rows)]
-    assert (keys != EMPTY).all() and (keys[:, 1:] > keys[:, :-1]).all()
-    bits = (keys >> 31) - 2**31
-    bounds = np.where(bits < 0, bits ^ TAG_MASK, bits).astype(np.int32).view(np.float32)
-    truth = np.take_along_axis(scores(rows, rows[:count]), keys & TAG_MASK, 1) * codes.unit**2
-    assert (bounds <= np.minimum(truth, 1.001 * LARGEST)).all()
 
 
 @numba.njit

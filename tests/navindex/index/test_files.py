@@ -1,3 +1,4 @@
+import functools
 import io
 import json
 from pathlib import Path
@@ -12,7 +13,7 @@ from indexes import METRICS, assert_right, assert_same, built, filled, saved
 from navindex import IndexFileError
 from navindex.index import upkeep
 from navindex.index.trailer import graph_to_bytes, index_from_graph_bytes
-from navindex.storage.container import write_arrays
+from navindex.storage import container
 from oracle import gaussian
 
 VERSION_1 = Path(__file__).with_name("version-1.navindex")
@@ -73,8 +74,21 @@ def test_saving_builds_nothing(count, tmp_path):
     assert index.search(QUERIES[5], 1)[1] == count + 5
 
 
-def version_1_contents():
-    content = VERSION_1.read_bytes()
+@functools.cache
+def present_file():
+    """The version 1 file's rows under inner product, calibrated so that every array has something in it."""
+    index = built(version_1_rows()[:160], "ip")
+    index.calibrate(gaussian(2000, 96))
+    index.add(version_1_rows()[160:])
+    index.remove([0, 50])
+    return saved(index)
+
+
+@pytest.fixture(params=[1, container.VERSION])
+def contents(request, monkeypatch):
+    """A file's settings and arrays. What is written during the test claims the same version."""
+    content = VERSION_1.read_bytes() if request.param == 1 else present_file()
+    monkeypatch.setattr(container, "VERSION", request.param)
     header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
     arrays = {name: array.copy() for name, array in safetensors.numpy.load(content).items()}
     return json.loads(header["__metadata__"]["settings"]), dict(sorted(arrays.items()))
@@ -82,7 +96,7 @@ def version_1_contents():
 
 def is_refused(facts, arrays):
     """Contents under valid checksums are refused, or else every call on them returns."""
-    write_arrays(file := io.BytesIO(), facts, arrays)
+    container.write_arrays(file := io.BytesIO(), facts, arrays)
     try:
         index = navindex.load(io.BytesIO(file.getvalue()))
     except IndexFileError:
@@ -96,9 +110,13 @@ def is_refused(facts, arrays):
     return False
 
 
-@pytest.mark.parametrize("name", version_1_contents()[1])
-def test_false_arrays_under_valid_checksums_crash_nothing(name):
-    facts, arrays = version_1_contents()
+def test_false_arrays_under_valid_checksums_crash_nothing(contents):
+    facts, arrays = contents
+    for name in arrays:
+        try_false_array(facts, dict(arrays), name)
+
+
+def try_false_array(facts, arrays, name):
     true = arrays.pop(name)
     assert is_refused(facts, arrays) or name == "sample_queries"
     assert is_refused(facts, arrays | {name: true[None]})
@@ -110,13 +128,13 @@ def test_false_arrays_under_valid_checksums_crash_nothing(name):
             false = true.copy()
             false.reshape(-1)[places] = value
             refused = is_refused(facts, arrays | {name: false})
-            if name in ("graph.near", "graph.cover_ends", "graph.entries", "graph.first_row") and value in limits:
-                assert refused
+            if name in ("graph.near", "graph.cover_ends", "graph.entries", "graph.first_row", "shortcuts.ends"):
+                assert refused or value not in limits or not true.size, name
 
 
 @pytest.mark.parametrize("value", [None, "text", -1, 10**400, float("nan"), [], {}], ids=lambda value: str(value)[:8])
-def test_false_settings_under_valid_checksums_are_refused(value):
-    facts, arrays = version_1_contents()
+def test_false_settings_under_valid_checksums_are_refused(contents, value):
+    facts, arrays = contents
     assert not is_refused(facts, arrays)
     for group, entries in facts.items():
         assert is_refused(facts | {group: value}, arrays), group

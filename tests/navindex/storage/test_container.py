@@ -40,7 +40,7 @@ def test_safetensors_opens_our_file(content, tmp_path):
     with safetensors.safe_open(path, "numpy") as file:
         np.testing.assert_array_equal(file.get_tensor("rows"), ROWS)
         metadata = file.metadata()
-        assert (metadata["format"], metadata["version"]) == ("navindex", "1")
+        assert (metadata["format"], metadata["version"]) == ("navindex", "2")
         checksums = {name: xxhash.xxh3_64_hexdigest(file.get_tensor(name).tobytes()) for name in file.keys()}  # noqa: SIM118
         assert checksums == json.loads(metadata["xxh3"])
 
@@ -105,8 +105,8 @@ def test_another_programs_file_is_refused(other):
 
 def test_a_newer_format_asks_for_an_upgrade(content):
     header, data = split(content)
-    header["__metadata__"]["version"] = "2"
-    with pytest.raises(IndexFileError, match=r"newer format version 2;.*Upgrade"):
+    header["__metadata__"]["version"] = "3"
+    with pytest.raises(IndexFileError, match=r"newer format version 3;.*Upgrade"):
         navindex.load(io.BytesIO(sealed(header, data)))
 
 

@@ -1,0 +1,126 @@
+"""Fits the search to a graph: its walk codes, its shortcuts and its calibration. None of it bears on the proof."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.codes.int8 import NORM
+from navindex.codes.walk import WalkCodes, encode_rows
+from navindex.graph.nodes import NodeGraph
+from navindex.index.state import Settings, Snapshot, Tuning
+from navindex.search.calibration import USUAL_K, Ladder, Trial
+from navindex.search.code_choice import choose_codes, lifts
+from navindex.search.sample import Sample, draw_rows, node_scan, sample_of_queries, sample_of_rows
+from navindex.search.scan import Scan
+from navindex.search.scan_plan import ScanPlan
+from navindex.search.shortcuts import MOST_LEARNED, Shortcuts, from_own_answers, from_shared_answers
+from navindex.search.walk_plan import GraphSearcher
+
+MOST_SAMPLE_QUERIES = 16_384  # Kept in the index. Each costs a scan whenever it is tuned.
+_SAMPLE = 1536  # Queries that a calibration measures: about a hundred misses at a recall of 0.99.
+_QUICK_SAMPLE = 384  # Enough to choose among shortcuts, or to see that a calibration is stale.
+_FEWEST_LEARNED_FROM = 2000  # Given queries. With fewer, most rows answer none, and all are better spent on measuring.
+_LEARNED_DEPTH = 100  # The answers of a given query that are linked.
+_NEWEST_SHARE = 1 / 16  # Of a fresh graph's rows.
+_EQUAL_NORMS = 0.01  # With less spread than this, inner product ranks as distance does, and near edges serve.
+_LONGEST_ROWS = 32_768  # The only ones that a row's own best matches are sought among, which keeps that linear in n.
+
+
+class Fit(NamedTuple):
+    """What the search is fitted to. Rows from `newest` on came last."""
+
+    snapshot: Snapshot
+    settings: Settings
+    graph: NodeGraph
+    radius: float
+    threads: int
+    newest: int | None = None
+
+    @property
+    def nodes(self) -> Scan:
+        return node_scan(self.snapshot.tail(self.threads), self.graph)
+
+
+def tune(fit: Fit) -> Tuning:
+    nodes = fit.nodes
+    random = np.random.default_rng(fit.settings.seed)
+    learned_from, measured = _split(fit.snapshot.sample_queries)
+    if measured is None:
+        newest = int((1 - _NEWEST_SHARE) * len(fit.graph.next_copy)) if fit.newest is None else fit.newest
+        sample = sample_of_rows(nodes, *draw_rows(nodes, _SAMPLE, newest, random), fit.threads)
+    else:
+        sample = sample_of_queries(nodes, measured, fit.threads)
+    codes = encode(fit, choose_codes(nodes, fit.graph, sample, random, fit.threads), fit.graph.first_row)
+    shortcuts = _cheapest(fit, nodes, codes, sample, _learn(fit, nodes, learned_from))
+    trial = Trial(GraphSearcher(fit.graph, codes, shortcuts), nodes, fit.radius, sample, fit.threads)
+    return Tuning(codes, shortcuts, trial.calibration(fit.settings.recall, measured is not None))
+
+
+def still_holds(fit: Fit, tuning: Tuning) -> bool:
+    """Whether a changed graph keeps its recall, for the given queries or else for its newest rows."""
+    nodes = fit.nodes
+    measured = _split(fit.snapshot.sample_queries)[1]
+    if measured is None:
+        newest = nodes.rows[nodes.rows >= fit.newest]
+        rows = np.random.default_rng(fit.settings.seed).permutation(newest if len(newest) else nodes.rows)[
+            :_QUICK_SAMPLE
+        ]
+        sample = sample_of_rows(nodes, rows, np.zeros(len(rows), np.intp), fit.threads)
+    else:
+        sample = sample_of_queries(nodes, measured[:_QUICK_SAMPLE], fit.threads)
+    trial = Trial(GraphSearcher(fit.graph, tuning.codes, tuning.shortcuts), nodes, fit.radius, sample, fit.threads)
+    return not trial.is_stale(tuning.calibration, fit.settings.recall)
+
+
+def encode(fit: Fit, codes: WalkCodes, rows: np.ndarray) -> WalkCodes:
+    columns = fit.snapshot.table.columns
+    return encode_rows(codes, columns.rows, rows, lifts(columns, rows), fit.settings.metric == "ip", fit.threads)
+
+
+def _split(queries: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The queries to learn from, and those to measure on. Shortcuts flatter the queries that they were learned from."""
+    if queries is None:
+        return None, None
+    order = np.random.default_rng(0).permutation(len(queries))
+    if len(queries) < _FEWEST_LEARNED_FROM:
+        return None, queries[order[:_SAMPLE]]
+    measured = min(_SAMPLE, len(queries) // 3)
+    return queries[order[measured:]], queries[order[:measured]]
+
+
+def _learn(fit: Fit, nodes: Scan, queries: np.ndarray | None) -> list[Shortcuts]:
+    """The shortcuts that are worth a trial, the likeliest first."""
+    count = len(nodes.rows)
+    if fit.graph.expand_all or count <= _LEARNED_DEPTH:  # The paper's graphs are searched as they are.
+        return []
+    norms = nodes.columns.norms[nodes.rows]
+    if queries is not None:
+        learned = from_shared_answers(
+            ScanPlan(nodes, _LEARNED_DEPTH).search(queries, fit.threads)[1], count, fit.threads
+        )
+    elif fit.settings.metric == "ip" and norms.std() > _EQUAL_NORMS * norms.mean():
+        longest = np.argsort(-nodes.codes.stats[nodes.rows, NORM], kind="stable")[:_LONGEST_ROWS]
+        plan = ScanPlan(nodes._replace(rows=nodes.rows[np.sort(longest)]), MOST_LEARNED + 1)
+        pieces = np.array_split(fit.graph.first_row, -(-count // _LONGEST_ROWS))
+        learned = from_own_answers(
+            np.vstack([plan.search(nodes.columns.rows[rows], fit.threads)[1] for rows in pieces])
+        )
+    else:
+        return []
+    return [learned, learned.shortened(MOST_LEARNED // 2)]
+
+
+def _cheapest(fit: Fit, nodes: Scan, codes: WalkCodes, sample: Sample, learned: list[Shortcuts]) -> Shortcuts:
+    """Of these and none at all, the shortcuts with which a beam reaches the recall for the least work."""
+    best = none = Shortcuts.none(len(nodes.rows))
+    least_cost = math.inf
+    for shortcuts in [*learned, none] if learned else []:
+        trial = Trial(
+            GraphSearcher(fit.graph, codes, shortcuts), nodes, fit.radius, sample.first(_QUICK_SAMPLE), fit.threads
+        )
+        ladder = Ladder.of(trial.climb(USUAL_K, fit.settings.recall, False, least_cost))
+        if (cost := ladder.effort(USUAL_K, fit.settings.recall).cost) < least_cost:
+            best = shortcuts
+            least_cost = cost
+    return best
