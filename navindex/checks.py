@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from navindex.conversion import to_integers, to_rows
+
 MAX_DIMENSION = 65_536  # A product of two 8-bit codes fits int32.
 MAX_ROWS = 2**30 - 1  # A node and a flag share 31 bits of a search key.
 MAX_K = 2**24
@@ -77,16 +79,9 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
 
 
 def as_matrix(values: Any, name: str, d: int | None = None) -> np.ndarray:
-    """`values` as a 2-D array of real numbers, `d` wide, with no copy or conversion. A 1-D array is one row."""
+    """`values` as a 2-D array of real numbers, `d` wide, with no copy of an array. A 1-D array is one row."""
     wanted = f"shape (n, {'d' if d is None else d})"
-    if hasattr(values, "toarray"):
-        raise TypeError(f"{name} is a sparse matrix; expected a dense array of {wanted}: pass {name}.toarray()")
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"the rows of {name} differ in length; expected {wanted}") from error
-    if array.dtype == object and array.ndim:
-        array = _unbox(array, name, wanted)
+    array = to_rows(values, name, wanted)
     if array.dtype.kind not in "fiub":
         found = {"U": "strings", "S": "strings", "c": "complex numbers"}.get(array.dtype.kind, "other objects")
         raise TypeError(f"{name} must hold real numbers, got {found} (dtype {array.dtype})")
@@ -98,14 +93,6 @@ def as_matrix(values: Any, name: str, d: int | None = None) -> np.ndarray:
     if not 1 <= array.shape[1] <= MAX_DIMENSION or len(array) > MAX_ROWS:
         raise ValueError(f"{name} has shape {shape}; the limits are {MAX_ROWS:,} rows of 1 to {MAX_DIMENSION:,} values")
     return array
-
-
-def _unbox(array: np.ndarray, name: str, wanted: str) -> np.ndarray:
-    """Numbers out of an object array, such as a pandas column of lists."""
-    try:
-        return np.array(array.tolist())
-    except ValueError as error:
-        raise ValueError(f"the rows of {name} differ in length; expected {wanted}") from error
 
 
 def as_rows(values: Any, name: str, d: int | None = None, consequence: str = "") -> np.ndarray:
@@ -137,14 +124,15 @@ def bad_rows_error(matrix: np.ndarray, name: str, consequence: str = "") -> Valu
 
 
 def as_ids(values: Any, name: str) -> np.ndarray:
-    """`values` as a 1-D int64 array. One integer, a set and a range count as well."""
-    array = np.atleast_1d(np.asarray(list(values) if isinstance(values, set | frozenset) else values))
+    """`values` as a 1-D int64 array. It may be one integer, or any iterable of them."""
+    array = np.atleast_1d(to_integers(values, name))
     if array.ndim != 1:
         raise ValueError(f"{name} must be 1-D, got shape {array.shape}")
     if array.size and array.dtype.kind == "b":
         raise TypeError(f"{name} must hold ids, got booleans; np.flatnonzero turns a mask into positions")
     if array.size and array.dtype.kind not in "iu":
-        raise TypeError(f"{name} must hold integers that fit int64, got {array.dtype} such as {quoted(array[0])}")
+        culprit = next((item for item in array if not (isinstance(item, int) and abs(item) < 2**63)), array[0])
+        raise TypeError(f"{name} must hold integers that fit int64, got {array.dtype} such as {quoted(culprit)}")
     if array.size and array.dtype == np.uint64 and array.max() >= 2**63:
         raise ValueError(f"{name} must fit int64, got {array.max()}")
     return np.ascontiguousarray(array, np.int64)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, csr_matrix
 
 from navindex import NavigableIndex
-from navindex.checks import MAX_K, check_choice, check_integer, check_recall
+from navindex.checks import MAX_K, as_matrix, check_choice, check_integer, check_recall
 from navindex.errors import import_extra
 from navindex.runtime.threads import MAX_THREADS, default_threads
 
@@ -25,7 +25,7 @@ _ORIGIN_SAMPLE = 1000  # Rows. Any value in the middle of the data will do as th
 
 
 class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """In place of `KNeighborsTransformer`, for dense data.
+    """In place of `KNeighborsTransformer`, with sparse rows made dense.
 
     Parameters
     ----------
@@ -65,7 +65,7 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         check_integer(self.n_neighbors, "n_neighbors", 1, MAX_K)
         metric = _METRICS[check_choice(self.metric, "metric", _METRICS)]
         recall = None if self.recall is None else check_recall(self.recall)
-        X = validate_data(self, X, dtype=[np.float64, np.float32])
+        X = self._rows(X, reset=True)
         # The index holds float32, which would lose small differences between large values, such as timestamps.
         # The origin is made of values from the data, so whole numbers stay whole.
         origin = np.zeros(X.shape[1], np.float32)
@@ -99,8 +99,7 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             scores = scores[others].reshape(-1, k)
             neighbors = neighbors[others].reshape(-1, k)
         else:
-            X = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
-            scores, neighbors = self._search(X - self._origin, k)
+            scores, neighbors = self._search(self._rows(X, reset=False) - self._origin, k)
         return (self._distances(scores), neighbors) if return_distance else neighbors
 
     def kneighbors_graph(
@@ -113,6 +112,14 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         starts = np.arange(0, neighbors.size + 1, neighbors.shape[1])
         sparse = csr_array if get_config().get("sparse_interface") == "sparray" else csr_matrix
         return sparse((values, neighbors.ravel(), starts), shape=(len(neighbors), self.n_samples_fit_))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _rows(self, X: Any, reset: bool) -> np.ndarray:
+        return as_matrix(validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32], reset=reset), "X")
 
     def _search(self, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         return self.index_.search(queries, k, recall=self.recall, exact=self.recall is None, threads=self._threads())

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse import csr_matrix
 from sklearn.datasets import load_digits, make_swiss_roll
 from sklearn.manifold import TSNE, Isomap, trustworthiness
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsTransformer
@@ -35,6 +36,14 @@ def test_the_graph_is_that_of_kneighbors_transformer(metric, mode):
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_a_fitted_row_is_at_a_stored_zero_from_itself(metric):
     assert (NavigableTransformer(metric=metric).fit_transform(ROWS).data[::6] == 0).all()
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_sparse_rows_give_the_graph_of_kneighbors_transformer(metric):
+    rows = csr_matrix(np.where(ROWS > -0.5, ROWS, 0))
+    found = NavigableTransformer(metric=metric).fit(rows[40:]).transform(rows[:40])
+    expected = KNeighborsTransformer(metric=metric).fit(rows[40:]).transform(rows[:40])
+    np.testing.assert_allclose(found.toarray(), expected.toarray(), atol=1e-5)
 
 
 def test_a_row_with_many_copies_is_not_its_own_neighbour():
