@@ -1,156 +1,179 @@
-"""Text as rows of cells, and cells as numbers, however the file was saved."""
+"""Lines of text as rows of cells: the delimiter, the quotes and the decimal mark."""
 
-import codecs
 import csv
-import gzip
-import io
-import itertools
 import re
-import zlib
+import threading
+from collections import deque
 from collections.abc import Iterable, Iterator
-from pathlib import Path
+from contextlib import suppress
 from typing import NamedTuple
 
+from navindex.checks import MAX_DIMENSION
+from navindex.formats.lines import COMMENT_MARKS, MAX_LINE, Line
+from navindex.formats.values import is_bracketed, is_list, is_missing, is_number, is_value, parse_number, tidy
+
 SPACES = " "  # As a delimiter: any run of spaces and tabs.
-_DELIMITERS = ("\t", ";", "|", ",", SPACES)
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_MAX_LINE = 1 << 24  # Room for the widest vector; a file with no line ends is not read whole.
-_MAX_LINES_IN_A_CELL = 2_000  # A quote that is never closed must not swallow the file.
-_ENCODING_SAMPLE = 4096  # Bytes: one page, which shows the zeros of UTF-16.
-_LOPSIDED = 8  # Digits in UTF-16 have a zero in every other byte; binary data has zeros in odd and even bytes alike.
-SHOWN = 40  # Characters of a cell that a message quotes.
-_TIDY = str.maketrans("\u2212\u2013\uff0d\uff0e\xa0\u202f\u2009", "---.   ", "\u200b")
-_NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
-_MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|<na>|null|none|#[a-z/0]+[!?]|#n/a|[-?]?", re.IGNORECASE)
-_DECORATED = re.compile(r"[\W_]*\d[\W\d_]*(e[-+]?\d+)?\W*", re.IGNORECASE)
-_GROUPED = {
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '\u2019]\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '\u2019]\d{3})+(,\d*)?"),
-}
+DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACES: "spaces"}
+MAX_CELLS = 2 * MAX_DIMENSION  # The widest vector, and as many labels.
+# The delimiter's sample is split once for each candidate, so it is small.
+_SAMPLE_CHARACTERS = 20_000
+_FEWEST_SAMPLE_LINES = 4
+_OPENS_LIST = re.compile(r"\[\s*((np\.\w+\()?[-+.\d]+(e[-+]?\d+)?\)?|nan)?\s*$", re.IGNORECASE)
+_cell_limit = threading.Lock()  # The csv module has one limit for the whole process.
 
 
 class Row(NamedTuple):
     line: int
-    cells: list[str]
+    cells: list[str]  # Without the empty ones at the end.
+    size: int = 0  # The number of cells with those; 0 for a blank line.
 
 
-def read_lines(file: Path) -> Iterator[tuple[int, str]]:
-    """Each line with its number. Digits are the same in every code page, so bytes that are not UTF-8 do no harm."""
-    with file.open("rb") as raw:
-        stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
-        try:
-            encoding = _encoding(stream.read(_ENCODING_SAMPLE))
-            stream.seek(0)
-            with io.TextIOWrapper(stream, encoding, errors="replace") as text:
-                for number, line in enumerate(iter(lambda: text.readline(_MAX_LINE), ""), 1):
-                    if len(line) == _MAX_LINE:
-                        raise ValueError(f"line {number} is longer than {_MAX_LINE:,} characters")
-                    if "\0" in line.rstrip("\0\n"):
-                        raise ValueError(f"line {number} has a NUL byte; if the file is binary, check its suffix")
-                    yield number, line.rstrip("\n\x1a\0").replace("\ufeff", "")
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise ValueError(f"it cannot be read as gzip: {error}") from error
+def find_delimiter(lines: Iterable[Line]) -> str:
+    """The delimiter under which most of the first digits lie in cells that are numbers, or lists of them."""
+    sample = _sample(lines)
+
+    def digits_in_values(delimiter: str) -> tuple[int, bool, int]:
+        total = 0
+        in_prose = 0
+        has_lists = False
+        for row in split_rows(sample, delimiter):
+            cells = row.cells[:MAX_CELLS]
+            numbers = [cell for cell in cells if is_number(cell)]
+            # Under spaces, "page 7,0.1,0.2" would pass for a word and a list.
+            lists = [cell for cell in cells if (is_bracketed if delimiter == SPACES else is_list)(cell)]
+            digits = sum(map(str.isdigit, "".join(numbers + lists)))
+            if delimiter == SPACES and 2 * len(numbers + lists) < len(cells):
+                in_prose += digits
+            elif delimiter == SPACES or len(cells) > 1 or (delimiter == "," and lists):
+                total += digits
+                has_lists = has_lists or bool(lists)
+        # Under commas, "0,5 1,5 2,5" would pass for lists, so they lose a tie, but not to the spaces in a list.
+        return total, not (has_lists and delimiter in (",", SPACES)), 0 if total else in_prose
+
+    best = max(DELIMITERS, key=digits_in_values)
+    return "\t" if best == SPACES and _only_tabs_line_up(sample) else best
 
 
-def _encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even = start[::2].count(0)
-    odd = start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > _LOPSIDED * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
+def _only_tabs_line_up(sample: list[Line]) -> bool:
+    """Whether the extra numbers that spaces find lie in texts, such as "3.5 stars"."""
+    rows = [row for row in split_rows(sample, "\t") if sum(map(is_number, row.cells[:MAX_CELLS])) > 1]
+    words = {len(" ".join(row.cells).split()) for row in rows}
+    return len({row.size for row in rows}) == 1 < len(words)
 
 
-def find_delimiter(lines: list[tuple[int, str]]) -> str:
-    """The delimiter under which most of the digits lie in cells that are numbers, or lists of them."""
+def _sample(lines: Iterable[Line]) -> list[Line]:
+    """The first lines that hold digits or quotes. If they end inside quotes, the line that closes those follows."""
+    sample: list[Line] = []
+    size = 0
+    is_quoted = False
+    for number, line in lines:
+        if size > _SAMPLE_CHARACTERS and len(sample) >= _FEWEST_SAMPLE_LINES:
+            if not is_quoted or size > MAX_LINE:
+                break
+            if line.count('"') % 2:
+                return [*sample, (number, line)]
+            size += len(line)
+        elif any(map(str.isdigit, line)) or '"' in line:
+            sample.append((number, line))
+            size += len(line)
+            is_quoted ^= line.count('"') % 2 == 1
+    return sample
 
-    def digits_in_numbers(delimiter: str) -> tuple[int, bool]:
-        rows = [row.cells for row in split_rows(lines, delimiter)]
-        if delimiter != SPACES:
-            rows = [cells for cells in rows if len(cells) > 1 or (delimiter == "," and is_list(cells[0]))]
-        # Under spaces, "page 7,0.1,0.2" would pass for a word and a list.
-        lists = "".join(cell for cells in rows for cell in cells if delimiter != SPACES and is_list(cell))
-        numbers = "".join(cell for cells in rows for cell in cells if is_number(cell))
-        # Under commas, "0,5 1,5 2,5" would pass for lists, so they lose a tie.
-        return sum(map(str.isdigit, numbers + lists)), not (lists and delimiter == ",")
 
-    return max(_DELIMITERS, key=digits_in_numbers)
-
-
-def split_rows(lines: Iterable[tuple[int, str]], delimiter: str) -> Iterator[Row]:
-    """The rows that hold anything, without their trailing empty cells."""
+def split_rows(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
+    """Every row, the empty ones too."""
     remaining = iter(lines)
-    for number, line in remaining:
+    returned: deque[Line] = deque()
+
+    def next_line() -> Line | None:
+        return returned.popleft() if returned else next(remaining, None)
+
+    for number, whole in iter(next_line, None):
+        line = whole
         if line.startswith("[") and line.rstrip(", ").endswith("]") and line.count("[") == 1:
             line = line.rstrip(", ")[1:-1]
-        if delimiter == SPACES:  # Not str.split(): a word may be a no-break space.
-            cells = list(filter(None, line.replace("\t", " ").split(" ")))
+        if delimiter == SPACES or '"' not in line:
+            cells = _split_plain(line, delimiter)
         else:
-            cells = _split_quoted(line, delimiter, remaining) if '"' in line else line.split(delimiter)
+            cells, unused = _split_quoted(line, delimiter, iter(next_line, None))
+            returned.extendleft(reversed(unused))
+            cells = _with_lists_whole(cells, delimiter)
+        size = max(len(cells), 1) if whole.strip(" ") else 0
         while cells and not cells[-1].strip():
             cells.pop()
-        if cells:
-            yield Row(number, cells)
+        yield Row(number, cells, size)
 
 
-def _split_quoted(line: str, delimiter: str, following: Iterator[tuple[int, str]]) -> list[str]:
-    plain = line.split(delimiter)
-    if line.count('"') % 2 and is_number(plain[-1]):
-        return plain  # A bare quote in a label, as in word lists.
-    more = (f"{text}\n" for _, text in itertools.islice(following, _MAX_LINES_IN_A_CELL))
-    try:
-        return next(csv.reader(itertools.chain([f"{line}\n"], more), delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
-        return plain
+def _split_plain(line: str, delimiter: str) -> list[str]:
+    # Not str.split(): a word may be a no-break space.
+    cells = list(filter(None, line.replace("\t", " ").split(" "))) if delimiter == SPACES else line.split(delimiter)
+    return _with_lists_whole(cells, delimiter) if "[" in line else cells
 
 
-def tidy(cell: str) -> str:
-    """A cell without the padding, quotes and typographic signs that a number may come with."""
-    return cell.translate(_TIDY).strip().removeprefix("=").strip("\"'").strip()
+def _with_lists_whole(cells: list[str], delimiter: str) -> list[str]:
+    """A list that was written without quotes, as in `a,[0.1, 0.2]`, is one cell."""
+    joined: list[str] = []
+    start = None
+    for cell in cells:
+        joined.append(cell)
+        if start is not None and "]" in cell:
+            run = delimiter.join(joined[start:])
+            if is_bracketed(run[run.rfind("[", 0, len(joined[start])) : len(run) - len(cell) + cell.index("]") + 1]):
+                joined[start:] = [run]
+            start = None
+        if "[" in cell and _OPENS_LIST.match(cell, cell.rindex("[")):
+            start = len(joined) - 1
+    return joined
 
 
-def is_number(cell: str) -> bool:
-    """Whether a cell is a number under either decimal mark."""
-    text = tidy(cell)
-    if _NUMBER.fullmatch(text) and text.count(",") + text.count(".") <= 1:
-        return True
-    return any(pattern.fullmatch(text) for pattern in _GROUPED.values())
+def _split_quoted(line: str, delimiter: str, following: Iterator[Line]) -> tuple[list[str], list[Line]]:
+    """The cells of a line with quotes in it, and the lines that were looked at but are rows of their own.
+
+    In CSV a quote opens a cell that may run over many lines. In word lists and PostgreSQL's text it is a character.
+    """
+    taken: list[Line] = []
+
+    def lines() -> Iterator[str]:
+        yield f"{line}\n"
+        size = len(line)
+        for number, text in following:
+            taken.append((number, text))
+            if (size := size + len(text) + 1) >= MAX_LINE:
+                break
+            yield f"{text}\n"
+        raise csv.Error("the quote is never closed")
+
+    with _cell_limit, suppress(csv.Error):
+        limit = csv.field_size_limit(MAX_LINE)
+        try:
+            # Between tabs, text after a closing quote shows that the writer did not quote.
+            cells = next(csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=delimiter == "\t"))
+        finally:
+            csv.field_size_limit(limit)
+        if not taken or not _are_rows_alike(_split_plain(line, delimiter), _split_plain(taken[-1][1], delimiter)):
+            return cells, []
+    return _split_plain(line, delimiter), taken
 
 
-def is_text(cell: str) -> bool:
-    """Whether a cell is surely no value. A missing value, "5%" and "(3)" are values, to be refused and not dropped."""
-    text = tidy(cell)
-    return not (is_number(text) or _MISSING.fullmatch(text) or _DECORATED.fullmatch(text))
+def _are_rows_alike(first: list[str], last: list[str]) -> bool:
+    """Whether two lines have values in the same places, as the two ends of one quoted cell do not."""
+    if len(first) != len(last):
+        return False
+    pairs = [pair for pair in zip(first, last, strict=True) if not any(map(is_missing, pair))]
+    values = [[cell.count('"') % 2 == 0 and is_value(cell) for cell in pair] for pair in pairs]
+    return any(map(all, values)) and all(above == below for above, below in values)
 
 
 def is_comment(row: Row) -> bool:
+    """Whether a row starts as a comment does. It may still be a label and a vector."""
     start = row.cells[0].strip()
-    return start.startswith(("#", "//", "```")) and not _MISSING.fullmatch(start)
-
-
-def is_list(cell: str) -> bool:
-    """Whether a cell holds a whole vector, as in "[0.1, 0.2]"."""
-    if is_number(cell):
-        return False
-    values = list_values(cell)
-    return len(values) > (not cell.lstrip().startswith("[")) and all(is_number(v) or v == "..." for v in values)
-
-
-def list_values(cell: str) -> list[str]:
-    return tidy(cell).strip("[](){}").replace(",", " ").split()
+    return start.startswith(COMMENT_MARKS) and not is_missing(start)
 
 
 def find_decimal(rows: Iterable[Row], delimiter: str) -> str:
     """The decimal mark, from the first number that only one mark explains."""
     doubtful = None
-    for line, cells in rows:
+    for line, cells, _ in rows:
         for cell in map(tidy, cells):
             marks = [mark for mark in ".," if mark in cell]
             if marks and is_number(cell):
@@ -163,13 +186,3 @@ def find_decimal(rows: Iterable[Row], delimiter: str) -> str:
         raise ValueError(f"line {doubtful[0]}: the comma in {doubtful[1]!r} may mark decimals or thousands; "
                          "set the decimal option")  # fmt: skip
     return "," if doubtful else "."
-
-
-def parse_number(cell: str, decimal: str) -> float | None:
-    """The number in a cell, or None if there is none under this decimal mark."""
-    text = tidy(cell)
-    if _GROUPED[decimal].fullmatch(text):
-        text = re.sub(rf"[^-\d{decimal}]", "", text)
-    elif not _NUMBER.fullmatch(text) or text.count(decimal) > 1 or ",.".replace(decimal, "") in text:
-        return None
-    return float(text.replace(",", "."))

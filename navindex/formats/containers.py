@@ -1,4 +1,4 @@
-"""Formats that hold several named arrays or columns: HDF5, npz and Parquet."""
+"""Formats that hold several named arrays or columns: HDF5, npz, safetensors and Parquet."""
 
 import struct
 import zipfile
@@ -11,20 +11,49 @@ from typing import Any
 import numpy as np
 
 from navindex.errors import import_extra
+from navindex.formats.arrow import arrow_matrix, vector_fields
 from navindex.formats.binary import check_claim, map_array, npy_header
-from navindex.formats.columns import Columns, listed, names_a_label, pick_columns
+from navindex.formats.columns import ROWS_JUDGED, account, pick_ids
+from navindex.formats.matrix import checked, table_of
+from navindex.formats.reading import Options, Reading, counted, listed
+from navindex.formats.safetensors import read_tensor, tensors_in
+from navindex.formats.sources import folder_parts
 
+KEYED = {"hdf5": "HDF5", "npz": "npz", "safetensors": "safetensors"}  # The formats of named arrays, and their titles.
 _DEFLATE_LIMIT = 1032  # The most that deflate can shrink anything by.
 _ZIP_ENTRY = struct.Struct("<26xHH")  # It ends with the lengths of the two fields that lie before the data.
 
 
 def array_shapes(file: Path, kind: str) -> dict[str, tuple[int, ...]]:
-    """The name and shape of each array in an "hdf5" or "npz" file."""
+    """The name and shape of each array in a file of one of the `KEYED` formats."""
+    if kind == "safetensors":
+        return {name: tensor.shape for name, tensor in tensors_in(file).items()}
     if kind == "hdf5":
         with open_hdf5(file) as store:
             return _hdf5_shapes(store)
     with _open_npz(file) as archive:
         return _npz_shapes(archive)
+
+
+def read_keyed(file: Path, kind: str, options: Options) -> Reading:
+    """One of a file's arrays. The ids are another array, or a column of this one."""
+    read = {"hdf5": _read_hdf5, "npz": _read_npz, "safetensors": read_tensor}[kind]
+    shapes = array_shapes(file, kind)
+    is_column = options.ids is None or (options.ids not in shapes and options.ids.lstrip("-").isdecimal())
+    id_key = None if is_column else _choose_key(shapes, options.ids)
+    key = _choose_key({name: shape for name, shape in shapes.items() if name != id_key}, options.key)
+    array = read(file, key)
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{key!r} holds {array.dtype}; expected real numbers")
+    reading = table_of(array, f"array {key!r} of {KEYED[kind]}", options if is_column else options._replace(ids=None))
+    if others := [name for name in shapes if name not in (key, id_key)]:
+        reading = reading._replace(left_out=[*reading.left_out, counted("array", others)])
+    if id_key is None:
+        return reading
+    ids = read(file, id_key)
+    if ids.shape not in ((count := len(reading.vectors),), (count, 1)):
+        raise ValueError(f"{id_key!r} has shape {ids.shape}; expected one id for each of {count:,} vectors")
+    return reading._replace(ids=ids.reshape(-1))
 
 
 def _choose_key(shapes: Mapping[str, tuple[int, ...]], key: str | None) -> str:
@@ -56,19 +85,16 @@ def _hdf5_shapes(store: Any) -> dict[str, tuple[int, ...]]:
     return {name: shape for name, shape in shapes.items() if shape is not None}
 
 
-def read_hdf5(file: Path, key: str | None) -> np.ndarray:
+def _read_hdf5(file: Path, name: str) -> np.ndarray:
     with open_hdf5(file) as store:
         if "size_train" in store:
             raise ValueError("it holds sparse sets; only dense vectors can be read")
-        name = _choose_key(_hdf5_shapes(store), key)
         array = store[name]
-        if array.dtype.kind not in "fiub":
-            raise ValueError(f"{name!r} holds {array.dtype}; expected real numbers")
         if array.chunks is None:
             check_claim(array.shape, array.dtype, array.id.get_storage_size())
         elif array.id.get_num_chunks() < np.prod(np.ceil(np.divide(array.shape, array.chunks))):
             raise ValueError(f"the header claims shape {array.shape} for {name!r}, but part of it was never written")
-        offset = array.id.get_offset()
+        offset = None if array.dtype.hasobject else array.id.get_offset()
         return array[()] if offset is None else map_array(file, array.dtype, array.shape, offset)
 
 
@@ -95,9 +121,9 @@ def _npz_shapes(archive: zipfile.ZipFile) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def read_npz(file: Path, key: str | None) -> np.ndarray:
+def _read_npz(file: Path, name: str) -> np.ndarray:
     with _open_npz(file) as archive:
-        entry = archive.getinfo(_choose_key(_npz_shapes(archive), key) + ".npy")
+        entry = archive.getinfo(f"{name}.npy")
         with archive.open(entry) as stream:
             shape, order, dtype = npy_header(stream)
             start = stream.tell()
@@ -110,60 +136,60 @@ def read_npz(file: Path, key: str | None) -> np.ndarray:
     return map_array(file, dtype, shape, start, order)
 
 
-def read_parquet(file: Path, columns: Columns | None) -> np.ndarray:
+def read_parquet(path: Path, options: Options) -> Reading:
+    """A file, or the parts under a folder laid end to end."""
+    if not path.is_dir():
+        return _read_part(path, options, None)[0]
+    files, others = folder_parts(path)
+    if not files:
+        raise ValueError("it is a folder with no Parquet files in it")
+    parts: list[Reading] = []
+    names = None
+    for file in files:
+        try:
+            part, names = _read_part(file, options, names, len(files) > 1)
+            if len(part.vectors):
+                if parts and (width := part.vectors.shape[1]) != (d := parts[0].vectors.shape[1]):
+                    raise ValueError(f"its vectors have {width} values, but those before it have {d}")
+                parts.append(part)
+        except ValueError as error:
+            raise ValueError(f"{file.relative_to(path)}: {error}") from error
+    if not parts:
+        raise ValueError("its Parquet files have no rows")
+
+    def shown(files: list[Path]) -> str:
+        return counted("file", [str(file.relative_to(path)) for file in files])
+
+    return Reading(
+        np.concatenate([part.vectors for part in parts]),
+        f"{parts[0].origin} {shown(files)}",
+        [*parts[0].left_out, *([shown(others)] if others else [])],
+        None if options.ids is None else [value for part in parts if part.ids is not None for value in part.ids],
+    )
+
+
+def _read_part(
+    file: Path, options: Options, expected: list[str] | None, may_be_empty: bool = False
+) -> tuple[Reading, list[str] | None]:
+    """One file, and the names of the vector's columns, which must be those that earlier parts have."""
     arrow = import_extra("pyarrow", "parquet")
     try:
         with import_extra("pyarrow.parquet", "parquet").ParquetFile(file, memory_map=True) as source:
-            names = vector_fields(source.schema_arrow, columns)
-            table = source.read(columns=list(dict.fromkeys(names)))
-        return arrow_matrix(table, names)
+            if may_be_empty and not source.metadata.num_rows:
+                return Reading(np.empty((0, 0)), "Parquet"), expected
+            schema = source.schema_arrow
+            ids = pick_ids(options.ids, schema.names)
+            sample = None if options.columns is not None else next(source.iter_batches(ROWS_JUDGED), None)
+            names = vector_fields(schema, options.columns, sample, ids)
+            if expected is not None and sorted(names) != sorted(expected):
+                raise ValueError(
+                    f"its vectors are in {counted('column', names)}, but those before it in {listed(expected)}"
+                )
+            names = expected or names
+            table = source.read(columns=list(dict.fromkeys(names if ids is None else [*names, schema.names[ids]])))
+        positions = {name: at for at, name in enumerate(schema.names)}
+        columns, left_out = account(schema.names, [positions[name] for name in names], ids)
+        found = None if ids is None else table[schema.names[ids]].to_pylist()
+        return Reading(checked(arrow_matrix(table, names)), f"{columns} of Parquet", left_out, found), names
     except (arrow.ArrowException, OSError) as error:
         raise ValueError(f"it cannot be read as Parquet: {error}") from error
-
-
-def vector_fields(schema: Any, columns: Columns | None) -> list[str]:
-    """Those asked for; else the one column of an Arrow table that holds lists of numbers; else its numeric ones."""
-    if columns is not None:
-        return [schema.names[position] for position in pick_columns(columns, schema.names)]
-    lists = [field.name for field in schema if _is_list(field.type) and _is_number(field.type.value_type)]
-    if len(lists) > 1:
-        raise ValueError(f"{listed(lists)} all hold lists of numbers; choose one with the columns option")
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    scalars = [f.name for f in schema if _is_number(f.type) and f.name not in index and not names_a_label(f.name)]
-    if not lists and not scalars:
-        raise ValueError(f"none of its columns ({listed(schema.names)}) holds vectors")
-    return lists or scalars
-
-
-def _is_list(kind: Any) -> bool:
-    types = import_extra("pyarrow.types", "parquet")
-    return types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
-
-
-def _is_number(kind: Any) -> bool:
-    types = import_extra("pyarrow.types", "parquet")
-    return types.is_floating(kind) or types.is_integer(kind)
-
-
-def arrow_matrix(table: Any, names: list[str]) -> np.ndarray:
-    """Arrow columns of numbers, or of equally long lists of them, side by side."""
-    return np.hstack([_column_matrix(table[name], name) for name in names])
-
-
-def _column_matrix(column: Any, name: str) -> np.ndarray:
-    compute = import_extra("pyarrow.compute", "parquet")
-    if not _is_number(column.type.value_type if _is_list(column.type) else column.type):
-        raise ValueError(f"column {name!r} holds {column.type}; expected numbers or lists of numbers")
-    if len(column) == 0:
-        raise ValueError(f"column {name!r} has no rows")
-    width = 1
-    values = column
-    if _is_list(column.type) and not column.null_count:
-        lengths = compute.list_value_length(column).to_numpy()
-        width = int(lengths[0])
-        values = compute.list_flatten(column)
-        if len(other := np.flatnonzero(lengths != width)):
-            raise ValueError(f"row {other[0]} of column {name!r} has {lengths[other[0]]} values, but row 0 has {width}")
-    if values.null_count:
-        raise ValueError(f"row {values.is_null().to_numpy().argmax() // width} of column {name!r} has a missing value")
-    return values.to_numpy().reshape(len(column), width)

@@ -41,6 +41,8 @@ SAME = {
     "commas for thousands": PLAIN.replace("3000.5", '"3,000.5"'),
     "spaces and decimal commas": PLAIN.replace(",", " ").replace(".", ","),
     "tabs": PLAIN.replace(",", "\t"),
+    "tabs, and numbers in texts": labelled(["3.5 stars", "the top 10 of 2024", "a"], LINES, "{},{}").replace(",", "\t"),
+    "tabs and spaces": "3 3\n" + labelled("abc", LINES, "{} {}").replace(",", "\t"),
     "padding": PLAIN.replace(",", " , "),
     "typographic minus": PLAIN.replace("-", "\u2212"),
     "empty rows": "\n,,\n" + PLAIN.replace("\n", "\n,,\n\n"),
@@ -49,7 +51,11 @@ SAME = {
     "padded title": "Embeddings,,\nx,y,z\n" + PLAIN,
     "separator line": "sep=;\n" + PLAIN.replace(",", ";"),
     "units": "name,x,y,z\nunit,-,-,-\n" + labelled("abc", LINES, "{},{}"),
+    "units, and none for the id": "id,x,y,z\n,-,-,-\n" + labelled("957", LINES, "{},{}"),
+    "NUL in a text": labelled(["a\0b", "c", "d"], LINES, "{},{}"),
     "comments": "# x,y,z\n" + PLAIN + "#1,2,3\n",
+    "a row commented out": "id,x,y,z\n#3,1,2,3\n" + labelled(["9", "#4,1,2,3\n5", "7"], LINES, "{},{}"),
+    "hashtags among numbers": "text,x,y,z\n" + labelled(["#tag", "1984", "// c"], LINES, "{},{}"),
     "code fence": "```csv\n" + PLAIN + "```\n",
     "repeated header": "x,y,z\n" + labelled(["", "x,y,z\n", ""], LINES, "{}{}"),
     "pandas": pd.DataFrame(ROWS).to_csv(),
@@ -76,7 +82,7 @@ SAME = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:line 1 is taken for a header")
+@pytest.mark.filterwarnings("ignore:line 1 is taken for a header", "ignore:no vector is read from")
 @pytest.mark.parametrize("form", SAME)
 def test_a_table_reads_the_same_however_it_was_saved(read, form):
     vectors = read(SAME[form])
@@ -114,11 +120,12 @@ def test_small_files_lose_no_row_or_column(read, text, expected):
         (PLAIN + "1,,3\n", "line 4: value 2 is empty"),
         (PLAIN + "1,nan,3\n", "line 4: value 2 is 'nan'"),
         (PLAIN + "1,2_0,3\n", "line 4: value 2 is '2_0'"),
+        (PLAIN + "1,2\x000,3\n", "line 4: value 2 is"),
         (PLAIN + "1,1e60,3\n", "line 4: .* too large for float32"),
         ("#DIV/0!,2,3\n" + PLAIN, "line 1: value 1 is '#DIV/0!'"),
         ("about 1,2,3\n" + PLAIN, "line 1: value 1 is 'about 1'"),
         ("5%,1,2\n6%,3,4\n", "line 1: value 1 is '5%'"),
-        ("name,x,y,z\na,,,\n" + labelled("bcd", LINES, "{},{}"), "line 2 has 1 cells"),
+        ("name,x,y,z\na,,,\n" + labelled("bcd", LINES, "{},{}"), "line 2: `x` is empty"),
         ("x1,x2,x3\n1,2,\n3,4,\n", "the header names 3 columns"),
         ("1,5;2,5\n3.5;4,5\n", "line 2: .* decimal mark is ','"),
         ("1,234\t5\n6\t7\n", "line 1: .* set the decimal option"),
@@ -142,7 +149,7 @@ def test_options_settle_what_the_file_cannot_tell(read):
     assert read("1,250\t5\n", decimal=",").tolist() == [[1.25, 5]]
     assert read("1,250\t5\n", decimal=".").tolist() == [[1250, 5]]
     assert read("1,cat,2,3\n7,dog,5,6\n", columns="2:").tolist() == [[2, 3], [5, 6]]
-    assert read("id,x,y\n1,2,3\n", columns=["y", "id"]).tolist() == [[3, 1]]
+    assert read("id,x,y\n1,2,3\n", columns=["y", "ID"]).tolist() == [[3, 1]]
     for columns, message in (("w", "no column 'w'"), ("3", "from 0 to 2"), ("0:9", "only 3"), ("2:1", "no column")):
         with pytest.raises(ValueError, match=message):
             read("id,x,y\n1,2,3\n", columns=columns)

@@ -1,0 +1,87 @@
+"""Where vectors come from: a file, a folder of parts, a pipe or standard input."""
+
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+PARQUET_MAGIC = b"PAR1\x15"
+PARQUET_SUFFIXES = (".parquet", ".pq")
+
+
+def is_standard_input(path: str | os.PathLike[str]) -> bool:
+    return os.fspath(path) == "-" and not os.path.exists(path)
+
+
+def source_name(path: str | os.PathLike[str]) -> str:
+    return "standard input" if is_standard_input(path) else str(Path(path))
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A path that can be read more than once: a pipe is copied to a temporary file. Errors get the source's name."""
+    file = Path(path)
+    try:
+        if not is_standard_input(path) and not file.is_fifo():
+            yield file
+            return
+        if is_standard_input(path) and (sys.stdin is None or sys.stdin.isatty()):
+            raise ValueError("nothing is piped into it")
+        with tempfile.TemporaryDirectory(prefix="navindex-", ignore_cleanup_errors=True) as folder:
+            copy = Path(folder, file.name)
+            with (
+                nullcontext(sys.stdin.buffer) if is_standard_input(path) else file.open("rb") as pipe,
+                copy.open("wb") as target,
+            ):
+                shutil.copyfileobj(pipe, target)
+            yield copy
+    except ValueError as error:
+        raise ValueError(f"{source_name(path)}: {error}") from error
+
+
+def is_stored_in(source: Path, file: Path) -> bool:
+    """Whether `file` is the source, one of its parts, or what standard input was redirected from."""
+    if not file.exists():
+        return False
+    if not is_standard_input(source):
+        return any(map(file.samefile, folder_parts(source)[0] if source.is_dir() else [source]))
+    try:
+        return os.path.samestat(os.fstat(sys.stdin.fileno()), file.stat())
+    except (AttributeError, OSError):  # There is no standard input, or it is no file of the system's.
+        return False
+
+
+def folder_parts(folder: Path) -> tuple[list[Path], list[Path]]:
+    """The Parquet files under a folder, and the others, in natural order."""
+    # Spark and others keep their own records under names that start with "_" or ".".
+    files = [
+        file
+        for file in folder.rglob("*")
+        if not any(part.startswith(("_", ".")) for part in file.relative_to(folder).parts)
+    ]
+    parts: list[Path] = []
+    others: list[Path] = []
+    for file in sorted(files, key=natural_order):
+        if not file.is_dir():
+            (parts if _is_parquet(file) else others).append(file)
+    return parts, others
+
+
+def _is_parquet(file: Path) -> bool:
+    if file.suffix.lower() in PARQUET_SUFFIXES:
+        return True
+    if file.suffix or not file.is_file():
+        return False
+    with file.open("rb") as stream:  # Hive and Athena give their parts no suffix.
+        return stream.read(len(PARQUET_MAGIC)) == PARQUET_MAGIC
+
+
+def natural_order(file: Path) -> tuple[list[Any], str]:
+    """A sort key under which part.2 comes before part.10."""
+    parts = re.split(r"([0-9]+)", str(file))
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)], str(file)
