@@ -1,8 +1,9 @@
 """Build an index from a file of vectors.
 
-VECTORS may be HDF5, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, npy, npz, Parquet,
-a flat FAISS index, CSV, TSV, or GloVe or word2vec text. A vector's id is its
-position among the vectors, counted from 0.
+VECTORS may be HDF5, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, npy, npz,
+safetensors, Parquet or a folder of its parts, a flat FAISS index, CSV, TSV,
+JSON, JSON Lines, GloVe, word2vec, or - for standard input. Without --ids, a
+vector's id is its position among the vectors, counted from 0.
 
 example: navindex build embeddings.npy -o embeddings.nav --metric cosine
 """
@@ -12,11 +13,16 @@ import os
 import time
 from pathlib import Path
 
+import numpy as np
+
 import navindex
+from navindex.cli.inputs import input_file, read_queries, say_origin
 from navindex.cli.program import about, add_file_options, file_options, positive, say
 from navindex.errors import import_extra
-from navindex.formats import read_vectors
-from navindex.formats.reader import declared_metric
+from navindex.formats.labels import ids_or_labels
+from navindex.formats.reader import declared_metric, file_format, read_file
+from navindex.formats.reading import Options, Reading
+from navindex.formats.sources import is_standard_input, is_stored_in, source_name
 from navindex.spaces.embedding import METRICS
 
 
@@ -24,6 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("vectors", type=Path, metavar="VECTORS", help="the file of vectors")
     add("-o", "--output", type=Path, required=True, metavar="INDEX", help="the index file to write")
+    add("--ids", metavar="COLUMN", help="the column or array of ids or labels that search prints: a name or a position")
+    add("--calibrate", type=Path, metavar="QUERIES", help="a file of sample queries on which the recall is to hold")
     add("--metric", choices=METRICS, help="default: the one that an HDF5 or FAISS file names, else l2")
     add("--alpha", type=float, default=1.0, help="the factor by which an edge must approach a target (default: 1)")
     add("--method", default="hybrid", help="how the graph is built (default: hybrid)")
@@ -38,22 +46,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    _check_output(args.output, args.vectors)
+    from navindex.index.internals import set_labels  # It loads numba, which --help has no need of.
+
+    _check_paths(args.output, args.vectors, args.calibrate)
     dask = None if args.scheduler is None else import_extra("navindex_adapters.dask", "dask")
-    with about(args.vectors):
-        vectors = read_vectors(args.vectors, **file_options(args))
-        metric = args.metric or declared_metric(args.vectors) or "l2"
+    with input_file(args.vectors) as file:
+        reading = read_file(file, Options(**file_options(args), ids=args.ids))
+        metric = args.metric or declared_metric(file) or "l2"
+        kind = file_format(file)
+    count, d = reading.vectors.shape
+    ids = None if reading.ids is None else ids_or_labels(reading.ids)
     settings = {name: getattr(args, name) for name in ("alpha", "method", "recall", "certify", "seed", "threads")}
-    index = navindex.NavigableIndex(vectors.shape[1], metric, progress=False if args.quiet else None, **settings)
+    index = navindex.NavigableIndex(d, metric, progress=False if args.quiet else None, **settings)
     if not args.quiet:
-        say(f"{args.vectors}: {len(vectors):,} vectors of {vectors.shape[1]} values, metric {metric}")
+        say(f"{source_name(args.vectors)}: {count:,} vectors of {d} values, metric {metric}")
+        say_origin(reading)
+        say(f"  ids: {_id_origin(ids, args.ids)}")
+    queries = None if args.calibrate is None else _sample_queries(args, kind, d)
     start = time.perf_counter()
-    with about(args.vectors):
-        index.add(vectors)
+    with about(source_name(args.vectors)):
+        index.add(reading.vectors, ids if isinstance(ids, np.ndarray) else None)
+        if isinstance(ids, list):
+            set_labels(index, ids)
         if dask is None:
             index.build(checkpoint=args.checkpoint)
         else:
             dask.build(index, args.scheduler, checkpoint=args.checkpoint)
+    if queries is not None:
+        index.calibrate(queries.vectors)
     try:
         index.save(args.output)
     except OSError as error:
@@ -66,11 +86,36 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _check_output(output: Path, vectors: Path) -> None:
+def _id_origin(ids: np.ndarray | list[str] | None, column: str | None) -> str:
+    if ids is None:
+        return "positions from 0; --ids takes them from a column"
+    if isinstance(ids, np.ndarray):
+        return f"the whole numbers in {column!r}"
+    repeats = len(ids) - len(set(ids))
+    return f"the labels in {column!r}" + f", of which {repeats:,} repeat an earlier one" * bool(repeats)
+
+
+def _sample_queries(args: argparse.Namespace, vectors_kind: str, d: int) -> Reading:
+    with input_file(args.calibrate) as file:
+        # The options describe VECTORS, and so can describe only another file of its format.
+        options = Options(**file_options(args)) if file_format(file) == vectors_kind else Options()
+        queries = read_queries(file, options._replace(key=None), ("learn", "test", *filter(None, [options.key])), d)
+        if not len(queries.vectors):
+            raise ValueError("it holds no queries")
+    if not args.quiet:
+        say(f"{source_name(args.calibrate)}: {len(queries.vectors):,} queries to calibrate on")
+        say_origin(queries)
+    return queries
+
+
+def _check_paths(output: Path, vectors: Path, queries: Path | None) -> None:
     """Refuse now what would otherwise fail, or do harm, after a long build."""
     if output.is_dir():
         raise ValueError(f"{output}: it is a folder; give the name of the index file")
     if not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
         raise ValueError(f"{output}: the folder {output.parent} does not exist or is not writable")
-    if output.exists() and output.samefile(vectors):
-        raise ValueError(f"{output}: the index would replace the vectors; choose another name")
+    for name, source in (("vectors", vectors), ("queries", queries)):
+        if source is not None and is_stored_in(source, output):
+            raise ValueError(f"{output}: the index would replace the {name}; choose another name")
+    if queries is not None and is_standard_input(vectors) and is_standard_input(queries):
+        raise ValueError("standard input can give the vectors or the queries, but not both")

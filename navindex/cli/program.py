@@ -84,7 +84,7 @@ def positive(text: str) -> int:
 
 def add_file_options(parser: argparse.ArgumentParser, default_key: str = "train") -> None:
     group = parser.add_argument_group("where the file cannot tell")
-    group.add_argument("--key", help=f"the array in an HDF5 or npz file (default: {default_key}, or the only matrix)")
+    group.add_argument("--key", help=f"the array in HDF5, npz or safetensors (default: {default_key}, or the only one)")
     group.add_argument("--columns", help="the vector's columns: names, positions from 0 or slices, as in x,y or 0:128")
     group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether text has a line of names")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark in text: . or ,")

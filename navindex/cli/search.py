@@ -1,24 +1,29 @@
 """Print each query's nearest stored vectors, as CSV.
 
 The columns are query (from 0), rank (from 1), id and distance. The distance is
-squared for l2, and is the similarity for cosine and ip.
+squared for l2, and is the similarity for cosine and ip. An index that was
+built with --ids gives those ids or labels.
 
 example: navindex search embeddings.nav queries.csv -k 5 > neighbours.csv
 """
 
 import argparse
+import re
 import sys
 from pathlib import Path
 
 import navindex
-from navindex.checks import as_rows
-from navindex.cli.program import about, add_file_options, file_options, positive
-from navindex.formats import read_vectors
-from navindex.formats.reader import array_names
+from navindex.cli.inputs import input_file, read_queries
+from navindex.cli.program import about, add_file_options, file_options, positive, printable
+from navindex.formats.reading import Options
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
 
 _HITS_AT_ONCE = 100_000  # A few megabytes of output, so that the first lines come early.
+# What a spreadsheet would run. Apostrophes before it count, so that the one that we add can be taken off again.
+_FORMULA = re.compile(r"'*(\s*[-=+@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])")
+_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
+_NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]|^ | $')
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,28 +41,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from navindex.index.internals import labels_of  # It loads numba, which --help has no need of.
+
     with about(args.index):
         index = navindex.load(args.index)
-    with about(args.queries):
-        options = file_options(args)
-        if args.key is None and "test" in array_names(args.queries):
-            options["key"] = "test"
-        queries = read_vectors(args.queries, **options)
-        if queries.shape[1] != index.d:
-            hint = "; choose the vector's columns with --columns" if queries.shape[1] > index.d else ""
-            raise ValueError(f"its vectors have {queries.shape[1]} values, but the index's have {index.d}{hint}")
-        queries = as_rows(queries, "queries")
+    with input_file(args.queries) as file:
+        queries = read_queries(file, Options(**file_options(args)), ["test"], index.d).vectors
     k = max(1, min(args.k, index.ntotal))
     effort = {"recall": args.recall, "beam": args.beam, "exact": args.exact, "threads": args.threads}
     index.search(queries[:0], k, **effort)  # A bad option is refused before anything is printed.
+    is_terminal = sys.stdout.isatty()
+    if not is_terminal and hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(encoding="utf-8")  # A code page would lose labels.
     print("query,rank,id,distance")
-    with progress_bar("searching", len(queries), False if sys.stdout.isatty() else None) as advance:
+    with progress_bar("searching", len(queries), False if is_terminal else None) as advance:
         for start, stop in spans(len(queries), max(1, _HITS_AT_ONCE // k)):
             D, I = index.search(queries[start:stop], k, **effort)
-            for query, (distances, ids) in enumerate(zip(D, I.tolist(), strict=True), start):
-                hits = enumerate(zip(ids, distances, strict=True), 1)
-                sys.stdout.write(
-                    "".join(f"{query},{rank},{hit},{value!s}\n" for rank, (hit, value) in hits if hit >= 0)
-                )
+            found = I >= 0
+            labels = labels_of(index, I[found])
+            cells = I[found].tolist() if labels is None else [_cell(label, is_terminal) for label in labels]
+            rows, ranks = found.nonzero()
+            hits = zip((rows + start).tolist(), (ranks + 1).tolist(), cells, D[found], strict=True)
+            sys.stdout.writelines(f"{query},{rank},{cell},{value!s}\n" for query, rank, cell, value in hits)
             advance(stop - start)
     return 0
+
+
+def _cell(label: str, is_terminal: bool) -> str:
+    """A label as one cell of CSV that a spreadsheet takes for text, and that cannot drive a terminal."""
+    text = printable(label) if is_terminal else label
+    if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

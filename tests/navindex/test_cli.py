@@ -1,3 +1,4 @@
+import csv
 import io
 import json
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 import navindex
 import oracle
 from navindex.cli import main
+from navindex.index.internals import labels_of
 
 ROWS = oracle.gaussian(300, 8)
 QUERIES = oracle.gaussian(5, 8, 1)
@@ -72,6 +74,11 @@ def test_verify_passes_a_certified_index_and_fails_one_with_a_violation(run):
         ("build rows.npy -o absent/x.nav", "absent/x.nav: the folder"),
         ("build rows.npy -o rows.npy", "rows.npy: the index would replace the vectors"),
         ("build rows.npy -o x.nav --alpha 0.5", "alpha must be"),
+        ("build rows.npy -o x.nav --ids name", "rows.npy: there is no column 'name'"),
+        ("build rows.npy -o x.nav --calibrate narrow.npy", "narrow.npy: its vectors have 3 values"),
+        ("build rows.npy -o x.nav --calibrate nan.npy", "nan.npy: row 1"),
+        ("build rows.npy -o nan.npy --calibrate nan.npy", "nan.npy: the index would replace the queries"),
+        ("build - -o x.nav --calibrate -", "but not both"),
         ("search index.nav narrow.npy", "narrow.npy: its vectors have 3 values, but the index's have 8"),
         ("search index.nav nan.npy", "nan.npy: row 1"),
         ("search index.nav rows.npy --recall 2", "recall must be"),
@@ -99,3 +106,98 @@ def test_a_reader_that_closes_the_pipe_causes_no_traceback(run):
         process.stdout.close()
         assert "Error" not in process.stderr.read()
     assert process.returncode == 141
+
+
+def nearest_ids(run, queries="four.npy"):
+    rows = list(csv.reader(io.StringIO(run(f"search index.nav {queries} -k 1").out, newline="")))
+    assert rows[0] == ["query", "rank", "id", "distance"] and {len(row) for row in rows} == {4}
+    return [row[2] for row in rows[1:]]
+
+
+def test_build_says_what_it_read_and_what_it_left_out(run, tmp_path):
+    (tmp_path / "a.csv").write_text('# run 7\nname,n_tokens,embedding\na,3,"[1, 2]"\n,,\nb,9,"[3, 4]"\n')
+    said = run("build a.csv -o index.nav --ids name").err
+    for part in ("2 vectors of 2 values", "column 'embedding'", "column 'n_tokens'", "line 1 (comment)"):
+        assert part in said
+    assert "labels in 'name'" in said and "note: no vector is read from line 4" in said
+    assert "line 4" in run("build a.csv -o index.nav -q").err
+
+
+@pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet", "npz", "h5"])
+@pytest.mark.parametrize(
+    "ids", [[318, 0, 2**62 + 1, 7], [5, 5, -1, 3], ["007", "7", "é😀", "NA"], ["a,b", 'say "hi"', "two\nlines", "# c"]]
+)
+def test_search_prints_the_ids_that_build_was_given(run, suffix, ids):
+    np.save("four.npy", ROWS[:4])
+    table = pd.DataFrame({"name": ids, "embedding": ROWS[:4].tolist()})
+    table.to_csv("a.csv", index=False)
+    table.to_json("a.jsonl", orient="records", lines=True)
+    table.to_parquet("a.parquet")
+    np.savez("a.npz", name=ids, embedding=ROWS[:4])
+    with h5py.File("a.h5", "w") as store:
+        store.update(name=ids, embedding=ROWS[:4])
+    run(f"build a.{suffix} -o index.nav --ids name")
+    assert nearest_ids(run) == list(map(str, ids))
+    assert navindex.load("index.nav").ids.tolist() == (ids if ids[0] == 318 else [0, 1, 2, 3])
+
+
+def test_node_numbers_become_ids(run, shared_data):
+    file = shared_data / "saved-embeddings/11-node-ids.emb"
+    assert main(["build", str(file), "-o", "index.nav", "--ids", "0"]) == 0
+    np.save("four.npy", np.loadtxt(file, skiprows=1)[:, 1:])
+    assert nearest_ids(run) == ["1", "34", "33", "3"]
+
+
+def test_a_label_that_a_spreadsheet_would_run_stays_text(run):
+    formulas = ["=SUM(A1)", "+1+1", "-A1", "@cmd", " =1", "\t=1", "\r=1", '=HYPERLINK("a","b")', "'=1"]
+    harmless = ["-5", "a=b", "'s"]
+    np.save("twelve.npy", ROWS[:12])
+    np.savez("a.npz", name=formulas + harmless, embedding=ROWS[:12])
+    run("build a.npz -o index.nav --ids name")
+    assert nearest_ids(run, "twelve.npy") == [f"'{label}" for label in formulas] + harmless
+
+
+def test_a_label_cannot_drive_a_terminal(run, monkeypatch):
+    np.save("one.npy", ROWS[:1])
+    np.savez("a.npz", name=["\x1b[2J"], embedding=ROWS[:1])
+    run("build a.npz -o index.nav --ids name")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert nearest_ids(run, "one.npy") == [r"\x1b[2J"]
+
+
+def test_labels_outlast_changes_to_the_index(run):
+    np.savez("a.npz", name=[f"row {number}" for number in range(300)], embedding=ROWS)
+    run("build a.npz -o index.nav --ids name")
+    index = navindex.load("index.nav", mmap=True)
+    index.remove(range(200))
+    index.add(QUERIES)
+    index.build()
+    index.save("index.nav")
+    assert labels_of(navindex.load("index.nav"), np.array([250, 300])) == ["row 250", "300"]
+
+
+@pytest.mark.parametrize("queries", ["set.npz", "queries.npy", "asked.csv"])
+def test_calibrate_gives_the_file_that_the_library_gives(run, queries):
+    np.savez("set.npz", train=ROWS, learn=QUERIES, test=ROWS[:9])
+    np.save("queries.npy", QUERIES)
+    for name, rows in (("rows.csv", ROWS), ("asked.csv", QUERIES)):
+        pd.DataFrame({"v": rows.tolist(), "w": (-rows).tolist()}).to_csv(name)
+    assert "5 queries" in run(f"build rows.csv -o index.nav --columns v --calibrate {queries}").err
+    index = navindex.NavigableIndex(8)
+    index.add(ROWS)
+    index.build()
+    index.calibrate(QUERIES)
+    index.save(expected := io.BytesIO())
+    with open("index.nav", "rb") as file:
+        assert file.read() == expected.getvalue()
+
+
+def test_both_commands_read_standard_input(run, monkeypatch):
+    np.save("four.npy", ROWS[:4])
+    with open("rows.npy") as rows, open("four.npy") as queries:
+        monkeypatch.setattr(sys, "stdin", rows)
+        assert "would replace the vectors" in run("build - -o rows.npy", status=2).err
+        assert "standard input: 300 vectors" in run("build - -o index.nav").err
+        assert "standard input: the file is empty" in run("build - -o index.nav", status=2).err
+        monkeypatch.setattr(sys, "stdin", queries)
+        assert nearest_ids(run, "-") == ["0", "1", "2", "3"]
