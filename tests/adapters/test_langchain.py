@@ -1,13 +1,23 @@
+import asyncio
+import copy
 import datetime
+import decimal
 import inspect
+import operator
+import pickle
+import threading
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from langchain_core.embeddings import DeterministicFakeEmbedding
+from hypothesis import given
+from hypothesis import strategies as st
+from langchain_core.documents import Document
+from langchain_core.embeddings import DeterministicFakeEmbedding, Embeddings
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
 
-from navindex import IndexFileError
+from navindex import IndexFileError, NavigableIndex
 from navindex_adapters.langchain import NavigableVectorStore
 from oracle import top_k
 
@@ -191,3 +201,191 @@ def test_a_damaged_file_is_refused(tmp_path):
         path.write_bytes(data)
         with pytest.raises(IndexFileError, match="navstore"):
             NavigableVectorStore.load_local(tmp_path, EMBEDDING)
+
+
+@pytest.mark.parametrize("name", [7, 0, np.int64(7), uuid.UUID(int=7)], ids=repr)
+def test_an_id_that_is_not_text_finds_replaces_and_deletes_its_document(name):
+    store = NavigableVectorStore.from_texts(["a", "b"], EMBEDDING, ids=[name, "other"])
+    store.add_texts(["c"], ids=[name])
+    assert [found.page_content for found in store.get_by_ids([name, str(name)])] == ["c", "c"]
+    store.delete([name])
+    assert [found.id for found in store.similarity_search("a")] == ["other"]
+
+
+@pytest.mark.parametrize("recall", [None, 0.99])
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda store: pickle.loads(pickle.dumps(store))])
+def test_a_copy_answers_the_same_and_changes_alone(clone, recall):
+    store = make(recall=recall)
+    before = store.similarity_search_with_score("query", filter={"colour": "red"})
+    twin = clone(store)
+    assert twin.similarity_search_with_score("query", filter={"colour": "red"}) == before
+    twin.delete([before[0][0].id])
+    twin.add_texts(["query"], [{"colour": "red"}])
+    assert twin.similarity_search("query", filter={"colour": "red"})[0].page_content == "query"
+    assert store.similarity_search_with_score("query", filter={"colour": "red"}) == before
+
+
+class Scaled(Embeddings):
+    """Embeddings of one length, or of `scale` times their own. It holds a lock, as a service's client does."""
+
+    def __init__(self, scale, is_normalised=False):
+        self.scale = scale
+        self.is_normalised = is_normalised
+        self.lock = threading.Lock()
+
+    def embed_query(self, text):
+        vector = np.array(EMBEDDING.embed_query(text))
+        return self.scale * vector / (np.linalg.norm(vector) if self.is_normalised else 1)
+
+    def embed_documents(self, texts):
+        return list(map(self.embed_query, texts))
+
+
+def test_a_deep_copy_shares_an_embedding_that_cannot_be_copied():
+    store = NavigableVectorStore.from_texts(["a"], Scaled(1))
+    assert copy.deepcopy(store).embeddings is store.embeddings
+
+
+@pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
+@pytest.mark.parametrize("embedding", [Scaled(1e-3), Scaled(1), Scaled(1e3), Scaled(1, True), Scaled(20, True)])
+def test_relevance_falls_with_every_worse_hit_at_any_length(metric, embedding):
+    store = NavigableVectorStore.from_texts(TEXTS[:40], embedding, metric=metric)
+    hits = store.similarity_search_with_relevance_scores("query", k=40)
+    scores = [score for _, score in hits]
+    assert (np.diff([1, *scores, 0]) < 0).all() and scores[0] - scores[-1] > 0.1
+    assert store.similarity_search_with_relevance_scores("query", k=40, score_threshold=scores[2]) == hits[:3]
+
+
+def test_a_subclass_keeps_its_own_relevance():
+    class Own(NavigableVectorStore):
+        def _select_relevance_score_fn(self):
+            return lambda distance: 1 / (2 + distance)
+
+    assert make(Own).similarity_search_with_relevance_scores(TEXTS[3], k=1)[0][1] == 0.5
+
+
+def test_from_embeddings_gives_what_the_faiss_store_gives():
+    from langchain_community.vectorstores import FAISS
+
+    pairs = list(zip(TEXTS, EMBEDDING.embed_documents(TEXTS[::-1]), strict=True))
+    expected = FAISS.from_embeddings(pairs, EMBEDDING, METADATAS, TEXTS).similarity_search("query")
+    ours = NavigableVectorStore.from_embeddings(iter(pairs), EMBEDDING, iter(METADATAS), TEXTS)
+    awaited = asyncio.run(NavigableVectorStore.afrom_embeddings(pairs, EMBEDDING, METADATAS, ids=TEXTS))
+    assert ours.similarity_search("query") == awaited.similarity_search("query") == expected
+
+
+class OnlyAsync(Embeddings):
+    def embed_query(self, text):
+        raise AssertionError("an async call used a blocking method")
+
+    embed_documents = embed_query
+
+    async def aembed_query(self, text):
+        return EMBEDDING.embed_query(text)
+
+    async def aembed_documents(self, texts):
+        return EMBEDDING.embed_documents(texts)
+
+
+@pytest.mark.asyncio
+async def test_async_calls_await_the_embedding_and_give_what_the_others_give():
+    documents = [Document(text, id=text, metadata=metadata) for text, metadata in zip(TEXTS, METADATAS, strict=True)]
+    store = await NavigableVectorStore.afrom_documents(documents[:100], OnlyAsync())
+    await store.aadd_documents(documents[100:])
+    plain = make()
+    options = {"k": 3, "filter": {"colour": "red"}}
+    for name in ("similarity_search_with_score", "similarity_search_with_relevance_scores"):
+        assert await getattr(store, f"a{name}")("query", **options) == getattr(plain, name)("query", **options)
+    for kind, more in (("similarity", {}), ("mmr", {}), ("similarity_score_threshold", {"score_threshold": 0.1})):
+        settings = {"search_type": kind, "search_kwargs": options | more}
+        expected = plain.as_retriever(**settings).invoke("query")
+        assert len(expected) == 3 and await store.as_retriever(**settings).ainvoke("query") == expected
+
+
+def test_calibrate_hands_the_index_the_texts_embedded_as_queries(monkeypatch):
+    class Asymmetric(DeterministicFakeEmbedding):
+        def embed_query(self, text):
+            return super().embed_query(f"query: {text}")
+
+    seen = []
+    calibrate = NavigableIndex.calibrate
+    monkeypatch.setattr(NavigableIndex, "calibrate", lambda index, rows: (seen.append(rows), calibrate(index, rows)))
+    store = NavigableVectorStore(Asymmetric(size=8), recall=0.99)
+    store.calibrate(iter(["a", "b"]))
+    store.add_texts(TEXTS)
+    store.calibrate(["a", "b"])
+    np.testing.assert_allclose(seen, [EMBEDDING.embed_documents(["query: a", "query: b"])] * 2, rtol=1e-6)
+    assert len(store.similarity_search("a")) == 4
+    for bad, error in (("one", TypeError), ([], ValueError)):
+        with pytest.raises(error, match="quer"):
+            store.calibrate(bad)
+    with pytest.warns(UserWarning, match="exact"):
+        make().calibrate(["a"])
+
+
+MOMENT = datetime.datetime(2020, 1, 1)
+FIELD_VALUES = [
+    *(None, True, 0, 1, 1.0, 0.1, -2.5, 2**53, 2**53 + 1, float("nan"), "", "a", "b", "a\0", b"a"),
+    *([], [1], [1.0], ["a", [2]], (1,), {1}, [{"a": 1}], MOMENT, MOMENT.date(), MOMENT.replace(tzinfo=datetime.UTC)),
+    *(decimal.Decimal(1), np.str_("b"), uuid.UUID(int=1)),
+]
+COMPARISONS = {"$eq": operator.eq, "$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+
+
+def holds(value, name, operand):
+    try:
+        return COMPARISONS[name](value, operand)
+    except (TypeError, decimal.InvalidOperation):
+        return False
+
+
+@given(st.lists(st.tuples(st.integers(0, 40), st.sampled_from(FIELD_VALUES)), max_size=6), st.data())
+def test_filters_agree_with_python_on_values_of_every_kind_as_documents_come_and_go(changes, data):
+    values = dict(enumerate(FIELD_VALUES))
+    store = NavigableVectorStore.from_texts(
+        TEXTS[: len(values)], EMBEDDING, [{"v": v} for v in FIELD_VALUES], ids=values
+    )
+
+    def found(condition):
+        return {int(each.id) for each in store.similarity_search("query", k=99, filter={"v": condition})}
+
+    for name, value in changes:
+        store.add_texts(["new"], [{"v": value}], ids=[name])
+        values[name] = value
+        store.delete([name + 1])
+        values.pop(name + 1, None)
+        operand = data.draw(st.sampled_from(FIELD_VALUES))
+        expected = {test: {key for key in values if holds(values[key], test, operand)} for test in COMPARISONS}
+        assert {test: found({test: operand}) for test in COMPARISONS} == expected
+        assert found({"$ne": operand}) == found({"$nin": [operand]}) == values.keys() - expected["$eq"]
+
+
+def test_numpy_values_match_the_plain_ones_that_they_equal():
+    metadatas = [{"v": np.float32(0.1)}, {"v": np.int8(3)}, {"v": np.arange(4)}, {"v": 0.1}]
+    store = NavigableVectorStore.from_texts(list("abcd"), EMBEDDING, metadatas)
+    for condition, expected in ((0.1, "ad"), (np.float32(0.1), "ad"), (3, "b"), ({"$gt": np.int64(1)}, "b")):
+        assert {each.page_content for each in store.similarity_search("a", filter={"v": condition})} == set(expected)
+
+
+def test_filters_stay_right_when_most_documents_are_deleted():
+    store = make()
+    for stop in (0, 100, 290):
+        store.delete(TEXTS[:stop])
+        found = store.similarity_search("query", k=999, filter={"colour": "red"})
+        assert sorted(each.metadata["n"] for each in found) == [n for n in range(stop, 300) if n % 3 == 0]
+
+
+def test_a_function_sees_only_documents_that_are_still_in_question():
+    store = make()
+    seen = []
+
+    def is_even(metadata):
+        seen.append(metadata["n"])
+        return metadata["n"] % 2 == 0
+
+    expected = store.similarity_search("query", k=2, filter={"n": list(range(0, 300, 2))})
+    assert store.similarity_search("query", k=2, filter=is_even) == expected and len(seen) < len(TEXTS) / 2
+    seen.clear()
+    store.delete(TEXTS[:2])
+    store.similarity_search("query", filter={"$and": [{"n": {"$lt": 5}}, is_even]})
+    assert seen == [2, 3, 4]

@@ -4,83 +4,95 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from navindex.checks import quoted
+from navindex_adapters.langchain.catalogue import Catalogue
 
 Test: TypeAlias = Callable[[dict[str, Any]], bool]
 Filter: TypeAlias = Mapping[str, Any] | Test
+# It narrows a mask of slots, so a function inside a filter sees only the documents that are still in question.
+Selection: TypeAlias = Callable[[Catalogue, np.ndarray], np.ndarray]
 
-_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
-    "$eq": operator.eq,
-    "$ne": operator.ne,
-    "$neq": operator.ne,
-    "$gt": operator.gt,
-    "$gte": operator.ge,
-    "$lt": operator.lt,
-    "$lte": operator.le,
-    "$in": lambda value, choices: value in choices,
-    "$nin": lambda value, choices: value not in choices,
-}
+_OPPOSITES = {"$ne": "$eq", "$neq": "$eq", "$nin": "$in"}
+_ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+_OPERATORS = ("$eq", "$in", *_OPPOSITES, *_ORDERS)
 _COLLECTIONS = (list, tuple, set, frozenset)
 
 
-def compile_filter(filter: Filter) -> Test:
-    """A test of one document's metadata. All entries of a dict must hold."""
+def compile_filter(filter: Filter) -> Selection:
+    """All entries of a dict must hold."""
     if callable(filter):
-        return filter
+        return _passing(filter)
     if not isinstance(filter, Mapping):
         raise ValueError(f"filter must be a dict or a function of the metadata, got {quoted(filter)}")
-    return _joined(all, [_compile_entry(key, condition) for key, condition in filter.items()])
+    return _all_of([_compile_entry(key, condition) for key, condition in filter.items()])
 
 
-def _joined(join: Callable[[Any], bool], tests: list[Test]) -> Test:
-    return tests[0] if len(tests) == 1 else lambda metadata: join(test(metadata) for test in tests)
+def _passing(test: Test) -> Selection:
+    def select(catalogue: Catalogue, slots: np.ndarray) -> np.ndarray:
+        passed = np.zeros_like(slots)
+        passed[slots] = [bool(test(catalogue.metadatas[slot])) for slot in np.flatnonzero(slots).tolist()]
+        return passed
+
+    return select
 
 
-def _compile_entry(key: str, condition: Any) -> Test:
+def _all_of(parts: list[Selection]) -> Selection:
+    def select(catalogue: Catalogue, slots: np.ndarray) -> np.ndarray:
+        for part in parts:
+            slots = part(catalogue, slots)
+        return slots
+
+    return select
+
+
+def _not(part: Selection) -> Selection:
+    return lambda catalogue, slots: slots & ~part(catalogue, slots)
+
+
+def _compile_entry(key: str, condition: Any) -> Selection:
     if key in ("$and", "$or"):
         if not isinstance(condition, list | tuple):
             raise ValueError(f"{key} takes a list of filters, got {quoted(condition)}")
-        return _joined(all if key == "$and" else any, [compile_filter(part) for part in condition])
+        parts = [compile_filter(part) for part in condition]
+        return _all_of(parts) if key == "$and" else _not(_all_of([_not(part) for part in parts]))
     if key == "$not":
-        test = compile_filter(condition)
-        return lambda metadata: not test(metadata)
+        return _not(compile_filter(condition))
     if str(key).startswith("$"):
         raise ValueError(f"filter has {key} where a field, $and, $or or $not belongs")
     if not isinstance(condition, Mapping):
         condition = {"$in" if isinstance(condition, list) else "$eq": condition}
-    return _joined(all, [_compile_comparison(key, name, operand) for name, operand in condition.items()])
+    return _all_of([_compile_comparison(key, name, operand) for name, operand in condition.items()])
 
 
-def _compile_comparison(field: str, name: str, operand: Any) -> Test:
-    if name not in _COMPARISONS:
-        raise ValueError(f"filter has the unknown operator {name}; expected one of {', '.join(_COMPARISONS)}")
-    compare = _COMPARISONS[name]
-    if name in ("$in", "$nin"):
-        if not isinstance(operand, _COLLECTIONS):
-            raise ValueError(f"{name} takes a list, got {quoted(operand)}")
-        operand = _Choices(operand)
+def _compile_comparison(field: str, name: str, operand: Any) -> Selection:
+    if name not in _OPERATORS:
+        raise ValueError(f"filter has the unknown operator {name}; expected one of {', '.join(_OPERATORS)}")
+    if name in ("$in", "$nin") and not isinstance(operand, _COLLECTIONS):
+        raise ValueError(f"{name} takes a list, got {quoted(operand)}")
+    if name in _OPPOSITES:
+        return _not(_compile_comparison(field, _OPPOSITES[name], operand))
+    if name in _ORDERS:
+        test = _value_test(_ORDERS[name], operand)
+        is_above = name in ("$gt", "$gte")
+        is_strict = name in ("$gt", "$lt")
+        return lambda catalogue, slots: slots & catalogue.field(field).beyond(operand, is_above, is_strict, test)
+    choices = [operand] if name == "$eq" else list(operand)
+    test = _value_test(_is_among, choices)
+    return lambda catalogue, slots: slots & catalogue.field(field).among(choices, test)
 
-    def test(metadata: dict[str, Any]) -> bool:
+
+def _is_among(value: Any, choices: list[Any]) -> bool:
+    # An array that is compared gives an array, which is no answer.
+    return any(isinstance(same := value == choice, bool | np.bool_) and same for choice in choices)
+
+
+def _value_test(compare: Callable[[Any, Any], Any], operand: Any) -> Callable[[Any], bool]:
+    def test(value: Any) -> bool:
         try:
-            return bool(compare(metadata.get(field), operand))
-        except TypeError:  # A missing field, or one of another type, is neither above nor below the operand.
+            return bool(compare(value, operand))
+        except (TypeError, ValueError, ArithmeticError):  # A value of another type is neither above nor below.
             return False
 
     return test
-
-
-class _Choices:
-    """Membership in constant time where the values can be hashed."""
-
-    def __init__(self, values: Any) -> None:
-        self._listed = list(values)
-        try:
-            self._quick: Any = frozenset(self._listed)
-        except TypeError:
-            self._quick = self._listed
-
-    def __contains__(self, value: Any) -> bool:
-        try:
-            return value in self._quick
-        except TypeError:
-            return value in self._listed

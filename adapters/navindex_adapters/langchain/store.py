@@ -2,15 +2,18 @@
 
 import copy
 import os
+import pickle
 import threading
 import uuid
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from langchain_core.documents import Document
 from langchain_core.embeddings import Embeddings
+from langchain_core.runnables.config import run_in_executor
 from langchain_core.vectorstores import VectorStore
 from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
@@ -18,7 +21,13 @@ from navindex import NavigableIndex
 from navindex.checks import MAX_ROWS, as_rows, check_choice, check_integer, check_recall, quoted
 from navindex.spaces.embedding import METRICS
 from navindex_adapters.langchain import archive
+from navindex_adapters.langchain.catalogue import Catalogue
 from navindex_adapters.langchain.filters import Filter, compile_filter
+from navindex_adapters.langchain.relevance import OF_UNIT_VECTORS, relevance_function
+
+Id: TypeAlias = str | int | uuid.UUID  # Kept as its text, as LangChain's documents keep it.
+
+_TRIED_FIRST = 32  # Times k. A function that passes one document in ten nearly always finds its k among so many.
 
 
 class NavigableVectorStore(VectorStore):
@@ -36,6 +45,7 @@ class NavigableVectorStore(VectorStore):
         self._documents: dict[int, Document] = {}  # By key, which is the id in the index.
         self._keys: dict[str, int] = {}
         self._next_key = 0
+        self._catalogue: Catalogue | None = None  # The first filter makes it.
         self._lock = threading.RLock()
 
     @classmethod
@@ -45,13 +55,47 @@ class NavigableVectorStore(VectorStore):
         embedding: Embeddings,
         metadatas: list[dict[str, Any]] | None = None,
         *,
-        ids: list[str] | None = None,
+        ids: Sequence[Id] | None = None,
         **kwargs: Any,
     ) -> Self:
         """A store of `texts`. Other keywords go to the constructor."""
         store = cls(embedding, **kwargs)
         store.add_texts(texts, metadatas, ids=ids)
         return store
+
+    @classmethod
+    async def afrom_texts(
+        cls,
+        texts: list[str],
+        embedding: Embeddings,
+        metadatas: list[dict[str, Any]] | None = None,
+        *,
+        ids: Sequence[Id] | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """`from_texts`, by the embedding's async method."""
+        store = cls(embedding, **kwargs)
+        await store.aadd_texts(texts, metadatas, ids=ids)
+        return store
+
+    @classmethod
+    def from_embeddings(
+        cls,
+        text_embeddings: Iterable[tuple[str, Sequence[float]]],
+        embedding: Embeddings,
+        metadatas: Iterable[dict[str, Any]] | None = None,
+        ids: Sequence[Id] | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """`from_texts` for pairs of a text and its vector. `embedding` is kept for queries and later texts."""
+        store = cls(embedding, **kwargs)
+        store.add_embeddings(text_embeddings, metadatas, ids)
+        return store
+
+    @classmethod
+    async def afrom_embeddings(cls, *args: Any, **kwargs: Any) -> Self:
+        """`from_embeddings`, off the event loop."""
+        return await run_in_executor(None, cls.from_embeddings, *args, **kwargs)
 
     @classmethod
     def from_faiss_store(cls, source: Any, *, recall: float | None = None) -> Self:
@@ -97,42 +141,71 @@ class NavigableVectorStore(VectorStore):
         texts: Iterable[str],
         metadatas: list[dict[str, Any]] | None = None,
         *,
-        ids: list[str] | None = None,
+        ids: Sequence[Id] | None = None,
         **kwargs: Any,
     ) -> list[str]:
         """Embed and store `texts`, and return their ids. A document whose id is present replaces the old one."""
-        if isinstance(texts, str):
-            raise TypeError("texts must be a list of strings, got one string")
-        texts = list(texts)
+        texts = _as_texts(texts, "texts")
         documents = _new_documents(texts, metadatas, ids)
         return self._store(documents, self._embedding.embed_documents(texts) if texts else [])
+
+    async def aadd_texts(
+        self,
+        texts: Iterable[str],
+        metadatas: list[dict[str, Any]] | None = None,
+        *,
+        ids: Sequence[Id] | None = None,
+        **kwargs: Any,
+    ) -> list[str]:
+        """`add_texts`, by the embedding's async method."""
+        texts = _as_texts(texts, "texts")
+        documents = await run_in_executor(None, _new_documents, texts, metadatas, ids)
+        vectors = await self._embedding.aembed_documents(texts) if texts else []
+        return await run_in_executor(None, self._store, documents, vectors)
 
     def add_embeddings(
         self,
         text_embeddings: Iterable[tuple[str, Sequence[float]]],
-        metadatas: list[dict[str, Any]] | None = None,
-        ids: list[str] | None = None,
+        metadatas: Iterable[dict[str, Any]] | None = None,
+        ids: Sequence[Id] | None = None,
     ) -> list[str]:
         """`add_texts` for pairs of a text and its vector."""
         pairs = list(text_embeddings)
         return self._store(_new_documents([text for text, _ in pairs], metadatas, ids), [row for _, row in pairs])
 
-    def delete(self, ids: list[str] | None = None, **kwargs: Any) -> bool:
+    def delete(self, ids: Sequence[Id] | None = None, **kwargs: Any) -> bool:
         """Remove the documents with these ids. Ids that are not there are ignored."""
-        if ids is None or isinstance(ids, str):
-            raise ValueError(f"delete needs a list of ids, got {quoted(ids)}")
+        names = _as_names(ids, "delete")
         with self._lock:
-            self._forget(ids)
+            self._forget(names)
         return True
 
-    def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
+    def get_by_ids(self, ids: Sequence[Id], /) -> list[Document]:
         """The documents with these ids, in that order, leaving out those that are not there."""
+        names = _as_names(ids, "get_by_ids")
         with self._lock:
-            return [self._copy_of(self._keys[name]) for name in ids if name in self._keys]
+            return [self._copy_of(self._keys[name]) for name in names if name in self._keys]
+
+    def calibrate(self, queries: Iterable[str]) -> None:
+        """Fit the search's effort to these texts, embedded as queries. Give some hundreds like the real ones."""
+        if not (texts := _as_texts(queries, "queries")):
+            raise ValueError("calibrate needs at least one query, got none")
+        if self._recall is None:
+            warnings.warn("this store has no recall, so its searches are exact and need no calibration", stacklevel=2)
+            return
+        vectors = as_rows([self._embedding.embed_query(text) for text in texts], "the embedded queries")
+        with self._lock:
+            self._index_for(vectors).calibrate(vectors)
 
     def similarity_search(self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any) -> list[Document]:
         """The `k` documents nearest to `query`, best first."""
         return self.similarity_search_by_vector(self._embedding.embed_query(query), k, filter, **kwargs)
+
+    async def asimilarity_search(
+        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> list[Document]:
+        """`similarity_search`, by the embedding's async method."""
+        return await self._with_embedded(query, self.similarity_search_by_vector, k, filter, **kwargs)
 
     def similarity_search_by_vector(
         self, embedding: list[float], k: int = 4, filter: Filter | None = None, **kwargs: Any
@@ -145,6 +218,12 @@ class NavigableVectorStore(VectorStore):
     ) -> list[tuple[Document, float]]:
         """The `k` documents nearest to `query`, with their scores."""
         return self.similarity_search_with_score_by_vector(self._embedding.embed_query(query), k, filter, **kwargs)
+
+    async def asimilarity_search_with_score(
+        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
+    ) -> list[tuple[Document, float]]:
+        """`similarity_search_with_score`, by the embedding's async method."""
+        return await self._with_embedded(query, self.similarity_search_with_score_by_vector, k, filter, **kwargs)
 
     def similarity_search_with_score_by_vector(
         self,
@@ -163,12 +242,23 @@ class NavigableVectorStore(VectorStore):
         sign = 1 if self._metric == "l2" else -1
         return [(document, score) for document, score in hits if sign * score <= sign * score_threshold]
 
+    async def asimilarity_search_with_score_by_vector(self, *args: Any, **kwargs: Any) -> list[tuple[Document, float]]:
+        """`similarity_search_with_score_by_vector`, off the event loop."""
+        return await run_in_executor(None, self.similarity_search_with_score_by_vector, *args, **kwargs)
+
     def max_marginal_relevance_search(
         self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
     ) -> list[Document]:
         """`k` of the `fetch_k` nearest documents, chosen to differ from each other. It takes a `filter` too."""
         embedding = self._embedding.embed_query(query)
         return self.max_marginal_relevance_search_by_vector(embedding, k, fetch_k, lambda_mult, **kwargs)
+
+    async def amax_marginal_relevance_search(
+        self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
+    ) -> list[Document]:
+        """`max_marginal_relevance_search`, by the embedding's async method."""
+        search = self.max_marginal_relevance_search_by_vector
+        return await self._with_embedded(query, search, k, fetch_k, lambda_mult, **kwargs)
 
     def max_marginal_relevance_search_by_vector(
         self,
@@ -185,14 +275,57 @@ class NavigableVectorStore(VectorStore):
             if self._index is None or not keys:
                 return []
             candidates = self._index.reconstruct(keys).tolist()
-            chosen = maximal_marginal_relevance(np.asarray(embedding, np.float32), candidates, lambda_mult, k)
+            chosen = maximal_marginal_relevance(as_rows(embedding, "embedding")[0], candidates, lambda_mult, k)
             return [self._copy_of(keys[rank]) for rank in chosen]
 
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:  # The state is read after this returns, when other threads may be changing the store.
+            state = {name: value for name, value in vars(self).items() if name not in ("_lock", "_catalogue")}
+            return state | {
+                "_index": pickle.dumps(self._index),
+                "_documents": dict(self._documents),
+                "_keys": dict(self._keys),
+            }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _index=pickle.loads(state["_index"]), _catalogue=None, _lock=threading.RLock())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The copy shares the embedding, which may be a large model, or a client that cannot be copied."""
+        memo.setdefault(id(self._embedding), self._embedding)
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+    async def _with_embedded(self, query: str, search: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        return await run_in_executor(None, search, await self._embedding.aembed_query(query), *args, **kwargs)
+
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
-        """For embeddings of length 1, every metric's relevance is the cosine, or 0 where that is negative."""
-        if self._metric == "l2":
-            return lambda squared_distance: max(0.0, 1 - squared_distance / 2)
-        return lambda similarity: min(1.0, max(0.0, similarity))
+        return OF_UNIT_VECTORS[self._metric]
+
+    def _similarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, **kwargs: Any
+    ) -> list[tuple[Document, float]]:
+        return self._relevant_to(self._embedding.embed_query(query), k, **kwargs)
+
+    async def _asimilarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, **kwargs: Any
+    ) -> list[tuple[Document, float]]:
+        return await self._with_embedded(query, self._relevant_to, k, **kwargs)
+
+    def _relevant_to(self, embedding: list[float], k: int, **kwargs: Any) -> list[tuple[Document, float]]:
+        relevance = self._select_relevance_score_fn()  # LangChain has subclasses put their own here.
+        with self._lock:
+            hits = self.similarity_search_with_score_by_vector(embedding, k, **kwargs)
+            if hits and self._index is not None and relevance is OF_UNIT_VECTORS[self._metric]:
+                best = self._index.reconstruct(self._keys[str(hits[0][0].id)])
+                relevance = relevance_function(self._metric, as_rows(embedding, "embedding")[0], best)
+        return [(document, relevance(score)) for document, score in hits]
+
+    def _index_for(self, rows: np.ndarray) -> NavigableIndex:
+        if self._index is None:
+            self._index = NavigableIndex(rows.shape[1], self._metric)
+        return self._index
 
     def _store(self, documents: list[Document], vectors: Any) -> list[str]:
         if len(vectors) != len(documents):
@@ -203,32 +336,44 @@ class NavigableVectorStore(VectorStore):
         last_of_each = sorted({name: place for place, name in enumerate(names)}.values())
         with self._lock:
             rows = as_rows(vectors, "embeddings", None if self._index is None else self._index.d, "; nothing was added")
-            if self._index is None:
-                self._index = NavigableIndex(rows.shape[1], self._metric)
             keys = range(self._next_key, self._next_key + len(last_of_each))
-            self._index.add(rows[last_of_each], np.array(keys))
+            self._index_for(rows).add(rows[last_of_each], np.array(keys))
             self._next_key = keys.stop
             self._forget(names)
-            for key, place in zip(keys, last_of_each, strict=True):
-                self._documents[key] = documents[place]
-                self._keys[names[place]] = key
+            added = {key: documents[place] for key, place in zip(keys, last_of_each, strict=True)}
+            self._documents |= added
+            self._keys |= {str(document.id): key for key, document in added.items()}
+            if self._catalogue is not None:
+                self._catalogue.add(added)
         return names
 
     def _forget(self, names: Iterable[str]) -> None:
         keys = {name: self._keys[name] for name in names if name in self._keys}
-        if keys and self._index is not None:
-            self._index.remove(list(keys.values()))
+        if not keys or self._index is None:
+            return
+        self._index.remove(list(keys.values()))
         for name, key in keys.items():
             del self._documents[key], self._keys[name]
+        if self._catalogue is not None:
+            self._catalogue.remove(list(keys.values()))
+            if len(self._catalogue.keys) > 2 * len(self._documents):  # Most of it is of removed documents.
+                self._catalogue = None
 
     def _search(self, embedding: list[float], k: int, filter: Filter | None) -> dict[int, float]:
         """The scores of the best documents by key, best first."""
-        count = min(check_integer(k, "k", 0, MAX_ROWS), len(self._documents))
-        allow = None
-        if filter is not None:
-            test = compile_filter(filter)
-            allow = np.array([key for key, document in self._documents.items() if test(document.metadata)], np.int64)
-            count = min(count, len(allow))
+        k = check_integer(k, "k", 0, MAX_ROWS)
+        if filter is None:
+            return self._nearest(embedding, k)
+        if callable(filter) and _TRIED_FIRST * k < len(self._documents):
+            near = self._nearest(embedding, _TRIED_FIRST * k)
+            if len(passed := [key for key in near if filter(self._documents[key].metadata)]) >= k:
+                return {key: near[key] for key in passed[:k]}
+        select = compile_filter(filter)
+        catalogue = self._catalogue = self._catalogue or Catalogue(self._documents)
+        return self._nearest(embedding, k, catalogue.keys.take(np.flatnonzero(select(catalogue, catalogue.live))))
+
+    def _nearest(self, embedding: list[float], k: int, allow: np.ndarray | None = None) -> dict[int, float]:
+        count = min(k, len(self._documents if allow is None else allow))
         if self._index is None or not count:
             return {}
         scores, keys = self._index.search(
@@ -241,17 +386,27 @@ class NavigableVectorStore(VectorStore):
         return self._documents[key].model_copy(deep=True)
 
 
-def _new_documents(texts: list[str], metadatas: Sequence[Any] | None, ids: Sequence[Any] | None) -> list[Document]:
+def _as_texts(texts: Iterable[str], name: str) -> list[str]:
+    if isinstance(texts, str):
+        raise TypeError(f"{name} must be a list of strings, got one string")
+    return list(texts)
+
+
+def _as_names(ids: Iterable[Id] | None, call: str) -> list[str]:
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        raise ValueError(f"{call} needs a list of ids, got {quoted(ids)}")
+    return list(map(str, ids))
+
+
+def _new_documents(texts: list[str], metadatas: Iterable[Any] | None, ids: Iterable[Any] | None) -> list[Document]:
+    metadatas = [None] * len(texts) if metadatas is None else list(metadatas)
+    ids = [None] * len(texts) if ids is None else list(ids)
     for name, values in (("metadatas", metadatas), ("ids", ids)):
-        if values is not None and len(values) != len(texts):
+        if len(values) != len(texts):
             raise ValueError(f"got {len(values)} {name} for {len(texts)} texts; nothing was added")
     return [
-        Document(
-            text,
-            id=str(uuid.uuid4() if ids is None or ids[place] is None else ids[place]),
-            metadata={} if metadatas is None else copy.deepcopy(metadatas[place] or {}),
-        )
-        for place, text in enumerate(texts)
+        Document(text, id=str(uuid.uuid4() if given is None else given), metadata=copy.deepcopy(metadata or {}))
+        for text, metadata, given in zip(texts, metadatas, ids, strict=True)
     ]
 
 
