@@ -3,9 +3,12 @@
 import sys as _sys
 from typing import Any as _Any
 
-from navindex_adapters.faiss import errors as _errors
+from navindex_adapters.faiss import handover as _handover
+from navindex_adapters.faiss import names as _names
 from navindex_adapters.faiss import real as _real
+from navindex_adapters.faiss import selectors as _selectors
 from navindex_adapters.faiss import settings as _settings
+from navindex_adapters.faiss import tensors as _tensors
 from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.constants import (
     IO_FLAG_MMAP,
@@ -30,8 +33,17 @@ from navindex_adapters.faiss.constants import (
 from navindex_adapters.faiss.convert import from_faiss, to_faiss
 from navindex_adapters.faiss.files import deserialize_index, read_index, serialize_index, write_index
 from navindex_adapters.faiss.flat import IndexFlat, IndexFlatCodes, IndexFlatIP, IndexFlatL2
-from navindex_adapters.faiss.functions import clone_index, downcast_index, index_factory, knn, normalize_L2
+from navindex_adapters.faiss.functions import (
+    clone_index,
+    downcast_index,
+    extract_index_ivf,
+    index_factory,
+    knn,
+    normalize_L2,
+    try_extract_index_ivf,
+)
 from navindex_adapters.faiss.id_map import IndexIDMap, IndexIDMap2
+from navindex_adapters.faiss.pointers import rev_swig_ptr, swig_ptr
 from navindex_adapters.faiss.selectors import (
     IDSelector,
     IDSelectorAll,
@@ -52,13 +64,16 @@ from navindex_adapters.faiss.settings import get_num_gpus, omp_get_max_threads, 
 from navindex_adapters.faiss.streams import (
     BufferedIOReader,
     BufferedIOWriter,
+    FileIOReader,
+    FileIOWriter,
     IOReader,
     IOWriter,
     PyCallbackIOReader,
     PyCallbackIOWriter,
+    VectorIOReader,
     VectorIOWriter,
 )
-from navindex_adapters.faiss.vector import vector_to_array
+from navindex_adapters.faiss.vector import copy_array_to_vector, vector_to_array
 
 __version__ = "1.16.1"  # The release of FAISS whose behaviour this follows; libraries check it.
 __all__ = [
@@ -71,6 +86,8 @@ __all__ = [
     "METRIC_L2",
     "BufferedIOReader",
     "BufferedIOWriter",
+    "FileIOReader",
+    "FileIOWriter",
     "Float16",
     "Float32",
     "IDSelector",
@@ -107,10 +124,13 @@ __all__ = [
     "SearchParametersHNSW",
     "SearchParametersIVF",
     "UInt8",
+    "VectorIOReader",
     "VectorIOWriter",
     "clone_index",
+    "copy_array_to_vector",
     "deserialize_index",
     "downcast_index",
+    "extract_index_ivf",
     "from_faiss",
     "get_num_gpus",
     "index_factory",
@@ -120,20 +140,16 @@ __all__ = [
     "omp_get_max_threads",
     "omp_set_num_threads",
     "read_index",
+    "rev_swig_ptr",
     "serialize_index",
+    "swig_ptr",
     "to_faiss",
+    "try_extract_index_ivf",
     "vector_to_array",
     "write_index",
 ]
 
-_ABSENT_CLASSES = {
-    name: _errors.absent_class(name)
-    for name in (
-        *("IndexIVF", "IndexIVFFlat", "IndexIVFPQ", "IndexIVFScalarQuantizer", "IndexPQ", "IndexScalarQuantizer"),
-        *("IndexHNSW", "IndexHNSWFlat", "IndexHNSWPQ", "IndexHNSWSQ", "IndexNSGFlat", "IndexLSH", "IndexPreTransform"),
-        *("IndexRefineFlat", "IndexBinary", "IndexBinaryFlat", "IndexBinaryHNSW", "Kmeans", "ProductQuantizer"),
-    )
-}
+_real.when_loaded(_selectors.accept_our_selectors)
 
 
 def install(recall: float | None = None) -> None:
@@ -142,13 +158,20 @@ def install(recall: float | None = None) -> None:
     `recall` becomes the default of every index that is made or read without one; None keeps them exact.
     """
     _settings.default_recall = _settings.resolve_recall(recall)
-    _real.stand_in(_sys.modules[__name__])
+    if _real.real_bases(getattr(_sys.modules.get("faiss"), "Index", object)):
+        _real.real_faiss()  # It is loaded already, and its objects may meet ours at any time.
+    if "faiss.contrib.torch_utils" in _sys.modules:
+        _tensors.answer_with_tensors()
+    _real.stand_in()
+    _real.when_loaded(_handover.keep_picklable)
+    if _names.REAL_MODULES not in _sys.meta_path:
+        _sys.meta_path.append(_names.REAL_MODULES)
 
 
 def __getattr__(name: str) -> _Any:
-    if name in _ABSENT_CLASSES:
-        return _ABSENT_CLASSES[name]
     if name in _real.BUILDS:
         return _sys.modules[__name__]
-    # Programs look for a GPU with hasattr, so this has to be an AttributeError.
-    raise AttributeError(str(_errors.not_offered(f"faiss.{name}")))
+    # Tools probe every module for private names, and the import system asks for a subpackage before it loads it.
+    if name.startswith("_") or name == "contrib":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _names.real_attribute(name)

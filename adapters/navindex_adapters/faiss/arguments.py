@@ -5,21 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from navindex.checks import quoted
+from navindex.checks import as_rows, quoted
 from navindex_adapters.faiss import constants
-from navindex_adapters.faiss.errors import ArgumentError, not_offered
+from navindex_adapters.faiss.errors import ArgumentError
 
 
 def as_vectors(x: Any, d: int | None, numeric_type: int = constants.Float32) -> np.ndarray:
     """`x` as C-ordered float32 of shape (n, d). NaN and inf pass."""
     if numeric_type != constants.Float32:
-        raise not_offered("A numeric_type other than Float32")
+        raise NotImplementedError("a flat index takes no numeric_type other than Float32")
+    if type(x) is not np.ndarray and hasattr(x, "detach"):
+        x = x.detach().cpu().float()  # numpy reads neither bfloat16 nor a tensor with gradients.
     vectors = np.ascontiguousarray(x, np.float32)
     if vectors.ndim != 2:
         raise ValueError(f"expected vectors of shape (n, {d or 'd'}), got {vectors.shape}; one vector is x[None]")
     if vectors.shape[1] != d and d is not None:
         raise ArgumentError(f"expected vectors of shape (n, {d}), got {vectors.shape}")
     return vectors
+
+
+def as_calibration_queries(queries: Any, d: int) -> np.ndarray:
+    """A copy of `queries`, which must be finite and at least one."""
+    sample = as_rows(as_vectors(queries, d), "queries", d)
+    if not len(sample):
+        raise ValueError("calibrate needs at least one query, got none")
+    return sample.copy()
 
 
 def as_integer(value: Any, name: str) -> int:
@@ -56,13 +66,15 @@ def as_codes(codes: Any, d: int) -> np.ndarray:
     return array.view(np.float32)
 
 
-def metric_name(metric: Any) -> str:
-    """navindex's name for one of FAISS's metric constants."""
-    number = as_integer(metric, "metric")
-    if number not in (constants.METRIC_L2, constants.METRIC_INNER_PRODUCT):
-        names = {value: name for name, value in vars(constants).items() if name.startswith("METRIC_")}
-        raise not_offered(names.get(number, f"Metric {number}"))
-    return "l2" if number == constants.METRIC_L2 else "ip"
+def metric_name(metric: Any) -> str | None:
+    """navindex's name for one of FAISS's metric constants, or None if only FAISS has that metric."""
+    return {constants.METRIC_L2: "l2", constants.METRIC_INNER_PRODUCT: "ip"}.get(as_integer(metric, "metric"))
+
+
+def describe_metric(metric: int) -> str:
+    """The name of the constant."""
+    names = {value: name for name, value in vars(constants).items() if name.startswith("METRIC_")}
+    return names.get(metric, f"metric {metric}")
 
 
 def check_writable(array: Any, name: str, dtype: Any) -> None:

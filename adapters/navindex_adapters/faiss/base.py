@@ -2,29 +2,43 @@
 
 import copy
 import io
+import threading
 import warnings
-from abc import ABC, abstractmethod
-from typing import Any, NoReturn, Self
+from abc import abstractmethod
+from typing import Any, Self
 
 import numpy as np
 
-from navindex_adapters.faiss.arguments import as_integer, as_k, as_labels, as_vectors, deliver
+from navindex_adapters.faiss import settings
+from navindex_adapters.faiss.arguments import as_calibration_queries, as_integer, as_k, as_labels, as_vectors, deliver
 from navindex_adapters.faiss.constants import METRIC_INNER_PRODUCT, METRIC_L2, Float32
 from navindex_adapters.faiss.contents import Contents, read_contents
-from navindex_adapters.faiss.errors import not_offered
+from navindex_adapters.faiss.errors import ForeignIndex
+from navindex_adapters.faiss.handover import ThisOnDemand, become, by_faiss
+from navindex_adapters.faiss.pointers import Pointer, array_at
+from navindex_adapters.faiss.real import is_real, real_faiss
 from navindex_adapters.faiss.rows import Rows
 from navindex_adapters.faiss.selectors import IDSelectorBatch, is_selector, members, selector_of
 from navindex_adapters.faiss.settings import UNSET
 from navindex_adapters.faiss.streams import PyCallbackIOReader
+from navindex_adapters.faiss.twins import Namesake
+
+_handing_over = threading.RLock()  # Searches may run together, and one on a C++ method hands over.
+# FAISS lets a program overwrite these, with results that only its own index can give.
+_FIELDS_OF_FAISS = frozenset(
+    ("d", "ntotal", "metric_type", "is_trained", "code_size", "codes", "index", "id_map", "this", "thisown")
+)
 
 
-class Index(ABC):
+class Index(Namesake):
     """FAISS's `Index`. As there, searches may run together, but nothing may run beside a change."""
 
-    # With slots, setting a field that does not exist, such as nprobe, is an AttributeError.
-    __slots__ = ("__weakref__", "metric_arg", "verbose")
+    # Our state is in slots. The dict is for a subclass's, and for SWIG's after a hand-over.
+    __slots__ = ("__dict__", "__weakref__", "metric_arg", "verbose")
 
     is_trained = True
+    thisown = True
+    this = ThisOnDemand()
 
     def __init__(self) -> None:
         self.verbose = False
@@ -54,6 +68,14 @@ class Index(ABC):
         """Build the graph now, which otherwise the next search does. An exact index has nothing to build."""
         if self.recall is not None:
             self._stored().build()
+
+    def calibrate(self, queries: Any) -> None:
+        """Make `recall` hold for queries like these, not like the stored rows. Give some hundreds.
+
+        It builds the graph. An exact index builds nothing, and keeps the queries until it is given a recall.
+        """
+        self._stored().waiting_queries = as_calibration_queries(queries, self.d)
+        self.build()
 
     def train(self, x: Any, *, numeric_type: int = Float32, xq_train: Any = None) -> None:
         """Check the shape of `x`. Nothing needs training."""
@@ -172,28 +194,96 @@ class Index(ABC):
     def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
         """Move all rows here from one of our indexes or FAISS's, which is left empty."""
 
-    def _raw_pointer_call(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not offered: it works on raw pointers."""
-        raise not_offered("A method that takes or returns raw pointers")
+    def compute_residual(self, x: Any, residual: Any, key: int) -> None:
+        """Write the vector at the pointer `x`, less the one with id `key`, to the pointer `residual`."""
+        stored = self.reconstruct_batch([as_integer(key, "key")])[0]
+        np.subtract(array_at(x, np.float32, self.d), stored, out=array_at(residual, np.float32, self.d))
 
-    get_xb = get_distance_computer = search1 = search_subset = _raw_pointer_call
-    compute_distance_subset = compute_residual = compute_residual_n = _raw_pointer_call
+    def compute_residual_n(self, n: int, xs: Any, residuals: Any, keys: Any) -> None:
+        """`compute_residual` for `n` vectors and `n` ids."""
+        stored = self.reconstruct_batch(array_at(keys, np.int64, n))
+        np.subtract(array_at(xs, np.float32, n, self.d), stored, out=array_at(residuals, np.float32, n, self.d))
+
+    def get_xb(self) -> Pointer:
+        """A pointer to all vectors, which only a flat index has."""
+        raise NotImplementedError(f"{type(self).__name__} has no get_xb; the flat index inside it has")
+
+    def compute_distance_subset(self, n: int, x: Any, k: int, distances: Any, labels: Any) -> None:
+        """Scores against listed rows, which only a flat index gives."""
+        raise NotImplementedError(f"{type(self).__name__} has no compute_distance_subset; the flat index inside it has")
+
+    add_c = by_faiss("add_c")
+    add_dataset = by_faiss("add_dataset")
+    add_ex = by_faiss("add_ex")
+    add_sa_codes_c = by_faiss("add_sa_codes_c")
+    add_with_ids_c = by_faiss("add_with_ids_c")
+    add_with_ids_ex = by_faiss("add_with_ids_ex")
+    assign_c = by_faiss("assign_c")
+    get_distance_computer = by_faiss("get_distance_computer")
+    range_search_c = by_faiss("range_search_c")
+    reconstruct_batch_c = by_faiss("reconstruct_batch_c")
+    reconstruct_c = by_faiss("reconstruct_c")
+    reconstruct_n_c = by_faiss("reconstruct_n_c")
+    remove_ids_c = by_faiss("remove_ids_c")
+    sa_decode_c = by_faiss("sa_decode_c")
+    sa_encode_c = by_faiss("sa_encode_c")
+    search1 = by_faiss("search1")
+    search_and_reconstruct_c = by_faiss("search_and_reconstruct_c")
+    search_c = by_faiss("search_c")
+    search_ex = by_faiss("search_ex")
+    search_subset = by_faiss("search_subset")
+    train_c = by_faiss("train_c")
+    train_dataset = by_faiss("train_dataset")
+    train_ex = by_faiss("train_ex")
+    train_with_queries = by_faiss("train_with_queries")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_known = hasattr(type(self), name)
+        if is_known and name in _FIELDS_OF_FAISS:
+            if not (isinstance(value, int) and value == getattr(self, name)):
+                setattr(self._hand_over(f"Setting {name}"), name, value)
+        elif is_known or name == "referenced_objects" or not type(self).__module__.startswith(f"{__package__}."):
+            super().__setattr__(name, value)
+        else:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __copy__(self) -> Self:
         return copy.deepcopy(self)
 
     def __getstate__(self) -> dict[str, Any]:
         # "this" is all that FAISS's pickles hold, so after install() they load as well.
-        return {"this": self._contents().to_bytes(), "recall": self.recall, **getattr(self, "__dict__", {})}
+        state = {"this": self._contents().to_bytes(), "recall": self.recall, **vars(self)}
+        if (queries := self._stored().waiting_queries) is not None:
+            state["_waiting_queries"] = queries
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Index.__init__(self)
-        self._hold(read_contents(PyCallbackIOReader(io.BytesIO(state["this"]).read), UNSET))
-        for name in state.keys() - {"this"}:
-            setattr(self, name, state[name])
+        try:
+            self._hold(read_contents(PyCallbackIOReader(io.BytesIO(state["this"]).read), UNSET))
+            self._stored().waiting_queries = state.get("_waiting_queries")
+        except ForeignIndex as foreign:
+            become(self, real_faiss(foreign.kind).deserialize_index(np.frombuffer(state["this"], np.uint8)))
+        for name in state.keys() - {"this", "_waiting_queries"}:
+            object.__setattr__(self, name, state[name])
 
     def __repr__(self) -> str:
         return f"<navindex {type(self).__name__}: d={self.d}, ntotal={self.ntotal}, recall={self.recall}>"
+
+    def _hand_over(self, needed_for: str) -> Any:
+        """This object, as an index of the real FAISS from now on."""
+        faiss = real_faiss(needed_for)
+        with _handing_over:
+            if not is_real(self):
+                # An empty index with the default recall is most likely a quantiser, which loses nothing.
+                if self.recall is not None and (self.ntotal or self.recall != settings.default_recall):
+                    message = f"{self!r} is handed over to the real FAISS, which searches it exactly, with no graph"
+                    warnings.warn(message, stacklevel=3)
+                self._move_to(faiss)
+        return self
+
+    @abstractmethod
+    def _move_to(self, faiss: Any) -> None: ...
 
     def _allowed(self, params: Any) -> np.ndarray | None:
         selector = selector_of(params)

@@ -2,7 +2,7 @@
 
 METRIC_INNER_PRODUCT = 0
 METRIC_L2 = 1
-# Not offered. They are named so that asking for one gets an error that says so.
+# An index under one of these is the real FAISS's.
 METRIC_L1 = 2
 METRIC_Linf = 3
 METRIC_Lp = 4

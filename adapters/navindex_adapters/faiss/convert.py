@@ -1,5 +1,6 @@
 """Conversion to and from the indexes of the real FAISS."""
 
+import io
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,13 @@ import numpy as np
 from navindex import Graph
 from navindex.runtime.memory import memory_limit
 from navindex_adapters.faiss.base import Index
-from navindex_adapters.faiss.files import check_index, deserialize_index
+from navindex_adapters.faiss.files import check_index, read_ours
 from navindex_adapters.faiss.functions import NAV_RECALL
-from navindex_adapters.faiss.id_map import IndexIDMap, IndexIDMap2
-from navindex_adapters.faiss.real import is_real_index, real_faiss
+from navindex_adapters.faiss.id_map import IndexIDMap
+from navindex_adapters.faiss.real import is_real, real_faiss
 from navindex_adapters.faiss.rows import Rows
 from navindex_adapters.faiss.settings import UNSET, Recall
+from navindex_adapters.faiss.streams import PyCallbackIOReader
 
 _MIN_WIDTH = 32  # Room for the edges that FAISS adds with later rows.
 _MIN_EF_SEARCH = 16  # FAISS's own default.
@@ -21,9 +23,9 @@ _USUAL_K = 10  # efSearch is one number for every k, so it is fitted to the comm
 
 def from_faiss(index: Any, *, recall: Recall = UNSET) -> Index:
     """A copy of a flat index or an id map of the real FAISS. For the vectors of an HNSW index, pass its `storage`."""
-    if not is_real_index(index):
+    if not is_real(index):
         raise TypeError(f"expected an index of the real FAISS, got {type(index).__module__}.{type(index).__name__}")
-    return deserialize_index(real_faiss().serialize_index(index), recall=recall)
+    return read_ours(PyCallbackIOReader(io.BytesIO(real_faiss().serialize_index(index)).read), recall)
 
 
 def to_faiss(index: Index, *, graph: bool | None = None) -> Any:
@@ -31,23 +33,18 @@ def to_faiss(index: Index, *, graph: bool | None = None) -> Any:
 
     `graph` overrules that choice. An id map comes back as the same kind of id map around either.
     """
-    rows = check_index(index)._stored()
-    faiss = real_faiss()
+    check_index(index)
+    faiss = real_faiss("to_faiss")
+    if is_real(index):
+        return to_faiss(from_faiss(index), graph=True) if graph else faiss.clone_index(index)
+    rows = index._stored()
     if index.recall is not None if graph is None else graph:
         inner = _hnsw(faiss, rows, index.metric_type, index.recall or NAV_RECALL)
     else:
         inner = (faiss.IndexFlatL2 if rows.metric == "l2" else faiss.IndexFlatIP)(rows.d)
         for _, vectors in rows.blocks():
             inner.add(vectors)
-    if not isinstance(index, IndexIDMap):
-        return inner
-    inner.ntotal = 0  # FAISS wraps only an index that looks empty.
-    wrapper = (faiss.IndexIDMap2 if isinstance(index, IndexIDMap2) else faiss.IndexIDMap)(inner)
-    inner.ntotal = wrapper.ntotal = rows.count
-    faiss.copy_array_to_vector(index._labels(), wrapper.id_map)
-    if isinstance(index, IndexIDMap2):
-        wrapper.construct_rev_map()
-    return wrapper
+    return index._copy_around(faiss, inner) if isinstance(index, IndexIDMap) else inner
 
 
 def _hnsw(faiss: Any, rows: Rows, metric_type: int, recall: float) -> Any:

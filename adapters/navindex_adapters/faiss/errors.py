@@ -1,7 +1,5 @@
 """Errors that both an `except` clause written for FAISS and one written for navindex will catch."""
 
-from typing import Any, NoReturn
-
 from navindex.errors import IndexFileError
 
 
@@ -13,18 +11,17 @@ class FileError(IndexFileError, RuntimeError):
     """An index could not be read or written."""
 
 
-def not_offered(what: str) -> NotImplementedError:
-    """The error for a part of FAISS that is absent here. Like FAISS's own errors, it is a RuntimeError."""
-    return NotImplementedError(
-        f"{what} is not offered by navindex_adapters.faiss, which has flat and IDMap indexes under L2 and inner "
-        "product, on the CPU. For fast approximate search use IndexFlatL2(d, recall=0.99); for the rest, FAISS itself."
-    )
+class NeedsFaiss(NotImplementedError, ImportError):
+    """This is left to the real FAISS, which is not installed. Like FAISS's own errors, it is a RuntimeError."""
 
 
-def absent_class(name: str) -> type:
-    """A class that can stand in annotations and `isinstance`, but cannot be instantiated."""
+class ForeignIndex(NotImplementedError):
+    """A file holds an index that only the real FAISS has. `head` is what has been read of it."""
 
-    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
-        raise not_offered(name)
+    def __init__(self, kind: str, head: bytes = b"") -> None:
+        super().__init__(kind, head)
+        self.kind = kind
+        self.head = head
 
-    return type(name, (), {"__new__": refuse, "__doc__": "Not offered."})
+    def __str__(self) -> str:
+        return f"{self.kind} is not offered on navindex, which has flat and IDMap indexes under L2 and inner product"

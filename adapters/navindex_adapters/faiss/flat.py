@@ -1,17 +1,28 @@
 """FAISS's flat indexes."""
 
+import weakref
 from typing import Any
 
 import numpy as np
 
-from navindex_adapters.faiss.arguments import as_codes, as_integer, as_labels, as_vectors, deliver, metric_name
+from navindex_adapters.faiss.arguments import (
+    as_codes,
+    as_integer,
+    as_labels,
+    as_vectors,
+    deliver,
+    describe_metric,
+    metric_name,
+)
 from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.constants import METRIC_INNER_PRODUCT, METRIC_L2, Float32
 from navindex_adapters.faiss.contents import Contents
-from navindex_adapters.faiss.real import is_real_index, real_faiss
+from navindex_adapters.faiss.handover import become, by_faiss
+from navindex_adapters.faiss.pointers import Pointer, array_at
+from navindex_adapters.faiss.real import is_real, real_faiss
 from navindex_adapters.faiss.rows import Rows
-from navindex_adapters.faiss.settings import UNSET, Recall, resolve_recall
-from navindex_adapters.faiss.vector import Vector
+from navindex_adapters.faiss.settings import UNSET, Recall, faiss_for, resolve_recall
+from navindex_adapters.faiss.vector import Field
 
 
 class IndexFlatCodes(Index):
@@ -23,12 +34,17 @@ class IndexFlatCodes(Index):
 class IndexFlat(IndexFlatCodes):
     """Vectors whose ids are their positions. Search is exact; with a `recall`, it runs on the certified graph."""
 
-    __slots__ = ("_kind", "_recall", "_rows")
+    __slots__ = ("_kind", "_recall", "_rows", "_wrappers")
 
     def __init__(self, d: int = 0, metric: int = METRIC_L2, *, recall: Recall = UNSET) -> None:
         super().__init__()
+        if (name := metric_name(metric)) is None:
+            faiss = faiss_for(f"An index under {describe_metric(metric)}", recall)
+            become(self, faiss.IndexFlat(as_integer(d, "d"), int(metric)))
+            return
         self._recall = resolve_recall(recall)
-        self._rows = Rows(as_integer(d, "d"), metric_name(metric))
+        self._rows = Rows(as_integer(d, "d"), name)
+        self._wrappers: weakref.WeakSet[Any] = weakref.WeakSet()  # The id maps that must follow in a hand-over.
         self._kind = "IndexFlat"  # The C++ class that FAISS would have. Only equal kinds merge.
 
     @property
@@ -45,9 +61,29 @@ class IndexFlat(IndexFlatCodes):
         return self.sa_code_size()
 
     @property
-    def codes(self) -> Vector:
-        """A copy of all vectors' bytes, for `vector_to_array`."""
-        return Vector(self.reconstruct_n().reshape(-1).view(np.uint8))
+    def codes(self) -> Field:
+        """All vectors' bytes, for `vector_to_array`."""
+        return Field(self, "codes", lambda: self._all_rows().reshape(-1).view(np.uint8))
+
+    def get_xb(self) -> Pointer:
+        """A pointer to all vectors. `rev_swig_ptr` shows a read-only copy; giving it to FAISS hands the index over."""
+        rows = self._all_rows()
+        rows.flags.writeable = False
+        return Pointer(rows, lambda: self._hand_over("A C++ pointer to the rows").get_xb())
+
+    def compute_distance_subset(self, n: int, x: Any, k: int, distances: Any, labels: Any) -> None:
+        """Write the scores of `n` queries against `k` listed rows each. All three arrays are pointers."""
+        queries = array_at(x, np.float32, n, self.d).astype(np.float64)
+        is_l2 = self.metric_type == METRIC_L2
+        table = array_at(distances, np.float32, n, k)
+        for query, keys, scores in zip(queries, array_at(labels, np.int64, n, k), table, strict=True):
+            rows = self.reconstruct_batch(keys[keys >= 0])
+            scores[keys < 0] = np.inf if is_l2 else -np.inf
+            scores[keys >= 0] = np.square(rows - query).sum(axis=1) if is_l2 else rows @ query
+
+    get_CodePacker = by_faiss("get_CodePacker")
+    get_FlatCodesDistanceComputer = by_faiss("get_FlatCodesDistanceComputer")
+    permute_entries_c = by_faiss("permute_entries_c")
 
     def add(self, x: Any, numeric_type: int = Float32) -> None:
         self._rows.add(as_vectors(x, self._rows.d, numeric_type))
@@ -87,6 +123,24 @@ class IndexFlat(IndexFlatCodes):
         self.add(otherIndex.reconstruct_n(0, otherIndex.ntotal))
         otherIndex.reset()
 
+    def _all_rows(self) -> np.ndarray:
+        return self._rows.take(np.arange(self.ntotal))
+
+    def _copy_in(self, faiss: Any) -> Any:
+        """A flat index of the real FAISS with these rows."""
+        copy = getattr(faiss, self._kind)(*((self.d, self.metric_type) if self._kind == "IndexFlat" else (self.d,)))
+        for _, vectors in self._rows.blocks():
+            copy.add(vectors)
+        copy.verbose = bool(self.verbose)
+        copy.metric_arg = float(self.metric_arg)
+        return copy
+
+    def _move_to(self, faiss: Any) -> None:
+        wrappers = list(self._wrappers)
+        become(self, self._copy_in(faiss))
+        for wrapper in wrappers:
+            wrapper._follow(faiss)
+
     def _stored(self) -> Rows:
         return self._rows
 
@@ -110,6 +164,7 @@ class IndexFlat(IndexFlatCodes):
     def _hold(self, contents: Contents) -> None:
         self._rows = contents.rows
         self._recall = contents.recall
+        self._wrappers = weakref.WeakSet()
         self._kind = _class_for(contents).__name__
 
 
@@ -149,8 +204,6 @@ def flat_holding(contents: Contents) -> IndexFlat:
 
 def merge_source(other: Any) -> Any:
     """One of our indexes as it is, or one of FAISS's as its true class."""
-    if isinstance(other, Index):
-        return other
-    if not is_real_index(other):
+    if not isinstance(other, Index):
         raise TypeError(f"expected an index to merge from, got {type(other).__name__}")
-    return real_faiss().downcast_index(other)
+    return real_faiss().downcast_index(other) if is_real(other) else other

@@ -6,14 +6,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from navindex.checks import quoted
-from navindex_adapters.faiss.arguments import as_integer, as_vectors, check_writable
+from navindex_adapters.faiss.arguments import as_integer, as_vectors, check_writable, describe_metric, metric_name
 from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.constants import METRIC_L2
-from navindex_adapters.faiss.errors import not_offered
 from navindex_adapters.faiss.files import check_index
 from navindex_adapters.faiss.flat import IndexFlat
 from navindex_adapters.faiss.id_map import IndexIDMap, IndexIDMap2
-from navindex_adapters.faiss.settings import UNSET, Recall, resolve_recall
+from navindex_adapters.faiss.real import is_real, real_faiss
+from navindex_adapters.faiss.settings import UNSET, Recall, faiss_for, resolve_recall
 
 AnyIndex = TypeVar("AnyIndex", bound=Index)
 
@@ -22,16 +22,20 @@ _ID_MAPS = {"IDMap": IndexIDMap, "IDMap2": IndexIDMap2}
 
 
 def index_factory(d: int, description: str, metric: int = METRIC_L2, *, recall: Recall = UNSET) -> Index:
-    """An index from "Flat", or from "Nav" for the graph. "IDMap" or "IDMap2" may come before or after, with a comma."""
+    """An index from "Flat", or from "Nav" for the graph. "IDMap" or "IDMap2" may come before or after, with a comma.
+
+    Every other string, and every other metric than L2 and inner product, gives the real FAISS's index.
+    """
     if not isinstance(description, str):
         raise TypeError(f"description must be a string, got {quoted(description)}")
     parts = description.split(",")
     wrappers = [part for part in parts if part in _ID_MAPS]
     kinds = [part for part in parts if part not in _ID_MAPS]
-    if len(wrappers) > 1 or kinds not in (["Flat"], ["Nav"]):
-        raise not_offered(f"The index string {description!r} (ours are 'Flat' and 'Nav', also after 'IDMap,')")
     if kinds == ["Nav"] and recall is UNSET:
         recall = resolve_recall(UNSET) or NAV_RECALL
+    if len(wrappers) > 1 or kinds not in (["Flat"], ["Nav"]) or metric_name(metric) is None:
+        faiss = faiss_for(f"The index {description!r} under {describe_metric(metric)}", recall)
+        return faiss.index_factory(as_integer(d, "d"), description, as_integer(metric, "metric"))
     flat = IndexFlat(d, metric, recall=recall)
     if not wrappers:
         return flat
@@ -42,7 +46,8 @@ def index_factory(d: int, description: str, metric: int = METRIC_L2, *, recall: 
 
 def clone_index(index: AnyIndex) -> AnyIndex:
     """A copy that shares nothing with `index`."""
-    check_index(index)
+    if is_real(check_index(index)):
+        return real_faiss().clone_index(index)
     clone = copy.deepcopy(index)
     # Copying goes through the file format, which forgets this; FAISS's clone does not.
     _flat_part(clone)._kind = _flat_part(index)._kind
@@ -54,20 +59,35 @@ def _flat_part(index: Any) -> IndexFlat:
 
 
 def downcast_index(index: AnyIndex) -> AnyIndex:
-    """`index` itself: ours always have their true class."""
-    check_index(index)
-    return index
+    """`index` in its true class, which ours always have. FAISS gives None for a part that an index lacks."""
+    if index is None or Index in type(check_index(index)).__mro__:
+        return index
+    return real_faiss().downcast_index(index)
+
+
+def try_extract_index_ivf(index: Index) -> Any:
+    """The IVF index in `index`, or None. Programs ask this of any index, so it must not hand ours over."""
+    return real_faiss().try_extract_index_ivf(index) if is_real(check_index(index)) else None
+
+
+def extract_index_ivf(index: Index) -> Any:
+    """The IVF index in `index`, or RuntimeError."""
+    if (found := try_extract_index_ivf(index)) is None:
+        raise RuntimeError(f"there is no IVF index in this {type(index).__name__}")
+    return found
 
 
 def knn(xq: Any, xb: Any, k: int, metric: int = METRIC_L2, metric_arg: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The exact (D, I) of the `k` best rows of `xb` for each row of `xq`."""
+    if metric_name(metric) is None:
+        return real_faiss(f"knn under {describe_metric(metric)}").knn(xq, xb, k, metric, metric_arg)
     rows = as_vectors(xb, None)
     queries = as_vectors(xq, rows.shape[1])
     index = IndexFlat(rows.shape[1], metric, recall=None)
     if as_integer(k, "k") == 0:
         return np.empty((len(queries), 0), np.float32), np.empty((len(queries), 0), np.int64)
     index.add(rows)
-    return index.search(queries, k)
+    return index.search(xq, k)  # As it came: with torch_utils, a tensor is answered with tensors.
 
 
 def normalize_L2(x: np.ndarray) -> None:

@@ -12,29 +12,38 @@ from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.constants import Float32
 from navindex_adapters.faiss.contents import Contents
 from navindex_adapters.faiss.flat import IndexFlat, flat_holding, merge_source
-from navindex_adapters.faiss.real import real_faiss
+from navindex_adapters.faiss.handover import become
+from navindex_adapters.faiss.real import is_real
 from navindex_adapters.faiss.rows import Rows
-from navindex_adapters.faiss.settings import UNSET, Recall
-from navindex_adapters.faiss.vector import Vector
+from navindex_adapters.faiss.settings import UNSET, Recall, faiss_for
+from navindex_adapters.faiss.vector import Field, Vector, vector_to_array
 
 
 class IndexIDMap(Index):
-    """Wraps an empty flat index, which it shares with the caller. Ids may repeat or be negative, as in FAISS."""
+    """Wraps an empty index, which it shares with the caller. Ids may repeat or be negative, as in FAISS.
+
+    Around an index of the real FAISS it is FAISS's own id map.
+    """
 
     __slots__ = ("_id_map", "_index", "own_fields")
 
     _MAGIC = layout.ID_MAP
+    _NAME = "IndexIDMap"
 
     def __init__(self, index: IndexFlat, *, recall: Recall = UNSET) -> None:
+        if is_real(index):
+            faiss = faiss_for(f"An id map around FAISS's {type(index).__name__}", recall)
+            become(self, getattr(faiss, self._NAME)(index))
+            return
         if not isinstance(index, IndexFlat):
-            found = f"{type(index).__module__}.{type(index).__name__}"
-            raise TypeError(f"{type(self).__name__} wraps a flat index of navindex_adapters.faiss, got {found}")
+            raise TypeError(f"{type(self).__name__} wraps a flat index or one of FAISS's, got {type(index).__name__}")
         if index.ntotal:
             raise RuntimeError(f"index must be empty on input, but ntotal is {index.ntotal}")
         super().__init__()
         if recall is not UNSET:
             index.recall = recall
         self._index = index
+        index._wrappers.add(self)
         self.own_fields = False
         self._relabel(np.empty(0, np.int64))
 
@@ -44,9 +53,9 @@ class IndexIDMap(Index):
         return self._index
 
     @property
-    def id_map(self) -> Vector:
+    def id_map(self) -> Field:
         """The id of the row at each position."""
-        return self._id_map
+        return Field(self, "id_map", self._labels)
 
     @property
     def recall(self) -> float | None:
@@ -89,9 +98,36 @@ class IndexIDMap(Index):
     def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
         self.check_compatible_for_merge(otherIndex)
         other = merge_source(otherIndex)
-        labels = other._labels() if isinstance(other, Index) else real_faiss().vector_to_array(other.id_map)
+        labels = vector_to_array(other.id_map)
         self.add_with_ids(other.index.reconstruct_n(0, other.ntotal), labels + as_integer(add_id, "add_id"))
         other.reset()
+
+    def _move_to(self, faiss: Any) -> None:
+        self._index._move_to(faiss)
+
+    def _follow(self, faiss: Any) -> None:
+        """Become FAISS's id map, now that the wrapped index is FAISS's."""
+        inner = self._index
+        wrapper = self._copy_around(faiss, inner)
+        if self.own_fields:
+            # C++ frees the inner index with the wrapper, so whoever holds the first must hold the second.
+            inner.thisown = False
+            wrapper.own_fields = True
+            vars(inner)["referenced_objects"] = [self]
+        become(self, wrapper)
+
+    def _copy_around(self, faiss: Any, inner: Any) -> Any:
+        """An id map of the real FAISS with these ids, around its index `inner`."""
+        count = inner.ntotal
+        inner.ntotal = 0  # FAISS wraps only an index that looks empty.
+        wrapper = getattr(faiss, self._NAME)(inner)
+        inner.ntotal = count
+        wrapper.ntotal = self.ntotal
+        wrapper.verbose = bool(self.verbose)
+        faiss.copy_array_to_vector(self._labels(), wrapper.id_map)
+        if isinstance(self, IndexIDMap2):
+            wrapper.construct_rev_map()
+        return wrapper
 
     def _relabel(self, labels: np.ndarray) -> None:
         self._id_map = Vector(labels)
@@ -132,6 +168,7 @@ class IndexIDMap(Index):
 
     def _hold(self, contents: Contents) -> None:
         self._index = flat_holding(contents)
+        self._index._wrappers.add(self)
         self.own_fields = True
         self._relabel(contents.labels)
 
@@ -142,6 +179,7 @@ class IndexIDMap2(IndexIDMap):
     __slots__ = ("_rev_map",)
 
     _MAGIC = layout.ID_MAP2
+    _NAME = "IndexIDMap2"
     _rev_map: dict[int, int] | None  # Made when first needed.
 
     @property

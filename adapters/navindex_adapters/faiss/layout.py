@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.checks import MAX_DIMENSION
-from navindex_adapters.faiss.arguments import metric_name
+from navindex_adapters.faiss.arguments import describe_metric, metric_name
 from navindex_adapters.faiss.constants import METRIC_INNER_PRODUCT, METRIC_L2
-from navindex_adapters.faiss.errors import FileError, not_offered
+from navindex_adapters.faiss.errors import FileError, ForeignIndex
 from navindex_adapters.faiss.streams import IOReader
 
 FLAT_L2 = b"IxF2"
@@ -18,9 +18,13 @@ ID_MAP = b"IxMp"
 ID_MAP2 = b"IxM2"
 HNSW_FLAT = b"IHNf"
 ID_MAPS = (ID_MAP, ID_MAP2)
+_FLATS = (FLAT_L2, FLAT_IP, FLAT_OTHER)
+MAGIC_SIZE = 4
 COUNT = struct.Struct("<Q")
 _FIELDS = struct.Struct("<iqqq?i")  # d, ntotal, two unused numbers, is_trained, metric_type
 _UNUSED = 1 << 20  # What FAISS writes there.
+# In the first unused number. It lets a reader know of a trailer without asking for bytes that may never come.
+_TRAILER_FOLLOWS = int.from_bytes(b"NAVGRAPH", "little")
 
 # The first prefix that fits names the index.
 _OTHER_INDEXES = {
@@ -50,16 +54,13 @@ class Header(NamedTuple):
     d: int
     ntotal: int
     metric: str
+    has_trailer: bool
 
     def pack(self) -> bytes:
         """The header's bytes."""
         metric_type = METRIC_L2 if self.metric == "l2" else METRIC_INNER_PRODUCT
-        return self.magic + _FIELDS.pack(self.d, self.ntotal, _UNUSED, _UNUSED, True, metric_type)
-
-
-def flat_prefix(d: int, ntotal: int, metric: str) -> bytes:
-    """All of a flat index that comes before its rows."""
-    return Header(FLAT_L2 if metric == "l2" else FLAT_IP, d, ntotal, metric).pack() + COUNT.pack(ntotal * d)
+        mark = _TRAILER_FOLLOWS if self.has_trailer else _UNUSED
+        return self.magic + _FIELDS.pack(self.d, self.ntotal, mark, _UNUSED, True, metric_type)
 
 
 def pack_array(values: np.ndarray | list[float], dtype: str) -> bytes:
@@ -75,18 +76,35 @@ def read_exactly(reader: IOReader, size: int, what: str) -> bytearray:
     return data
 
 
-def read_header(reader: IOReader) -> Header:
-    """The header of a flat index or an id map. Any other index is refused by name."""
-    magic = bytes(read_exactly(reader, 4, "its type"))
-    if magic not in (FLAT_L2, FLAT_IP, FLAT_OTHER, ID_MAP, ID_MAP2):
-        for prefix, name in _OTHER_INDEXES.items():
-            if magic.startswith(prefix):
-                raise not_offered(f"This index is an {name} ({magic.decode('latin-1')!r}), which")
-        raise FileError(f"index type {magic!r} not recognized: this is not a flat or IDMap index of FAISS")
-    d, ntotal, _, _, _, metric_type = _FIELDS.unpack(read_exactly(reader, _FIELDS.size, "its header"))
+def read_headers(reader: IOReader, magic: bytes) -> tuple[Header, Header]:
+    """The outer header and that of the flat index, which without an id map are one. `magic` has been read."""
+    head = bytearray(magic)
+    outer = _read_header(reader, head, (*_FLATS, *ID_MAPS))
+    if outer.magic in _FLATS:
+        return outer, outer
+    head += read_exactly(reader, MAGIC_SIZE, "the type of the index inside it")
+    inner = _read_header(reader, head, _FLATS)
+    if inner[1:] != outer[1:]:
+        raise FileError(f"the index is damaged: {outer} does not fit the {inner} inside it")
+    return outer, inner
+
+
+def _read_header(reader: IOReader, head: bytearray, ours: tuple[bytes, ...]) -> Header:
+    """The header whose magic ends `head`, which grows by what is read."""
+    magic = bytes(head[-MAGIC_SIZE:])
+    if magic not in ours:
+        name = next((name for prefix, name in _OTHER_INDEXES.items() if magic.startswith(prefix)), None)
+        if name is None and not (magic.isascii() and magic.decode().isprintable()):
+            raise FileError(f"index type {magic!r} not recognized: this is not an index of FAISS")
+        raise ForeignIndex(f"An {name or 'index'} ({magic.decode('latin-1')!r})", bytes(head))
+    fields = read_exactly(reader, _FIELDS.size, "its header")
+    head += fields
+    d, ntotal, mark, _, _, metric_type = _FIELDS.unpack(fields)
+    if (metric := metric_name(metric_type)) is None:
+        raise ForeignIndex(f"An index under {describe_metric(metric_type)}", bytes(head))
     if not 0 <= d <= MAX_DIMENSION or ntotal < 0 or (ntotal and not d):
         raise FileError(f"the header gives {ntotal:,} rows of d = {d:,}; d must be from 1 to {MAX_DIMENSION:,}")
-    return Header(magic, d, ntotal, metric_name(metric_type))
+    return Header(magic, d, ntotal, metric, mark == _TRAILER_FOLLOWS)
 
 
 def read_array(reader: IOReader, count: int, dtype: str, what: str) -> np.ndarray:

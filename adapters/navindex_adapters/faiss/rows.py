@@ -34,6 +34,8 @@ class Rows:
         self._aside_positions = Vector(np.empty(0, np.int64))
         self._aside_can_match = Vector(np.empty(0, bool))
         self._keys_are_positions = True
+        # Calibrating builds the graph, so the queries wait here until something needs one.
+        self.waiting_queries: np.ndarray | None = None
 
     @classmethod
     def around(cls, core: NavigableIndex, aside: np.ndarray, aside_positions: np.ndarray) -> "Rows":
@@ -106,7 +108,7 @@ class Rows:
 
     def build(self) -> None:
         """Bring the graph up to date."""
-        self._core_on_our_threads().build()
+        self._core_for(graph=True).build()
 
     def search(
         self, queries: np.ndarray, k: int, recall: float | None, allowed: np.ndarray | None
@@ -143,7 +145,7 @@ class Rows:
         regular = is_regular(queries)
         parts = list(self._scan_the_rest(queries, regular, limit, allowed))
         if len(numbers := np.flatnonzero(regular)) and limit > (0 if self.metric == "l2" else -np.inf):
-            lims, scores, keys = self._core_on_our_threads().range_search(
+            lims, scores, keys = self._core_for(graph=recall is not None).range_search(
                 queries[numbers], threshold, exact=recall is None, allow=self._keys_of_mask(allowed)
             )
             owners = np.repeat(numbers, np.diff(lims).astype(np.int64))
@@ -158,12 +160,16 @@ class Rows:
         self, queries: np.ndarray, k: int, recall: float | None, allowed: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         allow = self._keys_of_mask(allowed)
-        return self._core_on_our_threads().search(queries, k, recall=recall, exact=recall is None, allow=allow)
+        core = self._core_for(graph=recall is not None)
+        return core.search(queries, k, recall=recall, exact=recall is None, allow=allow)
 
-    def _core_on_our_threads(self) -> NavigableIndex:
+    def _core_for(self, graph: bool) -> NavigableIndex:
         # A search may build, and builds take their thread count only from the index.
         if self.core.threads != settings.threads:
             self.core.threads = settings.threads
+        if graph and (queries := self.waiting_queries) is not None:
+            self.core.calibrate(queries)
+            self.waiting_queries = None
         return self.core
 
     def _scan_the_rest(

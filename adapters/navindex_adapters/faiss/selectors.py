@@ -1,20 +1,40 @@
 """ID selectors and search parameters. A selector judges a whole array of ids at once."""
 
+import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
 
 from navindex_adapters.faiss.arguments import as_integer
-from navindex_adapters.faiss.errors import ArgumentError
+from navindex_adapters.faiss.errors import ArgumentError, NeedsFaiss
+from navindex_adapters.faiss.pointers import Pointer, array_at
+from navindex_adapters.faiss.real import real_faiss
+from navindex_adapters.faiss.twins import Twinned
 
 
-class IDSelector:
+class _Fields(Twinned):
+    """A field that is set after the real FAISS has been given the object is set in its twin too."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if self._twin is not None and not name.startswith("_") and hasattr(self._twin, name):
+            setattr(self._twin, name, value)
+
+
+class IDSelector(_Fields):
     """A set of ids. A subclass overrides `is_member`."""
 
     def is_member(self, id: int) -> bool:
         """Whether `id` is in the set."""
         raise NotImplementedError(f"{type(self).__name__} must override is_member")
+
+    def _make_twin(self, faiss: Any) -> Any:
+        if type(self).is_member is _ArraySelector.is_member:
+            return self._same_in(faiss)  # type: ignore[attr-defined]
+        selector = weakref.proxy(self)  # The collector cannot see a circle that runs through C++.
+        return faiss.PyCallbackIDSelector(lambda id: bool(selector.is_member(id)))
 
 
 class _ArraySelector(IDSelector):
@@ -22,6 +42,9 @@ class _ArraySelector(IDSelector):
         return bool(self._members(np.array([as_integer(id, "id")], np.int64))[0])
 
     def _members(self, ids: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _same_in(self, faiss: Any) -> Any:
         raise NotImplementedError
 
 
@@ -37,6 +60,11 @@ def members(selector: Any, ids: np.ndarray) -> np.ndarray:
     return np.fromiter(map(selector.is_member, ids.tolist()), bool, len(ids))
 
 
+def accept_our_selectors(faiss: Any) -> None:
+    """FAISS's `remove_ids` tells a selector from an array by `isinstance`, and our class answers for both kinds."""
+    faiss.class_wrappers.IDSelector = IDSelector
+
+
 def _checked(selector: Any) -> Any:
     if not is_selector(selector):
         raise TypeError(f"expected an IDSelector, got {type(selector).__name__}; IDSelectorBatch(ids) makes one")
@@ -48,6 +76,9 @@ class IDSelectorAll(_ArraySelector):
 
     def _members(self, ids: np.ndarray) -> np.ndarray:
         return np.ones(len(ids), bool)
+
+    def _same_in(self, faiss: Any) -> Any:
+        return faiss.IDSelectorAll()
 
 
 class IDSelectorRange(_ArraySelector):
@@ -61,10 +92,13 @@ class IDSelectorRange(_ArraySelector):
     def _members(self, ids: np.ndarray) -> np.ndarray:
         return (ids >= self.imin) & (ids < self.imax)
 
+    def _same_in(self, faiss: Any) -> Any:
+        return faiss.IDSelectorRange(self.imin, self.imax, bool(self.assume_sorted))
+
 
 class _ListedSelector(_ArraySelector):
-    def __init__(self, ids: Any) -> None:
-        self._ids = np.array(ids, np.int64).ravel()
+    def __init__(self, ids: Any, pointer: Any = None) -> None:
+        self._ids = np.array(ids if pointer is None else array_at(pointer, np.int64, ids), np.int64).ravel()
         self.n = len(self._ids)
 
     def _members(self, ids: np.ndarray) -> np.ndarray:
@@ -72,17 +106,27 @@ class _ListedSelector(_ArraySelector):
 
 
 class IDSelectorBatch(_ListedSelector):
-    """The listed ids."""
+    """The listed ids: an array, or a count and a pointer."""
+
+    def _same_in(self, faiss: Any) -> Any:
+        return faiss.IDSelectorBatch(self._ids)
 
 
 class IDSelectorArray(_ListedSelector):
-    """The listed ids."""
+    """The listed ids: an array, or a count and a pointer."""
+
+    def _same_in(self, faiss: Any) -> Any:
+        return faiss.IDSelectorArray(self._ids)
 
 
 class IDSelectorBitmap(_ArraySelector):
     """Id `i` is bit `i % 8` of byte `i // 8`. As in FAISS, later changes to the array count."""
 
-    def __init__(self, bitmap: np.ndarray) -> None:
+    def __init__(self, bitmap: Any, pointer: Any = None) -> None:
+        if pointer is not None:
+            # FAISS asks for the count of bytes, but many programs give that of the ids, and it works there.
+            size = min(bitmap, len(pointer.values)) if isinstance(pointer, Pointer) else bitmap
+            bitmap = array_at(pointer, np.uint8, size)
         if not isinstance(bitmap, np.ndarray):
             raise ValueError(f"bitmap must be a uint8 array, got {type(bitmap).__name__}")
         if bitmap.dtype != np.uint8:
@@ -96,6 +140,9 @@ class IDSelectorBitmap(_ArraySelector):
         mask[mask] = self._bitmap[inside >> 3] >> (inside & 7) & 1
         return mask
 
+    def _same_in(self, faiss: Any) -> Any:
+        return faiss.IDSelectorBitmap(np.ascontiguousarray(self._bitmap))
+
 
 class IDSelectorNot(_ArraySelector):
     """The ids that `sel` does not hold."""
@@ -106,9 +153,13 @@ class IDSelectorNot(_ArraySelector):
     def _members(self, ids: np.ndarray) -> np.ndarray:
         return ~members(self.sel, ids)
 
+    def _same_in(self, faiss: Any) -> Any:
+        return faiss.IDSelectorNot(self.sel)
+
 
 class _PairSelector(_ArraySelector):
     _combine: ClassVar[np.ufunc]
+    _NAME: ClassVar[str]
 
     def __init__(self, lhs: IDSelector, rhs: IDSelector) -> None:
         self.lhs = _checked(lhs)
@@ -117,23 +168,29 @@ class _PairSelector(_ArraySelector):
     def _members(self, ids: np.ndarray) -> np.ndarray:
         return self._combine(members(self.lhs, ids), members(self.rhs, ids))
 
+    def _same_in(self, faiss: Any) -> Any:
+        return getattr(faiss, self._NAME)(self.lhs, self.rhs)
+
 
 class IDSelectorAnd(_PairSelector):
     """The ids that both hold."""
 
     _combine = np.logical_and
+    _NAME = "IDSelectorAnd"
 
 
 class IDSelectorOr(_PairSelector):
     """The ids that either holds."""
 
     _combine = np.logical_or
+    _NAME = "IDSelectorOr"
 
 
 class IDSelectorXOr(_PairSelector):
     """The ids that exactly one holds."""
 
     _combine = np.logical_xor
+    _NAME = "IDSelectorXOr"
 
 
 class PyCallbackIDSelector(IDSelector):
@@ -146,10 +203,10 @@ class PyCallbackIDSelector(IDSelector):
         return bool(self.callback(id))
 
 
-class SearchParameters:
+class SearchParameters(_Fields):
     """`SearchParameters(sel=selector)` limits one search to the ids that the selector holds."""
 
-    __slots__ = ("_sel",)
+    _NAME = "SearchParameters"
 
     def __init__(self, **fields: Any) -> None:
         self._sel = None
@@ -157,6 +214,17 @@ class SearchParameters:
             if not hasattr(self, name):
                 raise ArgumentError(f"{type(self).__name__} has no field {name!r}")
             setattr(self, name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        # FAISS has more fields than those that programs commonly give to a flat index.
+        with suppress(NeedsFaiss):
+            if not name.startswith("_") and hasattr(getattr(real_faiss(), self._NAME), name):
+                return getattr(self._real_twin(), name)
+        raise AttributeError(f"{type(self).__name__} has no field {name!r}")
+
+    def _make_twin(self, faiss: Any) -> Any:
+        cls = getattr(faiss, self._NAME)
+        return cls(sel=self.sel, **{name: value for name, value in vars(self).items() if hasattr(cls, name)})
 
     @property
     def sel(self) -> IDSelector | None:
@@ -169,16 +237,18 @@ class SearchParameters:
 
 
 class SearchParametersIVF(SearchParameters):
-    """Only `sel` counts, as on a flat index in FAISS."""
+    """On a flat index only `sel` counts, as in FAISS."""
 
+    _NAME = "SearchParametersIVF"
     nprobe = 1
     max_codes = 0
     quantizer_params = None
 
 
 class SearchParametersHNSW(SearchParameters):
-    """Only `sel` counts, as on a flat index in FAISS."""
+    """On a flat index only `sel` counts, as in FAISS."""
 
+    _NAME = "SearchParametersHNSW"
     efSearch = 16
     check_relative_distance = True
     bounded_queue = True

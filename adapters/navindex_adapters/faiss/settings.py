@@ -2,10 +2,12 @@
 
 import enum
 import os
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from navindex.checks import check_integer, check_recall
 from navindex.runtime.threads import MAX_THREADS, default_threads
+from navindex_adapters.faiss.errors import ForeignIndex
+from navindex_adapters.faiss.real import real_faiss, when_loaded
 
 
 class Unset(enum.Enum):
@@ -34,10 +36,22 @@ def resolve_recall(recall: Recall) -> float | None:
     return None if recall is None else check_recall(recall)
 
 
+def faiss_for(kind: str, recall: Recall) -> Any:
+    """The real FAISS, to make an index that only it has. That index has no graph, so no recall can be asked of it."""
+    if recall is not UNSET and resolve_recall(recall) is not None:
+        raise NotImplementedError(f"{ForeignIndex(kind)}, so it cannot have a recall")
+    return real_faiss(kind)
+
+
 def omp_set_num_threads(num_threads: int) -> None:
-    """Set how many threads every index of this module uses. As in FAISS, anything below 1 means 1."""
+    """Set how many threads every index uses, ours and FAISS's. As in FAISS, anything below 1 means 1."""
     global threads
     threads = min(max(check_integer(num_threads, "num_threads", -(2**31), 2**31 - 1), 1), MAX_THREADS)
+    when_loaded(_pass_on_threads)
+
+
+def _pass_on_threads(faiss: Any) -> None:
+    faiss.omp_set_num_threads(threads)
 
 
 def omp_get_max_threads() -> int:

@@ -1,7 +1,10 @@
 """FAISS's readers and writers: where the bytes of an index come from and go to."""
 
+import inspect
 import io
-from abc import ABC, abstractmethod
+import os
+import weakref
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -9,17 +12,23 @@ import numpy as np
 
 from navindex.checks import check_integer
 from navindex_adapters.faiss.errors import FileError
+from navindex_adapters.faiss.real import is_real
+from navindex_adapters.faiss.twins import Twinned
 from navindex_adapters.faiss.vector import Vector
 
 _BLOCK = 1 << 20  # FAISS's own default.
 
 
-class IOWriter(ABC):
+class IOWriter(Twinned):
     """What `write_index` takes in place of a path."""
 
     @abstractmethod
     def write_bytes(self, data: bytes) -> int:
         """Write all of `data` and return its length."""
+
+    def _make_twin(self, faiss: Any) -> Any:
+        writer = weakref.proxy(self)  # The collector cannot see a circle that runs through C++.
+        return faiss.PyCallbackIOWriter(lambda data: writer.write_bytes(data))
 
 
 class PyCallbackIOWriter(IOWriter):
@@ -64,7 +73,30 @@ class VectorIOWriter(IOWriter):
         return len(data)
 
 
-class IOReader(ABC):
+class FileIOWriter(IOWriter):
+    """Writes to a new file at once, and closes it when the writer is dropped. Unlike a path, this is not atomic."""
+
+    def __init__(self, fname: str | os.PathLike[str]) -> None:
+        self.name = os.fspath(fname)
+        self._writer = PyCallbackIOWriter(_open_for(self, self.name, "wb", buffering=0).write)
+
+    def write_bytes(self, data: bytes) -> int:
+        try:
+            return self._writer.write_bytes(data)
+        except OSError as error:
+            raise FileError(f"could not write {self.name}: {error.strerror or error}") from error
+
+
+def _open_for(owner: object, path: str, mode: str, buffering: int = -1) -> Any:
+    try:
+        file = open(path, mode, buffering)  # noqa: SIM115
+    except OSError as error:
+        raise FileError(f"could not open {path}: {error.strerror or error}") from error
+    weakref.finalize(owner, file.close)
+    return file
+
+
+class IOReader(Twinned):
     """What `read_index` takes in place of a path."""
 
     @abstractmethod
@@ -74,6 +106,14 @@ class IOReader(ABC):
     @abstractmethod
     def unread(self, data: bytearray) -> None:
         """Put back the bytes just read."""
+
+    def can_look_ahead(self) -> bool:
+        """Whether asking for bytes beyond an index is sure to return. On a pipe or a socket it is not."""
+        return True
+
+    def _make_twin(self, faiss: Any) -> Any:
+        reader = weakref.proxy(self)
+        return faiss.PyCallbackIOReader(lambda size: bytes(reader.read_bytes(size)))
 
 
 class PyCallbackIOReader(IOReader):
@@ -93,22 +133,65 @@ class PyCallbackIOReader(IOReader):
 
     def unread(self, data: bytearray) -> None:
         # Where we can, we rewind the file itself: its owner may go on to read what follows the index.
-        file = getattr(self.callback, "__self__", None)
-        if data and isinstance(file, io.IOBase) and file.seekable():
+        if data and (file := self._seekable_file()) is not None:
             file.seek(-len(data), io.SEEK_CUR)
         else:
             self._put_back = data + self._put_back
 
+    def can_look_ahead(self) -> bool:
+        return self._seekable_file() is not None
 
-class BufferedIOReader(IOReader):
-    """Reads from `reader`, never ahead: the bytes are already asked for in large blocks."""
+    def _seekable_file(self) -> Any:
+        # The `read` of a named temporary file is a wrapper around the file's own.
+        file: Any = getattr(inspect.unwrap(self.callback), "__self__", None)
+        return file if hasattr(file, "seekable") and file.seekable() else None
 
-    def __init__(self, reader: IOReader, bsz: int = _BLOCK) -> None:
-        self.reader = reader
-        self.bsz = bsz
+
+class _PassingReader(IOReader):
+    reader: IOReader
 
     def read_bytes(self, size: int) -> bytearray:
         return self.reader.read_bytes(size)
 
     def unread(self, data: bytearray) -> None:
         self.reader.unread(data)
+
+    def can_look_ahead(self) -> bool:
+        return self.reader.can_look_ahead()
+
+
+class BufferedIOReader(_PassingReader):
+    """Reads from `reader`, never ahead: the bytes are already asked for in large blocks."""
+
+    def __init__(self, reader: IOReader, bsz: int = _BLOCK) -> None:
+        self.reader = our_reader(reader)
+        self.bsz = bsz
+
+
+class FileIOReader(_PassingReader):
+    """Reads a file, and closes it when the reader is dropped."""
+
+    def __init__(self, fname: str | os.PathLike[str]) -> None:
+        self.name = os.fspath(fname)
+        self.reader = PyCallbackIOReader(_open_for(self, self.name, "rb").read)
+
+
+class VectorIOReader(IOReader):
+    """Reads `data`, which `copy_array_to_vector` fills, from the position `rp`."""
+
+    def __init__(self) -> None:
+        self.data = Vector(np.empty(0, np.uint8))
+        self.rp = 0
+
+    def read_bytes(self, size: int) -> bytearray:
+        data = bytearray(self.data.view()[self.rp : self.rp + size])
+        self.rp += len(data)
+        return data
+
+    def unread(self, data: bytearray) -> None:
+        self.rp -= len(data)
+
+
+def our_reader(reader: IOReader) -> IOReader:
+    """`reader`, or one of ours around it if it is the real FAISS's."""
+    return PyCallbackIOReader(reader.read_bytes) if is_real(reader, "IOReader") else reader

@@ -12,7 +12,7 @@ import numpy as np
 from navindex.errors import IndexFileError
 from navindex.index.trailer import graph_to_bytes, index_from_graph_bytes
 from navindex_adapters.faiss.errors import FileError
-from navindex_adapters.faiss.layout import read_exactly
+from navindex_adapters.faiss.layout import MAGIC_SIZE, Header, read_exactly
 from navindex_adapters.faiss.rows import Rows
 from navindex_adapters.faiss.streams import IOReader, IOWriter
 
@@ -31,15 +31,32 @@ def write_trailer(writer: IOWriter, rows: Rows, recall: float) -> None:
     writer.write_bytes(graph)
 
 
-def read_trailer(reader: IOReader, vectors: np.ndarray, metric: str) -> tuple[Rows, float] | None:
+def read_trailer(reader: IOReader, vectors: np.ndarray, header: Header) -> tuple[Rows, float] | None:
     """`vectors` with their graph, and the recall, if a trailer comes next. Other bytes are left unread."""
-    if (start := reader.read_bytes(len(_MAGIC))) != _MAGIC:
+    # The first release did not announce its trailers, so we look for one wherever looking cannot block.
+    if not (header.has_trailer or reader.can_look_ahead()):
+        return None
+    start = reader.read_bytes(len(_MAGIC))
+    if start != _MAGIC and not header.has_trailer:
         reader.unread(start)
         return None
     try:
-        return _read_graph(reader, vectors, metric)
+        if start != _MAGIC:
+            raise FileError("the header announces one, but none follows the index")
+        return _read_graph(reader, vectors, header.metric)
     except IndexFileError as error:
         raise FileError(f"cannot use the saved graph: {error}. Pass recall=None to read the vectors alone") from error
+
+
+def read_magic(reader: IOReader) -> bytes:
+    """The type of the next index in a stream, past a trailer that was left unread with the index before it."""
+    magic = read_exactly(reader, MAGIC_SIZE, "its type")
+    if magic == _MAGIC[:MAGIC_SIZE]:
+        rest = read_exactly(reader, len(_MAGIC) - MAGIC_SIZE + _FIELDS.size, "a trailer's header")
+        _, _, aside_count, graph_size = _FIELDS.unpack(rest[-_FIELDS.size :])
+        read_exactly(reader, 8 * aside_count + _CHECKSUM.size + graph_size, "the trailer before it")
+        magic = read_exactly(reader, MAGIC_SIZE, "its type")
+    return bytes(magic)
 
 
 def _read_graph(reader: IOReader, vectors: np.ndarray, metric: str) -> tuple[Rows, float]:

@@ -91,6 +91,15 @@ def test_lists_and_numpy_integers_are_taken_too():
         "faiss.SearchParameters(nprobe=1)",
         "faiss.SearchParameters(sel=[1])",
         "faiss.IDSelectorBitmap([1])",
+        "faiss.IDSelectorBatch(2, faiss.swig_ptr(np.ones(2, 'f4')))",
+        "faiss.swig_ptr([1.0])",
+        "faiss.swig_ptr(ROWS.T)",
+        "faiss.rev_swig_ptr(ROWS, 1)",
+        "faiss.copy_array_to_vector(ROWS[0], index.codes)",
+        "faiss.FileIOReader('')",
+        "faiss.extract_index_ivf(index)",
+        "faiss.FileIOWriter('')",
+        "index.compute_residual(ROWS[0], ROWS[1], 0)",
         "faiss.normalize_L2(np.ones((2, 2)))",
         "faiss.normalize_L2(np.ones((2, 2), 'f4', order='F'))",
         "faiss.normalize_L2(np.ones(2, 'f4'))",
@@ -107,27 +116,12 @@ def test_a_bad_call_raises_the_type_that_faiss_raises_and_changes_nothing(call):
     np.testing.assert_array_equal(index.reconstruct_n(), ROWS)
 
 
-@pytest.mark.parametrize(
-    ("call", "named"),
-    [
-        (lambda: ours.IndexIVFFlat(ours.IndexFlatL2(8), 8, 4), "IndexIVFFlat"),
-        (lambda: ours.IndexPQ(8, 2, 8), "IndexPQ"),
-        (lambda: ours.index_factory(8, "IVF16,Flat"), "IVF16,Flat"),
-        (lambda: ours.IndexFlat(8, ours.METRIC_L1), "METRIC_L1"),
-        (lambda: ours.knn(QUERIES, ROWS, 1, ours.METRIC_Linf), "METRIC_Linf"),
-        (lambda: ours.IndexFlatL2(8).get_xb(), "raw pointers"),
-    ],
-)
-def test_what_is_absent_says_so(call, named):
-    with pytest.raises(RuntimeError, match=f"{named}.* is not offered"):
-        call()
-
-
 def test_a_program_can_ask_what_is_there():
     assert not hasattr(ours, "StandardGpuResources") and ours.get_num_gpus() == 0
     assert not isinstance(filled(ours), ours.IndexIVF)
-    with pytest.raises(AttributeError, match="index_cpu_to_gpu is not offered"):
-        ours.index_cpu_to_gpu(None, 0, filled(ours))
+    assert ours.IndexIVFFlat is real.IndexIVFFlat and ours.Kmeans is real.Kmeans
+    hidden = {name for name in vars(ours) if not name.startswith("_")} - {*ours.__all__, "contrib"}
+    assert hidden and not hidden & set(dir(real))
 
 
 def test_constants_and_the_class_tree_are_those_of_faiss():
@@ -243,7 +237,7 @@ def test_the_thread_count_is_kept_and_does_not_change_answers():
     try:
         for count in (1, 3):
             ours.omp_set_num_threads(count)
-            assert ours.omp_get_max_threads() == count
+            assert ours.omp_get_max_threads() == ours.real.real_faiss().omp_get_max_threads() == count
             np.testing.assert_array_equal(filled(ours).search(ROWS, 3)[1], top_k(ROWS, ROWS, 3)[1])
     finally:
         ours.omp_set_num_threads(before)

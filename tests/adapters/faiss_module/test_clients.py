@@ -124,8 +124,9 @@ def test_install_sets_the_default_recall_and_opens_the_pickles_of_faiss(undo_ins
     assert type(faiss.to_faiss(faiss.IndexFlatL2(8, recall=None))) is real.IndexFlatL2
 
 
-FRESH_PROCESS = """
+NO_FAISS = """
 import importlib.util, pickle, sys
+import numpy as np
 
 class NoFaiss:
     def find_spec(self, name, path, target=None):
@@ -137,23 +138,43 @@ import navindex_adapters.faiss
 navindex_adapters.faiss.install()
 assert importlib.util.find_spec("faiss")
 import faiss
+from faiss import IndexBinaryIDMap, index_binary_factory
 
 index = faiss.IndexFlatL2(1)
 index.add([[0], [5]])
-index = pickle.loads(pickle.dumps(index))
-print(index.search([[4]], 1)[1])
-try:
-    faiss.to_faiss(index)
-except ImportError as error:
-    print(error)
+assert not hasattr(faiss, "StandardGpuResources") and not isinstance(index, faiss.IndexIVF)
+for line in [
+    "faiss.to_faiss(index)", "faiss.Kmeans(1, 1)", "faiss.PCAMatrix", "from faiss import PCAMatrix",
+    "import faiss.contrib.datasets", "faiss.index_factory(1, 'SQ8')", "faiss.IndexFlat(1, faiss.METRIC_L1)",
+    "faiss.deserialize_index(b'IxSQ')", "index.get_distance_computer()", "index.ntotal = 1",
+]:
+    try:
+        exec(line)
+    except (ImportError, AttributeError) as error:
+        assert ".[faiss]" in str(error), (line, error)
+    else:
+        raise SystemExit(line)
+assert index.search([[4]], 1)[1] == 1
+
 del sys.meta_path[0]
+index = faiss.index_factory(1, "IDMap2,Flat")
+index.add_with_ids([[0], [5]], ids := np.array([7, 8]))
+index = faiss.clone_index(faiss.deserialize_index(faiss.serialize_index(pickle.loads(pickle.dumps(index)))))
+faiss.omp_set_num_threads(3)
+assert index.search([[4]], 1, params=faiss.SearchParameters(sel=faiss.IDSelectorBatch(1, faiss.swig_ptr(ids))))[1] == 7
+assert faiss.rev_swig_ptr(index.index.get_xb(), 2).tolist() == [0, 5] and isinstance(index, faiss.Index)
+assert faiss.vector_to_array(index.id_map).tolist() == [7, 8] and faiss.knn([[4]], [[0], [5]], 1)[1] == 1
+assert [getattr(index, name) for name in dir(index)] and not hasattr(faiss, "__wrapped__")
+assert "faiss._swigfaiss" not in sys.modules
+
+from faiss.extra_wrappers import Kmeans
+assert "faiss._swigfaiss" in sys.modules and sys.modules["faiss"] is faiss and Kmeans is faiss.Kmeans
+assert faiss.real.real_faiss().omp_get_max_threads() == 3
 converted = faiss.to_faiss(index)
-print(type(converted).__module__[:6], faiss.from_faiss(converted).ntotal, sys.modules["faiss"] is faiss)
+print(type(converted).__module__[:6], faiss.from_faiss(converted).ntotal)
 """
 
 
-def test_the_module_works_without_faiss_and_imports_it_only_to_convert():
-    result = subprocess.run([sys.executable, "-c", FRESH_PROCESS], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    found, advice, converted = result.stdout.splitlines()
-    assert (found, converted) == ("[[1]]", "faiss. 2 True") and ".[faiss]" in advice
+def test_flat_search_neither_needs_nor_loads_faiss_and_the_rest_names_the_extra():
+    result = subprocess.run([sys.executable, "-c", NO_FAISS], capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (0, "faiss. 2\n"), result.stderr

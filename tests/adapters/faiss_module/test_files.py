@@ -1,8 +1,11 @@
 """Files in both directions, and conversion."""
 
 import io
+import os
 import pickle
 import struct
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
 import faiss as real
 import numpy as np
@@ -104,6 +107,57 @@ def test_indexes_follow_each_other_in_one_stream(seekable):
     assert (file.read() if seekable else reader.read_bytes(99)) == b"and more"
 
 
+@pytest.mark.parametrize("way", ["buffered", "raw", "function", "path"])
+def test_reading_from_a_pipe_that_stays_open_returns(way):
+    descriptions = ["Flat"] if way == "path" else ["Flat", "IDMap,Nav", "IDMap,HNSW4", "IDMap2,Flat"]
+    source, sink = os.pipe()
+    # The sink closes first, which frees a reader that hangs.
+    with ThreadPoolExecutor(1) as pool, open(source, "rb") as file, open(sink, "wb", buffering=0) as pipe:
+        callback = {"buffered": file.read, "raw": file.raw.read}.get(way, lambda size: os.read(source, size))
+        for description in descriptions:
+            index = filled(ours, description, rows=ROWS[:50])
+            ours.write_index(index, ours.PyCallbackIOWriter(pipe.write))
+            reader = f"/dev/fd/{source}" if way == "path" else ours.PyCallbackIOReader(callback)
+            loaded = pool.submit(ours.read_index, reader).result(timeout=60)
+            np.testing.assert_array_equal(ours.serialize_index(loaded), ours.serialize_index(index))
+
+
+def unannounced(data):
+    """A flat index with a trailer, as the first release wrote it."""
+    return data[:16] + struct.pack("<q", 1 << 20) + data[24:]
+
+
+def test_a_trailer_that_is_not_announced_is_found_in_files_and_passed_over_in_pipes():
+    data = unannounced(ours.serialize_index(filled(ours, "Nav", rows=ROWS[:50])).tobytes())
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(data)
+        file.seek(0)
+        for source in (ours.PyCallbackIOReader(file.read), ours.FileIOReader(file.name), file.name):
+            assert ours.read_index(source).recall == 0.99
+    stream = io.BytesIO(2 * data)
+    reader = ours.PyCallbackIOReader(lambda size: stream.read(size))
+    for _ in range(2):
+        np.testing.assert_array_equal(ours.read_index(reader).reconstruct_n(), ROWS[:50])
+
+
+@pytest.mark.parametrize("description", ["IDMap,Flat", "IDMap,IVF4,Flat", "IDMap2,HNSW4", "SQ8"])
+@pytest.mark.parametrize("streams", [ours, real])
+def test_every_reader_and_writer_carries_every_index(description, streams, tmp_path):
+    indexes = [faiss.index_factory(12, description) for faiss in (ours, real)]
+    for index in indexes if "IVF" not in description else ():
+        index.train(ROWS)
+        index.add_with_ids(ROWS[:40], np.arange(40) * 3) if "IDMap" in description else index.add(ROWS[:40])
+    expected = real.serialize_index(indexes[1])
+    ours.write_index(indexes[0], streams.FileIOWriter(path := str(tmp_path / "index")))
+    assert (tmp_path / "index").read_bytes() == expected.tobytes()
+    in_memory = streams.VectorIOReader()
+    ours.copy_array_to_vector(expected, in_memory.data)
+    for source in (path, in_memory, streams.FileIOReader(path), ours.BufferedIOReader(streams.FileIOReader(path))):
+        loaded = ours.read_index(source)
+        assert type(loaded).__name__ == type(indexes[1]).__name__
+        np.testing.assert_array_equal(ours.serialize_index(loaded), expected)
+
+
 def test_writers_deliver_every_byte():
     class Slow(io.RawIOBase):
         data = b""
@@ -121,10 +175,11 @@ def test_writers_deliver_every_byte():
     )
 
 
-def test_a_failed_write_leaves_the_old_file(tmp_path):
+@pytest.mark.parametrize("description", ["Flat", "L2norm,Flat"])
+def test_a_failed_write_leaves_the_old_file(description, tmp_path):
     resource = pytest.importorskip("resource")
     ours.write_index(filled(ours, "Flat", rows=ROWS[:3]), path := tmp_path / "index")
-    large = filled(ours, "Flat")
+    large = filled(ours, description)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))
     try:
@@ -159,8 +214,8 @@ def test_a_header_that_claims_too_much_allocates_nothing():
 def test_damage_to_the_trailer_or_under_it_is_noticed_and_the_vectors_can_be_saved():
     whole = ours.serialize_index(filled(ours, "Nav", rows=ROWS[:300]))
     start = 45 + ROWS[:300].nbytes
-    flipped = [100, *range(start + 8, start + 44), len(whole) - 1]
-    for data in [whole[:-1], *(whole ^ (np.arange(len(whole)) == place) for place in flipped)]:
+    flipped = [100, *range(start, start + 44), len(whole) - 1]
+    for data in [whole[:-1], whole[:start], *(whole ^ (np.arange(len(whole)) == place) for place in flipped)]:
         with pytest.raises(RuntimeError, match="recall=None"):
             ours.deserialize_index(data)
         assert ours.deserialize_index(data, recall=None).ntotal == 300
@@ -182,9 +237,11 @@ def test_damage_to_the_trailer_or_under_it_is_noticed_and_the_vectors_can_be_sav
         (lambda: real.IndexFlat(12, real.METRIC_L1), "METRIC_L1"),
     ],
 )
-def test_other_indexes_are_refused_by_name(make, name):
+def test_other_indexes_are_refused_by_name_where_they_would_have_to_be_ours(make, name):
     with pytest.raises(RuntimeError, match=f"{name} .*not offered"):
         ours.from_faiss(make())
+    with pytest.raises(RuntimeError, match=f"{name} .*cannot have a recall"):
+        ours.deserialize_index(real.serialize_index(make()), recall=0.9)
 
 
 def test_a_file_from_2023_answers_as_in_faiss(shared_data):
@@ -196,9 +253,11 @@ def test_a_file_from_2023_answers_as_in_faiss(shared_data):
     assert_same_answers(index, expected, 0.7 * rows[:60] + 0.3 * rows[-60:])
 
 
-def test_the_public_ivf_file_is_refused_by_name(shared_data):
-    with pytest.raises(RuntimeError, match="IndexIVFPQ"):
-        ours.read_index(shared_data / "formats" / "IVF256_PQ4.empty.faissindex")
+def test_the_public_ivf_file_opens_as_in_faiss(shared_data):
+    path = shared_data / "formats" / "IVF256_PQ4.empty.faissindex"
+    np.testing.assert_array_equal(
+        ours.serialize_index(ours.read_index(path)), real.serialize_index(real.read_index(str(path)))
+    )
 
 
 @pytest.mark.parametrize("description", ["Flat", "IDMap,Flat", "IDMap2,Flat"])

@@ -1,0 +1,96 @@
+"""Turns one of our indexes into an index of the real FAISS, in place and for good.
+
+C++ cannot call a Python index, and a copy given to it would go stale. So the rows move, and the object takes a class
+that has FAISS's methods in front of ours. Every reference to it then sees what FAISS does to it.
+"""
+
+import copyreg
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from navindex_adapters.faiss.arguments import as_calibration_queries
+from navindex_adapters.faiss.real import real_faiss
+from navindex_adapters.faiss.settings import resolve_recall
+
+_SHADOWED = ("IndexFlat", "IndexFlatL2", "IndexFlatIP", "IndexIDMap", "IndexIDMap2")
+
+
+class HandedOver:
+    """What we add to FAISS's calls, for an index that is exact from now on."""
+
+    __slots__ = ()
+
+    d: int
+    _class_before: type
+
+    @property
+    def recall(self) -> float | None:
+        """Always None."""
+        return None
+
+    @recall.setter
+    def recall(self, recall: float | None) -> None:
+        if resolve_recall(recall) is not None:
+            raise RuntimeError("the real FAISS holds this index, so it has no graph; from_faiss copies a flat one back")
+
+    def calibrate(self, queries: Any) -> None:
+        """Check the queries. There is no graph to fit to them."""
+        as_calibration_queries(queries, self.d)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        added = {name: value for name, value in vars(self).items() if name not in ("this", "referenced_objects")}
+        return _reduced(self._class_before, {**self.__getstate__(), "recall": None, **added})  # type: ignore[dict-item]
+
+
+def become(index: Any, real_index: Any) -> None:
+    """Make `index` the Python side of `real_index`, and free what it held."""
+    before = type(index)
+    index.__class__ = _class_after(before)
+    vars(index).update(vars(real_index))
+    for base in before.__mro__:
+        if base.__module__.startswith(f"{__package__}."):
+            for name in vars(base).get("__slots__", ()):
+                if not name.startswith("__"):
+                    vars(base)[name].__set__(index, None)
+
+
+@cache
+def _class_after(before: type) -> type:
+    ours = next(base for base in before.__mro__ if base.__module__.startswith(f"{__package__}."))
+    # A caller's subclass stays in front, so its overrides go on working and their super() reaches FAISS.
+    bases = (HandedOver, getattr(real_faiss(), ours.__name__), ours) if before is ours else (before, _class_after(ours))
+    return type(before.__name__, bases, {"__slots__": (), "__module__": before.__module__, "_class_before": before})
+
+
+def by_faiss(name: str) -> Callable[..., Any]:
+    """A method that hands its index over and calls FAISS's method of this name."""
+
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return getattr(self._hand_over(f"{type(self).__name__}.{name}"), name)(*args, **kwargs)
+
+    method.__name__ = name
+    method.__doc__ = "FAISS's own. Calling it hands the index over to the real FAISS."
+    return method
+
+
+class ThisOnDemand:
+    """SWIG reads `this` from every argument. With no `__set__`, this yields to the object's own once there is one."""
+
+    def __get__(self, index: Any, owner: type | None = None) -> Any:
+        return self if index is None else vars(index._hand_over("A C++ index"))["this"]
+
+
+def keep_picklable(faiss: Any) -> None:
+    """Pickle refuses a class that its own name does not lead to, and after install() five of FAISS's lead to ours."""
+    for name in _SHADOWED:
+        copyreg.pickle(getattr(faiss, name), _reduce_shadowed)
+
+
+def _reduce_shadowed(index: Any) -> tuple[Any, ...]:
+    return _reduced(getattr(sys.modules[type(index).__module__], type(index).__name__), index.__getstate__())
+
+
+def _reduced(cls: type, state: Any) -> tuple[Any, ...]:
+    return copyreg._reconstructor, (cls, object, None), state  # type: ignore[attr-defined]
