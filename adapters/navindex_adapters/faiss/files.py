@@ -27,7 +27,7 @@ def write_index(index: Index, target: str | os.PathLike[str] | IOWriter, io_flag
     """
     if not isinstance(target, str | os.PathLike | IOWriter):
         raise TypeError(f"expected a path or an IOWriter, got {type(target).__name__}; try PyCallbackIOWriter(f.write)")
-    if not is_real(index):
+    if index is not None and not is_real(index):  # FAISS has a file for "no index".
         check_index(index).build()
     if isinstance(target, IOWriter):
         _write(index, target, io_flags)
@@ -97,7 +97,7 @@ def _read(reader: IOReader, io_flags: int, recall: Recall, path: str | None = No
 
 
 def _write(index: Index, writer: IOWriter, io_flags: int) -> None:
-    if not is_real(index):
+    if index is not None and not is_real(index):
         write_contents(index._contents(), writer)
         return
     failures: list[BaseException] = []

@@ -46,7 +46,7 @@ class HandedOver:
 
 def become(index: Any, real_index: Any) -> None:
     """Make `index` the Python side of `real_index`, and free what it held."""
-    before = type(index)
+    before: type = type(index)
     index.__class__ = _class_after(before)
     vars(index).update(vars(real_index))
     for base in before.__mro__:

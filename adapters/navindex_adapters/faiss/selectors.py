@@ -92,6 +92,10 @@ class IDSelectorRange(_ArraySelector):
     def _members(self, ids: np.ndarray) -> np.ndarray:
         return (ids >= self.imin) & (ids < self.imax)
 
+    def find_sorted_ids_bounds(self, *pointers: Any) -> None:
+        """FAISS's own, which serves its inverted lists."""
+        self._real_twin().find_sorted_ids_bounds(*pointers)
+
     def _same_in(self, faiss: Any) -> Any:
         return faiss.IDSelectorRange(self.imin, self.imax, bool(self.assume_sorted))
 

@@ -26,6 +26,10 @@ class IOWriter(Twinned):
     def write_bytes(self, data: bytes) -> int:
         """Write all of `data` and return its length."""
 
+    def __call__(self, pointer: Any, size: int, count: int) -> int:
+        """FAISS's own: write `count` items of `size` bytes from a pointer."""
+        return self._real_twin()(pointer, size, count)
+
     def _make_twin(self, faiss: Any) -> Any:
         writer = weakref.proxy(self)  # The collector cannot see a circle that runs through C++.
         return faiss.PyCallbackIOWriter(lambda data: writer.write_bytes(data))
@@ -106,6 +110,10 @@ class IOReader(Twinned):
     @abstractmethod
     def unread(self, data: bytearray) -> None:
         """Put back the bytes just read."""
+
+    def __call__(self, pointer: Any, size: int, count: int) -> int:
+        """FAISS's own: read `count` items of `size` bytes to a pointer."""
+        return self._real_twin()(pointer, size, count)
 
     def can_look_ahead(self) -> bool:
         """Whether asking for bytes beyond an index is sure to return. On a pipe or a socket it is not."""

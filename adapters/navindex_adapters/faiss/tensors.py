@@ -40,6 +40,11 @@ def answer_with_tensors() -> None:
 def _with_tensors(torch: Any, method: Callable[..., Any], inputs: int, outputs: tuple[str, ...]) -> Callable[..., Any]:
     has_no_input_array = method.__name__.startswith("reconstruct")
 
+    def as_array(value: Any) -> Any:
+        if not torch.is_tensor(value):
+            return value
+        return (value.float() if value.is_floating_point() else value).numpy(force=True)
+
     @functools.wraps(method)
     def wrapper(self: Index, *args: Any, **kwargs: Any) -> Any:
         if len(args) > inputs + len(outputs):
@@ -61,7 +66,9 @@ def _with_tensors(torch: Any, method: Callable[..., Any], inputs: int, outputs: 
                     return given[name]
             return torch.from_numpy(array.astype(np.int64) if array.dtype == np.uint64 else array)
 
-        result = method(self, *args, **kwargs | views)
+        # Some methods call others, which must see arrays and so answer with arrays.
+        arrays = {name: as_array(value) for name, value in kwargs.items()}
+        result = method(self, *map(as_array, args), **arrays | views)
         return tuple(map(as_tensor, result)) if isinstance(result, tuple) else as_tensor(result)
 
     return wrapper

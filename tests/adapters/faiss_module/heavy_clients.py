@@ -83,7 +83,7 @@ def run_txtai():
 
 
 def run_sentence_transformers():
-    from sentence_transformers.util import quantize_embeddings, semantic_search_faiss
+    from sentence_transformers.util.quantization import quantize_embeddings, semantic_search_faiss
 
     for precision in ("float32", "uint8", "ubinary"):
         for exact in (True, False):

@@ -104,7 +104,9 @@ def selectors(faiss):
         yield from index.search(QUERIES, 30, params=params)
     refined = faiss.IndexRefineFlat(index, faiss.swig_ptr(ROWS))
     yield from refined.search(QUERIES, 3, params=faiss.IndexRefineSearchParameters(base_index_params=params))
-    yield index.remove_ids(low)
+    bounds = np.zeros(2, np.uint64)
+    low.find_sorted_ids_bounds(400, faiss.swig_ptr(IDS), faiss.swig_ptr(bounds), faiss.swig_ptr(bounds[1:]))
+    yield from (bounds, index.remove_ids(low))
     graph = faiss.IndexIDMap(faiss.IndexHNSWFlat(8, 4))
     graph.add_with_ids(ROWS[:60], IDS[:60])
     yield from graph.search(QUERIES, 3, params=faiss.SearchParametersHNSW(sel=low, efSearch=60))
@@ -140,6 +142,11 @@ def binary_indexes_and_their_files(faiss):
     faiss.write_index_binary(index, faiss.BufferedIOWriter(faiss.PyCallbackIOWriter(file.write)))
     file.seek(0)
     yield from faiss.read_index_binary(faiss.PyCallbackIOReader(file.read)).search(codes[:3], 2)
+    file = io.BytesIO()
+    yield faiss.PyCallbackIOWriter(file.write)(faiss.swig_ptr(ROWS), 4, 8)
+    file.seek(0)
+    yield faiss.PyCallbackIOReader(file.read)(faiss.swig_ptr(row := np.zeros(8, "f4")), 4, 8)
+    yield from (row, faiss.deserialize_index(faiss.serialize_index(None)) is None)
 
 
 def kinds(faiss):
