@@ -56,9 +56,11 @@ def test_an_exact_index_builds_nothing_and_keeps_the_queries_for_a_recall(fitted
     assert beams(index._stored().core) == fitted
 
 
-def test_calibrating_may_come_before_the_rows(fitted):
+def test_calibrating_may_come_before_the_rows_and_outlasts_their_removal(fitted):
     index = faiss.IndexFlatL2(24, recall=0.99)
     index.calibrate(QUERIES)
+    index.add(ROWS[:50])
+    index.remove_ids(np.arange(50))
     index.add(ROWS)
     assert beams(index._stored().core) == fitted
 
