@@ -12,11 +12,11 @@ import numpy as np
 from navindex.cli.program import say
 from navindex.methods import check_feasible
 from navindex_eval import structure
+from navindex_eval.beams import try_beams
 from navindex_eval.contestants.roster import FAMILIES, Entrant
 from navindex_eval.datasets.dataset import Dataset
 from navindex_eval.plan import Plan
 from navindex_eval.summary import Record, curve, points_around
-from navindex_eval.sweep import sweep
 from navindex_eval.worker import ContestantError, Worker
 
 CERTIFICATE_ROWS = 50_000  # Checking all pairs is quadratic, and beyond this would outlast the rest of the run.
@@ -178,7 +178,7 @@ class Contest:
         if family.has_beam:
             widest = min(len(self._dataset.rows), max(_WIDEST_BEAM, 4 * k))
             widest = min(widest, entry["settings"].get(family.widest_beam_setting, widest))
-            sweep(measure, k, 1 if family.beam_below_k else k, widest, plan.recalls)
+            try_beams(measure, k, 1 if family.beam_below_k else k, widest, plan.recalls)
             points.sort(key=lambda point: point["beam"])
         if entry["family"] == "navindex" or not family.has_beam:
             measure(None)

@@ -3,7 +3,7 @@
 import statistics
 from typing import Any
 
-from navindex_eval.sweep import bracket, interpolate
+from navindex_eval.beams import bracket, interpolate
 
 Record = dict[str, Any]
 _CLEARLY_ABOVE = 0.001  # The last digit of a recall in the tables.

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oracle
+from navindex_eval.beams import bracket, interpolate, try_beams
 from navindex_eval.datasets.dataset import Source, prepare
 from navindex_eval.recall import Truth, exact_neighbors
-from navindex_eval.sweep import bracket, interpolate, sweep
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
@@ -41,13 +41,13 @@ def test_recall_equals_a_naive_count_with_ties_repeats_and_padding(seed, k, tole
 
 def swept(recall_at, narrowest=1, widest=4096):
     beams = []
-    sweep(lambda beam: beams.append(beam) or recall_at(beam), 10, narrowest, widest, [0.95, 0.99])
+    try_beams(lambda beam: beams.append(beam) or recall_at(beam), 10, narrowest, widest, [0.95, 0.99])
     assert len(beams) == len(set(beams))
     return sorted(beams)
 
 
 @pytest.mark.parametrize("hardness", [0.5, 4, 30])
-def test_a_sweep_is_short_and_close_enough_to_interpolate(hardness):
+def test_the_beams_tried_are_few_and_close_enough_to_interpolate(hardness):
     def recall_at(beam):
         return 1 - (hardness / (beam + hardness)) ** 2
 
@@ -60,7 +60,7 @@ def test_a_sweep_is_short_and_close_enough_to_interpolate(hardness):
         assert speed == pytest.approx(1 / (hardness * ((1 - target) ** -0.5 - 1) + 10), rel=0.02)
 
 
-def test_a_sweep_stops_at_a_plateau_and_at_its_limits():
+def test_widening_stops_at_a_plateau_and_at_its_limits():
     assert swept(lambda beam: 0.9)[-1] < 100
     assert swept(lambda beam: 1.0, narrowest=10) == [10]
     assert swept(lambda beam: beam / 1000, widest=40)[-1] == 40

@@ -14,7 +14,7 @@ _PLATEAU_STEPS = 3
 _PLATEAU_BEAM = 64
 
 
-def sweep(recall_at: Callable[[int], float], k: int, narrowest: int, widest: int, targets: Sequence[float]) -> None:
+def try_beams(recall_at: Callable[[int], float], k: int, narrowest: int, widest: int, targets: Sequence[float]) -> None:
     """Call `recall_at` once each for a few beams: from a low recall to a high one, and closely around each target."""
     recalls: dict[int, float] = {}
 
