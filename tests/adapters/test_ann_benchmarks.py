@@ -1,13 +1,18 @@
 import importlib
 import itertools
+import subprocess
+import sys
 from importlib.resources import files
 
 import numpy as np
+import psutil
 import pytest
 import yaml
 
+import navindex
 import oracle
 from navindex_adapters.ann_benchmarks import Navindex
+from navindex_adapters.ann_benchmarks.module import VibeNavindex
 
 ROWS = oracle.gaussian(500, 12) * np.linspace(1, 3, 500, dtype="f4")[:, None]
 QUERIES = oracle.gaussian(20, 12, 1)
@@ -27,7 +32,9 @@ def test_each_configured_entry_runs_through_the_runners_calls(project, distance,
     (group,) = entry["run_groups"].values()
     names = []
     for arguments in combinations(group["args"]):
-        algorithm = getattr(importlib.import_module(entry["module"]), entry["constructor"])(distance, *arguments)
+        algorithm = getattr(importlib.import_module(f"{entry['module']}.module"), entry["constructor"])(
+            distance, *arguments
+        )
         assert algorithm.get_memory_usage() > 0
         algorithm.fit(ROWS)
         for query_arguments in combinations(group["query_args"]):
@@ -39,6 +46,44 @@ def test_each_configured_entry_runs_through_the_runners_calls(project, distance,
         assert oracle.recall(ROWS, QUERIES, found, metric) > 0.99
         algorithm.done()
     assert len(set(names)) == len(names) > 10
+
+
+def test_a_fresh_process_loads_its_code_before_the_build_is_timed():
+    program = """if True:
+        import numpy as np
+        from navindex_adapters.ann_benchmarks.module import Navindex
+        from numba.core.event import install_recorder
+        rows = np.random.default_rng(1).normal(size=(4000, 24)).astype("f4")
+        with install_recorder("numba:compiler_lock") as before:
+            algorithm = Navindex("angular")
+        with install_recorder("numba:compiler_lock") as timed:
+            algorithm.fit(rows)
+            algorithm.set_query_arguments(20)
+            algorithm.query(rows[0], 10)
+            algorithm.batch_query(rows[:100], 10)
+        print(len(before.buffer), len(timed.buffer), algorithm.get_additional()["compile_seconds"])
+    """
+    before, timed, seconds = map(float, subprocess.check_output([sys.executable, "-c", program]).split())
+    assert before > 0 and timed == seconds == 0
+
+
+def test_memory_is_counted_as_each_project_counts_it():
+    resident = Navindex("euclidean").get_memory_usage
+    unique = VibeNavindex("euclidean").get_memory_usage
+    assert resident() * 1024 == pytest.approx(psutil.Process().memory_info().rss, rel=0.01)
+    assert unique() * 1024 == pytest.approx(psutil.Process().memory_full_info().uss, rel=0.01)
+
+
+def test_vibes_sample_queries_reach_calibrate(monkeypatch):
+    samples = []
+    calibrate = navindex.NavigableIndex.calibrate
+    monkeypatch.setattr(
+        navindex.NavigableIndex, "calibrate", lambda index, given: samples.append(given) or calibrate(index, given)
+    )
+    algorithm = VibeNavindex("ip")
+    algorithm.fit_ood(ROWS, QUERIES, None)
+    assert len(samples) == 1 and samples[0] is QUERIES
+    assert oracle.recall(ROWS, QUERIES, np.array([algorithm.query(query, 10) for query in QUERIES]), "ip") > 0.95
 
 
 def test_padding_is_never_returned():

@@ -1,11 +1,12 @@
 float:
-  any:
+  any: &entries
     - name: navindex
       module: navindex_adapters.ann_benchmarks
-      constructor: Navindex
+      constructor: VibeNavindex
       singularity_image: navindex
       base_args: ['@metric']
       disabled: false
+      ood: true
       run_groups:
         hybrid:
           args:
@@ -13,3 +14,7 @@ float:
             certify: [true, false]
           query_args:
             beam: [20, 30, 45, 70, 100, 150, 220, 330, 500, 800, 1200]
+uint8:
+  euclidean: *entries
+int8:
+  cosine: *entries

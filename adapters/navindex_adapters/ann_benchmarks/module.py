@@ -1,0 +1,103 @@
+"""The entries themselves. Both runners add `.module` to the package that a configuration names."""
+
+import gc
+
+import numpy as np
+from numba.core.event import install_timer
+
+import navindex
+from navindex.checks import check_choice, check_integer
+from navindex.errors import import_extra
+from navindex.runtime.threads import default_threads
+
+_METRICS = {"euclidean": "l2", "angular": "cosine", "cosine": "cosine", "normalized": "cosine", "ip": "ip"}
+# Enough rows to be walked and not scanned, in few enough dimensions to be built in a fraction of a second.
+_REHEARSAL_SHAPE = (3000, 16)
+_FIRST_QUERIES = 64  # A batch takes another path than one query does.
+_FIRST_K = 10
+_FIRST_BEAM = 16
+
+
+class Navindex:
+    """The interface of ann-benchmarks' `BaseANN`. Builds and single queries use one thread, as its rules ask."""
+
+    def __init__(self, metric: str, alpha: float = 1.0, certify: bool = True) -> None:
+        self._metric = _METRICS[check_choice(metric, "metric", _METRICS)]
+        self._alpha = alpha
+        self._certify = certify
+        self._beam: int | None = None
+        self._compiling: list[float] = []
+        self._rehearse()
+
+    def _rehearse(self) -> None:
+        """The runners charge the time and memory of `fit` to the index, so its code is compiled before."""
+        self._built(np.random.default_rng(0).standard_normal(_REHEARSAL_SHAPE, np.float32), None)
+        gc.collect()
+
+    def _built(self, rows: np.ndarray, learn: np.ndarray | None) -> navindex.NavigableIndex:
+        index = navindex.NavigableIndex(
+            rows.shape[1], self._metric, alpha=self._alpha, certify=self._certify, threads=1
+        )
+        index.add(rows)
+        if learn is not None:
+            index.calibrate(learn)
+        index.build()
+        # What a first search sets up belongs to the build's time and not to a query's.
+        for beam in (None, _FIRST_BEAM):
+            index.search(rows[0], _FIRST_K, beam=beam)
+            index.search(rows[:_FIRST_QUERIES], _FIRST_K, beam=beam)
+        return index
+
+    def _fit(self, rows: np.ndarray, learn: np.ndarray | None) -> None:
+        self._compiling.clear()
+        with install_timer("numba:compiler_lock", self._compiling.append):
+            self._index = self._built(rows, learn)
+
+    def fit(self, X: np.ndarray) -> None:
+        self._fit(X, None)
+
+    def set_query_arguments(self, beam: int) -> None:
+        self._beam = check_integer(beam, "beam", 1, 2**24)
+
+    def query(self, v: np.ndarray, n: int) -> np.ndarray:
+        return _hits(self._index.search(v, n, beam=self._beam)[1][0])
+
+    def batch_query(self, X: np.ndarray, n: int) -> None:
+        self._batch = self._index.search(X, n, beam=self._beam, threads=default_threads())[1]
+
+    def get_batch_results(self) -> list[np.ndarray]:
+        return [_hits(ids) for ids in self._batch]
+
+    def get_memory_usage(self) -> float:
+        """The process's resident memory in kilobytes."""
+        return import_extra("psutil", "eval").Process().memory_info().rss / 1024
+
+    def get_additional(self) -> dict[str, float]:
+        """The part of the build's time that went on code which the rehearsal did not reach."""
+        return {"compile_seconds": float(sum(self._compiling))}
+
+    def done(self) -> None:
+        """There is nothing to release."""
+
+    @property
+    def name(self) -> str:
+        return f"navindex(alpha={self._alpha}, certify={self._certify}, beam={self._beam})"
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class VibeNavindex(Navindex):
+    """VIBE's `BaseANN` differs in offering sample queries, and in the memory that it counts."""
+
+    def fit_ood(self, X_train: np.ndarray, X_learn: np.ndarray, X_learn_neighbors: np.ndarray) -> None:
+        self._fit(X_train, X_learn)
+
+    def get_memory_usage(self) -> float:
+        """The memory that the process shares with no other, in kilobytes."""
+        return import_extra("psutil", "eval").Process().memory_full_info().uss / 1024
+
+
+def _hits(ids: np.ndarray) -> np.ndarray:
+    """Both runners would score the padding, -1, as the last row."""
+    return ids if ids[-1] >= 0 else ids[ids >= 0]
