@@ -88,7 +88,8 @@ def run(args: argparse.Namespace) -> int:
             f"{cell.text:>{len(heading) + 1}}{' ' if cell.met else '!'}"
             for heading, cell in zip(_HEADINGS, cells, strict=True)
         )
-        print(printable(f"{dataset.name:{width}} {figures} {index.info().get('plan', '-')}"), flush=True)
+        search = index.info().get("plan", {}).get("search", "-")
+        print(printable(f"{dataset.name:{width}} {figures} {search}"), flush=True)
         all_met &= all(cell.met for cell in cells)
     return 0 if all_met else 1
 

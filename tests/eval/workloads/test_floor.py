@@ -34,6 +34,12 @@ def test_each_set_gets_a_row_with_the_naive_recall_and_ties_count_as_hits(cloud,
         assert row[5] == "yes" and row[8:11] == ["0", "(all", "pairs)"]
 
 
+def test_the_row_ends_with_the_search_that_was_planned(cloud, capsys, monkeypatch):
+    monkeypatch.setattr(NavigableIndex, "info", lambda index: {"plan": {"search": "int8 scan", "why": "few rows"}})
+    (row,) = table(capsys, main(["floor", cloud, *BRIEF, "--no-hnswlib", "--limit", "300"]))
+    assert row[11:] == ["int8", "scan"]
+
+
 @pytest.mark.parametrize("spoilt_size", [1, 100], ids=["one query a call", "batch"])
 def test_an_exact_search_that_is_off_by_one_place_is_reported(cloud, capsys, monkeypatch, spoilt_size):
     search = NavigableIndex.search
