@@ -22,7 +22,7 @@ from navindex_eval.summary import Record
 
 def evaluate(datasets: Iterable[Dataset], plan: Plan, out: Path | None, fresh: bool = False) -> Record:
     """Measure and print each dataset. With `out`, also write results.json and report.html there."""
-    for module in ("psutil", "threadpoolctl", "matplotlib"):
+    for module in ("psutil", "threadpoolctl", "matplotlib", "plotly"):
         import_extra(module, "eval")
     if out is None:
         with tempfile.TemporaryDirectory(prefix="navindex-eval-") as folder:

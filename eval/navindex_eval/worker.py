@@ -9,6 +9,8 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
+from tqdm import tqdm
+
 from navindex.errors import import_extra
 from navindex_eval.bench import Bench
 
@@ -79,6 +81,9 @@ class Worker:
 def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
     os.dup2(2, 1)  # What a library prints must not land in the table.
+    tqdm.set_lock(
+        threading.RLock()
+    )  # Its own is a named semaphore, which would outlive this process when it is killed.
     threading.Thread(target=_die_with_parent, daemon=True).start()
     bench = None
     with suppress(EOFError, BrokenPipeError):

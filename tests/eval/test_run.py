@@ -1,9 +1,12 @@
+import copy
 import html
 import json
 import os
 import re
 import shutil
 import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,10 +14,13 @@ import pytest
 import oracle
 from navindex_eval import contest
 from navindex_eval.cli import main
+from navindex_eval.report.answer import dataset_answer, overall_answer
+from navindex_eval.report.charts import overview
 from navindex_eval.report.page import write_report
-from navindex_eval.report.tables import findings, tables
+from navindex_eval.report.tables import Topic, findings, tables
+from navindex_eval.summary import curve, finished
 
-HOSTILE = "<script>x</script> $a_$ & <img src=x>"
+HOSTILE = "<script>x</script> $a_$ &amp; <img src=x> <a href='x'>%{y}</a> \""
 BRIEF = ["--skip", "all", "--repeats", "2", "--build-threads", "1"]
 
 
@@ -73,31 +79,102 @@ def test_the_comparison_is_at_equal_recall_and_says_who_wins(full_run, speed, ve
     dataset = results["datasets"][0]
     plan = {**results["plan"], "ks": [10], "search_threads": [1], "skip": ["single"]}
     ours, _, flat, hnsw = dataset["contestants"]
-    for entry, curve in ((ours, {0.97: speed}), (flat, {1: 10}), (hnsw, {0.94: 400, 0.96: 100, 0.99: 20})):
+    for entry, speeds in ((ours, {0.97: speed}), (flat, {1: 10}), (hnsw, {0.94: 400, 0.96: 100, 0.99: 20})):
         entry["points"] = [
             {"k": 10, "default": False, "recall": recall, "qps_1": [0.9 * qps, qps, 1.1 * qps]}
-            for recall, qps in curve.items()
+            for recall, qps in speeds.items()
         ]
-    assert any(f"{verdict} the fastest FAISS index here (faiss-hnsw:M=6)" in s for s in findings(dataset, plan))
-    assert tables(dataset, plan)[1].rows[1][:2] == ["faiss-flat", "(at 1.000) 10 ±10%"]
-    assert tables(dataset, plan)[1].rows[2][:3] == ["faiss-hnsw:M=6", "200 ±10%", f"{speed / 200:.2f}×"]
+    assert any(
+        f"{verdict} the fastest FAISS index here (faiss-hnsw:M=6)" in s for s in findings(dataset, plan, Topic.SPEED)
+    )
+    assert tables(dataset, plan)[2].rows[1][:2] == ["faiss-flat", "(at 1.000) 10 ±10%"]
+    assert tables(dataset, plan)[2].rows[2][:3] == ["faiss-hnsw:M=6", "200 ±10%", f"{speed / 200:.2f}×"]
+
+
+def with_speeds(results, *speeds):
+    """A dataset on which navindex, the scan and HNSW answer so many queries a second; None misses the recall."""
+    dataset = copy.deepcopy(results["datasets"][0])
+    for entry, speed in zip(finished(dataset), speeds, strict=True):
+        recall = 0.95 if speed else 0.5
+        entry["points"] = [{"k": 1, "default": False, "recall": recall, "qps_1": [speed or 1]}]
+    return dataset
+
+
+@pytest.mark.parametrize(
+    ("speeds", "ending"),
+    [
+        ((900, 10, 300), "900 queries a second, 3.00 times as fast as the fastest other index (faiss-hnsw:M=6)."),
+        ((100, 400, 300), "100 queries a second, 4.00 times slower than the fastest other index (faiss-flat)."),
+        ((100, None, None), "100 queries a second; no other index found so many."),
+        ((None, 10, None), "is faiss-flat, with 10 queries a second; navindex did not find so many."),
+        ((None, None, None), "no index found 95% of the nearest neighbours."),
+    ],
+)
+def test_the_answer_says_who_won(full_run, speeds, ending):
+    results = results_in(full_run)
+    assert dataset_answer(with_speeds(results, *speeds), results["plan"]).endswith(ending)
+
+
+def test_the_answer_for_several_datasets_counts_losses_and_misses(full_run):
+    results = results_in(full_run)
+    races = [(900, 10, 300), (100, 400, 300), (None, 10, 10), (5, None, None)]
+    results["datasets"] = [with_speeds(results, *speeds) for speeds in races]
+    assert re.search(r"on 2 of 4 datasets, with 0\.25 to 3\.00 times .* on the 2 where", overall_answer(results))
+    assert [point.y for point in overview(results).series[0].points] == [3, 0.25]
+
+
+def test_a_run_in_which_nothing_finished_still_gets_a_report(full_run, tmp_path):
+    results = results_in(full_run)
+    results["datasets"][0]["lower_bounds"] = []
+    for entry in results["datasets"][0]["contestants"]:
+        entry.update(status="failed", error="out of memory")
+    results["datasets"] *= 2
+    write_report(results, tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "On cloud, no index finished." in page and "faiss-flat is left out (failed): out of memory" in page
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
-def test_a_browser_shows_every_plot_and_a_hostile_name_as_text(full_run, tmp_path):
+def test_in_a_browser_the_answer_comes_first_plots_respond_and_names_stay_text(full_run, tmp_path):
     results = results_in(full_run)
     dataset = results["datasets"][0]
-    dataset["name"] = dataset["contestants"][0]["label"] = dataset["contestants"][1]["error"] = HOSTILE
+    ours, failed, _, _ = dataset["contestants"]
+    dataset["name"] = ours["label"] = failed["error"] = HOSTILE
     dataset["notes"].append(HOSTILE)
     write_report(results, tmp_path)
+    reader = shutil.copy(Path(__file__).with_name("report_reader.html"), tmp_path)
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
     command = ["chromium", *flags.split(), "--disable-component-update", f"--user-data-dir={tmp_path / 'profile'}"]
     command += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    command += ["--dump-dom", (tmp_path / "report.html").as_uri()]
+    command += ["--allow-file-access-from-files", "--virtual-time-budget=20000", "--dump-dom", Path(reader).as_uri()]
     page = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
-    assert f"<h2>{html.escape(HOSTILE)}</h2>" in page and f">{html.escape(HOSTILE)}</text>" in page
-    assert not re.search(r'<(script|img|link)|href="(?!#)', page)
-    assert page.count("<svg") == len(re.findall("<figure><h3>", page)) == 9
+    seen = json.loads(html.unescape(re.search(r"<pre>(.*)</pre>", page)[1]))
+    assert seen["opening"] == ["H1", "P", "FIGURE"] and seen["answer"].startswith(f"On {HOSTILE}, navindex finds 95%")
+    assert seen["figures"] == seen["drawn"] == 9
+    assert seen["legend"] == [HOSTILE, "faiss-flat", "faiss-hnsw:M=6"]
+    label, settings, beam, recall, _ = seen["hover"]
+    assert label == HOSTILE and settings == "method=hybrid, alpha=1.0, certify=True"
+    assert (beam, recall) in [(f"beam {point['beam']}", f"recall {point['recall']:.4f}") for point in curve(ours, 1)]
+    assert seen["curves"] == [3, 2]
+    assert seen["scripts"] == 2 and seen["links"] == 0
+
+
+def test_a_worker_that_showed_a_progress_bar_leaves_no_semaphore(tmp_path):
+    # Python warns as the parent exits, so the parent is a process of its own.
+    (tmp_path / "hnswlib.py").write_text(
+        "from navindex.runtime.progress import progress_bar\nwith progress_bar('shown', 1, show=True): pass"
+    )
+    np.save(tmp_path / "queries.npy", oracle.gaussian(2, 2))
+    program = """if True:
+        import pathlib
+        from navindex_eval.contestants.roster import Entrant
+        from navindex_eval.worker import Worker
+        worker = Worker()
+        worker.call("start", Entrant("hnswlib", {}), "l2", pathlib.Path())
+        worker.close()
+    """
+    said = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "shown" in said.stderr and "leaked" not in said.stderr
 
 
 def test_a_contestant_that_is_missing_or_crashes_is_named_and_the_run_goes_on(vectors, tmp_path, monkeypatch, capsys):
@@ -152,5 +229,5 @@ def test_a_missing_dataset_stops_the_run_before_it_starts(vectors, capsys):
 def test_the_demo_ends_with_the_comparison_the_certificate_and_the_report(tmp_path, capsys):
     assert main(["demo", "--limit", "600", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
-    assert re.search(r"(?s)q/s at 0.95.*fastest FAISS.*0 violations among all 359,400 pairs.*Report: ", printed)
+    assert re.search(r"(?s)queries/s at 0.95.*fastest FAISS.*0 violations among all 359,400 pairs.*Report: ", printed)
     assert "photo-patches" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -1,6 +1,7 @@
 """The tables and sentences that the terminal and the HTML report share."""
 
 import statistics
+from enum import Enum
 from typing import NamedTuple
 
 from navindex_eval.summary import (
@@ -18,7 +19,16 @@ from navindex_eval.summary import (
 ABSENT = "-"
 
 
+class Topic(Enum):
+    """The report's sections, in order."""
+
+    SPEED = "How fast does each index search?"
+    BUILD = "What does each index cost to build?"
+    GRAPH = "Can every stored row be found?"
+
+
 class Table(NamedTuple):
+    topic: Topic
     title: str
     header: list[str]
     rows: list[list[str]]
@@ -29,7 +39,7 @@ def describe(dataset: Record) -> str:
 
 
 def tables(dataset: Record, plan: Record) -> list[Table]:
-    made = [_build_table(dataset, plan)]
+    made = [_build_table(dataset, plan), _graph_table(dataset)]
     for k in plan["ks"]:
         made += [_batch_table(dataset, plan, k, threads) for threads in plan["search_threads"]]
         if "single" not in plan["skip"]:
@@ -40,14 +50,14 @@ def tables(dataset: Record, plan: Record) -> list[Table]:
 
 def _without_empty_columns(table: Table) -> Table:
     kept = [at for at in range(len(table.header)) if any(row[at] != ABSENT for row in table.rows)]
-    return Table(table.title, [table.header[at] for at in kept], [[row[at] for at in kept] for row in table.rows])
+    rows = [[row[at] for at in kept] for row in table.rows]
+    return table._replace(header=[table.header[at] for at in kept], rows=rows)
 
 
 def _build_table(dataset: Record, plan: Record) -> Table:
     ours = lead(dataset)
     rows = []
     for entry in finished(dataset):
-        degrees, missed, violations = (entry.get(name) for name in ("degrees", "not_found", "violations"))
         seconds = statistics.median(entry["build_seconds"])
         rows.append(
             [
@@ -56,13 +66,27 @@ def _build_table(dataset: Record, plan: Record) -> Table:
                 _ratio(statistics.median(ours["build_seconds"]) if ours else None, seconds, entry is ours),
                 f"{entry['peak_bytes'] / 1e6:,.0f}",
                 f"{entry['index_bytes'] / 1e6:,.1f}",
-                f"{degrees['mean']:.1f} / {degrees['max']}" if degrees else ABSENT,
-                _not_found(missed) if missed else ABSENT,
-                _violating(violations["share"]) if violations else ABSENT,
             ]
         )
-    header = ["index", "build s", "navindex's time", "peak MB", "index MB", "degree / max", "not found", "violating"]
-    return Table(f"Build, {_threads(plan['build_threads'])}", header, rows)
+    header = ["index", "seconds", "navindex's build time", "peak MB", "index MB"]
+    return Table(Topic.BUILD, f"Building, {threads_text(plan['build_threads'])}", header, rows)
+
+
+def _graph_table(dataset: Record) -> Table:
+    rows = []
+    for entry in finished(dataset):
+        missed = entry.get("not_found")
+        violations = entry.get("violations")
+        degrees = entry.get("degrees")
+        cells = [
+            _not_found(missed) if missed else ABSENT,
+            _violating(violations["share"]) if violations else ABSENT,
+            f"{degrees['mean']:.1f} / {degrees['max']}" if degrees else ABSENT,
+        ]
+        if missed or degrees:
+            rows.append([entry["label"], *cells])
+    header = ["index", "rows not found", "dead-end pairs", "edges a row, mean / most"]
+    return Table(Topic.GRAPH, "Finding the stored rows", header, rows)
 
 
 def _violating(share: float) -> str:
@@ -83,7 +107,7 @@ def _speed_cells(dataset: Record, entry: Record, k: int, target: float, series: 
     return ["not reached" if speed == ABSENT else speed, ratio]
 
 
-def _named(entry: Record, k: int, target: float) -> str:
+def named(entry: Record, k: int, target: float) -> str:
     recall = overshoot(entry, k, target)
     return entry["label"] + (f", whose cheapest search already has recall {recall:.3f}" if recall else "")
 
@@ -93,7 +117,11 @@ def _batch_table(dataset: Record, plan: Record, k: int, threads: int) -> Table:
     header = ["index"]
     rows = []
     for target in plan["recalls"]:
-        header += [f"q/s at {target:g}", "navindex is", "distances" if threads == first else "scaling"]
+        header += [
+            f"queries/s at {target:g}",
+            "navindex's speed",
+            "distances" if threads == first else "gain from threads",
+        ]
     for entry in finished(dataset):
         rows.append(row := [entry["label"]])
         for target in plan["recalls"]:
@@ -104,21 +132,22 @@ def _batch_table(dataset: Record, plan: Record, k: int, threads: int) -> Table:
                 now, at_first = (median_at(entry, k, target, f"qps_{count}") for count in (threads, first))
                 row.append(_ratio(now, at_first))
         row.append(f"{max(point['recall'] for point in curve(entry, k)):.4f}")
-    return Table(f"Search at equal recall@{k}, all queries in one call, {_threads(threads)}", [*header, "top"], rows)
+    title = f"Searching at equal recall@{k}, all queries in one call, {threads_text(threads)}"
+    return Table(Topic.SPEED, title, [*header, "best recall"], rows)
 
 
 def _single_table(dataset: Record, plan: Record, k: int) -> Table:
     header = ["index"]
     rows = []
     for target in plan["recalls"]:
-        header += [f"q/s at {target:g}", "navindex is", "p50 / p99 µs"]
+        header += [f"queries/s at {target:g}", "navindex's speed", "µs, median / 99%"]
     for entry in finished(dataset):
         rows.append(row := [entry["label"]])
         for target in plan["recalls"]:
             p50, p99 = (median_at(entry, k, target, series) for series in ("p50", "p99"))
             row += _speed_cells(dataset, entry, k, target, "qps_single")
             row.append(f"{p50 * 1e6:,.0f} / {p99 * 1e6:,.0f}" if p50 and p99 else ABSENT)
-    return Table(f"Search at equal recall@{k}, one query a call", header, rows)
+    return Table(Topic.SPEED, f"Searching at equal recall@{k}, one query a call", header, rows)
 
 
 def _default_table(dataset: Record, plan: Record) -> Table:
@@ -132,21 +161,32 @@ def _default_table(dataset: Record, plan: Record) -> Table:
                 rows.append(
                     [entry["label"], str(k), f"{point['recall']:.4f}", _with_spread(point[series], ",.0f"), slowdown]
                 )
-    header = ["index", "k", "recall", "q/s", f"time over the best beam for {target:g}"]
-    return Table(f"navindex with no argument but k, {_threads(plan['search_threads'][0])}", header, rows)
+    header = ["index", "k", "recall", "queries/s", f"time over the best beam for {target:g}"]
+    return Table(
+        Topic.SPEED, f"navindex with no argument but k, {threads_text(plan['search_threads'][0])}", header, rows
+    )
 
 
-def findings(dataset: Record, plan: Record) -> list[str]:
-    """The results in plain sentences, whichever way they fall."""
-    sentences = [
+def left_out(dataset: Record) -> list[str]:
+    return [
         f"{entry['label']} is left out ({entry['status']}): {entry.get('error', 'the run did not reach it')}"
         for entry in dataset["contestants"]
         if entry["status"] != "ok"
     ]
-    if (ours := lead(dataset)) is not None:
-        sentences += [_comparison(dataset, plan, ours, k, target) for k in plan["ks"] for target in plan["recalls"]]
-    sentences += [_lower_bound(dataset, bound) for bound in dataset["lower_bounds"]]
-    return sentences + [_certificate(dataset, entry) for entry in finished(dataset) if "certificate" in entry]
+
+
+def findings(dataset: Record, plan: Record, topic: Topic) -> list[str]:
+    """The results in plain sentences, whichever way they fall."""
+    if topic is Topic.SPEED and (ours := lead(dataset)) is not None:
+        return [_comparison(dataset, plan, ours, k, target) for k in plan["ks"] for target in plan["recalls"]]
+    if topic is Topic.GRAPH:
+        bounds = [_lower_bound(dataset, bound) for bound in dataset["lower_bounds"]]
+        return bounds + [_certificate(dataset, entry) for entry in finished(dataset) if "certificate" in entry]
+    return []
+
+
+def times_as_fast(speed: float, other: float) -> str:
+    return f"{speed / other:.2f} times as fast as" if speed >= other else f"{other / speed:.2f} times slower than"
 
 
 def _comparison(dataset: Record, plan: Record, ours: Record, k: int, target: float) -> str:
@@ -158,8 +198,7 @@ def _comparison(dataset: Record, plan: Record, ours: Record, k: int, target: flo
     of_all = fastest(peers, k, target, series)
     rivals = {"the fastest FAISS index here": of_faiss, "the fastest peer": of_all if of_all != of_faiss else None}
     clauses = [
-        f"{max(speed / rival[1], rival[1] / speed):.2f} times {'as fast as' if speed >= rival[1] else 'slower than'} "
-        f"{role} ({_named(rival[0], k, target)})"
+        f"{times_as_fast(speed, rival[1])} {role} ({named(rival[0], k, target)})"
         for role, rival in rivals.items()
         if rival
     ]
@@ -208,5 +247,5 @@ def _number(value: float | None, form: str) -> str:
     return ABSENT if value is None else f"{value:{form}}"
 
 
-def _threads(count: int) -> str:
+def threads_text(count: int) -> str:
     return "1 thread" if count == 1 else f"{count} threads"

@@ -1,7 +1,7 @@
 """Results on standard output."""
 
 from navindex.cli.program import printable
-from navindex_eval.report.tables import Table, describe, findings, tables
+from navindex_eval.report.tables import Table, Topic, describe, findings, left_out, tables
 from navindex_eval.summary import Record
 
 
@@ -9,7 +9,8 @@ def print_dataset(dataset: Record, plan: Record) -> None:
     lines = ["", f"{dataset['name']}: {describe(dataset)}", *dataset["notes"]]
     for table in tables(dataset, plan):
         lines += ["", table.title, *_aligned(table)]
-    print("\n".join(map(printable, [*lines, "", *findings(dataset, plan)])), flush=True)
+    lines += ["", *left_out(dataset), *(sentence for topic in Topic for sentence in findings(dataset, plan, topic))]
+    print("\n".join(map(printable, lines)), flush=True)
 
 
 def _aligned(table: Table) -> list[str]:
