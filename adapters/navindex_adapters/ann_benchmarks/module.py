@@ -1,6 +1,8 @@
 """The entries themselves. Both runners add `.module` to the package that a configuration names."""
 
+import ctypes
 import gc
+import sys
 
 import numpy as np
 from numba.core.event import install_timer
@@ -32,7 +34,7 @@ class Navindex:
     def _rehearse(self) -> None:
         """The runners charge the time and memory of `fit` to the index, so its code is compiled before."""
         self._built(np.random.default_rng(0).standard_normal(_REHEARSAL_SHAPE, np.float32), None)
-        gc.collect()
+        _return_freed_memory()
 
     def _built(self, rows: np.ndarray, learn: np.ndarray | None) -> navindex.NavigableIndex:
         index = navindex.NavigableIndex(
@@ -52,6 +54,7 @@ class Navindex:
         self._compiling.clear()
         with install_timer("numba:compiler_lock", self._compiling.append):
             self._index = self._built(rows, learn)
+        _return_freed_memory()
 
     def fit(self, X: np.ndarray) -> None:
         self._fit(X, None)
@@ -96,6 +99,13 @@ class VibeNavindex(Navindex):
     def get_memory_usage(self) -> float:
         """The memory that the process shares with no other, in kilobytes."""
         return import_extra("psutil", "eval").Process().memory_full_info().uss / 1024
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what was freed: a build's scratch would count as index, and the rehearsal's would hide some."""
+    gc.collect()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _hits(ids: np.ndarray) -> np.ndarray:

@@ -194,8 +194,7 @@ def _degree_by_alpha(dataset: Record) -> Chart:
 def _histograms(entries: list[Record]) -> Chart:
     def points(entry: Record) -> Iterator[Point]:
         for degree, count in enumerate(entry["degrees"]["histogram"]):
-            if count:
-                yield Point(degree, count, [*_settings(entry), f"{count:,} rows with {degree:,} edges"])
+            yield Point(degree, count, [*_settings(entry), f"{count:,} rows with {degree:,} edges"])
 
     series = [_series(entry, entries, list(points(entry))) for entry in entries if "degrees" in entry]
     title = "How many edges the rows have"
