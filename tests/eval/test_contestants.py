@@ -119,6 +119,26 @@ def test_lorann_trained_on_the_learn_queries_finds_more(tmp_path):
     assert recalls[0] < 0.5 and recalls[1] > 0.9
 
 
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+@pytest.mark.parametrize("family", [name for name, family in FAMILIES.items() if "centre" in family.defaults])
+def test_centred_rows_give_the_same_neighbours(tmp_path, family, metric):
+    rows = oracle.gaussian(400, 12) + 2
+    queries = oracle.gaussian(30, 12, 1) + (2 if metric == "l2" else 0)
+    bench = built(f"{family}:centre=true", prepare(Source("x", rows, queries, metric=metric), 5, 30), tmp_path)
+    assert oracle.recall(rows, queries, bench.search(5, 200, 1), metric) > 0.9
+
+
+def test_centring_rescues_a_graph_by_inner_product_on_rows_far_from_the_origin(tmp_path):
+    rows = oracle.gaussian(1000, 16) + 20
+    queries = oracle.gaussian(50, 16, 1)
+    dataset = prepare(Source("x", rows, queries, metric="ip"), 10, 50)
+    plain, centred = (
+        oracle.recall(rows, queries, built(text, dataset, tmp_path).search(10, 50, 1), "ip")
+        for text in ("hnswlib", "hnswlib:centre=true")
+    )
+    assert plain < 0.7 and centred > 0.95
+
+
 def test_contestants_are_chosen_by_text():
     def labels(*args, **options):
         return [entrant.label for entrant in choose_entrants(*args, **options)]

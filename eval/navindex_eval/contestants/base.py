@@ -59,6 +59,9 @@ class Contestant(ABC):
 
     def prepare_rows(self, rows: np.ndarray) -> np.ndarray:
         """The same for all the rows to index."""
+        if self.metric == "ip" and self.settings.get("centre"):
+            # This changes no ranking by inner product, but it changes clusters, edges and codes.
+            rows = rows - rows.mean(axis=0, dtype=np.float64).astype(np.float32)
         return self.prepare(rows)
 
     def ids(self, answer: Any) -> np.ndarray:

@@ -31,7 +31,14 @@ class Scann(_Partitioned):
     """`block` values share a 4-bit code. `threshold` is the anisotropic loss's, over the median length; 0 for none."""
 
     module = "scann"
-    defaults: ClassVar[dict[str, Any]] = {"clusters": 1024, "block": 2, "threshold": 0.2, "rerank": 20}
+    defaults: ClassVar[dict[str, Any]] = {
+        "clusters": 1024,
+        "block": 2,
+        "threshold": 0.2,
+        "spherical": True,
+        "centre": False,
+        "rerank": 20,
+    }
     grid = ("block=2/4,rerank=2/5/10/20/40/100",)
 
     def build(self, rows: np.ndarray, threads: int) -> None:
@@ -39,7 +46,8 @@ class Scann(_Partitioned):
         threshold = 0 if is_l2 else self.settings["threshold"] * float(np.median(row_norms(rows)))
         # Each search says how many hits, clusters and candidates it wants, so the 1s here are never used.
         builder = self.library.scann_ops_pybind.builder(rows, 1, "squared_l2" if is_l2 else "dot_product")
-        builder.tree(self._clusters(rows), 1, len(rows), spherical=not is_l2, quantize_centroids=True)
+        spherical = self.settings["spherical"] and not is_l2
+        builder.tree(self._clusters(rows), 1, len(rows), spherical=spherical, quantize_centroids=True)
         builder.score_ah(self.settings["block"], anisotropic_quantization_threshold=threshold or math.nan)
         builder.reorder(1)
         builder.set_n_training_threads(threads)
@@ -74,7 +82,7 @@ class Lorann(_Partitioned):
     """It keeps at most `axes` principal axes, and fits each cluster's scores with a model of rank `rank`."""
 
     module = "lorann"
-    defaults: ClassVar[dict[str, Any]] = {"clusters": 1024, "axes": 256, "rank": 32, "rerank": 10}
+    defaults: ClassVar[dict[str, Any]] = {"clusters": 1024, "axes": 256, "rank": 32, "centre": False, "rerank": 10}
     grid = ("clusters=256/1024,rerank=2/5/10/20/40/100",)
 
     def prepare(self, vectors: np.ndarray) -> np.ndarray:

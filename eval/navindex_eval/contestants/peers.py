@@ -15,7 +15,7 @@ _SYMPHONY_MIN_WIDTH = 64  # It refuses shorter vectors.
 
 class Hnswlib(Contestant):
     module = "hnswlib"
-    defaults: ClassVar[dict[str, Any]] = {"M": 16, "ef_construction": 200}
+    defaults: ClassVar[dict[str, Any]] = {"M": 16, "ef_construction": 200, "centre": False}
     grid = ("M=16/32", "M=48,ef_construction=500")
 
     def _empty(self) -> Any:
@@ -23,7 +23,7 @@ class Hnswlib(Contestant):
 
     def build(self, rows: np.ndarray, threads: int) -> None:
         self.index = self._empty()
-        self.index.init_index(len(rows), **self.settings)
+        self.index.init_index(len(rows), self.settings["M"], self.settings["ef_construction"])
         self.index.add_items(rows, num_threads=threads)
 
     def searcher(self, k: int, beam: int | None, threads: int) -> Search:

@@ -20,7 +20,7 @@ class Glass(Contestant):
 
     module = "glass"
     extra = "more-peers"
-    defaults: ClassVar[dict[str, Any]] = {"R": 32, "L": 200, "codes": "SQ8U", "refine": "FP32"}
+    defaults: ClassVar[dict[str, Any]] = {"R": 32, "L": 200, "codes": "SQ8U", "refine": "FP32", "centre": False}
     grid = ("R=32/48,codes=SQ8U/SQ4U",)
 
     @property
@@ -65,7 +65,7 @@ class Deglib(Contestant):
 
     module = "deglib"
     extra = "more-peers"
-    defaults: ClassVar[dict[str, Any]] = {"degree": 32, "prune": True, "rerank": 2}
+    defaults: ClassVar[dict[str, Any]] = {"degree": 32, "prune": True, "rerank": 2, "centre": False}
     grid = ("prune=true/false,rerank=2/4/10",)
     search_settings = ("rerank",)
 
