@@ -26,7 +26,8 @@ from navindex.checks import (
 from navindex.graph import Graph
 from navindex.index import changes, upkeep
 from navindex.index.files import read_snapshot, write_snapshot
-from navindex.index.planning import Filter, Plan, Question, describe_plan, make_plan, scan_plan
+from navindex.index.filters import PreparedFilter, as_allowed, filter_of
+from navindex.index.planning import Plan, Question, describe_plan, make_plan, scan_plan
 from navindex.index.state import Settings, Snapshot
 from navindex.index.tuning import MOST_SAMPLE_QUERIES
 from navindex.index.verifying import verify_snapshot
@@ -220,7 +221,7 @@ class NavigableIndex:
         if allow is None and (plan := self._snapshot.plans.get(asked)) is not None:
             return plan
         question = Question(*asked)
-        ids = None if allow is None else as_ids(allow, "allow")
+        ids = as_allowed(allow)
         if question.ratio and self.metric == "ip":
             if question.ratio > 1:
                 raise ValueError(
@@ -232,12 +233,17 @@ class NavigableIndex:
         snapshot = self._snapshot if question.exact else self._searchable(source, needs_graph)
         if question.ratio and not question.exact and snapshot.built is not None and not snapshot.built.certified:
             raise ValueError("approximation needs a certified graph; call build(certify=True) first")
-        plan = make_plan(snapshot, question, Filter.of(snapshot, ids), threads)
-        if ids is None:
-            if len(snapshot.plans) >= _MOST_PLANS:
-                snapshot.plans.clear()
-            snapshot.plans[asked] = plan
+        allowed = filter_of(snapshot, ids)
+        plans = snapshot.plans if allowed is None else allowed.plans
+        if (plan := plans.get(asked)) is None:
+            if len(plans) >= _MOST_PLANS:
+                plans.clear()
+            plan = plans[asked] = make_plan(snapshot, question, allowed, threads)
         return plan
+
+    def filter(self, ids: ArrayLike) -> PreparedFilter:
+        """These ids, prepared for many searches with `allow`. It stays valid as rows come and go."""
+        return PreparedFilter(ids)
 
     def range_search(
         self, q: ArrayLike, radius: float, *, exact: bool = False, allow: ArrayLike | None = None
@@ -247,9 +253,9 @@ class NavigableIndex:
         exact = check_flag(exact, "exact")
         with np.errstate(over="ignore"):
             limit = np.float32(check_real(radius, "radius"))
-        ids = None if allow is None else as_ids(allow, "allow")
+        ids = as_allowed(allow)
         snapshot = self._snapshot if exact else self._searchable(source, False)
-        allowed = Filter.of(snapshot, ids)
+        allowed = filter_of(snapshot, ids)
         threads = self._threads
         return search_within_radius(
             lambda queries, k: make_plan(snapshot, Question(k, 0, self.recall, exact), allowed, threads).search(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navindex.index.filters import Filter
 from navindex.index.state import Built, Snapshot
 from navindex.search import costs
 from navindex.search.calibration import USUAL_K, widest_beam
@@ -17,21 +18,6 @@ _LARGEST_WALKED_K = 8192  # A pool shifts its keys, so beyond this a scan is qui
 _DEPTH_ROOM = 1.3  # Hits among rows that may not be returned lie this much deeper than their share suggests, or less.
 _RETRY_ROOM = 4  # A walk that finds too few such hits is tried again, with up to this many times the beam.
 _FEWEST_CALIBRATED = 100  # A graph with fewer nodes has too few sample queries to measure a recall.
-
-
-class Filter(NamedTuple):
-    """The rows that may be returned, if not all live ones."""
-
-    rows: np.ndarray
-    mask: np.ndarray
-
-    @classmethod
-    def of(cls, snapshot: Snapshot, ids: np.ndarray | None) -> "Filter | None":
-        if ids is None:
-            return None
-        mask = np.zeros(snapshot.count + 1, np.uint8)
-        mask[snapshot.find(ids)] = 1  # An id that is not live marks the spare last place.
-        return cls(np.flatnonzero(mask[:-1].view(bool)).astype(np.int32), mask)
 
 
 class Question(NamedTuple):
@@ -66,8 +52,9 @@ def make_plan(snapshot: Snapshot, question: Question, allowed: Filter | None, th
         if not _reason_to_scan(built, question, in_graph):
             request = _request(snapshot, built, question, allowed, in_graph)
             if request.beam <= request.widest_beam:
-                # A copy, because the snapshot keeps its plans and a cycle would keep both alive.
-                fallback = partial(scan_plan, snapshot.without_plans(), question.k, allowed, threads)
+                # Copies, because the snapshot and the filter keep their plans, and a cycle would keep all alive.
+                unplanned = allowed and allowed._replace(plans={})
+                fallback = partial(scan_plan, snapshot.without_plans(), question.k, unplanned, threads)
                 return WalkPlan(built.searcher, tail, request, question.k, fallback, question.ratio)
     return scan_plan(snapshot, question.k, allowed, threads)
 

@@ -129,6 +129,7 @@ class Snapshot:
         "_tail",
         "built",
         "count",
+        "filters",
         "labels",
         "next_id",
         "plans",
@@ -163,6 +164,7 @@ class Snapshot:
         self._tail: Scan | None = None
         self.labels = labels
         self.plans: dict[Any, Any] = {}  # For questions with no filter.
+        self.filters: Any = None  # What prepared filters have found in it.
 
     def without_plans(self) -> "Snapshot":
         """The same moment. This is on the path of every search that follows a change, so it is spelled out."""

@@ -200,3 +200,19 @@ def test_calibration_fits_queries_unlike_the_rows_and_is_kept():
     assert oracle.recall(rows, queries[500:], index.search(queries[500:], 10)[1]) >= 0.98
     with pytest.raises(ValueError, match="at least one query"):
         index.calibrate(queries[:0])
+
+
+def test_a_prepared_filter_answers_as_its_ids_do_through_changes():
+    rows = gaussian(3000, 8)
+    index = built(rows[:2500])
+    ids = np.arange(0, 3000, 2)
+    prepared = index.filter(given := ids.copy())
+    given[:] = 1
+    for change in (lambda: None, lambda: index.add(rows[2500:]), lambda: index.remove(range(300)), index.build):
+        change()
+        for how in ({}, {"beam": 20}, {"exact": True}, {}):
+            assert_same(
+                index.search(rows[::50], 5, allow=prepared, **how), index.search(rows[::50], 5, allow=ids, **how)
+            )
+        assert_same(index.range_search(rows[:9], 3, allow=prepared), index.range_search(rows[:9], 3, allow=ids))
+    assert index.search(rows[2998], 1, allow=prepared)[1] == 2998
