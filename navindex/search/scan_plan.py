@@ -53,7 +53,7 @@ class ScanPlan(NamedTuple):
         sample = source[:BLOCK]
         block = scan_scratch.block(source.shape[1], min(self.k, len(self.scan.rows)))
         scan_block(self.scan, sample, scan_scratch.queries(source.shape[1]), block, *_no_results_yet(len(sample), 1))
-        return 2 * block.counters[FLOAT_ROWS] > len(self.scan.rows)
+        return 2 * int(block.counters[FLOAT_ROWS]) > len(self.scan.rows)
 
 
 class _ScanScratch(threading.local):
