@@ -1,7 +1,8 @@
 """8-bit codes that know their own error, so that each distance computed from them comes with a worst-case bound.
 
 A row, less the centre, is `step * (values - 128)` to within `error`. Each row has its own step, so an outlier spoils
-only itself. Rows of whole numbers that span at most 256 values, such as pixels, are held with no error at all.
+only itself. Rows of whole numbers that span at most 256 values, such as pixels, are held with no error at all. Where
+a few wide axes would set the step, a build's codes are of rotated rows, which have the same distances.
 """
 
 import math
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navindex.codes.rotation import rotate
 from navindex.kernels.compiler.jit import inline, kernel, subroutine
 from navindex.kernels.vector import (
     F64x8,
@@ -35,6 +37,9 @@ STEP, SQUARE, NORM, ERROR = range(4)
 ROUNDING_ERROR = 1e-9
 SUM_ERROR = 1e-11
 _SAMPLE_VALUES = 1 << 19  # The centre is fitted on so many values: milliseconds, and any centre is sound.
+_SPARSE_SHARE = 0.8  # With more zeros than this, centring would give each an error and shorten the rows very little.
+_ROTATION_SAMPLE = 128
+_ROTATION_GAIN = 2  # Rows are rotated where that makes the usual error so many times smaller.
 
 
 class Int8Codes(NamedTuple):
@@ -42,14 +47,19 @@ class Int8Codes(NamedTuple):
     stats: np.ndarray  # float64 (rows, 4)
     centre: np.ndarray  # float32 (dimensions,)
     unit: float  # Brings a typical centred row to about length 1, where float32 neither overflows nor underflows.
+    is_rotated: bool = False  # Such codes can be multiplied with each other, but not with a query.
 
     @classmethod
-    def empty(cls, rows: int, centre: np.ndarray, unit: float) -> "Int8Codes":
+    def empty(cls, rows: int, centre: np.ndarray, unit: float, is_rotated: bool = False) -> "Int8Codes":
         values = aligned_zeros((rows, (len(centre) + 3) // 4 * 4), np.uint8)
-        return cls(values, aligned_zeros((rows, 4), np.float64), centre, unit)
+        return cls(values, aligned_zeros((rows, 4), np.float64), centre, unit, is_rotated)
+
+    def blank(self, rows: int) -> "Int8Codes":
+        """Room for other codes of the same kind."""
+        return Int8Codes.empty(rows, self.centre, self.unit, self.is_rotated)
 
     def pick(self, rows: np.ndarray, capacity: int = 0) -> "Int8Codes":
-        picked = Int8Codes.empty(max(len(rows), capacity), self.centre, self.unit)
+        picked = self.blank(max(len(rows), capacity))
         np.take(self.values, rows, axis=0, out=picked.values[: len(rows)], mode="clip")
         np.take(self.stats, rows, axis=0, out=picked.stats[: len(rows)], mode="clip")
         return picked
@@ -79,6 +89,8 @@ def fit_codes(points: Points, capacity: int) -> Int8Codes:
     """Room for `capacity` codes, centred for `points`."""
     sample = sample_points(points, max(256, _SAMPLE_VALUES // points.rows.shape[1]))
     centre, unit = robust_centre(sample)
+    if np.count_nonzero(sample == 0) > _SPARSE_SHARE * sample.size:
+        centre[2 * np.count_nonzero(sample, axis=0) < len(sample)] = 0
     if not points.extra.any() and np.array_equal(sample, np.rint(sample)):
         rows = points.rows[: points.row_of.max() + 1]
         low = rows.min(axis=0)
@@ -98,7 +110,15 @@ def encode_points(points: Points, codes: Int8Codes, start: int, threads: int) ->
 
 
 def encode_int8(points: Points, threads: int) -> Int8Codes:
+    """The codes of a build."""
     codes = fit_codes(points, len(points.row_of))
+    sample = points.pick(np.linspace(0, len(points.row_of) - 1, _ROTATION_SAMPLE).astype(np.intp))
+    errors = []
+    for is_rotated in (False, True):
+        trial = codes._replace(is_rotated=is_rotated).blank(_ROTATION_SAMPLE)
+        encode_points(sample, trial, 0, 1)
+        errors.append(float(np.median(trial.stats[:, ERROR])))
+    codes = codes._replace(is_rotated=errors[0] > _ROTATION_GAIN * errors[1])
     encode_points(points, codes, 0, threads)
     return codes
 
@@ -175,6 +195,9 @@ def _encode(points: Points, codes: Int8Codes, start: int, stop: int, centred: np
     for point in range(start, stop):
         prefetch_row(points.rows, points.row_of[min(point + 2, stop - 1)])
         is_exact = centre_point(points, point, codes.centre, centred)
+        if codes.is_rotated:
+            rotate(centred, len(codes.centre))
+            is_exact = False
         stats = codes.stats[point]
         stats[STEP], stats[SQUARE], stats[NORM], stats[ERROR] = quantise(centred, is_exact)
         for axis in range(codes.values.shape[1]):

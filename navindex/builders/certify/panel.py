@@ -57,6 +57,7 @@ _REACH_SHARE = 0.98  # The range is fitted to so many of the nodes, or an outlie
 _REACH_SAMPLE = 4096  # Enough norms for that quantile.
 _SAVING_SHARE = 0.999  # Leaves room for the rounding of a saving to float32.
 _USUAL_ERRORS = 10  # So many fit into the worst case, in some hundred dimensions.
+_FAR_MARGINS = 4  # From so many margins away, an edge to the target itself is sure to cover it.
 _NEGLIGIBLE_RATIO = 1.001  # A ratio below this goes into the slack, which saves a product and its rounding.
 
 
@@ -66,6 +67,7 @@ class Panel(NamedTuple):
     margins: np.ndarray  # (rows,): the part of the slack that counts between a source and the ends of its own edges
     savings: np.ndarray  # float32 for each node, from `edge_savings`; or empty, and the margins are the slack
     factor: float  # Narrowing over the geometry's ratio, or 1 if the slack allows for the ratio.
+    skips_ties: bool  # Whether close calls on far targets count as misses. See `ties.py`.
     narrowing: float
     grain: float
     ceiling: float
@@ -88,6 +90,7 @@ class Panel(NamedTuple):
             aligned_zeros(rows, dtype),
             NO_SAVINGS,
             1.0 if coded and geometry.ratio < _NEGLIGIBLE_RATIO else narrowing / geometry.ratio,
+            False,
             narrowing,
             float(coded),
             float(np.iinfo(dtype).max) if coded else _FLOAT_CEILING,  # type: ignore[type-var]
@@ -150,9 +153,20 @@ def sure_lanes(panel: Panel, source: int, end: int) -> int:
 @inline
 def likely_limits(panel: Panel, source: int) -> Any:
     """As `cover_limits`, for the errors that are usual: a guide, not a bound."""
-    margin = peek(panel.margins, source) / _USUAL_ERRORS + panel.grain
+    # A bound holds its own row's error, so a tie looks like a gain until the source's whole error is taken off.
+    margin = peek(panel.margins, source) / (2 if panel.skips_ties else _USUAL_ERRORS) + panel.grain
     limits = subtract_to_zero(load_64(panel.bounds, source * BLOCK), margin)
     return limits if panel.factor == 1 else scale_down(limits, panel.factor)
+
+
+@inline
+def close_call_lanes(panel: Panel, source: int) -> int:
+    """The targets on which an edge is tried although it is not likely to cover them."""
+    if not panel.skips_ties:
+        return -1
+    bounds = load_64(panel.bounds, source * BLOCK)
+    reach = min(_FAR_MARGINS * (peek(panel.margins, source) + panel.grain), panel.ceiling)
+    return ~less(bounds - bounds, subtract_to_zero(bounds, reach))
 
 
 @inline

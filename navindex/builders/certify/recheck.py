@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.builders.certify.panel import Panel, likely_limits, miss_limits, possible_lanes
+from navindex.builders.certify.panel import Panel, close_call_lanes, likely_limits, miss_limits, possible_lanes
 from navindex.builders.geometry import Geometry, closely_covers
 from navindex.codes.int16 import Int16Codes, close_bounds, prefetch_int16
 from navindex.graph.edges import Edges
@@ -97,6 +97,7 @@ def note_rechecks(edges: Edges, panel: Panel, source: int, lanes: int, rechecks:
             lanes = lanes & ~likely
         edge += _STRIDE
     limits = miss_limits(panel, source)
+    lanes &= close_call_lanes(panel, source)
     for edge in range(first, stop if lanes else first):
         end = peek(ends, edge)
         count = _note(

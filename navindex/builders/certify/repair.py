@@ -8,7 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.builders.certify.panel import Panel, aim, fill, miss_limits, possible_lanes, sure_lanes
+from navindex.builders.certify.panel import (
+    Panel,
+    aim,
+    close_call_lanes,
+    fill,
+    likely_limits,
+    miss_limits,
+    possible_lanes,
+    sure_lanes,
+)
 from navindex.builders.geometry import Geometry, closely_covers, rough_distance
 from navindex.codes.int16 import Int16Codes, close_bounds, prefetch_int16
 from navindex.codes.probes import probe_row
@@ -17,6 +26,7 @@ from navindex.kernels.bits import count_bits, first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import inline, kernel, subroutine
 from navindex.kernels.pool import EMPTY, TAG_MASK, clamped, clear, insert, make_key
 from navindex.kernels.tile import BLOCK
+from navindex.kernels.vector import less, load_64
 from navindex.spaces.points import prefetch_row
 
 _NEAREST = 32  # Targets that are candidates.
@@ -164,9 +174,12 @@ def _mark_candidates(
         fill(panel, geometry, candidates[: count + 1], scratch.panel_rows)
         scratch.open_lanes[block] = first_lanes(len(members))
         limits = miss_limits(panel, count)
+        likely = likely_limits(panel, count)
+        close_calls = close_call_lanes(panel, count)
         for candidate in range(count):
             scratch.sure[candidate, block] = sure_lanes(panel, count, candidate) & first_lanes(len(members))
-            scratch.possible[candidate, block] = possible_lanes(panel.bounds, panel.slack, candidate, limits)
+            tried = close_calls | less(load_64(panel.bounds, candidate * BLOCK), likely)
+            scratch.possible[candidate, block] = tried & possible_lanes(panel.bounds, panel.slack, candidate, limits)
     for candidate in range(nearest):  # A target covers itself, so there is always a candidate that makes progress.
         place = pool[candidate] & TAG_MASK
         scratch.sure[candidate, place // BLOCK] |= 1 << (place % BLOCK)

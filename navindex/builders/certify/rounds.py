@@ -9,7 +9,9 @@ import numpy as np
 from navindex.builders.certify.job import Job
 from navindex.builders.certify.panel import FLOAT32, NO_SAVINGS, UINT8, UINT16, edge_savings
 from navindex.builders.certify.repair import PANEL_ROWS, Repaired, repair
+from navindex.builders.certify.shared_cover import shared_edges
 from navindex.builders.certify.sweep import Uncovered, sweep_targets
+from navindex.builders.certify.ties import has_many_ties
 from navindex.builders.tasks.executor import Executor
 from navindex.codes.int8 import ERROR
 from navindex.graph.edges import Edges
@@ -39,11 +41,13 @@ class SweepRound(NamedTuple):
     sources: np.ndarray
     precision: int
     savings: np.ndarray = NO_SAVINGS
+    skips_ties: bool = False
 
 
 class RepairRound(NamedTuple):
     least_gain: int
     precision: int
+    skips_ties: bool
 
 
 def certify(
@@ -60,6 +64,7 @@ def certify(
     nodes = len(job.near)
     near = Edges.from_near(job.near)
     budget = budget or max(_MIN_PAIRS, min(_PAIRS_A_NODE * nodes, (2 * _MANY_PAIRS + _PAIRS_A_NODE * nodes) // 3))
+    cover = cover.joined(shared_edges(job, near.joined(cover), sources, targets))
     blocks = -(-len(targets) // BLOCK)
     waiting = np.ones(blocks if len(sources) else 0, bool)
     # The first round is safe even if no pair is covered, and its blocks are spread over the whole space.
@@ -68,12 +73,14 @@ def certify(
     precision = UINT8
     left = Edges.none(nodes)
     savings = NO_SAVINGS
+    skips_ties = has_many_ties(job.geometry, job.near)
     if len(targets) >= _SAVING_TARGETS and job.geometry.codes.stats[:, ERROR].any():
         savings = edge_savings(job.geometry, near.joined(cover), sources)
     while waiting.any():
         runs = _draw_runs(waiting, size, run, random)
         items = [np.concatenate([targets[block * BLOCK : (block + 1) * BLOCK] for block in blocks]) for blocks in runs]
-        found = sweep(job, SweepRound(near.joined(cover), sources, precision, savings), items, executor, advance)
+        sweep_plan = SweepRound(near.joined(cover), sources, precision, savings, skips_ties)
+        found = sweep(job, sweep_plan, items, executor, advance)
         # A target that shares an edge with few others can wait: later rounds may bring a better edge for it.
         least_gain = _LEAST_EARLY_GAIN if waiting.any() and len(left.ends) < budget else 1
         left = left.joined(Edges.from_pairs(found.sources, found.targets, nodes))
@@ -83,7 +90,7 @@ def certify(
         # Repair thins the pairs out, so a last round may be planned larger than the budget.
         size = blocks if blocks - done < _LAST_ROUND_ROOM * size else size
         run = int(np.clip(min(size, blocks) // _TASKS_A_ROUND, 1, _RUN))
-        plan = RepairRound(least_gain, max(precision, UINT16))
+        plan = RepairRound(least_gain, max(precision, UINT16), skips_ties)
         precision += is_too_coarse(job, precision, found, swept * len(sources))
         del found
         added, left = _repair_all(job, left, plan, executor)
@@ -123,7 +130,7 @@ def _draw_runs(waiting: np.ndarray, size: int, run: int, random: np.random.Gener
 
 
 def _sweep_task(job: Job, plan: SweepRound, targets: np.ndarray) -> Uncovered:
-    panel = job.panel(plan.precision)._replace(savings=plan.savings)
+    panel = job.panel(plan.precision)._replace(savings=plan.savings, skips_ties=plan.skips_ties)
     return sweep_targets(job.geometry, job.int16, plan.edges, plan.sources, targets, panel, job.workspace())
 
 
@@ -142,4 +149,5 @@ def _repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executo
 
 
 def _repair_task(job: Job, plan: RepairRound, item: tuple[np.ndarray, Edges]) -> Repaired:
-    return repair(job.geometry, job.int16, job.near, *item, plan.least_gain, job.panel(plan.precision, PANEL_ROWS))
+    panel = job.panel(plan.precision, PANEL_ROWS)._replace(skips_ties=plan.skips_ties)
+    return repair(job.geometry, job.int16, job.near, *item, plan.least_gain, panel)

@@ -1,6 +1,7 @@
 """The sweep: which targets do a source's edges leave uncovered? Bounds clear most pairs; the rest are checked exactly.
 
-The answer is that of the exact test, whatever the panel, the guesses or the order of work.
+The answer is that of the exact test, whatever the panel, the guesses or the order of work. A panel that skips ties
+reports those pairs and may add others.
 """
 
 from typing import NamedTuple

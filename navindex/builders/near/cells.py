@@ -31,7 +31,7 @@ def partition(points: Points, codes: Int8Codes, random: np.random.Generator, thr
     centroids = points.pick(leaders)
 
     def nearest_cells(wanted: int) -> np.ndarray:
-        centroid_codes = Int8Codes.empty(len(centroids.row_of), codes.centre, codes.unit)
+        centroid_codes = codes.blank(len(centroids.row_of))
         encode_points(centroids, centroid_codes, 0, threads)
         return nearest_coded(centroid_codes, everyone[: len(centroids.row_of)], codes, everyone, wanted, threads)
 
