@@ -20,15 +20,37 @@ class ShardHits(NamedTuple):
     scores: np.ndarray  # float64, smaller is better
 
 
+class ShardRanges(NamedTuple):
+    """The hits of a range search in one list, each with the number of its query."""
+
+    owners: np.ndarray
+    values: np.ndarray
+    ids: np.ndarray
+    scores: np.ndarray
+
+
 def with_scores(index: "NavigableIndex", queries: np.ndarray, values: np.ndarray, ids: np.ndarray) -> ShardHits:
-    """Float32 values cannot order the merge: a row and its near copy on another shard both have a cosine of 1."""
     scores = np.full(ids.shape, np.inf)
-    owners, places = np.nonzero(ids >= 0)
-    step = max(1, _VALUES_AT_ONCE // index.d)
-    for start in range(0, len(owners), step):
-        hits = owners[start : start + step], places[start : start + step]
-        scores[hits] = _scores(index.reconstruct(ids[hits]).astype(np.float64), queries[hits[0]], index.metric)
+    found = ids >= 0
+    scores[found] = _hit_scores(index, queries, np.nonzero(found)[0], ids[found])
     return ShardHits(values, ids, scores)
+
+
+def ranges_with_scores(
+    index: "NavigableIndex", queries: np.ndarray, lims: np.ndarray, values: np.ndarray, ids: np.ndarray
+) -> ShardRanges:
+    owners = np.repeat(np.arange(len(queries)), np.diff(lims).astype(np.intp))
+    return ShardRanges(owners, values, ids, _hit_scores(index, queries, owners, ids))
+
+
+def _hit_scores(index: "NavigableIndex", queries: np.ndarray, owners: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    """Float32 values cannot order the merge: a row and its near copy on another shard both have a cosine of 1."""
+    scores = np.empty(len(ids))
+    step = max(1, _VALUES_AT_ONCE // index.d)
+    for start in range(0, len(ids), step):
+        hits = slice(start, start + step)
+        scores[hits] = _scores(index.reconstruct(ids[hits]).astype(np.float64), queries[owners[hits]], index.metric)
+    return scores
 
 
 def _scores(rows: np.ndarray, queries: np.ndarray, metric: str) -> np.ndarray:
@@ -47,6 +69,14 @@ def merge_hits(parts: Sequence[ShardHits], metric: str, values: np.ndarray, ids:
     best = np.lexsort((found.ids, found.scores, found.values if metric == "l2" else -found.values))[:, : ids.shape[1]]
     values[:, : best.shape[1]] = np.take_along_axis(found.values, best, 1)
     ids[:, : best.shape[1]] = np.take_along_axis(found.ids, best, 1)
+
+
+def merge_ranges(parts: Sequence[ShardRanges], metric: str, queries: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """FAISS's (lims, D, I), best first. Ties go to the smaller id."""
+    found = ShardRanges(*map(np.concatenate, zip(*parts, strict=True)))
+    order = np.lexsort((found.ids, found.scores, found.values if metric == "l2" else -found.values, found.owners))
+    lims = np.searchsorted(found.owners[order], np.arange(queries + 1)).astype(np.uint64)
+    return lims, found.values[order], found.ids[order]
 
 
 def merge_certificates(parts: Sequence[Certificate]) -> Certificate:

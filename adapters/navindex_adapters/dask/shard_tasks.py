@@ -18,7 +18,7 @@ from navindex.errors import IndexFileError
 from navindex.proof.certificate import Certificate
 from navindex_adapters.dask.shard_folder import Draft, check_files
 from navindex_adapters.dask.shard_manifest import Shard
-from navindex_adapters.dask.shard_merge import ShardHits, with_scores
+from navindex_adapters.dask.shard_merge import ShardHits, ShardRanges, ranges_with_scores, with_scores
 from navindex_adapters.dask.shard_sources import Staged, read_span
 
 MOST_DELTAS = 64  # Opening a shard replays them all, so past this it is written whole.
@@ -152,6 +152,13 @@ def build_shard(slot: Slot, threads: int, source: Source, draft: Draft) -> Shard
         return slot.store(source.shard, draft, None)
 
 
+def calibrate_shard(slot: Slot, threads: int, source: Source, queries: np.ndarray, draft: Draft) -> Shard:
+    with slot.holding(source, threads) as index:
+        slot.shard = None
+        index.calibrate(queries)
+        return slot.store(source.shard, draft, None)
+
+
 def copy_shard(slot: Slot, threads: int, source: Source, draft: Draft, is_own_folder: bool) -> Shard:
     with slot.holding(source, threads) as index:
         copy = source.shard._replace(files=(draft.write("navindex", index.save),))
@@ -165,6 +172,20 @@ def search_shard(
 ) -> ShardHits:
     with slot.holding(source, threads) as index:
         return with_scores(index, queries, *index.search(queries, min(k, index.ntotal), **options))
+
+
+def range_search_shard(
+    slot: Slot, threads: int, source: Source, queries: np.ndarray, radius: float, options: dict[str, Any]
+) -> ShardRanges:
+    with slot.holding(source, threads) as index:
+        return ranges_with_scores(index, queries, *index.range_search(queries, radius, **options))
+
+
+def reconstruct_held(slot: Slot, threads: int, source: Source, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places in `ids` of those that this shard has, and their rows."""
+    with slot.holding(source, threads) as index:
+        places = np.flatnonzero(np.isin(ids, index.ids))
+        return places, index.reconstruct(ids[places])
 
 
 def verify_shard(slot: Slot, threads: int, source: Source, targets: int | None) -> Certificate:

@@ -20,7 +20,7 @@ from navindex_adapters.dask import shard_tasks as tasks
 from navindex_adapters.dask.cluster import start_local_cluster
 from navindex_adapters.dask.shard_folder import Draft, commit, drafting
 from navindex_adapters.dask.shard_manifest import MANIFEST, MAX_SHARDS, Manifest, Shard, read_manifest
-from navindex_adapters.dask.shard_merge import merge_certificates, merge_hits
+from navindex_adapters.dask.shard_merge import merge_certificates, merge_hits, merge_ranges
 from navindex_adapters.dask.shard_placement import Placement, even_spans
 from navindex_adapters.dask.shard_sources import Staged, stage
 
@@ -148,6 +148,42 @@ class ShardedIndex:
                 parts = self._on_filled(tasks.search_shard, queries, ids.shape[1], options)
                 merge_hits(list(parts.values()), self.metric, values, ids)
         return values, ids
+
+    def range_search(
+        self, q: ArrayLike, radius: float, *, exact: bool = False, allow: ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The hits of all shards, as from `NavigableIndex.range_search`. Ties go to the smaller id."""
+        queries = as_rows(q, "q", self.d)
+        options: dict[str, Any] = {"exact": exact, "allow": None if allow is None else as_ids(allow, "allow")}
+        no_hits = navindex.NavigableIndex(self.d, self.metric).range_search(queries, radius, **options)
+        with self._turn():
+            if not (len(queries) and len(self)):
+                return no_hits
+            parts = self._on_filled(tasks.range_search_shard, queries, radius, options)
+        return merge_ranges(list(parts.values()), self.metric, len(queries))
+
+    def reconstruct(self, ids: ArrayLike) -> np.ndarray:
+        """The rows with these ids, or one row for one integer, as from `NavigableIndex.reconstruct`."""
+        wanted = as_ids(ids, "ids")
+        with self._turn():
+            parts = self._on_filled(tasks.reconstruct_held, wanted)
+        vectors = np.empty((len(wanted), self.d), np.float32)
+        is_missing = np.ones(len(wanted), bool)
+        for places, rows in parts.values():
+            vectors[places] = rows
+            is_missing[places] = False
+        if is_missing.any():
+            raise ValueError(f"id {wanted[is_missing][0]} is not in the index")
+        return vectors[0] if isinstance(ids, int | np.integer) else vectors
+
+    def calibrate(self, queries: ArrayLike) -> None:
+        """Fit each shard's search to these queries, as `NavigableIndex.calibrate` does. Every shard is rewritten."""
+        sample = as_rows(queries, "queries", self.d)
+        if not len(sample):
+            raise ValueError("calibrate needs at least one query, got none")
+        with self._turn(), drafting(self._folder, self._manifest) as draft:
+            # Empty shards too: they keep the queries for the rows that come later.
+            self._commit(draft, self._on_all(tasks.calibrate_shard, sample, draft), self._manifest.next_id)
 
     def verify(self, *, targets: int | None = None) -> Certificate:
         """Check each shard's files, and every pair in its graph as it stands. A shard with no graph first gets one.

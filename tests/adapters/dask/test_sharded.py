@@ -42,7 +42,7 @@ def test_four_shards_meet_the_recall_find_every_row_and_open_on_another_cluster(
     assert [len(keys) for keys in slots(cluster).values()] == [2, 2]
     answers = index.search(queries, 10)
     assert recall(rows, queries, answers[1]) >= 0.985
-    assert recall(rows, queries, index.search(queries, 10, recall=0.5)[1]) < 0.985  # So the graphs did answer.
+    assert recall(rows, queries, index.search(queries, 10, beam=2)[1]) < 0.985  # So the beam reached the shards.
     np.testing.assert_array_equal(index.search(rows, 1, beam=1)[1][:, 0], np.arange(10_000))
     even = index.search(queries, 10, allow=np.arange(0, 10_000, 2))[1]
     assert not (even % 2).any() and recall(rows[::2], queries, even // 2) >= 0.985
@@ -99,6 +99,58 @@ def test_answers_follow_the_conventions_of_one_index(cluster, tmp_path, metric):
             index.search(queries[:20], 10, exact=True)[1], top_k(rows, queries[:20], 10, metric)[1]
         )
         assert recall(rows, QUERIES, index.search(QUERIES, 5)[1], metric) >= 0.985
+
+
+@pytest.mark.parametrize(("metric", "radius"), [("l2", 22), ("ip", 4), ("cosine", 0.3)])
+def test_range_search_gives_the_hits_of_a_scan_best_first(cluster, tmp_path, metric, radius):
+    rows = gaussian(300, 16)
+    rows[[120, 250]] = rows[3]  # Ties across shards.
+    queries = np.vstack([QUERIES[:9], rows[3], 0 * rows[0] + (metric == "l2") * 50])  # The last has no hit.
+    with ShardedIndex.create(rows, tmp_path, cluster.client, shards=3, metric=metric) as index:
+        for exact, allow in [(True, None), (False, None), (False, np.arange(0, 300, 2))]:
+            ids = np.arange(300) if allow is None else allow
+            values, order = top_k(rows[ids], queries, len(ids), metric)
+            inside = values < radius if metric == "l2" else values > radius
+            assert inside[-2].any() and not inside[-1].any()
+            lims, D, I = index.range_search(queries, radius, exact=exact, allow=allow)
+            assert (lims.dtype, D.dtype, I.dtype) == (np.uint64, np.float32, np.int64)
+            assert lims.tolist() == [0, *inside.sum(axis=1).cumsum()]
+            np.testing.assert_array_equal(I, ids[order][inside])
+            np.testing.assert_allclose(D, values[inside], rtol=1e-5, atol=1e-6)
+        assert [part.tolist() for part in index.range_search(queries[:0], radius)] == [[0], [], []]
+        assert [part.tolist() for part in index.range_search(queries[0], radius, allow=[])] == [[0, 0], [], []]
+        with pytest.raises(ValueError, match="radius"):
+            index.range_search(queries, np.nan)
+
+
+def test_reconstruct_gathers_rows_from_all_shards_in_the_order_asked(cluster, tmp_path):
+    rows = gaussian(90, 16)
+    with ShardedIndex.create(rows, tmp_path, cluster.client, ids=np.arange(90) * 7, shards=3) as index:
+        asked = np.array([89, 0, 45, 0])
+        np.testing.assert_array_equal(index.reconstruct(asked * 7), rows[asked], strict=True)
+        np.testing.assert_array_equal(index.reconstruct(14), rows[2], strict=True)
+        assert index.reconstruct([]).shape == (0, 16)
+        index.remove([14])
+        with pytest.raises(ValueError, match="id 14 is not in the index"):
+            index.reconstruct([7, 14])
+
+
+@pytest.mark.parametrize("filled", [0, 600])
+def test_calibration_reaches_every_shard_and_its_file_even_before_its_rows(cluster, tmp_path, filled):
+    rows = gaussian(600, 16)
+    with ShardedIndex.create(rows[:filled], tmp_path, cluster.client, shards=2) as index:
+        for bad, message in [(QUERIES[:0], "at least one query"), (QUERIES[:, :3], "shape")]:
+            with pytest.raises(ValueError, match=message):
+                index.calibrate(bad)
+        index.calibrate(QUERIES + 3)
+        index.add(rows[filled:])
+        assert index.verify().ok
+    shards = [navindex.load(path) for path in tmp_path.glob("*.navindex")]
+    assert [shard.ntotal for shard in shards] == [300, 300]
+    for shard in shards:
+        np.testing.assert_array_equal(shard._snapshot.sample_queries, QUERIES + 3)
+    with ShardedIndex.load(tmp_path, cluster.client) as reopened:
+        assert_holds(reopened, rows, np.arange(600))
 
 
 def test_a_row_outranks_its_near_copy_on_another_shard_though_float32_cannot_tell(cluster, tmp_path):
