@@ -375,6 +375,40 @@ def test_filters_stay_right_when_most_documents_are_deleted():
         assert sorted(each.metadata["n"] for each in found) == [n for n in range(stop, 300) if n % 3 == 0]
 
 
+@pytest.mark.parametrize("recall", [None, 0.99])
+def test_a_repeated_filter_is_prepared_once_and_follows_the_documents(recall, monkeypatch):
+    prepared = []
+    prepare = NavigableIndex.filter
+    monkeypatch.setattr(NavigableIndex, "filter", lambda index, ids: prepared.append(ids) or prepare(index, ids))
+    store = NavigableVectorStore.from_texts(TEXTS, EMBEDDING, METADATAS, ids=range(300), recall=recall)
+
+    def found(filter):
+        return sorted(document.id for document in store.similarity_search("query", 10, filter))
+
+    filter = {"n": [1, 2]}
+    assert found(filter) == found({"n": [1, 2]}) == ["1", "2"]
+    store.delete([1])
+    assert found(filter) == ["2"]
+    assert len(prepared) == 1
+    filter["n"].append(3)
+    assert found(filter) == ["2", "3"]
+    store.add_texts(["new", "moved"], [{"n": 3}, {"n": 4}], ids=["new", 2])
+    assert found(filter) == ["3", "new"]
+    for number in range(100, 200):
+        assert found({"n": number}) == [str(number)]
+    assert found(filter) == ["3", "new"]
+    assert len(prepared) == 104  # The oldest were let go.
+
+
+def test_a_function_is_asked_again_in_every_search():
+    store = NavigableVectorStore.from_texts(TEXTS, EMBEDDING, METADATAS)
+    wanted = []
+    filter = {"$and": [lambda metadata: metadata["n"] == wanted[-1]]}
+    for number in (5, 6):
+        wanted.append(number)
+        assert [document.page_content for document in store.similarity_search("query", 4, filter)] == [TEXTS[number]]
+
+
 def test_a_function_sees_only_documents_that_are_still_in_question():
     store = make()
     seen = []

@@ -10,7 +10,10 @@ from typing import Any, Literal
 import numpy as np
 from langchain_core.documents import Document
 
+from navindex.index.filters import PreparedFilter
+
 _MOST_FIELDS = 64  # Each costs 4 bytes a document, and filters may name any number of fields that do not exist.
+_MOST_PREPARED = 32  # Each costs a byte for every document, and 12 more for each that passes.
 # Values of these types are equal only if their hashes are. That is not so for np.float32(0.1) and 0.1.
 _PLAIN = frozenset([str, int, float, bool, bytes, type(None), uuid.UUID, datetime.date, datetime.datetime])
 _SAME_AS_PLAIN = (np.integer, np.bool_, np.float64, np.str_)
@@ -24,16 +27,29 @@ class Catalogue:
         self.live = np.empty(0, bool)
         self.metadatas: list[dict[str, Any]] = []
         self._fields: dict[str, Field] = {}  # Those that filters have named, the latest last.
+        self._prepared: dict[Any, PreparedFilter] = {}  # By the filter's `plain_key`, likewise.
         self.add(documents)
 
     def add(self, documents: Mapping[int, Document]) -> None:
         """Take documents whose keys rise, and lie above all earlier ones."""
+        self._prepared.clear()  # A removal need not: the index passes over keys that are gone.
         self.metadatas += [document.metadata for document in documents.values()]
         self.keys = np.concatenate([self.keys, np.fromiter(documents, np.int64)])
         self.live = np.concatenate([self.live, np.ones(len(documents), bool)])
 
     def remove(self, keys: Sequence[int]) -> None:
         self.live[np.searchsorted(self.keys, keys)] = False
+
+    def prepared(self, filter: Any, prepare: Callable[[], PreparedFilter]) -> PreparedFilter:
+        """`prepare()`, or what it gave for an equal filter since documents were last added."""
+        try:
+            key = plain_key(filter)
+        except TypeError:  # Such as a function, whose answers may change.
+            return prepare()
+        self._prepared[key] = prepared = self._prepared.pop(key, None) or prepare()
+        if len(self._prepared) > _MOST_PREPARED:
+            del self._prepared[next(iter(self._prepared))]
+        return prepared
 
     def field(self, name: str) -> "Field":
         """The values of one field. Only the first call reads every document."""
@@ -72,7 +88,7 @@ class Field:
     def among(self, choices: Iterable[Any], test: Callable[[Any], bool]) -> np.ndarray:
         """Where the value is one of `choices`."""
         try:
-            keys = [key for key in map(_plain_key, choices) if key == key]  # NaN equals nothing.
+            keys = [key for key in map(plain_key, choices) if key == key]  # NaN equals nothing.
         except TypeError:
             return self._slots(self._passing(range(len(self._values)), test))
         found = np.array([self._code_of[key] for key in keys if key in self._code_of], np.int32)
@@ -90,7 +106,7 @@ class Field:
     def _code(self, value: Any) -> int:
         code = len(self._values)
         try:
-            known = self._code_of.setdefault(_plain_key(value), code)
+            known = self._code_of.setdefault(plain_key(value), code)
         except TypeError:
             known = code
             with suppress(TypeError):  # One that has no hash is told from no other.
@@ -134,15 +150,15 @@ def _unboxed(value: Any) -> Any:
     return value.item() if isinstance(value, _SAME_AS_PLAIN) else value
 
 
-def _plain_key(value: Any) -> Any:
+def plain_key(value: Any) -> Any:
     """A key that two values share if they are equal, or TypeError if none can be trusted."""
     kind = type(value := _unboxed(value))
     if kind in _PLAIN:
         return value
     if kind in (list, tuple):
-        return kind, tuple(map(_plain_key, value))
+        return kind, tuple(map(plain_key, value))
     if kind is dict:
-        return kind, frozenset(map(_plain_key, value.items()))
+        return kind, frozenset(map(plain_key, value.items()))
     raise TypeError(f"{kind.__name__} is not a plain type")
 
 

@@ -19,6 +19,7 @@ from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
 from navindex import NavigableIndex
 from navindex.checks import MAX_ROWS, as_rows, check_choice, check_integer, check_recall, quoted
+from navindex.index.filters import PreparedFilter
 from navindex.spaces.embedding import METRICS
 from navindex_adapters.langchain import archive
 from navindex_adapters.langchain.catalogue import Catalogue
@@ -369,17 +370,24 @@ class NavigableVectorStore(VectorStore):
             if len(passed := [key for key in near if filter(self._documents[key].metadata)]) >= k:
                 return {key: near[key] for key in passed[:k]}
         select = compile_filter(filter)
+        if (index := self._index) is None:
+            return {}
         catalogue = self._catalogue = self._catalogue or Catalogue(self._documents)
-        return self._nearest(embedding, k, catalogue.keys.take(np.flatnonzero(select(catalogue, catalogue.live))))
+        allow = catalogue.prepared(
+            filter, lambda: index.filter(catalogue.keys.take(np.flatnonzero(select(catalogue, catalogue.live))))
+        )
+        return self._nearest(embedding, k, allow)
 
-    def _nearest(self, embedding: list[float], k: int, allow: np.ndarray | None = None) -> dict[int, float]:
-        count = min(k, len(self._documents if allow is None else allow))
+    def _nearest(self, embedding: list[float], k: int, allow: PreparedFilter | None = None) -> dict[int, float]:
+        count = min(k, len(self._documents))
         if self._index is None or not count:
             return {}
         scores, keys = self._index.search(
             embedding, count, recall=self._recall, exact=self._recall is None, allow=allow
         )
-        return dict(zip(keys[0].tolist(), scores[0].tolist(), strict=True))
+        hits = dict(zip(keys[0].tolist(), scores[0].tolist(), strict=True))
+        hits.pop(-1, None)  # The padding, if fewer documents pass.
+        return hits
 
     def _copy_of(self, key: int) -> Document:
         # Callers annotate what they get, such as with a score; that must not change the store.
