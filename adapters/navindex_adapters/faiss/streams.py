@@ -3,6 +3,7 @@
 import inspect
 import io
 import os
+import select
 import weakref
 from abc import abstractmethod
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from navindex_adapters.faiss.twins import Twinned
 from navindex_adapters.faiss.vector import Vector
 
 _BLOCK = 1 << 20  # FAISS's own default.
+# Long enough for a busy `cat` or `gunzip` to refill a pipe. An exact index from an idle, open pipe waits this long.
+_PIPE_WAIT_SECONDS = 0.25
 
 
 class IOWriter(Twinned):
@@ -115,8 +118,8 @@ class IOReader(Twinned):
         """FAISS's own: read `count` items of `size` bytes to a pointer."""
         return self._real_twin()(pointer, size, count)
 
-    def can_look_ahead(self) -> bool:
-        """Whether asking for bytes beyond an index is sure to return. On a pipe or a socket it is not."""
+    def can_look_for(self, expected: bytes) -> bool:
+        """Whether to read on past an index for `expected`: not if that could block, or take another reader's bytes."""
         return True
 
     def _make_twin(self, faiss: Any) -> Any:
@@ -146,13 +149,36 @@ class PyCallbackIOReader(IOReader):
         else:
             self._put_back = data + self._put_back
 
-    def can_look_ahead(self) -> bool:
-        return self._seekable_file() is not None
+    def can_look_for(self, expected: bytes) -> bool:
+        if self._seekable_file() is not None:
+            return True
+        coming = self._put_back or _peek_at_pipe(self._file())
+        return bool(coming) and expected.startswith(coming[: len(expected)])
+
+    def _file(self) -> Any:
+        # The `read` of a named temporary file is a wrapper around the file's own.
+        return getattr(inspect.unwrap(self.callback), "__self__", None)
 
     def _seekable_file(self) -> Any:
-        # The `read` of a named temporary file is a wrapper around the file's own.
-        file: Any = getattr(inspect.unwrap(self.callback), "__self__", None)
+        file = self._file()
         return file if hasattr(file, "seekable") and file.seekable() else None
+
+
+def _peek_at_pipe(file: Any) -> bytes:
+    """Some of the bytes that a buffered pipe has, or soon gets, left unread. Any other stream shows none."""
+    if os.name != "posix" or not isinstance(file, io.BufferedReader) or not isinstance(file.raw, io.FileIO):
+        return b""
+    descriptor = file.fileno()
+    was_blocking = os.get_blocking(descriptor)
+    os.set_blocking(descriptor, False)  # The only way to see the buffer without waiting for the pipe.
+    try:
+        if not file.peek():
+            arrivals = select.poll()
+            arrivals.register(descriptor, select.POLLIN)
+            arrivals.poll(1000 * _PIPE_WAIT_SECONDS)
+        return file.peek()
+    finally:
+        os.set_blocking(descriptor, was_blocking)
 
 
 class _PassingReader(IOReader):
@@ -164,8 +190,8 @@ class _PassingReader(IOReader):
     def unread(self, data: bytearray) -> None:
         self.reader.unread(data)
 
-    def can_look_ahead(self) -> bool:
-        return self.reader.can_look_ahead()
+    def can_look_for(self, expected: bytes) -> bool:
+        return self.reader.can_look_for(expected)
 
 
 class BufferedIOReader(_PassingReader):

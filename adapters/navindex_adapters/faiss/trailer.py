@@ -34,7 +34,7 @@ def write_trailer(writer: IOWriter, rows: Rows, recall: float) -> None:
 def read_trailer(reader: IOReader, vectors: np.ndarray, header: Header) -> tuple[Rows, float] | None:
     """`vectors` with their graph, and the recall, if a trailer comes next. Other bytes are left unread."""
     # The first release did not announce its trailers, so we look for one wherever looking cannot block.
-    if not (header.has_trailer or reader.can_look_ahead()):
+    if not (header.has_trailer or reader.can_look_for(_MAGIC)):
         return None
     start = reader.read_bytes(len(_MAGIC))
     if start != _MAGIC and not header.has_trailer:

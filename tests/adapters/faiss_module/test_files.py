@@ -5,7 +5,7 @@ import os
 import pickle
 import struct
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import faiss as real
 import numpy as np
@@ -127,7 +127,36 @@ def unannounced(data):
     return data[:16] + struct.pack("<q", 1 << 20) + data[24:]
 
 
-def test_a_trailer_that_is_not_announced_is_found_in_files_and_passed_over_in_pipes():
+@pytest.mark.parametrize("way", ["buffered", "path", "closed", "late", "split"])
+def test_a_trailer_that_is_not_announced_is_found_in_a_pipe(way, monkeypatch):
+    announced = ours.serialize_index(filled(ours, "Nav", rows=ROWS[:50])).tobytes()
+    data = unannounced(announced)
+    cut = data.index(b"NAVGRAPH") + {"late": 0, "split": 3}.get(way, len(data))
+    monkeypatch.setattr("navindex_adapters.faiss.streams._PIPE_WAIT_SECONDS", 30)  # The machine may be busy.
+    source, sink = os.pipe()
+    with ThreadPoolExecutor(1) as pool, open(source, "rb") as file, open(sink, "wb", buffering=0) as pipe:
+        pipe.write(data[:cut])
+        reading = pool.submit(
+            ours.read_index, f"/dev/fd/{source}" if way == "path" else ours.PyCallbackIOReader(file.read)
+        )
+        wait([reading], timeout=0.1)
+        pipe.write(data[cut:])
+        if way == "closed":
+            pipe.close()
+        assert ours.serialize_index(reading.result(timeout=60)).tobytes() == announced
+        assert os.get_blocking(source)
+
+
+def test_what_follows_an_exact_index_in_a_pipe_is_left_there():
+    source, sink = os.pipe()
+    with open(sink, "wb") as pipe:
+        pipe.write(ours.serialize_index(filled(ours, "Flat", rows=ROWS[:50])).tobytes() + b"NAVY blue")
+    with open(source, "rb") as file:
+        assert ours.read_index(ours.PyCallbackIOReader(file.read)).ntotal == 50
+        assert file.read() == b"NAVY blue"
+
+
+def test_a_trailer_that_is_not_announced_is_found_in_files_and_passed_over_behind_a_function():
     data = unannounced(ours.serialize_index(filled(ours, "Nav", rows=ROWS[:50])).tobytes())
     with tempfile.NamedTemporaryFile() as file:
         file.write(data)
