@@ -135,6 +135,10 @@ def assert_same(found, expected, use):
 def test_each_use_gives_what_it_gives_in_faiss(kind, uses):
     for name in sorted(uses.keys() & set(dir(filled(real, *kind, X)))):
         index, found = outcome(ours, kind, uses[name])
+        if (name, kind[1]) == ("compute_residual_n", "IndexIDMap"):
+            # FAISS throws this inside an OpenMP loop, which on several threads ends the process, at once or later.
+            assert isinstance(found[0], RuntimeError) and "reconstruct not implemented" in str(found[0])
+            continue
         expected = outcome(real, kind, uses[name])[1]
         assert not isinstance(expected[0], NameError | AttributeError | SyntaxError), name
         assert_same(found, expected, uses[name])
