@@ -1,11 +1,12 @@
 """Conversion to and from the indexes of the real FAISS."""
 
 import io
+import math
 from typing import Any
 
 import numpy as np
 
-from navindex import Graph
+from navindex import Graph, NavigableIndex
 from navindex.runtime.memory import memory_limit
 from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.files import check_index, read_ours
@@ -19,6 +20,8 @@ from navindex_adapters.faiss.streams import PyCallbackIOReader
 _MIN_WIDTH = 32  # Room for the edges that FAISS adds with later rows.
 _MIN_EF_SEARCH = 16  # FAISS's own default.
 _USUAL_K = 10  # efSearch is one number for every k, so it is fitted to the commonest.
+_TRIAL_ROWS = 200  # With 10 hits each, they measure a recall of 0.99 on 20 misses.
+_TIE = 1e-5  # FAISS sums in float32, so a score this close to ours, as a share of the best, is the same.
 
 
 def from_faiss(index: Any, *, recall: Recall = UNSET) -> Index:
@@ -69,7 +72,19 @@ def _hnsw(faiss: Any, rows: Rows, metric_type: int, recall: float) -> Any:
         hnsw.entry_point = int(positions[_most_central(nodes)])
         hnsw.max_level = 0
         hnsw.efSearch = max(_MIN_EF_SEARCH, rows.core.beam_for(_USUAL_K, recall))
+        if rows.metric == "ip":
+            _widen_search(index, rows.core, nodes, recall)
     return index
+
+
+def _widen_search(index: Any, core: NavigableIndex, nodes: np.ndarray, recall: float) -> None:
+    """Raise efSearch until stored rows get the recall. Under inner product, FAISS's walk needs more than our beam."""
+    queries = np.ascontiguousarray(nodes[:: math.ceil(len(nodes) / _TRIAL_ROWS)])
+    k = min(_USUAL_K, len(nodes))
+    best = core.search(queries, k, exact=True)[0]
+    enough = best[:, -1:] - _TIE * np.abs(best).max(axis=1, keepdims=True)
+    while index.hnsw.efSearch < len(nodes) and (index.search(queries, k)[0] >= enough).mean() < recall:
+        index.hnsw.efSearch += index.hnsw.efSearch // 2
 
 
 def _neighbor_table(graph: Graph, next_copies: np.ndarray, positions: np.ndarray, count: int) -> np.ndarray:
