@@ -103,8 +103,9 @@ def test_navindex_is_calibrated_on_the_learn_queries(tmp_path):
     calibrated.add(rows)
     calibrated.calibrate(learn)
     calibrated.build()
-    work = [index.count_distances(learn, 10).sum() for index in (navindex.load(tmp_path / "saved"), calibrated, plain)]
-    assert work[0] == work[1] != work[2]
+    indexes = (navindex.load(tmp_path / "saved"), calibrated, plain)
+    beams = [[index.beam_for(k) for k in (1, 10, 100)] for index in indexes]  # So few rows are scanned by default.
+    assert beams[0] == beams[1] != beams[2]
 
 
 def test_lorann_trained_on_the_learn_queries_finds_more(tmp_path):
