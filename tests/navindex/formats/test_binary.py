@@ -1,5 +1,7 @@
 import io
 import struct
+import subprocess
+import sys
 import tracemalloc
 import zipfile
 
@@ -187,3 +189,13 @@ def test_public_files_read_with_their_published_shape(shared_data, name, shape):
 def test_a_faiss_index_that_is_not_flat_is_refused(shared_data):
     with pytest.raises(ValueError, match="only IndexFlatL2 and IndexFlatIP"):
         read_vectors(shared_data / "formats/IVF256_PQ4.empty.faissindex")
+
+
+def test_only_parquet_needs_pyarrow_and_its_absence_names_the_extra(tmp_path):
+    pq.write_table(pa.table({"embedding": ROWS.tolist()}), tmp_path / "rows.parquet")
+    (tmp_path / "rows.jsonl").write_text('{"embedding": [0.5, 2.0]}')
+    program = "import sys; sys.modules['pyarrow'] = None; from navindex.formats import read_vectors;"
+    program += "print(read_vectors('rows.jsonl').tolist()); read_vectors('rows.parquet')"
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout == "[[0.5, 2.0]]\n"
+    assert 'pip install ".[parquet]"' in done.stderr.splitlines()[-1]
