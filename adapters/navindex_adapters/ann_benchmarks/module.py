@@ -13,7 +13,7 @@ from navindex.errors import import_extra
 from navindex.runtime.threads import default_threads
 
 _METRICS = {"euclidean": "l2", "angular": "cosine", "cosine": "cosine", "normalized": "cosine", "ip": "ip"}
-# Enough rows to be walked and not scanned, in few enough dimensions to be built in a fraction of a second.
+# Enough rows to get a calibrated graph, in few enough dimensions to be built in a fraction of a second.
 _REHEARSAL_SHAPE = (3000, 16)
 _FIRST_QUERIES = 64  # A batch takes another path than one query does.
 _FIRST_K = 10

@@ -18,7 +18,8 @@ _BARS_MARGIN = 110
 _DRAW = """
 for (const plot of document.querySelectorAll("[data-figure]")) {
   const figure = JSON.parse(plot.dataset.figure);
-  const config = {responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d"]]};
+  const modeBarButtons = [["zoom2d", "pan2d", "resetScale2d"]];
+  const config = {responsive: true, displaylogo: false, showTips: false, modeBarButtons};
   Plotly.newPlot(plot, figure.data, figure.layout, config);
 }
 """
