@@ -33,7 +33,7 @@ class EmptyPlan(NamedTuple):
         return np.full(shape, FLOAT32_MAX if self.metric == L2 else -FLOAT32_MAX, np.float32), np.full(shape, -1)
 
     def count_distances(self, source: np.ndarray, threads: int) -> np.ndarray:
-        return np.zeros(len(source), np.int64)
+        return np.zeros(len(as_rows(source, "q")), np.int64)
 
 
 class ScanPlan(NamedTuple):
@@ -46,7 +46,7 @@ class ScanPlan(NamedTuple):
         return _exact_search(self.scan, source, self.k, threads)
 
     def count_distances(self, source: np.ndarray, threads: int) -> np.ndarray:
-        return np.full(len(source), len(self.scan.rows))
+        return np.full(len(as_rows(source, "q")), len(self.scan.rows))
 
     def needs_floats(self, source: np.ndarray) -> bool:
         """Whether the int8 codes are no help with these queries, as counted on the first block of them."""

@@ -25,7 +25,9 @@ from navindex.runtime.threads import spans
 # The budget is counted in panels, of which the sweep fills one for each 64 nodes. One costs more here than there.
 _SWEEP_SHARE = 0.25
 _FREE_PRODUCTS = 2e9  # A small build may spend some hundredths of a second more.
+_USEFUL_PRODUCTS = 2e11  # And a second or two, on sources whose lists it halves.
 _ROW_PRODUCTS = 1000  # What a row of a panel costs besides its own products.
+_USUAL_PANELS = 64  # A batch of sources is sized so that each may take so many.
 _MOST_WITNESSES = 16 * BLOCK
 
 
@@ -47,14 +49,20 @@ def enforce_degree_bound(job: Job, cover: Edges, executor: Executor, progress: b
     heavy = heavy[np.argsort(-cover.degrees[heavy], kind="stable")]
     panel_products = nodes * (BLOCK * len(job.geometry.codes.centre) + _ROW_PRODUCTS)
     budget = int(_SWEEP_SHARE * nodes / BLOCK + _FREE_PRODUCTS / panel_products)
+    reserve = int(_USEFUL_PRODUCTS / panel_products)
     lists: dict[int, np.ndarray] = {}
     done = 0
     with progress_bar("degree bound", len(heavy), progress) as advance:
-        while budget > 0 and len(batch := heavy[done : done + min(done + 1, budget)].tolist()):
+        while budget > 0 and len(batch := heavy[done : done + min(done + 1, max(budget // _USUAL_PANELS, 1))].tolist()):
             items = [(source, cover.of(source), budget // len(batch)) for source in batch]
             results = executor.map(_examine, job, near, items, lambda item: advance(1))
-            lists |= {source: edges for source, (edges, _) in zip(batch, results, strict=True) if len(edges)}
-            budget -= sum(panels for _, panels in results)
+            for source, (edges, panels) in zip(batch, results, strict=True):
+                if len(edges):
+                    lists[source] = edges
+                if 0 < 2 * len(edges) <= len(cover.of(source)) and panels <= reserve:
+                    reserve -= panels
+                else:
+                    budget -= panels
             done += len(batch)
     if lists:
         sources = np.repeat(list(lists), list(map(len, lists.values())))

@@ -58,7 +58,8 @@ def test_sources_with_needless_cover_edges_are_solved_afresh_within_the_bound(mo
     assert (cover.degrees[:20] <= (math.log(300) + 1) * least).all()
 
 
-def test_sources_that_the_budget_does_not_reach_keep_their_edges_and_are_counted():
+def test_sources_that_the_budget_does_not_reach_keep_their_edges_and_are_counted(monkeypatch):
+    monkeypatch.setattr(degree_bound, "_USEFUL_PRODUCTS", 0)
     job, options = arranged(np.random.default_rng(0).random((1000, 2), np.float32))
     job = Job(job.geometry, no_near_edges(1000))
     nodes = job.geometry.nodes

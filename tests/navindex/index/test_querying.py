@@ -8,12 +8,13 @@ import oracle
 from indexes import FLOAT32_MAX, METRICS, assert_right, assert_same, assert_true_values, built, filled, reloaded
 from oracle import gaussian
 
+pytestmark = pytest.mark.usefixtures("slow_scans")
 ROWS, QUERIES = gaussian(6000, 16), gaussian(200, 16, 1)
 CLUSTERS = np.repeat(gaussian(20, 16, 2) * 1000, 100, axis=0) + gaussian(2000, 16, 3) * 0.01
 
 
 @pytest.fixture(scope="module", params=METRICS)
-def index(request):
+def index(request, slow_scans):
     """Built, with the last rows left waiting outside the graph."""
     index = built(ROWS[:5900], request.param)
     index.add(ROWS[5900:])

@@ -13,6 +13,7 @@ import oracle
 from indexes import METRICS, assert_same, assert_true_values, filled, positions, violations
 from navindex.index import state, upkeep
 
+pytestmark = pytest.mark.usefixtures("slow_scans")
 D = 5
 
 

@@ -11,7 +11,7 @@ from oracle import gaussian
 
 
 @pytest.fixture(scope="module")
-def index():
+def index(slow_scans):
     index = filled(gaussian(3000, 12), "l2")
     index.build()
     return index
