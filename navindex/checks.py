@@ -71,6 +71,15 @@ def check_flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def check_certify(value: Any) -> bool | str:
+    """`value` as a bool, or "reachable"."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, str) and value == "reachable":
+        return "reachable"
+    raise TypeError(f"certify must be True or False, or 'reachable', got {quoted(value)}")
+
+
 def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     """`value`, if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:

@@ -63,7 +63,7 @@ def violations(index, rows):
     if index.metric == "cosine":
         rows = np.hstack([rows / np.where(norms > 0, norms, 1), norms == 0])
     elif index.metric == "ip":
-        rows = np.hstack([rows, np.sqrt(index._snapshot.built.upkeep.radius**2 - norms**2)])
+        rows = np.hstack([rows, np.sqrt(index._keeper.snapshot.built.upkeep.radius**2 - norms**2)])
     return oracle.vector_violations(rows.astype(np.float32), graph, index.alpha)
 
 

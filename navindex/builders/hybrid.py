@@ -7,15 +7,18 @@ import numpy as np
 from navindex.builders.certify.degree_bound import enforce_degree_bound
 from navindex.builders.certify.forecast import check_forecast
 from navindex.builders.certify.job import Job
+from navindex.builders.certify.reach import reach
 from navindex.builders.certify.rounds import certify
 from navindex.builders.duplicates import group_equal_rows
 from navindex.builders.geometry import Geometry
 from navindex.builders.near.cells import partition
+from navindex.builders.near.entry_points import entry_points
 from navindex.builders.near.pruning import near_edges
 from navindex.builders.tasks.executor import Executor, LocalExecutor
 from navindex.codes.int8 import encode_int8
 from navindex.graph import Graph
 from navindex.graph.edges import Edges
+from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import default_threads
@@ -40,20 +43,36 @@ def arrange(points: Points, options: BuildOptions) -> Job:
     return Job(geometry, near_edges(geometry, cells, options.threads, options.progress))
 
 
-def cover_everything(job: Job, options: BuildOptions) -> tuple[Edges, int]:
-    """The cover edges that make the near edges navigable, and the number of sources whose degree bound is unshown."""
+def cover_targets(job: Job, cover: Edges, targets: np.ndarray, options: BuildOptions) -> Edges:
+    """`cover` with the edges that all sources still need for `targets`."""
     nodes = job.geometry.nodes
     random = np.random.default_rng(options.seed)
-    check_forecast(job, options.alpha, options.threads, options.seed)
-    with progress_bar("certifying", len(nodes) ** 2, options.progress) as advance:
-        cover = certify(job, Edges.none(len(nodes)), nodes, nodes, options.executor, random, advance)
+    if not len(cover.ends):
+        check_forecast(job, options.alpha, options.threads, options.seed, len(targets) == len(nodes))
+    with progress_bar("certifying", len(nodes) * len(targets), options.progress) as advance:
+        return certify(job, cover, nodes, targets, options.executor, random, advance)
+
+
+def cover_everything(job: Job, options: BuildOptions) -> tuple[Edges, int]:
+    """The cover edges that make the near edges navigable, and the number of sources whose degree bound is unshown."""
+    cover = cover_targets(job, Edges.none(len(job.near)), job.geometry.nodes, options)
     return enforce_degree_bound(job, cover, options.executor, options.progress)
 
 
-def build_hybrid(points: Points, options: BuildOptions, certified: bool) -> tuple[NodeGraph, int]:
+def node_graph(job: Job, cover: Edges, guarantee: Guarantee, threads: int) -> NodeGraph:
+    """The job's graph with entry points, and with the edges that their routes need if nothing more is proved."""
+    geometry = job.geometry
+    graph = NodeGraph(job.near, cover, geometry.points.row_of, entries=entry_points(geometry.codes, geometry.nodes))
+    if guarantee != Guarantee.REACHABLE:
+        return graph
+    return graph._replace(cover=reach(job, graph, threads), needs_route=True)
+
+
+def build_hybrid(points: Points, options: BuildOptions, guarantee: Guarantee) -> tuple[NodeGraph, int]:
     job = arrange(points, options)
-    cover, unshown = cover_everything(job, options) if certified else (Edges.none(len(job.near)), 0)
-    return NodeGraph(job.near, cover, job.geometry.points.row_of), unshown
+    is_swept = guarantee == Guarantee.NAVIGABLE
+    cover, unshown = cover_everything(job, options) if is_swept else (Edges.none(len(job.near)), 0)
+    return node_graph(job, cover, guarantee, options.threads), unshown
 
 
 def hybrid_graph(
@@ -66,5 +85,5 @@ def hybrid_graph(
     threads = threads or default_threads()
     first_equal, next_copy = group_equal_rows(points.rows)
     options = BuildOptions(alpha, seed, threads, progress, LocalExecutor(threads))
-    graph, _ = build_hybrid(points.pick(np.unique(first_equal)), options, True)
+    graph, _ = build_hybrid(points.pick(np.unique(first_equal)), options, Guarantee.NAVIGABLE)
     return graph._replace(next_copy=next_copy).on_rows()

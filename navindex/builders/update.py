@@ -10,7 +10,6 @@ from navindex.builders.near.pruning import choose_edges
 from navindex.codes.int8 import encode_int8
 from navindex.codes.probes import Probes, probe_row
 from navindex.graph.edges import NEAR_WIDTH, Edges, no_near_edges, split_edges
-from navindex.graph.nodes import NodeGraph
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.tile import BLOCK
 from navindex.runtime.progress import progress_bar
@@ -32,11 +31,12 @@ def drop_nodes(near: np.ndarray, cover: Edges, kept: np.ndarray) -> tuple[np.nda
 
 
 def extend(
-    points: Points, near: np.ndarray, cover: Edges, stale: np.ndarray, options: BuildOptions, certified: bool
-) -> tuple[NodeGraph, np.ndarray]:
-    """Wire in the points that follow the graph's nodes. The graph covers its own nodes from all sources but `stale`.
+    points: Points, near: np.ndarray, cover: Edges, stale: np.ndarray, proved: np.ndarray, options: BuildOptions
+) -> tuple[Job, Edges, np.ndarray]:
+    """Wire in the points that follow the graph's nodes, so that all sources cover the points that are to be `proved`.
 
-    Returns the new graph, and for each of its nodes the point that it is.
+    Those that are old nodes are covered already, from all sources but `stale`. Returns the near edges as a job, the
+    cover edges, and for each node the point that it is.
     """
     old = len(near)
     geometry = Geometry.of(points, encode_int8(points, options.threads), options.alpha)
@@ -48,7 +48,7 @@ def extend(
     displaced = np.empty((2, (len(nodes) - old) * NEAR_WIDTH), np.int32)
     count = _link_back(geometry, grown[old:].copy(), Probes.empty(len(geometry.codes.centre)), grown, displaced)
     cover = Edges(np.pad(cover.starts, (0, len(nodes) - old), "edge"), cover.ends)
-    if certified:  # A displaced edge may be all that covers some target.
+    if proved.any():  # A displaced edge may be all that covers some target.
         cover = cover.joined(Edges.from_pairs(displaced[0, :count], displaced[1, :count], len(nodes)))
 
     # A new node goes next to its nearest older neighbour, so that a block of targets stays a compact group.
@@ -61,15 +61,16 @@ def extend(
     cover = cover.pick(order)
     cover = Edges(cover.starts, number[cover.ends])
     job = Job(Geometry(points.pick(order), geometry.codes.pick(order), geometry.ratio), grown)
-    if certified:
+    if proved.any():
         is_new = order >= old
+        is_target = proved[order]
         random = np.random.default_rng([options.seed, len(nodes)])
         unproved = np.pad(stale, (0, len(nodes) - old), constant_values=True)[order]
-        passes = [(nodes[unproved], nodes), (nodes[~unproved], nodes[is_new])]
+        passes = [(nodes[unproved], nodes[is_target]), (nodes[~unproved], nodes[is_target & is_new])]
         with progress_bar("certifying", sum(len(s) * len(t) for s, t in passes), options.progress) as advance:
             for sources, targets in passes:
                 cover = certify(job, cover, sources, targets, options.executor, random, advance)
-    return NodeGraph(grown, cover, job.geometry.points.row_of), order
+    return job, cover, order
 
 
 @kernel

@@ -1,7 +1,8 @@
-"""Check, for every pair of stored vectors, that the index's graph is navigable.
+"""Check the guarantee of the index's graph: navigable, or else reachable if it claims that.
 
-The exit status is 0 if it is, 1 if a pair violates navigability, and 2 if the
-file cannot be read. The time grows with the square of the number of vectors.
+The exit status is 0 if it holds, 1 if a pair violates it, and 2 if the file
+cannot be read. For a navigable graph the time grows with the square of the
+number of vectors.
 """
 
 import argparse
@@ -23,6 +24,7 @@ def run(args: argparse.Namespace) -> int:
     ids = [*index.ids.tolist(), -1]  # A source that was removed has the position -1.
     facts = {
         "ok": certificate.ok,
+        "guarantee": certificate.guarantee,
         "violations": certificate.violations,
         "examples": [[ids[source], ids[target]] for source, target in certificate.examples],
         "ntotal": index.ntotal,

@@ -11,7 +11,7 @@ _NONE = np.empty(0, np.int32)
 
 
 class NodeGraph(NamedTuple):
-    """Equal rows share a node, and near nodes lie together. A builder gives the first three fields."""
+    """Equal rows share a node, and near nodes lie together. A builder knows nothing of `next_copy`."""
 
     near: np.ndarray  # int32 (nodes, NEAR_WIDTH), followed from every node that a search expands
     cover: Edges  # followed in the greedy steps that end a search; with `expand_all`, always
@@ -19,6 +19,7 @@ class NodeGraph(NamedTuple):
     next_copy: np.ndarray = _NONE  # int32: for each row, the next equal one, or -1
     entries: np.ndarray = _NONE  # int32: the entry points
     expand_all: bool = False
+    needs_route: bool = False  # Whether only the greedy route from the entry points is known to find each row.
 
     def on_rows(self) -> Graph:
         """Each copy has its node's edges, which lead to first copies."""

@@ -7,12 +7,11 @@ from navindex.index.state import Snapshot
 from navindex.storage.table import NEVER, admit_rows
 
 MAX_ID = 2**63 - 1
-# With this share removed nearly every source has lost an edge, so repair would cost as much as a fresh build.
-_COMPACT_SHARE = 1 / 4
 _NOTHING_ADDED = "; nothing was added"
 
 
-def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None) -> Snapshot:
+def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None, replaces: bool = False) -> Snapshot:
+    """If it `replaces`, ids may be live already, and the caller must remove their old rows."""
     start = snapshot.count
     stop = snapshot.count + len(matrix)
     if ids is None:
@@ -23,7 +22,9 @@ def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None) ->
                 f"default ids follow the largest id so far, {first_id - 1}, and would not fit int64; pass ids"
             )
     else:
-        _check_new_ids(snapshot, ids, len(matrix))
+        _check_ids(ids, len(matrix))
+        if not replaces:
+            _check_unused(snapshot, ids)
         first_id = -1
         next_id = max(snapshot.next_id, int(ids.max(initial=-1)) + 1)
     if start == stop:
@@ -52,7 +53,7 @@ def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None) ->
     )
 
 
-def _check_new_ids(snapshot: Snapshot, ids: np.ndarray, count: int) -> None:
+def _check_ids(ids: np.ndarray, count: int) -> None:
     if len(ids) != count:
         raise ValueError(f"x has {count:,} rows, but there are {len(ids):,} ids{_NOTHING_ADDED}")
     ordered = np.sort(ids)
@@ -60,22 +61,39 @@ def _check_new_ids(snapshot: Snapshot, ids: np.ndarray, count: int) -> None:
         raise ValueError(f"ids must not be negative, got {ordered[0]}{_NOTHING_ADDED}")
     if count > 1 and len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
         raise ValueError(f"id {repeated[0]} comes more than once in ids{_NOTHING_ADDED}")
-    if count and ordered[0] < snapshot.next_id and len(taken := ids[snapshot.find(ids) >= 0]):
-        raise ValueError(
-            f"id {taken[0]} is already in the index{_NOTHING_ADDED}. Remove it first to replace its vector."
-        )
 
 
-def without_ids(snapshot: Snapshot, ids: np.ndarray) -> Snapshot:
-    """Ids that are not live are passed over. The caller holds the write lock, and calls `unstamp` if it then fails."""
-    rows = snapshot.find(ids)
+def _check_unused(snapshot: Snapshot, ids: np.ndarray) -> None:
+    if ids.min(initial=MAX_ID) < snapshot.next_id and len(taken := ids[snapshot.find(ids) >= 0]):
+        raise ValueError(f"id {taken[0]} is already in the index{_NOTHING_ADDED}. Use upsert to replace its vector.")
+
+
+def without_rows(snapshot: Snapshot, rows: np.ndarray, keeps_graph: bool) -> Snapshot:
+    """A row of -1 is passed over. The caller holds the write lock, and calls `unstamp` if it then fails.
+
+    Unless it `keeps_graph`, a worn table gives its memory back, and loses its graph.
+    """
     rows = np.unique(rows[rows >= 0])
     if not len(rows):
         return snapshot
-    if snapshot.removed + len(rows) > _COMPACT_SHARE * snapshot.count:
+    after = snapshot.replace(removed=snapshot.removed + len(rows), version=snapshot.version + 1)
+    if after.is_worn and (not keeps_graph or after.removed == after.count):
         return snapshot.keeping(np.setdiff1d(snapshot.live_rows(), rows, assume_unique=True))
-    snapshot.table.columns.removed_at[rows] = snapshot.version + 1
-    return snapshot.replace(removed=snapshot.removed + len(rows), version=snapshot.version + 1)
+    snapshot.table.columns.removed_at[rows] = after.version
+    return after
+
+
+def carried_over(base: Snapshot, result: Snapshot, current: Snapshot) -> Snapshot | None:
+    """`current` with the graph that was made from the earlier `base`. None if more than rows has changed since."""
+    if current.table.numbering is not base.table.numbering or current.built is not base.built:
+        return None
+    if current.sample_queries is not base.sample_queries:
+        return None
+    if result.table.numbering is base.table.numbering:
+        return current.replace(built=result.built)
+    rows = np.concatenate([base.live_rows(), current.table.positions[base.count : current.count]])
+    compacted = current.keeping(rows)
+    return compacted.replace(removed=current.removed - base.removed, built=result.built)
 
 
 def unstamp(snapshot: Snapshot) -> None:

@@ -13,6 +13,7 @@ from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, Int8Codes, encode_p
 from navindex.codes.walk import NOT_WEIGHTED, WalkCodes, record_lines
 from navindex.errors import IndexFileError
 from navindex.graph.edges import NEAR_WIDTH, Edges
+from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.index.changes import MAX_ID
 from navindex.index.state import Built, Settings, Snapshot, Tuning, Upkeep
@@ -60,12 +61,15 @@ def graph_contents(settings: Settings, snapshot: Snapshot) -> Contents:
         codes, shortcuts, calibration = built.tuning
         facts["graph"] = {
             "certified": built.certified,
+            "reachable": built.guarantee >= Guarantee.REACHABLE,
             "unshown_sources": built.unshown_sources,
             **built.upkeep._asdict(),
         }
         facts["walk"] = {name: getattr(codes, name) for name in ("unit", "coordinates", "bits", "shrink")}
         facts["calibration"] = {"scans_floats": calibration.scans_floats}
         arrays |= {"graph.solved_sizes": built.solved_sizes, "shortcuts.entries": shortcuts.entries}
+        if built.proved is not None:
+            arrays["graph.proved"] = built.proved.view(np.uint8)
         for prefix, edges in (("graph.cover_", graph.cover), ("shortcuts.", shortcuts.edges)):
             arrays |= {f"{prefix}starts": edges.starts, f"{prefix}ends": edges.ends}
         parts: dict[str, Any] = {
@@ -185,10 +189,17 @@ def _read_built(reader: Reader, settings: Settings, table: Table) -> Built:
     )
     longest = table.columns.norms[: len(graph.next_copy)].max() if settings.metric == "ip" else 0
     _require(longest <= upkeep.radius <= 2 * MAX_NORM, "the radius does not fit the norms")
-    certified = check_flag(facts["certified"], "certified")
+    guarantee = Guarantee.asked_by(check_flag(facts["certified"], "certified"))
     solved = reader.read("graph.solved_sizes", np.int32, nodes)
-    unshown = check_integer(facts["unshown_sources"], "unshown_sources", 0, MAX_ROWS) if reader.version > 1 else 0
-    return Built(graph, _read_tuning(reader, settings.d, nodes), certified, solved, upkeep, unshown)
+    unshown = 0
+    proved = None
+    if reader.version > 1:
+        unshown = check_integer(facts["unshown_sources"], "unshown_sources", 0, MAX_ROWS)
+        if check_flag(facts["reachable"], "reachable") and guarantee == Guarantee.NONE:
+            guarantee = Guarantee.REACHABLE
+            graph = graph._replace(needs_route=True)
+            proved = reader.read("graph.proved", np.uint8, nodes) != 0 if "graph.proved" in reader else None
+    return Built(graph, _read_tuning(reader, settings.d, nodes), guarantee, solved, upkeep, unshown, proved)
 
 
 def _read_tuning(reader: Reader, d: int, nodes: int) -> Tuning:

@@ -13,7 +13,7 @@ from navindex.storage.labels import Labels
 def build_with(
     index: NavigableIndex,
     executor: StreamingExecutor,
-    certify: bool | None = None,
+    certify: bool | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> None:
     """`index.build`, with the proof run by `executor`."""
@@ -23,11 +23,11 @@ def build_with(
 def set_labels(index: NavigableIndex, labels: Sequence[str]) -> None:
     """Give id i the label `labels[i]`, in the index and in its file."""
     packed = Labels.of(labels)
-    with index._writing:
-        index._snapshot = index._snapshot.replace(labels=packed)
+    with index._keeper.writing:
+        index._keeper.snapshot = index._keeper.snapshot.replace(labels=packed)
 
 
 def labels_of(index: NavigableIndex, ids: np.ndarray) -> list[str] | None:
     """None if the index has no labels. An id that has none gives its number."""
-    labels = index._snapshot.labels
+    labels = index._keeper.snapshot.labels
     return None if labels is None else list(map(labels.label, np.ravel(ids).tolist()))

@@ -9,14 +9,14 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from navindex.builders.hybrid import BuildOptions
 from navindex.builders.tasks.checkpoint import as_folder
-from navindex.builders.tasks.executor import LocalExecutor, StreamingExecutor
+from navindex.builders.tasks.executor import StreamingExecutor
 from navindex.checks import (
     MAX_K,
     as_ids,
     as_matrix,
     as_rows,
+    check_certify,
     check_flag,
     check_integer,
     check_ratio,
@@ -24,9 +24,12 @@ from navindex.checks import (
     check_recall,
 )
 from navindex.graph import Graph
-from navindex.index import changes, upkeep
+from navindex.graph.guarantee import Guarantee
+from navindex.index import upkeep
+from navindex.index.changes import MAX_ID
 from navindex.index.files import read_snapshot, write_snapshot
 from navindex.index.filters import PreparedFilter, as_allowed, filter_of
+from navindex.index.keeper import Keeper
 from navindex.index.planning import Plan, Question, describe_plan, make_plan, scan_plan
 from navindex.index.state import Settings, Snapshot
 from navindex.index.tuning import MOST_SAMPLE_QUERIES
@@ -39,15 +42,15 @@ from navindex.storage.container import VERSION, Reader
 
 _FLOAT32 = np.dtype(np.float32)
 _MOST_PLANS = 8  # Each keeps scratch space for its threads.
-_indexes: "weakref.WeakSet[NavigableIndex]" = weakref.WeakSet()
 
 
 class NavigableIndex:
     """Nearest-neighbour search on a graph that is proved to reach every stored row.
 
     `metric` is "l2", "ip" or "cosine". `alpha` divides true distances. `recall` is what a search aims for unless told
-    otherwise. `certify=False` skips the proof. `threads` defaults to all cores, and `progress` to a bar for long work
-    on a terminal or in a notebook.
+    otherwise. `certify="reachable"` proves only that searches find every row, in near-linear time, and `certify=False`
+    nothing. With `background`, graphs are built and proved behind the searches. `threads` defaults to all cores, and
+    `progress` to a bar for long work on a terminal or in a notebook.
 
     Any calls may run together. Searches do not wait for writers, unless they need the graph built first.
     """
@@ -60,37 +63,38 @@ class NavigableIndex:
         alpha: float = 1.0,
         method: str = "hybrid",
         recall: float = 0.99,
-        certify: bool = True,
+        certify: bool | str = True,
         seed: int = 0,
         threads: int | None = None,
         progress: bool | None = None,
+        background: bool = False,
     ) -> None:
-        self._settings = Settings.checked(d, metric, alpha, method, recall, certify, seed)
-        self._snapshot = Snapshot(self._settings.empty_table())
-        self._writing = threading.RLock()
+        settings = Settings.checked(d, metric, alpha, method, recall, certify, seed, background)
+        progress = None if progress is None else check_flag(progress, "progress")
+        self._keeper = keeper = Keeper(settings, Snapshot(settings.empty_table()), 1, progress)
         self.threads = threads
-        self._progress = None if progress is None else check_flag(progress, "progress")
-        _indexes.add(self)
+        # The background holds the keeper and not the index, so dropping the index can end it.
+        weakref.finalize(self, lambda: keeper.worker.stop()).atexit = False
 
     @property
     def d(self) -> int:
-        return self._settings.d
+        return self._keeper.settings.d
 
     @property
     def metric(self) -> str:
-        return self._settings.metric
+        return self._keeper.settings.metric
 
     @property
     def alpha(self) -> float:
-        return self._settings.alpha
+        return self._keeper.settings.alpha
 
     @property
     def method(self) -> str:
-        return self._settings.method
+        return self._keeper.settings.method
 
     @property
     def recall(self) -> float:
-        return self._settings.recall
+        return self._keeper.settings.recall
 
     @property
     def threads(self) -> int | None:
@@ -99,60 +103,63 @@ class NavigableIndex:
 
     @threads.setter
     def threads(self, threads: int | None) -> None:
-        self._threads = default_threads() if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
-        self._asked_threads = None if threads is None else self._threads
+        self._asked_threads = None if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
+        self._keeper.threads = self._asked_threads or default_threads()
+
+    @property
+    def background(self) -> bool:
+        """Whether graphs are built and proved behind the searches. It can be set, and is saved."""
+        return self._keeper.settings.background
+
+    @background.setter
+    def background(self, background: bool) -> None:
+        self._keeper.set_background(check_flag(background, "background"))
 
     @property
     def ntotal(self) -> int:
         """The number of live rows."""
-        snapshot = self._snapshot
+        snapshot = self._keeper.snapshot
         return snapshot.count - snapshot.removed
 
     @property
     def ids(self) -> np.ndarray:
         """The ids of the live rows, in the order added."""
-        snapshot = self._snapshot
+        snapshot = self._keeper.snapshot
         return snapshot.table.columns.ids[snapshot.live_rows()]
 
     @property
+    def guarantee(self) -> str:
+        """What holds now, with no build first: "navigable", "reachable" or "none"."""
+        return self._keeper.guarantee.name.lower()
+
+    @property
     def certified(self) -> bool:
-        """Whether the guarantee holds with no build first: the graph is proved, and rows outside it are scanned."""
-        snapshot = self._snapshot
-        return not snapshot.needs_build and (
-            self._settings.certify if snapshot.built is None else snapshot.built.certified
-        )
+        """Whether the guarantee is "navigable": all pairs in the graph are proved, and rows outside it are scanned."""
+        return self._keeper.guarantee == Guarantee.NAVIGABLE
 
     @property
     def nbytes(self) -> int:
         """The size of the index's arrays."""
-        snapshot = self._snapshot
+        snapshot = self._keeper.snapshot
         return snapshot.table.nbytes + (snapshot.built.nbytes if snapshot.built else 0)
 
     def add(self, x: ArrayLike, ids: ArrayLike | None = None) -> None:
         """Copy rows in; searches find them at once. Default ids count up past every id that was ever used."""
-        matrix = x if self._is_ready(x) else as_matrix(x, "x", self._settings.d)
-        given = None if ids is None else as_ids(ids, "ids")
-        with self._writing:
-            self._snapshot = changes.with_rows(self._snapshot, matrix, given)  # type: ignore[arg-type]
+        matrix = x if self._is_ready(x) else as_matrix(x, "x", self._keeper.settings.d)
+        self._keeper.write(matrix, None if ids is None else as_ids(ids, "ids"), False)  # type: ignore[arg-type]
+
+    def upsert(self, x: ArrayLike, ids: ArrayLike) -> None:
+        """Add rows in place of any that have these ids. A search sees all the old rows or all the new ones."""
+        matrix = x if self._is_ready(x) else as_matrix(x, "x", self.d)
+        self._keeper.write(matrix, as_ids(ids, "ids"), True)  # type: ignore[arg-type]
 
     def remove(self, ids: ArrayLike) -> int:
         """Remove rows by id, and return how many were there."""
-        given = as_ids(ids, "ids")
-        with self._writing:
-            before = self.ntotal
-            built = self._snapshot.built
-            try:
-                self._snapshot = changes.without_ids(self._snapshot, given)
-            except BaseException:
-                changes.unstamp(self._snapshot)
-                raise
-            if built is not None and built.certified and self._snapshot.built is None:
-                self._settings = self._settings._replace(certify=True)  # The graph that replaces it is certified too.
-            return before - self.ntotal
+        return self._keeper.write(None, as_ids(ids, "ids"), True)
 
     def reconstruct(self, ids: ArrayLike) -> np.ndarray:
         """The rows with these ids, or one row for one integer. Under cosine they are right to float32 rounding."""
-        snapshot = self._snapshot
+        snapshot = self._keeper.snapshot
         wanted = as_ids(ids, "ids")
         rows = snapshot.find(wanted)
         columns = snapshot.table.columns
@@ -163,7 +170,7 @@ class NavigableIndex:
             np.multiply(vectors, columns.norms[rows, None], out=vectors, casting="same_kind")
         return vectors[0] if isinstance(ids, int | np.integer) else vectors
 
-    def build(self, certify: bool | None = None, *, checkpoint: str | os.PathLike[str] | None = None) -> None:
+    def build(self, certify: bool | str | None = None, *, checkpoint: str | os.PathLike[str] | None = None) -> None:
         """Bring the graph up to date now, and drop removed rows. `certify` overrides the constructor's choice.
 
         With a `checkpoint` folder, the same build goes on from where it was stopped. The folder is yours to delete.
@@ -172,16 +179,20 @@ class NavigableIndex:
 
     def _build(self, certify: Any, checkpoint: Any, executor: StreamingExecutor | None) -> None:
         """`build`, with the proof run by `executor` if there is one."""
-        certify = None if certify is None else check_flag(certify, "certify")
+        aim = None if certify is None else Guarantee.asked_by(check_certify(certify))
         folder = None if checkpoint is None else as_folder(checkpoint)
         if self.method != "hybrid" and (folder or executor):
             raise ValueError(f"only method='hybrid' can use a checkpoint or a cluster, got method={self.method!r}")
-        with self._writing:
-            certify = self._certifies(certify, True)
-            executor = executor or LocalExecutor(self._threads)
-            if folder and certify:
-                executor = upkeep.checkpointed(executor, folder, self._snapshot, self._settings)
-            self._update(certify, executor=executor)
+        self._keeper.build(aim, folder, executor)
+
+    def wait(self, timeout: float | None = None) -> bool:
+        """True once the background has taken in every earlier change and has no work left.
+
+        False if that takes more than `timeout` seconds. It raises what that work raised.
+        """
+        if timeout is not None and (timeout := check_real(timeout, "timeout")) < 0:
+            raise ValueError(f"timeout must not be negative, got {timeout}")
+        return self._keeper.wait(None if timeout is None or timeout > threading.TIMEOUT_MAX else timeout)
 
     def search(
         self,
@@ -212,13 +223,13 @@ class NavigableIndex:
             beam = check_integer(beam, "beam", 1, 2**63 - 1)
         ratio = 0.0 if approximation is None else check_ratio(approximation, "approximation")
         if type(threads) is not int or not 0 < threads <= MAX_THREADS:
-            threads = self._threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
-        asked = k, beam or 0, self._settings.recall if recall is None else check_recall(recall), exact, ratio
+            threads = self._keeper.threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
+        asked = k, beam or 0, self._keeper.settings.recall if recall is None else check_recall(recall), exact, ratio
         return self._plan(asked, allow, source, threads).search(source, threads)
 
     def _plan(self, asked: tuple, allow: ArrayLike | None, source: np.ndarray | None, threads: int) -> Plan:
         """The plan for the fields of a `Question`. A loop of like calls makes it once."""
-        if allow is None and (plan := self._snapshot.plans.get(asked)) is not None:
+        if allow is None and (plan := self._keeper.snapshot.plans.get(asked)) is not None:
             return plan
         question = Question(*asked)
         ids = as_allowed(allow)
@@ -230,9 +241,11 @@ class NavigableIndex:
                 )
             question = question._replace(exact=True)
         needs_graph = bool(question.beam or question.ratio)
-        snapshot = self._snapshot if question.exact else self._searchable(source, needs_graph)
+        snapshot = self._keeper.snapshot if question.exact else self._searchable(source, needs_graph)
         if question.ratio and not question.exact and snapshot.built is not None and not snapshot.built.certified:
-            raise ValueError("approximation needs a certified graph; call build(certify=True) first")
+            if not self.background:
+                raise ValueError("approximation needs a certified graph; call build(certify=True) first")
+            question = question._replace(exact=True)
         allowed = filter_of(snapshot, ids)
         plans = snapshot.plans if allowed is None else allowed.plans
         if (plan := plans.get(asked)) is None:
@@ -254,9 +267,9 @@ class NavigableIndex:
         with np.errstate(over="ignore"):
             limit = np.float32(check_real(radius, "radius"))
         ids = as_allowed(allow)
-        snapshot = self._snapshot if exact else self._searchable(source, False)
+        snapshot = self._keeper.snapshot if exact else self._searchable(source, False)
         allowed = filter_of(snapshot, ids)
-        threads = self._threads
+        threads = self._keeper.threads
         return search_within_radius(
             lambda queries, k: make_plan(snapshot, Question(k, 0, self.recall, exact), allowed, threads).search(
                 queries, threads
@@ -277,15 +290,13 @@ class NavigableIndex:
         if not len(sample):
             raise ValueError("calibrate needs at least one query, got none")
         sample = sample[np.linspace(0, len(sample) - 1, min(len(sample), MOST_SAMPLE_QUERIES)).astype(np.intp)]
-        with self._writing:
-            snapshot = self._searchable(sample).replace(sample_queries=sample)
-            self._snapshot = upkeep.retuned(snapshot, self._settings, self._options())
+        self._keeper.calibrate(sample)
 
     def beam_for(self, k: int, recall: float | None = None) -> int:
         """A `beam` that gives this recall for this k."""
         k = check_integer(k, "k", 1, MAX_K)
         recall = self.recall if recall is None else check_recall(recall)
-        built = self._searchable(None).built
+        built = self._searchable(None).built or self._keeper.with_graph(False).built
         return k if built is None else built.beam_for(k, recall)
 
     def count_distances(self, q: ArrayLike, k: int, beam: int | None = None) -> np.ndarray:
@@ -293,32 +304,43 @@ class NavigableIndex:
         source = self._queries(q)
         k = check_integer(k, "k", 1, MAX_K)
         question = Question(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
-        return make_plan(self._searchable(source), question, None, self._threads).count_distances(source, self._threads)
+        return make_plan(self._searchable(source), question, None, self._keeper.threads).count_distances(
+            source, self._keeper.threads
+        )
 
     @property
     def graph(self) -> Graph:
         """The graph on the live rows, in the order added. It is brought up to date first."""
-        return upkeep.graph_of(self._update(None))
+        return upkeep.graph_of(self._keeper.with_graph(True))
 
     def verify(self, *, targets: ArrayLike | None = None, bound_sources: int = 0) -> Certificate:
-        """Check every pair in the graph that searches use, in float64, by code that the build does not use.
+        """Check the graph that searches use, in float64, by code that the build does not use.
 
-        It builds only what the next search would, and only after the graph that stands has passed. `targets`,
-        positions among the live rows, limits the check to those. With `bound_sources`, that many sampled sources
-        estimate how far the degree is above the optimum.
+        It checks every pair, or every route if the guarantee is "reachable". It builds only what the next search would,
+        and only after the graph that stands has passed. `targets`, positions among the live rows, limits the check to
+        those. With `bound_sources`, that many sampled sources estimate how far the degree is above the optimum.
         """
-        arguments = targets, check_integer(bound_sources, "bound_sources", 0, 2**31), self._threads, self._progress
-        snapshot = self._snapshot
+        arguments = (
+            targets,
+            check_integer(bound_sources, "bound_sources", 0, 2**31),
+            self._keeper.threads,
+            self._keeper.progress,
+        )
+        snapshot = self._keeper.snapshot
         if snapshot.built is not None:
-            certificate = verify_snapshot(snapshot, self._settings, *arguments)
-            if not (certificate.ok and snapshot.needs_build):
+            certificate = verify_snapshot(snapshot, self._keeper.settings, *arguments)
+            if not (certificate.ok and snapshot.needs_build) or self.background:
                 return certificate
-        return verify_snapshot(self._update(None, compact=False), self._settings, *arguments)
+        return verify_snapshot(self._keeper.with_graph(False), self._keeper.settings, *arguments)
 
     def info(self) -> dict[str, Any]:
         """The settings and the present state, ready for JSON. It builds nothing."""
-        snapshot = self._snapshot
-        facts = self._settings._asdict() | {"ntotal": snapshot.count - snapshot.removed, "certified": self.certified}
+        snapshot = self._keeper.snapshot
+        facts = self._keeper.settings._asdict() | {
+            "ntotal": snapshot.count - snapshot.removed,
+            "certified": self.certified,
+        }
+        facts |= {"guarantee": self.guarantee, "working": self._keeper.worker.is_working}
         built_rows = snapshot.built.rows if snapshot.built else 0
         facts |= {"unbuilt_rows": len(snapshot.live_rows(built_rows)), "removed_rows": snapshot.removed}
         return (
@@ -330,76 +352,65 @@ class NavigableIndex:
     def save(self, path: str | os.PathLike[str] | BinaryIO) -> None:
         """Write the index as it stands, with no build. A path holds the old file or the new one, whatever happens."""
         if hasattr(path, "write"):
-            write_snapshot(path, self._settings, self._snapshot, self._threads)  # type: ignore[arg-type]
+            write_snapshot(path, self._keeper.settings, self._keeper.snapshot, self._keeper.threads)  # type: ignore[arg-type]
         else:
             with atomic_write(os.fsdecode(path)) as file:
                 self.save(file)
+
+    def __len__(self) -> int:
+        return self.ntotal
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __contains__(self, identifier: object) -> bool:
+        if (
+            isinstance(identifier, bool)
+            or not isinstance(identifier, int | np.integer)
+            or not 0 <= identifier <= MAX_ID
+        ):
+            return False
+        return bool(self._keeper.snapshot.find(np.array([identifier], np.int64))[0] >= 0)
 
     def __repr__(self) -> str:
         return f"NavigableIndex(d={self.d}, metric={self.metric!r}, ntotal={self.ntotal}, certified={self.certified})"
 
     def __getstate__(self) -> dict[str, Any]:
         self.save(file := io.BytesIO())
-        return {"file": file.getvalue(), "threads": self.threads, "progress": self._progress}
+        return {"file": file.getvalue(), "threads": self.threads, "progress": self._keeper.progress}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         settings, snapshot = read_snapshot(Reader(io.BytesIO(state["file"]), "the pickled index"), False)
         NavigableIndex.__init__(self, **settings._asdict(), threads=state["threads"], progress=state["progress"])
-        self._snapshot = snapshot
+        self._keeper.snapshot = snapshot
 
     @classmethod
     def _restored(cls, settings: Settings, snapshot: Snapshot) -> "NavigableIndex":
         index = cls(**settings._asdict())
-        index._snapshot = snapshot
+        index._keeper.snapshot = snapshot
         return index
 
     def _is_ready(self, values: Any) -> bool:
         """Whether `values` needs no conversion. This spares a call with one row most of its time in Python."""
-        return type(values) is np.ndarray and values.dtype is _FLOAT32 and values.shape[1:] == (self._settings.d,)
+        return (
+            type(values) is np.ndarray and values.dtype is _FLOAT32 and values.shape[1:] == (self._keeper.settings.d,)
+        )
 
     def _queries(self, q: Any) -> np.ndarray:
         """`q` as kernels take it. They check the values of float32 input themselves."""
         if type(q) is np.ndarray and q.dtype is _FLOAT32 and q.flags.carray:
             shape = q.shape
-            d = self._settings.d
+            d = self._keeper.settings.d
             if len(shape) == 2 and shape[1] == d:
                 return q
             if shape == (d,):
                 return q[None]
-        q = as_rows(q, "q", self._settings.d)
+        q = as_rows(q, "q", self._keeper.settings.d)
         return q if q.flags.carray else np.array(q, order="C")
 
-    def _options(self, executor: StreamingExecutor | None = None) -> BuildOptions:
-        executor = executor or LocalExecutor(self._threads)
-        return BuildOptions(self.alpha, self._settings.seed, self._threads, self._progress, executor)
-
     def _searchable(self, source: np.ndarray | None, needs_graph: bool = True) -> Snapshot:
-        snapshot = self._snapshot
-        if not snapshot.needs_build and (snapshot.built is not None or not needs_graph):
-            return snapshot
-        if source is not None:
-            as_rows(source, "q")  # A bad query should not have to wait for a build.
-        with self._writing:
-            self._snapshot = snapshot = self._snapshot.replace(searched=True)
-            if snapshot.needs_build or (snapshot.built is None and needs_graph):
-                return self._update(None, compact=False)
-            return snapshot
-
-    def _certifies(self, certify: bool | None, upgrade: bool) -> bool:
-        """With `certify` None a graph keeps its certificate, and with `upgrade` gets one if the settings ask for it."""
-        if certify is not None:
-            return certify
-        built = self._snapshot.built
-        return self._settings.certify if built is None else built.certified or (upgrade and self._settings.certify)
-
-    def _update(
-        self, certify: bool | None, *, compact: bool = True, executor: StreamingExecutor | None = None
-    ) -> Snapshot:
-        with self._writing:
-            certify = self._certifies(certify, False)
-            options = self._options(executor)
-            self._snapshot = upkeep.up_to_date(self._snapshot, self._settings, options, certify, compact)
-            return self._snapshot
+        # A bad query should not have to wait for a build.
+        return self._keeper.searchable(needs_graph, lambda: source is None or as_rows(source, "q"))
 
 
 def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> NavigableIndex:
@@ -411,16 +422,3 @@ def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> Navigab
         return NavigableIndex._restored(*read_snapshot(Reader(path, str(getattr(path, "name", "the file"))), False))  # type: ignore[arg-type]
     with open(os.fspath(path), "rb") as file:
         return NavigableIndex._restored(*read_snapshot(Reader(file, os.fsdecode(path)), mmap))
-
-
-def _unlock_after_fork() -> None:
-    """A lock that another thread held at the fork would never be released. Snapshots are whole at any moment."""
-    for index in _indexes:
-        if not index._writing.acquire(blocking=False):
-            changes.unstamp(index._snapshot)  # Its holder may have been half way through a removal.
-        index._writing = threading.RLock()
-        index._snapshot.table.encoding = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unlock_after_fork)

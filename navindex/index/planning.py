@@ -39,7 +39,7 @@ def scan_plan(snapshot: Snapshot, k: int, allowed: Filter | None, threads: int) 
 
 
 def make_plan(snapshot: Snapshot, question: Question, allowed: Filter | None, threads: int) -> Plan:
-    if not (snapshot.count if allowed is None else len(allowed.rows)):
+    if not (snapshot.count - snapshot.removed if allowed is None else len(allowed.rows)):
         return EmptyPlan(snapshot.table.columns.metric, question.k)
     built = snapshot.built
     if built is not None and not question.exact:

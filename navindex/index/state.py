@@ -10,6 +10,7 @@ import numpy as np
 from navindex.builders.catalog import METHODS
 from navindex.checks import (
     MAX_DIMENSION,
+    check_certify,
     check_choice,
     check_flag,
     check_integer,
@@ -18,6 +19,7 @@ from navindex.checks import (
 )
 from navindex.codes.walk import WalkCodes
 from navindex.graph.edges import Edges
+from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.search.calibration import Calibration, Effort
 from navindex.search.scan import Scan
@@ -32,6 +34,8 @@ MIN_TAIL = 1024
 TAIL_SHARE = 1 / 32
 # Up to this many rows a scan is about as fast as a walk, so a search builds no graph unless it asks for one.
 SMALL = 2048
+# With this share removed nearly every source has lost an edge, so repair would cost as much as a fresh build.
+_COMPACT_SHARE = 1 / 4
 
 
 class Settings(NamedTuple):
@@ -40,20 +44,28 @@ class Settings(NamedTuple):
     alpha: float
     method: str
     recall: float
-    certify: bool
+    certify: bool | str
     seed: int
+    background: bool = False
 
     @classmethod
-    def checked(cls, d: Any, metric: Any, alpha: Any, method: Any, recall: Any, certify: Any, seed: Any) -> "Settings":
+    def checked(
+        cls, d: Any, metric: Any, alpha: Any, method: Any, recall: Any, certify: Any, seed: Any, background: Any = False
+    ) -> "Settings":
         return cls(
             check_integer(d, "d", 1, MAX_DIMENSION),
             check_choice(metric, "metric", METRICS),
             check_ratio(alpha, "alpha"),
             check_choice(method, "method", METHODS),
             check_recall(recall),
-            check_flag(certify, "certify"),
+            check_certify(certify),
             check_integer(seed, "seed", 0, 2**64 - 1),
+            check_flag(background, "background"),
         )
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return Guarantee.asked_by(self.certify)
 
     def empty_table(self, capacity: int = 0) -> Table:
         return Table.empty(capacity, self.d, METRICS.index(self.metric))
@@ -82,10 +94,11 @@ class Built:
 
     graph: NodeGraph
     tuning: Tuning
-    certified: bool
+    guarantee: Guarantee
     solved_sizes: np.ndarray  # For each node, its number of cover edges when they were last chosen afresh.
     upkeep: Upkeep
     unshown_sources: int = 0  # Whose degree bound the last fresh build left unshown.
+    proved: np.ndarray | None = None  # While all pairs are being checked: the nodes that all sources cover so far.
     searcher: GraphSearcher = field(init=False)
     rows: int = field(init=False)
     effort: Callable[[int, float], Effort] = field(init=False)  # For a k and a recall.
@@ -95,6 +108,15 @@ class Built:
         self.rows = len(self.graph.next_copy)
         # Every search that follows a change plans again, and working this out takes longer than it does.
         self.effort = functools.lru_cache(self.tuning.calibration.default.effort)
+
+    @property
+    def certified(self) -> bool:
+        return self.guarantee == Guarantee.NAVIGABLE
+
+    @property
+    def aim(self) -> Guarantee:
+        """The guarantee that it has, or is on its way to."""
+        return self.guarantee if self.proved is None else Guarantee.NAVIGABLE
 
     def beam_for(self, k: int, recall: float) -> int:
         return min(self.tuning.calibration.beams.effort(k, recall).beam, len(self.graph.near))
@@ -108,6 +130,7 @@ class Built:
             "max_degree": int((near + cover).max()),
             "mean_cover_degree": float(cover.mean()),
             "degree_bound_unshown": self.unshown_sources,
+            "proved_share": float(self.certified if self.proved is None else self.proved.mean()),
             "learned_edges": len(self.tuning.shortcuts.edges.ends),
             "code_bits": self.tuning.codes.bits,
             "code_coordinates": self.tuning.codes.coordinates,
@@ -181,6 +204,10 @@ class Snapshot:
             return self.count > (SMALL if self.searched else 0)
         return self.count - self.built.rows > max(MIN_TAIL, TAIL_SHARE * self.built.rows)
 
+    @property
+    def is_worn(self) -> bool:
+        return self.removed > _COMPACT_SHARE * self.count
+
     def live_rows(self, start: int = 0) -> np.ndarray:
         rows = self.table.positions[start : self.count]
         return rows[self.table.columns.removed_at[start : self.count] > self.version] if self.removed else rows
@@ -205,5 +232,5 @@ class Snapshot:
         return self._tail
 
     def keeping(self, rows: np.ndarray) -> "Snapshot":
-        """Only `rows`, which are live, in a table of their own and with no graph."""
+        """Only `rows`, in a table of their own and with no graph. They count as live."""
         return self.replace(table=self.table.pick(rows, len(rows)), count=len(rows), removed=0, built=None)

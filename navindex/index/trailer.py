@@ -17,10 +17,10 @@ def graph_to_bytes(index: NavigableIndex) -> bytes:
     """The settings, the graph as it stands, and the removed rows that it still passes through."""
     if index.metric == "cosine":
         raise ValueError("a cosine index stores its rows normalised, so it cannot be restored from rows kept elsewhere")
-    snapshot = index._snapshot
+    snapshot = index._keeper.snapshot
     payload = io.BytesIO()
     snapshot.table.check_rows()
-    facts, arrays = graph_contents(index._settings, snapshot)
+    facts, arrays = graph_contents(index._keeper.settings, snapshot)
     rows = snapshot.table.columns.rows[: snapshot.count]
     removed = arrays["removed"].view(bool)
     facts["live_rows_xxh3"] = digest(rows[~removed] if snapshot.removed else rows)

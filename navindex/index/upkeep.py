@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from navindex.builders.catalog import check_feasible
+from navindex.builders.certify.degree_bound import enforce_degree_bound
 from navindex.builders.certify.job import Job
 from navindex.builders.dispatch import build_rows
 from navindex.builders.duplicates import group_equal_rows
 from navindex.builders.geometry import Geometry
-from navindex.builders.hybrid import BuildOptions, build_hybrid, cover_everything
+from navindex.builders.hybrid import BuildOptions, build_hybrid, cover_targets, node_graph
+from navindex.builders.near.entry_points import entry_points
 from navindex.builders.tasks.checkpoint import CheckpointExecutor
 from navindex.builders.tasks.executor import StreamingExecutor
 from navindex.builders.tasks.payloads import digest
@@ -18,11 +20,11 @@ from navindex.builders.update import drop_nodes, extend
 from navindex.codes.int8 import encode_int8
 from navindex.graph import Graph
 from navindex.graph.edges import Edges, split_edges
+from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.index.state import Built, Settings, Snapshot, Tuning, Upkeep
 from navindex.index.tuning import Fit, encode, still_holds, tune
 from navindex.runtime.memory import aligned_zeros
-from navindex.search.entry_points import entry_points
 from navindex.spaces.embedding import FIRST_HEADROOM, extra_axis
 from navindex.spaces.points import Points
 
@@ -31,6 +33,9 @@ _FREE_GROWTH = 8  # A cover that has doubled, and gained so many edges more, is 
 _MOST_DROPPED = 1 / 5  # Near edges that lost their end are not replaced, so they wear out.
 # The right beam grows slowly with the graph, so codes fitted at one size serve up to this many times it.
 _RETUNE_GROWTH = 1.3
+# In the background the proof takes so many targets at a time. Fewer would not repay coding the rows for each stage.
+STAGE_TARGETS = 32_768
+_STAGE_RUN = 1024  # Neighbouring targets that the sweep takes together.
 
 
 def row_points(snapshot: Snapshot, metric: str, radius: float) -> Points:
@@ -50,7 +55,7 @@ def checkpointed(
     live = snapshot.live_rows()
     if not len(live) or (built is not None and built.certified and built.rows == snapshot.count == len(live)):
         return executor
-    facts = settings._replace(certify=True)._asdict() | {
+    facts = settings._replace(certify=True, background=False)._asdict() | {
         "rows": len(live),
         "data": digest((snapshot.table.columns.rows[: snapshot.count], live)),
         "starting graph": "none" if built is None else digest((built.graph.near, built.graph.cover)),
@@ -59,24 +64,33 @@ def checkpointed(
 
 
 def up_to_date(
-    snapshot: Snapshot, settings: Settings, options: BuildOptions, certified: bool, compact: bool
+    snapshot: Snapshot,
+    settings: Settings,
+    options: BuildOptions,
+    aim: Guarantee,
+    compact: bool,
+    in_stages: bool = False,
 ) -> Snapshot:
-    """A snapshot whose graph holds every row; with `compact`, and no removed one."""
+    """A snapshot whose graph holds every row; with `compact`, and no removed one.
+
+    `in_stages`, a large graph may be left reachable only, for `raised` to go on with.
+    """
     built = snapshot.built
     if snapshot.count == 0:
         return snapshot
-    certified = certified or settings.method != "hybrid"
+    if settings.method != "hybrid":
+        aim = Guarantee.NAVIGABLE
     if built is not None and built.rows == snapshot.count and not (compact and snapshot.removed):
-        return snapshot if built.certified or not certified else _certified(snapshot, built, settings, options)
+        return snapshot if built.guarantee >= aim or in_stages else raised(snapshot, built, settings, options, aim)
     snapshot.table.check_rows()
-    if built is not None and settings.method == "hybrid" and built.certified >= certified:
-        changed = _changed(snapshot, built, settings, options, certified, compact)
+    if built is not None and settings.method == "hybrid" and (built.guarantee >= aim or in_stages):
+        changed = _changed(snapshot, built, settings, options, min(aim, built.guarantee), compact)
         if changed is not None:
             return changed
-    return _fresh(snapshot, settings, options, certified)
+    return _fresh(snapshot, settings, options, aim, in_stages)
 
 
-def _fresh(snapshot: Snapshot, settings: Settings, options: BuildOptions, certified: bool) -> Snapshot:
+def _fresh(snapshot: Snapshot, settings: Settings, options: BuildOptions, aim: Guarantee, in_stages: bool) -> Snapshot:
     old = snapshot.built
     snapshot = snapshot.keeping(snapshot.live_rows()) if snapshot.removed else snapshot
     longest = float(snapshot.table.columns.norms[: snapshot.count].max())
@@ -86,47 +100,86 @@ def _fresh(snapshot: Snapshot, settings: Settings, options: BuildOptions, certif
     points = row_points(snapshot, settings.metric, headroom * longest)
     first_equal, next_copy = group_equal_rows(points.rows[: snapshot.count])
     points = points.pick(np.flatnonzero(first_equal == points.row_of))
+    nodes = len(points.row_of)
+    guarantee = aim
+    unshown = 0
     if settings.method == "hybrid":
-        graph, unshown = build_hybrid(points, options, certified)
+        if in_stages and nodes > STAGE_TARGETS:
+            guarantee = min(aim, Guarantee.REACHABLE)
+        graph, unshown = build_hybrid(points, options, guarantee)
     else:
-        unshown = 0
-        check_feasible(settings.method, len(points.row_of))
-        arguments = {
-            "alpha": options.alpha,
-            "seed": options.seed,
-            "threads": options.threads,
-            "progress": options.progress,
-        }
-        plain = build_rows(points.dense(), method=settings.method, **arguments)  # type: ignore[arg-type]
-        graph = NodeGraph(*split_edges(Edges.from_degrees(plain.degrees, plain.indices)), points.row_of)
-    graph = _with_entry_points(snapshot, settings, graph, next_copy, options)
-    upkeep = Upkeep(headroom * longest, headroom, len(graph.near), 0)
+        graph = _by_another_method(snapshot, points, settings, options)
+    graph = graph._replace(next_copy=next_copy)
+    upkeep = Upkeep(headroom * longest, headroom, nodes, 0)
     tuning = tune(Fit(snapshot, settings, graph, upkeep.radius, options.threads))
     solved = graph.cover.degrees.astype(np.int32)
-    return snapshot.replace(built=Built(graph, tuning, certified, solved, upkeep, unshown))
+    proved = np.zeros(nodes, bool) if guarantee < aim else None
+    return snapshot.replace(built=Built(graph, tuning, guarantee, solved, upkeep, unshown, proved))
 
 
-def _certified(snapshot: Snapshot, built: Built, settings: Settings, options: BuildOptions) -> Snapshot:
-    """The same near edges, with cover edges."""
+def _by_another_method(snapshot: Snapshot, points: Points, settings: Settings, options: BuildOptions) -> NodeGraph:
+    check_feasible(settings.method, len(points.row_of))
+    plain = build_rows(
+        points.dense(),
+        method=settings.method,
+        alpha=options.alpha,
+        seed=options.seed,
+        threads=options.threads,
+        progress=options.progress,
+    )
+    near, cover = split_edges(Edges.from_degrees(plain.degrees, plain.indices))
+    entries = entry_points(snapshot.table.codes(snapshot.count, options.threads), points.row_of)
+    return NodeGraph(near, cover, points.row_of, entries=entries, expand_all=True)
+
+
+def raised(
+    snapshot: Snapshot, built: Built, settings: Settings, options: BuildOptions, aim: Guarantee, in_stages: bool = False
+) -> Snapshot:
+    """The same near edges, with the cover edges that `aim` needs. `in_stages`, it takes one step towards that."""
     snapshot.table.check_rows()
-    points = row_points(snapshot, settings.metric, built.upkeep.radius).pick(built.graph.first_row)
-    geometry = Geometry.of(points, encode_int8(points, options.threads), options.alpha)
-    cover, unshown = cover_everything(Job(geometry, built.graph.near), options)
-    solved = cover.degrees.astype(np.int32)
-    built = Built(built.graph._replace(cover=cover), built.tuning, True, solved, built.upkeep, unshown)
-    return retuned(snapshot.replace(built=built), settings, options)
+    old = built.graph
+    nodes = len(old.near)
+    points = row_points(snapshot, settings.metric, built.upkeep.radius).pick(old.first_row)
+    job = Job(Geometry.of(points, encode_int8(points, options.threads), options.alpha), old.near)
+    cover = Edges.none(nodes)
+    unshown = 0
+    proved = None
+    if aim == Guarantee.NAVIGABLE:
+        proved = np.zeros(nodes, bool) if built.proved is None else built.proved.copy()
+        cover = old.cover if proved.any() else cover
+        targets = _next_stage(proved) if in_stages else job.geometry.nodes[~proved]
+        cover = cover_targets(job, cover, targets, options)
+        proved[targets] = True
+        if proved.all():
+            cover, unshown = enforce_degree_bound(job, cover, options.executor, options.progress)
+            proved = None
+    guarantee = aim if proved is None else Guarantee.REACHABLE
+    graph = node_graph(job, cover, guarantee, options.threads)._replace(next_copy=old.next_copy)
+    solved = graph.cover.degrees.astype(np.int32)
+    snapshot = snapshot.replace(built=Built(graph, built.tuning, guarantee, solved, built.upkeep, unshown, proved))
+    return snapshot if guarantee == built.guarantee else retuned(snapshot, settings, options)
+
+
+def _next_stage(proved: np.ndarray) -> np.ndarray:
+    """An even share of the targets that are left, in runs of neighbours from all over the space."""
+    left = np.flatnonzero(~proved).astype(np.int32)
+    stages = -(-len(left) // STAGE_TARGETS)
+    return left[np.arange(len(left)) // min(_STAGE_RUN, STAGE_TARGETS) % stages == 0]
 
 
 def _changed(
-    snapshot: Snapshot, built: Built, settings: Settings, options: BuildOptions, certified: bool, compact: bool
+    snapshot: Snapshot, built: Built, settings: Settings, options: BuildOptions, guarantee: Guarantee, compact: bool
 ) -> Snapshot | None:
     """The graph with new rows wired in and, with `compact`, removed ones dropped. None if a fresh build is better."""
     old = built.graph
     upkeep = built.upkeep
     if settings.metric == "ip" and snapshot.table.columns.norms[: snapshot.count].max() > upkeep.radius:
         return None
+    is_certified = guarantee == Guarantee.NAVIGABLE
+    is_staged = guarantee == Guarantee.REACHABLE and built.proved is not None
+    proved = built.proved if built.proved is not None and is_staged else np.full(len(old.near), is_certified)
     near = old.near
-    cover = old.cover
+    cover = old.cover if proved.any() else Edges.none(len(near))  # Routes start anew, and so do their edges.
     kept = np.ones(len(old.near), bool)
     node_rows = old.first_row
     stale = np.zeros(len(old.near), bool)
@@ -150,17 +203,20 @@ def _changed(
     is_new = first_equal == points.row_of
     is_new[node_rows] = False
     new_rows = points.row_of[is_new]
-    cover = cover.without(overgrown) if certified else Edges.none(len(near))
-    graph, order = extend(points.pick(np.concatenate([node_rows, new_rows])), near, cover, stale, options, certified)
-    graph = _with_entry_points(snapshot, settings, graph, next_copy, options)
+    points = points.pick(np.concatenate([node_rows, new_rows]))
+    proved = np.pad(proved[kept], (0, len(new_rows)), constant_values=is_certified)
+    job, cover, order = extend(points, near, cover.without(overgrown), stale, proved, options)
+    graph = node_graph(job, cover, guarantee, options.threads)._replace(next_copy=next_copy)
+    del job
     solved = np.pad(np.where(overgrown, -1, built.solved_sizes[kept]), (0, len(new_rows)), constant_values=-1)[order]
     solved = np.where(solved < 0, graph.cover.degrees, solved).astype(np.int32)
     fit = Fit(snapshot, settings, graph, upkeep.radius, options.threads, int(new_rows.min(initial=snapshot.count)))
-    is_due = len(order) > _RETUNE_GROWTH * upkeep.tuned_nodes or certified != built.certified
+    is_due = len(order) > _RETUNE_GROWTH * upkeep.tuned_nodes or guarantee != built.guarantee
     if is_due or not still_holds(fit, tuning := _carried_over(fit, built.tuning, kept, new_rows, order)):
         tuning = tune(fit)
         upkeep = upkeep._replace(tuned_nodes=len(order))
-    return snapshot.replace(built=Built(graph, tuning, certified, solved, upkeep, built.unshown_sources))
+    built = Built(graph, tuning, guarantee, solved, upkeep, built.unshown_sources, proved[order] if is_staged else None)
+    return snapshot.replace(built=built)
 
 
 def _carried_over(fit: Fit, tuning: Tuning, kept: np.ndarray, new_rows: np.ndarray, order: np.ndarray) -> Tuning:
@@ -184,13 +240,6 @@ def _first_live_copies(graph: NodeGraph, live: np.ndarray, count: int) -> np.nda
         rows[moving] = graph.next_copy[rows[moving]]
         moving = moving[place[rows[moving]] < 0]
     return place[rows]
-
-
-def _with_entry_points(
-    snapshot: Snapshot, settings: Settings, graph: NodeGraph, next_copy: np.ndarray, options: BuildOptions
-) -> NodeGraph:
-    entries = entry_points(snapshot.table.codes(snapshot.count, options.threads), graph.first_row)
-    return graph._replace(next_copy=next_copy, entries=entries, expand_all=settings.method != "hybrid")
 
 
 def retuned(snapshot: Snapshot, settings: Settings, options: BuildOptions) -> Snapshot:

@@ -30,6 +30,7 @@ def verify_snapshot(
         graph_of(snapshot),
         settings.alpha,
         chosen[chosen < in_graph.count].astype(np.int64),
+        entries=built.graph.first_row[built.graph.entries] if built and built.graph.needs_route else None,
         bound_sources=bound_sources,
         random=random,
         threads=threads,

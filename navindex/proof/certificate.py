@@ -22,6 +22,8 @@ class Certificate:
     """The number of targets checked, each from every source. Only if it equals `nodes` is `ok` a proof."""
     degree_ratio: float | None = None
     """If asked for: the edges of some sampled sources over a lower bound on what any α-navigable graph gives them."""
+    guarantee: str = "navigable"
+    """What was checked. For "reachable", only sources on a greedy route from the entry points count, at α = 1."""
 
     def __bool__(self) -> bool:
         return self.ok

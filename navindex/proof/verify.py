@@ -1,4 +1,4 @@
-"""Checks the definition of α-navigability, pair by pair."""
+"""Checks the definition of α-navigability, pair by pair, or of reachability, route by route."""
 
 import numbers
 from functools import partial
@@ -11,6 +11,7 @@ from navindex.graph import Graph
 from navindex.proof.certificate import Certificate
 from navindex.proof.lower_bound import lower_bounds
 from navindex.proof.pairs import sweep
+from navindex.proof.routes import stuck_pairs
 from navindex.runtime.progress import progress_bar
 from navindex.spaces.space import Metric, Space, as_nodes, as_space
 
@@ -61,22 +62,24 @@ def verify_space(
     alpha: float,
     chosen: np.ndarray,
     *,
+    entries: np.ndarray | None = None,
     bound_sources: int = 0,
     random: np.random.Generator | None = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Certificate:
-    """The certificate, for the `chosen` targets, of a graph that has one node for each point of `space`."""
+    """The certificate, for the `chosen` targets, of a graph that has one node for each point of `space`.
+
+    With `entries`, it is about the routes from those nodes, and not about all sources.
+    """
     n = len(space)
     degrees = graph.degrees
-    violations = 0
-    examples: list[tuple[int, int]] = []
-    with progress_bar("verifying", len(chosen), progress) as advance:
-        for tile, masks in sweep(space, graph, space.factor(alpha), np.arange(n), chosen, threads):
-            violations += int(np.bitwise_count(masks).sum())
-            for source in np.flatnonzero(masks)[: max(_EXAMPLES - len(examples), 0)]:
-                examples += [(int(source), int(t)) for lane, t in enumerate(tile) if masks[source] >> lane & 1]
-            advance(len(tile))
+    if entries is None:
+        violations, examples = _uncovered_pairs(space, graph, alpha, chosen, threads, progress)
+    else:
+        stuck = stuck_pairs(space, graph, entries, chosen, threads, progress)
+        violations = len(stuck)
+        examples = [(source, target) for source, target in stuck[:_EXAMPLES].tolist()]
     ratio = None
     if bound_sources:
         sources = np.random.default_rng(random).choice(n, min(bound_sources, n), replace=False)
@@ -93,7 +96,23 @@ def verify_space(
         max_degree=int(degrees.max(initial=0)),
         targets=len(chosen),
         degree_ratio=ratio,
+        guarantee="navigable" if entries is None else "reachable",
     )
+
+
+def _uncovered_pairs(
+    space: Space, graph: Graph, alpha: float, chosen: np.ndarray, threads: int | None, progress: bool | None
+) -> tuple[int, list[tuple[int, int]]]:
+    """How many there are, and some of them."""
+    violations = 0
+    examples: list[tuple[int, int]] = []
+    with progress_bar("verifying", len(chosen), progress) as advance:
+        for tile, masks in sweep(space, graph, space.factor(alpha), np.arange(len(space)), chosen, threads):
+            violations += int(np.bitwise_count(masks).sum())
+            for source in np.flatnonzero(masks)[: max(_EXAMPLES - len(examples), 0)]:
+                examples += [(int(source), int(t)) for lane, t in enumerate(tile) if masks[source] >> lane & 1]
+            advance(len(tile))
+    return violations, examples
 
 
 def _check_graph(graph: Any, n: int) -> None:

@@ -12,6 +12,20 @@ Result = TypeVar("Result")
 MAX_THREADS = 1024  # More is a mistake in the argument.
 
 
+class _Checks(threading.local):
+    check: Callable[[], object] | None = None
+
+
+_checks = _Checks()
+# Held around work that a forked child could not take over half done, such as a call of BLAS.
+NO_FORK = threading.RLock()
+
+
+def check_between_items(check: Callable[[], object]) -> None:
+    """Have this thread's `thread_map` call `check` before each item. What it raises acts as Ctrl-C does."""
+    _checks.check = check
+
+
 def default_threads() -> int:
     """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -38,10 +52,13 @@ def thread_map(
     taking = threading.Lock()
     reporting = threading.Lock()
     stopped = threading.Event()
+    check = _checks.check
 
     def drain() -> None:
         try:
             while not stopped.is_set():
+                if check is not None:
+                    check()
                 with taking:
                     position = next(positions, None)
                 if position is None:
@@ -87,3 +104,4 @@ _pool: ThreadPoolExecutor
 _start_pool()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_pool)  # A child inherits the pool but none of its threads.
+    os.register_at_fork(before=NO_FORK.acquire, after_in_parent=NO_FORK.release, after_in_child=NO_FORK.release)

@@ -1,4 +1,4 @@
-"""One query, from start to end: walk, rerank, finish, scan the rows outside the graph."""
+"""One query, from start to end: walk, rerank, finish, and scan the rows outside the graph."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from navindex.search.context import (
     pool_length,
     ready_probe,
 )
-from navindex.search.finish import finish
+from navindex.search.finish import finish, follow_route, offer_unranked
 from navindex.search.hits import admit_query, report
 from navindex.search.rerank import rerank
 from navindex.search.scan import ALL_ACCEPTED, scan_into
@@ -153,8 +153,13 @@ def _answer_stretch(
             walker.counters[ON_INT8] = may_be_whole and queries.probes.stats[ERROR, lane] == 0
         starts = prepared.starts[query]
         has_restarted = False
-        walker.counters[DISTANCES] = len(graph.entries)
-        walker.counters[ROW_READS] = len(graph.entries) * closely
+        walker.counters[DISTANCES] = len(search.entries)
+        walker.counters[ROW_READS] = len(search.entries) * closely
+        route_end = -1
+        route_score = np.inf
+        if graph.needs_route and columns.metric != IP:
+            route_end, route_score = follow_route(search)
+            starts[STARTS - 1] = route_end
         while best < 0 and beam <= request.widest_beam:
             widened = walk(search, query, closely, beam)
             if widened == GIVEN_UP:
@@ -174,6 +179,9 @@ def _answer_stretch(
                 continue
             if node < 0:
                 break
+            if route_score < score and offer_unranked(search, route_end, route_score):
+                node = route_end
+                score = route_score
             best, has_strayed = finish(search, -1 if codes.bits == 32 else query, node, score)
             if has_strayed and request.wanted > 1 and not has_restarted:
                 # A cover edge led somewhere better, so the other hits are likely to be there too.

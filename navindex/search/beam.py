@@ -104,7 +104,7 @@ def prepare_query(search: Search, line: int, slot: int) -> None:
     """Fill a slot for a projected query. Each start is the best of its own share of the entry points."""
     codes = search.codes
     walker = search.walker
-    entries = search.graph.entries
+    entries = search.entries
     count = len(entries)
     pool = walker.pool
     queue = walker.queue

@@ -9,6 +9,7 @@ from navindex.codes.walk import FACTOR_BYTES, NOT_WEIGHTED, Projector, WalkCodes
 from navindex.codes.walk_query import WalkQueries, estimate_scores
 from navindex.graph.nodes import NodeGraph
 from navindex.runtime.memory import CACHE_LINE
+from navindex.runtime.threads import NO_FORK
 from navindex.search.sample import Sample
 from navindex.search.scan import Scan
 from navindex.spaces.embedding import COSINE, IP
@@ -59,9 +60,11 @@ def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.rando
             continue
         axes = None
         if projected:
-            if principal_axes is None:
-                principal_axes = _principal_axes((vectors - centre) * (weights if by_product else 1.0))
-            axes = np.linalg.qr(random.standard_normal((coordinates, coordinates)))[0] @ principal_axes[:coordinates]
+            with NO_FORK:
+                if principal_axes is None:
+                    principal_axes = _principal_axes((vectors - centre) * (weights if by_product else 1.0))
+                rotation = np.linalg.qr(random.standard_normal((coordinates, coordinates)))[0]
+                axes = rotation @ principal_axes[:coordinates]
         book = codebook(centre, unit, bits, axes)._replace(lead=lead, weights=weights)
         trial = encode_rows(book, rows, neighbors.ravel(), lifts(nodes.columns, neighbors.ravel()), by_product, threads)
         scratch = Projector.empty(trial), WalkQueries.empty(trial, 1)

@@ -48,17 +48,20 @@ class Walker(NamedTuple):
     pool: np.ndarray
     queue: np.ndarray  # Nodes that wait to be scored while their codes come from memory.
     values: np.ndarray
+    bounds: np.ndarray  # For the nodes in the queue.
     queries: Queries
     projector: Projector
 
     @classmethod
-    def empty(cls, graph: NodeGraph, codes: WalkCodes, pool: int) -> "Walker":
+    def empty(cls, graph: NodeGraph, entries: int, codes: WalkCodes, pool: int) -> "Walker":
+        queued = 2 * QUEUE_LAP + max(int(graph.cover.degrees.max()), len(graph.entries), entries)
         return cls(
             aligned_zeros(len(graph.near), np.uint8),
             np.zeros(5, np.int64),
             aligned_zeros(pool, np.int64),
-            aligned_zeros(2 * QUEUE_LAP + max(int(graph.cover.degrees.max()), len(graph.entries)), np.int32),
+            aligned_zeros(queued, np.int32),
             aligned_zeros(64, np.float32),
+            np.empty(queued),
             Queries.empty(len(codes.centre)),
             Projector.empty(codes),
         )
@@ -80,6 +83,7 @@ class Search(NamedTuple):
 
     graph: NodeGraph
     routes: np.ndarray  # Like `graph.near`: the edges that a walk follows.
+    entries: np.ndarray  # Like `graph.entries`: where a walk starts.
     codes: WalkCodes
     tail: Scan  # The rows outside the graph, in the table that holds all rows.
     request: Request

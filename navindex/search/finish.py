@@ -13,6 +13,7 @@ from navindex.search.scan import scan_into
 from navindex.spaces.embedding import IP
 from navindex.spaces.points import prefetch_row
 
+_NO_MARK = -1
 _REACH_ROOM = 1 + 1e-6  # More than the rounding of an exact score, and of its root.
 
 
@@ -26,7 +27,7 @@ def _list_ends(search: Search, node: int, mark: int) -> int:
     count = 0
     for edge in range(node * NEAR_WIDTH, (node + 1) * NEAR_WIDTH):
         poke(ends, count, peek(near, edge))
-        count += peek(seen, peek(near, edge)) != mark
+        count += (peek(seen, peek(near, edge)) != mark) & (peek(near, edge) != node)
     for edge in range(peek(cover.starts, node), peek(cover.starts, node + 1)):
         poke(ends, count, peek(cover.ends, edge))
         count += peek(seen, peek(cover.ends, edge)) != mark
@@ -98,6 +99,65 @@ def finish(search: Search, slot: int, best: int, best_score: float) -> tuple[int
                     has_strayed = has_strayed or walker.seen[node] != ranked - 1
                 walker.seen[node] = ranked
     return best, has_strayed
+
+
+@subroutine
+def follow_route(search: Search) -> tuple[int, float]:
+    """Greedy steps on exact scores from the best entry point. On a reachable graph they end at a stored query."""
+    walker = search.walker
+    ready_probe(search)
+    count = len(search.graph.entries)
+    for place in range(count):
+        walker.queue[place] = search.graph.entries[place]
+    best = -1
+    best_score = np.inf
+    while True:
+        node, score = _best_queued(search, count, best_score)
+        if node < 0:
+            return best, best_score
+        best = node
+        best_score = score
+        count = _list_ends(search, best, _NO_MARK)
+
+
+@inline
+def _best_queued(search: Search, count: int, ceiling: float) -> tuple[int, float]:
+    """The queued node with the least exact score, if that is below `ceiling`; or else -1."""
+    walker = search.walker
+    table = search.tail
+    rows = search.graph.first_row
+    lane = 0
+    walker.counters[DISTANCES] += count
+    walker.counters[ROW_READS] += count
+    for node in walker.queue[:count]:
+        prefetch_row(table.codes.values, rows[node])
+        prefetch(table.codes.stats, 4 * rows[node])
+    likeliest = 0
+    for place in range(count):
+        walker.bounds[place] = score_bound(table.columns, table.codes, rows[walker.queue[place]], walker.queries, lane)[
+            0
+        ]
+        likeliest = place if walker.bounds[place] < walker.bounds[likeliest] else likeliest
+    best = -1
+    for step in range(count):
+        place = likeliest if step == 0 else 0 if step == likeliest else step
+        if not walker.bounds[place] >= ceiling:
+            score = exact_score(table.columns, rows[walker.queue[place]], walker.queries, lane)
+            if score < ceiling:
+                best = walker.queue[place]
+                ceiling = score
+    return best, ceiling
+
+
+@inline
+def offer_unranked(search: Search, node: int, score: float) -> bool:
+    """Offer a node that the walk has not ranked, and that is not hidden from it."""
+    ranked = search.walker.counters[EPOCH] + 1
+    if search.walker.seen[node] == ranked:
+        return False
+    search.walker.seen[node] = ranked
+    offer_node(search, search.graph.first_row[node], score)
+    return True
 
 
 @direct

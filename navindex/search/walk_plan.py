@@ -42,7 +42,8 @@ class GraphSearcher:
     """A graph, with scratch space for each thread that searches it."""
 
     def __init__(self, graph: NodeGraph, codes: WalkCodes, shortcuts: Shortcuts) -> None:
-        self.graph = graph._replace(entries=shortcuts.entry_points(graph))
+        self.graph = graph
+        self.entries = shortcuts.entry_points(graph)
         self.routes = shortcuts.routes(graph)
         self.codes = codes
         self._local = threading.local()
@@ -56,7 +57,7 @@ class GraphSearcher:
     def scratch(self, pool: int) -> tuple[Walker, Prepared]:
         scratch = getattr(self._local, "scratch", None)
         if scratch is None or len(scratch[0].pool) < pool:
-            walker = Walker.empty(self.graph, self.codes, max(256, 2 * pool))
+            walker = Walker.empty(self.graph, len(self.entries), self.codes, max(256, 2 * pool))
             scratch = self._local.scratch = walker, Prepared.empty(self.codes, _FEW)
         return scratch
 
@@ -100,7 +101,7 @@ class WalkPlan:
             searcher = self.searcher
             walker, prepared = searcher.scratch(pool_capacity(self.request))
             parts = self.tail, self.request, walker, Hits.empty(self.k), prepared, _NO_SCHEDULE, _NO_TRACE, NONE_HIDDEN
-            self._local.search = pin(Search(searcher.graph, searcher.routes, searcher.codes, *parts))
+            self._local.search = pin(Search(searcher.graph, searcher.routes, searcher.entries, searcher.codes, *parts))
             return self._local.search
 
     def search(self, source: np.ndarray, threads: int) -> Results:

@@ -43,6 +43,7 @@ class Table:
         # Set for rows that are mapped from a file and have not been checked against its checksum.
         self.unchecked: Callable[[], None] | None = None
         self.encoding = threading.Lock()
+        self.numbering = object()  # Shared by tables in which the same number names the same row.
 
     @classmethod
     def empty(cls, capacity: int, d: int, metric: int) -> "Table":
@@ -56,7 +57,9 @@ class Table:
             raise ValueError(
                 f"an index holds at most {MAX_ROWS:,} rows; this one has {count:,}, and {extra:,} more came"
             )
-        return self.pick(self.positions[:count], min(max(count + extra, count + count // 2, 64), MAX_ROWS))
+        table = self.pick(self.positions[:count], min(max(count + extra, count + count // 2, 64), MAX_ROWS))
+        table.numbering = self.numbering
+        return table
 
     def pick(self, rows: np.ndarray, capacity: int) -> "Table":
         """A new table that starts with `rows`, which rise."""

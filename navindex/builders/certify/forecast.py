@@ -56,8 +56,8 @@ def forecast(job: Job, threads: int, seed: int) -> Forecast:
     )
 
 
-def check_forecast(job: Job, alpha: float, threads: int, seed: int) -> None:
-    """Warn of a long build, and refuse one that cannot fit in memory."""
+def check_forecast(job: Job, alpha: float, threads: int, seed: int, warns: bool = True) -> None:
+    """Warn of a long build if it `warns`, and refuse one that cannot fit in memory."""
     n = len(job.near)
     if n <= _SMALL or (alpha == 1 and n * n * len(job.geometry.codes.centre) / _MULTIPLICATIONS < WARN_SECONDS / 4):
         return
@@ -65,8 +65,10 @@ def check_forecast(job: Job, alpha: float, threads: int, seed: int) -> None:
     outlook = (
         f"at alpha={alpha:g} these {n:,} rows need about {degree:,.0f} edges each and {size / 2**30:,.1f} GiB to build"
     )
-    remedy = "Use an alpha nearer 1, or certify=False" if alpha > 1 else "certify=False skips the proof"
+    remedy = 'certify="reachable" finds every row too, and builds in near-linear time'
+    if alpha > 1:
+        remedy = f"An alpha nearer 1 needs fewer edges, and {remedy}"
     if size > memory_limit():
         raise MemoryError(f"{outlook}, more than this machine's {memory_limit() / 2**30:,.1f} GiB. {remedy}.")
-    if seconds > WARN_SECONDS:
+    if warns and seconds > WARN_SECONDS:
         warnings.warn(f"{outlook}, in roughly {seconds / 60:,.0f} minutes. {remedy}.", RuntimeWarning, stacklevel=2)

@@ -93,7 +93,7 @@ def certify(
         plan = RepairRound(least_gain, max(precision, UINT16), skips_ties)
         precision += is_too_coarse(job, precision, found, swept * len(sources))
         del found
-        added, left = _repair_all(job, left, plan, executor)
+        added, left = repair_all(job, left, plan, executor)
         cover = cover.joined(added)
         if len(savings) and waiting.any():
             savings = np.minimum(savings, edge_savings(job.geometry, added, sources))
@@ -134,7 +134,7 @@ def _sweep_task(job: Job, plan: SweepRound, targets: np.ndarray) -> Uncovered:
     return sweep_targets(job.geometry, job.int16, plan.edges, plan.sources, targets, panel, job.workspace())
 
 
-def _repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executor) -> Repaired:
+def repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executor) -> Repaired:
     nodes = len(job.near)
     is_due = uncovered.degrees >= 2 * plan.least_gain - 1
     sources = np.flatnonzero(is_due).astype(np.int32)

@@ -25,7 +25,7 @@ def _count_ties(geometry: Geometry, near: np.ndarray, sources: np.ndarray, targe
     ties = 0
     for trial in range(len(sources)):
         source = sources[trial]
-        end = np.int64(near[source, 0])
+        end = near[source, 0]
         before = exact_distance(points, source, targets[trial])
         after = exact_distance(points, end, targets[trial])
         ties += abs(after - before) < _TIE * np.sqrt(before * exact_distance(points, source, end))

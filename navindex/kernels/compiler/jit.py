@@ -19,6 +19,7 @@ from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 from navindex.kernels.compiler.references import as_argument, spelled_out
+from navindex.runtime.threads import NO_FORK
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -143,7 +144,8 @@ def _cached(dispatcher: Any) -> Any:
         was_enabled = gc.isenabled()
         gc.disable()
         try:
-            return compile_for(signature)
+            with NO_FORK:  # A child would inherit the compiler's lock, and nobody to release it.
+                return compile_for(signature)
         finally:
             if was_enabled:
                 gc.enable()

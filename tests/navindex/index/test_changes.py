@@ -41,7 +41,7 @@ def test_rows_added_one_by_one_are_found_at_once(monkeypatch):
 def test_removal_leaves_live_hits(victims, metric):
     rows = gaussian(3000, 16)
     index = built(rows, metric)
-    graph = index._snapshot.built.graph
+    graph = index._keeper.snapshot.built.graph
     gone = {
         "entries": graph.first_row[graph.entries],
         "a fifth": np.arange(0, 3000, 5),
@@ -137,3 +137,27 @@ def test_an_interrupted_removal_removes_nothing_later(monkeypatch):
             index.remove([1])
     index.remove([0])
     assert index.ids.tolist() == list(range(1, 100))
+
+
+def test_upsert_replaces_and_adds_or_changes_nothing():
+    rows = gaussian(3000, 16)
+    index = built(rows)
+    index.upsert(QUERIES[:2], [5, 9000])
+    assert (len(index), 5 in index, np.int64(9000) in index, 3000 in index) == (3001, True, True, False)
+    assert index.search(QUERIES[:2], 1)[1].ravel().tolist() == [5, 9000] and index.search(rows[5], 1)[0] > 0
+    before = saved(index)
+    bad = np.vstack([QUERIES[2], np.full(16, np.nan)])
+    for x, ids, cause in [(bad, [6, 7], "NaN"), (QUERIES[:2], [6, 6], "more than once"), (QUERIES[:2], [6], "1 ids")]:
+        with pytest.raises(ValueError, match=cause):
+            index.upsert(x, ids)
+    assert saved(index) == before
+    index.upsert(rows, range(3000))
+    index.remove([9000])
+    assert_right(index, rows, QUERIES)
+
+
+def test_an_empty_index_is_true_and_only_live_ids_are_in_an_index():
+    index = filled(gaussian(3, 4))
+    assert not any(thing in index for thing in (-1, 2**70, "0", None, 0.5, True))
+    index.remove([0, 1, 2])
+    assert index and len(index) == 0 and 0 not in index

@@ -1,6 +1,7 @@
 """Any order of calls, against a dictionary."""
 
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -27,12 +28,18 @@ class Machine(RuleBasedStateMachine):
         alpha=st.sampled_from([1, 1.1]),
         scale=st.sampled_from([1.5, 1000]),
         seed=st.integers(0, 999),
+        certify=st.sampled_from([True, "reachable"]),
+        background=st.booleans(),
     )
-    def start(self, metric, alpha, scale, seed):
+    def start(self, metric, alpha, scale, seed, certify=True, background=False):
         self.random, self.scale = np.random.default_rng(seed), scale
         rows = self.draw(400)
-        self.index, self.model, self.next_id = filled(rows, metric, alpha=alpha), dict(enumerate(rows)), len(rows)
-        self.index.build()
+        self.index = filled(rows, metric, alpha=alpha, certify=certify, background=background)
+        self.model, self.next_id = dict(enumerate(rows)), len(rows)
+        self.guarantee = "navigable" if certify is True else "reachable"
+        self.allow = self.index.filter(range(0, 2000, 3))
+        if not background:
+            self.index.build()
 
     def draw(self, count):
         """Whole numbers, so that ties are exact. At the small scale many rows are equal."""
@@ -53,6 +60,33 @@ class Machine(RuleBasedStateMachine):
         self.model.update(zip(ids.tolist(), rows, strict=True))
         self.next_id = max(self.next_id, int(ids.max()) + 1)
 
+    @rule(count=st.sampled_from([1, 20, 150]), readers=st.integers(0, 2))
+    def upsert(self, count, readers):
+        """Meanwhile other threads must see each id that was there before, exactly once."""
+        ids = self.random.permutation(self.next_id + count)[:count].tolist()
+        kept = sorted(self.model.keys() & set(ids))
+        rows = self.draw(count)
+        with ThreadPoolExecutor(2) as pool:
+            looks = [pool.submit(self.index.search, rows[:1], count, allow=kept) for _ in range(3 * readers)]
+            self.index.upsert(rows, ids)
+        for look in looks:
+            assert sorted(look.result()[1][0, : len(kept)]) == kept
+        self.model = {identifier: row for identifier, row in self.model.items() if identifier not in kept}
+        self.model.update(zip(ids, rows, strict=True))
+        self.next_id = max(self.next_id, max(ids) + 1)
+
+    @rule()
+    def search_with_the_prepared_filter(self):
+        allowed = [identifier for identifier in sorted(self.model) if identifier in range(0, 2000, 3)]
+        found = self.index.search(self.draw(1), len(allowed) + 1, allow=self.allow)[1][0]
+        assert sorted(found) == [-1, *allowed]
+
+    @rule()
+    def wait(self):
+        assert self.index.wait(600)
+        assert not self.index.background or self.index.guarantee == self.guarantee
+        assert self.index.verify().ok
+
     @rule(count=st.sampled_from([1, 2, 3, 5, 8, 60, 500]))
     def remove(self, count):
         ids = self.random.permutation(self.next_id)[:count].tolist()
@@ -63,7 +97,7 @@ class Machine(RuleBasedStateMachine):
         rows, queries, metric = self.rows, self.draw(9), self.index.metric
         allowed = np.flatnonzero(self.random.random(len(rows)) < (0.7 if filtered else 1))
         allow, hits = self.index.ids[allowed] if filtered else None, min(k, len(allowed))
-        for how in ({"exact": True}, {}, {"approximation": 1}):
+        for how in ({"exact": True}, {}, {"approximation": 1} if self.guarantee == "navigable" else {}):
             values, found = self.index.search(queries, k, allow=allow, **how)
             assert (found[:, hits:] == -1).all()
             if hits:
@@ -83,8 +117,8 @@ class Machine(RuleBasedStateMachine):
     @rule()
     def build(self):
         self.index.build()
-        assert self.index.certified
-        assert not self.model or violations(self.index, self.rows) == 0
+        assert self.index.guarantee == self.guarantee
+        assert not (self.model and self.index.certified) or violations(self.index, self.rows) == 0
 
     @rule(mmap=st.booleans())
     def save_and_load(self, mmap):
@@ -92,11 +126,13 @@ class Machine(RuleBasedStateMachine):
         before = self.index.search(queries, 3)
         self.index.save(self.path)
         self.index = navindex.load(self.path, mmap=mmap)
-        assert_same(self.index.search(queries, 3), before)
+        if not self.index.background:  # There the graph may have moved on between the search and the save.
+            assert_same(self.index.search(queries, 3), before)
 
     @invariant()
     def holds_the_model(self):
-        assert self.index.ntotal == len(self.model)
+        assert len(self.index) == len(self.model)
+        assert (0 in self.index) == (0 in self.model)
         assert self.index.ids.tolist() == list(self.model)
         np.testing.assert_allclose(self.index.reconstruct(list(self.model)), self.rows, rtol=1e-6)
 
@@ -116,6 +152,7 @@ def updates(monkeypatch):
     monkeypatch.setattr(upkeep, "_changed", counted)
     monkeypatch.setattr(state, "MIN_TAIL", 16)
     monkeypatch.setattr(state, "SMALL", 32)
+    monkeypatch.setattr(upkeep, "STAGE_TARGETS", 150)
     return updates
 
 

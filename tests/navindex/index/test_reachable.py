@@ -1,0 +1,125 @@
+"""certify="reachable": searches find every row, though most pairs are never checked."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import navindex
+import oracle
+from awkward import awkward_rows
+from indexes import METRICS, assert_same, built, filled, reloaded, violations
+from navindex.graph.edges import Edges
+from oracle import gaussian
+
+pytestmark = pytest.mark.usefixtures("slow_scans")
+ROWS = gaussian(3000, 40)
+KINDS = {
+    "noise": ROWS,
+    "far clusters": np.repeat(gaussian(60, 16, 2) * 1000, 40, axis=0) + gaussian(2400, 16, 3) * 0.01,
+    "grid": np.indices((13, 13, 13), np.float32).reshape(3, -1).T,
+    "bits": (gaussian(2500, 24) > 0).astype(np.float32),
+    "identity": np.eye(300, dtype=np.float32),
+    "copies and zeros": np.vstack([ROWS[:800], ROWS[:800], np.zeros((3, 40), np.float32)]),
+}
+
+
+def lost(index, rows, k=1, **how):
+    """How many of the rows are not their own first hit."""
+    values = index.search(rows, k, **how)[0][:, 0]
+    return np.count_nonzero(values > 0 if index.metric == "l2" else np.abs(values - rows.any(axis=1)) > 3e-7)
+
+
+def stuck_targets(index, rows):
+    """Plain greedy search from the best entry point, in float64."""
+    graph = index.graph
+    nodes = index._keeper.snapshot.built.graph
+    entries = nodes.first_row[nodes.entries]
+    stuck = 0
+    for distances in oracle.scores(rows, rows):
+        here = entries[distances[entries].argmin()]
+        while distances[ends := graph.neighbors(here)].min() < distances[here]:
+            here = ends[distances[ends].argmin()]
+        stuck += distances[here] > 1e-9
+    return stuck
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_row_is_found_for_any_k_beam_and_filter(kind, metric):
+    rows = KINDS[kind]
+    index = built(rows, metric, certify="reachable")
+    assert (index.guarantee, index.certified) == ("reachable", False)
+    assert index.verify().ok
+    for k, how in [(1, {"beam": 1}), (10, {"beam": 2}), (1, {}), (120, {"beam": 1})]:
+        assert lost(index, rows, k, **how) == 0
+    assert lost(index, rows[::2], beam=1, allow=np.arange(0, len(rows), 2)) == 0
+
+
+@given(awkward_rows(most=400), st.sampled_from([1.0, 1.5]))
+def test_every_row_is_found_whatever_the_codes_are_worth(rows, alpha):
+    index = built(rows, certify="reachable", alpha=alpha)
+    assert index.verify().ok
+    np.testing.assert_array_equal(rows[index.search(rows, 1, beam=1)[1][:, 0]], rows)
+
+
+def test_the_graph_does_the_finding_and_near_edges_alone_would_not():
+    index = built(ROWS, certify="reachable")
+    assert stuck_targets(index, ROWS) == 0 and violations(index, ROWS) > 0
+    plain = built(ROWS, certify=False)
+    assert plain.guarantee == "none" and stuck_targets(plain, ROWS) > 100 and lost(plain, ROWS, beam=1) > 0
+
+
+def test_verify_reports_the_routes_that_stick():
+    index = built(ROWS, certify="reachable")
+    snapshot = index._keeper.snapshot
+    snapshot.built = replace(snapshot.built, graph=snapshot.built.graph._replace(cover=Edges.none(len(ROWS))))
+    certificate = reloaded(index).verify()
+    assert (certificate.ok, certificate.guarantee) == (False, "reachable")
+    assert certificate.violations == pytest.approx(stuck_targets(index, ROWS), abs=3)
+    source, target = certificate.examples[0]
+    distances = oracle.scores(ROWS, ROWS[[target]])[0]
+    assert distances[index.graph.neighbors(source)].min() > distances[source] > 0
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_it_is_kept_through_changes_and_files_and_has_the_recall(metric):
+    rows = gaussian(6000, 16)
+    queries = gaussian(500, 16, 1)
+    index = built(rows[:4800], metric, certify="reachable")
+    index.remove(range(100))
+    index.add(rows[4800:])
+    assert index.guarantee == "none"
+    assert oracle.recall(rows[100:], queries, index.search(queries, 10)[1] - 100, metric) >= 0.98
+    for each in (index, reloaded(index), pickle.loads(pickle.dumps(index))):
+        assert (each.guarantee, each.info()["unbuilt_rows"], each.verify().ok) == ("reachable", 0, True)
+        assert_same(each.search(queries, 10), index.search(queries, 10))
+        assert metric == "ip" or lost(each, rows[100:], beam=1) == 0
+    index.remove(range(3000))
+    assert metric == "ip" or lost(index, rows[3000:], beam=1) == 0
+    index.build()
+    assert index.guarantee == "reachable" and index.verify().ok
+
+
+def test_it_can_be_raised_to_the_graph_of_a_certified_build():
+    index = built(ROWS, certify=False)
+    index.build(certify="reachable")
+    assert index.guarantee == "reachable" and lost(index, ROWS, beam=1) == 0
+    with pytest.raises(ValueError, match="needs a certified graph"):
+        index.search(ROWS[:1], 1, approximation=2)
+    index.build(certify=True)
+    assert (index.guarantee, index.verify().guarantee) == ("navigable", "navigable")
+    assert index.graph == built(ROWS).graph
+
+
+def test_the_graph_does_not_depend_on_the_threads():
+    assert built(ROWS, certify="reachable", threads=1).graph == built(ROWS, certify="reachable", threads=3).graph
+
+
+def test_other_values_of_certify_are_refused():
+    for call in (lambda: navindex.NavigableIndex(4, certify="all"), lambda: filled(ROWS).build(certify=1)):
+        with pytest.raises(TypeError, match="True or False, or 'reachable', got"):
+            call()
