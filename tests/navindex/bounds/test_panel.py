@@ -1,0 +1,122 @@
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from awkward import Case, on_every_shape
+from exact import exact_scores, fractions
+from navindex.builders.certify.panel import (
+    FLOAT32,
+    SCALE,
+    UINT8,
+    UINT16,
+    Panel,
+    aim,
+    edge_savings,
+    fill,
+    lower_bound,
+    miss_limits,
+    possible_lanes,
+    sure_lanes,
+    upper_bound,
+)
+from navindex.builders.geometry import Geometry
+from navindex.codes.int8 import NORM, encode_int8
+from navindex.graph.edges import Edges
+from navindex.kernels.compiler.jit import kernel
+from navindex.spaces.points import Points
+from oracle import gaussian, scores
+
+PRECISIONS = pytest.mark.parametrize("precision", [UINT8, UINT16, FLOAT32])
+
+
+@kernel
+def read_panel(panel, geometry, nodes, targets, bounds, masks):
+    aim(panel, geometry, targets)
+    fill(panel, geometry, nodes, nodes)
+    for node in nodes:
+        for lane in range(len(targets)):
+            bounds[0, node, lane] = lower_bound(panel, node, lane)
+            bounds[1, node, lane] = upper_bound(panel, node, lane)
+        for end in nodes:
+            masks[0, node, end] = sure_lanes(panel, node, end)
+            masks[1, node, end] = ~possible_lanes(panel.bounds, panel.slack, end, miss_limits(panel, node))
+
+
+def claims(panel, geometry):
+    """Bounds by node and target, then "surely covers" and "surely misses" by source, end and target."""
+    nodes, targets = geometry.nodes, geometry.nodes[:64]
+    bounds, masks = np.empty((2, len(nodes), len(targets))), np.empty((2, len(nodes), len(nodes)), np.int64)
+    read_panel(panel, geometry, nodes, targets, bounds, masks)
+    return *bounds, *(masks[..., None] >> targets & 1).astype(bool)
+
+
+def exact_covers(squares, ratio):
+    """By source, end and target. Ranks compare as the fractions do, and far sooner."""
+    both = np.stack([squares, Fraction(ratio) * squares]) * 2**400
+    source, end = np.unique(np.frompyfunc(int, 1, 1)(both), return_inverse=True)[1].reshape(both.shape)
+    return end[None] < source[:, None]
+
+
+@on_every_shape
+def test_a_panel_encloses_every_distance_and_its_verdicts_are_those_of_exact_arithmetic(shape, draws):
+    case = Case(shape, *draws)
+    rows = case.rows
+    points = Points.of(rows)
+    if case.d > 1 and case.seed % 2 and case.is_centred:
+        points = Points.of(rows[:, 1:])._replace(extra=rows[:, 0].copy())
+    squares = exact_scores(rows, rows)
+    for alpha in 1.0, 1.0004, 1.2:
+        geometry = Geometry.of(points, case.codes(points), alpha)
+        covers = exact_covers(squares, geometry.ratio)
+        for precision in UINT8, UINT16, FLOAT32:
+            panel = Panel.empty(geometry, precision, len(rows))
+            low, high, sure, missed = claims(panel, geometry)
+            assert covers[sure].all() and not covers[missed].any()
+            if alpha != 1.0004:
+                scaled = squares * Fraction(panel.block[SCALE])
+                assert (low <= scaled).all() and (scaled < high).all()
+
+
+@PRECISIONS
+@pytest.mark.parametrize("alpha", [1.0, 1.0004, 1.002, 1.2, 3.0])
+def test_verdicts_hold_among_many_close_calls(alpha, precision):
+    # Whole numbers have exact codes, so no slack hides the rounding of the limits. Their squares are exact in float64.
+    points = Points.of(np.random.default_rng(0).integers(0, 256, (300, 3)))
+    geometry = Geometry.of(points, encode_int8(points, 1), alpha)
+    _, _, sure, missed = claims(Panel.empty(geometry, precision, 300), geometry)
+    squares = scores(points.rows[:64], points.rows)
+    covers = geometry.ratio * squares[None] < squares[:, None]
+    assert covers[sure].all() and not covers[missed].any()
+    assert (sure | missed).mean() > 0.6
+
+
+@on_every_shape
+def test_savings_leave_a_margin_that_covers_the_errors_of_a_source_and_its_end(shape, draws):
+    case = Case(shape, *draws)
+    rows = case.rows
+    geometry = Geometry.of(Points.of(rows), case.codes(), 1.0)
+    sources, squares = geometry.nodes, exact_scores(rows, rows)
+    norms = fractions(geometry.codes.stats[:, NORM])
+    for flipped in 1, 2, 4:
+        ends = sources ^ flipped
+        savings = edge_savings(geometry, Edges.from_pairs(sources, ends, len(rows)), sources)
+        lengths = norms + norms[ends] - fractions(savings)
+        assert ((savings == 0) | ((lengths >= 0) & (squares[sources, ends] <= lengths**2))).all()
+
+        panel = Panel.empty(geometry, UINT16, len(rows))._replace(savings=savings)
+        claims(panel, geometry)
+        bounds = panel.bounds[:, : len(rows)].astype(int)
+        # An edge is taken to cover where this is not negative, so it must never exceed the true lead.
+        leads = bounds - panel.margins[:, None] - (bounds[ends] + 1)
+        true_leads = (squares - Fraction(geometry.ratio) * squares[ends]) * Fraction(panel.block[SCALE])
+        is_open = (bounds[ends] < panel.ceiling) & (panel.margins[:, None] < panel.ceiling)
+        assert (leads < true_leads)[is_open].all()
+
+
+@PRECISIONS
+def test_a_panel_decides_most_pairs_of_ordinary_rows(precision):
+    points = Points.of(gaussian(64, 33))
+    geometry = Geometry.of(points, encode_int8(points, 1), 1.0)
+    _, _, sure, missed = claims(Panel.empty(geometry, precision, 64), geometry)
+    assert (sure | missed).mean() > 0.8
