@@ -7,7 +7,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from navindex.codes.int8 import Int8Codes, encode_points, fit_codes
+from navindex.codes.int8 import encode_points, fit_codes
 from navindex.spaces.points import Points
 from oracle import gaussian
 
@@ -19,13 +19,9 @@ def _outlier(rows):
     return rows
 
 
-def _bytes(rows):
-    return np.clip(np.rint(rows * 60 + 128), 0, 255)
-
-
 def _whole_beside_tiny(rows):
     """Every other row repeats the one before it, with a 0 replaced by a value that centring rounds away."""
-    whole = _bytes(rows)[np.arange(len(rows)) // 2]
+    whole = np.rint(rows * 20 + 100)[np.arange(len(rows)) // 2]
     whole[:, 0] *= np.arange(len(rows)) >= len(rows) // 2
     whole[1::2, 0] += np.resize([6e-17, -1e-30, 1e-45], len(rows) // 2)
     return whole
@@ -33,7 +29,7 @@ def _whole_beside_tiny(rows):
 
 SHAPES = {
     "normal": lambda rows: rows,
-    "bytes": _bytes,
+    "bytes": lambda rows: np.clip(np.rint(rows * 60 + 128), 0, 255),
     "ties": np.rint,
     "whole beside tiny": _whole_beside_tiny,
     "signed zeros": lambda rows: np.where(np.abs(rows) < 1, 0 * rows, rows),
@@ -85,13 +81,16 @@ TIGHT_SHAPES = {
 }
 
 
+CENTRES = {"fitted": lambda centre: centre, "whole": np.rint, "origin": np.zeros_like}
+
+
 class Case(NamedTuple):
-    """Sixteen rows, which may repeat. Any centre is sound, so codes are tried about the origin too."""
+    """Sixteen rows, which may repeat. Any centre is sound, so codes are tried about several."""
 
     shape: str
     d: int
     seed: int
-    is_centred: bool
+    centre: str
 
     @property
     def rows(self):
@@ -100,22 +99,23 @@ class Case(NamedTuple):
     def codes(self, points=None):
         points = points or Points.of(self.rows)
         codes = fit_codes(points, len(points.row_of))
-        if not self.is_centred:
-            codes = Int8Codes.empty(len(points.row_of), 0 * codes.centre, codes.unit)
+        codes = codes._replace(centre=CENTRES[self.centre](codes.centre))
         encode_points(points, codes, 0, 1)
         return codes
 
     @property
     def queries(self):
-        """The rows, points near them and far from them, the centre and the origin."""
+        """The rows, points near them and far from them, some with a wide axis, the centre and the origin."""
         rows = self.rows
         others = [np.nextafter(rows[:2], np.inf), 1.01 * rows[:2], -rows[:2], 1e-9 * rows[:2], 20 * rows[2:4]]
-        return np.vstack([rows, *others, self.codes().centre, 0 * rows[0]])
+        wide = rows[2:6].copy()
+        wide[:, -1] += 30 * np.abs(wide).max(axis=1)
+        return np.vstack([rows, *others, wide, self.codes().centre, 0 * rows[0]])
 
 
 def on_every_shape(test):
     """Make a property of `test(shape, draws, ...)`, which builds `Case(shape, *draws)`."""
-    test = given(draws=st.tuples(st.sampled_from(WIDTHS), st.integers(0, 999), st.booleans()))(test)
-    for draws in (2, 1, False), (130, 2, False), (33, 3, True):
+    test = given(draws=st.tuples(st.sampled_from(WIDTHS), st.integers(0, 999), st.sampled_from(sorted(CENTRES))))(test)
+    for draws in (2, 1, "origin"), (33, 2, "origin"), (130, 3, "origin"), (7, 4, "whole"), (33, 5, "fitted"):
         test = example(draws=draws)(test)
-    return pytest.mark.parametrize("shape", SHAPES | TIGHT_SHAPES)(settings(max_examples=6)(test))
+    return pytest.mark.parametrize("shape", SHAPES | TIGHT_SHAPES)(settings(max_examples=5)(test))

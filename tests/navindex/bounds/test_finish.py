@@ -83,7 +83,7 @@ def test_a_search_within_a_ratio_expands_a_node_at_the_very_edge_of_its_reach(ra
     query = np.zeros((1, 1), np.float32)
     while (squares := exact_scores(rows, query)[0])[1] > (1 + 2 / Fraction(ratio)) ** 2 * squares[0]:
         rows[1] = np.nextafter(rows[1], 0)
-    search = search_on_a_path(rows, Case("normal", 1, 0, False).codes(Points.of(rows)), 8)
+    search = search_on_a_path(rows, Case("normal", 1, 0, "origin").codes(Points.of(rows)), 8)
     ids = np.empty(1, np.int64)
     answer_within_ratio(pin(search), query, 0, ratio, np.empty(3, np.int32), np.empty(3), np.empty(1, np.float32), ids)
     assert ids[0] == 2

@@ -56,6 +56,6 @@ def test_the_margin_is_more_than_any_two_readings_of_a_distance_can_disagree(met
 
 @given(st.floats(1, 1e60))
 def test_the_ratio_of_a_build_keeps_the_margin_above_alpha_squared(alpha):
-    case = Case("normal", 1, 0, True)
+    case = Case("normal", 1, 0, "fitted")
     ratio = Geometry.of(Points.of(case.rows), case.codes(), alpha).ratio
     assert Fraction(ratio) / Fraction(alpha) ** 2 - 1 > Fraction(MARGIN) * Fraction(999_999, 1_000_000)

@@ -2,11 +2,14 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from awkward import Case, on_every_shape
 from exact import exact_scores, fractions
 from navindex.builders.certify.panel import (
     FLOAT32,
+    NO_SAVINGS,
     SCALE,
     UINT8,
     UINT16,
@@ -24,6 +27,7 @@ from navindex.builders.geometry import Geometry
 from navindex.codes.int8 import NORM, encode_int8
 from navindex.graph.edges import Edges
 from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.vector import store
 from navindex.spaces.points import Points
 from oracle import gaussian, scores
 
@@ -63,7 +67,7 @@ def test_a_panel_encloses_every_distance_and_its_verdicts_are_those_of_exact_ari
     case = Case(shape, *draws)
     rows = case.rows
     points = Points.of(rows)
-    if case.d > 1 and case.seed % 2 and case.is_centred:
+    if case.d > 1 and case.seed % 2 and case.centre != "origin":
         points = Points.of(rows[:, 1:])._replace(extra=rows[:, 0].copy())
     squares = exact_scores(rows, rows)
     for alpha in 1.0, 1.0004, 1.2:
@@ -91,6 +95,17 @@ def test_verdicts_hold_among_many_close_calls(alpha, precision):
     assert (sure | missed).mean() > 0.6
 
 
+def assert_leads_hold(geometry, savings, squares, ends):
+    """An edge is taken to cover where its lead is not negative, so that must never exceed the true lead."""
+    panel = Panel.empty(geometry, UINT16, len(ends))._replace(savings=savings)
+    claims(panel, geometry)
+    bounds = panel.bounds[:, : len(ends)].astype(int)
+    leads = bounds - panel.margins[:, None] - (bounds[ends] + 1)
+    true_leads = (squares - Fraction(geometry.ratio) * squares[ends]) * Fraction(panel.block[SCALE])
+    is_open = (bounds[ends] < panel.ceiling) & (panel.margins[:, None] < panel.ceiling)
+    assert (leads < true_leads)[is_open].all()
+
+
 @on_every_shape
 def test_savings_leave_a_margin_that_covers_the_errors_of_a_source_and_its_end(shape, draws):
     case = Case(shape, *draws)
@@ -104,14 +119,34 @@ def test_savings_leave_a_margin_that_covers_the_errors_of_a_source_and_its_end(s
         lengths = norms + norms[ends] - fractions(savings)
         assert ((savings == 0) | ((lengths >= 0) & (squares[sources, ends] <= lengths**2))).all()
 
-        panel = Panel.empty(geometry, UINT16, len(rows))._replace(savings=savings)
-        claims(panel, geometry)
-        bounds = panel.bounds[:, : len(rows)].astype(int)
-        # An edge is taken to cover where this is not negative, so it must never exceed the true lead.
-        leads = bounds - panel.margins[:, None] - (bounds[ends] + 1)
-        true_leads = (squares - Fraction(geometry.ratio) * squares[ends]) * Fraction(panel.block[SCALE])
-        is_open = (bounds[ends] < panel.ceiling) & (panel.margins[:, None] < panel.ceiling)
-        assert (leads < true_leads)[is_open].all()
+        # A measured saving is some way below the largest that the derivation allows.
+        most = (norms + norms[ends] - np.sqrt(squares[sources, ends].astype(float))).astype(float) * (1 - 1e-6)
+        for allowed in savings, np.where(savings > 0, most, 0).astype(np.float32):
+            assert_leads_hold(geometry, allowed, squares, ends)
+
+
+@pytest.mark.parametrize("alpha", [1.0, 1.0004])
+def test_a_ratio_that_goes_into_the_slack_holds_up_to_the_ceiling(alpha):
+    points = Points.of(np.linspace(-126, 126, 64)[:, None])
+    geometry = Geometry.of(points, encode_int8(points, 1), alpha)
+    assert_leads_hold(geometry, NO_SAVINGS, exact_scores(points.rows, points.rows), geometry.nodes ^ 1)
+
+
+@kernel
+def read_miss_limits(panel, out):
+    for node in range(len(out)):
+        store(out, node * out.shape[1], miss_limits(panel, node))
+
+
+@pytest.mark.parametrize("precision", [UINT8, UINT16])
+@given(st.floats(1.001, 1.5))
+def test_a_miss_limit_makes_up_for_its_rounding(precision, alpha):
+    points = Points.of(gaussian(255, 1))
+    geometry = Geometry.of(points, encode_int8(points, 1), alpha)
+    panel = Panel.empty(geometry, precision, 255)
+    panel.bounds[:] = np.linspace(0, panel.ceiling - 1, panel.bounds.size).reshape(-1, 64)
+    read_miss_limits(panel, limits := np.empty((255, 64)))
+    assert (limits >= panel.bounds / geometry.ratio).all()
 
 
 @PRECISIONS

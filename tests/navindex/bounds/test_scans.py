@@ -110,12 +110,12 @@ def test_no_row_beats_its_bound(metric, shape, draws):
 @BY_METRIC
 @pytest.mark.parametrize("shape", ["a sum that rounds up", "a sum that rounds down", "eight sums that round up"])
 def test_no_row_beats_its_bound_after_a_long_sum(metric, shape):
-    assert_bounds_hold(Case(shape, 2048, 0, False), metric)
+    assert_bounds_hold(Case(shape, 2048, 0, "origin"), metric)
 
 
 @BY_METRIC
 def test_the_wide_axes_are_among_what_is_tried(metric):
-    assert assert_bounds_hold(Case("wide column", 33, 0, True), metric) == (True, True)
+    assert assert_bounds_hold(Case("wide column", 33, 0, "fitted"), metric) == (True, True)
 
 
 @BY_METRIC
@@ -133,3 +133,12 @@ def test_scans_rank_and_cut_as_the_float64_scores_do(metric, shape, draws):
         worst = np.float32(rounded[query].max() / (1 if metric == "l2" else -2))
         radius = np.nextafter(worst, np.inf if metric == "l2" else -np.inf)
         assert np.array_equal(index.range_search(source[query], radius, exact=True)[2], order[query])
+
+
+@on_every_shape
+def test_a_radius_just_below_the_least_cosine_takes_in_every_row(shape, draws):
+    case = Case(shape, *draws)
+    index = filled(np.tile(case.rows, (17, 1)), "cosine", threads=1)
+    source = case.queries[1::6]
+    for query, values, ids in zip(source, *index.search(source, index.ntotal, exact=True), strict=True):
+        assert np.array_equal(index.range_search(query, np.nextafter(values[-1], -np.inf), exact=True)[2], ids)

@@ -62,7 +62,7 @@ def test_the_walk_codes_never_overstate_a_distance(shape, draws):
 def test_a_row_on_a_line_is_at_no_distance_from_itself_or_beyond_its_neighbour(bits):
     # On a line the codes lose nothing, so only the allowance for rounding stands between the bound and the truth.
     rows = np.exp(gaussian(4000, 1))
-    codes, _ = encoded(rows, Case("normal", 1, 0, False).codes(), bits, 0)
+    codes, _ = encoded(rows, Case("normal", 1, 0, "origin").codes(), bits, 0)
     for query in rows[:100]:
         assert (ask(codes, query)[0] <= np.abs(rows[:, 0].astype(np.float64) - query[0]) * codes.unit).all()
 
