@@ -155,3 +155,14 @@ def test_a_panel_decides_most_pairs_of_ordinary_rows(precision):
     geometry = Geometry.of(points, encode_int8(points, 1), 1.0)
     _, _, sure, missed = claims(Panel.empty(geometry, precision, 64), geometry)
     assert (sure | missed).mean() > 0.8
+
+
+@given(st.integers(0, 999))
+def test_float32_rounding_does_not_carry_an_entry_across_a_whole_number(seed):
+    # Exact codes leave no other error, and it takes many pairs for one to fall so near a whole number.
+    points = Points.of(np.random.default_rng(seed).integers(0, 256, (100, 3)))
+    geometry = Geometry.of(points, encode_int8(points, 1), 1.0)
+    panel = Panel.empty(geometry, UINT16, 100)
+    low, high, _, _ = claims(panel, geometry)
+    scaled = scores(points.rows[:64], points.rows) * panel.block[SCALE]
+    assert (low <= scaled).all() and (scaled < high).all()
