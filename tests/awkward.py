@@ -96,10 +96,10 @@ class Case(NamedTuple):
     def rows(self):
         return (SHAPES | TIGHT_SHAPES)[self.shape](gaussian(16, self.d, self.seed)).astype(np.float32)
 
-    def codes(self, points=None):
+    def codes(self, points=None, is_rotated=False):
         points = points or Points.of(self.rows)
         codes = fit_codes(points, len(points.row_of))
-        codes = codes._replace(centre=CENTRES[self.centre](codes.centre))
+        codes = codes._replace(centre=CENTRES[self.centre](codes.centre), is_rotated=is_rotated)
         encode_points(points, codes, 0, 1)
         return codes
 

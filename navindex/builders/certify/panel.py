@@ -51,6 +51,7 @@ SCALE, _TARGET_NORM, _TARGET_ERROR = range(3)
 _FLOAT_CEILING = 2.0**126  # Half the largest float32 power, so that a bound can still be scaled.
 _FLOAT_UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 sum; see docs/bounds.md.
 _MAX_FLOAT_UNIT = 2.0**60  # No stored value overflows float32 when multiplied by this.
+_MAX_FLOAT_RATIO = 2.0**125  # The inverse of a larger one is subnormal in float32, and may be rounded far up.
 _RANGE_SAMPLE = 48  # Nodes that a block is measured against: under a hundredth of a large panel.
 _RANGE_ROOM = 1.1  # A sample falls a little short of the largest distance.
 _REACH_SHARE = 0.98  # The range is fitted to so many of the nodes, or an outlier would coarsen every bound.
@@ -81,6 +82,8 @@ class Panel(NamedTuple):
     def empty(cls, geometry: Geometry, precision: int, rows: int) -> "Panel":
         norms = geometry.codes.stats[:, NORM]
         d = geometry.points.rows.shape[1]
+        if geometry.ratio > _MAX_FLOAT_RATIO:
+            precision = min(precision, UINT16)
         dtype = PRECISIONS[precision]
         coded = precision != FLOAT32
         narrowing = 1.0 if coded else 1 - 4 * _float_error(d)

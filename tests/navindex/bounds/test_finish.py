@@ -37,10 +37,11 @@ def search_on_a_path(rows, int8, bits):
     return Search(
         graph,
         graph.near,
+        graph.entries,
         codes,
         Scan(columns, int8, nodes[:0]),
         Request(1, 1, 0.0, 0.0, 0, 1, -1, NO_FILTER),
-        Walker.empty(graph, codes, 256),
+        Walker.empty(graph, 0, codes, 256),
         Hits.empty(1),
         Prepared.empty(codes, 1),
         Schedule.of(0, 1, 1, 1),

@@ -32,7 +32,7 @@ def test_close_bounds_enclose_every_distance_and_its_float64_value(shape, draws)
     points = Points.of(rows)
     if case.d > 1 and case.seed % 2:
         points = Points.of(rows[:, 1:])._replace(extra=rows[:, 0].copy())
-    low, high, rounded = all_close_bounds(points, case.codes(points))
+    low, high, rounded = all_close_bounds(points, case.codes(points, is_rotated=case.seed > 500))
     for squares in exact_scores(rows, rows), rounded:
         assert (low <= squares).all() and (squares <= high).all()
 

@@ -71,7 +71,7 @@ def test_a_panel_encloses_every_distance_and_its_verdicts_are_those_of_exact_ari
         points = Points.of(rows[:, 1:])._replace(extra=rows[:, 0].copy())
     squares = exact_scores(rows, rows)
     for alpha in 1.0, 1.0004, 1.2:
-        geometry = Geometry.of(points, case.codes(points), alpha)
+        geometry = Geometry.of(points, case.codes(points, is_rotated=case.seed > 500), alpha)
         covers = exact_covers(squares, geometry.ratio)
         for precision in UINT8, UINT16, FLOAT32:
             panel = Panel.empty(geometry, precision, len(rows))
@@ -166,3 +166,13 @@ def test_float32_rounding_does_not_carry_an_entry_across_a_whole_number(seed):
     low, high, _, _ = claims(panel, geometry)
     scaled = scores(points.rows[:64], points.rows) * panel.block[SCALE]
     assert (low <= scaled).all() and (scaled < high).all()
+
+
+@PRECISIONS
+def test_verdicts_hold_where_the_inverse_of_the_ratio_is_subnormal_in_float32(precision):
+    points = Points.of(np.vstack([[[0], [2.6e-4], [8e18]], gaussian(20, 1)]))
+    geometry = Geometry.of(points, encode_int8(points, 1), 3.6e22)
+    geometry = geometry._replace(codes=geometry.codes._replace(unit=1.0))
+    _, _, sure, missed = claims(Panel.empty(geometry, precision, 23), geometry)
+    covers = exact_covers(exact_scores(points.rows, points.rows), geometry.ratio)
+    assert covers[sure].all() and not covers[missed].any()

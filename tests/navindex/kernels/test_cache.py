@@ -19,7 +19,10 @@ class Holder(NamedTuple):
 
 @subroutine
 def read(holder):
-    return np.float64(holder.values[holder.place])
+    value = np.float64(holder.values[holder.place])
+    if holder.place < 0:  # Never. A short function would be merged into its caller, and need no symbol.
+        value = LONG_SUM
+    return value
 
 @kernel
 def call(holder):
@@ -32,7 +35,7 @@ def add_eight(values, first):
 @kernel
 def one(values, place):
     return peek(values, place)
-"""
+""".replace("LONG_SUM", " + ".join(f"np.sin(value + {term})" for term in range(60)))
 CALLS = """
 import sys, numpy as np
 from kernels_on_trial import Holder, call
