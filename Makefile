@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-bounds lint
 
 demo: .venv/has-eval
 	$(BIN)/navindex-eval demo
 
 test: .venv/has-test
 	$(BIN)/pytest -q -n auto --dist loadfile
+
+CORE := builders bounds search index/test_building.py index/test_changes.py index/test_data.py \
+	index/test_querying.py index/test_reachable.py
+
+test-bounds: .venv/has-test
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --dist loadfile $(addprefix tests/navindex/,$(CORE))
 
 # ruff's cache does not notice that a module has appeared, which changes how its imports sort.
 lint: .venv/has-test

@@ -13,6 +13,8 @@ from navindex.spaces.embedding import IP, L2
 
 ANY_ROW, NEWEST_ROW, CENTRED_ROW = range(3)  # The kinds of stored row that stand in for queries.
 _LARGEST_GROUP = 300  # Of near copies. A larger one overflows a beam, and its queries are scanned.
+_GROUP_PILOTS = 128  # A deep scan is slow, so these rows show how large groups get.
+_GROUP_ROOM = 4  # Larger groups than so many times theirs hold too few of the rows to sway a calibration.
 _GROUP_GAP = 1.7  # A tight group ends where the squared distances from its row jump so many times.
 
 
@@ -62,6 +64,12 @@ def draw_rows(nodes: Scan, count: int, newest: int, random: np.random.Generator)
 def _tight_groups(nodes: Scan, rows: np.ndarray, threads: int) -> np.ndarray:
     """For each row, the nodes before the last wide gap in its distances. They are at most a tenth of all."""
     depth = min(_LARGEST_GROUP, len(nodes.rows) // 10) + 1
+    if len(rows) > 2 * _GROUP_PILOTS:
+        depth = min(depth, _GROUP_ROOM * _groups_within(nodes, rows[:_GROUP_PILOTS], depth, threads).shape[1] + 1)
+    return _groups_within(nodes, rows, depth, threads)
+
+
+def _groups_within(nodes: Scan, rows: np.ndarray, depth: int, threads: int) -> np.ndarray:
     by_distance = nodes._replace(columns=nodes.columns._replace(metric=L2))
     squares, found = ScanPlan(by_distance, depth).search(rows, threads)
     is_gap = squares[:, 1:] / _GROUP_GAP > squares[:, :-1]

@@ -60,13 +60,15 @@ def reach(job: Job, graph: NodeGraph, threads: int) -> Edges:
         job = Job(geometry := Geometry.of(geometry.points, geometry.codes, 1.0), job.near)
     nodes = len(job.near)
     records = np.empty((nodes, _RECORDED), np.int32)
+    starts = np.full(nodes, -1, np.int32)  # For each target, its one nearest entry point, once that is known.
     # No node gains an edge to an end that it has already.
     most_ends = NEAR_WIDTH + int(graph.cover.degrees.max()) + nodes
     scratch = PerThread(lambda: _Scratch.empty(geometry, nodes, most_ends))
     repair_round = RepairRound(1, UINT16, has_many_ties(geometry, job.near))
 
     def follow(targets: np.ndarray) -> np.ndarray:
-        return scratch.value.stuck[:, : _follow_routes(geometry, graph, targets, scratch.value, records)].copy()
+        count = _follow_routes(geometry, graph, targets, scratch.value, starts, records)
+        return scratch.value.stuck[:, :count].copy()
 
     targets = geometry.nodes
     while True:
@@ -82,7 +84,12 @@ def reach(job: Job, graph: NodeGraph, threads: int) -> Edges:
 
 @kernel
 def _follow_routes(
-    geometry: Geometry, graph: NodeGraph, targets: np.ndarray, scratch: _Scratch, records: np.ndarray
+    geometry: Geometry,
+    graph: NodeGraph,
+    targets: np.ndarray,
+    scratch: _Scratch,
+    starts: np.ndarray,
+    records: np.ndarray,
 ) -> int:
     """Record the routes to `targets`, and list the pairs at which they stick. Returns how many."""
     ends = scratch.ends
@@ -90,10 +97,12 @@ def _follow_routes(
     stuck = 0
     for target in targets:
         probe_row(geometry.codes, target, scratch.probes, 0)
-        for place in range(len(graph.entries)):
-            ends[place] = graph.entries[place]
-        count = len(graph.entries)
+        entries = graph.entries if starts[target] < 0 else starts[target : target + 1]
+        count = len(entries)
+        for place in range(count):
+            ends[place] = entries[place]
         length = _visit_nearest(scratch, count, _measure(geometry, target, count, scratch), 0)
+        starts[target] = visited[0] if length == 1 else -1
         is_stuck = False
         place = 0
         while place < length:

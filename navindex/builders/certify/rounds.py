@@ -91,7 +91,9 @@ def certify(
         size = blocks if blocks - done < _LAST_ROUND_ROOM * size else size
         run = int(np.clip(min(size, blocks) // _TASKS_A_ROUND, 1, _RUN))
         plan = RepairRound(least_gain, max(precision, UINT16), skips_ties)
-        precision += is_too_coarse(job, precision, found, swept * len(sources))
+        if is_too_coarse(job, precision, found, swept * len(sources)):
+            precision += 1
+            size = min(size, swept)  # The next panel may be too coarse as well.
         del found
         added, left = repair_all(job, left, plan, executor)
         cover = cover.joined(added)

@@ -1,0 +1,125 @@
+"""Kinds of data that the codes, the calibration or the build once served badly: recall, and work that is counted."""
+
+import numpy as np
+import pytest
+
+import oracle
+from indexes import built, filled, violations
+from navindex.builders.certify import rounds
+from navindex.search import costs
+from navindex.search.scan_plan import ScanPlan
+from oracle import gaussian
+
+COUNT = 6300
+
+
+def low_rank(count, rank, seed, d=64):
+    return gaussian(count, rank, seed) @ gaussian(rank, d, 100 + rank)
+
+
+def sparse(count, d, filled_in):
+    rows = np.zeros((count, d), np.float32)
+    np.put_along_axis(rows, np.argsort(gaussian(count, d, 1), axis=1)[:, :filled_in], 1, axis=1)
+    return rows
+
+
+def with_wide_axes(rows):
+    rows = rows.copy()
+    rows[:, [3, 40, 77]] = 100 * (gaussian(len(rows), 3, 2) + 2)
+    return rows
+
+
+KINDS = {
+    "sparse": ("cosine", sparse(COUNT, 256, 4) * np.exp(gaussian(COUNT, 256, 2) / 3)),
+    "wide axes": ("cosine", with_wide_axes(low_rank(COUNT, 30, 1, 256) / 5)),
+    "bits": ("l2", (low_rank(COUNT, 20, 1, 128) > 0).astype(np.float32)),
+    "latent factors": ("ip", low_rank(COUNT, 12, 1) * np.exp(gaussian(COUNT, 1, 2))),
+    "unequal norms": ("l2", gaussian(COUNT, 32) * np.exp(gaussian(COUNT, 1, 2))),
+    "tight clusters": ("l2", gaussian(30, 48, 1)[np.arange(COUNT) % 30] * 100 + gaussian(COUNT, 48) / 10),
+    "noise": ("l2", gaussian(COUNT, 128)),
+    "points": ("l2", gaussian(COUNT, 3)),
+}
+
+
+def recall(index, rows, queries, **how):
+    return oracle.recall(rows, queries, index.search(queries, 10, **how)[1], index.metric)
+
+
+@pytest.fixture(params=["as planned", "walked"])
+def either_plan(request, monkeypatch):
+    if request.param == "walked":
+        monkeypatch.setattr(costs, "_PAIR_CYCLES", 300)
+
+
+@pytest.fixture
+def rechecks(monkeypatch):
+    """The close calls and uncovered pairs of each round of a build, which is where its time goes when it is slow."""
+    counts = []
+    real = rounds.sweep
+
+    def counted(*arguments):
+        found = real(*arguments)
+        counts.append(found.exact_checks + len(found.sources))
+        return found
+
+    monkeypatch.setattr(rounds, "sweep", counted)
+    return counts
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_recall_holds_and_the_work_stays_below_a_scans(kind, rechecks):
+    metric, rows = KINDS[kind]
+    queries, rows = rows[:300], rows[300:]
+    index = built(rows, metric)
+    assert recall(index, rows, queries) >= 0.98 and index.verify().ok
+    assert sum(rechecks) < len(rows) ** 2 / 2
+    plan = index.info()["plan"]
+    work = index.count_distances(queries, 10).mean()
+    assert work < len(rows) / 2 if plan["search"] == "walk" else work == len(rows), plan
+
+
+def test_a_few_wide_axes_do_not_drive_an_exact_scan_off_the_codes():
+    rows = gaussian(5000, 256)
+    queries = with_wide_axes(gaussian(64, 256, 1))
+    index = filled(rows, "ip")
+    assert not ScanPlan(index._keeper.snapshot.scan(1), 10).needs_floats(queries)
+    assert recall(index, rows, queries, exact=True) == 1
+
+
+def test_near_copies_do_not_fool_the_calibration(either_plan):
+    rows = np.repeat(low_rank(600, 16, 1), 10, axis=0) + gaussian(6000, 64, 2) / 10
+    assert recall(built(rows), rows, low_rank(500, 16, 3)) >= 0.98
+
+
+def test_rows_that_drift_are_calibrated_again(either_plan):
+    rows = np.vstack([low_rank(6000, 3, 1), low_rank(1700, 24, 2)])
+    index = built(rows[:6000])
+    index.add(rows[6000:])
+    index.build()
+    assert recall(index, rows, low_rank(500, 24, 3)) >= 0.98
+
+
+def test_ties_cost_a_build_no_more_rechecks_than_dense_rows_do(rechecks):
+    built(gaussian(600, 512), "cosine")
+    dense = sum(rechecks)
+    rechecks.clear()
+    rows = sparse(600, 512, 3)
+    index = built(rows, "cosine")
+    assert sum(rechecks) <= 4 * dense and violations(index, rows) == 0
+
+
+def test_a_beam_finds_the_long_rows_that_win_under_inner_product():
+    rows = gaussian(4000, 64) * np.exp(0.3 * gaussian(4000, 1, 1))
+    assert recall(built(rows, "ip"), rows, gaussian(500, 64, 2), beam=80) >= 0.95
+
+
+def test_sample_queries_teach_edges_that_make_queries_unlike_the_rows_cheaper():
+    widths = np.exp(np.linspace(2, -2, 32, dtype=np.float32))
+    rows = gaussian(8000, 32) * widths
+    queries = gaussian(4500, 32, 1) / widths + 3
+    index = built(rows, "ip")
+    before = recall(index, rows, queries[:500], beam=20)
+    index.calibrate(queries[500:])
+    assert index.info()["learned_edges"] > 0
+    assert 1 - recall(index, rows, queries[:500], beam=20) < (1 - before) / 2
+    assert recall(index, rows, queries[:500]) >= 0.98
