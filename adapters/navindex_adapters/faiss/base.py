@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from navindex.checks import check_flag
 from navindex_adapters.faiss import settings
 from navindex_adapters.faiss.arguments import as_calibration_queries, as_integer, as_k, as_labels, as_vectors, deliver
 from navindex_adapters.faiss.constants import METRIC_INNER_PRODUCT, METRIC_L2, Float32
@@ -64,18 +65,53 @@ class Index(Namesake):
     def recall(self) -> float | None:
         """The recall that searches aim for on the graph, or None if they are exact. It can be set at any time."""
 
-    def build(self) -> None:
-        """Build the graph now, which otherwise the next search does. An exact index has nothing to build."""
+    @property
+    def certify(self) -> bool | str:
+        """What is proved of the graph, as for `NavigableIndex`. Changing it drops the graph and its calibration."""
+        return self._stored().certify
+
+    @certify.setter
+    def certify(self, certify: bool | str) -> None:
+        self._stored().set_certify(certify)
+
+    @property
+    def background(self) -> bool:
+        """Whether the graph is built and proved behind the searches. It can be set at any time."""
+        return self._stored().background
+
+    @background.setter
+    def background(self, background: bool) -> None:
+        rows = self._stored()
+        rows.background = check_flag(background, "background")
+        rows.follow(self.recall is not None)
+
+    @property
+    def guarantee(self) -> str:
+        """What holds of the graph now: "navigable", "reachable" or "none". An exact index uses no graph."""
+        return "none" if self.recall is None else self._stored().core.guarantee
+
+    def wait(self, timeout: float | None = None) -> bool:
+        """True once the background has no work left, and False after `timeout` seconds. It raises what that raised."""
+        return self.recall is None or self._stored().wait(timeout)
+
+    def build(self, certify: bool | str | None = None) -> None:
+        """Build the graph now, as `NavigableIndex.build` does. An exact index has nothing to build."""
         if self.recall is not None:
-            self._stored().build()
+            self._stored().build(certify)
+
+    def _catch_up(self) -> None:
+        if self.recall is None or not self.background:
+            self.build()
+        else:
+            self._stored().take_in_queries()
 
     def calibrate(self, queries: Any) -> None:
         """Make `recall` hold for queries like these, not like the stored rows. Give some hundreds.
 
-        It builds the graph. An exact index builds nothing, and keeps the queries until it is given a recall.
+        It builds the graph, unless the background does. An exact index keeps the queries until it is given a recall.
         """
         self._stored().waiting_queries = as_calibration_queries(queries, self.d)
-        self.build()
+        self._catch_up()
 
     def train(self, x: Any, *, numeric_type: int = Float32, xq_train: Any = None) -> None:
         """Check the shape of `x`. Nothing needs training."""
@@ -253,6 +289,8 @@ class Index(Namesake):
     def __getstate__(self) -> dict[str, Any]:
         # "this" is all that FAISS's pickles hold, so after install() they load as well.
         state = {"this": self._contents().to_bytes(), "recall": self.recall, **vars(self)}
+        if (certify := self.certify) is not True or self.background:  # An exact index's bytes lack them.
+            state |= {"certify": certify, "background": self.background}
         if (queries := self._stored().waiting_queries) is not None:
             state["_waiting_queries"] = queries
         return state

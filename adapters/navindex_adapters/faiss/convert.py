@@ -54,7 +54,7 @@ def _hnsw(faiss: Any, rows: Rows, metric_type: int, recall: float) -> Any:
     """An HNSW index of one layer, which is our graph."""
     if len(lost := rows.matchable_aside_positions):
         raise ValueError(f"row {lost[0]} is infinite or too long for the graph; remove it, or pass graph=False")
-    rows.build()
+    rows.build(certify=True)  # FAISS starts at one node, and only all pairs are sure to lead on from there.
     vectors = rows.take(np.arange(rows.count))
     positions = np.delete(np.arange(rows.count), rows.aside_positions)
     nodes = vectors if len(positions) == rows.count else vectors[positions]

@@ -21,14 +21,14 @@ _ID_MAPS = {layout.ID_MAP: IndexIDMap, layout.ID_MAP2: IndexIDMap2}
 
 
 def write_index(index: Index, target: str | os.PathLike[str] | IOWriter, io_flags: int = 0) -> None:
-    """Write a file that FAISS opens too. An index with a recall builds its graph first, and appends it.
+    """Write a file that FAISS opens too. An index with a recall appends its graph.
 
-    A path holds the old file or the new one, whole, whatever happens meanwhile.
+    That is built first, unless the background does it. A path holds the old file or the new one, whatever happens.
     """
     if not isinstance(target, str | os.PathLike | IOWriter):
         raise TypeError(f"expected a path or an IOWriter, got {type(target).__name__}; try PyCallbackIOWriter(f.write)")
     if index is not None and not is_real(index):  # FAISS has a file for "no index".
-        check_index(index).build()
+        check_index(index)._catch_up()
     if isinstance(target, IOWriter):
         _write(index, target, io_flags)
         return

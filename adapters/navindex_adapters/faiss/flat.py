@@ -36,14 +36,22 @@ class IndexFlat(IndexFlatCodes):
 
     __slots__ = ("_kind", "_recall", "_rows", "_wrappers")
 
-    def __init__(self, d: int = 0, metric: int = METRIC_L2, *, recall: Recall = UNSET) -> None:
+    def __init__(
+        self,
+        d: int = 0,
+        metric: int = METRIC_L2,
+        *,
+        recall: Recall = UNSET,
+        certify: bool | str = True,
+        background: bool = False,
+    ) -> None:
         super().__init__()
         if (name := metric_name(metric)) is None:
-            faiss = faiss_for(f"An index under {describe_metric(metric)}", recall)
+            faiss = faiss_for(f"An index under {describe_metric(metric)}", recall, certify, background)
             become(self, faiss.IndexFlat(as_integer(d, "d"), int(metric)))
             return
-        self._recall = resolve_recall(recall)
-        self._rows = Rows(as_integer(d, "d"), name)
+        self._rows = Rows(as_integer(d, "d"), name, certify, background)
+        self._set_recall(recall)
         self._wrappers: weakref.WeakSet[Any] = weakref.WeakSet()  # The id maps that must follow in a hand-over.
         self._kind = "IndexFlat"  # The C++ class that FAISS would have. Only equal kinds merge.
 
@@ -53,7 +61,11 @@ class IndexFlat(IndexFlatCodes):
 
     @recall.setter
     def recall(self, recall: float | None) -> None:
+        self._set_recall(recall)
+
+    def _set_recall(self, recall: Recall) -> None:
         self._recall = resolve_recall(recall)
+        self._rows.follow(self._recall is not None)
 
     @property
     def code_size(self) -> int:
@@ -98,11 +110,11 @@ class IndexFlat(IndexFlatCodes):
         return deliver(as_codes(codes, self.d).copy(), x, "x")
 
     def reset(self) -> None:
-        self._rows = Rows(self.d, self._rows.metric)
+        self._rows = self._rows.emptied()
 
     def permute_entries(self, perm: Any) -> None:
         """Put the row that was at `perm[i]` at position i. A graph is built anew afterwards."""
-        rows = Rows(self.d, self._rows.metric)
+        rows = self._rows.emptied()
         rows.add(self.reconstruct_batch(as_labels(perm, "perm", self.ntotal)))
         self._rows = rows
 
@@ -173,8 +185,10 @@ class IndexFlatL2(IndexFlat):
 
     __slots__ = ()
 
-    def __init__(self, d: int = 0, *, recall: Recall = UNSET) -> None:
-        super().__init__(d, METRIC_L2, recall=recall)
+    def __init__(
+        self, d: int = 0, *, recall: Recall = UNSET, certify: bool | str = True, background: bool = False
+    ) -> None:
+        super().__init__(d, METRIC_L2, recall=recall, certify=certify, background=background)
         self._kind = "IndexFlatL2"
 
     def sync_l2norms(self) -> None:
@@ -188,8 +202,10 @@ class IndexFlatIP(IndexFlat):
 
     __slots__ = ()
 
-    def __init__(self, d: int = 0, *, recall: Recall = UNSET) -> None:
-        super().__init__(d, METRIC_INNER_PRODUCT, recall=recall)
+    def __init__(
+        self, d: int = 0, *, recall: Recall = UNSET, certify: bool | str = True, background: bool = False
+    ) -> None:
+        super().__init__(d, METRIC_INNER_PRODUCT, recall=recall, certify=certify, background=background)
         self._kind = "IndexFlatIP"
 
 

@@ -21,7 +21,15 @@ NAV_RECALL = 0.99  # NavigableIndex's default.
 _ID_MAPS = {"IDMap": IndexIDMap, "IDMap2": IndexIDMap2}
 
 
-def index_factory(d: int, description: str, metric: int = METRIC_L2, *, recall: Recall = UNSET) -> Index:
+def index_factory(
+    d: int,
+    description: str,
+    metric: int = METRIC_L2,
+    *,
+    recall: Recall = UNSET,
+    certify: bool | str = True,
+    background: bool = False,
+) -> Index:
     """An index from "Flat", or from "Nav" for the graph. "IDMap" or "IDMap2" may come before or after, with a comma.
 
     Every other string, and every other metric than L2 and inner product, gives the real FAISS's index.
@@ -34,9 +42,9 @@ def index_factory(d: int, description: str, metric: int = METRIC_L2, *, recall: 
     if kinds == ["Nav"] and recall is UNSET:
         recall = resolve_recall(UNSET) or NAV_RECALL
     if len(wrappers) > 1 or kinds not in (["Flat"], ["Nav"]) or metric_name(metric) is None:
-        faiss = faiss_for(f"The index {description!r} under {describe_metric(metric)}", recall)
+        faiss = faiss_for(f"The index {description!r} under {describe_metric(metric)}", recall, certify, background)
         return faiss.index_factory(as_integer(d, "d"), description, as_integer(metric, "metric"))
-    flat = IndexFlat(d, metric, recall=recall)
+    flat = IndexFlat(d, metric, recall=recall, certify=certify, background=background)
     if not wrappers:
         return flat
     wrapper = _ID_MAPS[wrappers[0]](flat)

@@ -15,6 +15,7 @@ from navindex_adapters.faiss.real import real_faiss
 from navindex_adapters.faiss.settings import resolve_recall
 
 _SHADOWED = ("IndexFlat", "IndexFlatL2", "IndexFlatIP", "IndexIDMap", "IndexIDMap2")
+_NO_GRAPH = "the real FAISS holds this index, so it has no graph; from_faiss copies a flat one back"
 
 
 class HandedOver:
@@ -33,7 +34,27 @@ class HandedOver:
     @recall.setter
     def recall(self, recall: float | None) -> None:
         if resolve_recall(recall) is not None:
-            raise RuntimeError("the real FAISS holds this index, so it has no graph; from_faiss copies a flat one back")
+            raise RuntimeError(_NO_GRAPH)
+
+    @property
+    def certify(self) -> bool | str:
+        """Always the default."""
+        return True
+
+    @certify.setter
+    def certify(self, certify: bool | str) -> None:
+        if certify is not True:
+            raise RuntimeError(_NO_GRAPH)
+
+    @property
+    def background(self) -> bool:
+        """Always False."""
+        return False
+
+    @background.setter
+    def background(self, background: bool) -> None:
+        if background:
+            raise RuntimeError(_NO_GRAPH)
 
     def calibrate(self, queries: Any) -> None:
         """Check the queries. There is no graph to fit to them."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from navindex import NavigableIndex
+from navindex.checks import check_certify, check_flag
 from navindex.runtime.threads import spans
 from navindex_adapters.faiss import settings
 from navindex_adapters.faiss.scan import FLOAT_MAX, Hits, best, can_match, is_regular, join, scan
@@ -21,11 +22,12 @@ class Rows:
     results need no translation.
     """
 
-    def __init__(self, d: int, metric: str) -> None:
+    def __init__(self, d: int, metric: str, certify: bool | str = True, background: bool = False) -> None:
         self.d = d
         self.metric = metric
         self.count = 0
-        self.core = NavigableIndex(max(d, 1), metric)
+        self.core = NavigableIndex(max(d, 1), metric, certify=certify)
+        self.background = check_flag(background, "background")  # As asked. The core's is off while searches are exact.
         self._sign = 1 if metric == "l2" else -1
         # The live keys as of the last removal. Every key from `_later_keys_from` on is live too, so `add` records none.
         self._earlier_keys = np.empty(0, np.int64)
@@ -40,11 +42,40 @@ class Rows:
     @classmethod
     def around(cls, core: NavigableIndex, aside: np.ndarray, aside_positions: np.ndarray) -> "Rows":
         """The rows of `core`, whose ids count up from 0, with `aside` placed among them."""
-        rows = cls(aside.shape[1], core.metric)
+        rows = cls(aside.shape[1], core.metric, background=core.background)
         rows.core = core
         rows.count = core.ntotal + len(aside)
         rows._set_aside(aside, aside_positions)
         return rows
+
+    @property
+    def certify(self) -> bool | str:
+        return self.core.info()["certify"]
+
+    def emptied(self) -> "Rows":
+        """No rows, and the same choices."""
+        rows = Rows(self.d, self.metric, self.certify, self.background)
+        rows.follow(self.core.background)
+        return rows
+
+    def follow(self, has_recall: bool) -> None:
+        """Work in the background if that is asked for, and searches use a graph."""
+        if (background := self.background and has_recall) != self.core.background:
+            self._core_for(graph=False).background = background
+            if background:
+                self.take_in_queries()  # They would otherwise hold up a search.
+
+    def set_certify(self, certify: bool | str) -> None:
+        """A core keeps the choice that it was made with, so another choice moves the rows to a new one."""
+        if (certify := check_certify(certify)) == self.certify:
+            return
+        core = NavigableIndex(self.core.d, self.metric, certify=certify, threads=settings.threads)
+        core.add(self.core.reconstruct(self.core.ids))
+        core.background = self.core.background
+        self.core = core
+        self._earlier_keys = np.empty(0, np.int64)
+        self._later_keys_from = 0
+        self._keys_are_positions = not self._aside.size()
 
     @property
     def aside_positions(self) -> np.ndarray:
@@ -59,7 +90,7 @@ class Rows:
     def add(self, vectors: np.ndarray) -> None:
         """Append float32 vectors of any content."""
         try:
-            self.core.add(vectors)
+            self._core_for(graph=False).add(vectors)
         except ValueError:
             regular = is_regular(vectors)
             if regular.all() and self.d > 0:
@@ -75,7 +106,7 @@ class Rows:
             return 0
         keys = self._keys_of_ranks(np.arange(self.core.ntotal))
         in_core = np.delete(doomed, self.aside_positions)
-        self.core.remove(keys[in_core])
+        self._core_for(graph=False).remove(keys[in_core])
         self._later_keys_from += len(keys) - len(self._earlier_keys)
         self._earlier_keys = keys[~in_core]
         self._keys_are_positions = False
@@ -106,9 +137,16 @@ class Rows:
             positions = np.arange(start, stop)
             yield positions, self.take(positions)
 
-    def build(self) -> None:
+    def build(self, certify: bool | str | None = None) -> None:
         """Bring the graph up to date."""
-        self._core_for(graph=True).build()
+        self._core_for(graph=True).build(certify)
+
+    def take_in_queries(self) -> None:
+        """Calibrate on the queries that wait, if there are any."""
+        self._core_for(graph=True)
+
+    def wait(self, timeout: float | None) -> bool:
+        return self._core_for(graph=False).wait(timeout)
 
     def search(
         self, queries: np.ndarray, k: int, recall: float | None, allowed: np.ndarray | None
@@ -164,7 +202,7 @@ class Rows:
         return core.search(queries, k, recall=recall, exact=recall is None, allow=allow)
 
     def _core_for(self, graph: bool) -> NavigableIndex:
-        # A search may build, and builds take their thread count only from the index.
+        # A search or a change may start a build, and builds take their thread count only from the index.
         if self.core.threads != settings.threads:
             self.core.threads = settings.threads
         if graph and (queries := self.waiting_queries) is not None:

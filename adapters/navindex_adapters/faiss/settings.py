@@ -36,10 +36,12 @@ def resolve_recall(recall: Recall) -> float | None:
     return None if recall is None else check_recall(recall)
 
 
-def faiss_for(kind: str, recall: Recall) -> Any:
+def faiss_for(kind: str, recall: Recall, certify: bool | str = True, background: bool = False) -> Any:
     """The real FAISS, to make an index that only it has. That index has no graph, so no recall can be asked of it."""
     if recall is not UNSET and resolve_recall(recall) is not None:
         raise NotImplementedError(f"{ForeignIndex(kind)}, so it cannot have a recall")
+    if certify is not True or background:
+        raise NotImplementedError(f"{ForeignIndex(kind)}, so it takes neither certify nor background")
     return real_faiss(kind)
 
 
