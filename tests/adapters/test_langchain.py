@@ -423,3 +423,44 @@ def test_a_function_sees_only_documents_that_are_still_in_question():
     store.delete(TEXTS[:2])
     store.similarity_search("query", filter={"$and": [{"n": {"$lt": 5}}, is_even]})
     assert seen == [2, 3, 4]
+
+
+def test_the_choices_and_the_graph_survive_files_and_copies(tmp_path):
+    texts = [f"text {number}" for number in range(2500)]
+    store = NavigableVectorStore.from_texts(
+        texts, EMBEDDING, ids=texts, recall=0.99, certify="reachable", background=True
+    )
+    assert store.similarity_search(texts[7], k=1)[0].id == texts[7]
+    assert store.wait() and store.guarantee == "reachable"
+    store.add_texts(["new"], ids=[texts[7]])
+    store.save_local(tmp_path)
+    for twin in (NavigableVectorStore.load_local(tmp_path, EMBEDDING), pickle.loads(pickle.dumps(store))):
+        assert twin._index.info()["unbuilt_rows"] == 1  # Saving built nothing.
+        assert twin.guarantee == "reachable" and twin._index.background
+        assert twin.similarity_search("new", k=1)[0].id == texts[7]
+
+
+@pytest.mark.parametrize("recall", [None, 0.99])
+def test_an_empty_store_keeps_its_choices_and_an_exact_one_has_no_background(tmp_path, recall):
+    NavigableVectorStore(EMBEDDING, recall=recall, certify="reachable", background=True).save_local(tmp_path)
+    store = NavigableVectorStore.load_local(tmp_path, EMBEDDING)
+    assert store and len(store) == 0 and store.wait()
+    store.add_texts(["oak"], ids=[7])
+    assert len(store) == 1 and 7 in store and "7" in store and "oak" not in store
+    assert (store.guarantee, store._index.background) == (("reachable", True) if recall else ("none", False))
+
+
+def test_a_replacement_is_one_write_that_filters_and_files_follow(tmp_path):
+    store = make()
+    assert len(store.similarity_search("query", k=300, filter={"colour": "red"})) == 100
+    writes = []
+    write = store._index._keeper.write
+    store._index._keeper.write = lambda *arguments: (writes.append(arguments), write(*arguments))[1]
+    for colour in ("pink", "grey"):
+        store.add_texts(["a", "b"], [{"colour": colour}] * 2, ids=["other", TEXTS[3]])
+    assert len(writes) == 2
+    store.delete([TEXTS[6]])
+    store.save_local(tmp_path)
+    for each in (store, NavigableVectorStore.load_local(tmp_path, EMBEDDING)):
+        found = [each.similarity_search("b", k=300, filter={"colour": colour}) for colour in ("red", "pink", "grey")]
+        assert list(map(len, found)) == [98, 0, 2] and found[2][0].id == TEXTS[3] and len(each) == 300

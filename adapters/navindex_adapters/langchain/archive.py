@@ -21,18 +21,26 @@ _INDEX = "vectors.navindex"
 _SIGNS_OF_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, RuntimeError, TypeError, ValueError)
 
 
-class Contents(NamedTuple):
-    """All that a store saves. `documents` goes by the ids of `index`, which is absent until a vector is added."""
+class Settings(NamedTuple):
+    """The constructor's keywords. Older files lack those that have a default."""
 
     metric: str
     recall: float | None
+    certify: bool | str = True
+    background: bool = False
+
+
+class Contents(NamedTuple):
+    """All that a store saves. `documents` goes by the ids of `index`, which is absent until a vector is added."""
+
+    settings: Settings
     documents: dict[int, Document]
     vectors: NavigableIndex | None
 
 
 def save(path: Path, contents: Contents) -> None:
     """Write `contents`, or leave `path` as it was."""
-    settings = {"format": _FORMAT, "metric": contents.metric, "recall": contents.recall}
+    settings = {"format": _FORMAT, **contents.settings._asdict()}
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_SETTINGS, json.dumps(settings))
         with archive.open(_DOCUMENTS, "w", force_zip64=True) as member:
@@ -64,7 +72,9 @@ def _read(archive: zipfile.ZipFile) -> Contents:
     index = navindex.load(io.BytesIO(archive.read(_INDEX))) if _INDEX in archive.namelist() else None
     if list(documents) != ([] if index is None else index.ids.tolist()):
         raise ValueError("its documents and its vectors do not match")
-    return Contents(settings["metric"], settings["recall"], documents, index)
+    return Contents(
+        Settings(**{name: settings[name] for name in Settings._fields if name in settings}), documents, index
+    )
 
 
 def _encode(key: int, document: Document) -> bytes:

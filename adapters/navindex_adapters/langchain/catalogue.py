@@ -20,7 +20,7 @@ _SAME_AS_PLAIN = (np.integer, np.bool_, np.float64, np.str_)
 
 
 class Catalogue:
-    """Each document has a slot, in the order of its key. A removed one keeps its slot, but is not `live`."""
+    """Each document has a slot, in the order added. A removed or replaced one keeps its slot, but is not `live`."""
 
     def __init__(self, documents: Mapping[int, Document]) -> None:
         self.keys = np.empty(0, np.int64)
@@ -31,14 +31,14 @@ class Catalogue:
         self.add(documents)
 
     def add(self, documents: Mapping[int, Document]) -> None:
-        """Take documents whose keys rise, and lie above all earlier ones."""
+        """Take documents whose keys are not live."""
         self._prepared.clear()  # A removal need not: the index passes over keys that are gone.
         self.metadatas += [document.metadata for document in documents.values()]
         self.keys = np.concatenate([self.keys, np.fromiter(documents, np.int64)])
         self.live = np.concatenate([self.live, np.ones(len(documents), bool)])
 
     def remove(self, keys: Sequence[int]) -> None:
-        self.live[np.searchsorted(self.keys, keys)] = False
+        self.live[np.isin(self.keys, keys)] = False
 
     def prepared(self, filter: Any, prepare: Callable[[], PreparedFilter]) -> PreparedFilter:
         """`prepare()`, or what it gave for an equal filter since documents were last added."""

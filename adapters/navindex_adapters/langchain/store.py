@@ -4,11 +4,10 @@ import copy
 import os
 import pickle
 import threading
-import uuid
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 from langchain_core.documents import Document
@@ -18,15 +17,14 @@ from langchain_core.vectorstores import VectorStore
 from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
 from navindex import NavigableIndex
-from navindex.checks import MAX_ROWS, as_rows, check_choice, check_integer, check_recall, quoted
+from navindex.checks import MAX_ROWS, as_rows, check_certify, check_choice, check_flag, check_integer, check_recall
 from navindex.index.filters import PreparedFilter
 from navindex.spaces.embedding import METRICS
 from navindex_adapters.langchain import archive
+from navindex_adapters.langchain.arguments import Id, as_names, as_texts, new_documents
 from navindex_adapters.langchain.catalogue import Catalogue
 from navindex_adapters.langchain.filters import Filter, compile_filter
 from navindex_adapters.langchain.relevance import OF_UNIT_VECTORS, relevance_function
-
-Id: TypeAlias = str | int | uuid.UUID  # Kept as its text, as LangChain's documents keep it.
 
 _TRIED_FIRST = 32  # Times k. A function that passes one document in ten nearly always finds its k among so many.
 
@@ -35,13 +33,24 @@ class NavigableVectorStore(VectorStore):
     """Documents in memory. Search is exact; with a `recall`, it runs on the certified graph.
 
     Scores are squared distances under "l2", and similarities under "cosine" and "ip". A `filter` is applied before
-    the search, so it gives k documents whenever k match. Calls from several threads take turns.
+    the search, so it gives k documents whenever k match. Calls from several threads take turns. `certify` and
+    `background` are those of `NavigableIndex`, and matter only with a `recall`.
     """
 
-    def __init__(self, embedding: Embeddings, *, metric: str = "l2", recall: float | None = None) -> None:
+    def __init__(
+        self,
+        embedding: Embeddings,
+        *,
+        metric: str = "l2",
+        recall: float | None = None,
+        certify: bool | str = True,
+        background: bool = False,
+    ) -> None:
         self._embedding = embedding
         self._metric = check_choice(metric, "metric", METRICS)
         self._recall = None if recall is None else check_recall(recall)
+        self._certify = check_certify(certify)
+        self._background = check_flag(background, "background") and recall is not None
         self._index: NavigableIndex | None = None  # The first vector sets its width.
         self._documents: dict[int, Document] = {}  # By key, which is the id in the index.
         self._keys: dict[str, int] = {}
@@ -99,24 +108,24 @@ class NavigableVectorStore(VectorStore):
         return await run_in_executor(None, cls.from_embeddings, *args, **kwargs)
 
     @classmethod
-    def from_faiss_store(cls, source: Any, *, recall: float | None = None) -> Self:
-        """A copy of one of LangChain's FAISS stores. Nothing is embedded again."""
+    def from_faiss_store(cls, source: Any, **kwargs: Any) -> Self:
+        """A copy of one of LangChain's FAISS stores. Nothing is embedded again. Keywords go to the constructor."""
         if not isinstance(source.embeddings, Embeddings):
             raise TypeError("the FAISS store must have an Embeddings object, not a bare function")
         metric = "cosine" if source._normalize_L2 else "l2" if source.index.metric_type == 1 else "ip"
-        store = cls(source.embeddings, metric=metric, recall=recall)
+        store = cls(source.embeddings, metric=metric, **kwargs)
         ids = [source.index_to_docstore_id[position] for position in range(source.index.ntotal)]
         documents = [source.docstore.search(name) for name in ids]
         texts = [found.page_content for found in documents]
         metadatas = [found.metadata for found in documents]
-        store._store(_new_documents(texts, metadatas, ids), source.index.reconstruct_n(0, len(ids)))
+        store._store(new_documents(texts, metadatas, ids), source.index.reconstruct_n(0, len(ids)))
         return store
 
     @classmethod
     def load_local(cls, folder_path: str | os.PathLike[str], embeddings: Embeddings, index_name: str = "index") -> Self:
         """Open what `save_local` wrote. No code from the file is run."""
         contents = archive.load(_file_in(folder_path, index_name))
-        store = cls(embeddings, metric=contents.metric, recall=contents.recall)
+        store = cls(embeddings, **contents.settings._asdict())
         store._index = contents.vectors
         store._documents = contents.documents
         store._keys = {str(document.id): key for key, document in contents.documents.items()}
@@ -124,18 +133,27 @@ class NavigableVectorStore(VectorStore):
         return store
 
     def save_local(self, folder_path: str | os.PathLike[str], index_name: str = "index") -> None:
-        """Write `index_name`.navstore into the folder, atomically. A store with a recall builds its graph first."""
+        """Write `index_name`.navstore into the folder, atomically. A graph is built first, if not in the background."""
         Path(folder_path).mkdir(parents=True, exist_ok=True)
         with self._lock:
-            if self._index is not None and self._recall is not None:
+            if self._index is not None and self._recall is not None and not self._background:
                 self._index.build()
-            contents = archive.Contents(self._metric, self._recall, self._documents, self._index)
-            archive.save(_file_in(folder_path, index_name), contents)
+            settings = archive.Settings(self._metric, self._recall, self._certify, self._background)
+            archive.save(_file_in(folder_path, index_name), archive.Contents(settings, self._documents, self._index))
 
     @property
     def embeddings(self) -> Embeddings:
         """What turns texts into vectors."""
         return self._embedding
+
+    @property
+    def guarantee(self) -> str:
+        """What holds of the graph now: "navigable", "reachable" or "none". An exact store uses no graph."""
+        return "none" if self._recall is None or self._index is None else self._index.guarantee
+
+    def wait(self, timeout: float | None = None) -> bool:
+        """`NavigableIndex.wait`. Other calls go on meanwhile."""
+        return self._index is None or self._index.wait(timeout)
 
     def add_texts(
         self,
@@ -146,8 +164,8 @@ class NavigableVectorStore(VectorStore):
         **kwargs: Any,
     ) -> list[str]:
         """Embed and store `texts`, and return their ids. A document whose id is present replaces the old one."""
-        texts = _as_texts(texts, "texts")
-        documents = _new_documents(texts, metadatas, ids)
+        texts = as_texts(texts, "texts")
+        documents = new_documents(texts, metadatas, ids)
         return self._store(documents, self._embedding.embed_documents(texts) if texts else [])
 
     async def aadd_texts(
@@ -159,8 +177,8 @@ class NavigableVectorStore(VectorStore):
         **kwargs: Any,
     ) -> list[str]:
         """`add_texts`, by the embedding's async method."""
-        texts = _as_texts(texts, "texts")
-        documents = await run_in_executor(None, _new_documents, texts, metadatas, ids)
+        texts = as_texts(texts, "texts")
+        documents = await run_in_executor(None, new_documents, texts, metadatas, ids)
         vectors = await self._embedding.aembed_documents(texts) if texts else []
         return await run_in_executor(None, self._store, documents, vectors)
 
@@ -172,24 +190,27 @@ class NavigableVectorStore(VectorStore):
     ) -> list[str]:
         """`add_texts` for pairs of a text and its vector."""
         pairs = list(text_embeddings)
-        return self._store(_new_documents([text for text, _ in pairs], metadatas, ids), [row for _, row in pairs])
+        return self._store(new_documents([text for text, _ in pairs], metadatas, ids), [row for _, row in pairs])
 
     def delete(self, ids: Sequence[Id] | None = None, **kwargs: Any) -> bool:
         """Remove the documents with these ids. Ids that are not there are ignored."""
-        names = _as_names(ids, "delete")
+        names = as_names(ids, "delete")
         with self._lock:
-            self._forget(names)
+            keys = {name: self._keys[name] for name in names if name in self._keys}
+            if keys and self._index is not None:
+                self._index.remove(list(keys.values()))
+                self._forget(keys)
         return True
 
     def get_by_ids(self, ids: Sequence[Id], /) -> list[Document]:
         """The documents with these ids, in that order, leaving out those that are not there."""
-        names = _as_names(ids, "get_by_ids")
+        names = as_names(ids, "get_by_ids")
         with self._lock:
             return [self._copy_of(self._keys[name]) for name in names if name in self._keys]
 
     def calibrate(self, queries: Iterable[str]) -> None:
         """Fit the search's effort to these texts, embedded as queries. Give some hundreds like the real ones."""
-        if not (texts := _as_texts(queries, "queries")):
+        if not (texts := as_texts(queries, "queries")):
             raise ValueError("calibrate needs at least one query, got none")
         if self._recall is None:
             warnings.warn("this store has no recall, so its searches are exact and need no calibration", stacklevel=2)
@@ -279,6 +300,17 @@ class NavigableVectorStore(VectorStore):
             chosen = maximal_marginal_relevance(as_rows(embedding, "embedding")[0], candidates, lambda_mult, k)
             return [self._copy_of(keys[rank]) for rank in chosen]
 
+    def __len__(self) -> int:
+        with self._lock:
+            return len(self._documents)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __contains__(self, identifier: object) -> bool:
+        with self._lock:
+            return str(identifier) in self._keys
+
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:  # The state is read after this returns, when other threads may be changing the store.
             state = {name: value for name, value in vars(self).items() if name not in ("_lock", "_catalogue")}
@@ -289,6 +321,7 @@ class NavigableVectorStore(VectorStore):
             }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_certify=True, _background=False)  # Older pickles lack them.
         vars(self).update(state, _index=pickle.loads(state["_index"]), _catalogue=None, _lock=threading.RLock())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -325,7 +358,9 @@ class NavigableVectorStore(VectorStore):
 
     def _index_for(self, rows: np.ndarray) -> NavigableIndex:
         if self._index is None:
-            self._index = NavigableIndex(rows.shape[1], self._metric)
+            self._index = NavigableIndex(
+                rows.shape[1], self._metric, certify=self._certify, background=self._background
+            )
         return self._index
 
     def _store(self, documents: list[Document], vectors: Any) -> list[str]:
@@ -337,10 +372,11 @@ class NavigableVectorStore(VectorStore):
         last_of_each = sorted({name: place for place, name in enumerate(names)}.values())
         with self._lock:
             rows = as_rows(vectors, "embeddings", None if self._index is None else self._index.d, "; nothing was added")
-            keys = range(self._next_key, self._next_key + len(last_of_each))
-            self._index_for(rows).add(rows[last_of_each], np.array(keys))
-            self._next_key = keys.stop
-            self._forget(names)
+            replaced = {name: self._keys[name] for name in names if name in self._keys}
+            keys = [replaced.get(names[place], self._next_key + place) for place in last_of_each]
+            self._index_for(rows).upsert(rows[last_of_each], np.array(keys))
+            self._next_key += len(names)
+            self._forget(replaced)  # So that the documents stay in the order of the index's rows.
             added = {key: documents[place] for key, place in zip(keys, last_of_each, strict=True)}
             self._documents |= added
             self._keys |= {str(document.id): key for key, document in added.items()}
@@ -348,14 +384,10 @@ class NavigableVectorStore(VectorStore):
                 self._catalogue.add(added)
         return names
 
-    def _forget(self, names: Iterable[str]) -> None:
-        keys = {name: self._keys[name] for name in names if name in self._keys}
-        if not keys or self._index is None:
-            return
-        self._index.remove(list(keys.values()))
+    def _forget(self, keys: dict[str, int]) -> None:
         for name, key in keys.items():
             del self._documents[key], self._keys[name]
-        if self._catalogue is not None:
+        if keys and self._catalogue is not None:
             self._catalogue.remove(list(keys.values()))
             if len(self._catalogue.keys) > 2 * len(self._documents):  # Most of it is of removed documents.
                 self._catalogue = None
@@ -392,30 +424,6 @@ class NavigableVectorStore(VectorStore):
     def _copy_of(self, key: int) -> Document:
         # Callers annotate what they get, such as with a score; that must not change the store.
         return self._documents[key].model_copy(deep=True)
-
-
-def _as_texts(texts: Iterable[str], name: str) -> list[str]:
-    if isinstance(texts, str):
-        raise TypeError(f"{name} must be a list of strings, got one string")
-    return list(texts)
-
-
-def _as_names(ids: Iterable[Id] | None, call: str) -> list[str]:
-    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
-        raise ValueError(f"{call} needs a list of ids, got {quoted(ids)}")
-    return list(map(str, ids))
-
-
-def _new_documents(texts: list[str], metadatas: Iterable[Any] | None, ids: Iterable[Any] | None) -> list[Document]:
-    metadatas = [None] * len(texts) if metadatas is None else list(metadatas)
-    ids = [None] * len(texts) if ids is None else list(ids)
-    for name, values in (("metadatas", metadatas), ("ids", ids)):
-        if len(values) != len(texts):
-            raise ValueError(f"got {len(values)} {name} for {len(texts)} texts; nothing was added")
-    return [
-        Document(text, id=str(uuid.uuid4() if given is None else given), metadata=copy.deepcopy(metadata or {}))
-        for text, metadata, given in zip(texts, metadatas, ids, strict=True)
-    ]
 
 
 def _file_in(folder: str | os.PathLike[str], index_name: str) -> Path:
