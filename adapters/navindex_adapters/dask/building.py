@@ -16,7 +16,7 @@ def build(
     index: NavigableIndex,
     client: distributed.Client | str | None = None,
     *,
-    certify: bool | None = None,
+    certify: bool | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> None:
     """`index.build(certify, checkpoint=checkpoint)`, with the proof spread over workers. The graph is the same.

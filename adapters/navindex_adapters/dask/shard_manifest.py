@@ -19,6 +19,7 @@ MAX_SHARDS = 4096  # Every search asks every shard, so more would be a mistake.
 FILE_NAME = re.compile(r"([0-9]{8,19})-([0-9a-f]{8})-[0-9a-f]{8}\.(?:navindex|npz|npy)")
 _LARGEST_MANIFEST = 2**26  # Bytes: more than the most shards need, with all their deltas.
 _SETTINGS = {"d", "metric", "alpha", "recall", "seed"}
+OPTIONAL_SETTINGS = {"certify": True, "background": False}  # Left out where they have these values.
 
 
 class File(NamedTuple):
@@ -82,7 +83,7 @@ def _checksum(fields: dict[str, Any]) -> str:
 
 def _parsed(fields: dict[str, Any]) -> Manifest:
     check_integer(len(fields["shards"]), "the number of shards", 1, MAX_SHARDS)
-    if set(fields["settings"]) != _SETTINGS:
+    if set(fields["settings"]) - set(OPTIONAL_SETTINGS) != _SETTINGS:
         raise ValueError(f"the settings must be {', '.join(sorted(_SETTINGS))}")
     manifest = Manifest(
         check_integer(fields["generation"], "generation", 1, 2**62),

@@ -1,10 +1,11 @@
 """Makes one answer out of the shards' answers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from navindex.graph.guarantee import Guarantee
 from navindex.proof.certificate import Certificate
 from navindex.spaces.embedding import row_norms
 
@@ -79,6 +80,10 @@ def merge_ranges(parts: Sequence[ShardRanges], metric: str, queries: int) -> tup
     return lims, found.values[order], found.ids[order]
 
 
+def weakest(guarantees: Iterable[str]) -> str:
+    return min(guarantees, key=lambda name: Guarantee[name.upper()])
+
+
 def merge_certificates(parts: Sequence[Certificate]) -> Certificate:
     nodes = sum(part.nodes for part in parts)
     edges = sum(part.edges for part in parts)
@@ -92,4 +97,5 @@ def merge_certificates(parts: Sequence[Certificate]) -> Certificate:
         mean_degree=edges / max(nodes, 1),
         max_degree=max(part.max_degree for part in parts),
         targets=sum(part.targets for part in parts),
+        guarantee=weakest(part.guarantee for part in parts),
     )

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,10 +20,19 @@ from navindex.proof.certificate import Certificate
 from navindex_adapters.dask import shard_tasks as tasks
 from navindex_adapters.dask.cluster import start_local_cluster
 from navindex_adapters.dask.shard_folder import Draft, commit, drafting
-from navindex_adapters.dask.shard_manifest import MANIFEST, MAX_SHARDS, Manifest, Shard, read_manifest
-from navindex_adapters.dask.shard_merge import merge_certificates, merge_hits, merge_ranges
+from navindex_adapters.dask.shard_manifest import (
+    MANIFEST,
+    MAX_SHARDS,
+    OPTIONAL_SETTINGS,
+    Manifest,
+    Shard,
+    read_manifest,
+)
+from navindex_adapters.dask.shard_merge import merge_certificates, merge_hits, merge_ranges, weakest
 from navindex_adapters.dask.shard_placement import Placement, even_spans
 from navindex_adapters.dask.shard_sources import Staged, stage
+
+_PAUSE_SECONDS = 0.25  # Between the looks of `wait`, when other calls have their turn.
 
 
 class ShardedIndex:
@@ -52,16 +62,24 @@ class ShardedIndex:
         metric: str = "l2",
         alpha: float = 1.0,
         recall: float = 0.99,
+        certify: bool | str = True,
+        background: bool = False,
         seed: int = 0,
         timeout: float = 60.0,
     ) -> Self:
         """Build an index of `x` in `folder`. `x`, `ids` and `columns` are as for `add`.
 
         `shards` defaults to the number of workers. With no `client` a local cluster starts. `timeout` is how many
-        seconds a call waits while the cluster has no worker.
+        seconds a call waits while the cluster has no worker. `certify` is True or "reachable". With `background`,
+        changes return once they are in the folder, and the workers build behind the searches.
         """
-        facts = navindex.NavigableIndex(1, metric, alpha=alpha, recall=recall, seed=seed).info()
+        facts = navindex.NavigableIndex(
+            1, metric, alpha=alpha, recall=recall, certify=certify, seed=seed, background=background
+        ).info()
+        if not facts["certify"]:
+            raise ValueError("shards are always proved, so certify must be True or 'reachable', got False")
         settings = {name: facts[name] for name in ("metric", "alpha", "recall", "seed")}
+        settings |= {name: facts[name] for name, default in OPTIONAL_SETTINGS.items() if facts[name] != default}
         shards = None if shards is None else check_integer(shards, "shards", 1, MAX_SHARDS)
         if read_manifest(path := _absolute(folder)) is not None:
             raise FileExistsError(f"{path} already holds a sharded index; open it with ShardedIndex.load")
@@ -72,7 +90,7 @@ class ShardedIndex:
                 shards = shards or min(len(index._placement.workers("no shard can be built")), MAX_SHARDS)
                 empty = tuple(Shard(number, 0, ()) for number in range(shards))
                 index._manifest = Manifest(0, "", {"d": staged.d} | settings, 0, empty)
-                index._commit(draft, *index._distribute(staged, draft))
+                index._commit(draft, *index._distribute(staged, draft, False))
         return index
 
     @classmethod
@@ -102,8 +120,18 @@ class ShardedIndex:
         """The number of live rows in each shard."""
         return tuple(shard.rows for shard in self._manifest.shards)
 
+    @property
+    def guarantee(self) -> str:
+        """The weakest that a shard has now: "navigable", "reachable" or "none". It asks the workers."""
+        with self._turn():
+            return weakest(self._on_all(tasks.guarantee_of).values())
+
     def __len__(self) -> int:
         return sum(self.shard_sizes)
+
+    def __contains__(self, identifier: object) -> bool:
+        with self._turn():
+            return isinstance(identifier, int | np.integer) and any(self._on_filled(tasks.has_id, identifier).values())
 
     def add(self, x: Any, ids: Any = None, *, columns: Columns | None = None) -> None:
         """Add all of these rows or none. Default ids count up past every id that was ever used.
@@ -111,10 +139,19 @@ class ShardedIndex:
         `x` is an array, a Dask array, or Parquet or npy files: a path, a pattern, a folder or a list of those. `ids`
         is an array, a Dask array or the name of a Parquet column. `columns` picks the vector's columns in files.
         """
+        self._write(x, ids, columns, False)
+
+    def upsert(self, x: Any, ids: Any, *, columns: Columns | None = None) -> None:
+        """`add`, in place of any rows that have these ids, as one change."""
+        if ids is None:
+            raise TypeError("upsert needs ids, got None")
+        self._write(x, ids, columns, True)
+
+    def _write(self, x: Any, ids: Any, columns: Columns | None, replaces: bool) -> None:
         with self._turn(), drafting(self._folder, self._manifest) as draft:
             staged = stage(x, ids, columns, self.d, draft, self._placement)
             if staged.total:
-                self._commit(draft, *self._distribute(staged, draft))
+                self._commit(draft, *self._distribute(staged, draft, replaces))
 
     def remove(self, ids: ArrayLike) -> int:
         """Remove rows by id, and return how many were there."""
@@ -125,6 +162,31 @@ class ShardedIndex:
             if any(shard != self._manifest.shards[number] for number, shard in shards.items()):
                 self._commit(draft, shards, self._manifest.next_id)
             return before - len(self)
+
+    def wait(self, timeout: float | None = None) -> bool:
+        """True once no shard has background work left, and their graphs are in the folder.
+
+        False after `timeout` seconds. It raises what that work raised. Other calls go on meanwhile.
+        """
+        if timeout is not None and (timeout := check_real(timeout, "timeout")) < 0:
+            raise ValueError(f"timeout must not be negative, got {timeout:g}")
+        deadline = time.monotonic() + (np.inf if timeout is None else timeout)
+        while not self._save_if_idle():
+            if (left := deadline - time.monotonic()) <= 0:
+                return False
+            time.sleep(min(left, _PAUSE_SECONDS))
+        return True
+
+    def _save_if_idle(self) -> bool:
+        with self._turn():
+            is_unsaved = self._on_filled(tasks.wait_briefly) if self._manifest.settings.get("background") else {}
+            if None in is_unsaved.values():
+                return False
+            if unsaved := [number for number in is_unsaved if is_unsaved[number]]:
+                with drafting(self._folder, self._manifest) as draft:
+                    saved = self._on(tasks.copy_shard, dict.fromkeys(unsaved, (draft, True)))
+                    self._commit(draft, saved, self._manifest.next_id)
+            return True
 
     def search(
         self,
@@ -143,6 +205,8 @@ class ShardedIndex:
         options["allow"] = None if allow is None else as_ids(allow, "allow")
         # An empty index checks the arguments as the shards would, and answers with padding.
         values, ids = navindex.NavigableIndex(self.d, self.metric).search(queries, k, **options)
+        if approximation is not None and self._manifest.settings.get("certify") == "reachable":
+            raise ValueError("approximation needs all pairs proved, and this index was made with certify='reachable'")
         with self._turn():
             if len(queries) and len(self):
                 parts = self._on_filled(tasks.search_shard, queries, ids.shape[1], options)
@@ -186,7 +250,7 @@ class ShardedIndex:
             self._commit(draft, self._on_all(tasks.calibrate_shard, sample, draft), self._manifest.next_id)
 
     def verify(self, *, targets: int | None = None) -> Certificate:
-        """Check each shard's files, and every pair in its graph as it stands. A shard with no graph first gets one.
+        """Check each shard's files, and the guarantee of its graph as it stands. A shard with no graph first gets one.
 
         `targets` limits the check to a sample of that size in each shard. The examples are pairs of ids.
         """
@@ -277,18 +341,22 @@ class ShardedIndex:
     def _on_filled(self, task: Callable[..., Any], *arguments: Any) -> dict[int, Any]:
         return self._on(task, {shard.number: arguments for shard in self._manifest.shards if shard.rows})
 
-    def _distribute(self, staged: Staged, draft: Draft) -> tuple[dict[int, Shard], int]:
+    def _distribute(self, staged: Staged, draft: Draft, replaces: bool) -> tuple[dict[int, Shard], int]:
         """Give the new rows to the smallest shards. Returns those shards, and the next default id."""
         spans = even_spans(self.shard_sizes, staged.total)
         first_id = self._manifest.next_id
         if staged.ids is not None:
-            largest = self._on(tasks.check_ids, {at: (staged, *span) for at, span in enumerate(spans)})
+            largest = self._on(tasks.check_ids, {at: (staged, *span, replaces) for at, span in enumerate(spans)})
             next_id = max(first_id, max(largest.values()) + 1)
         elif (next_id := first_id + staged.total) > 2**63:
             raise ValueError(
                 f"default ids follow the largest id so far, {first_id - 1}, and would not fit int64; pass ids"
             )
-        work = {at: (staged, start, stop, first_id, draft) for at, (start, stop) in enumerate(spans) if start < stop}
+        work = {
+            at: (staged, start, stop, first_id, replaces, draft)
+            for at, (start, stop) in enumerate(spans)
+            if start < stop or replaces
+        }
         return self._on(tasks.add_rows, work), next_id
 
     def _successor(self, draft: Draft, changed: dict[int, Shard], next_id: int) -> Manifest:

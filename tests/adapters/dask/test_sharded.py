@@ -280,3 +280,39 @@ def test_the_manual_runs_on_a_cluster_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(examples), names := {})
     assert names["index"]._placement.client.status == "closed"
+
+
+@pytest.mark.parametrize("background", [False, True])
+def test_reachable_shards_keep_their_choices_and_their_graphs_in_the_folder(cluster, tmp_path, background):
+    rows = gaussian(5000, 16)
+    options = {"shards": 2, "certify": "reachable", "background": background}
+    with ShardedIndex.create(rows[:4990], tmp_path, cluster.client, **options) as index:
+        index.add(rows[4990:])
+        assert_holds(index, rows, np.arange(5000))
+        assert index.wait() and index.guarantee == "reachable"
+        manifest = (tmp_path / "manifest.json").read_bytes()
+    saved = [navindex.load(file).info() for file in tmp_path.glob("*.navindex")]
+    assert [(facts["guarantee"], facts["background"]) for facts in saved] == [("reachable", background)] * 2
+    assert len(list(tmp_path.glob("*.npz"))) == (0 if background else 2)
+    with ShardedIndex.load(tmp_path, cluster.client) as index:
+        assert index.wait() and (tmp_path / "manifest.json").read_bytes() == manifest
+        certificate = index.verify()
+        assert certificate.ok and certificate.guarantee == "reachable"
+        with pytest.raises(ValueError, match="needs all pairs"):
+            index.search(QUERIES, 1, approximation=2)
+    with pytest.raises(ValueError, match="certify must be True or 'reachable'"):
+        ShardedIndex.create(rows, tmp_path / "other", cluster.client, certify=False)
+
+
+def test_an_upsert_replaces_rows_in_any_shard_as_one_change(cluster, tmp_path):
+    rows, new = gaussian(90, 16), gaussian(3, 16, seed=2)
+    with ShardedIndex.create(rows, tmp_path, cluster.client, shards=3) as index:
+        with pytest.raises(ValueError, match="more than once"):
+            index.upsert(new, [1, 89, 1])
+        assert_holds(index, rows, np.arange(90))
+        index.upsert(new[:1], [89])  # The new row goes to the first shard, and the last only loses one.
+        index.upsert(new[1:], [0, 500])
+        assert [each in index for each in (89, 500, 90, "0")] == [True, True, False, False]
+    with ShardedIndex.load(tmp_path, cluster.client) as index:
+        assert_holds(index, np.vstack([rows[1:89], new]), np.array([*range(1, 90), 0, 500]))
+        assert index.guarantee == "navigable"
