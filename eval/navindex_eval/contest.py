@@ -200,7 +200,7 @@ class Contest:
                 alpha = entry["settings"].get("alpha", 1.0)
                 entry["violations"] = structure.violation_figures(self._dataset, graph, alpha, plan.seed)
         if ours and entry["settings"]["certify"] and plan.wants("certificate") and n <= CERTIFICATE_ROWS:
-            say(f"{entry['label']}: checking all {n * (n - 1):,} pairs")
+            say(f"{entry['label']}: checking its guarantee on all {n:,} rows")
             entry["certificate"] = worker.call("certificate")
 
     def _time_round(self) -> None:

@@ -145,10 +145,11 @@ def test_contestants_are_chosen_by_text():
         return [entrant.label for entrant in choose_entrants(*args, **options)]
 
     assert labels(["hnswlib:M=16/32,ef_construction=200", "hnswlib"]) == ["hnswlib", "hnswlib:M=32"]
-    assert labels(["navindex", "navindex:certify=False"], alphas=[1, 1.2]) == [
+    assert labels(["navindex", "navindex:certify=False/reachable"], alphas=[1, 1.2]) == [
         "navindex",
         "navindex:alpha=1.2",
         "navindex:certify=false",
+        "navindex:certify=reachable",
     ]
     wide = labels(None, wide=True)
     assert {"navindex:method=lazy", "faiss-nsg:R=64", "symphonyqg:max_degree=64,nbits=8"} < set(wide)
@@ -163,6 +164,7 @@ def test_contestants_are_chosen_by_text():
         ("hnswlib:M=many", "M must be a number"),
         ("scann:threshold=2", "below 1"),
         ("navindex:alpha=0.5", "at least 1"),
+        ("navindex:certify=some", "one of 'true', 'reachable'"),
         ("navindex:method=magic", "one of 'hybrid'"),
     ],
 )

@@ -28,6 +28,7 @@ FAMILIES: dict[str, type[Contestant]] = {
     "lorann": Lorann,
 }
 QUICK = ("navindex", "faiss-flat", "faiss-hnsw", "faiss-pipnn", "hnswlib", "usearch", "symphonyqg:nbits=32/8")
+_CERTIFY = {"true": True, "reachable": "reachable", "false": False}
 
 
 class Entrant(NamedTuple):
@@ -58,7 +59,8 @@ def choose_entrants(texts: Sequence[str] | None, wide: bool = False, alphas: Seq
         if family == "navindex" and wide and not written:
             grid += [f"method={method}" for method in METHODS]
         for settings in grid:
-            if family == "navindex" and "alpha=" not in settings and "certify=false" not in settings.lower():
+            ignores_alpha = any(f"certify={value}" in settings.lower() for value in ("false", "reachable"))
+            if family == "navindex" and "alpha=" not in settings and not ignores_alpha:
                 settings += f",alpha={'/'.join(map(str, alphas))}"
             entrants += _expand(family, settings)
     return list({entrant.label: entrant for entrant in entrants}.values())
@@ -76,6 +78,8 @@ def _expand(family: str, written: str) -> list[Entrant]:
 
 
 def _value(name: str, text: str, default: Any) -> Any:
+    if name == "certify":
+        return _CERTIFY[check_choice(text.lower(), name, _CERTIFY)]
     if isinstance(default, bool):
         return check_choice(text.lower(), name, ("true", "false")) == "true"
     if isinstance(default, str):

@@ -175,7 +175,7 @@ def _degree_by_alpha(dataset: Record) -> Chart:
     methods: dict[str, list[Point]] = {}
     for entry in finished(dataset):
         settings = entry["settings"]
-        if entry["family"] == "navindex" and settings["certify"]:
+        if entry["family"] == "navindex" and settings["certify"] is True:
             made = point(settings["alpha"], entry["degrees"]["mean"], _settings(entry))
             methods.setdefault(settings["method"], []).append(made)
     series = [

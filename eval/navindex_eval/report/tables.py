@@ -216,12 +216,14 @@ def _lower_bound(dataset: Record, bound: Record) -> str:
 
 def _certificate(dataset: Record, entry: Record) -> str:
     certificate = entry["certificate"]
-    pairs = dataset["rows"] * (dataset["rows"] - 1)
-    verdict = "so the graph is navigable" if certificate["ok"] else "so the graph is NOT navigable"
-    sentence = (
-        f"Certificate for {entry['label']}: {certificate['violations']:,} violations among all {pairs:,} pairs, "
-        f"{verdict} at α = {entry['settings']['alpha']:g}."
-    )
+    rows = dataset["rows"]
+    is_so = "is" if certificate["ok"] else "is NOT"
+    if entry["settings"]["certify"] == "reachable":
+        verdict = f"on the routes to all {rows:,} rows, so the graph {is_so} reachable"
+    else:
+        alpha = entry["settings"]["alpha"]
+        verdict = f"among all {rows * (rows - 1):,} pairs, so the graph {is_so} navigable at α = {alpha:g}"
+    sentence = f"Certificate for {entry['label']}: {certificate['violations']:,} violations {verdict}."
     if missed := entry.get("not_found"):
         sentence += (
             f" Greedy search found {missed['asked'] - missed['count']:,} of the {missed['asked']:,} stored rows."

@@ -1,8 +1,9 @@
 """Measure an index that grows and changes, against a fresh build of the same rows.
 
 Rows come in 100 batches with a search after each; 1% is added to a built index;
-half of the rows are replaced in ten rounds. The exit status is 1 if a target is
-missed.
+half of the rows are replaced in ten rounds. Last comes the churn: rows are
+replaced at a steady rate beside one searching thread, in hnswlib and USearch
+too. The exit status is 1 if a target is missed.
 """
 
 import argparse
@@ -16,6 +17,7 @@ from navindex import NavigableIndex
 from navindex.cli.program import positive
 from navindex_eval.datasets.dataset import Dataset
 from navindex_eval.recall import Truth, exact_neighbors
+from navindex_eval.workloads import churn
 from navindex_eval.workloads.timing import (
     Figure,
     add_dataset_arguments,
@@ -41,14 +43,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_dataset_arguments(parser, queries=2000)
     help_text = "check navigability for this many sampled targets (default: 5000)"
     parser.add_argument("--targets", type=positive, default=5000, metavar="N", help=help_text)
+    add = parser.add_argument
+    add("--only", choices=("growth", "churn"), help="run the churn alone, or all that comes before it")
+    add("--share", type=float, default=0.4, help="the share of the rows that the churn replaces (default: 0.4)")
+    add("--rate", type=positive, default=1000, metavar="N", help="the rows that it replaces a second (default: 1000)")
 
 
 def run(args: argparse.Namespace) -> int:
+    if not 0 < args.share <= 1:
+        raise ValueError(f"--share must be above 0 and at most 1, got {args.share:g}")
     all_met = True
     for dataset in each_dataset(args):
         for threads in args.threads:
             print(f"\nthreads: {threads}")
-            all_met &= print_rows(_Workload(dataset, threads, args).figures())
+            if args.only != "churn":
+                all_met &= print_rows(_Workload(dataset, threads, args).figures())
+            if args.only != "growth":
+                all_met &= print_rows(churn.figures(dataset, threads, args))
     return 0 if all_met else 1
 
 

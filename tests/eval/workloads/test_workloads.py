@@ -1,9 +1,13 @@
+import time
+
 import h5py
+import numpy as np
 import pytest
 
 from navindex_eval.cli import main
+from navindex_eval.workloads.churn import Churn, Service
 from navindex_eval.workloads.timing import Figure, Row
-from oracle import gaussian
+from oracle import gaussian, top_k
 
 
 @pytest.fixture
@@ -28,9 +32,44 @@ def test_scans_reports_exact_search_and_every_filter_with_its_recall(dataset, ca
 
 
 def test_changes_reports_no_violation_and_the_asked_recall(dataset, capsys):
-    lines = verdict_lines(capsys, main(["changes", dataset, "--repeats", "1"]))
+    lines = verdict_lines(capsys, main(["changes", dataset, "--repeats", "1", "--only", "growth"]))
     untimed = [line for line in lines if "violations" in line or "recall" in line or "degree" in line]
     assert len(lines) == 8 and len(untimed) == 5 and all(line.endswith("met") for line in untimed)
+
+
+def test_the_churn_alone_reports_every_index_and_loses_none_of_our_rows(dataset, capsys):
+    pytest.importorskip("hnswlib")
+    pytest.importorskip("usearch")
+    options = "--only churn --limit 3000 --share 0.5 --rate 3000 --repeats 1 --threads 1"
+    main(["changes", dataset, *options.split()])
+    lines = capsys.readouterr().out.splitlines()
+    table = {line[:22].strip(): [float(cell) for cell in line[22:].split()] for line in lines[-11:-7]}
+    assert list(table) == ["hnswlib", "usearch", "navindex", "navindex, background"]
+    for name, (median, high, longest, rate, probes, missed, lost, recall) in table.items():
+        assert 0 < median <= high <= 1000 * (longest + 0.1) and rate <= 3000 and probes > 0 and recall > 0.9
+        assert missed == lost == 0 or not name.startswith("navindex")
+    assert [line.split()[-1] for line in lines[-5:-1]] == ["met"] * 4
+
+
+def test_the_churn_notices_a_gap_between_two_versions_and_a_row_that_never_comes_back():
+    rows = gaussian(50, 4)
+    churn = Churn(rows, "l2", rows, share=0.1, rate=100)
+    held = rows.copy()
+
+    def replace(new, ids):
+        held[ids] = 1e6
+        time.sleep(0.1)
+        held[ids] = np.where(ids[:, None] == churn.order[-1], 1e6, new)
+
+    outcome = churn.run(Service(replace, lambda queries: top_k(held, queries, 1)[1]))
+    assert outcome.lost == 1 and 0 < outcome.missed < outcome.probes
+
+
+def test_a_run_checks_a_reachable_graph_by_its_routes(dataset, capsys):
+    options = "-c navindex:certify=reachable --limit 500 --repeats 1 --skip curve single lower-bound"
+    assert main(["run", dataset, *options.split()]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "0 violations on the routes to all 500 rows, so the graph is reachable" in printed
 
 
 def test_a_target_can_be_missed_on_either_side_and_by_recall_alone():
