@@ -108,12 +108,12 @@ class NavigableVectorStore(VectorStore):
         return await run_in_executor(None, cls.from_embeddings, *args, **kwargs)
 
     @classmethod
-    def from_faiss_store(cls, source: Any, **kwargs: Any) -> Self:
+    def from_faiss_store(cls, source: Any, *, recall: float | None = None, **kwargs: Any) -> Self:
         """A copy of one of LangChain's FAISS stores. Nothing is embedded again. Keywords go to the constructor."""
         if not isinstance(source.embeddings, Embeddings):
             raise TypeError("the FAISS store must have an Embeddings object, not a bare function")
         metric = "cosine" if source._normalize_L2 else "l2" if source.index.metric_type == 1 else "ip"
-        store = cls(source.embeddings, metric=metric, **kwargs)
+        store = cls(source.embeddings, metric=metric, recall=recall, **kwargs)
         ids = [source.index_to_docstore_id[position] for position in range(source.index.ntotal)]
         documents = [source.docstore.search(name) for name in ids]
         texts = [found.page_content for found in documents]
