@@ -15,7 +15,7 @@ import numpy as np
 
 from navindex import NavigableIndex
 from navindex.runtime.threads import spans
-from navindex.spaces.embedding import unit_rows
+from navindex.spaces.embedding import row_norms, unit_rows
 from navindex_eval.contestants.roster import FAMILIES
 from navindex_eval.datasets.dataset import Dataset
 from navindex_eval.recall import Truth, exact_neighbors
@@ -65,7 +65,7 @@ class Churn:
         moved = (1 - _MOVE) * rows[self.order] + _MOVE * rows[random.integers(len(rows), size=len(self.order))]
         self.before = rows
         self.after = rows.copy()
-        self.after[self.order] = unit_rows(moved) if metric == "cosine" else moved
+        self.after[self.order] = unit_rows(moved, row_norms(moved), moved) if metric == "cosine" else moved
         self._in_hand = self.order[:1]
 
     def run(self, service: Service) -> Outcome:

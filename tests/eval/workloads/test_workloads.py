@@ -51,9 +51,10 @@ def test_the_churn_alone_reports_every_index_and_loses_none_of_our_rows(dataset,
     assert [line.split()[-1] for line in lines[-5:-1]] == ["met"] * 4
 
 
-def test_the_churn_notices_a_gap_between_two_versions_and_a_row_that_never_comes_back():
+@pytest.mark.parametrize("metric", ["l2", "cosine"])
+def test_the_churn_notices_a_gap_between_two_versions_and_a_row_that_never_comes_back(metric):
     rows = gaussian(50, 4)
-    churn = Churn(rows, "l2", rows, share=0.1, rate=100)
+    churn = Churn(rows, metric, rows, share=0.1, rate=100)
     held = rows.copy()
 
     def replace(new, ids):
