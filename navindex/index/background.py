@@ -88,8 +88,15 @@ class Worker:
 
     def join(self) -> None:
         with self._changed:
+            thread = self._thread
             self.stop()
-            self._changed.wait_for(lambda: self._thread is None)
+            self._changed.wait_for(lambda: thread is None or self._thread is not thread)
+
+    def close(self) -> None:
+        """End the work for good, whatever daemon threads still write."""
+        with self._changed:
+            self._pauses += 1
+        self.join()
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -104,12 +111,17 @@ class Worker:
                 self._changed.notify_all()
 
 
-def _end_all_work() -> None:
+def _give_up_steps() -> None:
     for worker in list(_workers):
         worker.join()
 
 
+def _end_all_work() -> None:
+    for worker in list(_workers):
+        worker.close()
+
+
 # The first runs before Python waits for the threads that help a step; the second after the program's own have ended.
 with suppress(AttributeError, RuntimeError):
-    threading._register_atexit(_end_all_work)  # type: ignore[attr-defined]
+    threading._register_atexit(_give_up_steps)  # type: ignore[attr-defined]
 atexit.register(_end_all_work)

@@ -37,7 +37,7 @@ class Keeper:
     def _forget_threads(self) -> None:
         self.writing = threading.RLock()
         self.worker = Worker()
-        self._untidy: set[object] = set()  # A token for each `wait` that wants the changes before it taken in.
+        self._tidy_request: object | None = None  # From the last `wait`: take in every change, however few.
         self._has_updated = False  # Updates and stages of the proof take turns, so that neither starves.
         self._most_rows: int | None = None  # Before the step in hand has ended.
 
@@ -154,16 +154,20 @@ class Keeper:
 
     def wait(self, timeout: float | None) -> bool:
         deadline = None if timeout is None else time.monotonic() + timeout
-        self._untidy.add(token := object())
-        try:
-            while True:
-                self.resume()
-                has_ended = self.worker.wait(None if deadline is None else max(deadline - time.monotonic(), 0))
-                self.worker.raise_error()
-                if not (has_ended and self._is_due()):
-                    return has_ended
-        finally:
-            self._untidy.discard(token)
+        self._tidy_request = request = object()
+        while True:
+            self.resume()
+            has_ended = self.worker.wait(None if deadline is None else max(deadline - time.monotonic(), 0))
+            self.worker.raise_error()
+            if not has_ended:
+                return False
+            if not self._is_due():
+                self._grant(request)
+                return True
+
+    def _grant(self, request: object) -> None:
+        if self._tidy_request is request:
+            self._tidy_request = None
 
     def _is_due(self) -> bool:
         snapshot = self.snapshot
@@ -173,14 +177,14 @@ class Keeper:
         if snapshot.built is None:
             return self._lacks_graph(snapshot)
         has_changes = snapshot.removed > 0 or snapshot.count > snapshot.built.rows
-        return snapshot.needs_build or snapshot.is_worn or (has_changes and bool(self._untidy))
+        return snapshot.needs_build or snapshot.is_worn or (has_changes and self._tidy_request is not None)
 
     def _needs_proof(self, snapshot: Snapshot) -> bool:
         return snapshot.built is not None and snapshot.built.guarantee < self._aim(snapshot, True)
 
     def _step(self) -> None:
         """Make the next graph while searches use the last, and carry over the writes that came meanwhile."""
-        tokens = self._untidy.copy()
+        request = self._tidy_request
         base = self.snapshot
         aim = self._aim(base, True)
         options = replace(self._options(), progress=False)
@@ -189,14 +193,15 @@ class Keeper:
         self._has_updated = not is_proofs_turn
         try:
             if base.built is not None and is_proofs_turn:
-                tokens = set()
+                request = None
                 result = upkeep.raised(base, base.built, self.settings, options, aim, True)
             else:
-                result = upkeep.up_to_date(base, self.settings, options, aim, bool(tokens) or base.is_worn, True)
+                compact = request is not None or base.is_worn
+                result = upkeep.up_to_date(base, self.settings, options, aim, compact, True)
             with self.writing:
                 if (carried := changes.carried_over(base, result, self.snapshot)) is not None:
                     self.snapshot = carried
-                    self._untidy -= tokens
+                    self._grant(request)
         finally:
             self._most_rows = None
 
