@@ -56,6 +56,7 @@ F64x8 = Vector(types.float64, 8)
 F32x4 = Vector(types.float32, 4)
 F32x8 = Vector(types.float32, 8)
 F32x16 = Vector(types.float32, 16)
+F32x32 = Vector(types.float32, 32)
 F32x64 = Vector(types.float32, 64)
 
 

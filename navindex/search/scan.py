@@ -16,7 +16,7 @@ from navindex.kernels.dot import dot_bytes
 from navindex.kernels.float_tile import float_error
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import (
-    F32x8,
+    F32x16,
     F64x8,
     I8x64,
     I32x16,
@@ -50,7 +50,8 @@ from navindex.storage.table import Columns
 
 ALL_ACCEPTED = -1  # What a kernel returns in place of the number of a query that it refuses.
 _NARROW = 24  # Up to so many values, a float row is read as quickly as a code with its stats.
-_ROWS_A_DOUBT = 4  # A float row costs four codes, so past one needless exact score in so many rows, floats are cheaper.
+_SHORT = 64  # Values in a row.
+_ROWS_A_DOUBT = 12  # Past one needless exact score in so many rows, bounds from the float rows are cheaper.
 _FREE_DOUBTS = 2 * BLOCK  # The first rows meet a loose ceiling, and say little about the codes.
 _WIDE_AHEAD = 8  # Rows whose wide axes are asked for ahead.
 _FLOAT_UNDERFLOW = 1e-40  # 65,536 products, each rounded to the least subnormal.
@@ -73,6 +74,15 @@ def _sums(values: np.ndarray, row: int, signed: np.ndarray) -> object:
     return sums
 
 
+@inline
+def _prefetch_if_scattered(matrix: np.ndarray, rows: np.ndarray, start: int) -> None:
+    """The processor's own prefetcher follows rows that lie close together, and follows them better."""
+    count = min(BLOCK, len(rows) - start)
+    if peek(rows, start + count - 1) - peek(rows, start) > 2 * count:
+        for position in range(start, start + count):
+            prefetch_row(matrix, peek(rows, position))
+
+
 @subroutine
 def _bound_on_int8(scan: Scan, start: int, queries: Queries, lane: int) -> None:
     """`score_bound` for 64 rows from `start` on, into `queries.bounds`."""
@@ -85,11 +95,8 @@ def _bound_on_int8(scan: Scan, start: int, queries: Queries, lane: int) -> None:
     row_stats = codes.stats
     bounds = queries.bounds
     count = min(BLOCK, len(rows) - start)
-    # The processor's own prefetcher follows rows that lie close together, and follows them better.
-    if peek(rows, start + count - 1) - peek(rows, start) > 2 * count:
-        for position in range(start, start + count):
-            prefetch_row(values, peek(rows, position))
-            prefetch(row_stats, 4 * peek(rows, position))
+    _prefetch_if_scattered(values, rows, start)
+    _prefetch_if_scattered(row_stats, rows, start)
     for place in range(start, start + count, 4):
         first = _sums(values, peek(rows, place), signed)
         second = _sums(values, peek(rows, min(place + 1, last)), signed)
@@ -146,29 +153,29 @@ def _float_sums(scan: Scan, start: int, queries: Queries, by_product: bool) -> N
     bounds = queries.bounds
     d = matrix.shape[1]
     last = len(rows) - 1
+    _prefetch_if_scattered(matrix, rows, start)
     for place in range(start, min(start + BLOCK, len(rows)), 4):
         first = peek(rows, place) * d
         second = peek(rows, min(place + 1, last)) * d
         third = peek(rows, min(place + 2, last)) * d
         fourth = peek(rows, min(place + 3, last)) * d
-        a = b = c = e = splat(F32x8, 0.0)
-        for axis in range(0, d - 7, 8):
-            # Half a line of four rows at a time, so two requests keep pace with the rows that follow.
-            upcoming = peek(rows, min(place + 4 + (axis >> 2 & 2), last)) * d + (axis & ~15)
-            prefetch(matrix, upcoming)
-            prefetch(matrix, upcoming + d)
-            query = load(F32x8, floats, axis)
-            a = _add_term(a, load(F32x8, matrix, first + axis), query, by_product)
-            b = _add_term(b, load(F32x8, matrix, second + axis), query, by_product)
-            c = _add_term(c, load(F32x8, matrix, third + axis), query, by_product)
-            e = _add_term(e, load(F32x8, matrix, fourth + axis), query, by_product)
-        if d & 7:
-            axis = d & ~7
-            query = load(F32x8, floats, axis)
-            a = _add_term(a, load_first(F32x8, matrix, first + axis, d & 7), query, by_product)
-            b = _add_term(b, load_first(F32x8, matrix, second + axis, d & 7), query, by_product)
-            c = _add_term(c, load_first(F32x8, matrix, third + axis, d & 7), query, by_product)
-            e = _add_term(e, load_first(F32x8, matrix, fourth + axis, d & 7), query, by_product)
+        a = b = c = e = splat(F32x16, 0.0)
+        for axis in range(0, d - 15, 16):
+            if d > _SHORT:  # Four long rows at once are more than the processor's own prefetcher follows.
+                for row in (first, second, third, fourth):
+                    prefetch(matrix, row + 4 * d + axis)
+            query = load(F32x16, floats, axis)
+            a = _add_term(a, load(F32x16, matrix, first + axis), query, by_product)
+            b = _add_term(b, load(F32x16, matrix, second + axis), query, by_product)
+            c = _add_term(c, load(F32x16, matrix, third + axis), query, by_product)
+            e = _add_term(e, load(F32x16, matrix, fourth + axis), query, by_product)
+        if d & 15:
+            axis = d & ~15
+            query = load(F32x16, floats, axis)
+            a = _add_term(a, load_first(F32x16, matrix, first + axis, d & 15), query, by_product)
+            b = _add_term(b, load_first(F32x16, matrix, second + axis, d & 15), query, by_product)
+            c = _add_term(c, load_first(F32x16, matrix, third + axis, d & 15), query, by_product)
+            e = _add_term(e, load_first(F32x16, matrix, fourth + axis, d & 15), query, by_product)
         store(bounds, place - start, totals(a, b, c, e))
 
 

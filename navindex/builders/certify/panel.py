@@ -19,10 +19,11 @@ from navindex.graph.edges import Edges
 from navindex.kernels.bits import float_to_bits
 from navindex.kernels.compiler.jit import INNER_OPTIONS, inline, kernel
 from navindex.kernels.compiler.references import field_type
+from navindex.kernels.compiler.target import FEATURES
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import (
     F32x16,
-    F32x64,
+    F32x32,
     I32x16,
     add_to_limit,
     choose_below,
@@ -39,15 +40,18 @@ from navindex.kernels.vector import (
     splat,
     store,
     subtract_to_zero,
+    transpose_16,
 )
 from navindex.runtime.memory import aligned_zeros
-from navindex.spaces.points import prefetch_row
+from navindex.spaces.points import Points, prefetch_row
 
 PRECISIONS = (np.uint8, np.uint16, np.float32)
 UINT8, UINT16, FLOAT32 = range(3)
 NO_SAVINGS = np.empty(0, np.float32)
 # Entries of `block`: the panel's units for each unit of squared distance, and the targets' worst norm and error.
 SCALE, _TARGET_NORM, _TARGET_ERROR = range(3)
+_Strip = F32x32 if "+avx512f" in FEATURES else F32x16  # Two registers: four of these hide the latency of a sum.
+_STRIP = _Strip.lanes
 _FLOAT_CEILING = 2.0**126  # Half the largest float32 power, so that a bound can still be scaled.
 _FLOAT_UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 sum; see docs/bounds.md.
 _MAX_FLOAT_UNIT = 2.0**60  # No stored value overflows float32 when multiplied by this.
@@ -77,6 +81,7 @@ class Panel(NamedTuple):
     block: np.ndarray
     probes: Probes
     columns: np.ndarray  # float32 (dimensions, 64): the targets of a float32 panel
+    scaled: np.ndarray  # float32 (16, dimensions): points in its units
 
     @classmethod
     def empty(cls, geometry: Geometry, precision: int, rows: int) -> "Panel":
@@ -86,6 +91,7 @@ class Panel(NamedTuple):
             precision = min(precision, UINT16)
         dtype = PRECISIONS[precision]
         coded = precision != FLOAT32
+        width = 0 if coded else (d + 16) // 16 * 16
         narrowing = 1.0 if coded else 1 - 4 * _float_error(d)
         return cls(
             aligned_zeros((rows, BLOCK), dtype),
@@ -101,7 +107,8 @@ class Panel(NamedTuple):
             np.linspace(0, len(norms) - 1, _RANGE_SAMPLE if precision == UINT8 else 0).astype(np.int32),
             np.zeros(3),
             Probes.empty(len(geometry.codes.centre)),
-            aligned_zeros((0 if coded else d + 1, BLOCK), np.float32),
+            aligned_zeros((width, BLOCK), np.float32),
+            aligned_zeros((16, width), np.float32),
         )
 
 
@@ -290,29 +297,60 @@ def _fill_coded(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.nd
 
 
 def _aim_floats(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
-    points = geometry.points
     unit = min(geometry.codes.unit, _MAX_FLOAT_UNIT)
-    d = points.rows.shape[1]
     panel.block[SCALE] = unit * unit
-    for lane in range(len(targets)):
-        for axis in range(d):
-            panel.columns[axis, lane] = points.rows[points.row_of[targets[lane]], axis] * unit
-        panel.columns[d, lane] = points.extra[targets[lane]] * unit
+    panel.probes.packed_lanes[0] = len(targets)
+    width = panel.scaled.shape[1]
+    for lane in range(0, len(targets), 16):
+        for line in range(16):
+            _scale_point(geometry.points, targets[min(lane + line, len(targets) - 1)], unit, panel.scaled, line)
+        for axis in range(0, width, 16):
+            transpose_16(panel.scaled, axis, width, panel.columns, axis * BLOCK + lane, BLOCK)
+
+
+@inline
+def _scale_point(points: Points, point: int, unit: float, scaled: np.ndarray, line: int) -> None:
+    row = points.rows[points.row_of[point]]
+    out = scaled[line]
+    for axis in range(len(row)):
+        out[axis] = row[axis] * np.float32(unit)
+    out[len(row)] = points.extra[point] * np.float32(unit)
 
 
 def _fill_floats(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.ndarray) -> None:
+    """Four nodes at a time against a strip of lanes, so that a target's value is loaded once for all four."""
     points = geometry.points
-    unit = np.float32(np.sqrt(panel.block[SCALE]))
-    d = points.rows.shape[1]
-    for position in range(len(nodes)):
-        node = nodes[position]
-        prefetch_row(points.rows, points.row_of[nodes[min(position + 4, len(nodes) - 1)]])
-        vector = points.rows[points.row_of[node]]
-        gaps = splat(F32x64, points.extra[node] * unit) - load_64(panel.columns, d * BLOCK)
-        sums = gaps * gaps
-        for axis in range(d):
-            gaps = splat(F32x64, vector[axis] * unit) - load_64(panel.columns, axis * BLOCK)
-            sums = multiply_add(gaps, gaps, sums)
-        bounds = multiply_add(sums, splat(F32x64, 1 + (1 - panel.narrowing) / 3), splat(F32x64, _FLOAT_UNDERFLOW))
-        store(panel.bounds, rows[position] * BLOCK, minimum(bounds, splat(F32x64, _FLOAT_CEILING)))
-        panel.slack[rows[position]] = panel.margins[rows[position]] = 2 * _FLOAT_UNDERFLOW
+    unit = np.sqrt(panel.block[SCALE])
+    scaled = panel.scaled
+    width = scaled.shape[1]
+    last = len(nodes) - 1
+    for first in range(0, len(nodes), 4):
+        for line in range(4):
+            prefetch_row(points.rows, points.row_of[nodes[min(first + line + 4, last)]])
+            _scale_point(points, nodes[min(first + line, last)], unit, scaled, line)
+        for strip in range(0, panel.probes.packed_lanes[0], _STRIP):
+            a = b = c = e = splat(_Strip, 0.0)
+            for axis in range(points.rows.shape[1] + 1):
+                column = load(_Strip, panel.columns, axis * BLOCK + strip)
+                a = _add_square(a, peek(scaled, axis), column)
+                b = _add_square(b, peek(scaled, width + axis), column)
+                c = _add_square(c, peek(scaled, 2 * width + axis), column)
+                e = _add_square(e, peek(scaled, 3 * width + axis), column)
+            _store_bounds(panel, rows[first] * BLOCK + strip, a)
+            _store_bounds(panel, rows[min(first + 1, last)] * BLOCK + strip, b)
+            _store_bounds(panel, rows[min(first + 2, last)] * BLOCK + strip, c)
+            _store_bounds(panel, rows[min(first + 3, last)] * BLOCK + strip, e)
+    for row in rows[: len(nodes)]:
+        panel.slack[row] = panel.margins[row] = 2 * _FLOAT_UNDERFLOW
+
+
+@inline
+def _add_square(sums: Any, value: float, column: Any) -> Any:
+    gaps = splat(_Strip, value) - column
+    return multiply_add(gaps, gaps, sums)
+
+
+@inline
+def _store_bounds(panel: Panel, offset: int, sums: Any) -> None:
+    bounds = multiply_add(sums, splat(_Strip, 1 + (1 - panel.narrowing) / 3), splat(_Strip, _FLOAT_UNDERFLOW))
+    store(panel.bounds, offset, minimum(bounds, splat(_Strip, _FLOAT_CEILING)))
