@@ -11,7 +11,7 @@ from navindex.graph.nodes import NodeGraph
 from navindex.index.state import Settings, Snapshot, Tuning
 from navindex.search.calibration import USUAL_K, Ladder, Trial
 from navindex.search.code_choice import choose_codes, lifts
-from navindex.search.sample import Sample, draw_rows, node_scan, sample_of_queries, sample_of_rows
+from navindex.search.sample import Sample, draw_rows, length_counts, node_scan, sample_of_queries, sample_of_rows
 from navindex.search.scan import Scan
 from navindex.search.scan_plan import ScanPlan
 from navindex.search.shortcuts import MOST_LEARNED, Shortcuts, from_own_answers, from_shared_answers
@@ -23,7 +23,6 @@ _QUICK_SAMPLE = 384  # Enough to choose among shortcuts, or to see that a calibr
 _FEWEST_LEARNED_FROM = 2000  # Given queries. With fewer, most rows answer none, and all are better spent on measuring.
 _LEARNED_DEPTH = 100  # The answers of a given query that are linked.
 _NEWEST_SHARE = 1 / 16  # Of a fresh graph's rows.
-_EQUAL_NORMS = 0.01  # With less spread than this, inner product ranks as distance does, and near edges serve.
 _LONGEST_ROWS = 32_768  # The only ones that a row's own best matches are sought among, which keeps that linear in n.
 
 
@@ -94,12 +93,11 @@ def _learn(fit: Fit, nodes: Scan, queries: np.ndarray | None) -> list[Shortcuts]
     count = len(nodes.rows)
     if fit.graph.expand_all or count <= _LEARNED_DEPTH:  # The paper's graphs are searched as they are.
         return []
-    norms = nodes.columns.norms[nodes.rows]
     if queries is not None:
         learned = from_shared_answers(
             ScanPlan(nodes, _LEARNED_DEPTH).search(queries, fit.threads)[1], count, fit.threads
         )
-    elif fit.settings.metric == "ip" and norms.std() > _EQUAL_NORMS * norms.mean():
+    elif length_counts(nodes):
         longest = np.argsort(-nodes.codes.stats[nodes.rows, NORM], kind="stable")[:_LONGEST_ROWS]
         plan = ScanPlan(nodes._replace(rows=nodes.rows[np.sort(longest)]), MOST_LEARNED + 1)
         pieces = np.array_split(fit.graph.first_row, -(-count // _LONGEST_ROWS))

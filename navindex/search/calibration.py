@@ -12,7 +12,7 @@ import numpy as np
 from navindex.codes.walk import WalkCodes
 from navindex.search import costs
 from navindex.search.context import CALIBRATED_K, SPENT, SPENT_ON_ROWS, Request, beam_for_rank
-from navindex.search.sample import Sample
+from navindex.search.sample import OPPOSITE_ROW, Sample
 from navindex.search.scan import Scan
 from navindex.search.scan_plan import ScanPlan
 from navindex.search.walk_plan import NO_FILTER, GraphSearcher, WalkPlan, new_trace
@@ -25,6 +25,7 @@ _STALE_ROOM = 1.6  # A calibration is stale when new rows miss so many times wha
 # Hiding a row leaves a hole in the graph just where its nearest neighbours are, which a new query does not meet.
 # Its misses count for this much, by k; on real data a new query misses less still.
 _HIDDEN_ROW_WEIGHTS = (0.6, 0.8, 1.0)
+_GUESSED_QUERY_WEIGHT = 2.0  # Where rows say little about the queries to come, those miss up to so many times more.
 _FEWEST_MISSES = 0.002  # A ladder ends here. The sample cannot resolve much less.
 _STEP = 1.3  # The growth of the work from one rung to the next; its square while many neighbours are missed.
 _MANY_MISSES = 0.1
@@ -33,8 +34,9 @@ _LARGEST_SLACK = 8.0  # Three times the distance: on a navigable graph that woul
 _LEAST_BEAM = 4  # Under a slack. The estimate for a single node is too noisy to measure from.
 _LEAST_WIDENING = 32  # Even where a scan is cheap, a lone query gains by a short walk.
 _WIDEST_MEASURED = 1024  # Wider beams take long to measure, and are extrapolated.
-_DISTANCES_A_RUNG = 1_000_000  # Some hundredths of a second. Beyond it the queries are thinned out.
-_COSTED_QUERIES = 64  # These are asked on every rung, for its mean cost. No rung has fewer.
+_CYCLES_A_RUNG = 20_000_000  # A hundredth of a second. Beyond it the queries are thinned out.
+_COSTED_QUERIES = 16  # These are asked on every rung, for its mean cost. No rung has fewer.
+_USUAL_CARE = 4  # Both are so many times larger for the ladder that most searches go by.
 _TIE = 2e-7  # Float32 values that differ by this share are the same.
 
 
@@ -118,7 +120,8 @@ class Trial:
             return False
         if cost > self.floor_cost:  # Searches scan, so only `beam_for` relies on the calibration.
             beam, slack, _ = calibration.beams.effort(USUAL_K, recall)
-        asked = np.arange(len(self.sample.queries))[: max(_DISTANCES_A_RUNG // (10 * beam), _COSTED_QUERIES)]
+        affordable = _CYCLES_A_RUNG / costs.beam_cost(self.searcher.codes, beam, k)
+        asked = np.arange(len(self.sample.queries))[: int(_USUAL_CARE * max(affordable, _COSTED_QUERIES))]
         missed = self._ask(asked, k, min(beam, len(self.nodes.rows)), slack)[0]
         return self._miss_weight(k) * missed.mean() / k > _STALE_ROOM * max(1 - recall, _FEWEST_MISSES)
 
@@ -137,9 +140,10 @@ class Trial:
         share = 1.0
         rungs: list[tuple[int, int, float, float, float]] = []
         last_distances = 0.0
+        care = _USUAL_CARE if k == self.usual_k else 1
         while True:
-            _, distances, cost = self._ask(np.arange(min(len(kinds), _COSTED_QUERIES)), k, beam, slack)
-            while len(asked) * distances > _DISTANCES_A_RUNG and len(asked) > 2 * _COSTED_QUERIES:
+            _, distances, cost = self._ask(np.arange(min(len(kinds), care * _COSTED_QUERIES)), k, beam, slack)
+            while len(asked) * cost > care * _CYCLES_A_RUNG and len(asked) > 2 * care * _COSTED_QUERIES:
                 weight *= len(asked) / len(asked[::2])
                 asked = asked[::2]
             missed = self._ask(asked, k, beam, slack)[0]
@@ -164,6 +168,8 @@ class Trial:
             last_distances = distances
 
     def _miss_weight(self, k: int) -> float:
+        if OPPOSITE_ROW in self.sample.kinds:
+            return _GUESSED_QUERY_WEIGHT
         return float(np.interp(k, CALIBRATED_K, _HIDDEN_ROW_WEIGHTS)) if self.sample.hidden.size else 1.0
 
     def _ask(self, asked: np.ndarray, k: int, beam: int, slack: float) -> tuple[np.ndarray, float, float]:

@@ -11,7 +11,8 @@ from navindex.search.scan_plan import ScanPlan
 from navindex.search.walk_plan import NONE_HIDDEN
 from navindex.spaces.embedding import IP, L2
 
-ANY_ROW, NEWEST_ROW, CENTRED_ROW = range(3)  # The kinds of stored row that stand in for queries.
+ANY_ROW, NEWEST_ROW, CENTRED_ROW, OPPOSITE_ROW = range(4)  # The kinds of stored row that stand in for queries.
+_EQUAL_NORMS = 0.01  # With less spread than this, inner product ranks as distance does.
 _LARGEST_GROUP = 300  # Of near copies. A larger one overflows a beam, and its queries are scanned.
 _GROUP_PILOTS = 128  # A deep scan is slow, so these rows show how large groups get.
 _GROUP_ROOM = 4  # Larger groups than so many times theirs hold too few of the rows to sway a calibration.
@@ -36,6 +37,12 @@ def node_scan(scan: Scan, graph: NodeGraph) -> Scan:
     return Scan(scan.columns._replace(ids=nodes), scan.codes, np.sort(graph.first_row))
 
 
+def length_counts(nodes: Scan) -> bool:
+    """Whether a row can win by being long."""
+    norms = nodes.columns.norms[nodes.rows]
+    return nodes.columns.metric == IP and bool(norms.std() > _EQUAL_NORMS * norms.mean())
+
+
 def sample_of_queries(nodes: Scan, queries: np.ndarray, threads: int) -> Sample:
     return _answered(nodes, queries, np.zeros(len(queries), np.intp), NONE_HIDDEN, threads)
 
@@ -44,18 +51,23 @@ def sample_of_rows(nodes: Scan, rows: np.ndarray, kinds: np.ndarray, threads: in
     queries = nodes.columns.rows[rows]
     hidden = _tight_groups(nodes, queries, threads)
     queries[kinds == CENTRED_ROW] -= nodes.codes.centre
+    queries[kinds == OPPOSITE_ROW] *= -1
     return _answered(nodes, queries, kinds, hidden, threads)
 
 
 def draw_rows(nodes: Scan, count: int, newest: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Rows and their kinds, in random order. Those from row `newest` on are drawn more, since queries drift with them.
 
-    Under inner product, rows with a common direction all have the same few best matches, so some are centred.
+    Under inner product, rows with a common direction all have the same few best matches, so some are centred. Where
+    length counts, queries come from another model and may point anywhere, so some are reversed.
     """
     pools = {ANY_ROW: nodes.rows, NEWEST_ROW: nodes.rows[nodes.rows >= newest]}
     if nodes.columns.metric == IP:
         pools[CENTRED_ROW] = nodes.rows
-    sizes = {kind: count // 3 for kind in pools} | {ANY_ROW: count - count // 3 * (len(pools) - 1)}
+    if length_counts(nodes):
+        pools[OPPOSITE_ROW] = nodes.rows
+    size = count // max(len(pools), 3)
+    sizes = {kind: size for kind in pools} | {ANY_ROW: count - size * (len(pools) - 1)}
     drawn = [random.choice(pool, min(sizes[kind], len(pool)), replace=False) for kind, pool in pools.items()]
     order = random.permutation(sum(map(len, drawn)))
     return np.concatenate(drawn)[order], np.repeat(list(pools), list(map(len, drawn)))[order]
