@@ -28,8 +28,10 @@ _HIDDEN_ROW_WEIGHTS = (0.6, 0.8, 1.0)
 _GUESSED_QUERY_WEIGHT = 2.0  # Where rows say little about the queries to come, those miss up to so many times more.
 _FEWEST_MISSES = 0.002  # A ladder ends here. The sample cannot resolve much less.
 _STEP = 1.3  # The growth of the work from one rung to the next; its square while many neighbours are missed.
+_LONGEST_STEP = 2.5  # A slack that raises the work more is taken back: nothing between could be interpolated.
 _MANY_MISSES = 0.1
 _FIRST_SLACK = 0.02  # In hundreds of dimensions this already widens a beam by half.
+_SMALLEST_SLACK = 1e-5  # Estimates are float32.
 _LARGEST_SLACK = 8.0  # Three times the distance: on a navigable graph that would leave no row out.
 _LEAST_BEAM = 4  # Under a slack. The estimate for a single node is too noisy to measure from.
 _LEAST_WIDENING = 32  # Even where a scan is cheap, a lone query gains by a short walk.
@@ -143,6 +145,10 @@ class Trial:
         care = _USUAL_CARE if k == self.usual_k else 1
         while True:
             _, distances, cost = self._ask(np.arange(min(len(kinds), care * _COSTED_QUERIES)), k, beam, slack)
+            if slack and cost > _LONGEST_STEP * rungs[-1][-1] and slack_step > _SMALLEST_SLACK:
+                slack_step /= 4
+                slack = rungs[-1][2] + slack_step
+                continue
             while len(asked) * cost > care * _CYCLES_A_RUNG and len(asked) > 2 * care * _COSTED_QUERIES:
                 weight *= len(asked) / len(asked[::2])
                 asked = asked[::2]

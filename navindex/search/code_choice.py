@@ -39,7 +39,9 @@ def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.rando
     rows = nodes.columns.rows
     by_product = nodes.columns.metric == IP
     d = rows.shape[1]
-    points = Points(rows, graph.first_row, np.zeros(0, np.float32))
+    # Under inner product, the rows that answer given queries can be few, and far from the rest.
+    fitted = sample.nodes[:, :_DEEPEST_RANKING].ravel() if by_product and not sample.hidden.size else slice(None)
+    points = Points(rows, graph.first_row[fitted], np.zeros(0, np.float32))
     vectors = sample_points(points, int(np.clip(6 * d, 1024, 4096)) if d <= _LARGEST_PROJECTED else 128)
     centre, unit = robust_centre(vectors)
     row_lines = 4 * d / CACHE_LINE
