@@ -26,6 +26,7 @@ _LARGEST_PROJECTED = 2048  # Beyond this, turning a query costs more than it sav
 _NODES_A_STEP = 12
 _USUAL_BEAM = 30
 _NARROWEST_AXIS = 1e-3  # Of the widest. An axis that the sample leaves flat must not get an extreme weight.
+_CACHE_BYTES = 1 << 19  # A small second-level cache.
 _CACHED_LINES = 8  # So many lines in cache cost what one from memory does.
 
 
@@ -54,9 +55,12 @@ def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.rando
     places = np.arange(neighbors.size, dtype=np.int32).reshape(neighbors.shape)
     estimates = np.empty(neighbors.shape, np.float32)
     lead, weights = _lead_and_weights(vectors - centre, sample.queries) if by_product else (NOT_WEIGHTED, NOT_WEIGHTED)
+    answering_nodes = len(np.unique(sample.nodes))
     principal_axes = None
     for bits, coordinates, projected in _code_shapes(d):
-        lines = record_lines(coordinates, bits)
+        lines: float = record_lines(coordinates, bits)
+        if answering_nodes * lines * CACHE_LINE <= _CACHE_BYTES:
+            lines /= _CACHED_LINES
         matrix_lines = projected * d * coordinates / CACHE_LINE
         if _lines_read(lines, _CODE_K + 2, row_lines, matrix_lines) >= best_cost:
             continue
