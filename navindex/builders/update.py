@@ -6,7 +6,7 @@ from navindex.builders.certify.job import Job
 from navindex.builders.certify.rounds import certify
 from navindex.builders.geometry import Geometry, rough_distance
 from navindex.builders.hybrid import BuildOptions
-from navindex.builders.near.pruning import choose_edges
+from navindex.builders.near.pruning import choose_edges, link_outliers
 from navindex.codes.int8 import encode_int8
 from navindex.codes.probes import Probes, probe_row
 from navindex.graph.edges import NEAR_WIDTH, Edges, no_near_edges, split_edges
@@ -47,6 +47,7 @@ def extend(
     choose_edges(geometry, blocks, grown, options.threads, options.progress)
     displaced = np.empty((2, (len(nodes) - old) * NEAR_WIDTH), np.int32)
     count = _link_back(geometry, grown[old:].copy(), Probes.empty(len(geometry.codes.centre)), grown, displaced)
+    link_outliers(grown)
     cover = Edges(np.pad(cover.starts, (0, len(nodes) - old), "edge"), cover.ends)
     if proved.any():  # A displaced edge may be all that covers some target.
         cover = cover.joined(Edges.from_pairs(displaced[0, :count], displaced[1, :count], len(nodes)))

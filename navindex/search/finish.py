@@ -128,7 +128,7 @@ def _best_queued(search: Search, count: int, ceiling: float) -> tuple[int, float
     rows = search.graph.first_row
     lane = 0
     walker.counters[DISTANCES] += count
-    walker.counters[ROW_READS] += count
+    walker.counters[ROW_READS] += count // 4  # A code is a quarter of a row.
     for node in walker.queue[:count]:
         prefetch_row(table.codes.values, rows[node])
         prefetch(table.codes.stats, 4 * rows[node])

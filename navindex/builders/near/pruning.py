@@ -45,7 +45,29 @@ def near_edges(geometry: Geometry, cells: Cells, threads: int, progress: bool | 
         _add_reverse(geometry, *span, reverse, scratch.value.probes, scratch.value.pools.ravel()[: 2 * SHORTLIST], near)
 
     thread_map(merge, spans(len(near), 2048), threads)
+    link_outliers(near)
     return near
+
+
+def link_outliers(near: np.ndarray) -> None:
+    """Give an edge to each node that pruning left with none leading in, since no walk could come to it."""
+    incoming = np.bincount(Edges.from_near(near).ends, minlength=len(near))
+    _link_from_nearby(np.flatnonzero(incoming == 0), near)
+
+
+@kernel
+def _link_from_nearby(outliers: np.ndarray, near: np.ndarray) -> None:
+    """An outlier's nearest neighbour is mostly a hub with no room left, so that hub's nearest neighbours stand in."""
+    for node in outliers:
+        hub = near[node, 0]
+        for place in range(NEAR_WIDTH + 1):
+            source = near[hub, place - 1] if place else hub
+            if source != node and near[source, NEAR_WIDTH - 1] == source:
+                slot = 0
+                while near[source, slot] != source:
+                    slot += 1
+                near[source, slot] = node
+                break
 
 
 def choose_edges(
