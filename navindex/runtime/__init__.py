@@ -1,1 +1,1 @@
-"""How kernels are compiled and run: compile policy, threads, memory and progress."""
+"""What the machine offers: threads, memory and progress bars."""

@@ -1,4 +1,4 @@
-"""What the first release stored opens, gives the answers that it gave then, and can be changed and saved again."""
+"""What a release stored opens, gives the answers that it gave then, and can be changed and saved again."""
 
 import pickle
 import shutil
@@ -113,3 +113,15 @@ def test_a_shard_folder(tmp_path):
         index.save(tmp_path / "copy")
         with ShardedIndex.load(tmp_path / "copy", index._placement.client) as copy:
             assert_changed(copy, "l2")
+
+
+def test_a_version_2_file_with_learned_edges_and_half_a_proof():
+    index = navindex.load(SAMPLES.with_name("version-2.navindex"))
+    facts = index.info()
+    assert (facts["guarantee"], facts["background"], facts["proved_share"]) == ("reachable", True, 0.5)
+    assert (facts["unbuilt_rows"], facts["removed_rows"], index.verify().ok) == (19, 3, True)
+    assert facts["learned_edges"] > 0
+    np.testing.assert_array_equal(index.reconstruct(LIVE), ROWS[LIVE])
+    change(index)
+    assert index.wait(600) and index.certified
+    assert_changed(reloaded(index), "ip")

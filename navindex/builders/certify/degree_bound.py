@@ -132,8 +132,8 @@ def _examine(job: Job, near: Edges, item: tuple[int, np.ndarray, int]) -> tuple[
         spent += _panels(count)
         if len(edges) <= factor * _packing_bound(job, source, edges[:count]):
             return edges, spent
-    plan = SweepRound(near, np.array([source], np.int32), UINT16)
-    left = sweep(job, plan, [job.geometry.nodes], LocalExecutor(1), lambda pairs: None).targets
+    round_ = SweepRound(near, np.array([source], np.int32), UINT16)
+    left = sweep(job, round_, [job.geometry.nodes], LocalExecutor(1), lambda pairs: None).targets
     spent += 1
     if spent + 2 * _panels(len(left)) > allowed:
         return edges[:0], spent

@@ -20,12 +20,12 @@ from navindex.kernels.bits import float_to_bits
 from navindex.kernels.compiler.jit import INNER_OPTIONS, inline, kernel
 from navindex.kernels.compiler.references import field_type
 from navindex.kernels.compiler.target import FEATURES
+from navindex.kernels.saturating import add_to_limit, scale_down, subtract_to_zero
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import (
     F32x16,
     F32x32,
     I32x16,
-    add_to_limit,
     choose_below,
     convert,
     less,
@@ -36,10 +36,8 @@ from navindex.kernels.vector import (
     peek,
     poke,
     prefetch,
-    scale_down,
     splat,
     store,
-    subtract_to_zero,
     transpose_16,
 )
 from navindex.runtime.memory import aligned_zeros

@@ -22,7 +22,7 @@ _PAIRS_A_NODE = 64  # A round is sized to find about this many uncovered pairs, 
 _MIN_PAIRS = 2_000_000  # Some tens of megabytes, which even a small build may use.
 _MANY_PAIRS = 8_000_000  # Beyond this the budget grows a third as fast.
 _GROWTH = 6  # A round is at most so many times all before it, whose rate of uncovered pairs it trusts.
-_LAST_ROUND_ROOM = 2  # The last round may be so many times its plan, which spares a small one after it.
+_LAST_ROUND_ROOM = 2  # The last round may be so many times what was meant, which spares a small one after it.
 _LEAST_EARLY_GAIN = 3  # Before the last round, an edge must cover so many targets to be added.
 _RUN = 16  # Neighbouring blocks go to one task: they share their best edges, and the rows that their rechecks need.
 _REPAIR_PAIRS = 20_000  # In a repair task: a fraction of a second, so that threads finish together.
@@ -79,8 +79,8 @@ def certify(
     while waiting.any():
         runs = _draw_runs(waiting, size, run, random)
         items = [np.concatenate([targets[block * BLOCK : (block + 1) * BLOCK] for block in blocks]) for blocks in runs]
-        sweep_plan = SweepRound(near.joined(cover), sources, precision, savings, skips_ties)
-        found = sweep(job, sweep_plan, items, executor, advance)
+        sweeping = SweepRound(near.joined(cover), sources, precision, savings, skips_ties)
+        found = sweep(job, sweeping, items, executor, advance)
         # A target that shares an edge with few others can wait: later rounds may bring a better edge for it.
         least_gain = _LEAST_EARLY_GAIN if waiting.any() and len(left.ends) < budget else 1
         left = left.joined(Edges.from_pairs(found.sources, found.targets, nodes))
@@ -90,12 +90,12 @@ def certify(
         # Repair thins the pairs out, so a last round may be planned larger than the budget.
         size = blocks if blocks - done < _LAST_ROUND_ROOM * size else size
         run = int(np.clip(min(size, blocks) // _TASKS_A_ROUND, 1, _RUN))
-        plan = RepairRound(least_gain, max(precision, UINT16), skips_ties)
+        round_ = RepairRound(least_gain, max(precision, UINT16), skips_ties)
         if is_too_coarse(job, precision, found, swept * len(sources)):
             precision += 1
             size = min(size, swept)  # The next panel may be too coarse as well.
         del found
-        added, left = repair_all(job, left, plan, executor)
+        added, left = repair_all(job, left, round_, executor)
         cover = cover.joined(added)
         if len(savings) and waiting.any():
             savings = np.minimum(savings, edge_savings(job.geometry, added, sources))
@@ -111,14 +111,14 @@ def is_too_coarse(job: Job, precision: int, found: Uncovered, panel_rows: int) -
 
 
 def sweep(
-    job: Job, plan: SweepRound, items: list[np.ndarray], executor: Executor, advance: Callable[[float], object]
+    job: Job, round_: SweepRound, items: list[np.ndarray], executor: Executor, advance: Callable[[float], object]
 ) -> Uncovered:
-    """The uncovered pairs between the plan's sources and the targets in `items`."""
-    bare = np.flatnonzero(plan.edges.degrees == 0)
+    """The uncovered pairs between the round's sources and the targets in `items`."""
+    bare = np.flatnonzero(round_.edges.degrees == 0)
     if len(bare):  # The kernel needs an edge at each source, and a loop covers nothing.
-        plan = plan._replace(edges=plan.edges.joined(Edges.from_pairs(bare, bare, len(job.near))))
+        round_ = round_._replace(edges=round_.edges.joined(Edges.from_pairs(bare, bare, len(job.near))))
     return Uncovered.merged(
-        executor.map(_sweep_task, job, plan, items, lambda item: advance(len(item) * len(plan.sources)))
+        executor.map(_sweep_task, job, round_, items, lambda item: advance(len(item) * len(round_.sources)))
     )
 
 
@@ -131,25 +131,25 @@ def _draw_runs(waiting: np.ndarray, size: int, run: int, random: np.random.Gener
     return drawn
 
 
-def _sweep_task(job: Job, plan: SweepRound, targets: np.ndarray) -> Uncovered:
-    panel = job.panel(plan.precision)._replace(savings=plan.savings, skips_ties=plan.skips_ties)
-    return sweep_targets(job.geometry, job.int16, plan.edges, plan.sources, targets, panel, job.workspace())
+def _sweep_task(job: Job, round_: SweepRound, targets: np.ndarray) -> Uncovered:
+    panel = job.panel(round_.precision)._replace(savings=round_.savings, skips_ties=round_.skips_ties)
+    return sweep_targets(job.geometry, job.int16, round_.edges, round_.sources, targets, panel, job.workspace())
 
 
-def repair_all(job: Job, uncovered: Edges, plan: RepairRound, executor: Executor) -> Repaired:
+def repair_all(job: Job, uncovered: Edges, round_: RepairRound, executor: Executor) -> Repaired:
     nodes = len(job.near)
-    is_due = uncovered.degrees >= 2 * plan.least_gain - 1
+    is_due = uncovered.degrees >= 2 * round_.least_gain - 1
     sources = np.flatnonzero(is_due).astype(np.int32)
     if not len(sources):
         return Repaired(Edges.none(nodes), uncovered)
     due = uncovered.pick(sources)
     cuts = np.unique([*np.searchsorted(due.starts, np.arange(0, len(due.ends), _REPAIR_PAIRS)), len(sources)])
     items = [(sources[first:last], due.between(first, last)) for first, last in itertools.pairwise(cuts)]
-    parts = executor.map(_repair_task, job, plan, items, lambda item: None)
+    parts = executor.map(_repair_task, job, round_, items, lambda item: None)
     added, left = (Edges.spread(lists, sources, nodes) for lists in zip(*parts, strict=True))
     return Repaired(added, left.joined(uncovered.without(is_due)))
 
 
-def _repair_task(job: Job, plan: RepairRound, item: tuple[np.ndarray, Edges]) -> Repaired:
-    panel = job.panel(plan.precision, PANEL_ROWS)._replace(skips_ties=plan.skips_ties)
-    return repair(job.geometry, job.int16, job.near, *item, plan.least_gain, panel)
+def _repair_task(job: Job, round_: RepairRound, item: tuple[np.ndarray, Edges]) -> Repaired:
+    panel = job.panel(round_.precision, PANEL_ROWS)._replace(skips_ties=round_.skips_ties)
+    return repair(job.geometry, job.int16, job.near, *item, round_.least_gain, panel)

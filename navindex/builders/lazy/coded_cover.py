@@ -12,8 +12,9 @@ from navindex.graph.edges import Edges
 from navindex.kernels.bits import first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import inline, kernel, subroutine
 from navindex.kernels.pool import EMPTY, TAG_MASK, clear, insert, make_key
+from navindex.kernels.saturating import scale_down
 from navindex.kernels.tile import BLOCK
-from navindex.kernels.vector import less, load_64, peek, poke, scale_down
+from navindex.kernels.vector import less, load_64, peek, poke
 from navindex.spaces.points import prefetch_row
 
 _ELECTED = 192  # Candidates that the targets vote for.

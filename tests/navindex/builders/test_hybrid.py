@@ -108,3 +108,10 @@ def test_the_first_near_edge_leads_to_the_nearest_row_even_in_clusters_too_tight
     rows = job.geometry.points.dense()
     squares = scores(rows, rows) + np.diag(np.full(len(rows), np.inf))
     assert (squares[np.arange(len(rows)), job.near[:, 0]] <= 1.1 * squares.min(axis=1)).mean() > 0.99
+
+
+def test_an_outlier_beside_a_full_hub_still_gets_a_near_edge_that_leads_to_it():
+    """Each of the 100 axis rows is nearest to the origin, which has room for 32."""
+    rows = np.vstack([np.zeros((1, 100)), np.eye(100), 50 + gaussian(300, 100)]).astype(np.float32)
+    job, _ = arranged(rows)
+    assert np.bincount(Edges.from_near(job.near).ends, minlength=len(rows)).min() > 0

@@ -13,7 +13,7 @@ import pytest
 
 import navindex
 import oracle
-from indexes import METRICS, assert_child_succeeds, assert_right, built, filled, reloaded, violations
+from indexes import METRICS, assert_child_succeeds, assert_right, built, filled, reloaded, start_child, violations
 from navindex.index import keeper, upkeep
 from navindex.runtime.threads import thread_map
 from oracle import gaussian
@@ -263,3 +263,29 @@ def test_wait_returns_at_once_with_no_background_and_checks_its_timeout():
     assert index.wait() and index.guarantee == "none"
     with pytest.raises(ValueError, match="timeout must not be negative"):
         index.wait(-1)
+
+
+def _write_and_save(path):
+    upkeep.STAGE_TARGETS = 1500
+    index = filled(ROWS[:5000], background=True)
+    random = np.random.default_rng(0)
+    while True:
+        index.save(path)
+        ids = random.choice(5000, 20, replace=False)
+        index.upsert(ROWS[ids], ids)
+        time.sleep(0.005)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
+@pytest.mark.parametrize("delay", [0, 0.3, 0.6, 1.5])
+def test_a_process_that_is_killed_leaves_a_whole_file_with_the_guarantee_that_it_claims(delay, tmp_path):
+    child = start_child(_write_and_save, tmp_path / "index")
+    while child.is_alive() and not (tmp_path / "index").exists():
+        time.sleep(0.01)
+    time.sleep(delay)
+    child.kill()
+    child.join()
+    index = navindex.load(tmp_path / "index")
+    claim = index.guarantee
+    assert claim == "none" or ((certificate := index.verify()).ok and certificate.guarantee == claim)
+    assert_finds(index, ROWS[:5000], range(5000))
