@@ -4,10 +4,11 @@ import math
 import mmap
 import os
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+from navindex.runtime import cgroups
 
 CACHE_LINE = 64
 _HUGE_PAGE = 2 << 20
@@ -40,10 +41,13 @@ def aligned_copy(array: np.ndarray) -> np.ndarray:
 
 
 def memory_limit() -> float:
-    """The bytes that this process could have at most: physical memory, or its container's limit."""
-    limit = math.inf
+    """The bytes that this process could have at most: physical memory, its container's limit, or `ulimit -v`."""
+    limit = cgroups.memory_bytes()
     with suppress(AttributeError, ValueError, OSError):
-        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(OSError, ValueError):
-        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        limit = min(limit, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ImportError):  # Windows has no such limit.
+        import resource
+
+        if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limit = min(limit, address_space)
     return limit

@@ -1,15 +1,21 @@
 """Runs short pieces of work on Python threads, so that Ctrl-C and progress bars work between them."""
 
+import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from navindex.runtime import cgroups
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 MAX_THREADS = 1024  # More is a mistake in the argument.
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+_cpu_quota = functools.cache(cgroups.cpu_quota)
 
 
 class _Checks(threading.local):
@@ -27,8 +33,12 @@ def check_between_items(check: Callable[[], object]) -> None:
 
 
 def default_threads() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, by its affinity and quota, or fewer if the environment asks for that."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # OpenMP takes a list, with a number for each level of nesting.
+    settings = (os.environ.get(name, "").split(",")[0].strip() for name in _THREAD_VARIABLES)
+    asked = [int(setting) for setting in settings if setting.isdecimal() and int(setting) > 0]
+    return math.ceil(min(cores, _cpu_quota(), MAX_THREADS, *asked))
 
 
 def spans(count: int, size: int) -> list[tuple[int, int]]:

@@ -19,7 +19,7 @@ _NODES_A_STEP = 15  # Scored for each node that is expanded.
 _STEPS_TO_ARRIVE = 10
 # A walk is chosen below this share of a float scan in a batch. The rest is room for the model's error.
 WALK_SHARE = 0.6
-_WIDEST_SHARE = 0.5  # One query's walk is given up at this share, so that the scan after it still keeps the floor.
+_WIDEST_SHARE = 0.35  # One query's walk is given up at this share, so that the scan after it still keeps the floor.
 _WIDEST_BEAM = 8192  # A pool shifts its keys, so past this a step costs far more than the model says.
 
 

@@ -21,6 +21,9 @@ from numba.extending import intrinsic
 from navindex.kernels.compiler.references import as_argument, spelled_out
 from navindex.runtime.threads import NO_FORK
 
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError("navindex cannot run with NUMBA_DISABLE_JIT set: its kernels use instructions that Python lacks")
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE_PARENT = Path(__file__).parents[3]

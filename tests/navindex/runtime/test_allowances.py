@@ -1,0 +1,79 @@
+"""What the machine and the environment allow."""
+
+import math
+import os
+import subprocess
+import sys
+
+import pytest
+
+from navindex.runtime import cgroups
+from navindex.runtime.threads import default_threads
+
+NESTED_2 = {
+    "proc/self/cgroup": "0::/pod/box\n",
+    "sys/fs/cgroup/pod/memory.max": "1000\n",
+    "sys/fs/cgroup/pod/cpu.max": "max 100000\n",
+    "sys/fs/cgroup/pod/box/memory.max": "max\n",
+    "sys/fs/cgroup/pod/box/cpu.max": "150000 100000\n",
+    "sys/fs/cgroup/other/memory.max": "1\n",
+}
+CONTAINER_1 = {
+    "proc/self/cgroup": "5:memory:/docker/abc\n4:cpu,cpuacct:/docker/abc\n1:name=systemd:/a:b\n",
+    "sys/fs/cgroup/memory/memory.limit_in_bytes": "2000\n",
+    "sys/fs/cgroup/cpu,cpuacct/cpu.cfs_quota_us": "50000\n",
+    "sys/fs/cgroup/cpu,cpuacct/cpu.cfs_period_us": "100000\n",
+}
+NO_QUOTA_1 = CONTAINER_1 | {"sys/fs/cgroup/cpu,cpuacct/cpu.cfs_quota_us": "-1\n"}
+
+
+def python(program, **variables):
+    return subprocess.run([sys.executable, "-c", program], env=os.environ | variables, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    ("files", "memory", "cores"),
+    [(NESTED_2, 1000, 1.5), (CONTAINER_1, 2000, 0.5), (NO_QUOTA_1, 2000, math.inf), ({}, math.inf, math.inf)],
+)
+def test_the_tightest_control_group_above_the_process_counts(files, memory, cores, tmp_path):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert (cgroups.memory_bytes(tmp_path), cgroups.cpu_quota(tmp_path)) == (memory, cores)
+
+
+@pytest.mark.parametrize("name", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
+def test_the_environment_can_only_lower_the_threads(name, monkeypatch):
+    monkeypatch.delenv(name, raising=False)
+    usual = default_threads()
+    for setting, expected in [("1", 1), (" 1,8", 1), ("9999", usual), ("0", usual), ("many", usual), ("", usual)]:
+        monkeypatch.setenv(name, setting)
+        assert default_threads() == expected
+
+
+def test_with_one_thread_asked_for_none_is_started():
+    program = """
+import threading, numpy as np, navindex
+rows = np.random.default_rng(0).standard_normal((3000, 16))
+index = navindex.NavigableIndex(16)
+index.add(rows)
+index.search(rows, 5)
+print(index.verify().ok, threading.active_count())
+"""
+    assert python(program, OMP_NUM_THREADS="1").stdout == "True 1\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_a_limit_on_the_address_space_counts():
+    program = """
+import resource
+from navindex.runtime.memory import memory_limit
+resource.setrlimit(resource.RLIMIT_AS, (limit := int(memory_limit()) - 4096, resource.getrlimit(resource.RLIMIT_AS)[1]))
+print(memory_limit() == limit)
+"""
+    assert python(program).stdout == "True\n"
+
+
+def test_numba_without_its_compiler_gets_an_error_that_names_the_cause():
+    done = python("import navindex; navindex.NavigableIndex(4)", NUMBA_DISABLE_JIT="1")
+    assert "ImportError: navindex cannot run with NUMBA_DISABLE_JIT" in done.stderr
