@@ -7,9 +7,9 @@ demo: .venv/has-eval
 	$(BIN)/navindex-eval demo
 
 test: .venv/has-test
-	$(BIN)/pytest -q -n auto --dist loadfile
+	$(BIN)/pytest -q -n auto --dist loadfile --durations 20
 
-CORE := builders bounds search index/test_building.py index/test_changes.py index/test_data.py \
+CORE := builders/test_hybrid.py builders/test_sweep.py search index/test_changes.py index/test_data.py \
 	index/test_querying.py index/test_reachable.py
 
 test-bounds: .venv/has-test

@@ -68,7 +68,8 @@ def test_long_work_shows_a_bar_with_an_estimate_on_a_terminal_only():
 
 def test_a_cached_kernel_is_compiled_again_when_a_file_that_it_calls_changes(tmp_path):
     package = tmp_path / "navindex"
-    shutil.copytree(Path(navindex.__file__).parent / "kernels", package / "kernels")
+    for part in ("kernels", "runtime"):
+        shutil.copytree(Path(navindex.__file__).parent / part, package / part)
     (package / "__init__.py").touch()
     decorators = "from navindex.kernels.compiler.jit import inline, kernel\n"
     (package / "caller.py").write_text(
