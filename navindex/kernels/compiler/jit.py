@@ -21,7 +21,7 @@ from numba.extending import intrinsic
 from navindex.kernels.compiler.references import as_argument, spelled_out
 from navindex.runtime.threads import NO_FORK
 
-if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+if numba.config.DISABLE_JIT:
     raise ImportError("navindex cannot run with NUMBA_DISABLE_JIT set: its kernels use instructions that Python lacks")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
