@@ -27,7 +27,7 @@ __all__ = [
     "verify",
 ]
 
-# Loaded on first use, because numba alone takes half a second to import.
+# Loaded on first use, so that importing the package, and the command's help, are quick.
 _HOMES = {
     "Certificate": "proof.certificate",
     "Graph": "graph",

@@ -4,6 +4,10 @@ import importlib
 from types import ModuleType
 
 
+class CompileError(RuntimeError):
+    """A kernel is not at hand, and numba could not compile it."""
+
+
 class IndexFileError(OSError, ValueError):
     """A file is not a navindex index, is damaged, or comes from a newer release."""
 

@@ -4,6 +4,10 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from navindex.cli.compile import all_kernels
+from navindex.kernels.compiler import supply
+from navindex.kernels.compiler.jit import KERNELS
+from navindex.kernels.compiler.signature import declared_signatures, spelled_out
 from navindex.search import costs
 
 # Seeded, and with no deadline because a first example may compile kernels.
@@ -11,6 +15,26 @@ settings.register_profile(
     "navindex", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("navindex")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def all_kernels_compiled():
+    """Tests meet the kernels and not their stand-ins, whatever the cache held."""
+    supply.compile_all(order for kernel in all_kernels() for order in kernel.declared_orders())
+
+
+@pytest.fixture(autouse=True)
+def only_declared_signatures(all_kernels_compiled):
+    """A wheel holds the declared signatures. Any other would be compiled on the user's machine."""
+    before = {kernel: set(kernel.loaded) for kernel in KERNELS}
+    yield
+    undeclared = [
+        f"{kernel.__module__}.{kernel.__name__}{spelled_out(signature)}"
+        for kernel, loaded in before.items()
+        for signature in kernel.loaded.keys() - loaded
+        if kernel.__module__.startswith("navindex.") and signature not in declared_signatures(kernel.function)
+    ]
+    assert not undeclared
 
 
 @pytest.fixture(scope="session")

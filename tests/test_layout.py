@@ -65,7 +65,7 @@ def layer_faults(trees):
                 top in ("navindex_adapters", "navindex_eval")
                 or (is_other_part and level[part_of(imported)] >= level[part])
                 or imported.startswith(KEPT_FROM.get(part, ()))
-                or (imported.startswith("numba.core") and not module.startswith("navindex.kernels.compiler"))
+                or (top == "numba" and not module.startswith("navindex.kernels.compiler"))
             ):
                 yield module, imported
 

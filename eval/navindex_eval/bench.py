@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba.core.event import install_timer
 
 from navindex.errors import import_extra
 from navindex.graph import Graph
+from navindex.kernels.compiler.supply import seconds_compiling
 from navindex.runtime.threads import spans
 from navindex_eval.contestants.base import Contestant, Search
 from navindex_eval.contestants.roster import FAMILIES, Entrant
@@ -27,12 +27,11 @@ _ROWS_ASKED_AT_ONCE = 8192  # Bounds the copy that is made of them.
 
 def time_build(contestant: Contestant, rows: np.ndarray, threads: int) -> tuple[float, bool]:
     """The seconds that a build took, and whether compiling took a part of them that matters."""
-    compiling: list[float] = []
-    with install_timer("numba:compile", compiling.append):
-        start = time.perf_counter()
-        contestant.build(rows, threads)
-        seconds = time.perf_counter() - start
-    return seconds, sum(compiling) > _COMPILE_SHARE * seconds
+    before = seconds_compiling()
+    start = time.perf_counter()
+    contestant.build(rows, threads)
+    seconds = time.perf_counter() - start
+    return seconds, seconds_compiling() - before > _COMPILE_SHARE * seconds
 
 
 class Bench:

@@ -9,11 +9,13 @@ from typing import Any
 
 from llvmlite import binding
 
+from navindex.kernels.compiler.target import INSTRUCTIONS, VARIABLE
 from navindex.runtime.memory import memory_limit
 from navindex.runtime.threads import default_threads
 
 _PACKAGES = ("navindex", "numpy", "numba")
 _PEERS = ("faiss-cpu", "hnswlib", "usearch", "rabitqlib", "pyglass-portable", "deglib", "scann", "lorann")
+_FORCING = ("NUMBA_CPU_", VARIABLE)
 _FEATURES = ("avx2", "avx512f", "avx512vnni", "avxvnni", "amx-int8", "neon", "sve")
 
 
@@ -31,7 +33,8 @@ def hardware() -> dict[str, Any]:
         "cores": default_threads(),
         "memory_bytes": memory_limit() if memory_limit() < float("inf") else None,
         "system": f"{platform.system()} {platform.machine()}",
-        "forced_target": {name: value for name, value in os.environ.items() if name.startswith("NUMBA_CPU_")},
+        "forced_target": {name: value for name, value in os.environ.items() if name.startswith(_FORCING)},
+        "instructions": INSTRUCTIONS,
     }
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from navindex.kernels.arrays import Float32Matrix, Int32Array, Int64Array
 from navindex.kernels.bits import float_to_bits
-from navindex.kernels.compiler.jit import inline, kernel
+from navindex.kernels.compiler.jit import Use, inline, kernel_for
 
 
 def group_equal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -23,8 +24,10 @@ def _are_equal(rows: np.ndarray, first: int, second: int) -> bool:
     return axis == rows.shape[1]
 
 
-@kernel
-def _group(rows: np.ndarray, weights: np.ndarray, latest: np.ndarray, first: np.ndarray, following: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def _group(
+    rows: Float32Matrix, weights: Int64Array, latest: Int32Array, first: Int32Array, following: Int32Array
+) -> None:
     for row in range(len(rows)):
         digest = 0
         for axis in range(rows.shape[1]):

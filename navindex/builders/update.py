@@ -10,6 +10,7 @@ from navindex.builders.near.pruning import choose_edges, link_outliers
 from navindex.codes.int8 import encode_int8
 from navindex.codes.probes import Probes, probe_row
 from navindex.graph.edges import NEAR_WIDTH, Edges, no_near_edges, split_edges
+from navindex.kernels.arrays import Int32Matrix
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.tile import BLOCK
 from navindex.runtime.progress import progress_bar
@@ -75,7 +76,9 @@ def extend(
 
 
 @kernel
-def _link_back(geometry: Geometry, chosen: np.ndarray, probes: Probes, near: np.ndarray, displaced: np.ndarray) -> int:
+def _link_back(
+    geometry: Geometry, chosen: Int32Matrix, probes: Probes, near: Int32Matrix, displaced: Int32Matrix
+) -> int:
     """Add the edges back to new nodes that pruning would have kept. Returns how many edges made way."""
     count = 0
     new_lane = 0

@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from navindex.index.internals import set_labels  # It loads numba, which --help has no need of.
+    from navindex.index.internals import set_labels  # It loads LLVM, which --help has no need of.
 
     _check_paths(args.output, args.vectors, args.calibrate)
     dask = None if args.scheduler is None else import_extra("navindex_adapters.dask", "dask")

@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 import navindex
+from navindex.errors import CompileError
 
 FAILED = 2
 INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it.
@@ -42,7 +43,7 @@ def run_program(name: str, purpose: str, commands: Mapping[str, ModuleType], arg
     except KeyboardInterrupt:
         say(f"{name}: interrupted")
         return INTERRUPTED
-    except (OSError, ValueError, TypeError, ImportError, MemoryError) as error:
+    except (OSError, ValueError, TypeError, ImportError, MemoryError, CompileError) as error:
         named = isinstance(error, OSError) and error.filename is not None
         cause = f"{error.filename}: {error.strerror}" if named else str(error) or "out of memory"  # type: ignore[union-attr]
         say(f"{name}: error: {_one_line(cause)}")

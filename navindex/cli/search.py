@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from navindex.index.internals import labels_of  # It loads numba, which --help has no need of.
+    from navindex.index.internals import labels_of  # It loads LLVM, which --help has no need of.
 
     with about(args.index):
         index = navindex.load(args.index)

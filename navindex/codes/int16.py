@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, SQUARE, STEP, SUM_ERROR, Int8Codes, centre_point, padded
-from navindex.kernels.compiler.jit import inline, kernel
+from navindex.kernels.arrays import Float64Array, Float64Matrix, Int16Matrix, UInt8Array, UInt8Matrix
+from navindex.kernels.compiler.jit import Use, inline, kernel_for
 from navindex.kernels.dot import dot_bytes, dot_words
 from navindex.kernels.vector import (
     F64x8,
@@ -40,10 +41,10 @@ _PEAK = 32_767  # The largest int16.
 
 
 class Int16Codes(NamedTuple):
-    values: np.ndarray  # int16 (rows, padded dimensions); or no rows, where the int8 codes have no error and stand in
-    stats: np.ndarray  # As in Int8Codes.
-    levels: np.ndarray  # The values of the int8 codes.
-    last_line: np.ndarray  # uint8 (64,): 255 for the bytes of a row's last cache line of `levels` that are its own
+    values: Int16Matrix  # (rows, padded dimensions); or no rows, where the int8 codes have no error and stand in
+    stats: Float64Matrix  # As in Int8Codes.
+    levels: UInt8Matrix  # The values of the int8 codes.
+    last_line: UInt8Array  # (64,): 255 for the bytes of a row's last cache line of `levels` that are its own
 
 
 def encode_int16(points: Points, codes: Int8Codes) -> Int16Codes:
@@ -57,8 +58,8 @@ def encode_int16(points: Points, codes: Int8Codes) -> Int16Codes:
     return Int16Codes(values, stats, codes.values, last_line)
 
 
-@kernel
-def _encode(points: Points, codes: Int8Codes, values: np.ndarray, stats: np.ndarray, centred: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def _encode(points: Points, codes: Int8Codes, values: Int16Matrix, stats: Float64Matrix, centred: Float64Array) -> None:
     for point in range(len(values)):
         prefetch_row(points.rows, points.row_of[min(point + 2, len(values) - 1)])
         centre_point(points, point, codes.centre, centred)

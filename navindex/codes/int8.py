@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.codes.rotation import rotate
-from navindex.kernels.compiler.jit import inline, kernel, subroutine
+from navindex.kernels.arrays import Float32Array, Float64Array, Float64Matrix, UInt8Matrix
+from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.vector import (
     F64x8,
     I32x8,
@@ -43,9 +44,9 @@ _ROTATION_GAIN = 2  # Rows are rotated where that makes the usual error so many 
 
 
 class Int8Codes(NamedTuple):
-    values: np.ndarray  # uint8 (rows, dimensions rounded up to 4), from aligned_zeros: products read past a row's end
-    stats: np.ndarray  # float64 (rows, 4)
-    centre: np.ndarray  # float32 (dimensions,)
+    values: UInt8Matrix  # (rows, dimensions rounded up to 4), from aligned_zeros: products read past a row's end
+    stats: Float64Matrix  # (rows, 4)
+    centre: Float32Array  # (dimensions,)
     unit: float  # Brings a typical centred row to about length 1, where float32 neither overflows nor underflows.
     is_rotated: bool = False  # Such codes can be multiplied with each other, but not with a query.
 
@@ -190,8 +191,8 @@ def store_levels(levels: np.ndarray, bias: int, out: np.ndarray, offset: int) ->
     return total(sums)
 
 
-@kernel
-def _encode(points: Points, codes: Int8Codes, start: int, stop: int, centred: np.ndarray) -> None:
+@kernel_for(Use.SCAN)
+def _encode(points: Points, codes: Int8Codes, start: int, stop: int, centred: Float64Array) -> None:
     for point in range(start, stop):
         prefetch_row(points.rows, points.row_of[min(point + 2, stop - 1)])
         is_exact = centre_point(points, point, codes.centre, centred)

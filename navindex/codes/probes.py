@@ -17,6 +17,15 @@ from navindex.codes.int8 import (
     store_levels,
     subtract_centre,
 )
+from navindex.kernels.arrays import (
+    Float32Matrix,
+    Float64Array,
+    Float64Matrix,
+    Int8Matrix,
+    Int32Array,
+    Int32Matrix,
+    Int64Array,
+)
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.dot import dot_bytes
 from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
@@ -39,18 +48,18 @@ FLOAT32_SLACK = 4e-6  # Of the two squared lengths: covers the rounding of a til
 
 
 class Probes(NamedTuple):
-    signed: np.ndarray  # int8 (64, padded dimensions), zero past the end
-    words: np.ndarray  # The same memory as int32.
-    stats: np.ndarray  # float64 (7, 64)
-    packed: np.ndarray  # int32: `signed` laid out for dot_tile
-    packed_lanes: np.ndarray  # int64 (1,)
-    lanes: np.ndarray  # float32 (6, 64): numbers for the tile's epilogue
-    biases: np.ndarray  # int32 (64,)
-    products: np.ndarray  # int32 (6, 64): the last tile
-    buffer: np.ndarray  # float64 (padded dimensions,)
-    wide_axes: np.ndarray  # int64 (MOST_WIDE,): axes that are left out of the lanes' codes, and taken exactly
-    wide_values: np.ndarray  # float64 (MOST_WIDE, 64): the lanes' values on them
-    energies: np.ndarray  # float64 (dimensions,)
+    signed: Int8Matrix  # (64, padded dimensions), zero past the end
+    words: Int32Matrix  # The same memory as int32.
+    stats: Float64Matrix  # (7, 64)
+    packed: Int32Array  # `signed` laid out for dot_tile
+    packed_lanes: Int64Array  # (1,)
+    lanes: Float32Matrix  # (6, 64): numbers for the tile's epilogue
+    biases: Int32Array  # (64,)
+    products: Int32Matrix  # (6, 64): the last tile
+    buffer: Float64Array  # (padded dimensions,)
+    wide_axes: Int64Array  # (MOST_WIDE,): axes that are left out of the lanes' codes, and taken exactly
+    wide_values: Float64Matrix  # (MOST_WIDE, 64): the lanes' values on them
+    energies: Float64Array  # (dimensions,)
 
     @classmethod
     def empty(cls, dimensions: int) -> "Probes":

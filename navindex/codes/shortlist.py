@@ -12,16 +12,17 @@ from navindex.codes.probes import (
     probe_row,
     tile_products,
 )
+from navindex.kernels.arrays import Int32Array, Int64Matrix
 from navindex.kernels.bits import first_lanes, lowest_bit
-from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.compiler.jit import Use, kernel_for
 from navindex.kernels.pool import TAG_MASK, as_cutoff, clamped, clear, insert, key_value, make_key, pool_size
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import F32x16, less, load, multiply_add, peek, prefetch, splat, store
 from navindex.runtime.threads import PerThread, spans, thread_map
 
 
-@kernel
-def shortlist(codes: Int8Codes, rows: np.ndarray, probes: Probes, count: int, pools: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def shortlist(codes: Int8Codes, rows: Int32Array, probes: Probes, count: int, pools: Int64Matrix) -> None:
     """Fill `pools[lane]`, for the first `count` lanes, with keys of (estimated squared distance in units, row)."""
     pack(probes, count)
     size = pools.shape[1]
@@ -58,8 +59,8 @@ def shortlist(codes: Int8Codes, rows: np.ndarray, probes: Probes, count: int, po
                 lanes[CUTOFF, lane] = as_cutoff(key_value(pools[lane, size - 1]))
 
 
-@kernel
-def probe_rows(codes: Int8Codes, rows: np.ndarray, probes: Probes) -> None:
+@kernel_for(Use.BUILD)
+def probe_rows(codes: Int8Codes, rows: Int32Array, probes: Probes) -> None:
     for lane in range(len(rows)):
         probe_row(codes, rows[lane], probes, lane)
 

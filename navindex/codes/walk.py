@@ -20,8 +20,9 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.codes.int8 import padded, quantise, store_levels, subtract_centre
+from navindex.kernels.arrays import Float32Array, Float32Matrix, Float64Array, Float64Matrix, Int32Array, UInt8Matrix
 from navindex.kernels.bits import float_to_bits
-from navindex.kernels.compiler.jit import inline, kernel, subroutine
+from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.kernels.vector import (
     F64x8,
@@ -53,28 +54,28 @@ _STEP, MOVED, WHOLE_SQUARE, ALONG_LEAD = range(4)  # Columns of `Projector.facts
 
 
 class WalkCodes(NamedTuple):
-    records: np.ndarray  # uint8 (nodes, whole cache lines)
-    projection: np.ndarray  # int32: 8-bit axes packed for dot_tile, 64 at a time; empty to keep the coordinates
-    axis_steps: np.ndarray  # float64 (coordinates,), padded
-    axis_biases: np.ndarray  # int32, padded
-    centre: np.ndarray  # float32 (d,)
+    records: UInt8Matrix  # (nodes, whole cache lines)
+    projection: Int32Array  # 8-bit axes packed for dot_tile, 64 at a time; empty to keep the coordinates
+    axis_steps: Float64Array  # (coordinates,), padded
+    axis_biases: Int32Array  # Padded.
+    centre: Float32Array  # (d,)
     unit: float
     coordinates: int
     bits: int  # 4 or 8; 32 means that no such code serves the data, and there are no records
     shrink: float  # This times a projected length is at most the true one; 0 if the records hold no bounds.
-    lead: np.ndarray = NOT_WEIGHTED  # float64 (d,), of length 1 or 0; only under inner product
-    weights: np.ndarray = NOT_WEIGHTED  # float64 (d,)
+    lead: Float64Array = NOT_WEIGHTED  # (d,), of length 1 or 0; only under inner product
+    weights: Float64Array = NOT_WEIGHTED  # (d,)
 
 
 class Projector(NamedTuple):
     """Room to turn up to six vectors, one in each line. Together they share one pass over the axes."""
 
-    centred: np.ndarray
-    unsigned: np.ndarray  # uint8 (lines, padded d)
-    products: np.ndarray
-    projected: np.ndarray  # (lines, padded coordinates), in units
+    centred: Float64Array
+    unsigned: UInt8Matrix  # (lines, padded d)
+    products: Int32Array
+    projected: Float64Matrix  # (lines, padded coordinates), in units
     # (lines, 4), in units: the step of its rounding, how far that moved it, its whole square, its part along the lead
-    facts: np.ndarray
+    facts: Float64Matrix
 
     @classmethod
     def empty(cls, codes: WalkCodes) -> "Projector":
@@ -178,12 +179,12 @@ def project(codes: WalkCodes, rows: np.ndarray, first: int, count: int, centred:
                 store(projected, line * projected.shape[1] + axis + lane, convert(F64x8, sums) * steps)
 
 
-@kernel
+@kernel_for(Use.BUILD)
 def _encode(
     codes: WalkCodes,
-    rows: np.ndarray,
-    row_of: np.ndarray,
-    lifts: np.ndarray,
+    rows: Float32Matrix,
+    row_of: Int32Array,
+    lifts: Float32Array,
     by_product: bool,
     start: int,
     stop: int,

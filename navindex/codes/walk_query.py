@@ -17,9 +17,11 @@ from navindex.codes.walk import (
     WalkCodes,
     project,
 )
+from navindex.kernels.arrays import Float32Matrix, Int8Matrix, Int32Matrix
 from navindex.kernels.bits import first_lanes
-from navindex.kernels.compiler.jit import inline, kernel, subroutine
-from navindex.kernels.dot import PATH, dot_bytes, dot_nibbles
+from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
+from navindex.kernels.compiler.target import INSTRUCTIONS
+from navindex.kernels.dot import dot_bytes, dot_nibbles
 from navindex.kernels.vector import (
     F32x4,
     I8x64,
@@ -46,15 +48,15 @@ _STEP, _LEVEL_BIAS, _SQUARE, _ERROR, _BIAS_WEIGHT, LEFT_OUT = range(6)
 _TERMS = 8  # Half a cache line.
 _ROUNDING = 3e-4  # Of the bias and the query's square: float32 arithmetic, and the bytes that the bounds took.
 # Asking for many lines at once stalls the core. Where scoring is slow, it hides the requests for the next records.
-PACED = PATH != "vnni"
+PACED = INSTRUCTIONS != "avx512"
 LEAD = 16  # Records asked for ahead: about what a core keeps in flight.
 
 
 class WalkQueries(NamedTuple):
     """Queries as the walk codes see them, one in each slot."""
 
-    levels: np.ndarray  # int8: one for each level that a record has room for
-    terms: np.ndarray
+    levels: Int8Matrix  # One for each level that a record has room for.
+    terms: Float32Matrix
 
     @classmethod
     def empty(cls, codes: WalkCodes, slots: int) -> "WalkQueries":
@@ -202,15 +204,15 @@ def distance_bound(codes: WalkCodes, walk_queries: WalkQueries, slot: int, node:
     return 0.0 if error == UNBOUNDED else bound
 
 
-@kernel
+@kernel_for(Use.BUILD)
 def estimate_scores(
     codes: WalkCodes,
-    queries: np.ndarray,
-    nodes: np.ndarray,
+    queries: Float32Matrix,
+    nodes: Int32Matrix,
     by_product: bool,
     projector: Projector,
     walk_queries: WalkQueries,
-    out: np.ndarray,
+    out: Float32Matrix,
 ) -> None:
     """For each query, the estimated scores of its row of `nodes`, whose width is a multiple of four."""
     for query in range(len(queries)):

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.arrays import Int32Array, Int64Array
+from navindex.kernels.compiler.jit import Use, kernel_for
 from navindex.runtime.memory import aligned_zeros
 
 NEAR_WIDTH = 32  # Two cache lines of near edges a node. A shorter row is filled up with the node itself.
@@ -14,8 +15,8 @@ NEAR_WIDTH = 32  # Two cache lines of near edges a node. A shorter row is filled
 class Edges(NamedTuple):
     """Node `s` has edges to `ends[starts[s]:starts[s + 1]]`."""
 
-    starts: np.ndarray  # int64
-    ends: np.ndarray  # int32
+    starts: Int64Array
+    ends: Int32Array
 
     @classmethod
     def none(cls, nodes: int) -> "Edges":
@@ -104,21 +105,21 @@ def split_edges(edges: Edges) -> tuple[np.ndarray, Edges]:
     return near, edges.where(~fits)
 
 
-@kernel
-def _count(sources: np.ndarray, degrees: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def _count(sources: Int32Array, degrees: Int64Array) -> None:
     for source in sources:
         degrees[source] += 1
 
 
-@kernel
-def _scatter(sources: np.ndarray, ends: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def _scatter(sources: Int32Array, ends: Int32Array, cursors: Int64Array, out: Int32Array) -> None:
     for edge in range(len(sources)):
         out[cursors[sources[edge]]] = ends[edge]
         cursors[sources[edge]] += 1
 
 
-@kernel
-def _interleave(first: Edges, second: Edges, out: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def _interleave(first: Edges, second: Edges, out: Int32Array) -> None:
     for node in range(len(first.starts) - 1):
         for edge in range(first.starts[node], first.starts[node + 1]):
             out[edge + second.starts[node]] = first.ends[edge]
@@ -126,8 +127,8 @@ def _interleave(first: Edges, second: Edges, out: np.ndarray) -> None:
             out[edge + first.starts[node + 1]] = second.ends[edge]
 
 
-@kernel
-def _copy_lists(edges: Edges, nodes: np.ndarray, out: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def _copy_lists(edges: Edges, nodes: Int32Array, out: Int32Array) -> None:
     place = 0
     for node in nodes:
         for edge in range(edges.starts[node], edges.starts[node + 1]):

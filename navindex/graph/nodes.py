@@ -6,6 +6,7 @@ import numpy as np
 
 from navindex.graph import Graph
 from navindex.graph.edges import Edges
+from navindex.kernels.arrays import Int32Array, Int32Matrix
 
 _NONE = np.empty(0, np.int32)
 
@@ -13,11 +14,11 @@ _NONE = np.empty(0, np.int32)
 class NodeGraph(NamedTuple):
     """Equal rows share a node, and near nodes lie together. A builder knows nothing of `next_copy`."""
 
-    near: np.ndarray  # int32 (nodes, NEAR_WIDTH), followed from every node that a search expands
+    near: Int32Matrix  # (nodes, NEAR_WIDTH), followed from every node that a search expands
     cover: Edges  # followed in the greedy steps that end a search; with `expand_all`, always
-    first_row: np.ndarray  # int32: for each node
-    next_copy: np.ndarray = _NONE  # int32: for each row, the next equal one, or -1
-    entries: np.ndarray = _NONE  # int32: the entry points
+    first_row: Int32Array  # For each node.
+    next_copy: Int32Array = _NONE  # For each row, the next equal one, or -1.
+    entries: Int32Array = _NONE  # The entry points.
     expand_all: bool = False
     needs_route: bool = False  # Whether only the greedy route from the entry points is known to find each row.
 

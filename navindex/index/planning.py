@@ -1,16 +1,19 @@
 """Decides how a query is answered: by the graph and the tail, or by a scan, whichever counts as cheaper."""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from navindex.index.filters import Filter
 from navindex.index.state import Built, Snapshot
+from navindex.kernels.compiler.jit import scans_are_compiled
 from navindex.search import costs
 from navindex.search.calibration import USUAL_K, widest_beam
 from navindex.search.context import CALIBRATED_K, RANK_EXPONENT, Request, beam_for_rank, pool_length
+from navindex.search.numpy_scan import NumpyPlan
 from navindex.search.scan_plan import EmptyPlan, ScanPlan
 from navindex.search.walk_plan import NO_FILTER, WalkPlan
 
@@ -30,7 +33,7 @@ class Question(NamedTuple):
     ratio: float = 0.0
 
 
-Plan = WalkPlan | ScanPlan | EmptyPlan
+Plan = WalkPlan | ScanPlan | NumpyPlan | EmptyPlan
 
 
 def scan_plan(snapshot: Snapshot, k: int, allowed: Filter | None, threads: int) -> ScanPlan:
@@ -52,11 +55,19 @@ def make_plan(snapshot: Snapshot, question: Question, allowed: Filter | None, th
         if not _reason_to_scan(built, question, in_graph):
             request = _request(snapshot, built, question, allowed, in_graph)
             if request.beam <= request.widest_beam:
-                # Copies, because the snapshot and the filter keep their plans, and a cycle would keep all alive.
-                unplanned = allowed and allowed._replace(plans={})
-                fallback = partial(scan_plan, snapshot.without_plans(), question.k, unplanned, threads)
+                fallback = _later_scan(snapshot, question.k, allowed, threads)
                 return WalkPlan(built.searcher, tail, request, question.k, fallback, question.ratio)
-    return scan_plan(snapshot, question.k, allowed, threads)
+    if scans_are_compiled():
+        return scan_plan(snapshot, question.k, allowed, threads)
+    rows = snapshot.live_rows() if allowed is None else allowed.rows
+    return NumpyPlan(
+        snapshot.table.columns, rows, question.k, cache(_later_scan(snapshot, question.k, allowed, threads))
+    )
+
+
+def _later_scan(snapshot: Snapshot, k: int, allowed: Filter | None, threads: int) -> Callable[[], ScanPlan]:
+    # Copies, because the snapshot and the filter keep their plans, and a cycle would keep all alive.
+    return partial(scan_plan, snapshot.without_plans(), k, allowed and allowed._replace(plans={}), threads)
 
 
 def describe_plan(snapshot: Snapshot, recall: float) -> dict[str, str]:
@@ -113,7 +124,7 @@ def _request(snapshot: Snapshot, built: Built, question: Question, allowed: Filt
         ratio = _DEPTH_ROOM * built.rows / in_graph
         beam = min(max(beam_for_rank(beam, ratio), math.ceil(k * ratio) if slack else 0), nodes)
     affordable = widest_beam(codes, in_graph, beam) if slack else costs.affordable_beam(codes, in_graph)
-    retried = _RETRY_ROOM * pool_length.py_func(beam, k)  # type: ignore[attr-defined]
+    retried = _RETRY_ROOM * pool_length(beam, k)
     if allowed is None:
         widest = affordable if slack else retried
         return Request(k, beam, slack, radius, plain_beam, widest, snapshot.version, NO_FILTER)

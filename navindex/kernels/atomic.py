@@ -3,14 +3,13 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 
 from navindex.kernels.compiler.jit import instruction
 from navindex.kernels.vector import address
 
 
 @instruction
-def fetch_add(typing: Any, counters: Any, offset: Any, amount: Any) -> Any:
+def fetch_add(types: Any, counters: Any, offset: Any, amount: Any) -> Any:
     """Add to an int64 and return what it was. A thread that sees the sum also sees all that this one wrote before."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:

@@ -3,30 +3,29 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 
 from navindex.kernels.compiler.jit import inline, instruction
 
 
 @instruction
-def lowest_bit(typing: Any, mask: Any) -> Any:
+def lowest_bit(types: Any, mask: Any) -> Any:
     """The position of the lowest set bit; 64 if there is none."""
     return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], ir.IntType(1)(0))
 
 
 @instruction
-def count_bits(typing: Any, mask: Any) -> Any:
+def count_bits(types: Any, mask: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, _, values: builder.ctpop(values[0])
 
 
 @instruction
-def float_to_bits(typing: Any, value: Any) -> Any:
+def float_to_bits(types: Any, value: Any) -> Any:
     """The bits of `value` as a float32."""
     return types.int32(types.float32), lambda context, builder, _, values: builder.bitcast(values[0], ir.IntType(32))
 
 
 @instruction
-def bits_to_float(typing: Any, bits: Any) -> Any:
+def bits_to_float(types: Any, bits: Any) -> Any:
     return types.float32(types.int32), lambda context, builder, _, values: builder.bitcast(values[0], ir.FloatType())
 
 

@@ -1,6 +1,6 @@
 """Products of bytes and of words, on the instructions that the processor has.
 
-The three paths give equal integers. numba's target picks one, so NUMBA_CPU_NAME and NUMBA_CPU_FEATURES can force it.
+Every instruction set gives the same integers.
 """
 
 from typing import Any
@@ -8,12 +8,10 @@ from typing import Any
 from llvmlite import ir
 
 from navindex.kernels.compiler.jit import instruction
-from navindex.kernels.compiler.target import FEATURES
+from navindex.kernels.compiler.target import INSTRUCTIONS
 from navindex.kernels.vector import I8x64, I16x32, I32x16, U8x64, call_llvm, shuffle
 
-PATH = "vnni" if {"+avx512vnni", "+avx512bw"} <= FEATURES else "avx2" if "+avx2" in FEATURES else "plain"
-
-LANES = {"vnni": 16, "avx2": 8, "plain": 4}[PATH]  # The int32 lanes of a register.
+LANES = {"avx512": 16, "avx2": 8, "plain": 4}[INSTRUCTIONS]  # The int32 lanes of a register.
 _I8, _I16, _I32 = (ir.IntType(bits) for bits in (8, 16, 32))
 SUMS = ir.VectorType(_I32, LANES)
 WORDS = ir.VectorType(_I16, 2 * LANES)
@@ -27,7 +25,7 @@ def all_words(value: int) -> ir.Constant:
 
 def accumulate_bytes(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: ir.Value) -> ir.Value:
     """One register: add to each int32 lane the products of its four bytes."""
-    if PATH == "vnni":
+    if INSTRUCTIONS == "avx512":
         operands = (builder.bitcast(value, SUMS) for value in (unsigned, signed))
         return call_llvm(builder, "llvm.x86.avx512.vpdpbusd.512", SUMS, sums, *operands)
     # AVX2's own byte product saturates on full-range codes, so even and odd bytes are multiplied as words.
@@ -36,7 +34,7 @@ def accumulate_bytes(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: i
     even = builder.and_(unsigned, all_words(255)), builder.ashr(builder.shl(signed, all_words(8)), all_words(8))
     odd = builder.lshr(unsigned, all_words(8)), builder.ashr(signed, all_words(8))
     for left, right in (even, odd):
-        if PATH == "avx2":
+        if INSTRUCTIONS == "avx2":
             sums = accumulate_words(builder, sums, left, right)
         else:  # A product fits a word, and ARM adds neighbouring words into a sum in one instruction.
             sums = _add_pairs(builder, sums, builder.sext(builder.mul(left, right), _WIDE))
@@ -48,9 +46,9 @@ def _add_pairs(builder: Any, sums: ir.Value, wide: ir.Value) -> ir.Value:
 
 
 def accumulate_words(builder: Any, sums: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
-    if PATH == "plain":
+    if INSTRUCTIONS == "plain":
         return _add_pairs(builder, sums, builder.mul(builder.sext(left, _WIDE), builder.sext(right, _WIDE)))
-    name = "llvm.x86.avx2.pmadd.wd" if PATH == "avx2" else "llvm.x86.avx512.pmaddw.d.512"
+    name = "llvm.x86.avx2.pmadd.wd" if INSTRUCTIONS == "avx2" else "llvm.x86.avx512.pmaddw.d.512"
     return builder.add(sums, call_llvm(builder, name, SUMS, left, right))
 
 
@@ -59,7 +57,7 @@ def _accumulate_nibbles(builder: Any, sums: ir.Value, codes: ir.Value, low: ir.V
     halves = [
         builder.bitcast(builder.and_(w, all_words(0x0F0F)), BYTES) for w in (words, builder.lshr(words, all_words(4)))
     ]
-    if PATH == "avx2":  # Nibbles are too small to saturate the byte product.
+    if INSTRUCTIONS == "avx2":  # Nibbles are too small to saturate the byte product.
         pairs = [
             call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", WORDS, *both)
             for both in zip(halves, (low, high), strict=True)
@@ -79,31 +77,35 @@ def _by_register(builder: Any, accumulate: Any, sums: ir.Value, *operands: ir.Va
     return shuffle(builder, running, SUMS(None), [min(lane, LANES) for lane in range(16)])
 
 
+def _signature(types: Any, *operands: Any) -> Any:
+    return types.of(I32x16)(*map(types.of, (I32x16, *operands)))
+
+
 @instruction
-def dot_bytes(typing: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+def dot_bytes(types: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
     """`sums`, which started at zero, with 64 products added. Only the total over its lanes has a meaning."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         return _by_register(builder, accumulate_bytes, *arguments)
 
-    return I32x16(I32x16, U8x64, I8x64), emit
+    return _signature(types, U8x64, I8x64), emit
 
 
 @instruction
-def dot_nibbles(typing: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
+def dot_nibbles(types: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
     """As `dot_bytes`, for the low nibbles of `codes` times `low` and the high ones times `high`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         return _by_register(builder, _accumulate_nibbles, *arguments)
 
-    return I32x16(I32x16, U8x64, I8x64, I8x64), emit
+    return _signature(types, U8x64, I8x64, I8x64), emit
 
 
 @instruction
-def dot_words(typing: Any, sums: Any, left: Any, right: Any) -> Any:
+def dot_words(types: Any, sums: Any, left: Any, right: Any) -> Any:
     """As `dot_bytes`, for 32 products of signed words."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         return _by_register(builder, accumulate_words, *arguments)
 
-    return I32x16(I32x16, I16x32, I16x32), emit
+    return _signature(types, I16x32, I16x32), emit

@@ -3,11 +3,11 @@
 import numpy as np
 
 from navindex.kernels.compiler.jit import inline, subroutine
-from navindex.kernels.compiler.target import FEATURES
+from navindex.kernels.compiler.target import INSTRUCTIONS
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import F32x16, F32x64, load, multiply_add, peek, prefetch, splat, store
 
-_Strip = F32x64 if "+avx512f" in FEATURES else F32x16  # Six of these nearly fill the registers.
+_Strip = F32x64 if INSTRUCTIONS == "avx512" else F32x16  # Six of these nearly fill the registers.
 _STRIP = _Strip.lanes
 _LINE = 16  # Values in a cache line.
 

@@ -3,14 +3,13 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 
 from navindex.kernels.compiler.jit import instruction
-from navindex.kernels.vector import Vector, broadcast, call_llvm
+from navindex.kernels.vector import broadcast, call_llvm
 
 
 def _saturating(name: str) -> Any:
-    def apply(typing: Any, vector: Any, amount: Any) -> Any:
+    def apply(types: Any, vector: Any, amount: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
             operands = arguments[0], broadcast(builder, arguments[1], vector.lanes)
             if vector.is_float:
@@ -28,14 +27,14 @@ subtract_to_zero = _saturating("sub")
 
 
 @instruction
-def scale_down(typing: Any, vector: Any, factor: Any) -> Any:
+def scale_down(types: Any, vector: Any, factor: Any) -> Any:
     """`vector * factor`. Unsigned lanes, of at most 16 bits, take a factor up to 1, and fall short by less than 3."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         value, number = arguments
         if vector.is_float:
             return builder.fmul(value, broadcast(builder, builder.fptrunc(number, ir.FloatType()), vector.lanes))
-        wide = Vector(types.uint32, vector.lanes).llvm
+        wide = types.vector(types.uint32, vector.lanes).llvm
         fraction = builder.fptoui(builder.fmul(number, number.type(65535)), ir.IntType(16))
         product = builder.mul(builder.zext(value, wide), builder.zext(broadcast(builder, fraction, vector.lanes), wide))
         return builder.trunc(builder.lshr(product, wide([16] * vector.lanes)), vector.llvm)

@@ -5,11 +5,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 
 from navindex.kernels.compiler.jit import instruction
-from navindex.kernels.compiler.target import alloca_once, unpack_tuple
-from navindex.kernels.dot import BYTES, LANES, PATH, SUMS, WORDS, accumulate_bytes, accumulate_words, all_words
+from navindex.kernels.compiler.target import INSTRUCTIONS
+from navindex.kernels.dot import BYTES, LANES, SUMS, WORDS, accumulate_bytes, accumulate_words, all_words
 from navindex.kernels.vector import address, broadcast, check_bounds, emit_prefetch
 
 BLOCK = 64  # Targets in a tile.
@@ -17,7 +16,7 @@ TILE_ROWS = 6  # With their strips of lanes, as many as the registers hold.
 _GROUPS_A_LINE = 16  # A group is four bytes of a row.
 _STRETCH = 64  # Groups. The products of so many, times 256, fit an int32.
 # The rows by registers of a tile that fit in the register file at once.
-_ROWS, _COLUMNS = {"vnni": (6, 4), "avx2": (6, 2), "plain": (3, 2)}[PATH]
+_ROWS, _COLUMNS = {"avx512": (6, 4), "avx2": (6, 2), "plain": (3, 2)}[INSTRUCTIONS]
 _I8, _I32, _I64 = (ir.IntType(bits) for bits in (8, 32, 64))
 
 
@@ -40,6 +39,11 @@ def _loop(builder: Any, start: ir.Value, stop: ir.Value, step: int) -> Iterator[
     hints.operands = hints, rule
     builder.cbranch(builder.icmp_signed("<", following, stop), body, after).set_metadata("llvm.loop", hints)
     builder.position_at_end(after)
+
+
+def _on_stack(builder: Any, kind: ir.Type, size: int = 1) -> ir.Value:
+    with builder.goto_entry_block():  # Elsewhere the stack would grow with each pass of a loop.
+        return builder.alloca(kind, size)
 
 
 def _at(builder: Any, pointer: ir.Value, offset: ir.Value, pointee: ir.Type) -> ir.Value:
@@ -73,7 +77,7 @@ def _emit_tile(
     """The first `lanes` lanes, in strips that are `registers` wide."""
     for top in range(0, len(rows), _ROWS):
         band = rows[top : top + _ROWS]
-        cells = [[alloca_once(builder, SUMS) for _ in range(registers)] for _ in band]
+        cells = [[_on_stack(builder, SUMS) for _ in range(registers)] for _ in band]
         with _loop(builder, _I64(0), lanes, registers * LANES) as left:
             for cell in (cell for row in cells for cell in row):
                 builder.store(SUMS(None), cell)
@@ -106,9 +110,9 @@ def _emit_word_tile(
     too large.
     """
     registers = _COLUMNS if len(rows) > 1 else BLOCK // LANES
-    widened = alloca_once(builder, SUMS, size=2 * len(rows) * _STRETCH // LANES)
+    widened = _on_stack(builder, SUMS, size=2 * len(rows) * _STRETCH // LANES)
     widened = builder.bitcast(widened, _I32.as_pointer())
-    cells = [[alloca_once(builder, SUMS) for _ in range(registers)] for _ in rows]
+    cells = [[_on_stack(builder, SUMS) for _ in range(registers)] for _ in rows]
 
     def words_at(line: int, odd: int, group: ir.Value, pointee: ir.Type) -> ir.Value:
         return _at(builder, widened, builder.add(group, _I64((2 * line + odd) * _STRETCH)), pointee)
@@ -151,7 +155,7 @@ def _in_order(builder: Any, sums: ir.Value) -> ir.Value:
 
 
 @instruction
-def dot_tile(typing: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, offset: Any, lanes: Any, out: Any) -> Any:
+def dot_tile(types: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, offset: Any, lanes: Any, out: Any) -> Any:
     """`out[i, lane]` = row `rows[i]` of the uint8 matrix `codes`, times that lane of a packed block.
 
     It may read up to a cache line past a row's end. `rows` is a tuple, as are the `upcoming` rows to prefetch. Only
@@ -164,7 +168,7 @@ def dot_tile(typing: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, off
         starts, next_starts = (
             [
                 address(context, builder, codes, arguments[0], builder.mul(row, width), _I32)
-                for row in unpack_tuple(builder, numbers)
+                for row in (builder.extract_value(numbers, place) for place in range(len(rows)))
             ]
             for numbers in arguments[1:3]
         )
@@ -174,7 +178,7 @@ def dot_tile(typing: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, off
         block = address(context, builder, packed, arguments[3], arguments[4], _I32)
         result = address(context, builder, out, arguments[6], _I64(0), _I32)
         tile = builder, starts, next_starts, block, builder.lshr(width, _I64(2)), result
-        if PATH == "avx2":
+        if INSTRUCTIONS == "avx2":
             _emit_word_tile(*tile, arguments[5])
             return
         if _COLUMNS * LANES < BLOCK:

@@ -1,68 +1,35 @@
-"""Fixed-width vectors as numba values. LLVM maps them onto whatever registers the processor has.
+"""Fixed-width vectors as values in kernels. LLVM maps them onto whatever registers the processor has.
 
 Offsets count elements from the start of a contiguous array. They are checked only with NUMBA_BOUNDSCHECK=1.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import lower_builtin, models, register_model, type_callable
 
 from navindex.kernels.compiler.jit import instruction
-from navindex.kernels.compiler.target import CHECKS_BOUNDS, get_or_insert_function
+from navindex.kernels.compiler.pieces import Vector
+from navindex.kernels.compiler.target import CHECKS_BOUNDS
 from navindex.runtime.memory import CACHE_LINE
 
-
-class Vector(types.Type):
-    """`lanes` numbers of one `dtype`, with `+`, `-`, `*` and `&` lane by lane."""
-
-    def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype = dtype
-        self.lanes = lanes
-        super().__init__(f"{dtype}x{lanes}")
-
-    @property
-    def is_float(self) -> bool:
-        return isinstance(self.dtype, types.Float)
-
-    @property
-    def llvm(self) -> ir.VectorType:
-        bits = self.dtype.bitwidth
-        return ir.VectorType(
-            {32: ir.FloatType(), 64: ir.DoubleType()}[bits] if self.is_float else ir.IntType(bits), self.lanes
-        )
-
-    @property
-    def suffix(self) -> str:
-        return f"v{self.lanes}{'f' if self.is_float else 'i'}{self.dtype.bitwidth}"
-
-
-@register_model(Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, vector.llvm)
-
-
-U8x64 = Vector(types.uint8, 64)
-I8x64 = Vector(types.int8, 64)
-I16x32 = Vector(types.int16, 32)
-I32x8 = Vector(types.int32, 8)
-I32x16 = Vector(types.int32, 16)
-I64x8 = Vector(types.int64, 8)
-F64x8 = Vector(types.float64, 8)
-F32x4 = Vector(types.float32, 4)
-F32x8 = Vector(types.float32, 8)
-F32x16 = Vector(types.float32, 16)
-F32x32 = Vector(types.float32, 32)
-F32x64 = Vector(types.float32, 64)
+U8x64 = Vector("uint8", 64)
+I8x64 = Vector("int8", 64)
+I16x32 = Vector("int16", 32)
+I32x8 = Vector("int32", 8)
+I32x16 = Vector("int32", 16)
+I64x8 = Vector("int64", 8)
+F64x8 = Vector("float64", 8)
+F32x4 = Vector("float32", 4)
+F32x8 = Vector("float32", 8)
+F32x16 = Vector("float32", 16)
+F32x32 = Vector("float32", 32)
+F32x64 = Vector("float32", 64)
 
 
 def call_llvm(builder: Any, name: str, returns: ir.Type, *arguments: ir.Value) -> ir.Value:
     signature = ir.FunctionType(returns, [argument.type for argument in arguments])
-    return builder.call(get_or_insert_function(builder.module, signature, name), arguments)
+    return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, signature, name), arguments)
 
 
 def shuffle(builder: Any, first: ir.Value, second: ir.Value, lanes: Any) -> ir.Value:
@@ -106,7 +73,7 @@ def emit_prefetch(builder: Any, pointer: ir.Value) -> None:
     call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, second_level, data)
 
 
-def _convert(builder: Any, value: ir.Value, old: Vector, new: Vector) -> ir.Value:
+def _convert(builder: Any, value: ir.Value, old: Any, new: Any) -> ir.Value:
     wider = new.dtype.bitwidth > old.dtype.bitwidth
     if old.llvm == new.llvm:
         return value
@@ -119,7 +86,7 @@ def _convert(builder: Any, value: ir.Value, old: Vector, new: Vector) -> ir.Valu
     return cast(value, new.llvm)
 
 
-def _compare(builder: Any, vector: Vector, relation: str, left: ir.Value, right: ir.Value) -> ir.Value:
+def _compare(builder: Any, vector: Any, relation: str, left: ir.Value, right: ir.Value) -> ir.Value:
     compare = (
         builder.fcmp_ordered
         if vector.is_float
@@ -130,27 +97,11 @@ def _compare(builder: Any, vector: Vector, relation: str, left: ir.Value, right:
     return compare(relation, left, right)
 
 
-def _define_operator(operation: Callable[..., Any], integer: str, floating: str) -> None:
-    @type_callable(operation)
-    def typing(context: Any) -> Any:
-        return lambda left, right: left if isinstance(left, Vector) and left == right else None
-
-    @lower_builtin(operation, Vector, Vector)
-    def lowering(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
-        return getattr(builder, floating if signature.return_type.is_float else integer)(*arguments)
-
-
-_define_operator(operator.add, "add", "fadd")
-_define_operator(operator.sub, "sub", "fsub")
-_define_operator(operator.mul, "mul", "fmul")
-_define_operator(operator.and_, "and_", "")
-
-
 @instruction
-def load(typing: Any, kind: Any, array: Any, offset: Any) -> Any:
+def load(types: Any, kind: Any, array: Any, offset: Any) -> Any:
     """The elements from `offset` on, converted to a vector of `kind`."""
     vector = kind.instance_type
-    stored = Vector(array.dtype, vector.lanes)
+    stored = types.vector(array.dtype, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         # A cache line of codes may run past the last row, into the spare line that `aligned_zeros` leaves.
@@ -165,7 +116,7 @@ def load(typing: Any, kind: Any, array: Any, offset: Any) -> Any:
 
 
 @instruction
-def load_first(typing: Any, kind: Any, array: Any, offset: Any, count: Any) -> Any:
+def load_first(types: Any, kind: Any, array: Any, offset: Any, count: Any) -> Any:
     """A vector of `kind`, the array's own type, with `count` elements from `offset` on and then zeros."""
     vector = kind.instance_type
 
@@ -183,9 +134,9 @@ def load_first(typing: Any, kind: Any, array: Any, offset: Any, count: Any) -> A
 
 
 @instruction
-def load_64(typing: Any, array: Any, offset: Any) -> Any:
+def load_64(types: Any, array: Any, offset: Any) -> Any:
     """64 elements from `offset` on, in the array's own type."""
-    vector = Vector(array.dtype, 64)
+    vector = types.vector(array.dtype, 64)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         return builder.load(address(context, builder, array, arguments[0], arguments[1], vector.llvm), align=1)
@@ -194,9 +145,9 @@ def load_64(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @instruction
-def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+def store(types: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write `vector` from `offset` on, converted to the array's type."""
-    stored = Vector(array.dtype, vector.lanes)
+    stored = types.vector(array.dtype, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         value = _convert(builder, arguments[2], vector, stored)
@@ -206,7 +157,7 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @instruction
-def peek(typing: Any, array: Any, offset: Any) -> Any:
+def peek(types: Any, array: Any, offset: Any) -> Any:
     """One element, without the test for a negative index that `array[offset]` costs."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
@@ -218,7 +169,7 @@ def peek(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @instruction
-def poke(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+def poke(types: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], address(context, builder, array, arguments[0], arguments[1], arguments[2].type))
 
@@ -226,7 +177,7 @@ def poke(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @instruction
-def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+def prefetch(types: Any, array: Any, offset: Any) -> Any:
     """Start fetching the cache line of an element."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -236,7 +187,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @instruction
-def splat(typing: Any, kind: Any, scalar: Any) -> Any:
+def splat(types: Any, kind: Any, scalar: Any) -> Any:
     """A vector of `kind` with `scalar` in every lane."""
     vector = kind.instance_type
 
@@ -247,7 +198,7 @@ def splat(typing: Any, kind: Any, scalar: Any) -> Any:
 
 
 @instruction
-def choose_below(typing: Any, vector: Any, limit: Any, below: Any, otherwise: Any) -> Any:
+def choose_below(types: Any, vector: Any, limit: Any, below: Any, otherwise: Any) -> Any:
     """The lanes of `below` where those of `vector` are under one `limit`, and elsewhere those of `otherwise`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
@@ -258,7 +209,7 @@ def choose_below(typing: Any, vector: Any, limit: Any, below: Any, otherwise: An
 
 
 @instruction
-def convert(typing: Any, kind: Any, vector: Any) -> Any:
+def convert(types: Any, kind: Any, vector: Any) -> Any:
     """Each lane as another type; floats are cut toward zero."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
@@ -268,7 +219,7 @@ def convert(typing: Any, kind: Any, vector: Any) -> Any:
 
 
 @instruction
-def reinterpret(typing: Any, kind: Any, vector: Any) -> Any:
+def reinterpret(types: Any, kind: Any, vector: Any) -> Any:
     """The same bits as another type."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
@@ -278,7 +229,7 @@ def reinterpret(typing: Any, kind: Any, vector: Any) -> Any:
 
 
 def _selector(relation: str) -> Any:
-    def select(typing: Any, left: Any, right: Any) -> Any:
+    def select(types: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
             return builder.select(_compare(builder, left, relation, *arguments), *arguments)
 
@@ -293,7 +244,7 @@ maximum = _selector(">")
 
 
 def _rounding(name: str) -> Any:
-    def apply(typing: Any, vector: Any) -> Any:
+    def apply(types: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
             return call_llvm(builder, f"llvm.{name}.{vector.suffix}", vector.llvm, *arguments)
 
@@ -307,7 +258,7 @@ nearest_integer = _rounding("rint")
 
 
 @instruction
-def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+def multiply_add(types: Any, left: Any, right: Any, addend: Any) -> Any:
     """`left * right + addend`, in one instruction where there is one."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
@@ -317,7 +268,7 @@ def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
 
 
 @instruction
-def less(typing: Any, left: Any, right: Any) -> Any:
+def less(types: Any, left: Any, right: Any) -> Any:
     """An int64 with bit i set where `left[i] < right[i]`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
@@ -327,8 +278,8 @@ def less(typing: Any, left: Any, right: Any) -> Any:
     return types.int64(left, left), emit
 
 
-def _reduction(combine: Callable[[Any, Vector, ir.Value, ir.Value], ir.Value]) -> Any:
-    def reduce(typing: Any, vector: Any) -> Any:
+def _reduction(combine: Callable[[Any, Any, ir.Value, ir.Value], ir.Value]) -> Any:
+    def reduce(types: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
             value = arguments[0]
             half = vector.lanes // 2
@@ -349,7 +300,7 @@ largest = _reduction(lambda builder, vector, a, b: builder.select(_compare(build
 
 
 @instruction
-def totals(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+def totals(types: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
     """The sums of four vectors, as one of four lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
@@ -366,11 +317,11 @@ def totals(typing: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any
             value = add(*(shuffle(builder, value, value, range(start, start + half)) for start in (0, half)))
         return value
 
-    return Vector(first.dtype, 4)(first, first, first, first), emit
+    return types.vector(first.dtype, 4)(first, first, first, first), emit
 
 
 @instruction
-def float_at(typing: Any, array: Any, offset: Any) -> Any:
+def float_at(types: Any, array: Any, offset: Any) -> Any:
     """The float32 value that starts at an offset of a byte array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
@@ -380,21 +331,21 @@ def float_at(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @instruction
-def gather_4(typing: Any, array: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+def gather_4(types: Any, array: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
     """The float32 values that start at four offsets of a byte array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
-        value = F32x4.llvm(ir.Undefined)
+        value = types.of(F32x4).llvm(ir.Undefined)
         for lane, offset in enumerate(arguments[1:]):
             number = builder.load(address(context, builder, array, arguments[0], offset, ir.FloatType()), align=1)
             value = builder.insert_element(value, number, ir.IntType(32)(lane))
         return value
 
-    return F32x4(array, *[types.intp] * 4), emit
+    return types.of(F32x4)(array, *[types.intp] * 4), emit
 
 
 @instruction
-def shift_in(typing: Any, previous: Any, vector: Any) -> Any:
+def shift_in(types: Any, previous: Any, vector: Any) -> Any:
     """`vector` moved up one lane, with the last lane of `previous` in front."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
@@ -404,13 +355,13 @@ def shift_in(typing: Any, previous: Any, vector: Any) -> Any:
 
 
 @instruction
-def transpose_16(typing: Any, source: Any, offset: Any, stride: Any, out: Any, out_offset: Any, out_stride: Any) -> Any:
+def transpose_16(types: Any, source: Any, offset: Any, stride: Any, out: Any, out_offset: Any, out_stride: Any) -> Any:
     """Copy a square of 16 by 16 int32, mirrored in its diagonal."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def lines(kind: Any, array: ir.Value, first: ir.Value, step: ir.Value) -> list[ir.Value]:
             places = (builder.add(first, builder.mul(step, step.type(line))) for line in range(16))
-            return [address(context, builder, kind, array, place, I32x16.llvm) for place in places]
+            return [address(context, builder, kind, array, place, types.of(I32x16).llvm) for place in places]
 
         rows = [builder.load(line, align=1) for line in lines(source, *arguments[:3])]
         zips = [[half + lane // 2 + 16 * (lane % 2) for lane in range(16)] for half in (0, 8)]

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.graph import Graph
-from navindex.kernels.compiler.jit import allocating_kernel, inline, subroutine
+from navindex.kernels.arrays import Float64Array, Int32Array, Int64Array, UInt64Array
+from navindex.kernels.compiler.jit import inline, kernel, subroutine
 from navindex.paper.problem import Problem
-from navindex.spaces.distance import between, list_targets
+from navindex.spaces.distance import Table, between, list_targets
 
 
 def fast_set_cover(problem: Problem, constants: str = "practical", epsilon: float | None = None) -> Graph:
@@ -54,12 +55,12 @@ def choose_constants(n: int, paper: bool, epsilon: float | None) -> Constants:
 
 
 class _Instance(NamedTuple):
-    table: np.ndarray
+    table: Table
     factor: float
-    limits: np.ndarray  # The value from the source to each target.
-    sets: np.ndarray  # Every set, in an order that sampling shuffles.
-    random: np.ndarray  # One word: the generator's state.
-    queries: np.ndarray  # One word: the membership queries so far.
+    limits: Float64Array  # The value from the source to each target.
+    sets: Int64Array  # Every set, in an order that sampling shuffles.
+    random: UInt64Array  # One word: the generator's state.
+    queries: Int64Array  # One word: the membership queries so far.
 
 
 @inline
@@ -180,19 +181,20 @@ def _cover_by_thresholds(instance: _Instance, alive: np.ndarray, constants: Cons
     return size
 
 
-@allocating_kernel
 def cover_source(
     table: np.ndarray, factor: float, source: int, constants: Constants, seed: np.uint64
 ) -> tuple[np.ndarray, int]:
     """The edges of `source`, and the number of membership queries that finding them took."""
     n = len(table)
-    limits = np.empty(n)
-    alive = np.empty(n, np.int64)
-    count = list_targets(table, source, limits, alive)
-    instance = _Instance(table, factor, limits, np.arange(n), np.full(1, seed), np.zeros(1, np.int64))
+    instance = _Instance(table, factor, np.empty(n), np.arange(n), np.full(1, seed, np.uint64), np.zeros(1, np.int64))
     cover = np.empty(n, np.int32)
+    size = _cover(instance, source, constants, np.empty(n, np.int64), cover)
+    return cover[:size].copy(), int(instance.queries[0])
+
+
+@kernel
+def _cover(instance: _Instance, source: int, constants: Constants, alive: Int64Array, cover: Int32Array) -> int:
+    count = list_targets(instance.table, source, instance.limits, alive)
     if constants.step > 0:
-        size = _cover_by_thresholds(instance, alive[:count], constants, cover)
-    else:
-        size = _cover_by_doubling(instance, alive[:count], constants, cover)
-    return cover[:size].copy(), instance.queries[0]
+        return _cover_by_thresholds(instance, alive[:count], constants, cover)
+    return _cover_by_doubling(instance, alive[:count], constants, cover)

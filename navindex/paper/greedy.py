@@ -3,6 +3,7 @@
 import numpy as np
 
 from navindex.graph import Graph
+from navindex.kernels.arrays import Float64Matrix, UInt64Matrix
 from navindex.kernels.compiler.jit import kernel
 from navindex.paper.problem import Problem
 from navindex.paper.set_cover.greedy import greedy_cover
@@ -23,7 +24,7 @@ def greedy(problem: Problem) -> Graph:
 
 
 @kernel
-def _list_sets(matrix: np.ndarray, factor: float, source: int, sets: np.ndarray) -> None:
+def _list_sets(matrix: Float64Matrix, factor: float, source: int, sets: UInt64Matrix) -> None:
     """Row u becomes the paper's Z(s, u): the targets that an edge to u covers."""
     for u in range(len(matrix)):
         for i in range(sets.shape[1]):

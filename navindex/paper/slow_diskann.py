@@ -3,9 +3,10 @@
 import numpy as np
 
 from navindex.graph import Graph
-from navindex.kernels.compiler.jit import allocating_kernel
+from navindex.kernels.arrays import Float64Array, Int32Array, Int64Array
+from navindex.kernels.compiler.jit import kernel
 from navindex.paper.problem import Problem
-from navindex.spaces.distance import between, list_targets
+from navindex.spaces.distance import Table, between, list_targets
 
 
 def slow_diskann(problem: Problem) -> Graph:
@@ -14,16 +15,20 @@ def slow_diskann(problem: Problem) -> Graph:
     It takes O(n·|E|) time, and may have Ω(n / log n) times the edges of the sparsest graph.
     """
     table = problem.space.tabulated_if_small(problem.threads).table
-    return Graph.from_lists(problem.for_each(lambda source: _prune(table, problem.factor, source)))
-
-
-@allocating_kernel
-def _prune(table: np.ndarray, factor: float, source: int) -> np.ndarray:
     n = len(table)
-    limits = np.empty(n)
-    uncovered = np.empty(n, np.int64)
+
+    def edges_of(source: int) -> np.ndarray:
+        edges = np.empty(n, np.int32)
+        return edges[: _prune(table, problem.factor, source, np.empty(n), np.empty(n, np.int64), edges)].copy()
+
+    return Graph.from_lists(problem.for_each(edges_of))
+
+
+@kernel
+def _prune(
+    table: Table, factor: float, source: int, limits: Float64Array, uncovered: Int64Array, edges: Int32Array
+) -> int:
     left = list_targets(table, source, limits, uncovered)
-    edges = np.empty(n, np.int32)
     degree = 0
     while left:
         nearest = uncovered[0]
@@ -37,4 +42,4 @@ def _prune(table: np.ndarray, factor: float, source: int) -> np.ndarray:
         for t in uncovered[:before]:
             uncovered[left] = t
             left += not factor * between(table, nearest, t) < limits[t]
-    return edges[:degree].copy()
+    return degree

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import types
 
 from navindex.graph import Graph
+from navindex.kernels.arrays import Float32Matrix, Float64Array, Float64Matrix, Int32Array, Int64Array, UInt16Array
 from navindex.kernels.compiler.jit import instruction, kernel, subroutine
 from navindex.runtime.memory import aligned_zeros
 from navindex.runtime.threads import PerThread, spans, thread_map
-from navindex.spaces.distance import between
+from navindex.spaces.distance import Table, between
 from navindex.spaces.space import Space
 
 LANES = 16  # Float32 bounds in a cache line, and bits in a mask.
@@ -26,10 +26,10 @@ _TINY = 1e-37
 
 
 class _Instance(NamedTuple):
-    table: np.ndarray
-    slack: np.ndarray
-    indptr: np.ndarray
-    indices: np.ndarray
+    table: Table
+    slack: Float64Array
+    indptr: Int64Array
+    indices: Int32Array
     factor: float
 
 
@@ -56,11 +56,11 @@ def sweep(
 @kernel
 def _check_tile(
     instance: _Instance,
-    sources: np.ndarray,
-    tile: np.ndarray,
-    estimates: np.ndarray,
-    bounds: np.ndarray,
-    masks: np.ndarray,
+    sources: Int64Array,
+    tile: Int64Array,
+    estimates: Float64Matrix,
+    bounds: Float32Matrix,
+    masks: UInt16Array,
 ) -> None:
     n = len(instance.slack)
     slack = instance.slack
@@ -86,7 +86,7 @@ def _check_tile(
 
 
 @instruction
-def _lanes_below(typing_context: Any, bounds: Any, limits: Any) -> Any:
+def _lanes_below(types: Any, bounds: Any, limits: Any) -> Any:
     """The mask of `bounds < limits`, for two rows of 16 float32. Written as a loop, it is not vectorised."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

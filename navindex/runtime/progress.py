@@ -1,6 +1,7 @@
 """Progress bars that appear only for long work, and only where a person is watching."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -16,9 +17,30 @@ def progress_bar(label: str, total: float, show: bool | None = None) -> Iterator
         return
     from tqdm.auto import tqdm
 
+    unmonitored = type("Bar", (tqdm,), {"monitor_interval": 0})  # tqdm would start a thread.
     delay = 0.0 if show else _DELAY_SECONDS
-    with tqdm(desc=label, total=total, delay=delay, leave=False, bar_format=_FORMAT, smoothing=0.05) as bar:
+    with unmonitored(desc=label, total=total, delay=delay, leave=False, bar_format=_FORMAT, smoothing=0.05) as bar:
         yield lambda amount: bar.update(min(amount, total - bar.n))
+
+
+@contextmanager
+def reported_progress(label: str, total: float, show: bool | None = None) -> Iterator[Callable[[float], object]]:
+    """As `progress_bar`, for a wait that nobody expects: with `show=None` a log gets a line now and then."""
+    if show is not None or _is_watched() or sys.stderr is None:
+        with progress_bar(label, total, show) as advance:
+            yield advance
+        return
+    done = 0.0
+    last_line = time.monotonic()
+
+    def note(amount: float) -> None:
+        nonlocal done, last_line
+        done += amount
+        if time.monotonic() - last_line > _DELAY_SECONDS:
+            last_line = time.monotonic()
+            print(f"navindex: {label}: {done / total:.0%}", file=sys.stderr, flush=True)
+
+    yield note
 
 
 def _is_watched() -> bool:

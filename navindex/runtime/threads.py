@@ -32,6 +32,12 @@ def check_between_items(check: Callable[[], object]) -> None:
     _checks.check = check
 
 
+def check_now() -> None:
+    """For a long wait that has no items."""
+    if _checks.check is not None:
+        _checks.check()
+
+
 def default_threads() -> int:
     """The cores that this process may use, by its affinity and quota, or fewer if the environment asks for that."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -4,8 +4,9 @@ import numpy as np
 
 from navindex.codes.int8 import ERROR
 from navindex.codes.walk import project
+from navindex.kernels.arrays import Float32Matrix, Int64Matrix
 from navindex.kernels.atomic import fetch_add
-from navindex.kernels.compiler.jit import direct, kernel, subroutine
+from navindex.kernels.compiler.jit import Use, kernel_for, subroutine
 from navindex.kernels.pool import EMPTY
 from navindex.kernels.tile import TILE_ROWS
 from navindex.search.beam import GIVEN_UP, key_node, prepare_query, walk
@@ -74,9 +75,8 @@ def _prepare(search: Search, first: int, stop: int, source: np.ndarray) -> int:
     return ALL_ACCEPTED
 
 
-@direct
-@kernel
-def answer(search: Search, alone: bool, source: np.ndarray, values: np.ndarray, ids: np.ndarray) -> int:
+@kernel_for(Use.WALK)
+def answer(search: Search, alone: bool, source: Float32Matrix, values: Float32Matrix, ids: Int64Matrix) -> int:
     """Answer a few queries `alone`, or do a share of a batch. Returns a refused one, if this thread met any."""
     schedule = search.schedule
     count = len(source)

@@ -23,8 +23,17 @@ from navindex.codes.probes import (
     set_aside_wide_axes,
     tile_products,
 )
+from navindex.kernels.arrays import (
+    Float32Array,
+    Float32Matrix,
+    Float64Array,
+    Float64Matrix,
+    Int32Matrix,
+    Int64Array,
+    Int64Matrix,
+)
 from navindex.kernels.bits import first_lanes, lowest_bit
-from navindex.kernels.compiler.jit import direct, inline, kernel, subroutine
+from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.float_tile import float_error, float_tile, packed_place
 from navindex.kernels.pool import EMPTY, TAG_MASK, as_cutoff, clamped, clear, insert, key_value, make_key, pool_size
 from navindex.kernels.tile import BLOCK, TILE_ROWS
@@ -49,18 +58,18 @@ DOUBTS, FLOAT_ROWS = range(2)  # Entries of `Block.counters`: needless exact sco
 class Block(NamedTuple):
     """Scratch space. Each lane lists the rows that its bounds leave, and ranks them when the list is full."""
 
-    scores: np.ndarray  # (64, k): each lane's Hits
-    rows: np.ndarray
-    listed_bounds: np.ndarray  # float32 (64, length of a list)
-    listed_rows: np.ndarray
-    listed: np.ndarray  # (64,)
-    pool: np.ndarray
-    counters: np.ndarray
-    norms: np.ndarray  # (64,): the queries' whole lengths, in their units
-    wide_lanes: np.ndarray  # float32 (MOST_WIDE, 64): their values on the wide axes, times -2
-    packed: np.ndarray  # float32: the queries, laid out for `float_tile`
-    centred: np.ndarray  # float32 (6, padded d)
-    products: np.ndarray  # float32 (6, 64)
+    scores: Float64Matrix  # (64, k): each lane's Hits
+    rows: Int64Matrix
+    listed_bounds: Float32Matrix  # (64, length of a list)
+    listed_rows: Int32Matrix
+    listed: Int64Array  # (64,)
+    pool: Int64Array
+    counters: Int64Array
+    norms: Float64Array  # (64,): the queries' whole lengths, in their units
+    wide_lanes: Float32Matrix  # (MOST_WIDE, 64): their values on the wide axes, times -2
+    packed: Float32Array  # The queries, laid out for `float_tile`.
+    centred: Float32Matrix  # (6, padded d)
+    products: Float32Matrix  # (6, 64)
 
     @classmethod
     def empty(cls, d: int, k: int) -> "Block":
@@ -259,10 +268,9 @@ def _scan_floats(scan: Scan, start: int, queries: Queries, count: int, open_lane
                 _list_row(scan, queries, block, row, open_lanes & ~ruled_out)
 
 
-@direct
-@kernel
+@kernel_for(Use.SCAN)
 def scan_block(
-    scan: Scan, source: np.ndarray, queries: Queries, block: Block, values: np.ndarray, ids: np.ndarray
+    scan: Scan, source: Float32Matrix, queries: Queries, block: Block, values: Float32Matrix, ids: Int64Matrix
 ) -> int:
     """Answer up to 64 queries. Returns the first that is refused."""
     count = len(source)

@@ -8,7 +8,17 @@ from navindex.codes.probes import probe_query
 from navindex.codes.walk import Projector, WalkCodes
 from navindex.codes.walk_query import WalkQueries
 from navindex.graph.nodes import NodeGraph
-from navindex.kernels.compiler.jit import inline, subroutine
+from navindex.kernels.arrays import (
+    Float32Array,
+    Float64Array,
+    Int32Array,
+    Int32Matrix,
+    Int64Array,
+    Int64Matrix,
+    UInt8Array,
+)
+from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
+from navindex.kernels.compiler.pinned import copy_layout
 from navindex.kernels.vector import peek, prefetch
 from navindex.runtime.memory import aligned_zeros
 from navindex.search.hits import Hits, Queries, offer
@@ -33,7 +43,7 @@ class Prepared(NamedTuple):
     """For each of some queries: its walk code, and where it starts."""
 
     walk_queries: WalkQueries
-    starts: np.ndarray  # int32 (queries, STARTS), best first; -1 where there are fewer
+    starts: Int32Matrix  # (queries, STARTS), best first; -1 where there are fewer
 
     @classmethod
     def empty(cls, codes: WalkCodes, slots: int) -> "Prepared":
@@ -43,12 +53,12 @@ class Prepared(NamedTuple):
 class Walker(NamedTuple):
     """One thread's scratch space."""
 
-    seen: np.ndarray
-    counters: np.ndarray
-    pool: np.ndarray
-    queue: np.ndarray  # Nodes that wait to be scored while their codes come from memory.
-    values: np.ndarray
-    bounds: np.ndarray  # For the nodes in the queue.
+    seen: UInt8Array
+    counters: Int64Array
+    pool: Int64Array
+    queue: Int32Array  # Nodes that wait to be scored while their codes come from memory.
+    values: Float32Array
+    bounds: Float64Array  # For the nodes in the queue.
     queries: Queries
     projector: Projector
 
@@ -75,15 +85,15 @@ class Request(NamedTuple):
     plain_beam: int  # The beam that gives the asked recall when every row may be returned; 0 if the beam was given.
     widest_beam: int  # A query that needs more is left to a scan.
     version: int  # Rows removed by this version may not be returned; -1 if there are none.
-    allowed: np.ndarray  # uint8 for each row; empty if all live rows may be returned
+    allowed: UInt8Array  # For each row; empty if all live rows may be returned.
 
 
 class Search(NamedTuple):
     """One thread's view of a call. Only the queries and their results are missing."""
 
     graph: NodeGraph
-    routes: np.ndarray  # Like `graph.near`: the edges that a walk follows.
-    entries: np.ndarray  # Like `graph.entries`: where a walk starts.
+    routes: Int32Matrix  # Like `graph.near`: the edges that a walk follows.
+    entries: Int32Array  # Like `graph.entries`: where a walk starts.
     codes: WalkCodes
     tail: Scan  # The rows outside the graph, in the table that holds all rows.
     request: Request
@@ -91,8 +101,13 @@ class Search(NamedTuple):
     hits: Hits
     prepared: Prepared
     schedule: Schedule
-    trace: np.ndarray  # A row for each query, or none.
-    hidden: np.ndarray  # int32: for each query, or for none, the nodes that it must not meet, and then -1
+    trace: Int64Matrix  # A row for each query, or none.
+    hidden: Int32Matrix  # For each query, or for none, the nodes that it must not meet, and then -1.
+
+
+@kernel_for(Use.WALK)
+def lay_out(search: Search, words: Int64Array) -> int:
+    return copy_layout(search, words)
 
 
 @inline
@@ -101,7 +116,7 @@ def pool_length(beam: int, k: int) -> int:
 
 
 def pool_capacity(request: Request) -> int:
-    return pool_length.py_func(request.widest_beam, request.wanted) + 2 * CHUNK  # type: ignore[attr-defined]
+    return pool_length(request.widest_beam, request.wanted) + 2 * CHUNK
 
 
 def beam_for_rank(beam: int, ratio: float) -> int:

@@ -4,7 +4,8 @@ import numpy as np
 
 from navindex.codes.walk_query import distance_bound, score_nodes
 from navindex.graph.edges import NEAR_WIDTH
-from navindex.kernels.compiler.jit import direct, inline, kernel, subroutine
+from navindex.kernels.arrays import Float32Array, Float32Matrix, Float64Array, Int32Array, Int64Array
+from navindex.kernels.compiler.jit import inline, kernel, subroutine
 from navindex.kernels.vector import peek, poke, prefetch
 from navindex.search.beam import next_epoch, prefetch_records, walk_value
 from navindex.search.context import DISTANCES, EPOCH, ROW_READS, Search, offer_node, ready_probe
@@ -160,17 +161,16 @@ def offer_unranked(search: Search, node: int, score: float) -> bool:
     return True
 
 
-@direct
 @kernel
 def answer_within_ratio(
     search: Search,
-    source: np.ndarray,
+    source: Float32Matrix,
     start: int,
     ratio: float,
-    queue: np.ndarray,
-    bounds: np.ndarray,
-    values: np.ndarray,
-    ids: np.ndarray,
+    queue: Int32Array,
+    bounds: Float64Array,
+    values: Float32Array,
+    ids: Int64Array,
 ) -> None:
     """For one query, expand every node within 1 + 2 / `ratio` times the k-th distance, from a good start.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from navindex.codes.int8 import ERROR, Int8Codes, padded
 from navindex.codes.probes import OFFSET, Probes, estimate, probe_query
+from navindex.kernels.arrays import Float32Array, Float64Array, Float64Matrix, Int64Array
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import F64x8, load, store
@@ -21,17 +22,17 @@ from navindex.storage.table import Columns, admit_vector
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 NO_ROW = np.iinfo(np.int32).max
 _MOST_SORTED = 32  # Hits arrive nearly in order, so shifting a few beats a heap's unpredictable branches.
-_ORTHOGONAL = 2.0  # The score of a cosine of 0.
+ORTHOGONAL = 2.0  # The score of a cosine of 0.
 
 
 class Queries(NamedTuple):
     """Up to 64 queries in stored form, one in each lane."""
 
-    vectors: np.ndarray  # (64, d): float32 values, held as float64
-    norms: np.ndarray
+    vectors: Float64Matrix  # (64, d): float32 values, held as float64
+    norms: Float64Array
     probes: Probes
-    bounds: np.ndarray  # Of up to 64 rows, for one query.
-    floats: np.ndarray  # float32: one query, padded with zeros
+    bounds: Float64Array  # Of up to 64 rows, for one query.
+    floats: Float32Array  # One query, padded with zeros.
 
     @classmethod
     def empty(cls, d: int) -> "Queries":
@@ -47,8 +48,8 @@ class Queries(NamedTuple):
 class Hits(NamedTuple):
     """A max-heap of the k best (score, row) pairs. An empty place is (inf, NO_ROW). A small one is kept sorted."""
 
-    scores: np.ndarray
-    rows: np.ndarray
+    scores: Float64Array
+    rows: Int64Array
 
     @classmethod
     def empty(cls, k: int) -> "Hits":
@@ -84,7 +85,7 @@ def exact_score(columns: Columns, row: int, queries: Queries, lane: int) -> floa
     score = squared_distance(columns.rows, row, queries.vectors, lane)
     # A zero vector is stored at the origin, at distance 1 from every unit row, but counts as orthogonal to them.
     if columns.metric == COSINE and abs(score - 1) < 1e-3 and (queries.norms[lane] == 0 or columns.norms[row] == 0):
-        return _ORTHOGONAL
+        return ORTHOGONAL
     return score
 
 

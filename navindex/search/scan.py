@@ -10,8 +10,9 @@ import numpy as np
 
 from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP, SUM_ERROR, Int8Codes
 from navindex.codes.probes import BIAS, OFFSET, set_aside_wide_axes
+from navindex.kernels.arrays import Float32Array, Float32Matrix, Float64Array, Int32Array, Int64Matrix
 from navindex.kernels.bits import first_lanes, lowest_bit
-from navindex.kernels.compiler.jit import direct, inline, kernel, subroutine
+from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.dot import dot_bytes
 from navindex.kernels.float_tile import float_error
 from navindex.kernels.tile import BLOCK
@@ -62,7 +63,7 @@ class Scan(NamedTuple):
 
     columns: Columns
     codes: Int8Codes
-    rows: np.ndarray
+    rows: Int32Array
 
 
 @inline
@@ -243,9 +244,10 @@ def offer_first_rows(scan: Scan, hits: Hits) -> None:
         offer(hits, 0.0, row)
 
 
-@direct
-@kernel
-def scan_each(scan: Scan, source: np.ndarray, queries: Queries, hits: Hits, values: np.ndarray, ids: np.ndarray) -> int:
+@kernel_for(Use.SCAN)
+def scan_each(
+    scan: Scan, source: Float32Matrix, queries: Queries, hits: Hits, values: Float32Matrix, ids: Int64Matrix
+) -> int:
     """Answer queries one at a time. With no room for results, the last one's hits stay. Returns the first refused."""
     lane = 0
     for query in range(len(source)):
@@ -261,10 +263,9 @@ def scan_each(scan: Scan, source: np.ndarray, queries: Queries, hits: Hits, valu
     return ALL_ACCEPTED
 
 
-@direct
-@kernel
+@kernel_for(Use.SCAN)
 def report_merged(
-    columns: Columns, parts: Hits, query_norm: float, hits: Hits, values: np.ndarray, ids: np.ndarray
+    columns: Columns, parts: Hits, query_norm: float, hits: Hits, values: Float32Matrix, ids: Int64Matrix
 ) -> None:
     """Answer one query from the hits of several scans, laid end to end in `parts`."""
     clear_hits(hits)
@@ -273,15 +274,15 @@ def report_merged(
     report(columns, hits, query_norm, values[0], ids[0])
 
 
-@kernel
+@kernel_for(Use.SCAN)
 def scan_within(
     scan: Scan,
-    source: np.ndarray,
+    source: Float32Matrix,
     queries: Queries,
     ceiling: float,
-    scores: np.ndarray,
-    values: np.ndarray,
-    rows: np.ndarray,
+    scores: Float64Array,
+    values: Float32Array,
+    rows: Int32Array,
 ) -> int:
     """List the rows whose score for the one valid query in `source` is at most `ceiling`. Returns how many."""
     lane = 0

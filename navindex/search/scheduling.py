@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navindex.kernels.arrays import Int32Matrix, Int64Array
 from navindex.kernels.atomic import fetch_add
 from navindex.kernels.compiler.jit import inline, subroutine
 
@@ -17,9 +18,9 @@ _DIGITS = 256  # The sort takes a byte at a time.
 
 
 class Schedule(NamedTuple):
-    order: np.ndarray  # int32 (2, queries): the order of the queries, and room to sort it
-    counters: np.ndarray
-    digit_counts: np.ndarray
+    order: Int32Matrix  # (2, queries): the order of the queries, and room to sort it
+    counters: Int64Array
+    digit_counts: Int64Array
     threads: int
     least: int  # The queries in a piece.
     most: int  # A call ends when it has answered this many, which lets Ctrl-C through.

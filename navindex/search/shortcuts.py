@@ -10,6 +10,7 @@ import numpy as np
 
 from navindex.graph.edges import NEAR_WIDTH, Edges, no_near_edges
 from navindex.graph.nodes import NodeGraph
+from navindex.kernels.arrays import Float32Array, Int32Matrix, Int64Array
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.pool import EMPTY, TAG_MASK, clear, insert, make_key
 from navindex.runtime.threads import PerThread, spans, thread_map
@@ -106,15 +107,15 @@ def _serving_entries(answers: np.ndarray, nodes: int) -> np.ndarray:
 
 @kernel
 def _elect(
-    answers: np.ndarray,
+    answers: Int32Matrix,
     places: Edges,
-    claims: np.ndarray,
-    discounts: np.ndarray,
+    claims: Float32Array,
+    discounts: Float32Array,
     start: int,
     stop: int,
-    votes: np.ndarray,
-    pool: np.ndarray,
-    chosen: np.ndarray,
+    votes: Float32Array,
+    pool: Int64Array,
+    chosen: Int32Matrix,
 ) -> None:
     """The queries that a node answers vote for their other answers, and most for their best."""
     for node in range(start, stop):
@@ -136,7 +137,7 @@ def _elect(
 
 
 @kernel
-def _merge(learned: Edges, near: np.ndarray, routes: np.ndarray) -> None:
+def _merge(learned: Edges, near: Int32Matrix, routes: Int32Matrix) -> None:
     for node in range(len(near)):
         first = learned.starts[node]
         count = taken = min(learned.starts[node + 1] - first, NEAR_WIDTH)

@@ -14,7 +14,7 @@ from navindex.graph.nodes import NodeGraph
 from navindex.kernels.compiler.pinned import pin
 from navindex.runtime.threads import PerThread, thread_map
 from navindex.search.answer import TOO_EARLY, UNANSWERED, answer
-from navindex.search.context import BEST, SPENT, Prepared, Request, Search, Walker, pool_capacity
+from navindex.search.context import BEST, SPENT, Prepared, Request, Search, Walker, lay_out, pool_capacity
 from navindex.search.finish import answer_within_ratio
 from navindex.search.hits import Hits
 from navindex.search.scan import ALL_ACCEPTED, Scan
@@ -101,7 +101,8 @@ class WalkPlan:
             searcher = self.searcher
             walker, prepared = searcher.scratch(pool_capacity(self.request))
             parts = self.tail, self.request, walker, Hits.empty(self.k), prepared, _NO_SCHEDULE, _NO_TRACE, NONE_HIDDEN
-            self._local.search = pin(Search(searcher.graph, searcher.routes, searcher.entries, searcher.codes, *parts))
+            search = Search(searcher.graph, searcher.routes, searcher.entries, searcher.codes, *parts)
+            self._local.search = pin(search, lay_out)
             return self._local.search
 
     def search(self, source: np.ndarray, threads: int) -> Results:
@@ -144,7 +145,7 @@ class WalkPlan:
         schedule = Schedule.of(count, threads, max(_LEAST_PIECE // work, 1), max(_WORK_A_CALL // work, 1))
         prepared = Prepared.empty(self.searcher.codes, count)
         searches = PerThread(
-            lambda: pin(self._pinned().value._replace(prepared=prepared, schedule=schedule, trace=trace, hidden=hidden))
+            lambda: self._pinned().value._replace(prepared=prepared, schedule=schedule, trace=trace, hidden=hidden)
         )
 
         def work_once(number: int) -> int:

@@ -4,12 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from navindex.kernels.compiler.jit import scans_are_compiled
 from navindex.runtime.threads import PerThread, thread_map
 from navindex.search.scan import Scan, scan_within
 from navindex.search.scan_plan import Results, scan_scratch
 from navindex.spaces.embedding import COSINE, L2
 
-_KS = (32, 256)  # Past these, listing the hits costs as much as the scan that finds them.
+_FIRST_K = 32
+_K_GROWTH = 8
+_LAST_K = 256  # Past this, listing the hits costs as much as the scan that finds them.
 
 
 def search_within_radius(
@@ -23,13 +26,15 @@ def search_within_radius(
     """FAISS's (lims, D, I) for the hits whose float32 value is strictly better than `radius`, best first."""
     waiting = np.arange(len(source))
     parts = [(waiting[:0], np.empty(0, np.float32), np.empty(0, np.int64))]
-    for k in _KS:
+    k = _FIRST_K
+    while len(waiting) and (k <= _LAST_K or not scans_are_compiled()):
         values, ids = search(source[waiting], k)
         inside = (values < radius if metric == L2 else values > radius) & (ids >= 0)
         overflowed = inside[:, -1].copy()
         inside[overflowed] = False
         parts.append((waiting[inside.nonzero()[0]], values[inside], ids[inside]))
         waiting = waiting[overflowed]
+        k *= _K_GROWTH
     if len(waiting):
         scan = all_rows()
         buffers = PerThread(lambda: [np.empty(len(scan.rows), dtype) for dtype in (np.float64, np.float32, np.int32)])

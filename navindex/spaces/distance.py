@@ -1,8 +1,13 @@
 """One distance inside a kernel, from either kind of table: float32 rows or a float64 distance matrix."""
 
+from typing import Annotated
+
 import numpy as np
 
+from navindex.kernels.arrays import Contiguous, Float64Array, Int64Array
 from navindex.kernels.compiler.jit import inline, kernel, subroutine
+
+Table = Annotated[np.ndarray, Contiguous(2, ("float32", "float64"))]
 
 
 @subroutine
@@ -42,7 +47,7 @@ def list_targets(table: np.ndarray, source: int, limits: np.ndarray, targets: np
 
 
 @kernel
-def fill_pairs(table: np.ndarray, nodes: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
+def fill_pairs(table: Table, nodes: Int64Array, targets: Int64Array, out: Float64Array) -> None:
     """`out[i]` becomes the value from `nodes[i]` to `targets[i]`."""
     for i in range(len(out)):
         out[i] = between(table, nodes[i], targets[i])

@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navindex.kernels.arrays import Float32Array, Float32Matrix, Int32Array
 from navindex.kernels.compiler.jit import inline
 from navindex.kernels.vector import F64x8, load, multiply_add, prefetch, splat, total
+
+VALUES_AT_ONCE = 1 << 20  # What NumPy takes in one step, so that its float64 copies stay small.
 
 
 class Points(NamedTuple):
     """Point `p` is `rows[row_of[p]]` followed by `extra[p]`, so that ordering or lifting points copies no row."""
 
-    rows: np.ndarray  # float32 (rows, d)
-    row_of: np.ndarray  # int32
-    extra: np.ndarray  # float32
+    rows: Float32Matrix  # (rows, d)
+    row_of: Int32Array
+    extra: Float32Array
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Points":
@@ -40,9 +43,9 @@ def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int) -> flo
     odd = splat(F64x8, 0.0)
     for axis in range(0, d - 15, 16):
         gap = load(F64x8, left, i * d + axis) - load(F64x8, right, j * d + axis)
-        even = multiply_add(gap, gap, even)
+        even = even + gap * gap  # Not fused, so that every processor, and NumPy, rounds alike.
         gap = load(F64x8, left, i * d + axis + 8) - load(F64x8, right, j * d + axis + 8)
-        odd = multiply_add(gap, gap, odd)
+        odd = odd + gap * gap
     result = total(even + odd)
     for axis in range(d & ~15, d):
         difference = np.float64(left[i, axis]) - np.float64(right[j, axis])
@@ -62,6 +65,20 @@ def inner_product(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
     for axis in range(d & ~15, d):
         result += np.float64(left[i, axis]) * np.float64(right[j, axis])
     return result
+
+
+def ordered_sums(terms: np.ndarray) -> np.ndarray:
+    """The sum of each row of float64 terms, rounded to the last bit as the two functions above round theirs."""
+    d = terms.shape[1]
+    lanes = np.zeros((len(terms), 16))
+    for axis in range(0, d - 15, 16):
+        lanes += terms[:, axis : axis + 16]
+    while half := lanes.shape[1] // 2:
+        lanes = lanes[:, :half] + lanes[:, half:]
+    sums = lanes[:, 0]
+    for axis in range(d & ~15, d):
+        sums += terms[:, axis]
+    return sums
 
 
 @inline

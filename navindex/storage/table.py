@@ -7,26 +7,28 @@ rows, which any number of searches can read while a writer goes on.
 import math
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from navindex.checks import MAX_NORM, MAX_ROWS
 from navindex.codes.int8 import Int8Codes, encode_points, fit_codes
-from navindex.kernels.compiler.jit import direct, inline, kernel
+from navindex.kernels.arrays import Float32Matrix, Float64Array, Int32Array, Int64Array
+from navindex.kernels.compiler.jit import Use, inline, kernel_for
 from navindex.runtime.memory import aligned_zeros
-from navindex.spaces.embedding import COSINE
-from navindex.spaces.points import Points, inner_product
+from navindex.runtime.threads import spans
+from navindex.spaces.embedding import COSINE, unit_rows
+from navindex.spaces.points import VALUES_AT_ONCE, Points, inner_product, ordered_sums
 
 NEVER = np.iinfo(np.int64).max
 _GOLDEN = -0x61C8864680B583EB  # Multiplying by 2^64 over the golden ratio spreads any run of ids evenly.
 
 
 class Columns(NamedTuple):
-    rows: np.ndarray  # float32 (capacity, d); unit or zero rows under cosine
-    norms: np.ndarray  # float64: of the rows as they were given
-    ids: np.ndarray  # int64
-    removed_at: np.ndarray  # int64: the first version that lacks the row
+    rows: Float32Matrix  # (capacity, d); unit or zero rows under cosine
+    norms: Float64Array  # Of the rows as they were given.
+    ids: Int64Array
+    removed_at: Int64Array  # The first version that lacks the row.
     metric: int
 
 
@@ -134,15 +136,42 @@ def _register(ids: np.ndarray, slots: np.ndarray, row: int) -> None:
     slots[slot] = row + 1
 
 
-@kernel
-def _register_rows(ids: np.ndarray, slots: np.ndarray, count: int) -> None:
+def _register_in_numpy(ids: np.ndarray, slots: np.ndarray, count: int, start: int = 0) -> None:
+    rows = np.arange(start, count)
+    places = _first_slot(ids[rows], slots)  # type: ignore[arg-type]
+    while len(rows):
+        is_free = slots[places] == 0
+        slots[places[is_free]] = rows[is_free] + 1  # type: ignore[index]
+        is_left = slots[places] != rows + 1
+        rows = rows[is_left]
+        places = (places[is_left] + 1) & (len(slots) - 1)  # type: ignore[index]
+
+
+@kernel_for(Use.SCAN, _register_in_numpy)
+def _register_rows(ids: Int64Array, slots: Int32Array, count: int) -> None:
     for row in range(count):
         _register(ids, slots, row)
 
 
-@kernel
-def _find_rows(
+def _find_in_numpy(
     columns: Columns, slots: np.ndarray, ids: np.ndarray, count: int, version: int, rows: np.ndarray
+) -> None:
+    waiting = np.arange(len(ids))
+    places: Any = _first_slot(ids, slots)  # type: ignore[arg-type]
+    while len(waiting):
+        rows[waiting] = met = slots[places] - 1
+        is_left = met >= 0
+        met = met[is_left]
+        is_left[is_left] = (
+            (met >= count) | (columns.ids[met] != ids[waiting[is_left]]) | (columns.removed_at[met] <= version)
+        )
+        waiting = waiting[is_left]
+        places = (places[is_left] + 1) & (len(slots) - 1)
+
+
+@kernel_for(Use.SCAN, _find_in_numpy)
+def _find_rows(
+    columns: Columns, slots: Int32Array, ids: Int64Array, count: int, version: int, rows: Int32Array
 ) -> None:
     for position in range(len(ids)):
         identifier = ids[position]
@@ -168,9 +197,32 @@ def admit_vector(rows: np.ndarray, row: int, metric: int) -> float:
     return norm
 
 
-@direct
-@kernel
-def admit_rows(columns: Columns, slots: np.ndarray, start: int, stop: int, first_id: int) -> bool:
+def admit_in_numpy(vectors: np.ndarray, metric: int) -> np.ndarray | None:
+    """`admit_vector` for every float32 row. Returns their norms, or None if one cannot be accepted."""
+    norms = np.empty(len(vectors))
+    for start, stop in spans(len(vectors), max(VALUES_AT_ONCE // vectors.shape[1], 1)):
+        part = vectors[start:stop]
+        with np.errstate(invalid="ignore"):
+            norms[start:stop] = np.sqrt(ordered_sums(np.square(part, dtype=np.float64)))
+        if not (norms[start:stop] <= MAX_NORM).all():
+            return None
+        if metric == COSINE:
+            unit_rows(part, norms[start:stop], part)
+    return norms
+
+
+def _admit_in_numpy(columns: Columns, slots: np.ndarray, start: int, stop: int, first_id: int) -> bool:
+    if (norms := admit_in_numpy(columns.rows[start:stop], columns.metric)) is None:
+        return False
+    columns.norms[start:stop] = norms
+    if first_id >= 0:
+        columns.ids[start:stop] = first_id + np.arange(stop - start)
+    _register_in_numpy(columns.ids, slots, stop, start)
+    return True
+
+
+@kernel_for(Use.SCAN, _admit_in_numpy)
+def admit_rows(columns: Columns, slots: Int32Array, start: int, stop: int, first_id: int) -> bool:
     """Finish rows that were copied in past the table's count. Their ids count from `first_id`, unless that is -1."""
     for row in range(start, stop):
         columns.norms[row] = admit_vector(columns.rows, row, columns.metric)

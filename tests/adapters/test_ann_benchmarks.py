@@ -52,19 +52,18 @@ def test_a_fresh_process_loads_its_code_before_the_build_is_timed():
     program = """if True:
         import numpy as np
         from navindex_adapters.ann_benchmarks.module import Navindex
-        from numba.core.event import install_recorder
+        from navindex.kernels.compiler.jit import KERNELS
         rows = np.random.default_rng(1).normal(size=(4000, 24)).astype("f4")
-        with install_recorder("numba:compiler_lock") as before:
-            algorithm = Navindex("angular")
-        with install_recorder("numba:compiler_lock") as timed:
-            algorithm.fit(rows)
-            algorithm.set_query_arguments(20)
-            algorithm.query(rows[0], 10)
-            algorithm.batch_query(rows[:100], 10)
-        print(len(before.buffer), len(timed.buffer), algorithm.get_additional()["compile_seconds"])
+        algorithm = Navindex("angular")
+        before = sum(len(kernel.loaded) for kernel in KERNELS)
+        algorithm.fit(rows)
+        algorithm.set_query_arguments(20)
+        algorithm.query(rows[0], 10)
+        algorithm.batch_query(rows[:100], 10)
+        print(before, sum(len(kernel.loaded) for kernel in KERNELS), algorithm.get_additional()["compile_seconds"])
     """
-    before, timed, seconds = map(float, subprocess.check_output([sys.executable, "-c", program]).split())
-    assert before > 0 and timed == seconds == 0
+    before, after, seconds = map(float, subprocess.check_output([sys.executable, "-c", program]).split())
+    assert before == after > 0 and seconds == 0
 
 
 def test_memory_is_counted_as_each_project_counts_it():

@@ -5,11 +5,11 @@ import gc
 import sys
 
 import numpy as np
-from numba.core.event import install_timer
 
 import navindex
 from navindex.checks import check_choice, check_integer
 from navindex.errors import import_extra
+from navindex.kernels.compiler.supply import seconds_compiling
 from navindex.runtime.threads import default_threads
 
 _METRICS = {"euclidean": "l2", "angular": "cosine", "cosine": "cosine", "normalized": "cosine", "ip": "ip"}
@@ -28,7 +28,7 @@ class Navindex:
         self._alpha = alpha
         self._certify = certify
         self._beam: int | None = None
-        self._compiling: list[float] = []
+        self._compile_seconds = 0.0
         self._rehearse()
 
     def _rehearse(self) -> None:
@@ -51,9 +51,9 @@ class Navindex:
         return index
 
     def _fit(self, rows: np.ndarray, learn: np.ndarray | None) -> None:
-        self._compiling.clear()
-        with install_timer("numba:compiler_lock", self._compiling.append):
-            self._index = self._built(rows, learn)
+        before = seconds_compiling()
+        self._index = self._built(rows, learn)
+        self._compile_seconds = seconds_compiling() - before
         _return_freed_memory()
 
     def fit(self, X: np.ndarray) -> None:
@@ -77,7 +77,7 @@ class Navindex:
 
     def get_additional(self) -> dict[str, float]:
         """The part of the build's time that went on code which the rehearsal did not reach."""
-        return {"compile_seconds": float(sum(self._compiling))}
+        return {"compile_seconds": self._compile_seconds}
 
     def done(self) -> None:
         """There is nothing to release."""

@@ -10,8 +10,9 @@ import statistics
 import numpy as np
 
 from navindex.cli.program import positive
+from navindex.kernels.arrays import Int32Array, Int32Matrix, UInt8Matrix
 from navindex.kernels.compiler.jit import kernel
-from navindex.kernels.dot import PATH
+from navindex.kernels.compiler.target import INSTRUCTIONS
 from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.kernels.vector import peek, prefetch
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
@@ -43,20 +44,22 @@ def run(args: argparse.Namespace) -> int:
         lambda: _read_in_turn(words, int(lines[0]), len(lines)),
     ]
     tile, ahead, in_turn = map(statistics.median, take_turns(jobs, 1, args.repeats))
-    print(f"8-bit multiplications a nanosecond ({PATH}): {_TILES * TILE_ROWS * BLOCK * _WIDTH / tile / 1e9:.1f}")
+    print(
+        f"8-bit multiplications a nanosecond ({INSTRUCTIONS}): {_TILES * TILE_ROWS * BLOCK * _WIDTH / tile / 1e9:.1f}"
+    )
     print(f"nanoseconds a random cache line, asked for well ahead: {1e9 * ahead / len(lines):.1f}")
     print(f"nanoseconds a random cache line, one after another: {1e9 * in_turn / len(lines):.1f}")
     return 0
 
 
 @kernel
-def _multiply(rows: np.ndarray, packed: np.ndarray, products: np.ndarray) -> None:
+def _multiply(rows: UInt8Matrix, packed: Int32Array, products: Int32Matrix) -> None:
     for _ in range(_TILES):
         dot_tile(rows, (0, 1, 2, 3, 4, 5), (0, 1, 2, 3, 4, 5), packed, 0, BLOCK, products)
 
 
 @kernel
-def _read_ahead(words: np.ndarray, lines: np.ndarray) -> int:
+def _read_ahead(words: Int32Array, lines: Int32Array) -> int:
     total = 0
     for place in range(len(lines)):
         prefetch(words, peek(lines, min(place + _AHEAD, len(lines) - 1)) * (CACHE_LINE // 4))
@@ -65,7 +68,7 @@ def _read_ahead(words: np.ndarray, lines: np.ndarray) -> int:
 
 
 @kernel
-def _read_in_turn(words: np.ndarray, line: int, count: int) -> int:
+def _read_in_turn(words: Int32Array, line: int, count: int) -> int:
     """Each line names the next."""
     for _ in range(count):
         line = peek(words, line * (CACHE_LINE // 4))

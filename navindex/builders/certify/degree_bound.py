@@ -17,7 +17,8 @@ from navindex.builders.certify.sweep import find_coverers
 from navindex.builders.geometry import Geometry, exact_covers, exact_distance
 from navindex.builders.tasks.executor import Executor, LocalExecutor
 from navindex.graph.edges import Edges
-from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.arrays import BoolArray, Float64Array, Int32Array
+from navindex.kernels.compiler.jit import Use, kernel_for
 from navindex.kernels.tile import BLOCK
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
@@ -82,8 +83,8 @@ def _forced_edges(geometry: Geometry, edges: Edges) -> np.ndarray:
     return np.bincount(sources[lengths <= geometry.ratio * nearest[edges.ends]], minlength=len(nearest))
 
 
-@kernel
-def _measure(geometry: Geometry, sources: np.ndarray, ends: np.ndarray, lengths: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def _measure(geometry: Geometry, sources: Int32Array, ends: Int32Array, lengths: Float64Array) -> None:
     for edge in range(len(ends)):
         lengths[edge] = exact_distance(geometry.points, sources[edge], ends[edge])
 
@@ -153,7 +154,7 @@ def _examine(job: Job, near: Edges, item: tuple[int, np.ndarray, int]) -> tuple[
     return edges if len(left) else np.array(chosen or edges[:1], np.int32), spent
 
 
-@kernel
-def _mark_covered(geometry: Geometry, source: int, end: int, targets: np.ndarray, covered: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def _mark_covered(geometry: Geometry, source: int, end: int, targets: Int32Array, covered: BoolArray) -> None:
     for place in range(len(targets)):
         covered[place] = exact_covers(geometry, source, end, targets[place])

@@ -7,6 +7,7 @@ import numpy as np
 from navindex.builders.certify.panel import Panel, cover_limits, end_key, fill, sure_lanes
 from navindex.builders.geometry import Geometry
 from navindex.graph.edges import Edges
+from navindex.kernels.arrays import Int32Array, Int64Array, UInt8Array
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.pool import TAG_MASK
 from navindex.kernels.tile import BLOCK
@@ -19,13 +20,13 @@ _GUESS_LANE = BLOCK // 2
 
 
 class EarlyExit(NamedTuple):
-    guess: np.ndarray  # For each source, the end of the edge that did best on the last block, or the source itself.
-    filled: np.ndarray  # Whether a node's row of the panel is computed.
-    wanted: np.ndarray  # The nodes whose rows a pass needs.
-    waiting: np.ndarray
-    open_lanes: np.ndarray
-    unsettled: np.ndarray  # The sources that keep open lanes after all their edges.
-    unsettled_lanes: np.ndarray
+    guess: Int32Array  # For each source, the end of the edge that did best on the last block, or the source itself.
+    filled: UInt8Array  # Whether a node's row of the panel is computed.
+    wanted: Int32Array  # The nodes whose rows a pass needs.
+    waiting: Int32Array
+    open_lanes: Int64Array
+    unsettled: Int32Array  # The sources that keep open lanes after all their edges.
+    unsettled_lanes: Int64Array
 
     @classmethod
     def empty(cls, nodes: int) -> "EarlyExit":

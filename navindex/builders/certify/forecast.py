@@ -10,7 +10,7 @@ from navindex.builders.certify.job import Job
 from navindex.builders.certify.rounds import RepairRound, certify
 from navindex.builders.tasks.executor import LocalExecutor
 from navindex.graph.edges import Edges
-from navindex.kernels.dot import PATH
+from navindex.kernels.compiler.target import INSTRUCTIONS
 from navindex.runtime.memory import memory_limit
 
 WARN_SECONDS = 600  # A longer build is worth a warning.
@@ -18,7 +18,7 @@ _SOURCES = 24  # Degrees vary little between sources, and each one sampled costs
 _SMALL = 4000  # Even the complete graph on this many nodes is built in seconds.
 _BYTES_AN_EDGE = 24  # The lists, and their copies while a round joins them.
 # Rough rates of one core, a second: 8-bit multiplications in the sweep, and lanes compared.
-_MULTIPLICATIONS = {"vnni": 1.5e11, "avx2": 5e10, "plain": 2e10}[PATH]
+_MULTIPLICATIONS = {"avx512": 1.5e11, "avx2": 5e10, "plain": 2e10}[INSTRUCTIONS]
 _COMPARISONS = 2e10
 
 

@@ -6,20 +6,18 @@ data allows is the fastest. uint8 and uint16 panels come from the int8 codes. A 
 themselves, for data that the codes are too coarse for.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import overload
 
 from navindex.builders.geometry import Geometry
 from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP
 from navindex.codes.probes import FLOAT32_SLACK, Probes, estimate, multiply_tile, pack, probe_row, tile_products
 from navindex.graph.edges import Edges
+from navindex.kernels.arrays import Contiguous, Float32Array, Float32Matrix, Float64Array, Int32Array
 from navindex.kernels.bits import float_to_bits
-from navindex.kernels.compiler.jit import INNER_OPTIONS, inline, kernel
-from navindex.kernels.compiler.references import field_type
-from navindex.kernels.compiler.target import FEATURES
+from navindex.kernels.compiler.jit import Use, by_types, inline, kernel_for
+from navindex.kernels.compiler.target import INSTRUCTIONS
 from navindex.kernels.saturating import add_to_limit, scale_down, subtract_to_zero
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import (
@@ -43,12 +41,12 @@ from navindex.kernels.vector import (
 from navindex.runtime.memory import aligned_zeros
 from navindex.spaces.points import Points, prefetch_row
 
-PRECISIONS = (np.uint8, np.uint16, np.float32)
+PRECISIONS = ("uint8", "uint16", "float32")
 UINT8, UINT16, FLOAT32 = range(3)
 NO_SAVINGS = np.empty(0, np.float32)
 # Entries of `block`: the panel's units for each unit of squared distance, and the targets' worst norm and error.
 SCALE, _TARGET_NORM, _TARGET_ERROR = range(3)
-_Strip = F32x32 if "+avx512f" in FEATURES else F32x16  # Two registers: four of these hide the latency of a sum.
+_Strip = F32x32 if INSTRUCTIONS == "avx512" else F32x16  # Two registers: four of these hide the latency of a sum.
 _STRIP = _Strip.lanes
 _FLOAT_CEILING = 2.0**126  # Half the largest float32 power, so that a bound can still be scaled.
 _FLOAT_UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 sum; see docs/bounds.md.
@@ -64,22 +62,25 @@ _FAR_MARGINS = 4  # From so many margins away, an edge to the target itself is s
 _NEGLIGIBLE_RATIO = 1.001  # A ratio below this goes into the slack, which saves a product and its rounding.
 
 
+_ForEachRow = Annotated[np.ndarray, Contiguous(1, PRECISIONS)]
+
+
 class Panel(NamedTuple):
-    bounds: np.ndarray  # (rows, 64)
-    slack: np.ndarray  # (rows,)
-    margins: np.ndarray  # (rows,): the part of the slack that counts between a source and the ends of its own edges
-    savings: np.ndarray  # float32 for each node, from `edge_savings`; or empty, and the margins are the slack
+    bounds: Annotated[np.ndarray, Contiguous(2, PRECISIONS)]  # (rows, 64)
+    slack: _ForEachRow
+    margins: _ForEachRow  # The part of the slack that counts between a source and the ends of its own edges
+    savings: Float32Array  # For each node, from `edge_savings`; or empty, and the margins are the slack.
     factor: float  # Narrowing over the geometry's ratio, or 1 if the slack allows for the ratio.
     skips_ties: bool  # Whether close calls on far targets count as misses. See `ties.py`.
     narrowing: float
     grain: float
     ceiling: float
     reach: float  # The norm within which nearly all centred nodes lie. Farther ones may hit the ceiling.
-    range_sample: np.ndarray  # Nodes that show how large distances get, where that is worth finding out.
-    block: np.ndarray
+    range_sample: Int32Array  # Nodes that show how large distances get, where that is worth finding out.
+    block: Float64Array
     probes: Probes
-    columns: np.ndarray  # float32 (dimensions, 64): the targets of a float32 panel
-    scaled: np.ndarray  # float32 (16, dimensions): points in its units
+    columns: Float32Matrix  # (dimensions, 64): the targets of a float32 panel
+    scaled: Float32Matrix  # (16, dimensions): points in its units
 
     @classmethod
     def empty(cls, geometry: Geometry, precision: int, rows: int) -> "Panel":
@@ -126,9 +127,9 @@ def edge_savings(geometry: Geometry, edges: Edges, sources: np.ndarray) -> np.nd
     return savings
 
 
-@kernel
+@kernel_for(Use.BUILD)
 def _measure_savings(
-    geometry: Geometry, edges: Edges, sources: np.ndarray, probes: Probes, savings: np.ndarray
+    geometry: Geometry, edges: Edges, sources: Int32Array, probes: Probes, savings: Float32Array
 ) -> None:
     codes = geometry.codes
     lane = 0
@@ -212,24 +213,16 @@ def upper_bound(panel: Panel, node: int, lane: int) -> float:
     return bound + panel.grain if bound < panel.ceiling else np.inf
 
 
-def aim(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
-    """Make `targets` the panel's block. For kernels only."""
-    raise NotImplementedError
+@by_types
+def aim(panel: Any, geometry: Any, targets: Any) -> Any:
+    """Make `targets` the panel's block."""
+    return _aim_floats if panel.field("bounds").dtype.name == "float32" else _aim_coded
 
 
-def fill(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.ndarray) -> None:
-    """Write the bounds of `nodes` to those `rows` of the panel. For kernels only."""
-    raise NotImplementedError
-
-
-@overload(aim, jit_options=INNER_OPTIONS, strict=False)
-def _choose_aim(panel: Any, geometry: Any, targets: Any) -> Any:
-    return _aim_floats if field_type(panel, "bounds").dtype == types.float32 else _aim_coded
-
-
-@overload(fill, jit_options=INNER_OPTIONS, strict=False)
-def _choose_fill(panel: Any, geometry: Any, nodes: Any, rows: Any) -> Any:
-    return _fill_floats if field_type(panel, "bounds").dtype == types.float32 else _fill_coded
+@by_types
+def fill(panel: Any, geometry: Any, nodes: Any, rows: Any) -> Any:
+    """Write the bounds of `nodes` to those `rows` of the panel."""
+    return _fill_floats if panel.field("bounds").dtype.name == "float32" else _fill_coded
 
 
 def _aim_coded(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:

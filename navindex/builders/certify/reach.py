@@ -18,6 +18,7 @@ from navindex.builders.tasks.executor import LocalExecutor
 from navindex.codes.probes import Probes, estimate, probe_row
 from navindex.graph.edges import NEAR_WIDTH, Edges
 from navindex.graph.nodes import NodeGraph
+from navindex.kernels.arrays import Float64Array, Int32Array, Int32Matrix, UInt8Array
 from navindex.kernels.compiler.jit import inline, kernel, subroutine
 from navindex.kernels.vector import prefetch
 from navindex.runtime.threads import PerThread, spans, thread_map
@@ -33,12 +34,12 @@ _STUCK_A_TASK = 8 * _TARGETS_A_TASK  # Further pairs are left to the next round.
 
 class _Scratch(NamedTuple):
     probes: Probes
-    ends: np.ndarray
-    distances: np.ndarray
-    visited: np.ndarray  # The nodes on the routes to one target.
-    visited_distances: np.ndarray
-    is_visited: np.ndarray
-    stuck: np.ndarray  # int32 (2, _STUCK_A_TASK): sources and targets
+    ends: Int32Array
+    distances: Float64Array
+    visited: Int32Array  # The nodes on the routes to one target.
+    visited_distances: Float64Array
+    is_visited: UInt8Array
+    stuck: Int32Matrix  # (2, _STUCK_A_TASK): sources and targets
 
     @classmethod
     def empty(cls, geometry: Geometry, nodes: int, most_ends: int) -> "_Scratch":
@@ -86,10 +87,10 @@ def reach(job: Job, graph: NodeGraph, threads: int) -> Edges:
 def _follow_routes(
     geometry: Geometry,
     graph: NodeGraph,
-    targets: np.ndarray,
+    targets: Int32Array,
     scratch: _Scratch,
-    starts: np.ndarray,
-    records: np.ndarray,
+    starts: Int32Array,
+    records: Int32Matrix,
 ) -> int:
     """Record the routes to `targets`, and list the pairs at which they stick. Returns how many."""
     ends = scratch.ends

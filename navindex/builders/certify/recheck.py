@@ -12,8 +12,9 @@ from navindex.builders.certify.panel import Panel, close_call_lanes, likely_limi
 from navindex.builders.geometry import Geometry, closely_covers
 from navindex.codes.int16 import Int16Codes, close_bounds, prefetch_int16
 from navindex.graph.edges import Edges
+from navindex.kernels.arrays import Float64Array, Int32Array, Int64Array, Int64Matrix, UInt8Array
 from navindex.kernels.bits import count_bits, lowest_bit
-from navindex.kernels.compiler.jit import inline, kernel, subroutine
+from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import less, load_64, peek, poke
 
@@ -30,11 +31,11 @@ _START, _STOP, _BLOCK, _CHUNK = range(4)  # Columns of `Rechecks.stretches`.
 class Rechecks(NamedTuple):
     """A list of notes, in stretches: one for each block and chunk of sources."""
 
-    nodes: np.ndarray
-    lanes: np.ndarray
-    kinds: np.ndarray
-    stretches: np.ndarray
-    counts: np.ndarray  # The notes, the stretches, and the notes at which the list is full.
+    nodes: Int32Array
+    lanes: Int64Array
+    kinds: UInt8Array
+    stretches: Int64Matrix
+    counts: Int64Array  # The notes, the stretches, and the notes at which the list is full.
 
     @classmethod
     def empty(cls, room: int) -> "Rechecks":
@@ -121,15 +122,15 @@ def settle(
     return rechecks.nodes[notes[pairs // BLOCK]], targets[blocks[pairs // BLOCK] + pairs % BLOCK], checks
 
 
-@kernel
+@kernel_for(Use.BUILD)
 def _close_lanes(
     geometry: Geometry,
     int16: Int16Codes,
     edges: Edges,
-    targets: np.ndarray,
+    targets: Int32Array,
     rechecks: Rechecks,
-    stretches: np.ndarray,
-    bounds: np.ndarray,
+    stretches: Int64Matrix,
+    bounds: Float64Array,
 ) -> int:
     """Leave lanes only in the notes of sources, and only those that no edge covers. Returns how many tests it took."""
     nodes = rechecks.nodes

@@ -4,7 +4,7 @@ The candidates are the nearest of those targets, and their neighbours. Bounds ch
 exact test says what it has covered.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,9 @@ from navindex.builders.geometry import Geometry, closely_covers, rough_distance
 from navindex.codes.int16 import Int16Codes, close_bounds, prefetch_int16
 from navindex.codes.probes import probe_row
 from navindex.graph.edges import Edges
+from navindex.kernels.arrays import Int32Array, Int32Matrix, Int64Array, Int64Matrix, UInt8Array
 from navindex.kernels.bits import count_bits, first_lanes, lowest_bit
-from navindex.kernels.compiler.jit import inline, kernel, subroutine
+from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.pool import EMPTY, TAG_MASK, clamped, clear, insert, make_key
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import less, load_64
@@ -43,14 +44,14 @@ class Repaired(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    pool: np.ndarray
-    candidates: np.ndarray
-    panel_rows: np.ndarray
-    listed: np.ndarray  # For each node, whether it is among the candidates.
-    sure: np.ndarray  # (candidates, blocks): masks of the targets that a candidate is known to cover
-    possible: np.ndarray
-    open_lanes: np.ndarray
-    picks: np.ndarray
+    pool: Int64Array
+    candidates: Int32Array
+    panel_rows: Int32Array
+    listed: UInt8Array  # For each node, whether it is among the candidates.
+    sure: Int64Matrix  # (candidates, blocks): masks of the targets that a candidate is known to cover
+    possible: Int64Matrix
+    open_lanes: Int64Array
+    picks: Int64Array
 
 
 def repair(
@@ -80,17 +81,17 @@ def repair(
     return Repaired(*(Edges(uncovered.starts, ends).where(ends >= 0) for ends in (chosen, left)))
 
 
-@kernel
+@kernel_for(Use.BUILD)
 def _repair(
     geometry: Geometry,
     int16: Int16Codes,
-    near: np.ndarray,
-    sources: np.ndarray,
+    near: Int32Matrix,
+    sources: Int32Array,
     uncovered: Edges,
     least_gain: int,
-    panel: Panel,
+    panel: Annotated[Panel, "uint16", "float32"],
     scratch: _Scratch,
-    chosen: np.ndarray,
+    chosen: Int32Array,
 ) -> None:
     for position in range(len(sources)):
         source = sources[position]

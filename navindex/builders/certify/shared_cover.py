@@ -4,14 +4,17 @@ Each source would otherwise find much the same long list for itself, a few targe
 FastSetCover, sampled targets vote, and the sweep then finds what the winners leave.
 """
 
+from typing import Annotated
+
 import numpy as np
 
 from navindex.builders.certify.job import Job
 from navindex.builders.certify.panel import UINT16, Panel, aim, fill, likely_limits
 from navindex.builders.geometry import Geometry
 from navindex.graph.edges import Edges
+from navindex.kernels.arrays import Contiguous, Int32Array, Int64Array, Int64Matrix
 from navindex.kernels.bits import count_bits, first_lanes
-from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.compiler.jit import Use, kernel, kernel_for
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import less, load_64
 
@@ -24,6 +27,7 @@ _OPEN_SHARE = 0.05  # Of the sampled pairs. Where the edges leave fewer uncovere
 _LEAST_GAIN = 2  # Sampled targets for each pilot. An edge that covers one has covered itself, or was lucky.
 _LEAST_WORTH = 0.5  # A shared edge must cover this share of what the pilots' own best choices would.
 _FEWEST_SHARED = 32  # A shorter list saves little time, and is longer than the sources' own would be.
+_Masks = Annotated[np.ndarray, Contiguous(3, ("int64",))]
 
 
 def shared_edges(job: Job, edges: Edges, sources: np.ndarray, targets: np.ndarray) -> Edges:
@@ -75,9 +79,14 @@ def _likely_lanes(job: Job, pilots: np.ndarray, ends: np.ndarray, voters: np.nda
     return masks
 
 
-@kernel
+@kernel_for(Use.BUILD)
 def _mark_likely(
-    geometry: Geometry, listed: np.ndarray, rows: np.ndarray, voters: np.ndarray, panel: Panel, masks: np.ndarray
+    geometry: Geometry,
+    listed: Int32Array,
+    rows: Int32Array,
+    voters: Int32Array,
+    panel: Annotated[Panel, "uint16"],
+    masks: _Masks,
 ) -> None:
     ends, pilots, blocks = masks.shape
     for block in range(blocks):
@@ -91,7 +100,7 @@ def _mark_likely(
 
 
 @kernel
-def _elect(masks: np.ndarray, open_lanes: np.ndarray, gains: np.ndarray, picks: np.ndarray) -> int:
+def _elect(masks: _Masks, open_lanes: Int64Matrix, gains: Int64Matrix, picks: Int64Array) -> int:
     """Greedy set cover for all pilots at once, for as long as that serves them. Returns how many it picked."""
     candidates, pilots, blocks = masks.shape
     for count in range(candidates):

@@ -4,7 +4,7 @@ The answer is that of the exact test, whatever the panel, the guesses or the ord
 reports those pairs and may add others.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from navindex.builders.certify.recheck import Rechecks, end_stretch, is_full, no
 from navindex.builders.geometry import Geometry, exact_distance
 from navindex.codes.int16 import Int16Codes
 from navindex.graph.edges import Edges
+from navindex.kernels.arrays import Int32Array, Int64Array
 from navindex.kernels.bits import first_lanes
-from navindex.kernels.compiler.jit import kernel, subroutine
+from navindex.kernels.compiler.jit import Use, kernel_for, subroutine
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import less, load_64, minimum, peek, prefetch
 
@@ -41,7 +42,7 @@ class Uncovered(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    nodes: np.ndarray  # 0, 1, 2, ...
+    nodes: Int32Array  # 0, 1, 2, ...
     early_exit: EarlyExit
     rechecks: Rechecks
 
@@ -79,13 +80,13 @@ def sweep_targets(
     return Uncovered.merged(parts)
 
 
-@kernel
+@kernel_for(Use.BUILD)
 def _sweep_block(
     geometry: Geometry,
     edges: Edges,
-    sources: np.ndarray,
+    sources: Int32Array,
     done: int,
-    targets: np.ndarray,
+    targets: Int32Array,
     block: int,
     panel: Panel,
     work: Workspace,
@@ -145,9 +146,14 @@ def _try_all_edges(edges: Edges, panel: Panel, sources: np.ndarray, all_lanes: i
     return found
 
 
-@kernel
+@kernel_for(Use.BUILD)
 def find_coverers(
-    geometry: Geometry, source: int, targets: np.ndarray, panel: Panel, nodes: np.ndarray, masks: np.ndarray
+    geometry: Geometry,
+    source: int,
+    targets: Int32Array,
+    panel: Annotated[Panel, "uint16"],
+    nodes: Int32Array,
+    masks: Int64Array,
 ) -> None:
     """For every node, the lanes of up to 64 `targets` that an edge from `source` to it would cover."""
     aim(panel, geometry, targets)

@@ -7,7 +7,8 @@ call on a far target for a miss. That can cost an edge that was not needed, and 
 import numpy as np
 
 from navindex.builders.geometry import Geometry, exact_distance
-from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.arrays import Int32Matrix, Int64Array
+from navindex.kernels.compiler.jit import Use, kernel_for
 
 _TRIALS = 1000
 _TIE = 1e-4  # Of the most that an edge of its length could gain. By chance, under 1% of all trials come so close.
@@ -19,8 +20,8 @@ def has_many_ties(geometry: Geometry, near: np.ndarray) -> bool:
     return _count_ties(geometry, near, sources, targets) > _MANY_TIES * _TRIALS
 
 
-@kernel
-def _count_ties(geometry: Geometry, near: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> int:
+@kernel_for(Use.BUILD)
+def _count_ties(geometry: Geometry, near: Int32Matrix, sources: Int64Array, targets: Int64Array) -> int:
     points = geometry.points
     ties = 0
     for trial in range(len(sources)):

@@ -1,6 +1,6 @@
 """Covers the hard targets of sources from a small panel. Codes choose the edges, and the exact test confirms them."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from navindex.builders.certify.panel import Panel, aim, fill, miss_limits, possi
 from navindex.builders.geometry import Geometry, exact_covers
 from navindex.builders.lazy.local_search import Search, improve_cover, weigh_rare_elements
 from navindex.graph.edges import Edges
+from navindex.kernels.arrays import Float32Array, Int32Array, Int32Matrix, Int64Array, Int64Matrix
 from navindex.kernels.bits import first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import inline, kernel, subroutine
 from navindex.kernels.pool import EMPTY, TAG_MASK, clear, insert, make_key
@@ -26,22 +27,22 @@ _SWAPS = 100  # Steps of local search for a source, which bounds its time.
 class Covers(NamedTuple):
     """One problem for each source: `edges` cover `held`, and must come to cover `missed` too."""
 
-    sources: np.ndarray
+    sources: Int32Array
     edges: Edges
     held: Edges
     missed: Edges
 
 
 class _Scratch(NamedTuple):
-    targets: np.ndarray
-    candidates: np.ndarray
-    panel_rows: np.ndarray
-    place_of: np.ndarray  # For each node, its place among the candidates, or -1.
-    votes: np.ndarray
-    voted: np.ndarray
-    pool: np.ndarray
-    sets: np.ndarray  # (candidates, blocks): masks of the targets that a candidate seems to cover
-    doubtful: np.ndarray  # The lanes in which `sets` may be wrong.
+    targets: Int32Array
+    candidates: Int32Array
+    panel_rows: Int32Array
+    place_of: Int32Array  # For each node, its place among the candidates, or -1.
+    votes: Float32Array
+    voted: Int32Array
+    pool: Int64Array
+    sets: Int64Matrix  # (candidates, blocks): masks of the targets that a candidate seems to cover
+    doubtful: Int64Matrix  # The lanes in which `sets` may be wrong.
 
 
 def solve_covers(job: Job, nearest: np.ndarray, covers: Covers, precision: int) -> Edges:
@@ -68,7 +69,13 @@ def solve_covers(job: Job, nearest: np.ndarray, covers: Covers, precision: int) 
 
 @kernel
 def _solve(
-    geometry: Geometry, nearest: np.ndarray, covers: Covers, panel: Panel, scratch: _Scratch, search: Search, out: Edges
+    geometry: Geometry,
+    nearest: Int32Matrix,
+    covers: Covers,
+    panel: Annotated[Panel, "uint16", "float32"],
+    scratch: _Scratch,
+    search: Search,
+    out: Edges,
 ) -> None:
     for position in range(len(covers.sources)):
         source = covers.sources[position]

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.graph import Graph
-from navindex.kernels.compiler.jit import allocating_kernel, kernel
+from navindex.kernels.arrays import Float64Array, Float64Matrix, Int32Array, Int32Matrix, Int64Array, UInt64Matrix
+from navindex.kernels.compiler.jit import kernel
 from navindex.paper.problem import Problem
 from navindex.paper.set_cover.greedy import add_element, drop_redundant, greedy_cover
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans, thread_map
-from navindex.spaces.distance import between, list_targets
+from navindex.spaces.distance import Table, between, list_targets
 
 _LIST_LENGTH = 256  # A target with more coverers than this is easy, and is matched against a shortlist.
 _FIRST_TARGETS = 192  # The hardest targets that a source starts with: a few hundred nearly decide its cover.
@@ -26,8 +27,8 @@ _SHORTLIST = 192  # Candidates that the easy targets are matched against.
 class NearestLists(NamedTuple):
     """Row t: t and then the nodes nearest to it, with their exact values to t in rising order."""
 
-    nodes: np.ndarray
-    values: np.ndarray
+    nodes: Int32Matrix
+    values: Float64Matrix
 
 
 def nearest_lists(problem: Problem) -> NearestLists:
@@ -64,7 +65,7 @@ def first_hard_targets(nearest: np.ndarray) -> list[np.ndarray]:
 
 
 @kernel
-def _invert(nodes: np.ndarray, targets: np.ndarray, counts: np.ndarray) -> None:
+def _invert(nodes: Int32Matrix, targets: Int32Matrix, counts: Int64Array) -> None:
     for rank in range(1, nodes.shape[1]):
         for t in range(len(nodes)):
             source = nodes[t, rank]
@@ -81,66 +82,73 @@ def cover_hard_targets(
     A target with more coverers than its list holds is also tried against a shortlist: the source's `edges` so far, and
     the candidates that carry the most weight.
     """
-    candidates, sets, weights, scores, limits = _listed_sets(
-        problem.space.table, problem.factor, lists, source, targets, edges
-    )
+    table = problem.space.table
+    slots = np.full(len(lists.nodes), -1, np.int32)
+    candidates = np.empty(len(lists.nodes), np.int32)
+    slots[edges] = np.arange(len(edges))
+    candidates[: len(edges)] = edges
+    listed = _Listed(targets, np.zeros(len(targets), np.int64), np.zeros(len(targets)), slots, candidates)
+    count = _list_candidates(table, problem.factor, lists, source, len(edges), listed)
+    sets = np.zeros((count, (len(targets) + 63) // 64), np.uint64)
+    weights = 1 / np.maximum(listed.prefixes, 1)
+    scores = np.zeros(count)
+    _fill_sets(lists, listed, weights, sets, scores)
     scores[: len(edges)] = np.inf
     shortlist = np.argsort(-scores, kind="stable")[: len(edges) + _SHORTLIST]
-    _try_shortlist(problem.space.table, problem.factor, targets, limits, candidates, shortlist, sets)
+    _try_shortlist(table, problem.factor, targets, listed.limits, candidates, shortlist, sets)
     return candidates[drop_redundant(sets, greedy_cover(sets, weights))]
 
 
-@allocating_kernel
-def _listed_sets(
-    table: np.ndarray, factor: float, lists: NearestLists, source: int, targets: np.ndarray, edges: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Candidates (`edges` first), their sets, the targets' weights, each set's weight, and the targets' limits.
+class _Listed(NamedTuple):
+    """The coverers of some targets that their lists hold."""
 
-    A limit is the value that a coverer must beat, or 0 where the list already holds every coverer.
-    """
-    n, length = lists.nodes.shape
-    slots = np.full(n, -1, np.int32)
-    candidates = np.empty(n, np.int32)
-    count = 0
-    for u in edges:
-        slots[u] = count
-        candidates[count] = u
-        count += 1
-    limits = np.zeros(len(targets))
-    prefixes = np.zeros(len(targets), np.int64)
-    for j, t in enumerate(targets):
+    targets: Int32Array
+    prefixes: Int64Array  # For each target, how many of its list cover it.
+    limits: Float64Array  # The value that a coverer must beat, or 0 where the list already holds every coverer.
+    slots: Int32Array  # For each node, its place among the candidates, or -1.
+    candidates: Int32Array
+
+
+@kernel
+def _list_candidates(table: Table, factor: float, lists: NearestLists, source: int, count: int, listed: _Listed) -> int:
+    """Add to the `count` candidates that there are. Returns how many that makes."""
+    length = lists.nodes.shape[1]
+    for j, t in enumerate(listed.targets):
         limit = between(table, source, t)
         prefix = 0
         while prefix < length and factor * lists.values[t, prefix] < limit:
             u = lists.nodes[t, prefix]
-            if slots[u] < 0:
-                slots[u] = count
-                candidates[count] = u
+            if listed.slots[u] < 0:
+                listed.slots[u] = count
+                listed.candidates[count] = u
                 count += 1
             prefix += 1
-        limits[j] = limit if prefix == length else 0.0
-        prefixes[j] = prefix
-    sets = np.zeros((count, (len(targets) + 63) // 64), np.uint64)
-    weights = np.zeros(len(targets))
-    scores = np.zeros(count)
-    for j, t in enumerate(targets):
-        weights[j] = 1 / max(prefixes[j], 1)
-        for u in lists.nodes[t, : prefixes[j]]:
-            slot = int(slots[u])
+        listed.limits[j] = limit if prefix == length else 0.0
+        listed.prefixes[j] = prefix
+    return count
+
+
+@kernel
+def _fill_sets(
+    lists: NearestLists, listed: _Listed, weights: Float64Array, sets: UInt64Matrix, scores: Float64Array
+) -> None:
+    """Each candidate's set of targets, and its weight."""
+    for j, t in enumerate(listed.targets):
+        for u in lists.nodes[t, : listed.prefixes[j]]:
+            slot = int(listed.slots[u])
             add_element(sets, slot, j)
             scores[slot] += weights[j]
-    return candidates[:count], sets, weights, scores, limits
 
 
 @kernel
 def _try_shortlist(
-    table: np.ndarray,
+    table: Table,
     factor: float,
-    targets: np.ndarray,
-    limits: np.ndarray,
-    candidates: np.ndarray,
-    shortlist: np.ndarray,
-    sets: np.ndarray,
+    targets: Int32Array,
+    limits: Float64Array,
+    candidates: Int32Array,
+    shortlist: Int64Array,
+    sets: UInt64Matrix,
 ) -> None:
     for slot in shortlist:
         for j in range(len(targets)):
@@ -153,17 +161,19 @@ def nearest_uncovered(problem: Problem, graph: Graph, sources: np.ndarray, quota
     table = problem.space.table
 
     def find(source: int) -> np.ndarray:
-        targets, limits = _uncovered(table, problem.factor, source, graph.neighbors(source))
+        limits = np.empty(len(table))
+        targets = np.empty(len(table), np.int32)
+        targets = targets[: _list_uncovered(table, problem.factor, source, graph.neighbors(source), limits, targets)]
         return targets[np.argsort(limits[targets], kind="stable")[:quota]]
 
     return problem.for_each(find, sources.tolist(), "sweeping")
 
 
-@allocating_kernel
-def _uncovered(table: np.ndarray, factor: float, source: int, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The targets that `edges` leave uncovered, and the value from `source` to every node."""
-    limits = np.empty(len(table))
-    targets = np.empty(len(table), np.int32)
+@kernel
+def _list_uncovered(
+    table: Table, factor: float, source: int, edges: Int32Array, limits: Float64Array, targets: Int32Array
+) -> int:
+    """Fill `targets` with those that `edges` leave uncovered, and `limits` from `source`. Returns how many."""
     left = list_targets(table, source, limits, targets)
     for end in edges:
         before = left
@@ -171,4 +181,4 @@ def _uncovered(table: np.ndarray, factor: float, source: int, edges: np.ndarray)
         for t in targets[:before]:
             targets[left] = t
             left += not factor * between(table, end, t) < limits[t]
-    return targets[:left], limits
+    return left

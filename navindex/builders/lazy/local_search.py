@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navindex.kernels.arrays import Float64Array, Int64Array
 from navindex.kernels.bits import count_bits, first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.vector import peek
 
 
 class Search(NamedTuple):
-    weights: np.ndarray
-    uncovered: np.ndarray  # Masks of the elements that no current set holds,
-    lone: np.ndarray  # and of those that just one does.
-    current: np.ndarray
-    best: np.ndarray
+    weights: Float64Array
+    uncovered: Int64Array  # Masks of the elements that no current set holds,
+    lone: Int64Array  # and of those that just one does.
+    current: Int64Array
+    best: Int64Array
 
     @classmethod
     def empty(cls, sets: int, words: int) -> "Search":

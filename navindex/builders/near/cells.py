@@ -8,7 +8,8 @@ import numpy as np
 from navindex.codes.int8 import Int8Codes, encode_points
 from navindex.codes.shortlist import nearest_coded
 from navindex.graph.edges import Edges
-from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.arrays import Float64Matrix, Int32Array, Int32Matrix, Int64Array
+from navindex.kernels.compiler.jit import Use, kernel_for
 from navindex.spaces.points import Points
 
 _OVERLAP = 64  # The cells in which a node is a candidate. With fewer, missed neighbours slow searches down.
@@ -51,8 +52,8 @@ def partition(points: Points, codes: Int8Codes, random: np.random.Generator, thr
     return Cells(order.astype(np.int32), starts, candidates)
 
 
-@kernel
-def _list_candidates(nearest: np.ndarray, order: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def _list_candidates(nearest: Int32Matrix, order: Int64Array, cursors: Int64Array, out: Int32Array) -> None:
     for node in range(len(order)):
         for cell in nearest[order[node]]:
             out[cursors[cell]] = node
@@ -69,8 +70,8 @@ def _means(points: Points, cell_of: np.ndarray) -> Points:
     return Points.of(sums[used] / sizes[used, None])._replace(extra=extra.astype(np.float32))
 
 
-@kernel
-def _add_rows(points: Points, cell_of: np.ndarray, sums: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def _add_rows(points: Points, cell_of: Int32Array, sums: Float64Matrix) -> None:
     for point in range(len(cell_of)):
         row = points.rows[points.row_of[point]]
         cell = sums[cell_of[point]]

@@ -1,5 +1,7 @@
 """Near edges: nearest-first pruning of each node's closest candidates, plus reverse edges. They make searches fast."""
 
+from typing import Annotated
+
 import numpy as np
 
 from navindex.builders.certify.panel import FLOAT32, Panel, aim, fill
@@ -8,8 +10,9 @@ from navindex.builders.near.cells import Cells
 from navindex.codes.probes import TRUSTED_ERRORS, Probes, estimate, probe_row
 from navindex.codes.shortlist import probe_rows, shortlist
 from navindex.graph.edges import NEAR_WIDTH, Edges, no_near_edges
+from navindex.kernels.arrays import Int32Array, Int32Matrix, Int64Array, Int64Matrix
 from navindex.kernels.bits import lowest_bit
-from navindex.kernels.compiler.jit import kernel, subroutine
+from navindex.kernels.compiler.jit import Use, kernel, kernel_for, subroutine
 from navindex.kernels.pool import EMPTY, TAG_MASK, clamped, clear, insert, key_value, make_key
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import less, load_64
@@ -55,8 +58,8 @@ def link_outliers(near: np.ndarray) -> None:
     _link_from_nearby(np.flatnonzero(incoming == 0), near)
 
 
-@kernel
-def _link_from_nearby(outliers: np.ndarray, near: np.ndarray) -> None:
+@kernel_for(Use.BUILD)
+def _link_from_nearby(outliers: Int64Array, near: Int32Matrix) -> None:
     """An outlier's nearest neighbour is mostly a hub with no room left, so that hub's nearest neighbours stand in."""
     for node in outliers:
         hub = near[node, 0]
@@ -121,8 +124,8 @@ def _prune(geometry: Geometry, node: int, pool: np.ndarray, probes: Probes, edge
         edges[slot] = node
 
 
-@kernel
-def _blurred_lanes(geometry: Geometry, count: int, candidates: int, pools: np.ndarray, probes: Probes) -> int:
+@kernel_for(Use.BUILD)
+def _blurred_lanes(geometry: Geometry, count: int, candidates: int, pools: Int64Matrix, probes: Probes) -> int:
     """The lanes whose neighbours the codes cannot tell apart."""
     lanes = 0
     for lane in range(count):
@@ -135,12 +138,12 @@ def _blurred_lanes(geometry: Geometry, count: int, candidates: int, pools: np.nd
 @kernel
 def _shortlist_on_floats(
     geometry: Geometry,
-    nodes: np.ndarray,
+    nodes: Int32Array,
     lanes: int,
-    candidates: np.ndarray,
-    panel: Panel,
-    panel_rows: np.ndarray,
-    pools: np.ndarray,
+    candidates: Int32Array,
+    panel: Annotated[Panel, "float32"],
+    panel_rows: Int32Array,
+    pools: Int64Matrix,
 ) -> None:
     """Fill the pools of those `lanes` afresh."""
     cutoffs = panel.probes.lanes[0]
@@ -161,18 +164,18 @@ def _shortlist_on_floats(
                 cutoffs[lane] = key_value(pools[lane, SHORTLIST - 1])
 
 
-@kernel
+@kernel_for(Use.BUILD)
 def _prune_shortlists(
-    geometry: Geometry, nodes: np.ndarray, pools: np.ndarray, probes: Probes, near: np.ndarray
+    geometry: Geometry, nodes: Int32Array, pools: Int64Matrix, probes: Probes, near: Int32Matrix
 ) -> None:
     for lane in range(len(nodes)):
         probe_row(geometry.codes, nodes[lane], probes, _OWN_LANE)
         _prune(geometry, nodes[lane], pools[lane], probes, near[nodes[lane]])
 
 
-@kernel
+@kernel_for(Use.BUILD)
 def _add_reverse(
-    geometry: Geometry, start: int, stop: int, reverse: Edges, probes: Probes, pool: np.ndarray, near: np.ndarray
+    geometry: Geometry, start: int, stop: int, reverse: Edges, probes: Probes, pool: Int64Array, near: Int32Matrix
 ) -> None:
     for node in range(start, stop):
         edges = near[node]

@@ -1,10 +1,59 @@
-"""What code is generated for, and the helpers of numba's that instructions are emitted with."""
+"""The instruction sets that kernels are compiled for, and the one that this process uses."""
 
-from numba import config
-from numba.core.cgutils import alloca_once, get_or_insert_function, unpack_tuple
-from numba.core.codegen import get_host_cpu_features
+import os
+import platform
+import sys
+from contextlib import suppress
+from typing import NamedTuple
 
-__all__ = ["CHECKS_BOUNDS", "FEATURES", "alloca_once", "get_or_insert_function", "unpack_tuple"]
+from llvmlite import binding as llvm
 
-FEATURES = frozenset((get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(","))
-CHECKS_BOUNDS = bool(config.BOUNDSCHECK)
+VARIABLE = "NAVINDEX_INSTRUCTIONS"
+
+
+class InstructionSet(NamedTuple):
+    cpu: str  # LLVM's name for the least processor that has it.
+    features: frozenset[str]  # All that its code may use.
+    marks: frozenset[str]  # Those that NUMBA_CPU_FEATURES must list, if it is set.
+
+
+def _set(cpu: str, marks: str, others: str = "") -> InstructionSet:
+    return InstructionSet(cpu, frozenset(f"{marks} {others}".split()), frozenset(marks.split()))
+
+
+_BESIDE_AVX2 = "avx bmi bmi2 f16c fma lzcnt movbe"
+_BY_MACHINE = {
+    "x86_64": {
+        "avx512": _set("x86-64-v4", "avx512bw avx512vnni", f"avx512cd avx512dq avx512f avx512vl avx2 {_BESIDE_AVX2}"),
+        "avx2": _set("x86-64-v3", "avx2", _BESIDE_AVX2),
+        "plain": _set("x86-64", ""),
+    },
+}
+_MACHINE = {"amd64": "x86_64", "arm64": "aarch64"}.get(platform.machine().lower(), platform.machine().lower())
+PLATFORM = f"{sys.platform}-{_MACHINE}"
+SETS = _BY_MACHINE.get(_MACHINE, {"plain": _set("generic", "")})  # The best comes first.
+
+
+def _host_features() -> set[str]:
+    with suppress(RuntimeError):  # LLVM cannot read them on every system.
+        return {name for name, is_there in llvm.get_host_cpu_features().items() if is_there}
+    return set()
+
+
+_HOST = _host_features()
+USABLE = [name for name, needs in SETS.items() if needs.features <= _HOST]
+
+
+def _chosen() -> str:
+    if asked := os.environ.get(VARIABLE):
+        if asked not in SETS:
+            raise ImportError(f"{VARIABLE} must be one of {', '.join(SETS)} on this platform, got {asked!r}")
+        return asked
+    is_generic = os.environ.get("NUMBA_CPU_NAME", "").lower() == "generic"
+    listed = os.environ.get("NUMBA_CPU_FEATURES", "" if is_generic else None)
+    allowed = _HOST if listed is None else {name[1:] for name in listed.split(",") if name.startswith("+")}
+    return next(name for name in USABLE if SETS[name].marks <= allowed)
+
+
+INSTRUCTIONS = _chosen()
+CHECKS_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK", "0").strip() not in ("", "0")

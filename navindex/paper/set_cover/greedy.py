@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from navindex.kernels.arrays import Float64Array, Int32Array, UInt64Array, UInt64Matrix
 from navindex.kernels.bits import count_bits, lowest_bit
-from navindex.kernels.compiler.jit import allocating_kernel, inline
+from navindex.kernels.compiler.jit import inline, kernel
 
 _ONE = np.uint64(1)
 
@@ -30,15 +31,20 @@ def _gain(members: np.ndarray, covered: np.ndarray, weights: np.ndarray) -> floa
     return gain
 
 
-@allocating_kernel
 def greedy_cover(sets: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Johnson's greedy cover of the union of `sets`: take the set that adds most, the first of equals, and repeat.
 
     With empty `weights` every element counts 1, and the cover is within ln n + 1 of the smallest.
     """
-    covered = np.zeros(sets.shape[1], np.uint64)
     gains = np.full(len(sets), np.inf)  # Gains only fall, so an old one rules a set out without a recount.
     chosen = np.empty(len(sets), np.int32)
+    return chosen[: _choose(sets, weights, np.zeros(sets.shape[1], np.uint64), gains, chosen)]
+
+
+@kernel
+def _choose(
+    sets: UInt64Matrix, weights: Float64Array, covered: UInt64Array, gains: Float64Array, chosen: Int32Array
+) -> int:
     count = 0
     while True:
         best = -1
@@ -50,23 +56,27 @@ def greedy_cover(sets: np.ndarray, weights: np.ndarray) -> np.ndarray:
                     best = u
                     best_gain = gains[u]
         if best < 0:
-            return chosen[:count]
+            return count
         chosen[count] = best
         count += 1
         for i in range(len(covered)):
             covered[i] |= sets[best, i]
 
 
-@allocating_kernel
 def drop_redundant(sets: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """`chosen` without the sets that the others make needless, looking at the last chosen first."""
-    words = sets.shape[1]
-    earlier = np.zeros((len(chosen) + 1, words), np.uint64)
-    for position in range(len(chosen)):
-        for i in range(words):
-            earlier[position + 1, i] = earlier[position, i] | sets[chosen[position], i]
-    later = np.zeros(words, np.uint64)
+    earlier = np.zeros((len(chosen) + 1, sets.shape[1]), np.uint64)
+    np.bitwise_or.accumulate(sets[chosen], out=earlier[1:])
     kept = np.empty(len(chosen), np.int32)
+    return kept[_keep_needed(sets, chosen, earlier, np.zeros(sets.shape[1], np.uint64), kept) :]
+
+
+@kernel
+def _keep_needed(
+    sets: UInt64Matrix, chosen: Int32Array, earlier: UInt64Matrix, later: UInt64Array, kept: Int32Array
+) -> int:
+    """Fills `kept` from its end, and returns where they start."""
+    words = sets.shape[1]
     first = len(chosen)
     for position in range(len(chosen) - 1, -1, -1):
         members = sets[chosen[position]]
@@ -78,4 +88,4 @@ def drop_redundant(sets: np.ndarray, chosen: np.ndarray) -> np.ndarray:
             kept[first] = chosen[position]
             for i in range(words):
                 later[i] |= members[i]
-    return kept[first:]
+    return first

@@ -13,7 +13,6 @@ from navindex.codes.walk_query import encode_walk_query
 from navindex.graph.edges import Edges, no_near_edges
 from navindex.graph.nodes import NodeGraph
 from navindex.kernels.compiler.jit import kernel
-from navindex.kernels.compiler.pinned import pin
 from navindex.search.beam import next_epoch
 from navindex.search.context import PROBED, Prepared, Request, Search, Walker
 from navindex.search.finish import answer_within_ratio, finish
@@ -86,5 +85,5 @@ def test_a_search_within_a_ratio_expands_a_node_at_the_very_edge_of_its_reach(ra
         rows[1] = np.nextafter(rows[1], 0)
     search = search_on_a_path(rows, Case("normal", 1, 0, "origin").codes(Points.of(rows)), 8)
     ids = np.empty(1, np.int64)
-    answer_within_ratio(pin(search), query, 0, ratio, np.empty(3, np.int32), np.empty(3), np.empty(1, np.float32), ids)
+    answer_within_ratio(search, query, 0, ratio, np.empty(3, np.int32), np.empty(3), np.empty(1, np.float32), ids)
     assert ids[0] == 2

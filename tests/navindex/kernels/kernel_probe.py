@@ -3,7 +3,8 @@
 import numpy as np
 
 from navindex.kernels.compiler.jit import kernel
-from navindex.kernels.dot import PATH, dot_bytes, dot_nibbles, dot_words
+from navindex.kernels.compiler.target import INSTRUCTIONS
+from navindex.kernels.dot import dot_bytes, dot_nibbles, dot_words
 from navindex.kernels.tile import dot_tile
 from navindex.kernels.vector import I8x64, I16x32, I32x16, U8x64, load, splat, store, total, totals, transpose_16
 
@@ -57,4 +58,4 @@ words, square = random.integers(-8000, 8000, (2, 32), np.int16), np.arange(320, 
 words[:, 5], mirrored = (32_767, -32_767), np.empty((16, 16), np.int32)
 assert word_product(words, square, mirrored) == words[0].astype(int) @ words[1].astype(int)
 assert np.array_equal(mirrored, square[:, 3:19].T)
-print(PATH)
+print(INSTRUCTIONS)

@@ -5,17 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numba.core.codegen import get_host_cpu_features
 
 import navindex
+from navindex.kernels.compiler.target import INSTRUCTIONS, SETS, USABLE, VARIABLE
 from oracle import gaussian, recall, top_k, vector_violations
 
-HOST = get_host_cpu_features().split(",")
-SETTINGS = {
-    "vnni": ("+avx512vnni", {}),
-    "avx2": ("+avx2", {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}),
-    "plain": (None, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}),
-}
 BUILD_AND_SEARCH = """
 import sys, numpy, navindex
 rows, queries = numpy.load(sys.argv[1] + "/rows.npy"), numpy.load(sys.argv[1] + "/queries.npy")
@@ -28,20 +22,20 @@ index.save(sys.argv[1] + "/index")
 
 
 def run_on(path, *arguments):
-    needed, variables = SETTINGS[path]
-    if needed and needed not in HOST:
-        pytest.skip(f"this processor lacks {needed[1:]}")
+    if path not in USABLE:
+        pytest.skip(f"this processor lacks {path}")
+    variables = {VARIABLE: path}
     done = subprocess.run([sys.executable, *arguments], env=os.environ | variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
 
 
-@pytest.mark.parametrize("path", SETTINGS)
+@pytest.mark.parametrize("path", SETS)
 def test_each_path_gives_numpys_integers_even_at_the_extremes(path):
     assert run_on(path, Path(__file__).with_name("kernel_probe.py")) == path
 
 
-@pytest.mark.parametrize("path", ["avx2", "plain"])
+@pytest.mark.parametrize("path", [name for name in SETS if name != INSTRUCTIONS])
 def test_each_path_builds_a_navigable_index_that_this_processor_can_search(path, tmp_path):
     mixing = gaussian(24, 150, seed=2)
     rows, queries = gaussian(2500, 24) @ mixing, gaussian(100, 24, seed=1) @ mixing

@@ -72,8 +72,3 @@ resource.setrlimit(resource.RLIMIT_AS, (limit := int(memory_limit()) - 4096, res
 print(memory_limit() == limit)
 """
     assert python(program).stdout == "True\n"
-
-
-def test_numba_without_its_compiler_gets_an_error_that_names_the_cause():
-    done = python("import navindex; navindex.NavigableIndex(4)", NUMBA_DISABLE_JIT="1")
-    assert "ImportError: navindex cannot run with NUMBA_DISABLE_JIT" in done.stderr

@@ -1,10 +1,10 @@
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from indexes import assert_same, filled
+from navindex.kernels.compiler.jit import kernel
 from navindex.search import walk_plan
 from navindex.search.scheduling import TO_PREPARE, TO_SEARCH, Schedule, claim, sort_by_starts
 from oracle import gaussian
@@ -17,12 +17,17 @@ def index(slow_scans):
     return index
 
 
-@numba.njit
+@kernel
+def _claim(schedule, piece):
+    piece[0], piece[1] = claim(schedule, TO_SEARCH, schedule.least, schedule.most)
+
+
 def _claimed(schedule):
-    return claim(schedule, TO_SEARCH, schedule.least, schedule.most)
+    _claim(schedule, piece := np.empty(2, np.int64))
+    return piece
 
 
-@numba.njit
+@kernel
 def _sort(schedule, starts, nodes):
     sort_by_starts(schedule, starts, nodes)
 

@@ -1,0 +1,94 @@
+"""Turns object code into Python functions. It needs LLVM's linker, and neither numba nor a compiler."""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from llvmlite import binding as llvm
+
+from navindex.kernels.compiler.signature import Pinned
+from navindex.kernels.compiler.store import Code
+from navindex.kernels.compiler.target import INSTRUCTIONS, USABLE, VARIABLE
+
+# All of Python that an entry calls. It is in the stable ABI, so one object file serves every version.
+PYTHON_SYMBOLS = (
+    *("PyTuple_Size", "PyTuple_GetItem", "PyType_IsSubtype", "PyObject_IsTrue", "PyObject_CallObject", "Py_IncRef"),
+    *("PyLong_AsLongLong", "PyLong_FromLongLong", "PyFloat_AsDouble", "PyFloat_FromDouble", "PyBool_FromLong"),
+    *("PyErr_Occurred", "PyErr_Clear", "PyErr_SetString", "PyEval_SaveThread", "PyEval_RestoreThread"),
+)
+# What differs between processes, in words that an entry reads: the size of an object's header, and some addresses.
+FACTS_SYMBOL = "navindex_facts"
+HEADER_BYTES, NDARRAY, PINNED, NONE, INDEX_ERROR, RUNTIME_ERROR = range(6)
+_FACTS = (ctypes.c_size_t * 6)(object.__basicsize__, *map(id, (np.ndarray, Pinned, None, IndexError, RuntimeError)))
+# Offsets after the header, in NumPy 2's arrays and dtypes.
+DATA, NDIM, SHAPE, STRIDES, DTYPE, FLAGS = 0, 8, 16, 24, 40, 48
+KIND, BYTE_ORDER, ITEM_SIZE = 8, 10, 24
+_TAKES_A_TUPLE = 1  # METH_VARARGS
+
+
+class _Method(ctypes.Structure):
+    _fields_ = (("name", ctypes.c_char_p), ("code", ctypes.c_void_p), ("flags", ctypes.c_int), ("doc", ctypes.c_char_p))
+
+
+_methods: list[_Method] = []  # Python keeps only their addresses.
+
+
+def _check_numpy() -> None:
+    array = np.zeros((2, 3), np.int16)
+
+    def field(owner: object, offset: int, kind: Any) -> Any:
+        return kind.from_address(id(owner) + object.__basicsize__ + offset).value
+
+    found = [
+        field(array, DATA, ctypes.c_size_t),
+        field(array, NDIM, ctypes.c_int),
+        field(array, DTYPE, ctypes.c_size_t),
+    ]
+    found += [field(array.dtype, KIND, ctypes.c_char), field(array.dtype, ITEM_SIZE, ctypes.c_ssize_t)]
+    if (
+        found != [array.ctypes.data, 2, id(array.dtype), b"i", 2]
+        or field(array, FLAGS, ctypes.c_int) != array.flags.num
+    ):
+        raise ImportError(
+            f"navindex needs arrays laid out as in a 64-bit NumPy 2, and NumPy {np.__version__}'s are not"
+        )
+
+
+def start_llvm() -> None:
+    with suppress(RuntimeError):  # An old llvmlite needs this call, and a new one refuses it.
+        llvm.initialize()
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+
+
+@functools.cache
+def _linker() -> Any:
+    if INSTRUCTIONS not in USABLE:
+        raise RuntimeError(f"{VARIABLE} asks for {INSTRUCTIONS}, but this processor has only {', '.join(USABLE)}")
+    _check_numpy()
+    start_llvm()
+    for name in PYTHON_SYMBOLS:
+        llvm.add_symbol(name, ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value)
+    llvm.add_symbol(FACTS_SYMBOL, ctypes.addressof(_FACTS))
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(jit=True)
+    linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(linker))  # A daemon thread may still be in a kernel as Python ends.
+    return linker
+
+
+def load(code: Code) -> int:
+    """The address of the code's entry."""
+    linker = _linker()
+    linker.add_object_file(llvm.ObjectFileRef.from_data(code.content))
+    linker.finalize_object()
+    return linker.get_function_address(code.symbol)
+
+
+def as_function(address: int, otherwise: Callable[..., Any]) -> Callable[..., Any]:
+    """An entry as a built-in function. It passes arguments that it does not fit to `otherwise`."""
+    _methods.append(method := _Method(b"kernel", address, _TAKES_A_TUPLE, None))
+    prototype = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.POINTER(_Method), ctypes.py_object, ctypes.c_void_p)
+    return prototype(("PyCFunction_NewEx", ctypes.pythonapi))(method, otherwise, None)
