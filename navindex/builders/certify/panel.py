@@ -101,7 +101,7 @@ class Panel(NamedTuple):
             False,
             narrowing,
             float(coded),
-            float(np.iinfo(dtype).max) if coded else _FLOAT_CEILING,  # type: ignore[type-var]
+            float(np.iinfo(dtype).max) if coded else _FLOAT_CEILING,
             float(np.quantile(norms[:: 1 + len(norms) // _REACH_SAMPLE], _REACH_SHARE)),
             np.linspace(0, len(norms) - 1, _RANGE_SAMPLE if precision == UINT8 else 0).astype(np.int32),
             np.zeros(3),

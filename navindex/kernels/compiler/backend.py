@@ -40,7 +40,7 @@ def _target_machine(instructions: str) -> Any:
     needs = SETS[instructions]
     return target.create_target_machine(
         cpu=needs.cpu,
-        features=",".join(f"+{name}" for name in sorted(needs.features)),
+        features=needs.llvm_features,
         opt=3,
         reloc="static" if target.name.startswith("x86") else "default",
         codemodel="jitdefault",

@@ -131,8 +131,8 @@ def skip_numbas_backend() -> None:
 
     Nothing that numba compiles in this process can be called afterwards. With other internals, it only takes longer.
     """
-    library = getattr(codegen, "JITCodeLibrary", None)
-    generator = getattr(codegen, "JITCPUCodegen", None)
+    library: Any = getattr(codegen, "JITCodeLibrary", None)
+    generator: Any = getattr(codegen, "JITCPUCodegen", None)
     if not (hasattr(library, "_optimize_functions") and hasattr(library, "finalize") and hasattr(generator, "set_env")):
         return
     cpu_target.target_context.refresh()  # This compiles numba's own runtime, which must be real.

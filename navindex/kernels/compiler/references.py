@@ -68,7 +68,8 @@ def _read_field(context: Any, builder: Any, reference: Reference, address: Any, 
         if str(argument.type) == str(_ADDRESS):
             argument.add_attribute("noalias")
     whole = builder.bitcast(address, context.get_value_type(reference.target).as_pointer())
-    field = cgutils.gep_inbounds(builder, whole, 0, reference.target.fields.index(name))
-    if isinstance(reference.field(name), Reference):
+    place = reference.target.fields.index(name)
+    field = cgutils.gep_inbounds(builder, whole, 0, place)
+    if isinstance(reference.target[place], types.BaseNamedTuple):
         return builder.bitcast(field, _ADDRESS)
     return builder.load(field)

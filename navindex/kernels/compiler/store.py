@@ -86,7 +86,7 @@ def writable_folder() -> Path | None:
         with suppress(OSError):
             _temporary.append(Path(tempfile.mkdtemp(prefix="navindex-")))
             owner = os.getpid()
-            atexit.register(lambda: os.getpid() == owner and shutil.rmtree(_temporary[0], ignore_errors=True))
+            atexit.register(lambda: shutil.rmtree(_temporary[0], ignore_errors=True) if os.getpid() == owner else None)
     return lasting_folder() or next(iter(_temporary), None)
 
 

@@ -138,7 +138,7 @@ def _start(folder: Path, orders: Sequence[Order], most: int) -> list[subprocess.
         VARIABLE: instructions,
         "NUMBA_BOUNDSCHECK": str(int(CHECKS_BOUNDS)),
         "NUMBA_CPU_NAME": SETS[instructions].cpu,
-        "NUMBA_CPU_FEATURES": ",".join(f"+{name}" for name in SETS[instructions].features),
+        "NUMBA_CPU_FEATURES": SETS[instructions].llvm_features,
         "PYTHONPATH": os.pathsep.join(os.path.abspath(path) for path in sys.path if isinstance(path, str)),
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",

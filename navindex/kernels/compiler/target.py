@@ -15,17 +15,24 @@ class InstructionSet(NamedTuple):
     cpu: str  # LLVM's name for the least processor that has it.
     features: frozenset[str]  # All that its code may use.
     marks: frozenset[str]  # Those that NUMBA_CPU_FEATURES must list, if it is set.
+    tuning: str = ""
+
+    @property
+    def llvm_features(self) -> str:
+        return ",".join([*(f"+{name}" for name in sorted(self.features)), *self.tuning.split()])
 
 
-def _set(cpu: str, marks: str, others: str = "") -> InstructionSet:
-    return InstructionSet(cpu, frozenset(f"{marks} {others}".split()), frozenset(marks.split()))
+def _set(cpu: str, marks: str, others: str = "", tuning: str = "") -> InstructionSet:
+    return InstructionSet(cpu, frozenset(f"{marks} {others}".split()), frozenset(marks.split()), tuning)
 
 
 _BESIDE_AVX2 = "avx bmi bmi2 f16c fma lzcnt movbe"
+_BESIDE_VNNI = f"avx512cd avx512dq avx512f avx512vl avx2 {_BESIDE_AVX2}"
+_NO_GATHERS = "+prefer-no-gather +prefer-no-scatter"  # They are slower than plain loads on AMD, and on patched Intel.
 _BY_MACHINE = {
     "x86_64": {
-        "avx512": _set("x86-64-v4", "avx512bw avx512vnni", f"avx512cd avx512dq avx512f avx512vl avx2 {_BESIDE_AVX2}"),
-        "avx2": _set("x86-64-v3", "avx2", _BESIDE_AVX2),
+        "avx512": _set("x86-64-v4", "avx512bw avx512vnni", _BESIDE_VNNI, f"{_NO_GATHERS} -prefer-256-bit"),
+        "avx2": _set("x86-64-v3", "avx2", _BESIDE_AVX2, _NO_GATHERS),
         "plain": _set("x86-64", ""),
     },
 }

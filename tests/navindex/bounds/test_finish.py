@@ -12,7 +12,7 @@ from navindex.codes.walk import codebook, encode_rows, project
 from navindex.codes.walk_query import encode_walk_query
 from navindex.graph.edges import Edges, no_near_edges
 from navindex.graph.nodes import NodeGraph
-from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.compiler.jit import inline, kernel
 from navindex.search.beam import next_epoch
 from navindex.search.context import PROBED, Prepared, Request, Search, Walker
 from navindex.search.finish import answer_within_ratio, finish
@@ -49,6 +49,11 @@ def search_on_a_path(rows, int8, bits):
     )
 
 
+@inline
+def _next_above(score):
+    return np.int64(np.float64(score).view(np.int64) + 1).view(np.float64)
+
+
 @kernel
 def step_from_each_node(search, source, moved):
     """Finish from each node, as if its score were the least float64 above that of the next node."""
@@ -62,7 +67,7 @@ def step_from_each_node(search, source, moved):
         for node in range(moved.shape[1]):
             walker.seen[node] = next_epoch(walker) + 1  # Ranked, as the best node of a walk is.
             clear_hits(search.hits)
-            score = np.nextafter(exact_score(search.tail.columns, node + 1, walker.queries, lane), np.inf)
+            score = _next_above(exact_score(search.tail.columns, node + 1, walker.queries, lane))
             moved[query, node] = finish(search, slot, node, score)[0] > node
 
 
