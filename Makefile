@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-bounds lint
+.PHONY: demo test test-bounds lint wheel
 
 demo: .venv/has-eval
 	$(BIN)/navindex-eval demo
 
 test: .venv/has-test
 	$(BIN)/pytest -q -n auto --dist loadfile --durations 20
+
+wheel: .venv/has-core
+	$(BIN)/python .ci/make-wheel
 
 CORE := builders/test_hybrid.py builders/test_sweep.py search index/test_changes.py index/test_data.py \
 	index/test_querying.py index/test_reachable.py
@@ -25,5 +28,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
 	touch $@

@@ -1,49 +1,202 @@
-"""Time the import, and a first add and search, in new processes.
+"""Time whole new processes, with an empty home folder, against the same program on a peer.
 
-Each is timed with an empty cache of compiled code, and again with that cache
-filled. The exit status is 1 if a target is missed.
+--wheel and --git each install into a new virtual environment. With neither,
+this environment is used, with its kernels compiled and then with none.
+The exit status is 1 if a target is missed.
+
+example: navindex-eval startup --wheel dist/navindex-*.whl --git "git+file://$PWD"
 """
 
 import argparse
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
+import venv
 from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
+
+from navindex.cli.program import about, positive, printable, say
+from navindex.errors import import_extra
+from navindex_eval.datasets.dataset import prepare
+from navindex_eval.datasets.sources import SourceOptions, check_exists, open_source
 from navindex_eval.workloads.timing import Figure, print_rows, seconds_for
 
-# The project's targets, in seconds.
-_IMPORT_SECONDS = 1
-_COLD_SECONDS = 30
-_WARM_SECONDS = 2
-_FIRST_SEARCH = """
-import numpy, navindex
-rows = numpy.random.default_rng(0).standard_normal(({rows}, 32))
-index = navindex.NavigableIndex(32)
-index.add(rows)
-index.search(rows[:10], 10)
+_ROWS = "import numpy; rows = numpy.random.default_rng(0).standard_normal(({rows}, 32), numpy.float32)\n"
+_FLAT = "index = faiss.IndexFlatL2(32); index.add(rows); index.search(rows[:10], 10)"
+_GRAPH = """import navindex
+index = navindex.NavigableIndex(32); index.add(rows); index.build(); index.search(rows[:10], 10); index.save("ours")
 """
+_PEER_GRAPH = """import hnswlib
+index = hnswlib.Index("l2", 32); index.init_index(len(rows)); index.add_items(rows); index.knn_query(rows[:10], 10)
+index.save_index("theirs")
+"""
+_COUNT_THREADS = """
+import os, threading
+print(len(os.listdir("/proc/self/task")) if os.path.isdir("/proc/self/task") else threading.active_count())
+"""
+# It builds, and then searches once for each line that it is sent.
+_SERVE = """import sys, time, numpy, xxhash, navindex
+rows, queries = numpy.load("rows.npy"), numpy.load("queries.npy")
+index = navindex.NavigableIndex(rows.shape[1], sys.argv[1]); index.add(rows); index.build()
+for _ in sys.stdin:
+    start = time.perf_counter(); found = index.search(queries, 10, threads=1); seconds = time.perf_counter() - start
+    print(seconds, xxhash.xxh3_64_hexdigest(b"".join(part.tobytes() for part in found)), flush=True)
+"""
+_COMPARED_ROUNDS = 41
+_LEAST_SPEED = 0.95  # Of the wheel's kernels, over those compiled on the spot.
+
+
+class _Job(NamedTuple):
+    name: str
+    ours: str
+    peer: str
+    theirs: str
+    most_ready: float  # The project's targets: our time over the peer's, with kernels at hand and with none.
+    most_cold: float | None
+
+
+_JOBS = (
+    _Job("flat drop-in", f"from navindex_adapters import faiss; {_FLAT}", "FAISS", f"import faiss; {_FLAT}", 5, 7),
+    _Job("add, build, search, save", _GRAPH, "hnswlib", _PEER_GRAPH, 5, 30),
+    _Job(
+        "load, one search",
+        'import navindex; navindex.load("ours").search(rows[0], 10)',
+        "hnswlib",
+        'import hnswlib; index = hnswlib.Index("l2", 32); index.load_index("theirs"); index.knn_query(rows[0], 10)',
+        9,
+        None,
+    ),
+)
+
+
+class _Install(NamedTuple):
+    name: str
+    python: str
+    is_ready: bool  # Whether it has kernels.
+    cache: Path | None = None  # A new and empty one for each process, unless this is set.
+
+    def start(self, program: str, folder: Path, *arguments: str, **variables: str) -> subprocess.Popen:
+        home = tempfile.mkdtemp(dir=folder)
+        settings = {name: value for name, value in os.environ.items() if not name.startswith("XDG_")}
+        if self.python != sys.executable:
+            settings.pop("PYTHONPATH", None)
+        settings |= {"HOME": home, "USERPROFILE": home, "NUMBA_CACHE_DIR": str(self.cache or home), **variables}
+        command = [self.python, "-c", program, *arguments]
+        return subprocess.Popen(
+            command, cwd=folder, env=settings, text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+        )
+
+    def output(self, program: str, folder: Path, **variables: str) -> str:
+        process = self.start(program, folder, **variables)
+        output = process.communicate()[0]
+        if process.returncode:
+            raise OSError(f"a program failed with status {process.returncode} ({self.name})")
+        return output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    help_text = "default: 1000, which are scanned, and 5000, which get a graph"
-    parser.add_argument("--rows", nargs="+", type=int, default=[1000, 5000], metavar="N", help=help_text)
+    add = parser.add_argument
+    add("--wheel", type=Path, metavar="FILE", help="a wheel from `make wheel`")
+    add("--git", metavar="URL", help="what pip installs the source from")
+    add("--rows", nargs="+", type=positive, default=[10_000], metavar="N", help="of 32 values (default: 10000)")
+    add("--repeats", type=positive, default=3, metavar="N", help="rounds of timing (default: 3)")
+    add("--compare", nargs="+", default=[], metavar="DATASET", help="race the wheel's kernels with fresh ones on these")
 
 
 def run(args: argparse.Namespace) -> int:
-    return 0 if print_rows(_figures(args.rows)) else 1
+    if min(args.rows) < 10:
+        raise ValueError(f"--rows must be at least 10, the neighbours that are asked for; got {min(args.rows)}")
+    if args.compare and not (args.wheel and args.git):
+        raise ValueError("--compare needs both --wheel and --git")
+    for name in args.compare:
+        check_exists(name)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        installs = list(_installs(args, folder))
+        all_met = True
+        for rows in args.rows:
+            for install in installs:
+                print(f"\n{install.name}, {rows:,} rows")
+                all_met &= print_rows(_figures(install, _ROWS.format(rows=rows), folder, args.repeats))
+        for name in args.compare:
+            all_met &= print_rows(_comparison(installs, name, folder))
+    return 0 if all_met else 1
 
 
-def _figures(sizes: list[int]) -> Iterator[Figure]:
-    yield Figure("import navindex: seconds", _seconds("import navindex", None), high=_IMPORT_SECONDS)
-    for rows in sizes:
-        with tempfile.TemporaryDirectory() as cache:
-            program = _FIRST_SEARCH.format(rows=rows)
-            yield Figure(f"{rows:,} rows, empty cache: seconds", _seconds(program, cache), high=_COLD_SECONDS)
-            yield Figure(f"{rows:,} rows, filled cache: seconds", _seconds(program, cache), high=_WARM_SECONDS)
+def _installs(args: argparse.Namespace, folder: Path) -> Iterator[_Install]:
+    if args.wheel:
+        yield _Install("from the wheel", _installed(str(args.wheel.resolve(strict=True)), folder / "wheel"), True)
+    if args.git:
+        yield _Install("from the source", _installed(args.git, folder / "git"), False)
+    if not (args.wheel or args.git):
+        import_extra("hnswlib", "peers")
+        ready = _Install("this environment, with kernels", sys.executable, True, folder / "cache")
+        ready.output(_ROWS.format(rows=max(args.rows)) + _GRAPH, folder)
+        yield ready
+        yield _Install("this environment, with an empty cache", sys.executable, False)
 
 
-def _seconds(program: str, cache: str | None) -> float:
-    environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
-    return seconds_for(lambda: subprocess.run([sys.executable, "-c", program], env=environment, check=True))
+def _installed(source: str, folder: Path) -> str:
+    say(f"installing {source}")
+    venv.create(folder, with_pip=True, symlinks=os.name != "nt")
+    python = str(folder / ("Scripts" if os.name == "nt" else "bin") / "python")
+    pip = [
+        python,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--disable-pip-version-check",
+        "--",
+        source,
+        "faiss-cpu",
+        "hnswlib",
+    ]
+    if subprocess.run(pip).returncode:
+        raise OSError(f"pip could not install {source} with faiss-cpu and hnswlib")
+    return python
+
+
+def _figures(install: _Install, rows: str, folder: Path, repeats: int) -> Iterator[Figure]:
+    def seconds(program: str) -> float:
+        return seconds_for(lambda: install.output(rows + program, folder))
+
+    for job in _JOBS:
+        if most := job.most_ready if install.is_ready else job.most_cold:
+            rounds = [(seconds(job.ours), seconds(job.theirs)) for _ in range(repeats)]
+            ours, theirs = map(statistics.median, zip(*rounds, strict=True))
+            yield Figure(f"{job.name}: {ours:.2f} s over {job.peer}'s {theirs:.2f} s", ours / theirs, high=most)
+    if install.is_ready:
+        threads = int(install.output(rows + _GRAPH + _COUNT_THREADS, folder, OMP_NUM_THREADS="1"))
+        yield Figure("threads started with OMP_NUM_THREADS=1", threads - 1, high=0)
+
+
+def _comparison(installs: list[_Install], name: str, folder: Path) -> Iterator[Figure]:
+    with about(name):
+        dataset = prepare(open_source(name, SourceOptions({})), 10, 1000, None)
+    np.save(folder / "rows.npy", dataset.rows)
+    np.save(folder / "queries.npy", dataset.queries)
+    print(f"\n{printable(dataset.name)}")
+    servers = [install.start(_SERVE, folder, dataset.metric) for install in installs]
+    try:
+        rounds = [list(map(_ask, servers)) for _ in range(_COMPARED_ROUNDS)]
+    finally:
+        for server in servers:
+            server.kill()
+            server.communicate()
+    yield Figure("rounds in which the answers differ", sum(wheel[1] != fresh[1] for wheel, fresh in rounds), high=0)
+    speed = statistics.median(fresh[0] / wheel[0] for wheel, fresh in rounds)
+    yield Figure("the wheel's speed over that of fresh kernels", speed, low=_LEAST_SPEED)
+
+
+def _ask(server: subprocess.Popen) -> tuple[float, str]:
+    print(file=server.stdin, flush=True)
+    if not (line := server.stdout.readline()):  # type: ignore[union-attr]
+        raise OSError("a program failed while it built or searched")
+    seconds, digest = line.split()
+    return float(seconds), digest

@@ -124,6 +124,7 @@ def test_a_read_only_install_compiles_in_memory(tmp_path):
     before = sorted(tmp_path.rglob("*"))
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(("NUMBA_CACHE", "XDG_"))}
     program = "import navindex as n; i = n.NavigableIndex(1); i.add([[0], [5]]); print(i.search([4], 1)[1], n.__file__)"
+    program += "; assert n.verify([[0], [5]], n.Graph([0, 1, 2], [1, 0])).ok"
     run = subprocess.run(
         [sys.executable, "-c", program],
         cwd=tmp_path,
