@@ -7,7 +7,8 @@ import numpy as np
 from navindex.codes.int8 import Int8Codes
 from navindex.codes.int16 import Int16Codes, close_bounds
 from navindex.codes.probes import TRUSTED_ERRORS, Probes, estimate
-from navindex.kernels.compiler.jit import inline, subroutine
+from navindex.kernels.arrays import Int32Array, UInt8Array, UInt8Matrix
+from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.spaces.margin import MARGIN
 from navindex.spaces.points import Points, point_distance, prefetch_row
 
@@ -25,6 +26,35 @@ class Geometry(NamedTuple):
     @property
     def nodes(self) -> np.ndarray:
         return np.arange(len(self.points.row_of), dtype=np.int32)
+
+    def reordered(self, order: np.ndarray) -> "Geometry":
+        """With node `order[i]` as node i. The codes are moved in place, since they are most of a build's memory."""
+        for matrix in (self.codes.values, self.codes.stats.view(np.uint8)):
+            _permute(matrix, order.copy(), np.empty(matrix.shape[1], np.uint8))
+        return self._replace(points=self.points.pick(order))
+
+
+@kernel_for(Use.BUILD)
+def _permute(matrix: UInt8Matrix, order: Int32Array, held: UInt8Array) -> None:
+    """Follow each cycle of `order`, which is used up."""
+    for first in range(len(order)):
+        if order[first] != first:
+            _copy(matrix[first], held)
+            place = first
+            while order[place] != first:
+                source = order[place]
+                prefetch_row(matrix, order[source])
+                _copy(matrix[source], matrix[place])
+                order[place] = place
+                place = source
+            _copy(held, matrix[place])
+            order[place] = place
+
+
+@inline
+def _copy(source: np.ndarray, out: np.ndarray) -> None:
+    for byte in range(len(source)):
+        out[byte] = source[byte]
 
 
 @subroutine

@@ -38,8 +38,7 @@ def arrange(points: Points, options: BuildOptions) -> Job:
     """Order the points and give them their near edges."""
     codes = encode_int8(points, options.threads)
     cells = partition(points, codes, np.random.default_rng(options.seed), options.threads)
-    geometry = Geometry.of(points.pick(cells.order), codes.pick(cells.order), options.alpha)
-    del codes
+    geometry = Geometry.of(points, codes, options.alpha).reordered(cells.order)
     return Job(geometry, near_edges(geometry, cells, options.threads, options.progress))
 
 

@@ -6,10 +6,9 @@ array in place. docs/file-format.md describes it.
 
 import json
 import math
-import mmap
 import os
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,10 +16,12 @@ import xxhash
 
 from navindex.errors import IndexFileError
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
+from navindex.storage import mapping
 
-VERSION = 2
+VERSION = 3
 _DTYPES = {"F64": "<f8", "F32": "<f4", "I64": "<i8", "I32": "<i4", "U8": "u1"}
 _MAX_HEADER = 1 << 20  # Hundreds of times a real one, and little to allocate for a damaged length.
+_PADDING = "padding."
 _UNSEALED = "0" * 16
 _SEAL_KEY = b'"header_xxh3":"'
 
@@ -33,8 +34,16 @@ def _raw(array: np.ndarray) -> memoryview:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
+def _with_padding(arrays: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+    for name, array in arrays.items():
+        yield name, array
+        if gap := -array.nbytes % CACHE_LINE:
+            yield f"{_PADDING}{name}", np.zeros(gap, np.uint8)
+
+
 def write_arrays(file: BinaryIO, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    """The first array starts on a cache line, so that it can be mapped."""
+    """Each array starts on a cache line. The layout allows no gaps, so arrays of zeros fill them."""
+    arrays = dict(_with_padding(arrays))
     names = {np.dtype(dtype): name for name, dtype in _DTYPES.items()}
     header: dict[str, Any] = {
         "__metadata__": {
@@ -65,6 +74,7 @@ class Reader:
     def __init__(self, file: BinaryIO, name: str) -> None:
         self.file = file
         self.name = name
+        self._mapped: dict[str, np.ndarray] = {}
         origin = file.tell()
         size = file.seek(0, os.SEEK_END) - origin
         file.seek(origin)
@@ -85,6 +95,8 @@ class Reader:
         except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as error:
             raise self.damaged("its header cannot be read") from error
         self._data = origin + 8 + length
+        for padding in filter(lambda name: name.startswith(_PADDING), self._arrays):
+            self.read(padding, np.uint8, None)
 
     def damaged(self, cause: str) -> IndexFileError:
         return IndexFileError(f"{self.name} is damaged: {cause}")
@@ -153,10 +165,20 @@ class Reader:
         return array
 
     def map(self, name: str, dtype: type, *shape: int | None) -> np.ndarray:
-        """An array left in the file, unread and so unchecked. Writes to it do not reach the file."""
+        """An array left in the file, read-only and unread. `check_mapped` checks it."""
         found, start = self._entry(name, dtype, shape)
-        pages = mmap.mmap(self.file.fileno(), 0, access=mmap.ACCESS_COPY)
-        return np.require(np.frombuffer(pages, dtype, math.prod(found), start).reshape(found), requirements="A")
+        if start % np.dtype(dtype).itemsize or not math.prod(found):  # Before version 3, only `rows` was aligned.
+            return self.read(name, dtype, *shape)
+        self._mapped[name] = mapping.mapped(self.file.fileno(), start, found, dtype)
+        return self._mapped[name]
+
+    def map_if_large(self, name: str, dtype: type, *shape: int | None) -> np.ndarray:
+        is_large = math.prod(self._entry(name, dtype, shape)[0]) * np.dtype(dtype).itemsize >= mapping.SMALL_BYTES
+        return (self.map if is_large else self.read)(name, dtype, *shape)
+
+    def check_mapped(self) -> None:
+        for name, array in self._mapped.items():
+            self.check(name, array)
 
     def check(self, name: str, array: np.ndarray) -> None:
         if digest(array) != self._arrays[name][3]:

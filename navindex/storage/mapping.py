@@ -1,0 +1,132 @@
+"""Arrays of rows that lie in a file, whose pages the system can drop and other processes can share.
+
+Such an array can grow: the file's pages are mapped again at the start of a longer range of addresses, and private
+memory follows them. So kernels see one array, and nothing in the file is copied or written.
+"""
+
+import ctypes
+import errno
+import functools
+import math
+import mmap
+import os
+import shutil
+import tempfile
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from navindex.runtime.memory import CACHE_LINE, aligned_zeros
+
+SMALL_BYTES = 16 << 20  # Less than this is not worth a file: it is read, or kept, in memory.
+_HUGE_PAGE = 2 << 20  # Where address and offset agree by this, the system can map large pages of its cache.
+_FIXED = 0x10  # MAP_FIXED, on Linux, macOS and the BSDs.
+_FAILED = ctypes.c_void_p(-1).value
+
+
+@functools.cache
+def _libc() -> Any:
+    libc = ctypes.CDLL(None, use_errno=True)
+    libc.mmap.restype = ctypes.c_void_p
+    libc.mmap.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int, ctypes.c_int, ctypes.c_int, ctypes.c_int64
+    libc.munmap.argtypes = ctypes.c_void_p, ctypes.c_size_t
+    return libc
+
+
+def _map(address: int | None, size: int, access: int, flags: int, descriptor: int = -1, offset: int = 0) -> int:
+    if (start := _libc().mmap(address, size, access, flags, descriptor, offset)) == _FAILED:
+        if (code := ctypes.get_errno()) == errno.ENOMEM:
+            raise MemoryError(f"cannot map {size / 2**20:,.0f} MiB")
+        raise OSError(code, os.strerror(code))
+    return start
+
+
+class _Pages:
+    """`size` bytes, of which those in the first `stored` that fill whole pages are a file's from `offset` on."""
+
+    def __init__(self, descriptor: int, offset: int, stored: int, size: int, writes_through: bool = False) -> None:
+        self.descriptor = os.dup(descriptor)
+        weakref.finalize(self, os.close, self.descriptor).atexit = False
+        self.offset = offset
+        lead = offset % mmap.PAGESIZE
+        shared = (lead + stored) // mmap.PAGESIZE * mmap.PAGESIZE
+        self.shared_bytes = max(shared - lead, 0)
+        span = lead + size + CACHE_LINE  # Kernels read a little past the last row.
+        private = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
+        reserved = _map(None, span + _HUGE_PAGE, 0, private)
+        weakref.finalize(self, _libc().munmap, reserved, span + _HUGE_PAGE).atexit = False
+        start = reserved + (offset - lead - reserved) % _HUGE_PAGE
+        if shared:
+            access = mmap.PROT_READ | mmap.PROT_WRITE * writes_through
+            _map(start, shared, access, mmap.MAP_SHARED | _FIXED, descriptor, offset - lead)
+        _map(start + shared, span - shared, mmap.PROT_READ | mmap.PROT_WRITE, private | _FIXED)
+        self.__array_interface__ = {"version": 3, "typestr": "u1", "shape": (size,), "data": (start + lead, False)}
+
+
+def _pages_of(array: np.ndarray) -> Any:
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return owner.obj if isinstance(owner, memoryview) else owner
+
+
+def _size(shape: tuple[int, ...], dtype: DTypeLike) -> int:
+    return math.prod(shape) * np.dtype(dtype).itemsize
+
+
+def is_in_file(array: np.ndarray) -> bool:
+    return isinstance(_pages_of(array), _Pages | _View)
+
+
+class _View(mmap.mmap):
+    """On Windows, where a mapping cannot be continued by private memory."""
+
+
+def mapped(descriptor: int, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """The array at `offset` in a file, read-only."""
+    size = _size(shape, dtype)
+    if os.name != "posix":
+        raw = np.frombuffer(_View(descriptor, 0, access=mmap.ACCESS_READ), np.uint8, size, offset)
+    else:
+        raw = np.asarray(pages := _Pages(descriptor, offset, size, size))
+        rest = os.pread(descriptor, size - pages.shared_bytes, offset + pages.shared_bytes)
+        raw[pages.shared_bytes :] = np.frombuffer(rest, np.uint8)
+        raw.flags.writeable = False
+    return raw.view(dtype).reshape(shape)
+
+
+def zeros_in(folder: Path | None, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Zeros in a nameless file in `folder`; or in memory, with no folder or if they are few.
+
+    Fill them at once: a forked child would share what is written later.
+    """
+    if folder is None or (size := _size(shape, dtype)) < SMALL_BYTES:
+        return aligned_zeros(shape, dtype)
+    with tempfile.TemporaryFile(dir=folder) as file:
+        # A write through a mapping cannot report a full disk, and would end the process.
+        if shutil.disk_usage(folder).free < size:
+            raise OSError(errno.ENOSPC, f"{os.strerror(errno.ENOSPC)} for {size / 2**20:,.0f} MiB of rows", str(folder))
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size + CACHE_LINE)
+        file.truncate(size + CACHE_LINE)
+        if os.name != "posix":
+            return np.frombuffer(_View(file.fileno(), 0), np.uint8, size).view(dtype).reshape(shape)
+        return np.asarray(_Pages(file.fileno(), 0, size, size, True)).view(dtype).reshape(shape)
+
+
+def with_capacity(array: np.ndarray, used: int, capacity: int) -> np.ndarray:
+    """An array of `capacity` rows that starts with the first `used` of `array`. The rest can be written."""
+    shape = capacity, *array.shape[1:]
+    old = _pages_of(array)
+    kept = array[:used].reshape(-1).view(np.uint8)
+    if not isinstance(old, _Pages):
+        grown = aligned_zeros(shape, array.dtype)
+        grown[:used] = array[:used]
+        return grown
+    pages = _Pages(old.descriptor, old.offset, min(old.shared_bytes, len(kept)), _size(shape, array.dtype))
+    raw = np.asarray(pages)
+    raw[pages.shared_bytes : len(kept)] = kept[pages.shared_bytes :]
+    return raw.view(array.dtype).reshape(shape)
