@@ -14,6 +14,7 @@ from navindex.conversion import to_integers, to_rows
 MAX_DIMENSION = 65_536  # A product of two 8-bit codes fits int32.
 MAX_ROWS = 2**30 - 1  # A node and a flag share 31 bits of a search key.
 MAX_K = 2**24
+PRECISIONS = (32, 16, 8)
 MAX_NORM = 9e18  # Two such rows are at a squared distance that still fits float32.
 _LONGEST_SQUARE = MAX_NORM**2 * (1 + 1e-10)  # Two float64 sums of 65,536 squares differ by under 65,536 · 2⁻⁵².
 _SURELY_SHORT = 0.9 * MAX_NORM**2  # A float32 sum of 65,536 squares errs by under 65,536 · 2⁻²⁴, which is 0.4%.
@@ -78,6 +79,15 @@ def check_certify(value: Any) -> bool | str:
     if isinstance(value, str) and value == "reachable":
         return "reachable"
     raise TypeError(f"certify must be True or False, or 'reachable', got {quoted(value)}")
+
+
+def check_precision(value: Any) -> int:
+    """`value` as the bits that each stored value takes."""
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"precision must be the integer 32, 16 or 8, got {quoted(value)}")
+    if (bits := operator.index(value)) not in PRECISIONS:
+        raise ValueError(f"precision must be 32, 16 or 8, got {bits}")
+    return bits
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> str:

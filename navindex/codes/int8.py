@@ -86,12 +86,18 @@ def robust_centre(sample: np.ndarray) -> tuple[np.ndarray, float]:
     return sample[squares <= 100 * typical].mean(axis=0).astype(np.float32), 2.0 ** -round(math.log2(typical) / 2)
 
 
-def fit_codes(points: Points, capacity: int) -> Int8Codes:
-    """Room for `capacity` codes, centred for `points`."""
-    sample = sample_points(points, max(256, _SAMPLE_VALUES // points.rows.shape[1]))
+def fitted_centre(sample: np.ndarray) -> tuple[np.ndarray, float]:
+    """`robust_centre`, but sparse rows keep their zeros."""
     centre, unit = robust_centre(sample)
     if np.count_nonzero(sample == 0) > _SPARSE_SHARE * sample.size:
         centre[2 * np.count_nonzero(sample, axis=0) < len(sample)] = 0
+    return centre, unit
+
+
+def fit_codes(points: Points, capacity: int) -> Int8Codes:
+    """Room for `capacity` codes, centred for `points`."""
+    sample = sample_points(points, max(256, _SAMPLE_VALUES // points.rows.shape[1]))
+    centre, unit = fitted_centre(sample)
     if not points.extra.any() and np.array_equal(sample, np.rint(sample)):
         rows = points.rows[: points.row_of.max() + 1]
         low = rows.min(axis=0)

@@ -4,9 +4,11 @@ import numpy as np
 
 from navindex.checks import bad_rows_error
 from navindex.index.state import Snapshot
+from navindex.storage.rounding import round_rows
 from navindex.storage.table import NEVER, admit_rows
 
 MAX_ID = 2**63 - 1
+_SPARE_SHARE = 0.01
 _NOTHING_ADDED = "; nothing was added"
 
 
@@ -31,7 +33,11 @@ def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None, re
         return snapshot
     table = snapshot.table.with_room(start, len(matrix))
     columns = table.columns
-    if matrix.itemsize > 4:
+    if len(columns.planes.centres):
+        if (planes := round_rows(columns.planes, columns.norms, matrix, start, columns.metric)) is None:
+            raise bad_rows_error(matrix, "x", _NOTHING_ADDED)
+        table.columns = columns._replace(planes=planes)
+    elif matrix.itemsize > 4:
         with np.errstate(over="ignore"):  # The row becomes infinite, and is refused below.
             columns.rows[start:stop] = matrix
     else:
@@ -94,6 +100,15 @@ def carried_over(base: Snapshot, result: Snapshot, current: Snapshot) -> Snapsho
     rows = np.concatenate([base.live_rows(), current.table.positions[base.count : current.count]])
     compacted = current.keeping(rows)
     return compacted.replace(removed=current.removed - base.removed, built=result.built)
+
+
+def trimmed(snapshot: Snapshot, threads: int) -> Snapshot:
+    """Rounded rows are chosen to save memory, so their table gives up its spare room. Needs the write lock."""
+    if not snapshot.table.is_rounded or len(snapshot.table.positions) <= (1 + _SPARE_SHARE) * snapshot.count:
+        return snapshot
+    table = snapshot.table.resized(snapshot.count, snapshot.count)
+    table.codes(snapshot.count, threads)
+    return snapshot.replace(table=table)
 
 
 def unstamp(snapshot: Snapshot) -> None:

@@ -1,6 +1,5 @@
 """A snapshot as named arrays, and back. Kernels trust their indices, so whatever is read is checked here."""
 
-import functools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,14 +17,16 @@ from navindex.graph.nodes import NodeGraph
 from navindex.index.changes import MAX_ID
 from navindex.index.state import Built, Settings, Snapshot, Tuning, Upkeep
 from navindex.runtime.memory import CACHE_LINE
+from navindex.runtime.threads import spans
 from navindex.search.calibration import Calibration, Ladder
 from navindex.search.costs import beam_cost
 from navindex.search.shortcuts import Shortcuts
 from navindex.spaces.embedding import METRICS
-from navindex.spaces.points import Points
+from navindex.spaces.points import VALUES_AT_ONCE, Points
 from navindex.storage.container import Reader, write_arrays
 from navindex.storage.labels import Labels
-from navindex.storage.table import NEVER, Table
+from navindex.storage.planes import CENTRE, FACTORS, ORIGIN, Planes
+from navindex.storage.table import NEVER, Columns, Table
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -35,19 +36,29 @@ def write_snapshot(file: BinaryIO, settings: Settings, snapshot: Snapshot, threa
     columns = snapshot.table.columns
     count = snapshot.count
     facts, arrays = graph_contents(settings, snapshot)
-    arrays = {"rows": columns.rows[:count], "norms": columns.norms[:count], "ids": columns.ids[:count], **arrays}
+    stored = {"rows": columns.rows[:count]}
+    if snapshot.table.is_rounded:
+        facts["rounded"], stored = _plane_contents(columns.planes, count)
+    arrays = {**stored, "norms": columns.norms[:count], "ids": columns.ids[:count], **arrays}
     facts["next_id"] = snapshot.next_id
     if snapshot.labels is not None:
         arrays |= {"labels.starts": snapshot.labels.starts, "labels.text": snapshot.labels.text}
     if count:  # Saved so that a mapped index can answer without reading all of its rows.
         codes = snapshot.table.codes(count, threads)
         facts["codes"] = {"unit": codes.unit}
-        arrays |= {
-            "codes.values": codes.values[:count],
-            "codes.stats": codes.stats[:count],
-            "codes.centre": codes.centre,
-        }
+        if not snapshot.table.is_rounded:
+            arrays["codes.values"] = codes.values[:count]
+        arrays |= {"codes.stats": codes.stats[:count], "codes.centre": codes.centre}
     write_arrays(file, facts, arrays)
+
+
+def _plane_contents(planes: Planes, count: int) -> Contents:
+    return {"home": planes.home, "reach": planes.reach}, {
+        "rounded.high": planes.high[:count],
+        "rounded.low": planes.low[:count].view(np.uint8),
+        "rounded.factors": planes.factors[:count],
+        "rounded.centres": planes.centres,
+    }
 
 
 def graph_contents(settings: Settings, snapshot: Snapshot) -> Contents:
@@ -58,7 +69,7 @@ def graph_contents(settings: Settings, snapshot: Snapshot) -> Contents:
         arrays["sample_queries"] = snapshot.sample_queries
     if (built := snapshot.built) is not None:
         graph = built.graph
-        codes, shortcuts, calibration = built.tuning
+        codes, shortcuts, calibration, _ = built.tuning
         facts["graph"] = {
             "certified": built.certified,
             "reachable": built.guarantee >= Guarantee.REACHABLE,
@@ -114,31 +125,33 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
     with checking(reader):
         settings = Settings.checked(**reader.settings["index"])
         d = settings.d
-        rows = (reader.map if mapped else reader.read)("rows", np.float32, None, d)
-        count = check_integer(len(rows), "the number of rows", 0, MAX_ROWS)
-        table = Table(rows, METRICS.index(settings.metric))
+        table, large = _read_table(reader, settings, mapped)
+        columns = table.columns
+        count = len(table.positions)
 
         def check_mapped() -> None:
-            reader.check("rows", rows)
+            for name, array in large.items():
+                reader.check(name, array)
             with checking(reader):
-                as_rows(rows, "rows")
+                _check_values(columns)
 
         if mapped:
             table.unchecked = check_mapped
         else:
-            as_rows(rows, "rows")
+            _check_values(columns)
         table.columns.norms[:] = reader.read("norms", np.float64, count)
         table.columns.ids[:] = reader.read("ids", np.int64, count)
         next_id = check_integer(reader.settings["next_id"], "next_id", 0, MAX_ID + 1)
         _require(_within(table.columns.norms, 0, MAX_NORM), "a norm is out of range")
         if count:
-            read = functools.partial(reader.read, "codes.values", np.uint8, count, (d + 3) // 4 * 4)
+            width = (d + 3) // 4 * 4
+            values = columns.planes.high if table.is_rounded else reader.read("codes.values", np.uint8, count, width)
             stats = reader.read("codes.stats", np.float64, count, 4)
             centre = reader.read("codes.centre", np.float32, d)
             _require(_within(stats, 0, 1e60) and _within(centre, -1e19, 1e19), "the codes are out of range")
-            codes = Int8Codes(read(), stats, centre, _unit(reader.settings["codes"]["unit"]))
+            codes = Int8Codes(values, stats, centre, _unit(reader.settings["codes"]["unit"]))
             if reader.version == 1:
-                _withdraw_false_exactness(codes, None if mapped else rows)
+                _withdraw_false_exactness(codes, None if mapped else columns.rows)
             table.adopt_codes(codes, count, count)
         snapshot = read_graph(reader, settings, table, next_id)
         ids = table.columns.ids[snapshot.live_rows()]
@@ -152,6 +165,37 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
                 reader.read("labels.starts", np.int64, None), reader.read("labels.text", np.uint8, None)
             )
         return settings, snapshot
+
+
+def _read_table(reader: Reader, settings: Settings, mapped: bool) -> tuple[Table, dict[str, np.ndarray]]:
+    """A table with its rows and nothing else, and the arrays of it that may be `mapped`."""
+    d = settings.d
+    metric = METRICS.index(settings.metric)
+    fetch = reader.map if mapped else reader.read
+    if settings.precision == 32:
+        rows = fetch("rows", np.float32, None, d)
+        check_integer(len(rows), "the number of rows", 0, MAX_ROWS)
+        return Table(rows, metric), {"rows": rows}
+    _require(reader.version > 1, "version 1 has no rounded rows")
+    high = fetch("rounded.high", np.uint8, None, (d + 3) // 4 * 4)
+    count = check_integer(len(high), "the number of rows", 0, MAX_ROWS)
+    low = fetch("rounded.low", np.uint8, count, d if settings.precision == 16 else 0)
+    factors = reader.read("rounded.factors", np.float32, count, FACTORS)
+    centres = reader.read("rounded.centres", np.float32, None, d)
+    _require(len(centres) and not centres[ORIGIN].any() and _within(centres, -1e19, 1e19), "a centre is out of range")
+    sound = _within(factors, -1e20, 1e20) and _within(factors[:, CENTRE], 0, len(centres) - 1)
+    _require(sound, "the rounded rows' factors are out of range")
+    home = check_integer(reader.settings["rounded"]["home"], "home", 0, len(centres) - 1)
+    reach = check_real(reader.settings["rounded"]["reach"], "reach")
+    _require(0 <= reach <= 1e20, "the reach is out of range")
+    planes = Planes(high, low.view(np.int8), factors, centres, home, reach)
+    return Table.of_planes(planes, metric), {"rounded.high": high, "rounded.low": low}
+
+
+def _check_values(columns: Columns) -> None:
+    as_rows(columns.rows, "rows")
+    for start, stop in spans(len(columns.planes.high), max(VALUES_AT_ONCE // columns.rows.shape[1], 1)):
+        as_rows(columns.vectors(np.arange(start, stop)), "rows")
 
 
 def _withdraw_false_exactness(codes: Int8Codes, rows: np.ndarray | None) -> None:

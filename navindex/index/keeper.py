@@ -17,6 +17,7 @@ from navindex.graph.guarantee import Guarantee
 from navindex.index import changes, state, upkeep
 from navindex.index.background import Worker
 from navindex.index.state import Settings, Snapshot
+from navindex.search.rounding_loss import warn_of_rounding
 
 # A write waits while the rows added during one step exceed both this and the live rows that the step began with.
 _FREE_BACKLOG = 16_384
@@ -116,7 +117,7 @@ class Keeper:
         """With no graph yet, the background's first is fitted to the queries."""
         with self._in_foreground():
             snapshot = self.searchable(True, lambda: None).replace(sample_queries=queries)
-            self.snapshot = upkeep.retuned(snapshot, self.settings, self._options())
+            self._publish(upkeep.retuned(snapshot, self.settings, self._options()), False)
 
     def set_background(self, background: bool) -> None:
         with self._in_foreground():
@@ -132,8 +133,16 @@ class Keeper:
             self.resume()
 
     def _update(self, aim: Guarantee, compact: bool, options: BuildOptions) -> Snapshot:
-        self.snapshot = upkeep.up_to_date(self.snapshot, self.settings, options, aim, compact)
+        self._publish(upkeep.up_to_date(self.snapshot, self.settings, options, aim, compact), True)
         return self.snapshot
+
+    def _publish(self, after: Snapshot, trims: bool) -> None:
+        """Take the result of upkeep, and then warn if it has found rounding to be costly."""
+        old = self.snapshot.built
+        new = after.built
+        self.snapshot = changes.trimmed(after, self.threads) if trims and new is not old else after
+        if new is not None and (old is None or new.tuning is not old.tuning):
+            warn_of_rounding(new.tuning.rounding_loss, self.settings.precision)
 
     def _aim(self, snapshot: Snapshot, raises: bool) -> Guarantee:
         """A graph keeps its guarantee, and if this `raises` gets the one that it is meant to have."""
@@ -200,7 +209,7 @@ class Keeper:
                 result = upkeep.up_to_date(base, self.settings, options, aim, compact, True)
             with self.writing:
                 if (carried := changes.carried_over(base, result, self.snapshot)) is not None:
-                    self.snapshot = carried
+                    self._publish(carried, self._tidy_request is not None)
                     self._grant(request)
         finally:
             self._most_rows = None

@@ -50,7 +50,8 @@ class NavigableIndex:
     `metric` is "l2", "ip" or "cosine". `alpha` divides true distances. `recall` is what a search aims for unless told
     otherwise. `certify="reachable"` proves only that searches find every row, in near-linear time, and `certify=False`
     nothing. With `background`, graphs are built and proved behind the searches. `threads` defaults to all cores, and
-    `progress` to a bar for long work on a terminal or in a notebook.
+    `progress` to a bar for long work on a terminal or in a notebook. With `precision` 16 or 8, rows are rounded to so
+    many bits a value as they are added, and all that the index says or proves is about the rounded rows.
 
     Any calls may run together. Searches do not wait for writers, unless they need the graph built first.
     """
@@ -68,8 +69,9 @@ class NavigableIndex:
         threads: int | None = None,
         progress: bool | None = None,
         background: bool = False,
+        precision: int = 32,
     ) -> None:
-        settings = Settings.checked(d, metric, alpha, method, recall, certify, seed, background)
+        settings = Settings.checked(d, metric, alpha, method, recall, certify, seed, background, precision)
         progress = None if progress is None else check_flag(progress, "progress")
         self._keeper = keeper = Keeper(settings, Snapshot(settings.empty_table()), 1, progress)
         self.threads = threads
@@ -95,6 +97,11 @@ class NavigableIndex:
     @property
     def recall(self) -> float:
         return self._keeper.settings.recall
+
+    @property
+    def precision(self) -> int:
+        """The bits that a stored value takes: 32, or 16 or 8 for rounded rows."""
+        return self._keeper.settings.precision
 
     @property
     def threads(self) -> int | None:
@@ -158,14 +165,14 @@ class NavigableIndex:
         return self._keeper.write(None, as_ids(ids, "ids"), True)
 
     def reconstruct(self, ids: ArrayLike) -> np.ndarray:
-        """The rows with these ids, or one row for one integer. Under cosine they are right to float32 rounding."""
+        """The stored rows with these ids, or one for one integer. Under cosine they are right to float32 rounding."""
         snapshot = self._keeper.snapshot
         wanted = as_ids(ids, "ids")
         rows = snapshot.find(wanted)
         columns = snapshot.table.columns
         if len(missing := wanted[rows < 0]):
             raise ValueError(f"id {missing[0]} is not in the index")
-        vectors = columns.rows[rows]
+        vectors = columns.vectors(rows)
         if self.metric == "cosine":
             np.multiply(vectors, columns.norms[rows, None], out=vectors, casting="same_kind")
         return vectors[0] if isinstance(ids, int | np.integer) else vectors

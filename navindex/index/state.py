@@ -14,6 +14,7 @@ from navindex.checks import (
     check_choice,
     check_flag,
     check_integer,
+    check_precision,
     check_ratio,
     check_recall,
 )
@@ -47,10 +48,20 @@ class Settings(NamedTuple):
     certify: bool | str
     seed: int
     background: bool = False
+    precision: int = 32
 
     @classmethod
     def checked(
-        cls, d: Any, metric: Any, alpha: Any, method: Any, recall: Any, certify: Any, seed: Any, background: Any = False
+        cls,
+        d: Any,
+        metric: Any,
+        alpha: Any,
+        method: Any,
+        recall: Any,
+        certify: Any,
+        seed: Any,
+        background: Any = False,
+        precision: Any = 32,
     ) -> "Settings":
         return cls(
             check_integer(d, "d", 1, MAX_DIMENSION),
@@ -61,6 +72,7 @@ class Settings(NamedTuple):
             check_certify(certify),
             check_integer(seed, "seed", 0, 2**64 - 1),
             check_flag(background, "background"),
+            check_precision(precision),
         )
 
     @property
@@ -68,7 +80,7 @@ class Settings(NamedTuple):
         return Guarantee.asked_by(self.certify)
 
     def empty_table(self, capacity: int = 0) -> Table:
-        return Table.empty(capacity, self.d, METRICS.index(self.metric))
+        return Table.empty(capacity, self.d, METRICS.index(self.metric), self.precision)
 
 
 class Upkeep(NamedTuple):
@@ -86,6 +98,7 @@ class Tuning(NamedTuple):
     codes: WalkCodes
     shortcuts: Shortcuts
     calibration: Calibration
+    rounding_loss: float = 0.0  # The recall that rounded rows seem to lose, where that was just estimated.
 
 
 @dataclass(eq=False)

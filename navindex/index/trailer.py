@@ -17,6 +17,8 @@ def graph_to_bytes(index: NavigableIndex) -> bytes:
     """The settings, the graph as it stands, and the removed rows that it still passes through."""
     if index.metric == "cosine":
         raise ValueError("a cosine index stores its rows normalised, so it cannot be restored from rows kept elsewhere")
+    if index.precision != 32:
+        raise ValueError("this index stores its rows rounded, so it cannot be restored from rows kept elsewhere")
     snapshot = index._keeper.snapshot
     payload = io.BytesIO()
     snapshot.table.check_rows()
@@ -33,6 +35,8 @@ def index_from_graph_bytes(rows: np.ndarray, payload: bytes) -> NavigableIndex:
     reader = Reader(io.BytesIO(payload), "the graph")
     with checking(reader):
         settings = Settings.checked(**reader.settings["index"])
+        if settings.precision != 32:
+            raise IndexFileError("the graph was built for rounded rows")
         removed = reader.read("removed", np.uint8, None) != 0
         fits = rows.shape == (np.count_nonzero(~removed), settings.d)
         if not fits or digest(rows := as_rows(rows, "rows")) != reader.settings["live_rows_xxh3"]:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.codes.int8 import NORM
-from navindex.codes.walk import WalkCodes, encode_rows
+from navindex.codes.walk import WalkCodes
 from navindex.graph.nodes import NodeGraph
 from navindex.index.state import Settings, Snapshot, Tuning
 from navindex.search.calibration import USUAL_K, Ladder, Trial
-from navindex.search.code_choice import choose_codes, lifts
+from navindex.search.code_choice import choose_codes, encode_stored
+from navindex.search.rounding_loss import rounding_loss
 from navindex.search.sample import Sample, draw_rows, length_counts, node_scan, sample_of_queries, sample_of_rows
 from navindex.search.scan import Scan
 from navindex.search.scan_plan import ScanPlan
@@ -53,7 +54,8 @@ def tune(fit: Fit) -> Tuning:
     codes = encode(fit, choose_codes(nodes, fit.graph, sample, random, fit.threads), fit.graph.first_row)
     shortcuts = _cheapest(fit, nodes, codes, sample, _learn(fit, nodes, learned_from))
     trial = Trial(GraphSearcher(fit.graph, codes, shortcuts), nodes, fit.radius, sample, fit.threads)
-    return Tuning(codes, shortcuts, trial.calibration(fit.settings.recall, measured is not None))
+    calibration = trial.calibration(fit.settings.recall, measured is not None)
+    return Tuning(codes, shortcuts, calibration, rounding_loss(nodes.columns, fit.graph.first_row, sample))
 
 
 def still_holds(fit: Fit, tuning: Tuning) -> bool:
@@ -73,8 +75,7 @@ def still_holds(fit: Fit, tuning: Tuning) -> bool:
 
 
 def encode(fit: Fit, codes: WalkCodes, rows: np.ndarray) -> WalkCodes:
-    columns = fit.snapshot.table.columns
-    return encode_rows(codes, columns.rows, rows, lifts(columns, rows), fit.settings.metric == "ip", fit.threads)
+    return encode_stored(codes, fit.snapshot.table.columns, rows, fit.threads)
 
 
 def _split(queries: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -102,7 +103,7 @@ def _learn(fit: Fit, nodes: Scan, queries: np.ndarray | None) -> list[Shortcuts]
         plan = ScanPlan(nodes._replace(rows=nodes.rows[np.sort(longest)]), MOST_LEARNED + 1)
         pieces = np.array_split(fit.graph.first_row, -(-count // _LONGEST_ROWS))
         learned = from_own_answers(
-            np.vstack([plan.search(nodes.columns.rows[rows], fit.threads)[1] for rows in pieces])
+            np.vstack([plan.search(nodes.columns.vectors(rows), fit.threads)[1] for rows in pieces])
         )
     else:
         return []

@@ -44,7 +44,7 @@ def row_points(snapshot: Snapshot, metric: str, radius: float) -> Points:
     count = snapshot.count
     extra = extra_axis(columns.norms[:count], metric, radius)
     # The table's spare room is left out, because a build may send these rows to workers or digest them.
-    return Points(columns.rows[:count], snapshot.table.positions[:count], extra)
+    return Points(snapshot.table.floats(count), snapshot.table.positions[:count], extra)
 
 
 def checkpointed(
@@ -57,7 +57,7 @@ def checkpointed(
         return executor
     facts = settings._replace(certify=True, background=False)._asdict() | {
         "rows": len(live),
-        "data": digest((snapshot.table.columns.rows[: snapshot.count], live)),
+        "data": digest((snapshot.table.floats(snapshot.count), live)),
         "starting graph": "none" if built is None else digest((built.graph.near, built.graph.cover)),
     }
     return CheckpointExecutor(executor, folder, facts)

@@ -31,7 +31,7 @@ from navindex.search.context import (
 from navindex.search.hits import Queries, exact_score
 from navindex.spaces.embedding import COSINE, IP
 from navindex.spaces.points import prefetch_row
-from navindex.storage.table import Columns
+from navindex.storage.table import Columns, prefetch_stored
 
 _EXPANDED = 1  # The lowest bit of a key's tag; the node is above it.
 _HALF = NEAR_WIDTH // 2  # The edges in one cache line.
@@ -287,7 +287,7 @@ def _score_closely(search: Search, first: int, count: int) -> int:
             or columns.metric == IP
             or (columns.metric == COSINE and columns.norms[row] == 0)
         ):
-            prefetch_row(columns.rows, row)
+            prefetch_stored(columns, row)
             doubtful |= 1 << lane
     while doubtful:
         lane = lowest_bit(doubtful)

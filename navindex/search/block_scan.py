@@ -42,7 +42,8 @@ from navindex.runtime.memory import aligned_zeros
 from navindex.search.hits import Hits, Queries, clear_hits, exact_score, is_zero_under_cosine, load_query, offer, report
 from navindex.search.scan import ALL_ACCEPTED, Scan, offer_first_rows
 from navindex.spaces.embedding import IP
-from navindex.spaces.points import prefetch_row
+from navindex.storage.planes import decode_row, is_rounded, prefetch_rounded
+from navindex.storage.table import prefetch_stored, stored_value
 
 _UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 bound.
 _LARGEST_NORM = 1e18  # The square of a longer vector may overflow float32.
@@ -126,7 +127,7 @@ def _rank(scan: Scan, queries: Queries, lane: int, block: Block) -> None:
         if pool[rank] == EMPTY or key_value(pool[rank]) > cutoffs[lane]:
             return
         if rank + 1 < len(pool) and pool[rank + 1] != EMPTY:
-            prefetch_row(scan.columns.rows, rows[pool[rank + 1] & TAG_MASK])
+            prefetch_stored(scan.columns, rows[pool[rank + 1] & TAG_MASK])
         _score(scan, queries, lane, block, rows[pool[rank] & TAG_MASK])
     left = 0
     for place in range(count):
@@ -135,7 +136,7 @@ def _rank(scan: Scan, queries: Queries, lane: int, block: Block) -> None:
         bounds[left] = bounds[place]
         left += is_left
     for place in range(left):
-        prefetch_row(scan.columns.rows, rows[min(place + 1, left - 1)])
+        prefetch_stored(scan.columns, rows[min(place + 1, left - 1)])
         if bounds[place] <= cutoffs[lane]:
             _score(scan, queries, lane, block, rows[place])
 
@@ -172,7 +173,6 @@ def _scan_int8(scan: Scan, start: int, queries: Queries, count: int, open_lanes:
         for number in range(wide):
             block.wide_lanes[number, lane] = -2 * probes.wide_values[number, lane] * lane_unit
     block.counters[DOUBTS] = 0
-    matrix = scan.columns.rows
     wide_lanes = block.wide_lanes
     wide_row = block.products
     stats = codes.stats
@@ -194,9 +194,8 @@ def _scan_int8(scan: Scan, start: int, queries: Queries, count: int, open_lanes:
             error = splat(F32x16, peek(stats, 4 * row + ERROR) * unit)
             for number in range(wide):
                 axis = peek(probes.wide_axes, number)
-                prefetch(matrix, peek(rows, min(ahead + line, last)) * matrix.shape[1] + axis)
-                centred = np.float64(peek(matrix, row * matrix.shape[1] + axis)) - np.float64(peek(codes.centre, axis))
-                poke(wide_row, number, centred * unit)
+                stored = stored_value(scan.columns, row, axis, peek(rows, min(ahead + line, last)))
+                poke(wide_row, number, (stored - np.float64(peek(codes.centre, axis))) * unit)
             ruled_out = 0
             for lane in range(0, BLOCK, 16):
                 value = splat(F32x16, square) + load(F32x16, lanes, SQUARE * BLOCK + lane)
@@ -216,12 +215,19 @@ def _scan_int8(scan: Scan, start: int, queries: Queries, count: int, open_lanes:
 @inline
 def _centre_rows(scan: Scan, first: int, root: Any, rest: Any, centred: np.ndarray) -> None:
     """Six rows from `first` on, in units. The unit is `root * rest`, since it may not fit float32."""
-    matrix = scan.columns.rows
+    planes = scan.columns.planes
+    matrix = centred if is_rounded(planes) else scan.columns.rows
     centre = scan.codes.centre
-    d = matrix.shape[1]
+    d = len(centre)
+    last = len(scan.rows) - 1
     for line in range(TILE_ROWS):
-        start = peek(scan.rows, min(first + line, len(scan.rows) - 1)) * d
+        row = peek(scan.rows, min(first + line, last))
+        start = row * d
         out = line * centred.shape[1]
+        if is_rounded(planes):
+            prefetch_rounded(planes, peek(scan.rows, min(first + TILE_ROWS + line, last)))
+            decode_row(planes, row, centred, line)
+            start = out
         for axis in range(0, d - 15, 16):
             gaps = load(F32x16, matrix, start + axis) - load(F32x16, centre, axis)
             store(centred, out + axis, gaps * splat(F32x16, root) * splat(F32x16, rest))
@@ -253,7 +259,7 @@ def _scan_floats(scan: Scan, start: int, queries: Queries, count: int, open_lane
     root = np.float32(np.sqrt(unit))
     for first in range(start, len(rows), TILE_ROWS):
         _centre_rows(scan, first, root, unit / root, block.centred)
-        upcoming = rows[first + TILE_ROWS : first + 2 * TILE_ROWS]
+        upcoming = rows[first + TILE_ROWS : first + (1 if is_rounded(scan.columns.planes) else 2) * TILE_ROWS]
         float_tile(block.centred, block.packed, count, products, scan.columns.rows, upcoming)
         for line in range(min(TILE_ROWS, len(rows) - first)):
             row = peek(rows, first + line)

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from navindex.codes.int8 import robust_centre, sample_points
+from navindex.codes.int8 import robust_centre
 from navindex.codes.walk import FACTOR_BYTES, NOT_WEIGHTED, Projector, WalkCodes, codebook, encode_rows, record_lines
 from navindex.codes.walk_query import WalkQueries, estimate_scores
 from navindex.graph.nodes import NodeGraph
-from navindex.runtime.memory import CACHE_LINE
-from navindex.runtime.threads import NO_FORK
+from navindex.runtime.memory import CACHE_LINE, aligned_zeros
+from navindex.runtime.threads import NO_FORK, spans
 from navindex.search.sample import Sample
 from navindex.search.scan import Scan
 from navindex.spaces.embedding import COSINE, IP
-from navindex.spaces.points import Points
+from navindex.storage.planes import is_rounded
 from navindex.storage.table import Columns
 
 # A code is tried on so many queries, each with so many true neighbours, and must rank the first few within a depth.
@@ -27,23 +27,38 @@ _NODES_A_STEP = 12
 _USUAL_BEAM = 30
 _NARROWEST_AXIS = 1e-3  # Of the widest. An axis that the sample leaves flat must not get an extreme weight.
 _CACHE_BYTES = 1 << 19  # A small second-level cache.
+_DECODED_VALUES = 1 << 24  # At a time: enough rows for several threads to code.
 _CACHED_LINES = 8  # So many lines in cache cost what one from memory does.
 
 
-def lifts(columns: Columns, rows: np.ndarray) -> np.ndarray:
+def encode_stored(codes: WalkCodes, columns: Columns, rows: np.ndarray, threads: int) -> WalkCodes:
+    """`codes` with a record for each of `rows`. Rounded rows are decoded a piece at a time."""
+
+    def encode(part: np.ndarray) -> WalkCodes:
+        return encode_rows(codes, *columns.readable(part), _lifts(columns, part), columns.metric == IP, threads)
+
+    if not is_rounded(columns.planes):
+        return encode(rows)
+    records = aligned_zeros((len(rows), codes.records.shape[1]), np.uint8)
+    for start, stop in spans(len(rows) if records.size else 0, max(_DECODED_VALUES // len(codes.centre), 1)):
+        records[start:stop] = encode(rows[start:stop]).records
+    return codes._replace(records=records)
+
+
+def _lifts(columns: Columns, rows: np.ndarray) -> np.ndarray:
     """What to add to the squared distances of `rows`: a zero row lies on the extra axis under cosine."""
     return ((columns.norms[rows] == 0) & (columns.metric == COSINE)).astype(np.float32)
 
 
 def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.random.Generator, threads: int) -> WalkCodes:
     """The codes, with no records yet, for which a search reads the fewest cache lines."""
-    rows = nodes.columns.rows
     by_product = nodes.columns.metric == IP
-    d = rows.shape[1]
+    d = nodes.columns.rows.shape[1]
     # Under inner product, the rows that answer given queries can be few, and far from the rest.
     fitted = sample.nodes[:, :_DEEPEST_RANKING].ravel() if by_product and not sample.hidden.size else slice(None)
-    points = Points(rows, graph.first_row[fitted], np.zeros(0, np.float32))
-    vectors = sample_points(points, int(np.clip(6 * d, 1024, 4096)) if d <= _LARGEST_PROJECTED else 128)
+    rows = graph.first_row[fitted]
+    size = min(len(rows), int(np.clip(6 * d, 1024, 4096)) if d <= _LARGEST_PROJECTED else 128)
+    vectors = nodes.columns.vectors(rows[np.linspace(0, len(rows) - 1, size).astype(np.intp)]).astype(np.float64)
     centre, unit = robust_centre(vectors)
     row_lines = 4 * d / CACHE_LINE
     plain_cost = _lines_read(row_lines / 2 + 3, _CODE_K, row_lines, 0)
@@ -72,7 +87,7 @@ def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.rando
                 rotation = np.linalg.qr(random.standard_normal((coordinates, coordinates)))[0]
                 axes = rotation @ principal_axes[:coordinates]
         book = codebook(centre, unit, bits, axes)._replace(lead=lead, weights=weights)
-        trial = encode_rows(book, rows, neighbors.ravel(), lifts(nodes.columns, neighbors.ravel()), by_product, threads)
+        trial = encode_stored(book, nodes.columns, neighbors.ravel(), threads)
         scratch = Projector.empty(trial), WalkQueries.empty(trial, 1)
         estimate_scores(trial, sample.queries[: len(places)], places, by_product, *scratch, estimates)
         ranks = np.argsort(np.argsort(estimates, axis=1, kind="stable"), axis=1)[:, :_CODE_K]

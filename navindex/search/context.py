@@ -26,6 +26,7 @@ from navindex.search.scan import Scan
 from navindex.search.scheduling import Schedule
 from navindex.spaces.embedding import IP
 from navindex.spaces.points import prefetch_row
+from navindex.storage.table import prefetch_stored
 
 CALIBRATED_K = (1, 10, 100)
 STARTS = 4  # A walk begins at this many of the entry points.
@@ -158,7 +159,7 @@ def prefetch_for_rerank(search: Search, node: int) -> None:
         prefetch_row(table.codes.values, row)
         prefetch(table.codes.stats, 4 * row)
     elif may_return(search, row):
-        prefetch_row(table.columns.rows, row)
+        prefetch_stored(table.columns, row)
 
 
 @inline

@@ -17,6 +17,7 @@ from navindex.kernels.vector import F64x8, load, store
 from navindex.runtime.memory import aligned_zeros
 from navindex.spaces.embedding import COSINE, IP, L2
 from navindex.spaces.points import inner_product, squared_distance
+from navindex.storage.planes import is_rounded, rounded_sum
 from navindex.storage.table import Columns, admit_vector
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -79,10 +80,20 @@ def load_query(columns: Columns, codes: Int8Codes, source: np.ndarray, row: int,
 
 
 @subroutine
-def exact_score(columns: Columns, row: int, queries: Queries, lane: int) -> float:
+def _rounded_score(columns: Columns, row: int, queries: Queries, lane: int) -> float:
     if columns.metric == IP:
+        return -2 * rounded_sum(columns.planes, row, queries.vectors, lane, True)
+    return rounded_sum(columns.planes, row, queries.vectors, lane, False)
+
+
+@subroutine
+def exact_score(columns: Columns, row: int, queries: Queries, lane: int) -> float:
+    if is_rounded(columns.planes):
+        score = _rounded_score(columns, row, queries, lane)
+    elif columns.metric == IP:
         return -2 * inner_product(columns.rows, row, queries.vectors, lane)
-    score = squared_distance(columns.rows, row, queries.vectors, lane)
+    else:
+        score = squared_distance(columns.rows, row, queries.vectors, lane)
     # A zero vector is stored at the origin, at distance 1 from every unit row, but counts as orthogonal to them.
     if columns.metric == COSINE and abs(score - 1) < 1e-3 and (queries.norms[lane] == 0 or columns.norms[row] == 0):
         return ORTHOGONAL

@@ -55,7 +55,7 @@ class NumpyPlan(NamedTuple):
         best_rows = np.empty((count, 0), np.int32)
         for start, stop in spans(len(self.rows), max(VALUES_AT_ONCE // max(count, d), k)):
             rows = self.rows[start:stop]
-            vectors = columns.rows[rows].astype(np.float64)
+            vectors = columns.vectors(rows).astype(np.float64)
             estimates, errors = _estimates(columns, rows, vectors, queries)
             ceilings = best_scores[:, -1] if start else np.partition(estimates, k - 1)[:, k - 1] + errors
             is_open = estimates <= (ceilings + errors)[:, None]

@@ -18,6 +18,7 @@ from navindex.search.context import (
     prefetch_for_rerank,
 )
 from navindex.search.hits import clear_hits, exact_score, score_bound
+from navindex.storage.planes import is_rounded
 
 _NOISE_SAMPLES = 4  # The fewest errors of estimates that say anything of their spread.
 _RANKED_BYTES_AHEAD = 6144  # Rows are asked for this far ahead: about what a core keeps in flight.
@@ -44,7 +45,9 @@ def rerank(search: Search, beam: int, size: int) -> tuple[int, float, bool]:
     lane = 0
     restricted = is_restricted(request)
     on_int8 = walker.counters[ON_INT8] != 0
-    lookahead = max(2, _RANKED_BYTES_AHEAD // (columns.rows.shape[1] * (1 if on_int8 else 4) + 64))
+    d = columns.rows.shape[1]
+    row_bytes = d if on_int8 else d + columns.planes.low.shape[1] if is_rounded(columns.planes) else 4 * d
+    lookahead = max(2, _RANKED_BYTES_AHEAD // (row_bytes + 64))
     deviations = _LEAST_DEVIATIONS + _DEVIATIONS_A_DOUBLING * np.log2(1 + beam / request.wanted)
     best = -1
     best_score = np.inf

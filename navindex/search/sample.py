@@ -48,7 +48,7 @@ def sample_of_queries(nodes: Scan, queries: np.ndarray, threads: int) -> Sample:
 
 
 def sample_of_rows(nodes: Scan, rows: np.ndarray, kinds: np.ndarray, threads: int) -> Sample:
-    queries = nodes.columns.rows[rows]
+    queries = nodes.columns.vectors(rows)
     hidden = _tight_groups(nodes, queries, threads)
     queries[kinds == CENTRED_ROW] -= nodes.codes.centre
     queries[kinds == OPPOSITE_ROW] *= -1

@@ -31,6 +31,7 @@ from navindex.kernels.vector import (
     prefetch,
     splat,
     store,
+    total,
     totals,
 )
 from navindex.search.hits import (
@@ -47,7 +48,8 @@ from navindex.search.hits import (
 )
 from navindex.spaces.embedding import IP
 from navindex.spaces.points import prefetch_row
-from navindex.storage.table import Columns
+from navindex.storage.planes import decode_1, decode_16, factors_of, is_rounded, prefetch_rounded
+from navindex.storage.table import Columns, prefetch_stored, stored_value
 
 ALL_ACCEPTED = -1  # What a kernel returns in place of the number of a query that it refuses.
 _NARROW = 24  # Up to so many values, a float row is read as quickly as a code with its stats.
@@ -121,18 +123,15 @@ def _bound_on_int8(scan: Scan, start: int, queries: Queries, lane: int) -> None:
 
 @inline
 def _add_wide_axes(scan: Scan, start: int, queries: Queries, wide: int) -> None:
-    matrix = scan.columns.rows
     rows = scan.rows
     probes = queries.probes
-    d = matrix.shape[1]
     for place in range(min(BLOCK, len(rows) - start)):
-        row = peek(rows, start + place) * d
-        upcoming = peek(rows, min(start + place + _WIDE_AHEAD, len(rows) - 1)) * d
+        row = peek(rows, start + place)
+        upcoming = peek(rows, min(start + place + _WIDE_AHEAD, len(rows) - 1))
         product = 0.0
         for number in range(wide):
             axis = peek(probes.wide_axes, number)
-            prefetch(matrix, upcoming + axis)
-            centred = np.float64(peek(matrix, row + axis)) - np.float64(peek(scan.codes.centre, axis))
+            centred = stored_value(scan.columns, row, axis, upcoming) - np.float64(peek(scan.codes.centre, axis))
             product += centred * peek(probes.wide_values, number * BLOCK)
         poke(queries.bounds, place, peek(queries.bounds, place) - 2 * product)
 
@@ -146,8 +145,32 @@ def _add_term(sums: object, values: object, query: object, by_product: bool) -> 
 
 
 @inline
+def _rounded_sums(scan: Scan, start: int, queries: Queries, by_product: bool) -> None:
+    planes = scan.columns.planes
+    rows = scan.rows
+    floats = queries.floats
+    d = scan.columns.rows.shape[1]
+    for place in range(start, min(start + BLOCK, len(rows))):
+        if d > _SHORT:
+            prefetch_rounded(planes, peek(rows, min(place + 4, len(rows) - 1)))
+        row = peek(rows, place)
+        factors = factors_of(planes, row)
+        sums = splat(F32x16, 0.0)
+        for axis in range(0, d - 15, 16):
+            sums = _add_term(sums, decode_16(planes, row, factors, axis), load(F32x16, floats, axis), by_product)
+        result = np.float64(total(sums)) if d >= 16 else 0.0
+        for axis in range(d & ~15, d):
+            value = np.float64(decode_1(planes, row, factors, axis))
+            result += value * peek(floats, axis) if by_product else (value - peek(floats, axis)) ** 2
+        poke(queries.bounds, place - start, result)
+
+
+@inline
 def _float_sums(scan: Scan, start: int, queries: Queries, by_product: bool) -> None:
     """Inner products or squared distances in float32, for 64 rows from `start` on, into `queries.bounds`."""
+    if is_rounded(scan.columns.planes):
+        _rounded_sums(scan, start, queries, by_product)
+        return
     matrix = scan.columns.rows
     rows = scan.rows
     floats = queries.floats
@@ -231,7 +254,7 @@ def scan_into(scan: Scan, queries: Queries, hits: Hits) -> None:
             place = lowest_bit(passed)
             passed &= passed - 1
             if passed:
-                prefetch_row(scan.columns.rows, scan.rows[start + lowest_bit(passed)])
+                prefetch_stored(scan.columns, scan.rows[start + lowest_bit(passed)])
             if not bounds[place] > hits.scores[0]:
                 row = scan.rows[start + place]
                 doubts += not offer(hits, exact_score(scan.columns, row, queries, lane), row)

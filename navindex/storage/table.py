@@ -15,28 +15,73 @@ from navindex.checks import MAX_NORM, MAX_ROWS
 from navindex.codes.int8 import Int8Codes, encode_points, fit_codes
 from navindex.kernels.arrays import Float32Matrix, Float64Array, Int32Array, Int64Array
 from navindex.kernels.compiler.jit import Use, inline, kernel_for
+from navindex.kernels.vector import peek, prefetch
 from navindex.runtime.memory import aligned_zeros
 from navindex.runtime.threads import spans
 from navindex.spaces.embedding import COSINE, unit_rows
-from navindex.spaces.points import VALUES_AT_ONCE, Points, inner_product, ordered_sums
+from navindex.spaces.points import VALUES_AT_ONCE, Points, inner_product, ordered_sums, prefetch_row
+from navindex.storage.planes import (
+    NOT_ROUNDED,
+    Planes,
+    codes_of_planes,
+    decode_1,
+    decode_rows,
+    decoded,
+    factors_of,
+    is_rounded,
+    measure_codes,
+    prefetch_rounded,
+)
 
 NEVER = np.iinfo(np.int64).max
 _GOLDEN = -0x61C8864680B583EB  # Multiplying by 2^64 over the golden ratio spreads any run of ids evenly.
 
 
 class Columns(NamedTuple):
-    rows: Float32Matrix  # (capacity, d); unit or zero rows under cosine
-    norms: Float64Array  # Of the rows as they were given.
+    rows: Float32Matrix  # (capacity, d); unit or zero rows under cosine. (0, d) where `planes` hold them.
+    norms: Float64Array  # Of the stored rows; under cosine, of the rows as they were given.
     ids: Int64Array
     removed_at: Int64Array  # The first version that lacks the row.
     metric: int
+    planes: Planes = NOT_ROUNDED
+
+    def vectors(self, rows: np.ndarray) -> np.ndarray:
+        """A float32 copy of these stored rows."""
+        return decoded(self.planes, rows) if is_rounded(self.planes) else self.rows[rows]
+
+    def readable(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A float32 matrix, and where these stored rows are in it. Only rounded rows are copied."""
+        if is_rounded(self.planes):
+            return decoded(self.planes, rows), np.arange(len(rows), dtype=np.int32)
+        return self.rows, rows
+
+
+@inline
+def prefetch_stored(columns: Columns, row: int) -> None:
+    if is_rounded(columns.planes):
+        prefetch_rounded(columns.planes, row)
+    else:
+        prefetch_row(columns.rows, row)
+
+
+@inline
+def stored_value(columns: Columns, row: int, axis: int, upcoming: int) -> float:
+    """One value, for a scan that is reading the rows' codes. It asks for the same value of the `upcoming` row."""
+    planes = columns.planes
+    if is_rounded(planes):
+        prefetch(planes.low, upcoming * planes.low.shape[1] + min(axis, planes.low.shape[1]))
+        return np.float64(decode_1(planes, row, factors_of(planes, row), axis))
+    prefetch(columns.rows, upcoming * columns.rows.shape[1] + axis)
+    return np.float64(peek(columns.rows, row * columns.rows.shape[1] + axis))
 
 
 class Table:
-    def __init__(self, rows: np.ndarray, metric: int) -> None:
-        """An empty table that will keep its rows in `rows`."""
-        capacity = len(rows)
-        self.columns = Columns(rows, np.empty(capacity), np.empty(capacity, np.int64), np.full(capacity, NEVER), metric)
+    def __init__(self, rows: np.ndarray, metric: int, planes: Planes = NOT_ROUNDED) -> None:
+        """An empty table that will keep its rows in `rows`, or else in `planes`."""
+        capacity = max(len(rows), len(planes.high))
+        self.columns = Columns(
+            rows, np.empty(capacity), np.empty(capacity, np.int64), np.full(capacity, NEVER), metric, planes
+        )
         self.positions = np.arange(capacity, dtype=np.int32)
         # Open addressing from id to row + 1. An id that was removed and added again has an entry for each row.
         self.slots = np.zeros(1 << (2 * capacity).bit_length(), np.int32)
@@ -48,8 +93,26 @@ class Table:
         self.numbering = object()  # Shared by tables in which the same number names the same row.
 
     @classmethod
-    def empty(cls, capacity: int, d: int, metric: int) -> "Table":
-        return cls(aligned_zeros((capacity, d), np.float32), metric)
+    def empty(cls, capacity: int, d: int, metric: int, precision: int = 32) -> "Table":
+        if precision == 32:
+            return cls(aligned_zeros((capacity, d), np.float32), metric)
+        return cls.of_planes(Planes.empty(capacity, d, precision), metric)
+
+    @classmethod
+    def of_planes(cls, planes: Planes, metric: int) -> "Table":
+        return cls(np.empty((0, planes.centres.shape[1]), np.float32), metric, planes)
+
+    @property
+    def is_rounded(self) -> bool:
+        return is_rounded(self.columns.planes)
+
+    def floats(self, count: int) -> np.ndarray:
+        """The first `count` stored rows, to be read only. Rounded rows are decoded anew for each call."""
+        if not self.is_rounded:
+            return self.columns.rows[:count]
+        rows = aligned_zeros((count, self.columns.rows.shape[1]), np.float32)
+        decode_rows(self.columns.planes, self.positions[:count], rows)
+        return rows
 
     def with_room(self, count: int, extra: int) -> "Table":
         """This table, or a larger one with the same first `count` rows."""
@@ -59,19 +122,29 @@ class Table:
             raise ValueError(
                 f"an index holds at most {MAX_ROWS:,} rows; this one has {count:,}, and {extra:,} more came"
             )
-        table = self.pick(self.positions[:count], min(max(count + extra, count + count // 2, 64), MAX_ROWS))
+        return self.resized(count, min(max(count + extra, count + count // 2, 64), MAX_ROWS))
+
+    def resized(self, count: int, capacity: int) -> "Table":
+        """A new table with the same first `count` rows."""
+        table = self.pick(self.positions[:count], capacity)
         table.numbering = self.numbering
         return table
 
     def pick(self, rows: np.ndarray, capacity: int) -> "Table":
         """A new table that starts with `rows`, which rise."""
         self.check_rows()
-        table = Table.empty(capacity, self.columns.rows.shape[1], self.columns.metric)
-        for old, new in zip(self.columns[:4], table.columns[:4], strict=True):
+        columns = self.columns
+        if self.is_rounded:
+            table = Table.of_planes(columns.planes.pick(rows, capacity), columns.metric)
+        else:
+            table = Table.empty(capacity, columns.rows.shape[1], columns.metric)
+            np.take(columns.rows, rows, axis=0, out=table.columns.rows[: len(rows)], mode="clip")
+        for old, new in zip(columns[1:4], table.columns[1:4], strict=True):
             np.take(old, rows, axis=0, out=new[: len(rows)], mode="clip")
         table.register(len(rows))
         codes, encoded = self._coded
-        if codes is not None and 2 * len(rows) > encoded:
+        # Rounded rows are measured again when next needed, since most may have another centre by then.
+        if codes is not None and 2 * len(rows) > encoded and not self.is_rounded:
             coded = rows[rows < encoded]
             table.adopt_codes(codes.pick(coded, capacity), len(coded), self._fitted)
         return table
@@ -99,12 +172,16 @@ class Table:
             return codes
         with self.encoding:
             codes, encoded = self._coded
+            planes = self.columns.planes
             points = Points(self.columns.rows, self.positions[:count], np.zeros(count, np.float32))
             if codes is None or (count >= 2 * self._fitted and count > encoded):
-                codes = fit_codes(points, len(self.positions))
+                codes = codes_of_planes(planes, count) if self.is_rounded else fit_codes(points, len(self.positions))
                 encoded = 0
             if encoded < count:
-                encode_points(points, codes, encoded, threads)
+                if self.is_rounded:
+                    measure_codes(planes, codes, encoded, count, threads)
+                else:
+                    encode_points(points, codes, encoded, threads)
                 self._coded = (codes, count)
                 self._fitted = self._fitted if encoded else count
         return codes
@@ -117,10 +194,10 @@ class Table:
 
     @property
     def nbytes(self) -> int:
-        codes = self._coded[0]
-        return sum(
-            array.nbytes for array in (*self.columns[:4], self.positions, self.slots, *(codes[:2] if codes else ()))
-        )
+        arrays = [*self.columns[:4], *self.columns.planes[:4], self.positions, self.slots]
+        if (codes := self._coded[0]) is not None:
+            arrays += [codes.stats] if self.is_rounded else [codes.stats, codes.values]
+        return sum(array.nbytes for array in arrays)
 
 
 @inline
@@ -212,9 +289,10 @@ def admit_in_numpy(vectors: np.ndarray, metric: int) -> np.ndarray | None:
 
 
 def _admit_in_numpy(columns: Columns, slots: np.ndarray, start: int, stop: int, first_id: int) -> bool:
-    if (norms := admit_in_numpy(columns.rows[start:stop], columns.metric)) is None:
-        return False
-    columns.norms[start:stop] = norms
+    if not is_rounded(columns.planes):
+        if (norms := admit_in_numpy(columns.rows[start:stop], columns.metric)) is None:
+            return False
+        columns.norms[start:stop] = norms
     if first_id >= 0:
         columns.ids[start:stop] = first_id + np.arange(stop - start)
     _register_in_numpy(columns.ids, slots, stop, start)
@@ -223,8 +301,8 @@ def _admit_in_numpy(columns: Columns, slots: np.ndarray, start: int, stop: int, 
 
 @kernel_for(Use.SCAN, _admit_in_numpy)
 def admit_rows(columns: Columns, slots: Int32Array, start: int, stop: int, first_id: int) -> bool:
-    """Finish rows that were copied in past the table's count. Their ids count from `first_id`, unless that is -1."""
-    for row in range(start, stop):
+    """Finish rows that were written past the table's count. Their ids count from `first_id`, unless that is -1."""
+    for row in range(start, start if is_rounded(columns.planes) else stop):  # Rounded rows have their form already.
         columns.norms[row] = admit_vector(columns.rows, row, columns.metric)
         if math.isnan(columns.norms[row]):
             return False

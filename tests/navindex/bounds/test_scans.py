@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from awkward import Case, on_every_shape
+from awkward import SHAPES, TIGHT_SHAPES, Case, on_every_shape
 from exact import exact_scores, fractions
 from indexes import filled
 from navindex.codes.probes import OFFSET, UNIT, VALUES, set_aside_wide_axes
@@ -79,10 +79,10 @@ def bound_in_block(scan, queries, block, bounds):
     return wide
 
 
-def assert_bounds_hold(case, metric):
+def assert_bounds_hold(case, metric, scan=None):
     """Returns whether single queries, and the block, had wide axes."""
-    scan, source = scan_of(case, metric), case.queries
-    exact = exact_scores(case.rows, source, metric)
+    scan, source = scan or scan_of(case, metric), case.queries
+    exact = exact_scores(scan.columns.vectors(scan.rows), source, metric)
     rounded, is_exact, bounds, with_wide_axes = single_bounds(scan, source)
     least = np.minimum(exact, fractions(rounded))
     assert (bounds[0] == exact)[is_exact].all()
@@ -105,6 +105,16 @@ def assert_bounds_hold(case, metric):
 @on_every_shape
 def test_no_row_beats_its_bound(metric, shape, draws):
     assert_bounds_hold(Case(shape, *draws), metric)
+
+
+@pytest.mark.parametrize("shape", SHAPES | TIGHT_SHAPES)
+@pytest.mark.parametrize(("metric", "precision", "d"), [("l2", 8, 33), ("ip", 16, 33), ("l2", 16, 7), ("ip", 8, 2)])
+def test_no_rounded_row_beats_its_bound(metric, precision, d, shape):
+    case = Case(shape, d, 1, "fitted")
+    index = filled(np.tile(case.rows[:12], (6, 1)), metric, precision=precision)
+    index.remove(range(12, 72))
+    index.add(case.rows[12:])
+    assert_bounds_hold(case, metric, index._keeper.snapshot.scan(1))
 
 
 @BY_METRIC

@@ -62,6 +62,20 @@ def test_hard_data_is_right_under_similarities(name, metric):
     assert_right(reloaded(built(rows, metric)), rows, queries)
 
 
+@pytest.mark.filterwarnings("ignore:rounding to precision")
+@pytest.mark.parametrize("name", HARD_DATA)
+@pytest.mark.parametrize(("metric", "precision"), [("l2", 16), ("l2", 8), ("cosine", 8), ("ip", 16)])
+def test_hard_data_is_right_about_its_rounded_rows(name, metric, precision):
+    queries = HARD_DATA[name](100, 1)
+    index = reloaded(built(HARD_DATA[name](400, 0), metric, precision=precision))
+    rows = index.reconstruct(index.ids)
+    if metric == "cosine" and name in ("offset", "one wide column"):  # The oracle's unit rows would differ in a bit.
+        assert index.verify().ok
+        np.testing.assert_allclose(index.search(rows, 1, beam=1)[0], 1, atol=1e-6)
+    else:
+        assert_right(index, rows, queries)
+
+
 def test_many_copies_share_one_node():
     rows = np.vstack([np.repeat(gaussian(1, 16, 5), 5000, axis=0), gaussian(500, 16)])
     index = built(rows)
@@ -100,10 +114,12 @@ def test_inner_product_with_spread_norms():
 
 
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("dtype", "precision"), [(np.float32, 32), (np.float64, 32), (np.float32, 16), (np.float64, 8)]
+)
 @pytest.mark.parametrize(("value", "cause"), [(np.nan, "NaN"), (-np.inf, "inf"), (3e19, "overflow")])
-def test_a_bad_value_is_named_and_changes_nothing(value, cause, dtype, metric):
-    index, bad = built(gaussian(300, 8), metric), gaussian(200, 8, 1).astype(dtype)
+def test_a_bad_value_is_named_and_changes_nothing(value, cause, dtype, precision, metric):
+    index, bad = built(gaussian(300, 8), metric, precision=precision), gaussian(200, 8, 1).astype(dtype) + 100
     bad[70, 2], before = value, saved(index)
     calls = [
         lambda: index.add(bad),
@@ -125,11 +141,14 @@ def test_a_bad_value_is_named_and_changes_nothing(value, cause, dtype, metric):
     assert saved(index) == before
 
 
-def test_the_longest_rows_that_are_accepted_can_be_loaded_again():
+@pytest.mark.parametrize("precision", [32, 16, 8])
+def test_the_longest_rows_that_are_accepted_can_be_loaded_again(precision):
     rows = gaussian(300, 64).astype(np.float64)
     rows = (rows * MAX_NORM / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
     rows = rows[np.linalg.norm(rows.astype(np.float64), axis=1) < MAX_NORM]
-    assert_right(reloaded(built(rows)), rows, -rows.astype(np.float64))
+    index = reloaded(built(rows, precision=precision))
+    np.testing.assert_allclose(index.reconstruct(index.ids), rows, atol=0 if precision == 32 else MAX_NORM / 100)
+    assert_right(index, index.reconstruct(index.ids), -rows.astype(np.float64))
 
 
 def read_only(rows, _):
@@ -204,6 +223,7 @@ def test_malformed_arrays_are_refused(values, error, message):
         ({"metric": "l1"}, "'cosine', got 'l1'"),
         ({"method": "best"}, "'hybrid'.*got 'best'"),
         ({"recall": 99}, "at most 1, got 99"),
+        ({"precision": 4}, "precision must be 32, 16 or 8, got 4"),
         ({"threads": 0}, "threads must be from 1"),
     ],
 )

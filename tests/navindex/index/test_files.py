@@ -75,20 +75,21 @@ def test_saving_builds_nothing(count, tmp_path):
 
 
 @functools.cache
-def present_file():
+def present_file(precision):
     """The version 1 file's rows under inner product, calibrated so that every array has something in it."""
-    index = built(version_1_rows()[:160], "ip")
+    index = built(version_1_rows()[:160], "ip", precision=precision)
     index.calibrate(gaussian(2000, 96))
     index.add(version_1_rows()[160:])
     index.remove([0, 50])
     return saved(index)
 
 
-@pytest.fixture(params=[1, container.VERSION])
+@pytest.fixture(params=[(1, 32), (container.VERSION, 32), (container.VERSION, 16), (container.VERSION, 8)], ids=str)
 def contents(request, monkeypatch):
     """A file's settings and arrays. What is written during the test claims the same version."""
-    content = VERSION_1.read_bytes() if request.param == 1 else present_file()
-    monkeypatch.setattr(container, "VERSION", request.param)
+    version, precision = request.param
+    content = VERSION_1.read_bytes() if version == 1 else present_file(precision)
+    monkeypatch.setattr(container, "VERSION", version)
     header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
     arrays = {name: array.copy() for name, array in safetensors.numpy.load(content).items()}
     return json.loads(header["__metadata__"]["settings"]), dict(sorted(arrays.items()))
@@ -112,7 +113,8 @@ def is_refused(facts, arrays):
 
 def test_false_arrays_under_valid_checksums_crash_nothing(contents):
     facts, arrays = contents
-    for name in arrays:
+    # What is not about the rows is read by the same code at every precision.
+    for name in [name for name in arrays if "rows" in arrays or name.startswith(("rounded.", "codes.", "norms"))]:
         try_false_array(facts, dict(arrays), name)
 
 
@@ -165,3 +167,5 @@ def test_a_graph_is_not_restored_beside_other_rows():
         index_from_graph_bytes(rows, payload[:-1])
     with pytest.raises(ValueError, match="cosine"):
         graph_to_bytes(filled(rows, "cosine"))
+    with pytest.raises(ValueError, match="rounded"):
+        graph_to_bytes(filled(rows, precision=16))

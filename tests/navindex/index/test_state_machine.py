@@ -14,7 +14,7 @@ import oracle
 from indexes import METRICS, assert_same, assert_true_values, filled, positions, violations
 from navindex.index import state, upkeep
 
-pytestmark = pytest.mark.usefixtures("slow_scans")
+pytestmark = [pytest.mark.usefixtures("slow_scans"), pytest.mark.filterwarnings("ignore:rounding to precision")]
 D = 5
 
 
@@ -30,12 +30,13 @@ class Machine(RuleBasedStateMachine):
         seed=st.integers(0, 999),
         certify=st.sampled_from([True, "reachable"]),
         background=st.booleans(),
+        precision=st.sampled_from([32, 16, 8]),
     )
-    def start(self, metric, alpha, scale, seed, certify=True, background=False):
+    def start(self, metric, alpha, scale, seed, certify=True, background=False, precision=32):
         self.random, self.scale = np.random.default_rng(seed), scale
         rows = self.draw(400)
-        self.index = filled(rows, metric, alpha=alpha, certify=certify, background=background)
-        self.model, self.next_id = dict(enumerate(rows)), len(rows)
+        self.index = filled(rows, metric, alpha=alpha, certify=certify, background=background, precision=precision)
+        self.model, self.next_id = dict(enumerate(self.as_stored(rows, range(400)))), len(rows)
         self.guarantee = "navigable" if certify is True else "reachable"
         self.allow = self.index.filter(range(0, 2000, 3))
         if not background:
@@ -44,6 +45,14 @@ class Machine(RuleBasedStateMachine):
     def draw(self, count):
         """Whole numbers, so that ties are exact. At the small scale many rows are equal."""
         return np.rint(self.random.standard_normal((count, D)) * self.scale).astype(np.float32)
+
+    def as_stored(self, rows, ids):
+        """Rows may be rounded as they come. From then on they must never change."""
+        if self.index.precision > 8 or self.scale < 10:
+            return rows
+        stored = self.index.reconstruct(ids)
+        np.testing.assert_allclose(stored, rows, atol=self.scale / 10)
+        return stored
 
     @property
     def rows(self):
@@ -57,7 +66,7 @@ class Machine(RuleBasedStateMachine):
         if own_ids:
             ids = self.random.choice(np.setdiff1d(np.arange(ids[-1] + 1), list(self.model)), count, replace=False)
         self.index.add(rows, ids if own_ids else None)
-        self.model.update(zip(ids.tolist(), rows, strict=True))
+        self.model.update(zip(ids.tolist(), self.as_stored(rows, ids), strict=True))
         self.next_id = max(self.next_id, int(ids.max()) + 1)
 
     @rule(count=st.sampled_from([1, 20, 150]), readers=st.integers(0, 2))
@@ -72,7 +81,7 @@ class Machine(RuleBasedStateMachine):
         for look in looks:
             assert sorted(look.result()[1][0, : len(kept)]) == kept
         self.model = {identifier: row for identifier, row in self.model.items() if identifier not in kept}
-        self.model.update(zip(ids, rows, strict=True))
+        self.model.update(zip(ids, self.as_stored(rows, ids), strict=True))
         self.next_id = max(self.next_id, max(ids) + 1)
 
     @rule()
@@ -163,11 +172,11 @@ def test_any_order_of_calls_matches_the_model(tmp_path, updates):
 
 
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("alpha", [1, 1.1])
-def test_every_kind_of_update_matches_the_model(metric, alpha, tmp_path, updates):
+@pytest.mark.parametrize(("alpha", "precision"), [(1, 32), (1.1, 32), (1, 16), (1.1, 8)])
+def test_every_kind_of_update_matches_the_model(metric, alpha, precision, tmp_path, updates):
     """Hypothesis draws other orders whenever the source changes, and some of them miss a kind."""
     machine = Machine(tmp_path / "index")
-    machine.start(metric, alpha, scale=1000, seed=0)
+    machine.start(metric, alpha, scale=1000, seed=0, precision=precision)
     for _ in range(2):
         machine.remove(count=5)
         machine.add(count=60, own_ids=False, copies=True)

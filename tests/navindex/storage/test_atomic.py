@@ -17,7 +17,8 @@ resource = pytest.importorskip("resource")
 
 
 def test_twenty_kills_during_save(tmp_path):
-    path, indexes = tmp_path / "index", [filled(gaussian(count, 128, count)) for count in (4000, 5000)]
+    path = tmp_path / "index"
+    indexes = [filled(gaussian(n, 128, n), precision=bits) for n, bits in ((4000, 32), (5000, 16), (6000, 8))]
     contents = [saved(index) for index in indexes]
     indexes[0].save(path)
 
@@ -42,7 +43,7 @@ def test_twenty_kills_during_save(tmp_path):
             cut_short += 1
             leftover.unlink()
     assert cut_short > 0
-    assert navindex.load(path).ntotal in (4000, 5000)
+    assert navindex.load(path).ntotal in (4000, 5000, 6000)
 
 
 @pytest.mark.parametrize("room", [0, 100, 50_000])

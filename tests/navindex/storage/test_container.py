@@ -15,11 +15,17 @@ from navindex import IndexFileError
 from oracle import gaussian
 
 ROWS = gaussian(300, 24)
+MAPPED = ("rows", "rounded.high", "rounded.low")
 
 
 @pytest.fixture(scope="module")
 def content():
     return saved(built(ROWS))
+
+
+@pytest.fixture(scope="module", params=[32, 16, 8])
+def any_content(request):
+    return saved(built(ROWS, precision=request.param))
 
 
 def split(content):
@@ -51,7 +57,8 @@ def test_a_header_sealed_as_documented_opens(content, tmp_path):
 
 
 @pytest.mark.parametrize("mmap", [False, True])
-def test_files_cut_short_are_refused(content, mmap, tmp_path):
+def test_files_cut_short_are_refused(any_content, mmap, tmp_path):
+    content = any_content
     lengths = [*range(12), len(content) - 1, *np.geomspace(12, len(content) - 2, 187).astype(int)]
     for length in lengths:
         (path := tmp_path / "index").write_bytes(content[:length])
@@ -60,7 +67,8 @@ def test_files_cut_short_are_refused(content, mmap, tmp_path):
 
 
 @pytest.mark.parametrize("mmap", [False, True])
-def test_a_flipped_byte_is_found(content, mmap, tmp_path):
+def test_a_flipped_byte_is_found(any_content, mmap, tmp_path):
+    content = any_content
     random, (header, data) = np.random.default_rng(0), split(content)
     start = len(content) - len(data)
     firsts = [start + entry["data_offsets"][0] for entry in header.values() if "data_offsets" in entry]
@@ -68,10 +76,11 @@ def test_a_flipped_byte_is_found(content, mmap, tmp_path):
         damaged = bytearray(content)
         damaged[place] ^= random.integers(1, 256)
         (path := tmp_path / f"{place}").write_bytes(damaged)
-        if mmap and start <= place < start + ROWS.nbytes:
+        hit = [name for name in MAPPED if name in header and place - start in range(*header[name]["data_offsets"])]
+        if mmap and hit:
             index = navindex.load(path, mmap=True)
             index.search(ROWS, 3)
-            with pytest.raises(IndexFileError, match="'rows' does not match"):
+            with pytest.raises(IndexFileError, match=f"'{hit[0]}' does not match"):
                 index.verify()
         else:
             with pytest.raises(IndexFileError, match="damaged"):
