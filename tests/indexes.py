@@ -61,7 +61,12 @@ def violations(index, rows):
     assert len(graph) == len(rows)
     norms = np.linalg.norm(rows, axis=1, keepdims=True)
     if index.metric == "cosine":
-        rows = np.hstack([rows / np.where(norms > 0, norms, 1), norms == 0])
+        units = rows / np.where(norms > 0, norms, 1)
+        if index.precision < 32:  # Rounded rows can differ in their last bit alone, which `reconstruct` may lose.
+            stored = index._keeper.snapshot.table.floats(len(rows))
+            np.testing.assert_allclose(stored, units, atol=3e-7)
+            units = stored
+        rows = np.hstack([units, norms == 0])
     elif index.metric == "ip":
         rows = np.hstack([rows, np.sqrt(index._keeper.snapshot.built.upkeep.radius**2 - norms**2)])
     return oracle.vector_violations(rows.astype(np.float32), graph, index.alpha)

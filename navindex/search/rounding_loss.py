@@ -39,7 +39,7 @@ def rounding_loss(columns: Columns, first_row: np.ndarray, sample: Sample) -> fl
         moves *= (planes.factors[rows, MOVED] / np.maximum(row_norms(moves), 1e-30))[:, None]
         before = _scores(stored, query, columns.metric)
         best = np.argsort(_scores(stored + moves, query, columns.metric), kind="stable")[:_K]
-        lost += np.count_nonzero(before[best] > np.sort(before)[_K - 1])
+        lost += int(np.count_nonzero(before[best] > np.sort(before)[_K - 1]))
     return lost / (_K * len(neighbours))
 
 

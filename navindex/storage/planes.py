@@ -57,14 +57,18 @@ class Planes(NamedTuple):
         return 32 if not len(self.centres) else 16 if self.low.shape[1] else 8
 
     def pick(self, rows: np.ndarray, capacity: int) -> "Planes":
-        """New planes that start with `rows`, and lack the centres that nothing uses."""
+        """New planes that start with `rows`."""
         picked = Planes.empty(capacity, self.centres.shape[1], self.precision)
         for old, new in zip(self[:3], picked[:3], strict=True):
             np.take(old, rows, axis=0, out=new[: len(rows)], mode="clip")
-        numbers = picked.factors[: len(rows), CENTRE]
+        return picked._replace(centres=self.centres, home=self.home, reach=self.reach)
+
+    def without_unused_centres(self, count: int) -> "Planes":
+        """For new planes of `count` rows, which nothing reads yet: their centres are renumbered in place."""
+        numbers = self.factors[:count, CENTRE]
         used = np.union1d(numbers, [ORIGIN, self.home]).astype(np.intp)
         numbers[:] = np.searchsorted(used, numbers)
-        return picked._replace(centres=self.centres[used], home=int(np.searchsorted(used, self.home)), reach=self.reach)
+        return self._replace(centres=self.centres[used], home=int(np.searchsorted(used, self.home)))
 
 
 NOT_ROUNDED = Planes.empty(0, 0, 32)
@@ -209,7 +213,7 @@ def _measure(
     for row in range(start, stop):
         decode_row(planes, row, vector, 0)
         is_exact = subtract_centre(vector, 0, codes.centre, 1.0, centred)
-        step = np.float64(planes.factors[row, ROW_STEP]) * np.float64(planes.factors[row, SCALE])
+        step: float = np.float64(planes.factors[row, ROW_STEP]) * np.float64(planes.factors[row, SCALE])
         squares = errors = splat(F64x8, 0.0)
         for axis in range(0, d - 7, 8):
             values = load(F64x8, centred, axis)

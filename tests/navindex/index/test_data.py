@@ -68,12 +68,7 @@ def test_hard_data_is_right_under_similarities(name, metric):
 def test_hard_data_is_right_about_its_rounded_rows(name, metric, precision):
     queries = HARD_DATA[name](100, 1)
     index = reloaded(built(HARD_DATA[name](400, 0), metric, precision=precision))
-    rows = index.reconstruct(index.ids)
-    if metric == "cosine" and name in ("offset", "one wide column"):  # The oracle's unit rows would differ in a bit.
-        assert index.verify().ok
-        np.testing.assert_allclose(index.search(rows, 1, beam=1)[0], 1, atol=1e-6)
-    else:
-        assert_right(index, rows, queries)
+    assert_right(index, index.reconstruct(index.ids), queries)
 
 
 def test_many_copies_share_one_node():

@@ -113,8 +113,8 @@ def is_refused(facts, arrays):
 
 def test_false_arrays_under_valid_checksums_crash_nothing(contents):
     facts, arrays = contents
-    # What is not about the rows is read by the same code at every precision.
-    for name in [name for name in arrays if "rows" in arrays or name.startswith(("rounded.", "codes.", "norms"))]:
+    # The other arrays are read by the same code at every precision.
+    for name in [name for name in arrays if name.startswith("rounded.")] or arrays:
         try_false_array(facts, dict(arrays), name)
 
 

@@ -11,7 +11,7 @@ import safetensors.numpy
 import navindex
 import oracle
 from awkward import SHAPES
-from indexes import METRICS, assert_same, assert_true_values, built, filled, saved
+from indexes import METRICS, assert_same, assert_true_values, built, filled, reloaded, saved
 from navindex.kernels.compiler import jit
 from navindex.storage import planes
 from oracle import gaussian
@@ -82,6 +82,14 @@ def test_a_stored_row_never_changes(metric, precision, tmp_path):
         assert copy.precision == copy.info()["precision"] == precision
         np.testing.assert_array_equal(copy.reconstruct(kept), stored)
         assert copy.verify().ok
+
+
+def test_a_copy_rounds_later_rows_as_its_original_does():
+    index = filled(gaussian(1, 8) + 9, precision=8)
+    for turn in range(40):
+        copy = reloaded(index)
+        rows = gaussian(1 + turn % 4 * 25, 8, turn) + turn % 5 * 9
+        np.testing.assert_array_equal(added_in(30, rows, copy), added_in(30, rows, index))
 
 
 def test_a_centre_goes_with_the_last_of_its_rows():
