@@ -25,6 +25,8 @@ from navindex.formats.reading import Options, Reading
 from navindex.formats.sources import is_standard_input, is_stored_in, source_name
 from navindex.spaces.embedding import METRICS
 
+_CERTIFY: dict[str, bool | str] = {"all": True, "reachable": "reachable", "none": False}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -36,7 +38,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--alpha", type=float, default=1.0, help="the factor by which an edge must approach a target (default: 1)")
     add("--method", default="hybrid", help="how the graph is built (default: hybrid)")
     add("--recall", type=float, default=0.99, help="the recall that searches aim for (default: 0.99)")
-    add("--no-certify", dest="certify", action="store_false", help="build faster, with no proof")
+    proof = parser.add_mutually_exclusive_group().add_argument
+    proof(
+        "--certify",
+        choices=_CERTIFY,
+        default="all",
+        help="prove all pairs (default), that all rows are found, or nothing",
+    )
+    proof("--no-certify", dest="certify", action="store_const", const="none", help="the same as --certify none")
+    add(
+        "--precision",
+        type=int,
+        choices=(32, 16, 8),
+        default=32,
+        help="the bits that a stored value takes (default: 32)",
+    )
     add("--seed", type=int, default=0, help="default: 0")
     add("--threads", type=positive, help="default: all cores")
     add("--checkpoint", metavar="DIR", help="keep the proof's progress here, and go on from what is here")
@@ -46,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from navindex.index.internals import set_labels  # It loads LLVM, which --help has no need of.
+    from navindex.index.internals import keep_rows_in, set_labels  # It loads LLVM, which --help has no need of.
 
     _check_paths(args.output, args.vectors, args.calibrate)
     dask = None if args.scheduler is None else import_extra("navindex_adapters.dask", "dask")
@@ -56,8 +72,11 @@ def run(args: argparse.Namespace) -> int:
         kind = file_format(file)
     count, d = reading.vectors.shape
     ids = None if reading.ids is None else ids_or_labels(reading.ids)
-    settings = {name: getattr(args, name) for name in ("alpha", "method", "recall", "certify", "seed", "threads")}
+    settings = {name: getattr(args, name) for name in ("alpha", "method", "recall", "precision", "seed", "threads")}
+    settings["certify"] = _CERTIFY[args.certify]
     index = navindex.NavigableIndex(d, metric, progress=False if args.quiet else None, **settings)
+    if not args.output.exists() or args.output.is_file():
+        keep_rows_in(index, args.output.resolve().parent)
     if not args.quiet:
         say(f"{source_name(args.vectors)}: {count:,} vectors of {d} values, metric {metric}")
         say_origin(reading)
@@ -79,7 +98,9 @@ def run(args: argparse.Namespace) -> int:
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(args.output)) from error
     if not args.quiet:
-        state = "certified" if index.certified else "not certified"
+        state = {"navigable": "certified", "reachable": "certified as reachable", "none": "not certified"}[
+            index.guarantee
+        ]
         say(f"{args.output}: built in {time.perf_counter() - start:.1f} s, {state}")
         if args.checkpoint and os.path.isdir(args.checkpoint):
             say(f"{args.checkpoint}: this checkpoint is no longer needed")

@@ -41,16 +41,16 @@ _PEAK = 32_767  # The largest int16.
 
 
 class Int16Codes(NamedTuple):
-    values: Int16Matrix  # (rows, padded dimensions); or no rows, where the int8 codes have no error and stand in
+    values: Int16Matrix  # (rows, padded dimensions); or no rows, and the int8 codes stand in
     stats: Float64Matrix  # As in Int8Codes.
     levels: UInt8Matrix  # The values of the int8 codes.
     last_line: UInt8Array  # (64,): 255 for the bytes of a row's last cache line of `levels` that are its own
 
 
-def encode_int16(points: Points, codes: Int8Codes) -> Int16Codes:
+def encode_int16(points: Points, codes: Int8Codes, is_wanted: bool = True) -> Int16Codes:
     rows, width = codes.values.shape
     last_line = np.where(np.arange(padded(width))[-64:] < width, 255, 0).astype(np.uint8)
-    if not codes.stats[:, ERROR].any():
+    if not (is_wanted and codes.stats[:, ERROR].any()):
         return Int16Codes(np.empty((0, padded(width)), np.int16), codes.stats, codes.values, last_line)
     values = aligned_zeros((rows, padded(width)), np.int16)
     stats = aligned_zeros((rows, 4), np.float64)

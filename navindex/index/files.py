@@ -1,8 +1,11 @@
 """A snapshot as named arrays, and back. Kernels trust their indices, so whatever is read is checked here."""
 
 import math
+import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -125,18 +128,18 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
     with checking(reader):
         settings = Settings.checked(**reader.settings["index"])
         d = settings.d
-        table, large = _read_table(reader, settings, mapped)
+        table = _read_table(reader, settings, mapped)
         columns = table.columns
         count = len(table.positions)
 
         def check_mapped() -> None:
-            for name, array in large.items():
-                reader.check(name, array)
+            reader.check_mapped()
             with checking(reader):
                 _check_values(columns)
 
         if mapped:
             table.unchecked = check_mapped
+            table.folder = _scratch_folder(reader.name)
         else:
             _check_values(columns)
         table.columns.norms[:] = reader.read("norms", np.float64, count)
@@ -145,7 +148,8 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
         _require(_within(table.columns.norms, 0, MAX_NORM), "a norm is out of range")
         if count:
             width = (d + 3) // 4 * 4
-            values = columns.planes.high if table.is_rounded else reader.read("codes.values", np.uint8, count, width)
+            fetch = reader.map_if_large if mapped else reader.read
+            values = columns.planes.high if table.is_rounded else fetch("codes.values", np.uint8, count, width)
             stats = reader.read("codes.stats", np.float64, count, 4)
             centre = reader.read("codes.centre", np.float32, d)
             _require(_within(stats, 0, 1e60) and _within(centre, -1e19, 1e19), "the codes are out of range")
@@ -167,15 +171,21 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
         return settings, snapshot
 
 
-def _read_table(reader: Reader, settings: Settings, mapped: bool) -> tuple[Table, dict[str, np.ndarray]]:
-    """A table with its rows and nothing else, and the arrays of it that may be `mapped`."""
+def _scratch_folder(path: str) -> Path:
+    """The file's own has room for such arrays, where the usual temporary folder may be in memory."""
+    folder = Path(path).resolve().parent
+    return folder if os.access(folder, os.W_OK) else Path(tempfile.gettempdir())
+
+
+def _read_table(reader: Reader, settings: Settings, mapped: bool) -> Table:
+    """A table with its rows and nothing else."""
     d = settings.d
     metric = METRICS.index(settings.metric)
     fetch = reader.map if mapped else reader.read
     if settings.precision == 32:
         rows = fetch("rows", np.float32, None, d)
         check_integer(len(rows), "the number of rows", 0, MAX_ROWS)
-        return Table(rows, metric), {"rows": rows}
+        return Table(rows, metric)
     _require(reader.version > 1, "version 1 has no rounded rows")
     high = fetch("rounded.high", np.uint8, None, (d + 3) // 4 * 4)
     count = check_integer(len(high), "the number of rows", 0, MAX_ROWS)
@@ -189,7 +199,7 @@ def _read_table(reader: Reader, settings: Settings, mapped: bool) -> tuple[Table
     reach = check_real(reader.settings["rounded"]["reach"], "reach")
     _require(0 <= reach <= 1e20, "the reach is out of range")
     planes = Planes(high, low.view(np.int8), factors, centres, home, reach)
-    return Table.of_planes(planes, metric), {"rounded.high": high, "rounded.low": low}
+    return Table.of_planes(planes, metric)
 
 
 def _check_values(columns: Columns) -> None:

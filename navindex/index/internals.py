@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -18,6 +19,11 @@ def build_with(
 ) -> None:
     """`index.build`, with the proof run by `executor`."""
     index._build(certify, checkpoint, executor)
+
+
+def keep_rows_in(index: NavigableIndex, folder: Path) -> None:
+    """Have an index that is still empty keep many rows, and their codes, in nameless files in `folder`."""
+    index._keeper.snapshot.table.folder = folder
 
 
 def set_labels(index: NavigableIndex, labels: Sequence[str]) -> None:

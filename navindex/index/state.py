@@ -246,7 +246,4 @@ class Snapshot:
 
     def keeping(self, rows: np.ndarray) -> "Snapshot":
         """Only `rows`, in a table of their own and with no graph. They count as live."""
-        table = self.table.pick(rows, len(rows))
-        if table.is_rounded:  # Here and not when a table grows, so that rounding does not depend on its capacity.
-            table.columns = table.columns._replace(planes=table.columns.planes.without_unused_centres(len(rows)))
-        return self.replace(table=table, count=len(rows), removed=0, built=None)
+        return self.replace(table=self.table.pick(rows), count=len(rows), removed=0, built=None)

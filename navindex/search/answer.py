@@ -7,12 +7,14 @@ from navindex.codes.walk import project
 from navindex.kernels.arrays import Float32Matrix, Int64Matrix
 from navindex.kernels.atomic import fetch_add
 from navindex.kernels.compiler.jit import Use, kernel_for, subroutine
+from navindex.kernels.paging import reads_so_far
 from navindex.kernels.pool import EMPTY
 from navindex.kernels.tile import TILE_ROWS
 from navindex.search.beam import GIVEN_UP, key_node, prepare_query, walk
 from navindex.search.context import (
     BEST,
     DISTANCES,
+    IS_WARM,
     ON_INT8,
     PROBED,
     RANK_EXPONENT,
@@ -144,6 +146,7 @@ def _answer_stretch(
             if not admit_query(columns, source, query, queries, lane):  # The caller has changed it meanwhile.
                 ids[query, 0] = outcome = UNANSWERED
                 continue
+        reads = reads_so_far() if columns.is_in_file else 0
         beam = request.beam
         closely = codes.bits == 32
         best = -1
@@ -193,6 +196,8 @@ def _answer_stretch(
         else:
             scan_into(tail, queries, hits)
             report(columns, hits, queries.norms[0], values[query], ids[query])
+        if columns.is_in_file:
+            walker.counters[IS_WARM] = reads_so_far() == reads
         if len(trace):
             trace[query, BEST] = best
             trace[query, SPENT] = walker.counters[DISTANCES] + len(tail.rows)

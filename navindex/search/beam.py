@@ -24,13 +24,14 @@ from navindex.search.context import (
     STARTS,
     Search,
     Walker,
+    ask_for_stored,
+    fetch_code,
     pool_length,
     prefetch_for_rerank,
     ready_probe,
 )
 from navindex.search.hits import Queries, exact_score
 from navindex.spaces.embedding import COSINE, IP
-from navindex.spaces.points import prefetch_row
 from navindex.storage.table import Columns, prefetch_stored
 
 _EXPANDED = 1  # The lowest bit of a key's tag; the node is above it.
@@ -275,9 +276,7 @@ def _score_closely(search: Search, first: int, count: int) -> int:
     walker.counters[ROW_READS] += count
     ready_probe(search)
     for lane in range(count):
-        row = graph.first_row[peek(walker.queue, first + lane)]
-        prefetch_row(table.codes.values, row)
-        prefetch(table.codes.stats, 4 * row)
+        fetch_code(search, graph.first_row[peek(walker.queue, first + lane)])
     for lane in range(count):
         row = graph.first_row[peek(walker.queue, first + lane)]
         score, error = estimate(table.codes, row, queries.probes, 0, False)
@@ -287,6 +286,7 @@ def _score_closely(search: Search, first: int, count: int) -> int:
             or columns.metric == IP
             or (columns.metric == COSINE and columns.norms[row] == 0)
         ):
+            ask_for_stored(search, row)
             prefetch_stored(columns, row)
             doubtful |= 1 << lane
     while doubtful:

@@ -19,6 +19,7 @@ from navindex.kernels.arrays import (
 )
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.compiler.pinned import copy_layout
+from navindex.kernels.paging import ask_for_pages
 from navindex.kernels.vector import peek, prefetch
 from navindex.runtime.memory import aligned_zeros
 from navindex.search.hits import Hits, Queries, offer
@@ -26,6 +27,7 @@ from navindex.search.scan import Scan
 from navindex.search.scheduling import Schedule
 from navindex.spaces.embedding import IP
 from navindex.spaces.points import prefetch_row
+from navindex.storage.planes import is_rounded
 from navindex.storage.table import prefetch_stored
 
 CALIBRATED_K = (1, 10, 100)
@@ -33,8 +35,8 @@ STARTS = 4  # A walk begins at this many of the entry points.
 QUEUE_LAP = 512  # A walk goes back to the front of its queue after this many nodes.
 # Entries of `Walker.counters`. A walk marks the nodes it scores with EPOCH, and those it ranks exactly with EPOCH + 1.
 # Of the DISTANCES, ROW_READS are those that read a whole row. PROBED says whether the query is ready for the int8
-# codes yet, and ON_INT8 whether they give its exact scores.
-EPOCH, DISTANCES, ROW_READS, PROBED, ON_INT8 = range(5)
+# codes yet, and ON_INT8 whether they give its exact scores. IS_WARM says that the last query read nothing from storage.
+EPOCH, DISTANCES, ROW_READS, PROBED, ON_INT8, IS_WARM = range(6)
 BEST, SPENT, SPENT_ON_ROWS = range(3)  # Columns of `Search.trace`.
 CHUNK = 16  # A walk scores so many nodes at a time.
 RANK_EXPONENT = 0.75  # Recall holds at r times the rank when the beam is this power of r times wider.
@@ -68,7 +70,7 @@ class Walker(NamedTuple):
         queued = 2 * QUEUE_LAP + max(int(graph.cover.degrees.max()), len(graph.entries), entries)
         return cls(
             aligned_zeros(len(graph.near), np.uint8),
-            np.zeros(5, np.int64),
+            np.zeros(IS_WARM + 1, np.int64),
             aligned_zeros(pool, np.int64),
             aligned_zeros(queued, np.int32),
             aligned_zeros(64, np.float32),
@@ -148,6 +150,39 @@ def ready_probe(search: Search) -> None:
         search.walker.counters[PROBED] = 1
 
 
+@inline
+def is_cold(search: Search) -> bool:
+    """Whether rows are likely to come from storage. Asking for their pages takes too long to be done always."""
+    return search.tail.columns.is_in_file and not search.walker.counters[IS_WARM]
+
+
+@subroutine
+def _ask_for_row(matrix: np.ndarray, row: int) -> None:
+    ask_for_pages(matrix, row * matrix.shape[1], matrix.shape[1])
+
+
+@inline
+def fetch_code(search: Search, row: int) -> None:
+    codes = search.tail.codes
+    if is_cold(search):
+        _ask_for_row(codes.values, row)
+    prefetch_row(codes.values, row)
+    prefetch(codes.stats, 4 * row)
+
+
+@subroutine
+def ask_for_stored(search: Search, row: int) -> None:
+    """Without this, a read of a missing page would wait for many that lie around it."""
+    columns = search.tail.columns
+    if is_cold(search):
+        if not is_rounded(columns.planes):
+            _ask_for_row(columns.rows, row)
+        else:
+            _ask_for_row(columns.planes.high, row)
+            if columns.planes.low.shape[1]:
+                _ask_for_row(columns.planes.low, row)
+
+
 @subroutine
 def prefetch_for_rerank(search: Search, node: int) -> None:
     table = search.tail
@@ -156,9 +191,9 @@ def prefetch_for_rerank(search: Search, node: int) -> None:
     if len(search.graph.next_copy) > len(search.graph.first_row):
         prefetch(search.graph.next_copy, row)
     if search.walker.counters[ON_INT8]:
-        prefetch_row(table.codes.values, row)
-        prefetch(table.codes.stats, 4 * row)
+        fetch_code(search, row)
     elif may_return(search, row):
+        ask_for_stored(search, row)
         prefetch_stored(table.columns, row)
 
 

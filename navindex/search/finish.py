@@ -6,13 +6,21 @@ from navindex.codes.walk_query import distance_bound, score_nodes
 from navindex.graph.edges import NEAR_WIDTH
 from navindex.kernels.arrays import Float32Array, Float32Matrix, Float64Array, Int32Array, Int64Array
 from navindex.kernels.compiler.jit import inline, kernel, subroutine
-from navindex.kernels.vector import peek, poke, prefetch
+from navindex.kernels.vector import peek, poke
 from navindex.search.beam import next_epoch, prefetch_records, walk_value
-from navindex.search.context import DISTANCES, EPOCH, ROW_READS, Search, offer_node, ready_probe
+from navindex.search.context import (
+    DISTANCES,
+    EPOCH,
+    ROW_READS,
+    Search,
+    ask_for_stored,
+    fetch_code,
+    offer_node,
+    ready_probe,
+)
 from navindex.search.hits import clear_hits, exact_score, load_query, report, score_bound
 from navindex.search.scan import scan_into
 from navindex.spaces.embedding import IP
-from navindex.spaces.points import prefetch_row
 
 _NO_MARK = -1
 _REACH_ROOM = 1 + 1e-6  # More than the rounding of an exact score, and of its root.
@@ -82,8 +90,7 @@ def finish(search: Search, slot: int, best: int, best_score: float) -> tuple[int
             count = _drop_far_ends(search, slot, count, best_score)
         walker.counters[ROW_READS] += count
         for node in walker.queue[:count]:
-            prefetch_row(table.codes.values, rows[node])
-            prefetch(table.codes.stats, 4 * rows[node])
+            fetch_code(search, rows[node])
         if count:
             ready_probe(search)
         for node in walker.queue[:count]:
@@ -92,6 +99,7 @@ def finish(search: Search, slot: int, best: int, best_score: float) -> tuple[int
                 not score_bound(table.columns, table.codes, row, walker.queries, lane)[0] > best_score
                 and walker.seen[node] != ranked
             ):
+                ask_for_stored(search, row)
                 score = exact_score(table.columns, row, walker.queries, lane)
                 offer_node(search, row, score)
                 if score < best_score:
@@ -131,18 +139,17 @@ def _best_queued(search: Search, count: int, ceiling: float) -> tuple[int, float
     walker.counters[DISTANCES] += count
     walker.counters[ROW_READS] += count // 4  # A code is a quarter of a row.
     for node in walker.queue[:count]:
-        prefetch_row(table.codes.values, rows[node])
-        prefetch(table.codes.stats, 4 * rows[node])
+        fetch_code(search, rows[node])
     likeliest = 0
     for place in range(count):
-        walker.bounds[place] = score_bound(table.columns, table.codes, rows[walker.queue[place]], walker.queries, lane)[
-            0
-        ]
+        row = rows[walker.queue[place]]
+        walker.bounds[place] = score_bound(table.columns, table.codes, row, walker.queries, lane)[0]
         likeliest = place if walker.bounds[place] < walker.bounds[likeliest] else likeliest
     best = -1
     for step in range(count):
         place = likeliest if step == 0 else 0 if step == likeliest else step
         if not walker.bounds[place] >= ceiling:
+            ask_for_stored(search, rows[walker.queue[place]])
             score = exact_score(table.columns, rows[walker.queue[place]], walker.queries, lane)
             if score < ceiling:
                 best = walker.queue[place]
@@ -206,7 +213,7 @@ def answer_within_ratio(
                     walker.seen[end] = epoch
                     queue[count] = end
                     count = count + 1
-                    prefetch_row(table.codes.values, rows[end])
+                    fetch_code(search, rows[end])
         expanded += 1
     scan_into(table, queries, hits)
     report(columns, hits, queries.norms[0], values, ids)

@@ -13,8 +13,10 @@ from navindex.search.context import (
     ROW_READS,
     Search,
     count_returnable,
+    is_cold,
     is_restricted,
     offer_node,
+    pool_length,
     prefetch_for_rerank,
 )
 from navindex.search.hits import clear_hits, exact_score, score_bound
@@ -60,6 +62,10 @@ def rerank(search: Search, beam: int, size: int) -> tuple[int, float, bool]:
     for place in range(min(size, request.wanted + 8)):
         prefetch(graph.first_row, key_node(pool[place]))
         prefetch(graph.cover.starts, key_node(pool[min(place, 2)]))
+    # Storage serves many requests in the time of one, so all that might be needed are made at once.
+    while is_cold(search) and fetched < min(size, pool_length(0, request.wanted)) and pool[fetched] != EMPTY:
+        prefetch_for_rerank(search, key_node(pool[fetched]))
+        fetched += 1
     for place in range(size):
         if pool[place] == EMPTY:
             return best, best_score, True

@@ -21,7 +21,7 @@ class Points(NamedTuple):
     @classmethod
     def of(cls, rows: np.ndarray) -> "Points":
         return cls(
-            np.require(rows, np.float32, ["C", "W"]),
+            np.ascontiguousarray(rows, np.float32),
             np.arange(len(rows), dtype=np.int32),
             np.zeros(len(rows), np.float32),
         )

@@ -56,16 +56,9 @@ class Planes(NamedTuple):
     def precision(self) -> int:
         return 32 if not len(self.centres) else 16 if self.low.shape[1] else 8
 
-    def pick(self, rows: np.ndarray, capacity: int) -> "Planes":
-        """New planes that start with `rows`."""
-        picked = Planes.empty(capacity, self.centres.shape[1], self.precision)
-        for old, new in zip(self[:3], picked[:3], strict=True):
-            np.take(old, rows, axis=0, out=new[: len(rows)], mode="clip")
-        return picked._replace(centres=self.centres, home=self.home, reach=self.reach)
-
-    def without_unused_centres(self, count: int) -> "Planes":
-        """For new planes of `count` rows, which nothing reads yet: their centres are renumbered in place."""
-        numbers = self.factors[:count, CENTRE]
+    def without_unused_centres(self) -> "Planes":
+        """For full planes that nothing reads yet: their centres are renumbered in place."""
+        numbers = self.factors[:, CENTRE]
         used = np.union1d(numbers, [ORIGIN, self.home]).astype(np.intp)
         numbers[:] = np.searchsorted(used, numbers)
         return self._replace(centres=self.centres[used], home=int(np.searchsorted(used, self.home)))

@@ -5,8 +5,10 @@ rows, which any number of searches can read while a writer goes on.
 """
 
 import math
+import tempfile
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +18,11 @@ from navindex.codes.int8 import Int8Codes, encode_points, fit_codes
 from navindex.kernels.arrays import Float32Matrix, Float64Array, Int32Array, Int64Array
 from navindex.kernels.compiler.jit import Use, inline, kernel_for
 from navindex.kernels.vector import peek, prefetch
-from navindex.runtime.memory import aligned_zeros
+from navindex.runtime.memory import aligned_copy, aligned_zeros, memory_limit
 from navindex.runtime.threads import spans
 from navindex.spaces.embedding import COSINE, unit_rows
 from navindex.spaces.points import VALUES_AT_ONCE, Points, inner_product, ordered_sums, prefetch_row
+from navindex.storage.mapping import is_in_file, with_capacity, zeros_in
 from navindex.storage.planes import (
     NOT_ROUNDED,
     Planes,
@@ -33,6 +36,9 @@ from navindex.storage.planes import (
     prefetch_rounded,
 )
 
+_LEAST_CAPACITY = 64
+_FILE_GROWTH = 16  # A table in a file grows by this share, since the system counts even unused room as private.
+_DECODED_SHARE = 1 / 8  # Of memory. A build's float copy of more rounded rows goes to a temporary file.
 NEVER = np.iinfo(np.int64).max
 _GOLDEN = -0x61C8864680B583EB  # Multiplying by 2^64 over the golden ratio spreads any run of ids evenly.
 
@@ -44,6 +50,7 @@ class Columns(NamedTuple):
     removed_at: Int64Array  # The first version that lacks the row.
     metric: int
     planes: Planes = NOT_ROUNDED
+    is_in_file: bool = False  # Reading a row may then wait for storage.
 
     def vectors(self, rows: np.ndarray) -> np.ndarray:
         """A float32 copy of these stored rows."""
@@ -76,12 +83,15 @@ def stored_value(columns: Columns, row: int, axis: int, upcoming: int) -> float:
 
 
 class Table:
-    def __init__(self, rows: np.ndarray, metric: int, planes: Planes = NOT_ROUNDED) -> None:
-        """An empty table that will keep its rows in `rows`, or else in `planes`."""
+    def __init__(self, rows: np.ndarray, metric: int, planes: Planes = NOT_ROUNDED, folder: Path | None = None) -> None:
+        """An empty table that will keep its rows in `rows`, or else in `planes`.
+
+        With a `folder`, it and its successors make their large arrays as nameless files there, and not in memory.
+        """
         capacity = max(len(rows), len(planes.high))
-        self.columns = Columns(
-            rows, np.empty(capacity), np.empty(capacity, np.int64), np.full(capacity, NEVER), metric, planes
-        )
+        small = np.empty(capacity), np.empty(capacity, np.int64), np.full(capacity, NEVER)
+        self.columns = Columns(rows, *small, metric, planes, is_in_file(rows) or is_in_file(planes.high))
+        self.folder = folder
         self.positions = np.arange(capacity, dtype=np.int32)
         # Open addressing from id to row + 1. An id that was removed and added again has an entry for each row.
         self.slots = np.zeros(1 << (2 * capacity).bit_length(), np.int32)
@@ -110,7 +120,9 @@ class Table:
         """The first `count` stored rows, to be read only. Rounded rows are decoded anew for each call."""
         if not self.is_rounded:
             return self.columns.rows[:count]
-        rows = aligned_zeros((count, self.columns.rows.shape[1]), np.float32)
+        shape = count, self.columns.rows.shape[1]
+        is_large = 4 * math.prod(shape) > _DECODED_SHARE * memory_limit()
+        rows = zeros_in(self.folder or (Path(tempfile.gettempdir()) if is_large else None), shape, np.float32)
         decode_rows(self.columns.planes, self.positions[:count], rows)
         return rows
 
@@ -122,31 +134,65 @@ class Table:
             raise ValueError(
                 f"an index holds at most {MAX_ROWS:,} rows; this one has {count:,}, and {extra:,} more came"
             )
-        return self.resized(count, min(max(count + extra, count + count // 2, 64), MAX_ROWS))
+        if not count and extra >= _LEAST_CAPACITY:
+            return self._successor(lambda array: zeros_in(self.folder, (extra, *array.shape[1:]), array.dtype), 0)
+        growth = count // (_FILE_GROWTH if self.columns.is_in_file else 2)
+        return self.resized(count, min(max(count + extra, count + growth, _LEAST_CAPACITY), MAX_ROWS))
 
     def resized(self, count: int, capacity: int) -> "Table":
-        """A new table with the same first `count` rows."""
-        table = self.pick(self.positions[:count], capacity)
+        """A new table with the same first `count` rows. Those that lie in a file are neither copied nor read."""
+        table = self._successor(lambda array: with_capacity(array, count, capacity), count)
+        table.unchecked = self.unchecked
+        codes, encoded = self._coded
+        # Rounded rows in memory are measured again when next needed, since most may have another centre by then.
+        if codes is not None and (self.columns.is_in_file or not self.is_rounded):
+            encoded = min(encoded, count)
+            table.adopt_codes(table._with_room_for(codes, encoded), encoded, self._fitted)
+        return table
+
+    def _successor(self, remade: Callable[[np.ndarray], np.ndarray], count: int) -> "Table":
+        """With the first `count` rows, and the same numbering. `remade` gives each array that holds the vectors."""
+        table = self._with_vectors(remade)
+        for old, new in zip(self.columns[1:4], table.columns[1:4], strict=True):
+            new[:count] = old[:count]
+        table.register(count)
         table.numbering = self.numbering
         return table
 
-    def pick(self, rows: np.ndarray, capacity: int) -> "Table":
-        """A new table that starts with `rows`, which rise."""
-        self.check_rows()
+    def _with_vectors(self, remade: Callable[[np.ndarray], np.ndarray]) -> "Table":
         columns = self.columns
-        if self.is_rounded:
-            table = Table.of_planes(columns.planes.pick(rows, capacity), columns.metric)
-        else:
-            table = Table.empty(capacity, columns.rows.shape[1], columns.metric)
-            np.take(columns.rows, rows, axis=0, out=table.columns.rows[: len(rows)], mode="clip")
-        for old, new in zip(columns[1:4], table.columns[1:4], strict=True):
-            np.take(old, rows, axis=0, out=new[: len(rows)], mode="clip")
+        if not self.is_rounded:
+            return Table(remade(columns.rows), columns.metric, folder=self.folder)
+        old = columns.planes
+        planes = old._replace(high=remade(old.high), low=remade(old.low), factors=remade(old.factors))
+        return Table(columns.rows, columns.metric, planes, self.folder)
+
+    def _with_room_for(self, codes: Int8Codes, count: int) -> Int8Codes:
+        capacity = len(self.positions)
+        values = self.columns.planes.high if self.is_rounded else with_capacity(codes.values, count, capacity)
+        return codes._replace(values=values, stats=with_capacity(codes.stats, count, capacity))
+
+    def pick(self, rows: np.ndarray) -> "Table":
+        """A new table of `rows`, which rise."""
+        self.check_rows()
+
+        def taken(array: np.ndarray, rows: np.ndarray = rows) -> np.ndarray:
+            out = zeros_in(self.folder, (len(rows), *array.shape[1:]), array.dtype)
+            return np.take(array, rows, axis=0, out=out, mode="clip")
+
+        table = self._with_vectors(taken)
+        for old, new in zip(self.columns[1:4], table.columns[1:4], strict=True):
+            np.take(old, rows, axis=0, out=new, mode="clip")
         table.register(len(rows))
         codes, encoded = self._coded
-        # Rounded rows are measured again when next needed, since most may have another centre by then.
-        if codes is not None and 2 * len(rows) > encoded and not self.is_rounded:
+        if self.is_rounded:  # Here and not when a table grows, so that rounding does not depend on its capacity.
+            table.columns = table.columns._replace(planes=table.columns.planes.without_unused_centres())
+        elif codes is not None and 2 * len(rows) > encoded:
             coded = rows[rows < encoded]
-            table.adopt_codes(codes.pick(coded, capacity), len(coded), self._fitted)
+            codes = codes._replace(values=taken(codes.values, coded), stats=aligned_copy(codes.stats[coded]))
+            table.adopt_codes(
+                codes if len(coded) == len(rows) else table._with_room_for(codes, len(coded)), len(coded), self._fitted
+            )
         return table
 
     def check_rows(self) -> None:
@@ -175,21 +221,30 @@ class Table:
             planes = self.columns.planes
             points = Points(self.columns.rows, self.positions[:count], np.zeros(count, np.float32))
             if codes is None or (count >= 2 * self._fitted and count > encoded):
-                codes = codes_of_planes(planes, count) if self.is_rounded else fit_codes(points, len(self.positions))
+                codes = codes_of_planes(planes, count) if self.is_rounded else self._room_for_codes(points)
                 encoded = 0
             if encoded < count:
                 if self.is_rounded:
                     measure_codes(planes, codes, encoded, count, threads)
                 else:
                     encode_points(points, codes, encoded, threads)
+                if len(codes.stats) < len(self.positions):
+                    codes = self._with_room_for(codes, count)
                 self._coded = (codes, count)
                 self._fitted = self._fitted if encoded else count
         return codes
 
+    def _room_for_codes(self, points: Points) -> Int8Codes:
+        """A file gets no spare room, which a forked child would share."""
+        codes = fit_codes(points, 0)
+        rows = len(self.positions if self.folder is None else points.row_of)
+        values = zeros_in(self.folder, (rows, codes.values.shape[1]), np.uint8)
+        return codes._replace(values=values, stats=aligned_zeros((rows, 4), np.float64))
+
     def find(self, ids: np.ndarray, count: int, version: int) -> np.ndarray:
         """The live row of each id, or -1."""
         rows = np.empty(len(ids), np.int32)
-        _find_rows(self.columns, self.slots, np.require(ids, np.int64, ("C", "W")), count, version, rows)
+        _find_rows(self.columns, self.slots, np.ascontiguousarray(ids, np.int64), count, version, rows)
         return rows
 
     @property

@@ -15,7 +15,8 @@ from navindex.codes.int16 import Int16Codes, encode_int16
 class Job:
     """What all tasks of one certification share, with scratch space for each thread that works on it."""
 
-    def __init__(self, geometry: Geometry, near: np.ndarray) -> None:
+    def __init__(self, geometry: Geometry, near: np.ndarray, has_many_close_calls: bool = True) -> None:
+        self.has_many_close_calls = has_many_close_calls
         self.geometry = geometry
         self.near = near
         self._local = threading.local()
@@ -26,7 +27,7 @@ class Job:
         """Made on first use: a build without a proof needs none, and a worker makes its own."""
         with self._encoding:
             if not hasattr(self, "_int16"):
-                self._int16 = encode_int16(self.geometry.points, self.geometry.codes)
+                self._int16 = encode_int16(self.geometry.points, self.geometry.codes, self.has_many_close_calls)
         return self._int16
 
     def panel(self, precision: int, rows: int | None = None) -> Panel:

@@ -56,9 +56,8 @@ class _Scratch(NamedTuple):
 
 def reach(job: Job, graph: NodeGraph, threads: int) -> Edges:
     """The graph's cover edges, with those that its routes still need."""
-    geometry = job.geometry
-    if geometry.ratio != 1 + MARGIN:  # A route needs progress, not the factor alpha.
-        job = Job(geometry := Geometry.of(geometry.points, geometry.codes, 1.0), job.near)
+    geometry = Geometry.of(job.geometry.points, job.geometry.codes, 1.0)  # A route needs progress, not a factor alpha.
+    job = Job(geometry, job.near, has_many_close_calls=False)
     nodes = len(job.near)
     records = np.empty((nodes, _RECORDED), np.int32)
     starts = np.full(nodes, -1, np.int32)  # For each target, its one nearest entry point, once that is known.

@@ -25,7 +25,7 @@ from navindex.runtime.progress import reported_progress
 from navindex.runtime.threads import NO_FORK, check_now, default_threads
 
 _WORKER_BYTES = 1 << 30  # Allowed for each, which leaves over half for the program that waits.
-_POLL_SECONDS = 0.02
+_POLL_SECONDS = 0.1
 _PROGRAM = "import os; from navindex.kernels.compiler.worker import main; main(); os._exit(0)"
 
 

@@ -37,6 +37,7 @@ def sealed(header, data):
     """A file with a valid header checksum, made as docs/file-format.md says."""
     header["__metadata__"]["header_xxh3"] = "0" * 16
     text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-(len(text) + 8) % 64)
     text = text.replace(b"0" * 16, xxhash.xxh3_64_hexdigest(text).encode(), 1)
     return struct.pack("<Q", len(text)) + text + data
 
@@ -46,7 +47,7 @@ def test_safetensors_opens_our_file(content, tmp_path):
     with safetensors.safe_open(path, "numpy") as file:
         np.testing.assert_array_equal(file.get_tensor("rows"), ROWS)
         metadata = file.metadata()
-        assert (metadata["format"], metadata["version"]) == ("navindex", "2")
+        assert (metadata["format"], metadata["version"]) == ("navindex", "3")
         checksums = {name: xxhash.xxh3_64_hexdigest(file.get_tensor(name).tobytes()) for name in file.keys()}  # noqa: SIM118
         assert checksums == json.loads(metadata["xxh3"])
 
@@ -114,8 +115,8 @@ def test_another_programs_file_is_refused(other):
 
 def test_a_newer_format_asks_for_an_upgrade(content):
     header, data = split(content)
-    header["__metadata__"]["version"] = "3"
-    with pytest.raises(IndexFileError, match=r"newer format version 3;.*Upgrade"):
+    header["__metadata__"]["version"] = "4"
+    with pytest.raises(IndexFileError, match=r"newer format version 4;.*Upgrade"):
         navindex.load(io.BytesIO(sealed(header, data)))
 
 
