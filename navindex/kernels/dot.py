@@ -11,16 +11,21 @@ from navindex.kernels.compiler.jit import instruction
 from navindex.kernels.compiler.target import INSTRUCTIONS
 from navindex.kernels.vector import I8x64, I16x32, I32x16, U8x64, call_llvm, shuffle
 
-LANES = {"avx512": 16, "avx2": 8, "plain": 4}[INSTRUCTIONS]  # The int32 lanes of a register.
+LANES = {"avx512": 16, "avx2": 8}.get(INSTRUCTIONS, 4)  # The int32 lanes of a register.
 _I8, _I16, _I32 = (ir.IntType(bits) for bits in (8, 16, 32))
 SUMS = ir.VectorType(_I32, LANES)
 WORDS = ir.VectorType(_I16, 2 * LANES)
 BYTES = ir.VectorType(_I8, 4 * LANES)
 _WIDE = ir.VectorType(_I32, WORDS.count)
+_IS_ARM = INSTRUCTIONS in ("dotprod", "neon")
 
 
 def all_words(value: int) -> ir.Constant:
     return WORDS([value] * WORDS.count)
+
+
+def _sdot(builder: Any, sums: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
+    return call_llvm(builder, "llvm.aarch64.neon.sdot.v4i32.v16i8", SUMS, sums, left, right)
 
 
 def accumulate_bytes(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: ir.Value) -> ir.Value:
@@ -36,9 +41,22 @@ def accumulate_bytes(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: i
     for left, right in (even, odd):
         if INSTRUCTIONS == "avx2":
             sums = accumulate_words(builder, sums, left, right)
-        else:  # A product fits a word, and ARM adds neighbouring words into a sum in one instruction.
-            sums = _add_pairs(builder, sums, builder.sext(builder.mul(left, right), _WIDE))
+        else:  # A product fits a word.
+            sums = _add_word_pairs(builder, sums, builder.mul(left, right))
     return sums
+
+
+def _add_word_pairs(builder: Any, sums: ir.Value, words: ir.Value) -> ir.Value:
+    if _IS_ARM:
+        return builder.add(sums, call_llvm(builder, "llvm.aarch64.neon.saddlp.v4i32.v8i16", SUMS, words))
+    return _add_pairs(builder, sums, builder.sext(words, _WIDE))
+
+
+def _long_products(builder: Any, kind: ir.VectorType, left: ir.Value, right: ir.Value) -> list[ir.Value]:
+    """ARM's products of two registers' lower halves and of their upper ones, in lanes of twice the width."""
+    name = f"llvm.aarch64.neon.smull.v{kind.count}{kind.element}"
+    halves = range(kind.count), range(kind.count, 2 * kind.count)
+    return [call_llvm(builder, name, kind, *(shuffle(builder, v, v, half) for v in (left, right))) for half in halves]
 
 
 def _add_pairs(builder: Any, sums: ir.Value, wide: ir.Value) -> ir.Value:
@@ -46,6 +64,9 @@ def _add_pairs(builder: Any, sums: ir.Value, wide: ir.Value) -> ir.Value:
 
 
 def accumulate_words(builder: Any, sums: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
+    if _IS_ARM:
+        lower, upper = _long_products(builder, SUMS, left, right)
+        return builder.add(sums, builder.add(lower, upper))
     if INSTRUCTIONS == "plain":
         return _add_pairs(builder, sums, builder.mul(builder.sext(left, _WIDE), builder.sext(right, _WIDE)))
     name = "llvm.x86.avx2.pmadd.wd" if INSTRUCTIONS == "avx2" else "llvm.x86.avx512.pmaddw.d.512"
@@ -53,6 +74,8 @@ def accumulate_words(builder: Any, sums: ir.Value, left: ir.Value, right: ir.Val
 
 
 def _accumulate_nibbles(builder: Any, sums: ir.Value, codes: ir.Value, low: ir.Value, high: ir.Value) -> ir.Value:
+    if _IS_ARM:
+        return _accumulate_arm_nibbles(builder, sums, codes, low, high)
     words = builder.bitcast(codes, WORDS)
     halves = [
         builder.bitcast(builder.and_(w, all_words(0x0F0F)), BYTES) for w in (words, builder.lshr(words, all_words(4)))
@@ -66,6 +89,17 @@ def _accumulate_nibbles(builder: Any, sums: ir.Value, codes: ir.Value, low: ir.V
     return accumulate_bytes(builder, accumulate_bytes(builder, sums, halves[0], low), halves[1], high)
 
 
+def _accumulate_arm_nibbles(builder: Any, sums: ir.Value, codes: ir.Value, low: ir.Value, high: ir.Value) -> ir.Value:
+    """A nibble is a signed byte as it stands, and two of its products fit a word."""
+    lows = builder.and_(codes, BYTES([15] * BYTES.count)), low
+    highs = builder.lshr(codes, BYTES([4] * BYTES.count)), high
+    if INSTRUCTIONS == "dotprod":
+        return _sdot(builder, _sdot(builder, sums, *lows), *highs)
+    for both in zip(_long_products(builder, WORDS, *lows), _long_products(builder, WORDS, *highs), strict=True):
+        sums = _add_word_pairs(builder, sums, builder.add(*both))
+    return sums
+
+
 def _by_register(builder: Any, accumulate: Any, sums: ir.Value, *operands: ir.Value) -> ir.Value:
     """Apply `accumulate` to 64 bytes. With narrow registers the sums gather in the first one."""
     running = shuffle(builder, sums, sums, range(LANES))
@@ -77,6 +111,13 @@ def _by_register(builder: Any, accumulate: Any, sums: ir.Value, *operands: ir.Va
     return shuffle(builder, running, SUMS(None), [min(lane, LANES) for lane in range(16)])
 
 
+def _dot_lowered_bytes(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: ir.Value) -> ir.Value:
+    """`sdot` takes signed bytes, and u·s = (u - 128)·s - (-128)·s. Rows that meet one query share the last term."""
+    top_bits = unsigned.type([-128] * unsigned.type.count)
+    lowered = _by_register(builder, _sdot, sums, builder.xor(unsigned, top_bits), signed)
+    return builder.sub(lowered, _by_register(builder, _sdot, sums.type(None), top_bits, signed))
+
+
 def _signature(types: Any, *operands: Any) -> Any:
     return types.of(I32x16)(*map(types.of, (I32x16, *operands)))
 
@@ -86,6 +127,8 @@ def dot_bytes(types: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
     """`sums`, which started at zero, with 64 products added. Only the total over its lanes has a meaning."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        if INSTRUCTIONS == "dotprod":
+            return _dot_lowered_bytes(builder, *arguments)
         return _by_register(builder, accumulate_bytes, *arguments)
 
     return _signature(types, U8x64, I8x64), emit

@@ -1,7 +1,8 @@
 """The matrix product of int8 codes: a few rows at a time against a packed block of 64 lanes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
@@ -9,14 +10,14 @@ from llvmlite import ir
 from navindex.kernels.compiler.jit import instruction
 from navindex.kernels.compiler.target import INSTRUCTIONS
 from navindex.kernels.dot import BYTES, LANES, SUMS, WORDS, accumulate_bytes, accumulate_words, all_words
-from navindex.kernels.vector import address, broadcast, check_bounds, emit_prefetch
+from navindex.kernels.vector import address, broadcast, call_llvm, check_bounds, emit_prefetch, shuffle
 
 BLOCK = 64  # Targets in a tile.
 TILE_ROWS = 6  # With their strips of lanes, as many as the registers hold.
 _GROUPS_A_LINE = 16  # A group is four bytes of a row.
 _STRETCH = 64  # Groups. The products of so many, times 256, fit an int32.
 # The rows by registers of a tile that fit in the register file at once.
-_ROWS, _COLUMNS = {"avx512": (6, 4), "avx2": (6, 2), "plain": (3, 2)}[INSTRUCTIONS]
+_ROWS, _COLUMNS = {"avx512": (6, 4), "plain": (3, 2)}.get(INSTRUCTIONS, (6, 2))
 _I8, _I32, _I64 = (ir.IntType(bits) for bits in (8, 32, 64))
 
 
@@ -89,10 +90,7 @@ def _emit_tile(
                     four_bytes = broadcast(builder, builder.load(_at(builder, row, group, _I32), align=1), LANES)
                     for cell, column in zip(row_cells, columns, strict=True):
                         builder.store(accumulate_bytes(builder, builder.load(cell), four_bytes, column), cell)
-            for line, row_cells in enumerate(cells, top):
-                for column, cell in enumerate(row_cells):
-                    place = builder.add(left, _I64(line * BLOCK + column * LANES))
-                    builder.store(builder.load(cell), _at(builder, out, place, SUMS), align=1)
+            _store_strip(builder, cells, out, builder.add(left, _I64(top * BLOCK)))
 
 
 def _emit_word_tile(
@@ -149,6 +147,75 @@ def _emit_word_tile(
                     builder.store(builder.add(sums, builder.and_(builder.load(place, align=1), kept)), place, align=1)
 
 
+def _emit_udot_tile(
+    builder: Any,
+    rows: list[ir.Value],
+    upcoming: list[ir.Value],
+    packed: ir.Value,
+    groups: ir.Value,
+    out: ir.Value,
+    lanes: ir.Value,
+) -> None:
+    """ARM's `udot` takes only unsigned bytes, and u·s = u·(s + 128) - u·128. Sums may wrap around on the way.
+
+    It can take its four bytes from any lane of a register, so one load of a row serves four groups.
+    """
+    registers = _COLUMNS if len(rows) > 1 else BLOCK // LANES // 2
+    top_bits = BYTES([-128] * BYTES.count)
+    whole = builder.and_(groups, _I64(-LANES))
+    excesses = [_on_stack(builder, SUMS) for _ in rows]
+    cells = [[_on_stack(builder, SUMS) for _ in range(registers)] for _ in rows]
+
+    def add(cell: ir.Value, left: ir.Value, right: ir.Value) -> None:
+        operands = builder.load(cell), left, builder.bitcast(right, BYTES)
+        builder.store(call_llvm(builder, "llvm.aarch64.neon.udot.v4i32.v16i8", SUMS, *operands), cell)
+
+    def over_groups(step: Callable[[ir.Value, list[ir.Value], int], None]) -> None:
+        """`step(first group, a register of each row, groups in it)`: four groups at a time, and the last singly."""
+        for start, stop, count in ((_I64(0), whole, LANES), (whole, groups, 1)):
+            with builder.if_then(builder.icmp_signed("<", start, stop)), _loop(builder, start, stop, count) as group:
+                kind = ir.VectorType(_I32, count)
+                parts = (builder.load(_at(builder, row, group, kind), align=1) for row in rows)
+                padding = [min(lane, count) for lane in range(LANES)]
+                step(group, [shuffle(builder, part, kind(None), padding) for part in parts], count)
+
+    def add_excesses(group: ir.Value, parts: list[ir.Value], count: int) -> None:
+        for excess, part in zip(excesses, parts, strict=True):
+            add(excess, top_bits, part)
+
+    def add_products(group: ir.Value, parts: list[ir.Value], count: int) -> None:
+        first = builder.add(builder.mul(group, _I64(BLOCK)), left)
+        for lane, column in product(range(count), range(registers)):
+            place = builder.add(first, _I64(lane * BLOCK + column * LANES))
+            raised = builder.xor(builder.load(_at(builder, packed, place, BYTES), align=1), top_bits)
+            for part, row_cells in zip(parts, cells, strict=True):
+                add(row_cells[column], raised, shuffle(builder, part, part, [lane] * LANES))
+
+    for excess in excesses:
+        builder.store(SUMS(None), excess)
+    over_groups(add_excesses)
+    totals = [call_llvm(builder, "llvm.vector.reduce.add.v4i32", _I32, builder.load(excess)) for excess in excesses]
+    with _loop(builder, _I64(0), lanes, registers * LANES) as left:
+        # Each strip asks for its share of the next tile's cache lines.
+        share = builder.mul(builder.udiv(left, _I64(registers * LANES)), _I64(_GROUPS_A_LINE))
+        stride = BLOCK // (registers * LANES) * _GROUPS_A_LINE
+        with builder.if_then(builder.icmp_signed("<", share, groups)), _loop(builder, share, groups, stride) as start:
+            for row in upcoming:
+                emit_prefetch(builder, _at(builder, row, start, _I8))
+        for total, row_cells in zip(totals, cells, strict=True):
+            for cell in row_cells:
+                builder.store(broadcast(builder, builder.neg(total), LANES), cell)
+        over_groups(add_products)
+        _store_strip(builder, cells, out, left)
+
+
+def _store_strip(builder: Any, cells: list[list[ir.Value]], out: ir.Value, first: ir.Value) -> None:
+    for line, row_cells in enumerate(cells):
+        for column, cell in enumerate(row_cells):
+            place = builder.add(first, _I64(line * BLOCK + column * LANES))
+            builder.store(builder.load(cell), _at(builder, out, place, SUMS), align=1)
+
+
 def _in_order(builder: Any, sums: ir.Value) -> ir.Value:
     """`sums`, hidden from LLVM, which would regroup the additions and run out of registers."""
     return builder.asm(ir.FunctionType(SUMS, [SUMS]), "", "=x,0", [sums], side_effect=True)
@@ -178,8 +245,8 @@ def dot_tile(types: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, offs
         block = address(context, builder, packed, arguments[3], arguments[4], _I32)
         result = address(context, builder, out, arguments[6], _I64(0), _I32)
         tile = builder, starts, next_starts, block, builder.lshr(width, _I64(2)), result
-        if INSTRUCTIONS == "avx2":
-            _emit_word_tile(*tile, arguments[5])
+        if special := {"avx2": _emit_word_tile, "dotprod": _emit_udot_tile}.get(INSTRUCTIONS):
+            special(*tile, arguments[5])
             return
         if _COLUMNS * LANES < BLOCK:
             _emit_tile(*tile, arguments[5], _COLUMNS)

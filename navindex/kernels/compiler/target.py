@@ -1,7 +1,7 @@
 """The instruction sets that kernels are compiled for, and the one that this process uses."""
 
+import ctypes
 import os
-import platform
 import sys
 from contextlib import suppress
 from typing import NamedTuple
@@ -35,13 +35,26 @@ _BY_MACHINE = {
         "avx2": _set("x86-64-v3", "avx2", _BESIDE_AVX2, _NO_GATHERS),
         "plain": _set("x86-64", ""),
     },
+    "aarch64": {"dotprod": _set("generic", "dotprod"), "neon": _set("generic", "")},
 }
-_MACHINE = {"amd64": "x86_64", "arm64": "aarch64"}.get(platform.machine().lower(), platform.machine().lower())
+# Of this process. Python's `platform` may name the processor that emulates it.
+_MACHINE = llvm.get_process_triple().partition("-")[0].replace("arm64", "aarch64")
 PLATFORM = f"{sys.platform}-{_MACHINE}"
 SETS = _BY_MACHINE.get(_MACHINE, {"plain": _set("generic", "")})  # The best comes first.
+_AT_HWCAP = 16
+_HWCAP_ASIMDDP = 1 << 20
+
+
+def _has_dotprod() -> bool:
+    """LLVM does not list it among a host's features. Every Apple processor has it."""
+    if sys.platform == "linux":
+        return bool(ctypes.CDLL(None).getauxval(ctypes.c_ulong(_AT_HWCAP)) & _HWCAP_ASIMDDP)
+    return sys.platform == "darwin"
 
 
 def _host_features() -> set[str]:
+    if _MACHINE == "aarch64":
+        return {"dotprod"} if _has_dotprod() else set()
     with suppress(RuntimeError):  # LLVM cannot read them on every system.
         return {name for name, is_there in llvm.get_host_cpu_features().items() if is_there}
     return set()

@@ -57,5 +57,8 @@ for width in (4, 36, 252, 256, 260, 516, 65_536):
 words, square = random.integers(-8000, 8000, (2, 32), np.int16), np.arange(320, dtype=np.int32).reshape(16, 20)
 words[:, 5], mirrored = (32_767, -32_767), np.empty((16, 16), np.int32)
 assert word_product(words, square, mirrored) == words[0].astype(int) @ words[1].astype(int)
+extremes = np.full((2, 32), -32_768, np.int16)
+extremes[1, 1:] = 0
+assert word_product(extremes, square, mirrored) == 2**30
 assert np.array_equal(mirrored, square[:, 3:19].T)
 print(INSTRUCTIONS)

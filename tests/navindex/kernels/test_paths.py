@@ -18,24 +18,30 @@ index.add(rows)
 found = [index.search(queries, 10, exact=exact)[1] for exact in (False, True)]
 numpy.savez(sys.argv[1] + "/found.npz", *found, index.search(rows, 1, beam=1)[1])
 index.save(sys.argv[1] + "/index")
+assert "numba" not in sys.modules, "the workers failed to compile"
 """
+# .ci/check-arm gives a Python that runs under qemu. There each path is not forced, but found on its least processor.
+ARM_PYTHON = os.environ.get("NAVINDEX_TEST_ARM_PYTHON")
+EMULATED = {"dotprod": "neoverse-n1", "neon": "cortex-a53"} if ARM_PYTHON else {}
+PATHS = [*SETS, *EMULATED]
 
 
 def run_on(path, *arguments):
-    if path not in USABLE:
+    if path not in [*USABLE, *EMULATED]:
         pytest.skip(f"this processor lacks {path}")
-    variables = {VARIABLE: path}
-    done = subprocess.run([sys.executable, *arguments], env=os.environ | variables, capture_output=True, text=True)
+    python = ARM_PYTHON if path in EMULATED else sys.executable
+    variables = {VARIABLE: "", "QEMU_CPU": EMULATED[path]} if path in EMULATED else {VARIABLE: path}
+    done = subprocess.run([python, *arguments], env=os.environ | variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
 
 
-@pytest.mark.parametrize("path", SETS)
+@pytest.mark.parametrize("path", PATHS)
 def test_each_path_gives_numpys_integers_even_at_the_extremes(path):
     assert run_on(path, Path(__file__).with_name("kernel_probe.py")) == path
 
 
-@pytest.mark.parametrize("path", [name for name in SETS if name != INSTRUCTIONS])
+@pytest.mark.parametrize("path", [name for name in PATHS if name != INSTRUCTIONS])
 def test_each_path_builds_a_navigable_index_that_this_processor_can_search(path, tmp_path):
     mixing = gaussian(24, 150, seed=2)
     rows, queries = gaussian(2500, 24) @ mixing, gaussian(100, 24, seed=1) @ mixing
