@@ -28,7 +28,8 @@ def _set(cpu: str, marks: str, others: str = "", tuning: str = "") -> Instructio
 
 _BESIDE_AVX2 = "avx bmi bmi2 f16c fma lzcnt movbe"
 _BESIDE_VNNI = f"avx512cd avx512dq avx512f avx512vl avx2 {_BESIDE_AVX2}"
-_NO_GATHERS = "+prefer-no-gather +prefer-no-scatter"  # They are slower than plain loads on AMD, and on patched Intel.
+# They are slower than plain loads on AMD, and on patched Intel. An old LLVM would print that it lacks these settings.
+_NO_GATHERS = "+prefer-no-gather +prefer-no-scatter" if llvm.llvm_version_info >= (18,) else ""
 _BY_MACHINE = {
     "x86_64": {
         "avx512": _set("x86-64-v4", "avx512bw avx512vnni", _BESIDE_VNNI, f"{_NO_GATHERS} -prefer-256-bit"),
