@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from navindex.runtime import cgroups
@@ -14,8 +15,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 MAX_THREADS = 1024  # More is a mistake in the argument.
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 _cpu_quota = functools.cache(cgroups.cpu_quota)
+_pool_limits = {"openmp": math.inf, "blas": math.inf}  # What threadpoolctl has set, for the whole process.
 
 
 class _Checks(threading.local):
@@ -38,13 +39,42 @@ def check_now() -> None:
         _checks.check()
 
 
-def default_threads() -> int:
-    """The cores that this process may use, by its affinity and quota, or fewer if the environment asks for that."""
+def threads_in_variable(name: str) -> int | None:
+    """What an environment variable asks for. OpenMP takes a list, with a number for each level of nesting."""
+    setting = os.environ.get(name, "").partition(",")[0].strip()
+    return min(int(setting), MAX_THREADS) if setting.isdecimal() and int(setting) else None
+
+
+def _allowed_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    # OpenMP takes a list, with a number for each level of nesting.
-    settings = (os.environ.get(name, "").split(",")[0].strip() for name in _THREAD_VARIABLES)
-    asked = [int(setting) for setting in settings if setting.isdecimal() and int(setting) > 0]
-    return math.ceil(min(cores, _cpu_quota(), MAX_THREADS, *asked))
+    asked = (threads_in_variable(name) or MAX_THREADS for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
+    return math.ceil(min(cores, _cpu_quota(), *asked))
+
+
+def default_threads() -> int:
+    """The cores that this process may use now, by affinity and quota, or fewer by the environment or threadpoolctl."""
+    return int(min(_allowed_threads(), *_pool_limits.values()))
+
+
+def _join_threadpoolctl() -> None:
+    """It knows a pool by a loaded library, and takes one kind of pool for each. Two of NumPy's stand for ours."""
+    from threadpoolctl import LibController, register
+
+    class Pool(LibController):
+        internal_api = "navindex"
+
+        def get_num_threads(self) -> int:
+            return int(min(_allowed_threads(), _pool_limits[self.user_api]))
+
+        def set_num_threads(self, threads: int) -> None:
+            # A block ends by setting the number that it found, which must not stay behind as a limit.
+            _pool_limits[self.user_api] = threads if 0 < threads < _allowed_threads() else math.inf
+
+        def get_version(self) -> None:
+            return None
+
+    for user_api, library in (("openmp", "_multiarray_umath"), ("blas", "_umath_linalg")):
+        register(type("Pool", (Pool,), {"user_api": user_api, "filename_prefixes": (library,)}))
 
 
 def spans(count: int, size: int) -> list[tuple[int, int]]:
@@ -87,9 +117,10 @@ def thread_map(
             stopped.set()
             raise
 
+    wanted = min(threads or default_threads(), len(queue)) if len(queue) > 1 else 1
     helpers = []
     try:
-        for _ in range(min(threads or default_threads(), len(queue)) - 1):
+        for _ in range(wanted - 1):
             try:
                 helpers.append(_pool.submit(drain))
             except RuntimeError:  # The interpreter is shutting down: work alone.
@@ -118,6 +149,8 @@ def _start_pool() -> None:
 
 _pool: ThreadPoolExecutor
 _start_pool()
+with suppress(ImportError):  # It is optional.
+    _join_threadpoolctl()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_pool)  # A child inherits the pool but none of its threads.
     os.register_at_fork(before=NO_FORK.acquire, after_in_parent=NO_FORK.release, after_in_child=NO_FORK.release)

@@ -1,11 +1,10 @@
 """What FAISS programs set for the whole process."""
 
 import enum
-import os
 from typing import Any, TypeAlias
 
 from navindex.checks import check_integer, check_recall
-from navindex.runtime.threads import MAX_THREADS, default_threads
+from navindex.runtime.threads import MAX_THREADS, default_threads, threads_in_variable
 from navindex_adapters.faiss.errors import ForeignIndex
 from navindex_adapters.faiss.real import real_faiss, when_loaded
 
@@ -20,12 +19,7 @@ UNSET = Unset.UNSET
 Recall: TypeAlias = float | Unset | None
 
 
-def _threads_at_start() -> int:
-    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return min(int(asked) if asked.isdecimal() and int(asked) else default_threads(), MAX_THREADS)
-
-
-threads = _threads_at_start()
+threads = threads_in_variable("OMP_NUM_THREADS") or default_threads()  # FAISS lets it exceed the cores.
 default_recall: float | None = None
 
 

@@ -51,6 +51,56 @@ def test_the_environment_can_only_lower_the_threads(name, monkeypatch):
         assert default_threads() == expected
 
 
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="Python cannot set the affinity here")
+def test_affinity_counts_even_when_it_is_set_late():
+    program = """
+import os
+from navindex.runtime.threads import default_threads
+default_threads()
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+print(default_threads())
+"""
+    assert python(program).stdout == "1\n"
+
+
+@pytest.mark.parametrize("user_api", [None, "openmp", "blas"])
+def test_threadpoolctl_lowers_the_threads_for_as_long_as_its_block_lasts(user_api, monkeypatch):
+    limits = pytest.importorskip("threadpoolctl").threadpool_limits
+    if (usual := default_threads()) == 1:
+        pytest.skip("needs two cores")
+    with limits(1, user_api):
+        with limits(usual + 1, user_api):
+            assert default_threads() == usual
+        assert default_threads() == 1
+    assert default_threads() == usual
+    with monkeypatch.context() as patch:
+        patch.setenv("OMP_NUM_THREADS", "1")
+        with limits(1, user_api):
+            pass
+    assert default_threads() == usual
+
+
+def test_threadpoolctl_is_optional():
+    program = """
+import sys
+sys.modules["threadpoolctl"] = None
+from navindex.runtime.threads import default_threads
+print(default_threads())
+"""
+    assert python(program).stdout == f"{default_threads()}\n"
+
+
+def test_joblibs_workers_keep_to_their_share():
+    program = """
+import joblib
+from navindex.runtime.threads import default_threads
+print(*joblib.Parallel(2)(joblib.delayed(default_threads)() for _ in range(2)), max(joblib.cpu_count() // 2, 1))
+"""
+    pytest.importorskip("joblib")
+    *found, share = python(program).stdout.split()
+    assert found == [share, share]
+
+
 def test_with_one_thread_asked_for_none_is_started():
     program = """
 import threading, numpy as np, navindex
