@@ -3,10 +3,14 @@
 import os
 import secrets
 import shutil
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+_PAUSES = (0.01, 0.1, 1.0)  # Seconds. Virus scanners and indexers hold a new file for a moment.
 
 
 @contextmanager
@@ -24,8 +28,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
                 shutil.copymode(target, temporary)
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
+            _sync(file.fileno())
+        _replace(temporary, target)
     except BaseException as error:
         with suppress(OSError):
             temporary.unlink()
@@ -35,6 +39,31 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     with suppress(OSError):  # Makes the rename durable, on systems that can sync a folder.
         folder = os.open(target.parent, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            _sync(folder)
         finally:
             os.close(folder)
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":  # There fsync leaves the data in the drive's own cache.
+        import fcntl
+
+        with suppress(OSError):  # Network file systems lack this.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def _replace(temporary: Path, target: Path) -> None:
+    """Windows does not rename a file that is open, nor over one."""
+    for pause in _PAUSES if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            os.replace(temporary, target)
+            return
+        time.sleep(pause)
+    try:
+        os.replace(temporary, target)
+    except PermissionError as error:
+        if sys.platform == "win32":
+            error.strerror = "Windows cannot replace a file that is read-only, open, or loaded with mmap=True"
+        raise

@@ -5,7 +5,9 @@ import io
 import os
 import signal
 import stat
+import sys
 import time
+from contextlib import nullcontext
 
 import pytest
 
@@ -13,9 +15,11 @@ import navindex
 from indexes import assert_child_succeeds, filled, saved, start_child
 from oracle import gaussian
 
-resource = pytest.importorskip("resource")
+ON_WINDOWS = sys.platform == "win32"
+needs_posix = pytest.mark.skipif(ON_WINDOWS, reason="needs fork, resource limits or file modes")
 
 
+@needs_posix
 def test_twenty_kills_during_save(tmp_path):
     path = tmp_path / "index"
     indexes = [filled(gaussian(n, 128, n), precision=bits) for n, bits in ((4000, 32), (5000, 16), (6000, 8))]
@@ -46,8 +50,11 @@ def test_twenty_kills_during_save(tmp_path):
     assert navindex.load(path).ntotal in (4000, 5000, 6000)
 
 
+@needs_posix
 @pytest.mark.parametrize("room", [0, 100, 50_000])
 def test_a_full_disk_leaves_the_old_file_and_nothing_else(room, tmp_path):
+    import resource
+
     path, old, new = tmp_path / "index", filled(gaussian(5, 16)), filled(gaussian(1000, 16))
     old.save(path)
 
@@ -69,6 +76,7 @@ def test_any_path(name, form, tmp_path):
     assert navindex.load(form(tmp_path / name), mmap=True).ntotal == 5
 
 
+@needs_posix
 def test_a_link_stays_a_link_and_a_file_keeps_its_mode(tmp_path):
     target, link = tmp_path / "target", tmp_path / "link"
     target.touch(0o600)
@@ -79,11 +87,22 @@ def test_a_link_stays_a_link_and_a_file_keeps_its_mode(tmp_path):
     assert navindex.load(target).ntotal == 5
 
 
+def test_saving_over_a_mapped_file_leaves_its_reader_whole(tmp_path):
+    path, rows = tmp_path / "index", gaussian(500, 16)
+    filled(rows).save(path)
+    mapped = navindex.load(path, mmap=True)
+    with pytest.raises(PermissionError, match="mmap=True") if ON_WINDOWS else nullcontext():
+        filled(gaussian(5, 4)).save(path)
+    assert (mapped.reconstruct(range(500)) == rows).all()
+    assert navindex.load(path).ntotal == (500 if ON_WINDOWS else 5)
+    assert os.listdir(tmp_path) == ["index"]
+
+
 def test_errors_name_the_path_that_was_given(tmp_path):
     index = filled(gaussian(5, 4))
-    with pytest.raises(FileNotFoundError, match=r"absent/index'"):
+    with pytest.raises(FileNotFoundError, match=r"absent[/\\]+index'"):
         index.save(tmp_path / "absent" / "index")
-    with pytest.raises(IsADirectoryError):
+    with pytest.raises(PermissionError if ON_WINDOWS else IsADirectoryError):
         index.save(tmp_path)
 
 
