@@ -3,6 +3,7 @@
 Every instruction set gives the same integers.
 """
 
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -24,8 +25,21 @@ def all_words(value: int) -> ir.Constant:
     return WORDS([value] * WORDS.count)
 
 
-def _sdot(builder: Any, sums: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
-    return call_llvm(builder, "llvm.aarch64.neon.sdot.v4i32.v16i8", SUMS, sums, left, right)
+def arm_dot(name: str, builder: Any, sums: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
+    """`sdot` or `udot`, in a function that allows itself the extension and that our backend merges into its caller.
+
+    Outside a worker numba assembles the code too, and would abort on a processor whose name LLVM does not know.
+    """
+    if name not in builder.module.globals:
+        function = ir.Function(builder.module, ir.FunctionType(SUMS, [SUMS, BYTES, BYTES]), name)
+        function.linkage = "internal"
+        set.add(function.attributes, '"target-features"="+dotprod"')  # llvmlite's own `add` refuses it.
+        inner = ir.IRBuilder(function.append_basic_block())
+        inner.ret(call_llvm(inner, f"llvm.aarch64.neon.{name}.v4i32.v16i8", SUMS, *function.args))
+    return builder.call(builder.module.globals[name], [sums, left, right])
+
+
+_sdot = partial(arm_dot, "sdot")
 
 
 def accumulate_bytes(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: ir.Value) -> ir.Value:

@@ -9,7 +9,7 @@ from llvmlite import ir
 
 from navindex.kernels.compiler.jit import instruction
 from navindex.kernels.compiler.target import INSTRUCTIONS
-from navindex.kernels.dot import BYTES, LANES, SUMS, WORDS, accumulate_bytes, accumulate_words, all_words
+from navindex.kernels.dot import BYTES, LANES, SUMS, WORDS, accumulate_bytes, accumulate_words, all_words, arm_dot
 from navindex.kernels.vector import address, broadcast, call_llvm, check_bounds, emit_prefetch, shuffle
 
 BLOCK = 64  # Targets in a tile.
@@ -167,8 +167,7 @@ def _emit_udot_tile(
     cells = [[_on_stack(builder, SUMS) for _ in range(registers)] for _ in rows]
 
     def add(cell: ir.Value, left: ir.Value, right: ir.Value) -> None:
-        operands = builder.load(cell), left, builder.bitcast(right, BYTES)
-        builder.store(call_llvm(builder, "llvm.aarch64.neon.udot.v4i32.v16i8", SUMS, *operands), cell)
+        builder.store(arm_dot("udot", builder, builder.load(cell), left, builder.bitcast(right, BYTES)), cell)
 
     def over_groups(step: Callable[[ir.Value, list[ir.Value], int], None]) -> None:
         """`step(first group, a register of each row, groups in it)`: four groups at a time, and the last singly."""

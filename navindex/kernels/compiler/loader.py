@@ -24,8 +24,10 @@ FACTS_SYMBOL = "navindex_facts"
 HEADER_BYTES, NDARRAY, PINNED, NONE, INDEX_ERROR, RUNTIME_ERROR = range(6)
 _FACTS = (ctypes.c_size_t * 6)(object.__basicsize__, *map(id, (np.ndarray, Pinned, None, IndexError, RuntimeError)))
 # Offsets after the header, in NumPy 2's arrays and dtypes.
-DATA, NDIM, SHAPE, STRIDES, DTYPE, FLAGS = 0, 8, 16, 24, 40, 48
-KIND, BYTE_ORDER, ITEM_SIZE = 8, 10, 24
+DATA, NDIM, SHAPE, STRIDES, _BASE, DTYPE, FLAGS = range(0, 56, 8)
+KIND = 8
+BYTE_ORDER = 10
+ITEM_SIZE = 24
 _TAKES_A_TUPLE = 1  # METH_VARARGS
 
 
