@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from navindex.errors import IndexFileError
+from navindex.runtime import threads as _threads  # noqa: F401  # threadpoolctl must know us before a block begins.
 
 if TYPE_CHECKING:
     from navindex.builders.dispatch import build_graph

@@ -5,6 +5,7 @@ import multiprocessing
 import warnings
 
 import numpy as np
+import pytest
 
 import navindex
 import oracle
@@ -88,6 +89,8 @@ def assert_right(index, rows, queries):
 
 
 def start_child(work, *arguments, method="fork"):
+    if method not in multiprocessing.get_all_start_methods():
+        pytest.skip(f"needs {method}")
     child = multiprocessing.get_context(method).Process(target=work, args=arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # Forking beside threads is what users do.

@@ -17,6 +17,7 @@ from navindex.graph.guarantee import Guarantee
 from navindex.index import changes, state, upkeep
 from navindex.index.background import Worker
 from navindex.index.state import Settings, Snapshot
+from navindex.runtime.threads import default_threads
 from navindex.search.rounding_loss import warn_of_rounding
 
 # A write waits while the rows added during one step exceed both this and the live rows that the step began with.
@@ -27,13 +28,17 @@ _keepers: "weakref.WeakSet[Keeper]" = weakref.WeakSet()
 class Keeper:
     """Searches read `snapshot` with no lock. All else that is here takes `writing` to replace it."""
 
-    def __init__(self, settings: Settings, snapshot: Snapshot, threads: int, progress: bool | None) -> None:
+    def __init__(self, settings: Settings, snapshot: Snapshot, progress: bool | None) -> None:
         self.settings = settings
         self.snapshot = snapshot
-        self.threads = threads
+        self.asked_threads = 0  # None were asked for.
         self.progress = progress
         self._forget_threads()
         _keepers.add(self)
+
+    @property
+    def threads(self) -> int:
+        return self.asked_threads or default_threads()
 
     def _forget_threads(self) -> None:
         self.writing = threading.RLock()

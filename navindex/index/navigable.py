@@ -35,7 +35,7 @@ from navindex.index.state import Settings, Snapshot
 from navindex.index.tuning import MOST_SAMPLE_QUERIES
 from navindex.index.verifying import verify_snapshot
 from navindex.proof.certificate import Certificate
-from navindex.runtime.threads import MAX_THREADS, default_threads
+from navindex.runtime.threads import MAX_THREADS
 from navindex.search.within_radius import search_within_radius
 from navindex.storage.atomic import atomic_write
 from navindex.storage.container import VERSION, Reader
@@ -73,7 +73,7 @@ class NavigableIndex:
     ) -> None:
         settings = Settings.checked(d, metric, alpha, method, recall, certify, seed, background, precision)
         progress = None if progress is None else check_flag(progress, "progress")
-        self._keeper = keeper = Keeper(settings, Snapshot(settings.empty_table()), 1, progress)
+        self._keeper = keeper = Keeper(settings, Snapshot(settings.empty_table()), progress)
         self.threads = threads
         # The background holds the keeper and not the index, so dropping the index can end it.
         weakref.finalize(self, lambda: keeper.worker.stop()).atexit = False
@@ -106,12 +106,11 @@ class NavigableIndex:
     @property
     def threads(self) -> int | None:
         """The threads that a call may use; None for all cores. It can be set, and is not saved."""
-        return self._asked_threads
+        return self._keeper.asked_threads or None
 
     @threads.setter
     def threads(self, threads: int | None) -> None:
-        self._asked_threads = None if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
-        self._keeper.threads = self._asked_threads or default_threads()
+        self._keeper.asked_threads = 0 if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
 
     @property
     def background(self) -> bool:
@@ -230,7 +229,10 @@ class NavigableIndex:
             beam = check_integer(beam, "beam", 1, 2**63 - 1)
         ratio = 0.0 if approximation is None else check_ratio(approximation, "approximation")
         if type(threads) is not int or not 0 < threads <= MAX_THREADS:
-            threads = self._keeper.threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
+            # With 0, a plan looks up the default only if it shares work: a short search has no time for that.
+            threads = (
+                self._keeper.asked_threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
+            )
         asked = k, beam or 0, self._keeper.settings.recall if recall is None else check_recall(recall), exact, ratio
         return self._plan(asked, allow, source, threads).search(source, threads)
 

@@ -1,8 +1,10 @@
 """Allocation for arrays that kernels read at random."""
 
+import ctypes
 import math
 import mmap
 import os
+import sys
 from contextlib import suppress
 
 import numpy as np
@@ -45,6 +47,10 @@ def memory_limit() -> float:
     limit = cgroups.memory_bytes()
     with suppress(AttributeError, ValueError, OSError):
         limit = min(limit, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    if sys.platform == "win32":
+        kilobytes = ctypes.c_ulonglong()
+        if ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes)):
+            limit = min(limit, 1024 * kilobytes.value)
     with suppress(ImportError):  # Windows has no such limit.
         import resource
 

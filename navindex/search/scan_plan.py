@@ -8,7 +8,7 @@ import numpy as np
 
 from navindex.checks import as_rows, bad_rows_error
 from navindex.kernels.tile import BLOCK
-from navindex.runtime.threads import spans, thread_map
+from navindex.runtime.threads import default_threads, spans, thread_map
 from navindex.search.block_scan import FLOAT_ROWS, Block, scan_block
 from navindex.search.hits import FLOAT32_MAX, Hits, Queries
 from navindex.search.scan import ALL_ACCEPTED, Scan, report_merged, scan_each
@@ -74,7 +74,7 @@ def _exact_search(scan: Scan, source: np.ndarray, k: int, threads: int) -> Resul
     count, d = source.shape
     values, ids = _no_results_yet(count, k)
     wanted = min(k, len(scan.rows))
-    if count == 1 and threads > 1 and len(scan.rows) * d >= _SHARED_SCAN:
+    if count == 1 and len(scan.rows) * d >= _SHARED_SCAN and (threads := threads or default_threads()) > 1:
         refusals = _scan_together(scan, source, wanted, threads, values, ids)
     elif count == 1:
         refusals = [scan_each(scan, source, scan_scratch.queries(d), scan_scratch.hits(wanted), values, ids)]

@@ -12,7 +12,7 @@ from navindex.checks import bad_rows_error
 from navindex.codes.walk import WalkCodes
 from navindex.graph.nodes import NodeGraph
 from navindex.kernels.compiler.pinned import pin
-from navindex.runtime.threads import PerThread, thread_map
+from navindex.runtime.threads import PerThread, default_threads, thread_map
 from navindex.search.answer import TOO_EARLY, UNANSWERED, answer
 from navindex.search.context import BEST, SPENT, Prepared, Request, Search, Walker, lay_out, pool_capacity
 from navindex.search.finish import answer_within_ratio
@@ -141,7 +141,7 @@ class WalkPlan:
     def _shared(self, threads: int, trace: np.ndarray, hidden: np.ndarray, *batch: np.ndarray) -> list[int]:
         count = len(batch[0])
         work = self._work
-        threads = max(min(threads, count, count * work // _LEAST_SHARE), 1)
+        threads = max(min(threads or default_threads(), count, count * work // _LEAST_SHARE), 1)
         schedule = Schedule.of(count, threads, max(_LEAST_PIECE // work, 1), max(_WORK_A_CALL // work, 1))
         prepared = Prepared.empty(self.searcher.codes, count)
         searches = PerThread(

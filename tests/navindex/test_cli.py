@@ -168,7 +168,7 @@ def test_a_label_cannot_drive_a_terminal(run, monkeypatch):
 def test_labels_outlast_changes_to_the_index(run):
     np.savez("a.npz", name=[f"row {number}" for number in range(300)], embedding=ROWS)
     run("build a.npz -o index.nav --ids name")
-    index = navindex.load("index.nav", mmap=True)
+    index = navindex.load("index.nav", mmap=sys.platform != "win32")  # Windows cannot replace a mapped file.
     index.remove(range(200))
     index.add(QUERIES)
     index.build()

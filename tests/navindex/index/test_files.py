@@ -1,6 +1,7 @@
 import functools
 import io
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,8 @@ def test_the_version_1_file_opens_whole(mmap):
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("mmap", [False, True])
 def test_a_loaded_index_goes_on_with_no_rebuild(metric, mmap, tmp_path, monkeypatch):
+    if mmap and sys.platform == "win32":
+        pytest.skip("Windows cannot replace a mapped file")
     original, path = lived_in(metric), tmp_path / "index"
     original.save(path)
     monkeypatch.setattr(upkeep, "build_hybrid", lambda *_: pytest.fail("the graph was built afresh"))

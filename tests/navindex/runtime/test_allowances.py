@@ -80,6 +80,27 @@ def test_threadpoolctl_lowers_the_threads_for_as_long_as_its_block_lasts(user_ap
     assert default_threads() == usual
 
 
+@pytest.mark.parametrize("before", ["", "index = navindex.NavigableIndex(16)"])
+def test_an_index_starts_no_thread_within_threadpoolctls_limit(before):
+    pytest.importorskip("threadpoolctl")
+    program = f"""
+import threading, numpy as np, navindex
+from threadpoolctl import threadpool_limits
+rows = np.random.default_rng(0).standard_normal((3000, 16))
+index = None
+{before}
+with threadpool_limits(1):
+    index = navindex.NavigableIndex(16) if index is None else index
+    index.add(rows)
+    index.search(rows, 5, beam=20)
+    index.search(rows, 5, exact=True)
+    print(threading.active_count())
+index.search(rows, 5, beam=20)
+print(threading.active_count() > 1)
+"""
+    assert python(program).stdout.split() == ["1", str(default_threads() > 1)]
+
+
 def test_threadpoolctl_is_optional():
     program = """
 import sys

@@ -1,5 +1,4 @@
 import os
-import pty
 import subprocess
 import sys
 import threading
@@ -42,7 +41,9 @@ def test_an_error_stops_the_other_threads_before_it_is_raised(error):
 
 def test_long_work_shows_a_bar_with_an_estimate_on_a_terminal_only():
     assert subprocess.run([sys.executable, "-c", SLOW_WORK], capture_output=True, check=True).stderr == b""
-    screen, terminal = pty.openpty()
+    if not hasattr(os, "openpty"):
+        pytest.skip("needs a pseudo-terminal")
+    screen, terminal = os.openpty()
     try:
         subprocess.run(
             [sys.executable, "-c", SLOW_WORK],

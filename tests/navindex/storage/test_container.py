@@ -96,10 +96,11 @@ def test_damaged_mapped_rows_crash_nothing_and_do_not_spread(content, value, tmp
     index = navindex.load(path, mmap=True)
     for how in ({}, {"exact": True}, {"approximation": 1}):
         assert np.isin(index.search(ROWS, 5, **how)[1], range(-1, 300)).all()
-    for call in (lambda: index.add(ROWS), lambda: index.save(tmp_path / "copy"), lambda: index.remove(range(200))):
+    index.add(ROWS[0])  # This reads no mapped row.
+    for call in (index.build, lambda: index.save(tmp_path / "copy"), lambda: index.remove(range(200))):
         with pytest.raises(IndexFileError, match="rows"):
             call()
-    assert index.ntotal == 300
+    assert index.ntotal == 301
     assert not (tmp_path / "copy").exists()
 
 
