@@ -19,7 +19,7 @@ UNSET = Unset.UNSET
 Recall: TypeAlias = float | Unset | None
 
 
-threads = threads_in_variable("OMP_NUM_THREADS") or default_threads()  # FAISS lets it exceed the cores.
+threads = threads_in_variable("OMP_NUM_THREADS")  # FAISS lets it exceed the cores. None is navindex's default.
 default_recall: float | None = None
 
 
@@ -52,7 +52,7 @@ def _pass_on_threads(faiss: Any) -> None:
 
 def omp_get_max_threads() -> int:
     """The number of threads in use: at first OMP_NUM_THREADS, or else the number of cores."""
-    return threads
+    return threads or default_threads()
 
 
 def get_num_gpus() -> int:
