@@ -464,3 +464,16 @@ def test_a_replacement_is_one_write_that_filters_and_files_follow(tmp_path):
     for each in (store, NavigableVectorStore.load_local(tmp_path, EMBEDDING)):
         found = [each.similarity_search("b", k=300, filter={"colour": colour}) for colour in ("red", "pink", "grey")]
         assert list(map(len, found)) == [98, 0, 2] and found[2][0].id == TEXTS[3] and len(each) == 300
+
+
+@pytest.mark.parametrize("precision", [16, 8])
+def test_a_rounded_store_keeps_its_precision_and_finds_its_texts(tmp_path, precision):
+    NavigableVectorStore(EMBEDDING, precision=precision).save_local(tmp_path)
+    store = NavigableVectorStore.load_local(tmp_path, EMBEDDING)
+    store.add_texts(TEXTS, ids=TEXTS)
+    store.save_local(tmp_path)
+    for twin in store, pickle.loads(pickle.dumps(store)), NavigableVectorStore.load_local(tmp_path, EMBEDDING):
+        [(document, score)] = twin.similarity_search_with_score(TEXTS[7], k=1)
+        assert document.id == TEXTS[7] and 0.1 < score**0.5 * 2**precision < 10
+    with pytest.raises(ValueError, match="precision must be 32, 16 or 8"):
+        NavigableVectorStore(EMBEDDING, precision=4)

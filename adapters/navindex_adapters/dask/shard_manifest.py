@@ -13,13 +13,13 @@ from navindex.storage.atomic import atomic_write
 
 MANIFEST = "manifest.json"
 FORMAT = "navindex-sharded"
-VERSION = 1
+VERSION = 2  # The first with `precision`. A manifest that lacks that setting is written as version 1.
 MAX_SHARDS = 4096  # Every search asks every shard, so more would be a mistake.
 # The generation, the change that wrote the file, and a part that is new at each attempt.
 FILE_NAME = re.compile(r"([0-9]{8,19})-([0-9a-f]{8})-[0-9a-f]{8}\.(?:navindex|npz|npy)")
 _LARGEST_MANIFEST = 2**26  # Bytes: more than the most shards need, with all their deltas.
 _SETTINGS = {"d", "metric", "alpha", "recall", "seed"}
-OPTIONAL_SETTINGS = {"certify": True, "background": False}  # Left out where they have these values.
+OPTIONAL_SETTINGS = {"certify": True, "background": False, "precision": 32}  # Left out where they have these values.
 
 
 class File(NamedTuple):
@@ -50,7 +50,8 @@ class Manifest(NamedTuple):
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     shards = [{"rows": shard.rows, "files": [file._asdict() for file in shard.files]} for shard in manifest.shards]
-    fields = {"format": FORMAT, "version": VERSION} | manifest._asdict() | {"shards": shards}
+    version = VERSION if "precision" in manifest.settings else 1
+    fields = {"format": FORMAT, "version": version} | manifest._asdict() | {"shards": shards}
     with atomic_write(folder / MANIFEST) as file:
         file.write(json.dumps(fields | {"checksum": _checksum(fields)}, indent=1).encode())
 

@@ -165,7 +165,9 @@ def add_rows(
         slot.shard = None
         index.remove(replaced)
         index.add(rows, ids)
-        delta = None if _must_build(index) else {"replaced": replaced, "ids": ids, "rows": rows}
+        # How a row is rounded depends on the table that it meets, which the background compacts when it likes.
+        can_replay = not _must_build(index) and not (index.background and index.precision < 32)
+        delta = {"replaced": replaced, "ids": ids, "rows": rows} if can_replay else None
         del rows  # A build needs the memory.
         return slot.store(source.shard, draft, delta)
 

@@ -64,6 +64,7 @@ class ShardedIndex:
         recall: float = 0.99,
         certify: bool | str = True,
         background: bool = False,
+        precision: int = 32,
         seed: int = 0,
         timeout: float = 60.0,
     ) -> Self:
@@ -71,10 +72,18 @@ class ShardedIndex:
 
         `shards` defaults to the number of workers. With no `client` a local cluster starts. `timeout` is how many
         seconds a call waits while the cluster has no worker. `certify` is True or "reachable". With `background`,
-        changes return once they are in the folder, and the workers build behind the searches.
+        changes return once they are in the folder, and the workers build behind the searches. With `precision` 16
+        or 8, each shard stores its rows rounded.
         """
         facts = navindex.NavigableIndex(
-            1, metric, alpha=alpha, recall=recall, certify=certify, seed=seed, background=background
+            1,
+            metric,
+            alpha=alpha,
+            recall=recall,
+            certify=certify,
+            seed=seed,
+            background=background,
+            precision=precision,
         ).info()
         if not facts["certify"]:
             raise ValueError("shards are always proved, so certify must be True or 'reachable', got False")
@@ -114,6 +123,10 @@ class ShardedIndex:
     @property
     def metric(self) -> str:
         return self._manifest.settings["metric"]
+
+    @property
+    def precision(self) -> int:
+        return self._manifest.settings.get("precision", OPTIONAL_SETTINGS["precision"])
 
     @property
     def shard_sizes(self) -> tuple[int, ...]:

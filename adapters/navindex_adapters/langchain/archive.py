@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     recall: float | None
     certify: bool | str = True
     background: bool = False
+    precision: int = 32
 
 
 class Contents(NamedTuple):

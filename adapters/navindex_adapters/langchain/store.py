@@ -17,7 +17,16 @@ from langchain_core.vectorstores import VectorStore
 from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
 from navindex import NavigableIndex
-from navindex.checks import MAX_ROWS, as_rows, check_certify, check_choice, check_flag, check_integer, check_recall
+from navindex.checks import (
+    MAX_ROWS,
+    as_rows,
+    check_certify,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_precision,
+    check_recall,
+)
 from navindex.index.filters import PreparedFilter
 from navindex.spaces.embedding import METRICS
 from navindex_adapters.langchain import archive
@@ -34,7 +43,8 @@ class NavigableVectorStore(VectorStore):
 
     Scores are squared distances under "l2", and similarities under "cosine" and "ip". A `filter` is applied before
     the search, so it gives k documents whenever k match. Calls from several threads take turns. `certify` and
-    `background` are those of `NavigableIndex`, and matter only with a `recall`.
+    `background` are those of `NavigableIndex`, and matter only with a `recall`. With `precision` 16 or 8 the vectors
+    are stored rounded, and searches are about those.
     """
 
     def __init__(
@@ -45,12 +55,14 @@ class NavigableVectorStore(VectorStore):
         recall: float | None = None,
         certify: bool | str = True,
         background: bool = False,
+        precision: int = 32,
     ) -> None:
         self._embedding = embedding
         self._metric = check_choice(metric, "metric", METRICS)
         self._recall = None if recall is None else check_recall(recall)
         self._certify = check_certify(certify)
         self._background = check_flag(background, "background") and recall is not None
+        self._precision = check_precision(precision)
         self._index: NavigableIndex | None = None  # The first vector sets its width.
         self._documents: dict[int, Document] = {}  # By key, which is the id in the index.
         self._keys: dict[str, int] = {}
@@ -138,7 +150,7 @@ class NavigableVectorStore(VectorStore):
         with self._lock:
             if self._index is not None and self._recall is not None and not self._background:
                 self._index.build()
-            settings = archive.Settings(self._metric, self._recall, self._certify, self._background)
+            settings = archive.Settings(self._metric, self._recall, self._certify, self._background, self._precision)
             archive.save(_file_in(folder_path, index_name), archive.Contents(settings, self._documents, self._index))
 
     @property
@@ -321,7 +333,7 @@ class NavigableVectorStore(VectorStore):
             }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_certify=True, _background=False)  # Older pickles lack them.
+        vars(self).update(_certify=True, _background=False, _precision=32)  # Older pickles lack them.
         vars(self).update(state, _index=pickle.loads(state["_index"]), _catalogue=None, _lock=threading.RLock())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -359,7 +371,11 @@ class NavigableVectorStore(VectorStore):
     def _index_for(self, rows: np.ndarray) -> NavigableIndex:
         if self._index is None:
             self._index = NavigableIndex(
-                rows.shape[1], self._metric, certify=self._certify, background=self._background
+                rows.shape[1],
+                self._metric,
+                certify=self._certify,
+                background=self._background,
+                precision=self._precision,
             )
         return self._index
 

@@ -158,7 +158,7 @@ def test_a_bad_manifest_is_refused(cluster, tmp_path):
         (text[:-5], "damaged"),
         (text.replace('"next_id": 50', '"next_id": 40'), "checksum"),
         ('{"name": "an app"}', "not the manifest"),
-        (edited('"version": 1', '"version": 2'), "newer"),
+        (edited('"version": 1', '"version": 3'), "newer"),
         (edited(name, f"../{name}"), "not the name of a shard's file"),
         (edited(name, str(tmp_path / name)), "not the name of a shard's file"),
         (edited('"l2"', '"l7"'), "metric"),

@@ -304,6 +304,22 @@ def test_reachable_shards_keep_their_choices_and_their_graphs_in_the_folder(clus
         ShardedIndex.create(rows, tmp_path / "other", cluster.client, certify=False)
 
 
+@pytest.mark.parametrize(("precision", "background"), [(8, False), (16, True)])
+def test_rounded_shards_come_back_with_the_same_rows(cluster, tmp_path, precision, background):
+    rows, ids = np.vstack([gaussian(300, 16), gaussian(20, 16, seed=2) + 5]), np.arange(320)
+    options = {"shards": 2, "precision": precision, "background": background}
+    with ShardedIndex.create(rows[:300], tmp_path, cluster.client, **options) as index:
+        index.add(rows[300:])
+        stored = index.reconstruct(ids)
+    assert 0.5 < np.abs(stored - rows).max() * 2**precision < 10
+    assert len(list(tmp_path.glob("*.npz"))) == (0 if background else 2)
+    assert '"version": 2' in (tmp_path / "manifest.json").read_text()
+    with ShardedIndex.load(tmp_path, cluster.client) as index:
+        assert index.precision == precision
+        np.testing.assert_array_equal(index.reconstruct(ids), stored)
+        assert_holds(index, stored, ids)
+
+
 def test_an_upsert_replaces_rows_in_any_shard_as_one_change(cluster, tmp_path):
     rows, new = gaussian(90, 16), gaussian(3, 16, seed=2)
     with ShardedIndex.create(rows, tmp_path, cluster.client, shards=3) as index:
