@@ -2,6 +2,7 @@
 
 import gc
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -114,14 +115,15 @@ class Bench:
     def count_not_found(self, beam: int | None, threads: int, step: int) -> int:
         """Of every `step`-th stored row, how many a search for it answers with neither that row nor an equal one."""
         rows = np.load(self._rows_file, mmap_mode="r")
+        stored = partial(self._contestant.as_stored, rows)
         search = self._searcher(1, beam, threads)
         missed = 0
         # Rows that differ only in how their scaling rounded are the same direction.
         slack = 2 * np.finfo(np.float32).eps if self._contestant.metric == "cosine" else 0
         for start, stop in spans(len(rows[::step]), _ROWS_ASKED_AT_ONCE):
-            asked = np.array(rows[::step][start:stop])
+            asked = np.array(stored(np.arange(start, stop) * step))
             found = self._contestant.ids(search(self._contestant.prepare(asked))).astype(np.int64)[:, 0]
-            missed += int(np.sum((found < 0) | (np.abs(rows[found] - asked).max(axis=1) > slack)))
+            missed += int(np.sum((found < 0) | (np.abs(stored(np.maximum(found, 0)) - asked).max(axis=1) > slack)))
         return missed
 
     def graph(self) -> Graph | None:

@@ -196,7 +196,8 @@ class Contest:
             entry["not_found"] = {"count": count, "asked": len(range(0, n, step)), "beam": beam}
         if (graph := worker.call("graph")) is not None:
             entry["degrees"] = structure.degree_figures(graph, plan.seed)
-            if plan.wants("violations"):
+            # A graph of rounded rows says nothing of the given ones. Its certificate checks it.
+            if plan.wants("violations") and entry["settings"].get("precision", 32) == 32:
                 alpha = entry["settings"].get("alpha", 1.0)
                 entry["violations"] = structure.violation_figures(self._dataset, graph, alpha, plan.seed)
         if ours and entry["settings"]["certify"] and plan.wants("certificate") and n <= CERTIFICATE_ROWS:

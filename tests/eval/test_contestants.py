@@ -166,6 +166,7 @@ def test_contestants_are_chosen_by_text():
         ("navindex:alpha=0.5", "at least 1"),
         ("navindex:certify=some", "one of 'true', 'reachable'"),
         ("navindex:method=magic", "one of 'hybrid'"),
+        ("navindex:precision=4", "32, 16 or 8"),
     ],
 )
 def test_a_bad_contestant_is_refused_before_any_work(text, message):

@@ -15,7 +15,7 @@ import oracle
 from navindex_eval import contest
 from navindex_eval.cli import main
 from navindex_eval.report.answer import dataset_answer, overall_answer
-from navindex_eval.report.charts import overview
+from navindex_eval.report.charts import charts, overview
 from navindex_eval.report.page import write_report
 from navindex_eval.report.tables import Topic, findings, tables
 from navindex_eval.summary import curve, finished
@@ -66,11 +66,24 @@ def test_a_run_records_every_figure(full_run):
         assert len(entry["build_seconds"]) == 2 and entry["index_bytes"] >= 1080 * 16 * 4
         assert all(len(point["qps_1"]) == len(point["qps_2"]) == 1 for point in entry["points"])
     assert sorted(file.name for file in full_run.iterdir()) == [
+        "1-size-k1.svg",
+        "1-size-k10.svg",
         "1-speed-k1.svg",
         "1-speed-k10.svg",
         "report.html",
         "results.json",
     ]
+
+
+def test_recall_is_plotted_against_bytes_a_row_and_rounded_rows_are_sought_as_stored(vectors, tmp_path):
+    options = "--skip single distances curve lower-bound --repeats 1 --tie-tolerance 0 -c navindex:precision=8"
+    assert main(["run", vectors, "--out", str(tmp_path), *options.split()]) == 0
+    results = results_in(tmp_path)
+    [entry] = results["datasets"][0]["contestants"]
+    assert entry["not_found"]["count"] == 0 and entry["certificate"]["ok"]
+    [chart] = [chart for chart in charts(results["datasets"][0], results["plan"]) if chart.name == "size-k10"]
+    [point] = chart.series[0].points
+    assert point.x == entry["index_bytes"] / 1080 and 0.98 < point.y < 1
 
 
 @pytest.mark.parametrize(("speed", "verdict"), [(400, "2.00 times as fast as"), (50, "4.00 times slower than")])
@@ -150,7 +163,7 @@ def test_in_a_browser_the_answer_comes_first_plots_respond_and_names_stay_text(f
     page = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
     seen = json.loads(html.unescape(re.search(r"<pre>(.*)</pre>", page)[1]))
     assert seen["opening"] == ["H1", "P", "FIGURE"] and seen["answer"].startswith(f"On {HOSTILE}, navindex finds 95%")
-    assert seen["figures"] == seen["drawn"] == 9
+    assert seen["figures"] == seen["drawn"] == 11
     assert seen["legend"] == [HOSTILE, "faiss-flat", "faiss-hnsw:M=6"]
     label, settings, beam, recall, _ = seen["hover"]
     assert label == HOSTILE and settings == "method=hybrid, alpha=1.0, certify=True"

@@ -20,7 +20,7 @@ from navindex.checks import check_recall
 from navindex.cli.program import about, add_file_options, file_options, positive, printable
 from navindex.runtime.threads import default_threads
 from navindex.spaces.embedding import METRICS
-from navindex_eval.contestants.roster import FAMILIES, QUICK, choose_entrants
+from navindex_eval.contestants.roster import COMPACT, FAMILIES, QUICK, choose_entrants
 from navindex_eval.datasets.dataset import Dataset, prepare
 from navindex_eval.datasets.sources import SourceOptions, check_exists, open_source
 from navindex_eval.plan import EXTRAS, Plan
@@ -37,6 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("contestants", _families()).add_argument
     add("-c", "--contestants", nargs="+", action="extend", metavar="C", help=f"default: {' '.join(QUICK)}")
+    compact = f"the indexes that store rounded rows: -c {' '.join(COMPACT)}"
+    add("--compact", action="store_const", const=list(COMPACT), default=[], help=compact)
     add(
         "--wide", action="store_true", help="every family with its grid of settings, and each navindex method that fits"
     )
@@ -76,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
     if not 0 <= args.tie_tolerance < float("inf"):
         raise ValueError(f"--tie-tolerance must be finite and at least 0, got {args.tie_tolerance}")
     plan = Plan(
-        entrants=choose_entrants(args.contestants, args.wide, args.alpha),
+        entrants=choose_entrants([*args.compact, *(args.contestants or [])], args.wide, args.alpha),
         ks=list(dict.fromkeys(args.k)),
         recalls=sorted(set(map(check_recall, args.recall))),
         search_threads=list(dict.fromkeys(args.search_threads)),

@@ -68,6 +68,10 @@ class Contestant(ABC):
         """The ids in what a searcher returned, with -1 for a missing hit."""
         return answer[1]
 
+    def as_stored(self, rows: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """Those of the given `rows` that a search should find, if the index promises that only for rounded ones."""
+        return rows[ids]
+
     def nbytes(self, saved: Path) -> int:
         """The index's size in memory. Most libraries save just what they hold."""
         return sum(file.stat().st_size for file in (saved.iterdir() if saved.is_dir() else [saved]))

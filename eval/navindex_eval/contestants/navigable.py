@@ -16,8 +16,8 @@ _PAPER_WARM_UP_ROWS = 40
 
 class Navindex(Contestant):
     module = "navindex"
-    defaults: ClassVar[dict[str, Any]] = {"method": "hybrid", "alpha": 1.0, "certify": True}
-    grid = ("", "certify=false")
+    defaults: ClassVar[dict[str, Any]] = {"method": "hybrid", "alpha": 1.0, "certify": True, "precision": 32}
+    grid = ("", "certify=false", "precision=16/8")
     beam_below_k = True
 
     def build(self, rows: np.ndarray, threads: int) -> None:
@@ -41,6 +41,9 @@ class Navindex(Contestant):
 
     def load(self, file: Path) -> None:
         self.index = self.library.load(file)
+
+    def as_stored(self, rows: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        return rows[ids] if self.index.precision == 32 else self.index.reconstruct(ids)
 
     def nbytes(self, saved: Path) -> int:
         return int(self.index.nbytes)

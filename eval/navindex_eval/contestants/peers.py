@@ -55,7 +55,7 @@ class Hnswlib(Contestant):
 class Usearch(Contestant):
     module = "usearch.index"
     defaults: ClassVar[dict[str, Any]] = {"M": 16, "ef_construction": 200, "dtype": "auto"}
-    grid = ("M=16/32,dtype=auto/f32",)
+    grid = ("M=16/32,dtype=auto/f32", "dtype=f16/i8")
 
     def build(self, rows: np.ndarray, threads: int) -> None:
         self.index = self.library.Index(

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from navindex.checks import check_choice, check_ratio
+from navindex.checks import check_choice, check_precision, check_ratio
 from navindex.methods import METHODS
 from navindex_eval.contestants.base import Contestant
 from navindex_eval.contestants.faiss import FaissFlat, FaissHnsw, FaissNsg, FaissPipnn
@@ -28,6 +28,7 @@ FAMILIES: dict[str, type[Contestant]] = {
     "lorann": Lorann,
 }
 QUICK = ("navindex", "faiss-flat", "faiss-hnsw", "faiss-pipnn", "hnswlib", "usearch", "symphonyqg:nbits=32/8")
+COMPACT = ("navindex:precision=32/16/8", "usearch:dtype=f16/i8", "faiss-hnsw:M=32,codes=SQ8", "symphonyqg:nbits=8")
 _CERTIFY = {"true": True, "reachable": "reachable", "false": False}
 
 
@@ -88,7 +89,9 @@ def _value(name: str, text: str, default: Any) -> Any:
         number = type(default)(text)
     except ValueError:
         raise ValueError(f"{name} must be a number like {default}, got {text!r}") from None
-    if default >= 1:
+    if name == "precision":
+        check_precision(number)
+    elif default >= 1:
         check_ratio(number, name)
     elif not 0 <= number < 1:
         raise ValueError(f"{name} must be at least 0 and below 1, got {text!r}")

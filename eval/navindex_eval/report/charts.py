@@ -55,6 +55,7 @@ class Chart(NamedTuple):
     kind: str = "lines"  # Or "steps", or "bars".
     log_y: bool = False
     x_ticks: dict[float, str] | None = None
+    y_from_zero: bool = True
 
 
 def charts(dataset: Record, plan: Record) -> list[Chart]:
@@ -63,6 +64,7 @@ def charts(dataset: Record, plan: Record) -> list[Chart]:
     made = [_speed(entries, k, plan["search_threads"][0]) for k in plan["ks"]]
     made += [_distances(entries, k) for k in plan["ks"]]
     made += [_build_time(entries, plan["build_threads"]), _memory(entries)]
+    made += [_recall_by_size(entries, k, dataset["rows"]) for k in plan["ks"]]
     made += [_recall_by_degree(entries, plan["ks"][0]), _degree_by_alpha(dataset), _histograms(entries)]
     filled = [chart._replace(series=[series for series in chart.series if series.points]) for chart in made]
     return [chart for chart in filled if chart.series]
@@ -155,6 +157,23 @@ def _memory(entries: list[Record]) -> Chart:
     return Chart("memory", Topic.BUILD, "Memory", caption, "", "MB", series, "bars")
 
 
+def _recall_by_size(entries: list[Record], k: int, rows: int) -> Chart:
+    def points(entry: Record) -> Iterator[Point]:
+        size = entry["index_bytes"] / rows
+        if best := max(curve(entry, k), key=lambda point: point["recall"], default=None):
+            yield Point(size, best["recall"], [*_search_settings(entry, best), f"{size:,.0f} bytes a row"])
+
+    series = [_series(entry, entries, list(points(entry))) for entry in entries]
+    title = f"Accuracy against memory, k = {k}"
+    caption = (
+        "Up and to the left is better. Each index has its best recall against the rows as they were given. "
+        "Beams stop widening once it passes 0.995."
+    )
+    return Chart(
+        f"size-k{k}", Topic.BUILD, title, caption, "bytes a row", f"best recall@{k}", series, y_from_zero=False
+    )
+
+
 def _recall_by_degree(entries: list[Record], k: int) -> Chart:
     def points(entry: Record) -> Iterator[Point]:
         degree = entry["degrees"]["mean"]
@@ -175,7 +194,7 @@ def _degree_by_alpha(dataset: Record) -> Chart:
     methods: dict[str, list[Point]] = {}
     for entry in finished(dataset):
         settings = entry["settings"]
-        if entry["family"] == "navindex" and settings["certify"] is True:
+        if entry["family"] == "navindex" and settings["certify"] is True and settings["precision"] == 32:
             made = point(settings["alpha"], entry["degrees"]["mean"], _settings(entry))
             methods.setdefault(settings["method"], []).append(made)
     series = [

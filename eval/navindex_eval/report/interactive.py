@@ -79,6 +79,8 @@ def _layout(chart: Chart) -> dict[str, Any]:
     values: dict[str, Any] = {"title": {"text": chart.y_label}, "automargin": True, "rangemode": "tozero"}
     if chart.x_ticks:
         across |= {"tickvals": list(chart.x_ticks), "ticktext": list(chart.x_ticks.values())}
+    if not chart.y_from_zero:
+        values["rangemode"] = "normal"
     if chart.log_y:
         values |= {"type": "log", "tickformat": ",~r", "dtick": "D2", "minorloglabels": "complete"}
     layout = {

@@ -49,7 +49,7 @@ _GLOSSARY = {
 
 
 def write_report(results: Record, out: Path) -> None:
-    """Write report.html, and beside it each dataset's speed plots as SVG files."""
+    """Write report.html, and beside it each dataset's plots of speed and of size as SVG files."""
     datasets = results["datasets"]
     parts: list[str] = []
     if len(datasets) > 1:
@@ -60,7 +60,7 @@ def write_report(results: Record, out: Path) -> None:
             parts.append(_each("h2", [f"{number}. {dataset['name']}"]))
         parts += _dataset(dataset, results["plan"], plots)
         for chart in plots:
-            if chart.name.startswith("speed"):
+            if chart.name.startswith(("speed", "size")):
                 write_svg(chart, out / f"{number}-{chart.name}.svg")
     terms = "".join(_each("dt", [term]) + _each("dd", [meaning]) for term, meaning in _GLOSSARY.items())
     parts.append(f"<h2>What do the terms mean?</h2><dl>{terms}</dl>")
@@ -80,7 +80,7 @@ def _page(body: str) -> str:
 <meta http-equiv="Content-Security-Policy" content="{policy}">
 <title>navindex evaluation</title><style>{_STYLE}</style></head><body><h1>navindex evaluation</h1>
 {body}
-<noscript>The plots need JavaScript. The speed plots are also beside this file, as SVG.</noscript>
+<noscript>The plots need JavaScript. The plots of speed and of size are also beside this file, as SVG.</noscript>
 {elements}</body></html>
 """
 

@@ -1,4 +1,4 @@
-"""A speed chart as an SVG file, for documents that run no script. Plotly would need a browser to write one."""
+"""A plot as an SVG file, for documents that run no script. Plotly would need a browser to write one."""
 
 from pathlib import Path
 from typing import Any
@@ -34,10 +34,11 @@ def write_svg(chart: Chart, file: Path) -> None:
         for series in chart.series:
             _draw(axes, series)
         limits = axes.get_xlim()
-        ticks = chart.x_ticks or {}
-        axes.set_xticks(list(ticks), list(ticks.values()))
+        if chart.x_ticks:
+            axes.set_xticks(list(chart.x_ticks), list(chart.x_ticks.values()))
         axes.set(xlim=limits, xlabel=chart.x_label, ylabel=chart.y_label)
-        _log_scale(axes)
+        if chart.log_y:
+            _log_scale(axes)
         figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
         figure.savefig(file, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
 
@@ -51,8 +52,8 @@ def _draw(axes: Any, series: Series) -> None:
         label=series.label,
         color=series.colour,
         marker=_MARKERS[series.variant % len(_MARKERS)],
-        markersize=4,
-        linestyle=_LINES[series.variant % len(_LINES)],
+        markersize=4 if len(series.points) > 1 else 7,
+        linestyle=_LINES[series.variant % len(_LINES)] if len(series.points) > 1 else "none",
         linewidth=2.2 if series.ours else 1.3,
         elinewidth=0.8,
         zorder=3 if series.ours else 2,

@@ -4,18 +4,21 @@ Each dataset gets one row: the recall of a search with no argument but k; its
 speed, and that of exact=True in a batch and one query a call, over that of FAISS
 flat called the same way on one thread; whether exact=True agrees with a float64
 scan; the certified build's time over hnswlib's; and the violations. A figure
-that misses its target is marked with !, and the exit status is then 1.
+that misses its target is marked with !, and the exit status is then 1. With
+--precision 16 or 8, all of that is about the rounded rows.
 """
 
 import argparse
 import statistics
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from navindex import NavigableIndex
+from navindex.checks import PRECISIONS
 from navindex.cli.program import about, positive, printable
 from navindex.errors import import_extra
 from navindex_adapters.faiss.real import real_faiss
@@ -25,6 +28,7 @@ from navindex_eval.contestants.navigable import Navindex
 from navindex_eval.contestants.peers import Hnswlib
 from navindex_eval.datasets.dataset import Dataset, prepare
 from navindex_eval.datasets.sources import SourceOptions, check_exists, open_source
+from navindex_eval.recall import Truth, exact_neighbors
 from navindex_eval.workloads.timing import restoring_threads, search_each, take_turns
 
 _K = 10
@@ -61,6 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--build-threads", type=positive, default=2, metavar="N", help="default: 2")
     add("--no-hnswlib", action="store_true", help="do not compare the build's time")
     add("--calibrate", action="store_true", help="give navindex the dataset's learn queries, if it has some")
+    add("--precision", type=int, choices=PRECISIONS, default=32, help="the bits of a stored value (default: 32)")
     sampling = f"default: all pairs up to {_ALL_PAIRS_ROWS:,} rows, else {_SAMPLED_TARGETS} targets"
     add("--targets", type=positive, metavar="N", help=f"check navigability for N sampled targets ({sampling})")
     add("--limit", type=positive, metavar="N", help="index a random N rows")
@@ -83,19 +88,33 @@ def run(args: argparse.Namespace) -> int:
             # A file's neighbours may have been ranked in float32, and cannot judge what is exact.
             dataset = prepare(source._replace(neighbors=None), _K, args.queries, args.limit)
             index, build_cells = _build(dataset, args)
-            cells = [*_search_cells(index, dataset, args), *build_cells, _violations(index, args)]
+            cells = [*_search_cells(index, _as_stored(dataset, index), args), *build_cells, _violations(index, args)]
+            plan = index.info().get("plan", {}).get("search", "-")
+            if index.precision < 32:
+                plan += f"; recall {_recall(dataset, index.search(dataset.queries, _K)[1]):.4f} against the given rows"
         figures = "".join(
             f"{cell.text:>{len(heading) + 1}}{' ' if cell.met else '!'}"
             for heading, cell in zip(_HEADINGS, cells, strict=True)
         )
-        search = index.info().get("plan", {}).get("search", "-")
-        print(printable(f"{dataset.name:{width}} {figures} {search}"), flush=True)
+        print(printable(f"{dataset.name:{width}} {figures} {plan}"), flush=True)
         all_met &= all(cell.met for cell in cells)
     return 0 if all_met else 1
 
 
+def _as_stored(dataset: Dataset, index: NavigableIndex) -> Dataset:
+    if index.precision == 32:
+        return dataset
+    rows = index.reconstruct(index.ids)
+    neighbors = exact_neighbors(rows, dataset.queries, dataset.metric, _K)
+    return replace(dataset, rows=rows, truth=Truth(rows, dataset.queries, dataset.metric, neighbors))
+
+
+def _recall(dataset: Dataset, found: np.ndarray) -> float:
+    return dataset.truth.recall(found, dataset.truth.rounding(_K))
+
+
 def _build(dataset: Dataset, args: argparse.Namespace) -> tuple[NavigableIndex, list[_Cell]]:
-    ours, seconds = _timed_build(Navindex, dataset, args.build_threads)
+    ours, seconds = _timed_build(Navindex, dataset, args.build_threads, precision=args.precision)
     comparison = _Cell("-")
     if not args.no_hnswlib:
         ratio = seconds / _timed_build(Hnswlib, dataset, args.build_threads)[1]
@@ -103,9 +122,9 @@ def _build(dataset: Dataset, args: argparse.Namespace) -> tuple[NavigableIndex, 
     return ours.index, [_Cell(f"{seconds:.1f}"), comparison]
 
 
-def _timed_build(family: type[Contestant], dataset: Dataset, threads: int) -> tuple[Contestant, float]:
+def _timed_build(family: type[Contestant], dataset: Dataset, threads: int, **settings: Any) -> tuple[Contestant, float]:
     library = import_extra(family.module, family.extra)
-    contestant = family(library, dataset.rows.shape[1], dataset.metric, family.defaults, dataset.learn)
+    contestant = family(library, dataset.rows.shape[1], dataset.metric, family.defaults | settings, dataset.learn)
     with import_extra("threadpoolctl", "eval").threadpool_limits(threads):
         contestant.warm_up(dataset.rows, threads)
         seconds, compiled = time_build(contestant, dataset.rows, threads)
@@ -133,7 +152,7 @@ def _search_cells(index: NavigableIndex, dataset: Dataset, args: argparse.Namesp
     flat_batch, default_batch, exact_batch, flat_single, exact_single, *with_blas = seconds
     flat_batch = min([flat_batch, *with_blas], key=statistics.median)
 
-    recall_of = partial(dataset.truth.recall, tolerance=dataset.truth.rounding(_K))
+    recall_of = partial(_recall, dataset)
     recall = recall_of(index.search(queries, _K)[1])
     yield _Cell(f"{recall:.4f}", recall >= _LEAST_RECALL)
     for theirs, mine in ((flat_batch, default_batch), (flat_batch, exact_batch), (flat_single, exact_single)):

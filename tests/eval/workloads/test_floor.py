@@ -34,6 +34,16 @@ def test_each_set_gets_a_row_with_the_naive_recall_and_ties_count_as_hits(cloud,
         assert row[5] == "yes" and row[8:11] == ["0", "(all", "pairs)"]
 
 
+def test_rounded_rows_are_judged_as_stored_and_their_loss_is_shown(cloud, capsys):
+    (row,) = table(capsys, main(["floor", cloud, *BRIEF, "--no-hnswlib", "--precision", "8"]))
+    index = NavigableIndex(16, precision=8)
+    index.add(rows := oracle.gaussian(3000, 16))
+    queries = oracle.gaussian(100, 16, 1)
+    found = index.search(queries, 10)[1]
+    assert row[1] == f"{oracle.recall(index.reconstruct(index.ids), queries, found):.4f}" and row[5] == "yes"
+    assert row[-5] == f"{oracle.recall(rows, queries, found):.4f}" != row[1]
+
+
 def test_the_row_ends_with_the_search_that_was_planned(cloud, capsys, monkeypatch):
     monkeypatch.setattr(NavigableIndex, "info", lambda index: {"plan": {"search": "int8 scan", "why": "few rows"}})
     (row,) = table(capsys, main(["floor", cloud, *BRIEF, "--no-hnswlib", "--limit", "300"]))
