@@ -166,7 +166,7 @@ def test_in_a_browser_the_answer_comes_first_plots_respond_and_names_stay_text(f
     assert seen["figures"] == seen["drawn"] == 11
     assert seen["legend"] == [HOSTILE, "faiss-flat", "faiss-hnsw:M=6"]
     label, settings, beam, recall, _ = seen["hover"]
-    assert label == HOSTILE and settings == "method=hybrid, alpha=1.0, certify=True"
+    assert label == HOSTILE and settings == "method=hybrid, alpha=1.0, certify=True, precision=32"
     assert (beam, recall) in [(f"beam {point['beam']}", f"recall {point['recall']:.4f}") for point in curve(ours, 1)]
     assert seen["curves"] == [3, 2]
     assert seen["scripts"] == 2 and seen["links"] == 0
