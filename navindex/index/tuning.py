@@ -55,7 +55,7 @@ def tune(fit: Fit) -> Tuning:
     shortcuts = _cheapest(fit, nodes, codes, sample, _learn(fit, nodes, learned_from))
     trial = Trial(GraphSearcher(fit.graph, codes, shortcuts), nodes, fit.radius, sample, fit.threads)
     calibration = trial.calibration(fit.settings.recall, measured is not None)
-    return Tuning(codes, shortcuts, calibration, rounding_loss(nodes.columns, fit.graph.first_row, sample))
+    return Tuning(codes, shortcuts, calibration, rounding_loss(nodes, fit.graph.first_row, sample, fit.threads))
 
 
 def still_holds(fit: Fit, tuning: Tuning) -> bool:

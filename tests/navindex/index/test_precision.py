@@ -183,3 +183,17 @@ def test_a_build_warns_where_rounding_costs_recall(spread, precision, is_costly,
     assert loss > 0.08 if is_costly else loss < 0.03
     assert ["new index with precision=16" in str(warning.message) for warning in caught] == [True] * is_costly
     assert background or all(warning.filename == __file__ for warning in caught)
+
+
+@pytest.mark.parametrize(("narrow", "width", "is_costly"), [(2, 0.005, True), (2, 0.5, False), (24, 0, False)])
+def test_under_inner_product_the_warning_allows_for_queries_wide_where_rows_are_narrow(narrow, width, is_costly):
+    widths = np.where(np.arange(48) < narrow, width, 1)
+    turn = np.linalg.qr(gaussian(48, 48, 2))[0]
+    rows = (gaussian(3000, 48) * widths @ turn).astype(np.float32)
+    queries = gaussian(200, 48, 1) / np.where(widths, widths, np.inf) @ turn
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        index = built(rows, "ip", precision=8, certify=False)
+    loss = 1 - oracle.recall(rows, queries, index.search(queries, 10, exact=True)[1], "ip")
+    assert loss > 0.08 if is_costly else loss < 0.03
+    assert len(caught) == is_costly
