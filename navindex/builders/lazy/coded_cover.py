@@ -21,7 +21,6 @@ from navindex.spaces.points import prefetch_row
 _ELECTED = 192  # Candidates that the targets vote for.
 _MISSED_VOTE = 4.0  # A target that the last cover missed weighs more than one that it held.
 _EDGE_NEIGHBORS = 6  # The nearest nodes of each present edge are candidates to replace it.
-_SWAPS = 100  # Steps of local search for a source, which bounds its time.
 
 
 class Covers(NamedTuple):
@@ -45,8 +44,11 @@ class _Scratch(NamedTuple):
     doubtful: Int64Matrix  # The lanes in which `sets` may be wrong.
 
 
-def solve_covers(job: Job, nearest: np.ndarray, covers: Covers, precision: int) -> Edges:
-    """For each source, few edges that cover its held and missed targets. Row t of `nearest` lists t's nearest nodes."""
+def solve_covers(job: Job, nearest: np.ndarray, covers: Covers, swaps: int, precision: int) -> Edges:
+    """For each source, few edges that cover its held and missed targets. Row t of `nearest` lists t's nearest nodes.
+
+    Local search takes `swaps` steps for a source, which bounds its time.
+    """
     n = len(nearest)
     sizes = covers.held.degrees + covers.missed.degrees
     rows = int((covers.missed.degrees + (1 + _EDGE_NEIGHBORS) * covers.edges.degrees).max()) + _ELECTED + 1
@@ -63,7 +65,7 @@ def solve_covers(job: Job, nearest: np.ndarray, covers: Covers, precision: int) 
     )
     chosen = Edges.from_degrees(sizes, np.full(sizes.sum(), -1, np.int32))
     panel = job.panel(precision, 1 << rows.bit_length())
-    _solve(job.geometry, nearest, covers, panel, scratch, Search.empty(rows, blocks), chosen)
+    _solve(job.geometry, nearest, covers, swaps, panel, scratch, Search.empty(rows, blocks), chosen)
     return chosen.where(chosen.ends >= 0)
 
 
@@ -72,6 +74,7 @@ def _solve(
     geometry: Geometry,
     nearest: Int32Matrix,
     covers: Covers,
+    most_swaps: int,
     panel: Annotated[Panel, "uint16", "float32"],
     scratch: _Scratch,
     search: Search,
@@ -95,7 +98,7 @@ def _solve(
             _settle(geometry, source, targets, candidate, scratch)
         weigh_rare_elements(scratch.sets[:count], len(targets), search)
         size = len(edges)
-        swaps = _SWAPS
+        swaps = most_swaps
         misled = True
         while misled:
             size = improve_cover(scratch.sets[:count], len(targets), size, swaps, search)

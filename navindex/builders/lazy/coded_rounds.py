@@ -14,7 +14,7 @@ from navindex.builders.lazy.hard_targets import first_hard_targets
 from navindex.builders.tasks.executor import LocalExecutor
 from navindex.codes.shortlist import nearest_coded
 from navindex.graph import Graph
-from navindex.graph.edges import Edges
+from navindex.graph.edges import Edges, split_edges
 from navindex.kernels.tile import BLOCK
 from navindex.paper.problem import Problem
 from navindex.runtime.progress import progress_bar
@@ -23,54 +23,113 @@ from navindex.spaces.points import Points
 
 _LIST_LENGTH = 64  # Nearest nodes kept for each target: the voters, at 256 bytes a node.
 _STRIDES = (16, 4)  # The first sweeps take one target in this many: a poor cover shows its faults on a sample.
-_FRESH_ROUNDS = 6  # Each is a sweep of all pairs. After these, edges are only added.
+_FRESH_ROUNDS = 20  # After these, edges are only added, which costs a source about two more than it needs.
+_LAST_SHARE = 1 / 12  # Likewise once so few sources are unfinished: a sweep for them costs half of one for all.
+_SWAPS = (10, 30, 100, 300)  # Steps of local search, round by round. The first covers are soon replaced.
 _FIRST_QUOTA = 32  # The fewest missed targets that a source collects in a sweep.
 _MAX_QUOTA = 512  # The most, which bounds the memory of a dense graph.
 _MAX_HELD = 4096  # A source with more hard targets only gains edges, which bounds its time and memory.
 _PAIRS_A_NODE = 64  # A batch of a sweep is sized to find at most about this many uncovered pairs.
 _RUN = 4 * BLOCK  # Neighbouring targets in one task.
+RENEWALS_A_CHANGE = 8  # Sources solved afresh for a node that comes or goes. With fewer, the degree settles higher.
 _SOURCES_A_TASK = 64  # A fraction of a second, so that threads finish together.
 
 
 def coded_lazy(problem: Problem) -> Graph:
-    """`lazy` on distinct rows. A source is finished only when a sweep of all targets finds none uncovered."""
+    """`lazy` on distinct rows."""
     threads = problem.threads or default_threads()
     options = BuildOptions(problem.alpha, problem.seed, threads, problem.progress, LocalExecutor(threads))
-    job = arrange(Points.of(problem.space.table), options)
-    check_forecast(job, problem.alpha, threads, problem.seed)
-    codes = job.geometry.codes
-    nodes = job.geometry.nodes
-    edges = _Rounds(job, nearest_coded(codes, nodes, codes, nodes, _LIST_LENGTH, threads), options).run(nodes)
+    job, cover = build_lazy(Points.of(problem.space.table), options)
     rows = job.geometry.points.row_of
-    by_row = edges.pick(np.argsort(rows))
+    by_row = Edges.from_near(job.near).joined(cover).pick(np.argsort(rows))
     return Graph(by_row.starts, rows[by_row.ends])
 
 
+def build_lazy(points: Points, options: BuildOptions) -> tuple[Job, Edges]:
+    """The points in a new order with the first edges of each, as a job, and the other edges."""
+    job = arrange(points, options)
+    check_forecast(job, options.alpha, options.threads, options.seed)
+    n = len(job.near)
+    near, cover = split_edges(_Rounds(job, options).solved(Edges.none(n), np.ones(n, bool)))
+    return Job(job.geometry, near), cover
+
+
+def extend_lazy(
+    points: Points, edges: Edges, stale: np.ndarray, overgrown: np.ndarray, options: BuildOptions
+) -> tuple[Job, Edges, np.ndarray]:
+    """Wire in the points that follow the graph's nodes. All sources but `stale` cover the old nodes already.
+
+    The new and the `overgrown` sources are solved afresh, and the others only gain edges. Returns what `build_lazy`
+    does, and for each node the point that it is.
+    """
+    job = arrange(points, options)
+    nodes = job.geometry.nodes
+    number = np.empty_like(nodes)
+    number[np.argsort(points.row_of)] = np.argsort(job.geometry.points.row_of)
+    order = np.argsort(number).astype(np.int32)
+    room = (0, len(nodes) - len(stale))
+    edges = Edges(np.pad(edges.starts, room, "edge"), number[edges.ends]).pick(order)
+    afresh = np.pad(overgrown, room, constant_values=True)[order]
+    is_stale = np.pad(stale, room)[order]
+    rounds = _Rounds(job, options)
+    edges = rounds.patched(edges, nodes[~afresh & ~is_stale], nodes[order >= len(stale)])
+    edges = rounds.patched(edges, nodes[~afresh & is_stale], nodes)
+    near, cover = split_edges(rounds.solved(edges, afresh))
+    return Job(job.geometry, near), cover, order
+
+
+def most_overgrown(growth: np.ndarray, changes: int) -> np.ndarray:
+    """Which sources to solve afresh when so many nodes come or go, from the edges that each has gained since it was."""
+    overgrown = np.zeros(len(growth), bool)
+    overgrown[np.argsort(-growth, kind="stable")[: RENEWALS_A_CHANGE * changes]] = True
+    return overgrown & (growth > 0)
+
+
 class _Rounds:
-    def __init__(self, job: Job, nearest: np.ndarray, options: BuildOptions) -> None:
+    """A source is finished once a sweep has listed all that it misses, and the exact test confirms edges for those."""
+
+    def __init__(self, job: Job, options: BuildOptions) -> None:
+        codes = job.geometry.codes
+        nodes = job.geometry.nodes
         self.job = job
-        self.nearest = nearest
+        self.nearest = nearest_coded(codes, nodes, codes, nodes, _LIST_LENGTH, options.threads)
         self.options = options
         self.random = np.random.default_rng(options.seed)
         self.precision = UINT8
 
-    def run(self, sources: np.ndarray) -> Edges:
-        """Edges with which each of the rising `sources` covers every target."""
+    def solved(self, edges: Edges, chosen: np.ndarray) -> Edges:
+        """`edges`, but the sources whose flag is set have new ones, with which they cover every target."""
         nodes = self.job.geometry.nodes
-        edges = held = Edges.none(len(nodes))
-        missed = self._first_targets().without(~np.isin(nodes, sources))
+        sources = nodes[chosen]
+        few = len(sources) * _LAST_SHARE
+        edges = edges.without(chosen)
+        held = Edges.none(len(nodes))
+        missed = self._first_targets().without(~chosen)
+        may_miss_more = chosen
         for done in itertools.count():
             # A fresh cover may lose targets that the last one held by luck. Later rounds only add edges, so they end.
-            afresh = (missed.degrees > 0) & (held.degrees <= _MAX_HELD) & (done < _FRESH_ROUNDS)
-            solved = self._solve(edges.without(~afresh), held.without(~afresh), missed)
+            afresh = (missed.degrees > 0) & (held.degrees <= _MAX_HELD) & (done < _FRESH_ROUNDS and len(sources) > few)
+            swaps = _SWAPS[min(done, len(_SWAPS) - 1)]
+            solved = self._solve(edges.without(~afresh), held.without(~afresh), missed, swaps)
             edges = edges.without(afresh).joined(solved)
             held = held.joined(missed.without(~afresh))
+            if not len(sources := nodes[afresh | may_miss_more]):
+                break
             stride = _STRIDES[done] if done < len(_STRIDES) else 1
             # A dense graph needs many hard targets, so the quota follows the degree.
             quota = min(_MAX_QUOTA, _FIRST_QUOTA + 2 * int(edges.degrees[sources].mean()))
             missed = self._sweep(edges, sources, nodes[done % stride :: stride].copy(), quota)
-            if stride == 1 and not len(sources := sources[missed.degrees[sources] > 0]):
-                break
+            may_miss_more = chosen if stride > 1 else missed.degrees >= quota
+            sources = nodes[may_miss_more | (missed.degrees > 0)]
+        return edges
+
+    def patched(self, edges: Edges, sources: np.ndarray, targets: np.ndarray) -> Edges:
+        """`edges` and those that the rising `sources` still need for `targets`."""
+        none = Edges.none(len(self.nearest))
+        while len(sources):
+            missed = self._sweep(edges, sources, targets, _MAX_QUOTA)
+            edges = edges.joined(self._solve(none, none, missed, _SWAPS[1]))
+            sources = sources[missed.degrees[sources] >= _MAX_QUOTA]
         return edges
 
     def _first_targets(self) -> Edges:
@@ -83,7 +142,7 @@ class _Rounds:
         sources, targets = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], n)
         return Edges.from_pairs(sources, targets, n).where(sources != targets)
 
-    def _solve(self, edges: Edges, held: Edges, missed: Edges) -> Edges:
+    def _solve(self, edges: Edges, held: Edges, missed: Edges, swaps: int) -> Edges:
         """New lists for the sources that have missed targets."""
         sources = np.flatnonzero(missed.degrees).astype(np.int32)
         if not len(sources):
@@ -92,7 +151,7 @@ class _Rounds:
 
         def solve(span: tuple[int, int]) -> Edges:
             covers = Covers(sources[slice(*span)], *(part.between(*span) for part in lists))
-            return solve_covers(self.job, self.nearest, covers, max(self.precision, UINT16))
+            return solve_covers(self.job, self.nearest, covers, swaps, max(self.precision, UINT16))
 
         with progress_bar("covering", len(sources), self.options.progress) as advance:
             tasks = spans(len(sources), _SOURCES_A_TASK)

@@ -4,24 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.kernels.arrays import Float64Array, Int64Array
-from navindex.kernels.bits import count_bits, first_lanes, lowest_bit
+from navindex.kernels.arrays import Float64Array, Int64Array, Int64Matrix
+from navindex.kernels.bits import first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import inline, subroutine
-from navindex.kernels.vector import peek
+from navindex.kernels.vector import I64x8, less, load, peek, poke, splat
+
+_PENALTY = 0.05  # The weight that an element gains in each swap that leaves it uncovered.
 
 
 class Search(NamedTuple):
     weights: Float64Array
-    uncovered: Int64Array  # Masks of the elements that no current set holds,
-    lone: Int64Array  # and of those that just one does.
+    counts: Int64Array  # For each element, how many current sets hold it,
+    owners: Int64Array  # and their exclusive or, which names the set if there is just one.
+    uncovered: Int64Array  # A list of the elements that none holds.
+    losses: Float64Array  # For each current set, the weight that it alone holds.
+    columns: Int64Matrix  # `sets`, transposed.
     current: Int64Array
     best: Int64Array
 
     @classmethod
     def empty(cls, sets: int, words: int) -> "Search":
-        masks = np.empty((2, words), np.int64)
-        lists = np.empty((2, sets), np.int64)
-        return cls(np.empty(64 * words), *masks, *lists)
+        for_elements = np.empty((3, 64 * words + 1), np.int64)
+        columns = np.zeros((words, sets + 64), np.int64)
+        return cls(np.empty(64 * words), *for_elements, np.zeros(sets), columns, *np.empty((2, sets), np.int64))
 
 
 @subroutine
@@ -48,102 +53,141 @@ def improve_cover(sets: np.ndarray, elements: int, size: int, steps: int, search
     """
     current = search.current
     words = (elements + 63) // 64
+    for word in range(words):
+        for u in range(len(sets)):
+            search.columns[word, u] = sets[u, word]
+    for element in range(elements):
+        search.counts[element] = search.owners[element] = 0
+        search.uncovered[element] = element
     for place in range(size):
         current[place] = search.best[place]
+        _add(sets, words, current[place], search)
+    left = _still_uncovered(elements, 0.0, search)
     best_size = len(sets) + 2
     added = -1
     removed = -1
     while True:
-        left = _recount(sets, elements, size, search)
-        if not left:
+        is_cover = left == 0
+        if is_cover:
             best_size = size
             added = -1
             for place in range(size):
                 search.best[place] = current[place]
         elif steps <= 0 and best_size <= len(sets):
             return best_size
-        if not left or size >= best_size - 1 > 0:
-            place = _least_missed(sets, words, size, added, search)
+        if is_cover or size >= best_size - 1 > 0:
+            place = _least_missed(size, added, search)
             removed = current[place]
             size = size - 1
             current[place] = current[size]
-            if not left:
+            left = _remove(sets, words, removed, left, search)
+            if is_cover:
                 continue
-            _recount(sets, elements, size, search)
         if best_size == 1:
             return best_size
-        added = _best_addition(sets, words, removed, search)
+        added = _best_addition(sets, left, removed, search)
         if added < 0:
             return -1
         current[size] = added
         size = size + 1
         steps = steps - (best_size <= len(sets))
-        for word in range(words if best_size <= len(sets) else 0):
-            members = search.uncovered[word] & ~sets[added, word]
-            while members:
-                search.weights[64 * word + lowest_bit(members)] += 0.05
-                members &= members - 1
+        _add(sets, words, added, search)
+        left = _still_uncovered(left, _PENALTY * (best_size <= len(sets)), search)
 
 
 @subroutine
-def _recount(sets: np.ndarray, elements: int, size: int, search: Search) -> int:
-    """Bring the masks up to date. Returns how many elements are uncovered."""
-    left = 0
-    for word in range((elements + 63) // 64):
-        once = twice = 0
-        for place in range(size):
-            members = peek(sets, peek(search.current, place) * sets.shape[1] + word)
-            twice = twice | (once & members)
-            once = once | members
-        search.uncovered[word] = first_lanes(elements - 64 * word) & ~once
-        search.lone[word] = once & ~twice
-        left += count_bits(search.uncovered[word])
+def _add(sets: np.ndarray, words: int, u: int, search: Search) -> None:
+    loss = 0.0
+    for word in range(words):
+        members = peek(sets, u * sets.shape[1] + word)
+        while members:
+            element = 64 * word + lowest_bit(members)
+            members &= members - 1
+            count = peek(search.counts, element)
+            owner = peek(search.owners, element)
+            weight = peek(search.weights, element)
+            loss += weight * (count == 0)
+            if count == 1:
+                poke(search.losses, owner, peek(search.losses, owner) - weight)
+            poke(search.counts, element, count + 1)
+            poke(search.owners, element, owner ^ u)
+    search.losses[u] = loss
+
+
+@inline
+def _remove(sets: np.ndarray, words: int, u: int, left: int, search: Search) -> int:
+    """Returns how many elements are then uncovered, given that `left` were."""
+    for word in range(words):
+        members = peek(sets, u * sets.shape[1] + word)
+        while members:
+            element = 64 * word + lowest_bit(members)
+            members &= members - 1
+            count = peek(search.counts, element) - 1
+            owner = peek(search.owners, element) ^ u
+            if count == 1:
+                poke(search.losses, owner, peek(search.losses, owner) + peek(search.weights, element))
+            poke(search.counts, element, count)
+            poke(search.owners, element, owner)
+            poke(search.uncovered, left, element)
+            left = left + (count == 0)
     return left
 
 
 @inline
-def _weight(sets: np.ndarray, u: int, words: int, among: np.ndarray, weights: np.ndarray) -> float:
-    weight = 0.0
-    for word in range(words):
-        members = peek(sets, u * sets.shape[1] + word) & peek(among, word)
-        while members:
-            weight += peek(weights, 64 * word + lowest_bit(members))
-            members &= members - 1
-    return weight
+def _still_uncovered(listed: int, penalty: float, search: Search) -> int:
+    """Cut the list down to the elements that are uncovered, and add to their weights. Returns how many they are."""
+    left = 0
+    for place in range(listed):
+        element = peek(search.uncovered, place)
+        is_open = peek(search.counts, element) == 0
+        poke(search.weights, element, peek(search.weights, element) + penalty * is_open)
+        poke(search.uncovered, left, element)
+        left += is_open
+    return left
 
 
 @inline
-def _least_missed(sets: np.ndarray, words: int, size: int, spared: int, search: Search) -> int:
+def _least_missed(size: int, spared: int, search: Search) -> int:
     """The place of the current set that alone holds the least weight."""
     choice = 0
     least = np.inf
     for place in range(size):
-        loss = _weight(sets, search.current[place], words, search.lone, search.weights)
-        if loss < least and search.current[place] != spared:
-            choice = place
-            least = loss
+        u = peek(search.current, place)
+        loss = peek(search.losses, u) if u != spared else np.inf
+        choice = place if loss < least else choice
+        least = min(least, loss)
     return choice
 
 
 @inline
-def _best_addition(sets: np.ndarray, words: int, barred: int, search: Search) -> int:
+def _best_addition(sets: np.ndarray, left: int, barred: int, search: Search) -> int:
     """Of the sets that hold the heaviest uncovered element, the one that adds most: `barred` only if no other does."""
     heaviest = 0
     most = 0.0
-    for word in range(words):
-        members = search.uncovered[word]
-        while members:
-            element = 64 * word + lowest_bit(members)
-            members &= members - 1
-            if search.weights[element] > most:
-                heaviest = element
-                most = search.weights[element]
+    for place in range(left):
+        element = peek(search.uncovered, place)
+        heaviest = element if peek(search.weights, element) > most else heaviest
+        most = max(most, peek(search.weights, element))
+    column = (heaviest >> 6) * search.columns.shape[1]
+    bit = splat(I64x8, 1 << (heaviest & 63))
     choice = barred
     most = 0.0
-    for u in range(len(sets)):
-        if peek(sets, u * sets.shape[1] + (heaviest >> 6)) >> (heaviest & 63) & 1 and u != barred:
-            gain = _weight(sets, u, words, search.uncovered, search.weights)
-            if gain > most:
+    for first in range(0, len(sets), 64):
+        holders = 0
+        for lane in range(0, 64, 8):
+            bits = load(I64x8, search.columns, column + first + lane) & bit
+            # The top bit makes a word negative.
+            holders |= (less(splat(I64x8, 0), bits) | less(bits, splat(I64x8, 0))) << lane
+        holders &= first_lanes(len(sets) - first)
+        while holders:
+            u = first + lowest_bit(holders)
+            holders &= holders - 1
+            gain = 0.0
+            for place in range(left):
+                element = peek(search.uncovered, place)
+                is_held = peek(sets, u * sets.shape[1] + (element >> 6)) >> (element & 63) & 1
+                gain += peek(search.weights, element) * is_held
+            if gain > most and u != barred:
                 choice = u
                 most = gain
     return choice

@@ -23,13 +23,18 @@ def lazy(problem: Problem) -> Graph:
     Not in the paper, and with no worst-case bound on the degree. A round costs O(n²) distances; memory is linear in n
     and the number of edges.
     """
-    if problem.space.has_rows and len(problem.space) > _MOST_UNCODED:
+    if problem.space.has_rows and is_coded(len(problem.space)):
         return coded_lazy(problem)
     problem = replace(problem, space=problem.space.tabulated_if_small(problem.threads))
     lists = nearest_lists(problem)
     cover = partial(cover_hard_targets, problem, lists)
     sweep = partial(nearest_uncovered, problem)
     return _rounds(problem, first_hard_targets(lists.nodes), cover, sweep)
+
+
+def is_coded(vectors: int) -> bool:
+    """Whether so many distinct vectors are built on int8 codes."""
+    return vectors > _MOST_UNCODED
 
 
 def _rounds(
