@@ -9,11 +9,15 @@ _MAX_SOLVES = 30  # Bounds the time. The bound is sound wherever it stops.
 
 
 class Relaxation(NamedTuple):
-    """`bound` holds for every cover. The fractional cover that was found gives `shares` to `sets`."""
+    """`bound` holds for every cover. The fractional cover that was found gives `shares` to `sets`.
+
+    `prices` has the dual value of each element.
+    """
 
     bound: float
     sets: np.ndarray
     shares: np.ndarray
+    prices: np.ndarray
 
 
 def relax(covers: np.ndarray, sets: np.ndarray) -> Relaxation:
@@ -42,4 +46,4 @@ def relax(covers: np.ndarray, sets: np.ndarray) -> Relaxation:
             break
         wanted = np.union1d(sets, gainful[np.argsort(-collected[gainful], kind="stable")[:_NEW_SETS]])
     used = result.x > 1e-9
-    return Relaxation(bound, sets[used], result.x[used])
+    return Relaxation(bound, sets[used], result.x[used], prices)
