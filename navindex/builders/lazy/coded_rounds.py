@@ -64,8 +64,7 @@ def extend_lazy(
     """
     job = arrange(points, options)
     nodes = job.geometry.nodes
-    number = np.empty_like(nodes)
-    number[np.argsort(points.row_of)] = np.argsort(job.geometry.points.row_of)
+    number = node_numbers(points, job)
     order = np.argsort(number).astype(np.int32)
     room = (0, len(nodes) - len(stale))
     edges = Edges(np.pad(edges.starts, room, "edge"), number[edges.ends]).pick(order)
@@ -76,6 +75,13 @@ def extend_lazy(
     edges = rounds.patched(edges, nodes[~afresh & is_stale], nodes)
     near, cover = split_edges(rounds.solved(edges, afresh))
     return Job(job.geometry, near), cover, order
+
+
+def node_numbers(points: Points, job: Job) -> np.ndarray:
+    """For each of `points`, its node in a job that has them in another order."""
+    number = np.empty(len(job.near), np.int32)
+    number[np.argsort(points.row_of)] = np.argsort(job.geometry.points.row_of)
+    return number
 
 
 def most_overgrown(growth: np.ndarray, changes: int) -> np.ndarray:

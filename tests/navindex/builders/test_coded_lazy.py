@@ -5,9 +5,14 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import navindex
+from navindex.builders.hybrid import BuildOptions
 from navindex.builders.lazy import coded_rounds, rounds
+from navindex.builders.tasks.executor import LocalExecutor
+from navindex.builders.update import drop_nodes
 from navindex.constructions import binary_tree
+from navindex.graph.edges import Edges
 from navindex.methods import build_rows
+from navindex.spaces.points import Points
 from oracle import gaussian, vector_violations
 
 ROWS = {
@@ -49,6 +54,23 @@ def test_tiny_and_degenerate_inputs_are_navigable(rows, alpha):
 def test_no_target_is_lost_when_a_limit_is_reached(settings):
     rows = gaussian(700, 8)
     assert_navigable_with_margin(rows, on_codes(rows, 1.1, **settings), 1.1)
+
+
+@pytest.mark.parametrize("quota", [2, 512])
+@pytest.mark.parametrize("alpha", [1.0, 1.2])
+@pytest.mark.parametrize("name", ["gaussian", "clusters too tight for codes", "lengths of many sizes"])
+def test_a_graph_that_loses_and_gains_nodes_is_navigable_again(monkeypatch, name, alpha, quota):
+    options = BuildOptions(alpha, 0, 1, False, LocalExecutor(1))
+    points = Points.of(np.random.default_rng(0).permutation(ROWS[name].astype(np.float32)))
+    job, cover = coded_rounds.build_lazy(points.pick(points.row_of[20:]), options)
+    kept = job.geometry.points.row_of >= 30
+    near, cover, stale = drop_nodes(job.near, cover, kept)
+    points = points.pick(np.concatenate([job.geometry.points.row_of[kept], points.row_of[:20]]))
+    monkeypatch.setattr(coded_rounds, "_MAX_QUOTA", quota)
+    overgrown = np.arange(len(near)) % 9 == 0
+    job, cover, order = coded_rounds.extend_lazy(points, Edges.from_near(near).joined(cover), stale, overgrown, options)
+    graph = navindex.Graph(*Edges.from_near(job.near).joined(cover))
+    assert_navigable_with_margin(points.rows[points.row_of[order]], graph, alpha)
 
 
 def test_threads_do_not_change_the_graph():
