@@ -24,9 +24,10 @@ class Search(NamedTuple):
 
     @classmethod
     def empty(cls, sets: int, words: int) -> "Search":
-        for_elements = np.empty((3, 64 * words + 1), np.int64)
+        counts, owners, uncovered = np.empty((3, 64 * words + 1), np.int64)
+        current, best = np.empty((2, sets), np.int64)
         columns = np.zeros((words, sets + 64), np.int64)
-        return cls(np.empty(64 * words), *for_elements, np.zeros(sets), columns, *np.empty((2, sets), np.int64))
+        return cls(np.empty(64 * words), counts, owners, uncovered, np.zeros(sets), columns, current, best)
 
 
 @subroutine
