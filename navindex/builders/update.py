@@ -62,7 +62,7 @@ def extend(
     np.take(number, grown[order], out=grown, mode="clip")
     cover = cover.pick(order)
     cover = Edges(cover.starts, number[cover.ends])
-    job = Job(Geometry(points.pick(order), geometry.codes.pick(order), geometry.ratio), grown)
+    job = Job(geometry.reordered(order), grown)
     if proved.any():
         is_new = order >= old
         is_target = proved[order]

@@ -59,12 +59,6 @@ class Int8Codes(NamedTuple):
         """Room for other codes of the same kind."""
         return Int8Codes.empty(rows, self.centre, self.unit, self.is_rotated)
 
-    def pick(self, rows: np.ndarray, capacity: int = 0) -> "Int8Codes":
-        picked = self.blank(max(len(rows), capacity))
-        np.take(self.values, rows, axis=0, out=picked.values[: len(rows)], mode="clip")
-        np.take(self.stats, rows, axis=0, out=picked.stats[: len(rows)], mode="clip")
-        return picked
-
 
 def padded(dimensions: int) -> int:
     """The length of a buffer for one vector: whole cache lines of codes."""

@@ -5,8 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navindex.builders.hybrid import BuildOptions, arrange
+from navindex.builders.lazy.coded_rounds import node_numbers
+from navindex.builders.lazy.rounds import is_coded
+from navindex.builders.tasks.executor import LocalExecutor
 from navindex.codes.int8 import NORM
 from navindex.codes.walk import WalkCodes
+from navindex.graph.edges import Edges
 from navindex.graph.nodes import NodeGraph
 from navindex.index.state import Settings, Snapshot, Tuning
 from navindex.search.calibration import USUAL_K, Ladder, Trial
@@ -17,6 +22,8 @@ from navindex.search.scan import Scan
 from navindex.search.scan_plan import ScanPlan
 from navindex.search.shortcuts import MOST_LEARNED, Shortcuts, from_own_answers, from_shared_answers
 from navindex.search.walk_plan import GraphSearcher
+from navindex.spaces.embedding import extra_axis
+from navindex.spaces.points import Points
 
 MOST_SAMPLE_QUERIES = 16_384  # Kept in the index. Each costs a scan whenever it is tuned.
 _SAMPLE = 1536  # Queries that a calibration measures: about a hundred misses at a recall of 0.99.
@@ -78,6 +85,18 @@ def encode(fit: Fit, codes: WalkCodes, rows: np.ndarray) -> WalkCodes:
     return encode_stored(codes, fit.snapshot.table.columns, rows, fit.threads)
 
 
+def near_shortcuts(fit: Fit) -> Shortcuts:
+    """The near edges of a hybrid graph. A sparse graph links few close neighbours, so a walk needs long to find k."""
+    table = fit.snapshot.table
+    rows = fit.graph.first_row
+    points = Points(
+        table.floats(fit.snapshot.count), rows, extra_axis(table.columns.norms[rows], fit.settings.metric, fit.radius)
+    )
+    job = arrange(points, BuildOptions(1.0, fit.settings.seed, fit.threads, False, LocalExecutor(fit.threads)))
+    near = Shortcuts.none(len(rows))._replace(edges=Edges.from_near(job.near))
+    return near.renumbered(np.argsort(node_numbers(points, job)).astype(np.int32), len(rows))
+
+
 def _split(queries: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The queries to learn from, and those to measure on. Shortcuts flatter the queries that they were learned from."""
     if queries is None:
@@ -92,6 +111,8 @@ def _split(queries: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray | 
 def _learn(fit: Fit, nodes: Scan, queries: np.ndarray | None) -> list[Shortcuts]:
     """The shortcuts that are worth a trial, the likeliest first."""
     count = len(nodes.rows)
+    if fit.settings.method == "lazy" and is_coded(count):
+        return [near_shortcuts(fit)]
     if fit.graph.expand_all or count <= _LEARNED_DEPTH:  # The paper's graphs are searched as they are.
         return []
     if queries is not None:

@@ -12,6 +12,8 @@ from navindex.builders.dispatch import build_rows
 from navindex.builders.duplicates import group_equal_rows
 from navindex.builders.geometry import Geometry
 from navindex.builders.hybrid import BuildOptions, build_hybrid, cover_targets, node_graph
+from navindex.builders.lazy.coded_rounds import RENEWALS_A_CHANGE, build_lazy, extend_lazy, most_overgrown
+from navindex.builders.lazy.rounds import is_coded
 from navindex.builders.near.entry_points import entry_points
 from navindex.builders.tasks.checkpoint import CheckpointExecutor
 from navindex.builders.tasks.executor import StreamingExecutor
@@ -23,7 +25,7 @@ from navindex.graph.edges import Edges, split_edges
 from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.index.state import Built, Settings, Snapshot, Tuning, Upkeep
-from navindex.index.tuning import Fit, encode, still_holds, tune
+from navindex.index.tuning import Fit, encode, near_shortcuts, still_holds, tune
 from navindex.runtime.memory import aligned_zeros
 from navindex.spaces.embedding import FIRST_HEADROOM, extra_axis
 from navindex.spaces.points import Points
@@ -83,7 +85,7 @@ def up_to_date(
     if built is not None and built.rows == snapshot.count and not (compact and snapshot.removed):
         return snapshot if built.guarantee >= aim or in_stages else raised(snapshot, built, settings, options, aim)
     snapshot.table.check_rows()
-    if built is not None and settings.method == "hybrid" and (built.guarantee >= aim or in_stages):
+    if built is not None and settings.method in ("hybrid", "lazy") and (built.guarantee >= aim or in_stages):
         changed = _changed(snapshot, built, settings, options, min(aim, built.guarantee), compact)
         if changed is not None:
             return changed
@@ -112,13 +114,15 @@ def _fresh(snapshot: Snapshot, settings: Settings, options: BuildOptions, aim: G
     graph = graph._replace(next_copy=next_copy)
     upkeep = Upkeep(headroom * longest, headroom, nodes, 0)
     tuning = tune(Fit(snapshot, settings, graph, upkeep.radius, options.threads))
-    solved = graph.cover.degrees.astype(np.int32)
+    solved = _cover_sizes(graph)
     proved = np.zeros(nodes, bool) if guarantee < aim else None
     return snapshot.replace(built=Built(graph, tuning, guarantee, solved, upkeep, unshown, proved))
 
 
 def _by_another_method(snapshot: Snapshot, points: Points, settings: Settings, options: BuildOptions) -> NodeGraph:
     check_feasible(settings.method, len(points.row_of))
+    if settings.method == "lazy" and is_coded(len(points.row_of)):
+        return node_graph(*build_lazy(points, options), Guarantee.NAVIGABLE, options.threads)._replace(expand_all=True)
     plain = build_rows(
         points.dense(),
         method=settings.method,
@@ -130,6 +134,11 @@ def _by_another_method(snapshot: Snapshot, points: Points, settings: Settings, o
     near, cover = split_edges(Edges.from_degrees(plain.degrees, plain.indices))
     entries = entry_points(snapshot.table.codes(snapshot.count, options.threads), points.row_of)
     return NodeGraph(near, cover, points.row_of, entries=entries, expand_all=True)
+
+
+def _cover_sizes(graph: NodeGraph) -> np.ndarray:
+    """For each node, the edges that set cover chose: all of them, except in a hybrid graph."""
+    return (graph.cover.degrees + (Edges.from_near(graph.near).degrees if graph.expand_all else 0)).astype(np.int32)
 
 
 def raised(
@@ -190,10 +199,17 @@ def _changed(
         near, cover, stale = drop_nodes(near, cover, kept)
         node_rows = node_rows[kept]
     upkeep = upkeep._replace(dropped_nodes=upkeep.dropped_nodes + len(kept) - len(near))
-    overgrown = cover.degrees > 2 * built.solved_sizes[kept] + _FREE_GROWTH
-    stale |= overgrown
-    to_sweep = np.count_nonzero(stale) + snapshot.count - built.rows
-    if to_sweep > _MOST_CHANGED * len(near) or upkeep.dropped_nodes > _MOST_DROPPED * len(near):
+    added = snapshot.count - built.rows
+    if settings.method == "lazy":
+        changes = added + len(kept) - len(near)
+        overgrown = most_overgrown((_cover_sizes(old) - built.solved_sizes)[kept], changes)
+        is_worth_it = RENEWALS_A_CHANGE * changes < len(near)
+    else:
+        overgrown = cover.degrees > 2 * built.solved_sizes[kept] + _FREE_GROWTH
+        stale |= overgrown
+        to_sweep = int(np.count_nonzero(stale)) + added
+        is_worth_it = to_sweep <= _MOST_CHANGED * len(near) and upkeep.dropped_nodes <= _MOST_DROPPED * len(near)
+    if not is_worth_it:
         return None
     if compact and snapshot.removed:
         snapshot = snapshot.keeping(live)
@@ -205,11 +221,15 @@ def _changed(
     new_rows = points.row_of[is_new]
     points = points.pick(np.concatenate([node_rows, new_rows]))
     proved = np.pad(proved[kept], (0, len(new_rows)), constant_values=is_certified)
-    job, cover, order = extend(points, near, cover.without(overgrown), stale, proved, options)
-    graph = node_graph(job, cover, guarantee, options.threads)._replace(next_copy=next_copy)
+    if settings.method == "lazy":
+        check_feasible(settings.method, len(points.row_of))
+        job, cover, order = extend_lazy(points, Edges.from_near(near).joined(cover), stale, overgrown, options)
+    else:
+        job, cover, order = extend(points, near, cover.without(overgrown), stale, proved, options)
+    graph = node_graph(job, cover, guarantee, options.threads)._replace(next_copy=next_copy, expand_all=old.expand_all)
     del job
     solved = np.pad(np.where(overgrown, -1, built.solved_sizes[kept]), (0, len(new_rows)), constant_values=-1)[order]
-    solved = np.where(solved < 0, graph.cover.degrees, solved).astype(np.int32)
+    solved = np.where(solved < 0, _cover_sizes(graph), solved).astype(np.int32)
     fit = Fit(snapshot, settings, graph, upkeep.radius, options.threads, int(new_rows.min(initial=snapshot.count)))
     is_due = len(order) > _RETUNE_GROWTH * upkeep.tuned_nodes or guarantee != built.guarantee
     if is_due or not still_holds(fit, tuning := _carried_over(fit, built.tuning, kept, new_rows, order)):
@@ -227,6 +247,8 @@ def _carried_over(fit: Fit, tuning: Tuning, kept: np.ndarray, new_rows: np.ndarr
     number = np.full(len(kept), -1, np.int32)
     number[kept] = np.argsort(order)[: np.count_nonzero(kept)]
     shortcuts = tuning.shortcuts.renumbered(number, len(order))
+    if fit.settings.method == "lazy" and len(shortcuts.edges.ends):
+        shortcuts = near_shortcuts(fit)
     return Tuning(tuning.codes._replace(records=records), shortcuts, tuning.calibration)
 
 
