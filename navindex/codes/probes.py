@@ -193,7 +193,7 @@ def pack(probes: Probes, count: int) -> None:
 
 
 @inline
-def _six(rows: np.ndarray, first: int) -> tuple[int, ...]:
+def six_rows(rows: np.ndarray, first: int) -> tuple[int, ...]:
     last = len(rows) - 1
     return (
         peek(rows, min(first, last)),
@@ -210,7 +210,13 @@ def multiply_tile(codes: Int8Codes, rows: np.ndarray, first: int, probes: Probes
     """Multiply `rows[first : first + 6]` by the packed lanes. Returns the place of the rows that it prefetched."""
     ahead = first + 2 * TILE_ROWS
     dot_tile(
-        codes.values, _six(rows, first), _six(rows, ahead), probes.packed, 0, probes.packed_lanes[0], probes.products
+        codes.values,
+        six_rows(rows, first),
+        six_rows(rows, ahead),
+        probes.packed,
+        0,
+        probes.packed_lanes[0],
+        probes.products,
     )
     return ahead
 

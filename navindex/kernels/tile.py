@@ -14,7 +14,7 @@ from navindex.kernels.vector import address, broadcast, call_llvm, check_bounds,
 
 BLOCK = 64  # Targets in a tile.
 TILE_ROWS = 6  # With their strips of lanes, as many as the registers hold.
-_GROUPS_A_LINE = 16  # A group is four bytes of a row.
+GROUPS_A_LINE = 16  # A group is four bytes of a row.
 _STRETCH = 64  # Groups. The products of so many, times 256, fit an int32.
 # The rows by registers of a tile that fit in the register file at once.
 _ROWS, _COLUMNS = {"avx512": (6, 4), "plain": (3, 2)}.get(INSTRUCTIONS, (6, 2))
@@ -22,7 +22,7 @@ _I8, _I32, _I64 = (ir.IntType(bits) for bits in (8, 32, 64))
 
 
 @contextmanager
-def _loop(builder: Any, start: ir.Value, stop: ir.Value, step: int) -> Iterator[ir.Value]:
+def rolled_loop(builder: Any, start: ir.Value, stop: ir.Value, step: int) -> Iterator[ir.Value]:
     """A loop that runs at least once and that LLVM may not unroll: a tile has no register to spare for that."""
     before = builder.block
     body = builder.append_basic_block("tile.loop")
@@ -42,26 +42,26 @@ def _loop(builder: Any, start: ir.Value, stop: ir.Value, step: int) -> Iterator[
     builder.position_at_end(after)
 
 
-def _on_stack(builder: Any, kind: ir.Type, size: int = 1) -> ir.Value:
+def on_stack(builder: Any, kind: ir.Type, size: int = 1) -> ir.Value:
     with builder.goto_entry_block():  # Elsewhere the stack would grow with each pass of a loop.
         return builder.alloca(kind, size)
 
 
-def _at(builder: Any, pointer: ir.Value, offset: ir.Value, pointee: ir.Type) -> ir.Value:
+def pointer_at(builder: Any, pointer: ir.Value, offset: ir.Value, pointee: ir.Type) -> ir.Value:
     return builder.bitcast(builder.gep(pointer, [offset]), pointee.as_pointer())
 
 
-def _at_most(builder: Any, value: ir.Value, limit: ir.Value) -> ir.Value:
+def at_most(builder: Any, value: ir.Value, limit: ir.Value) -> ir.Value:
     return builder.select(builder.icmp_signed("<", value, limit), value, limit)
 
 
 @contextmanager
 def _line_by_line(builder: Any, upcoming: list[ir.Value], groups: ir.Value) -> Iterator[ir.Value]:
     """A loop over groups. Spread over it, the next tile's cache misses hide behind the arithmetic."""
-    with _loop(builder, _I64(0), groups, _GROUPS_A_LINE) as start:
+    with rolled_loop(builder, _I64(0), groups, GROUPS_A_LINE) as start:
         for row in upcoming:
-            emit_prefetch(builder, _at(builder, row, start, _I8))
-        with _loop(builder, start, _at_most(builder, builder.add(start, _I64(_GROUPS_A_LINE)), groups), 1) as group:
+            emit_prefetch(builder, pointer_at(builder, row, start, _I8))
+        with rolled_loop(builder, start, at_most(builder, builder.add(start, _I64(GROUPS_A_LINE)), groups), 1) as group:
             yield group
 
 
@@ -78,16 +78,16 @@ def _emit_tile(
     """The first `lanes` lanes, in strips that are `registers` wide."""
     for top in range(0, len(rows), _ROWS):
         band = rows[top : top + _ROWS]
-        cells = [[_on_stack(builder, SUMS) for _ in range(registers)] for _ in band]
-        with _loop(builder, _I64(0), lanes, registers * LANES) as left:
+        cells = [[on_stack(builder, SUMS) for _ in range(registers)] for _ in band]
+        with rolled_loop(builder, _I64(0), lanes, registers * LANES) as left:
             for cell in (cell for row in cells for cell in row):
                 builder.store(SUMS(None), cell)
             with _line_by_line(builder, upcoming[top : top + _ROWS], groups) as group:
                 first = builder.add(builder.mul(group, _I64(BLOCK)), left)
                 places = (builder.add(first, _I64(column * LANES)) for column in range(registers))
-                columns = [builder.load(_at(builder, packed, place, BYTES), align=1) for place in places]
+                columns = [builder.load(pointer_at(builder, packed, place, BYTES), align=1) for place in places]
                 for row, row_cells in zip(band, cells, strict=True):
-                    four_bytes = broadcast(builder, builder.load(_at(builder, row, group, _I32), align=1), LANES)
+                    four_bytes = broadcast(builder, builder.load(pointer_at(builder, row, group, _I32), align=1), LANES)
                     for cell, column in zip(row_cells, columns, strict=True):
                         builder.store(accumulate_bytes(builder, builder.load(cell), four_bytes, column), cell)
             _store_strip(builder, cells, out, builder.add(left, _I64(top * BLOCK)))
@@ -108,29 +108,29 @@ def _emit_word_tile(
     too large.
     """
     registers = _COLUMNS if len(rows) > 1 else BLOCK // LANES
-    widened = _on_stack(builder, SUMS, size=2 * len(rows) * _STRETCH // LANES)
+    widened = on_stack(builder, SUMS, size=2 * len(rows) * _STRETCH // LANES)
     widened = builder.bitcast(widened, _I32.as_pointer())
-    cells = [[_on_stack(builder, SUMS) for _ in range(registers)] for _ in rows]
+    cells = [[on_stack(builder, SUMS) for _ in range(registers)] for _ in rows]
 
     def words_at(line: int, odd: int, group: ir.Value, pointee: ir.Type) -> ir.Value:
-        return _at(builder, widened, builder.add(group, _I64((2 * line + odd) * _STRETCH)), pointee)
+        return pointer_at(builder, widened, builder.add(group, _I64((2 * line + odd) * _STRETCH)), pointee)
 
-    with _loop(builder, _I64(0), groups, _STRETCH) as first:
-        count = _at_most(builder, builder.sub(groups, first), _I64(_STRETCH))
+    with rolled_loop(builder, _I64(0), groups, _STRETCH) as first:
+        count = at_most(builder, builder.sub(groups, first), _I64(_STRETCH))
         kept = broadcast(builder, builder.sext(builder.icmp_signed(">", first, _I64(0)), _I32), LANES)
-        with _loop(builder, _I64(0), count, LANES) as group:
+        with rolled_loop(builder, _I64(0), count, LANES) as group:
             for line, row in enumerate(rows):
-                pairs = builder.load(_at(builder, row, builder.add(first, group), WORDS), align=1)
+                pairs = builder.load(pointer_at(builder, row, builder.add(first, group), WORDS), align=1)
                 builder.store(builder.and_(pairs, all_words(255)), words_at(line, 0, group, WORDS))
                 builder.store(builder.lshr(pairs, all_words(8)), words_at(line, 1, group, WORDS))
-        with _loop(builder, _I64(0), lanes, registers * LANES) as left:
+        with rolled_loop(builder, _I64(0), lanes, registers * LANES) as left:
             for cell in (cell for row in cells for cell in row):
                 builder.store(SUMS(None), cell)
             with _line_by_line(builder, [builder.gep(row, [first]) for row in upcoming], count) as group:
                 start = builder.add(builder.mul(builder.add(first, group), _I64(BLOCK)), left)
                 for odd in (0, 1):
                     places = (builder.add(start, _I64(column * LANES)) for column in range(registers))
-                    columns = [builder.load(_at(builder, packed, place, WORDS), align=1) for place in places]
+                    columns = [builder.load(pointer_at(builder, packed, place, WORDS), align=1) for place in places]
                     columns = [
                         builder.and_(c, all_words(-256)) if odd else builder.shl(c, all_words(8)) for c in columns
                     ]
@@ -139,10 +139,10 @@ def _emit_word_tile(
                         two_words = builder.bitcast(two_words, WORDS)
                         for cell, column in zip(row_cells, columns, strict=True):
                             sums = accumulate_words(builder, builder.load(cell), two_words, column)
-                            builder.store(_in_order(builder, sums), cell)
+                            builder.store(in_order(builder, sums), cell)
             for line, row_cells in enumerate(cells):
                 for column, cell in enumerate(row_cells):
-                    place = _at(builder, out, builder.add(left, _I64(line * BLOCK + column * LANES)), SUMS)
+                    place = pointer_at(builder, out, builder.add(left, _I64(line * BLOCK + column * LANES)), SUMS)
                     sums = builder.ashr(builder.load(cell), SUMS([8] * LANES))
                     builder.store(builder.add(sums, builder.and_(builder.load(place, align=1), kept)), place, align=1)
 
@@ -163,8 +163,8 @@ def _emit_udot_tile(
     registers = _COLUMNS if len(rows) > 1 else BLOCK // LANES // 2
     top_bits = BYTES([-128] * BYTES.count)
     whole = builder.and_(groups, _I64(-LANES))
-    excesses = [_on_stack(builder, SUMS) for _ in rows]
-    cells = [[_on_stack(builder, SUMS) for _ in range(registers)] for _ in rows]
+    excesses = [on_stack(builder, SUMS) for _ in rows]
+    cells = [[on_stack(builder, SUMS) for _ in range(registers)] for _ in rows]
 
     def add(cell: ir.Value, left: ir.Value, right: ir.Value) -> None:
         builder.store(arm_dot("udot", builder, builder.load(cell), left, builder.bitcast(right, BYTES)), cell)
@@ -172,9 +172,12 @@ def _emit_udot_tile(
     def over_groups(step: Callable[[ir.Value, list[ir.Value], int], None]) -> None:
         """`step(first group, a register of each row, groups in it)`: four groups at a time, and the last singly."""
         for start, stop, count in ((_I64(0), whole, LANES), (whole, groups, 1)):
-            with builder.if_then(builder.icmp_signed("<", start, stop)), _loop(builder, start, stop, count) as group:
+            with (
+                builder.if_then(builder.icmp_signed("<", start, stop)),
+                rolled_loop(builder, start, stop, count) as group,
+            ):
                 kind = ir.VectorType(_I32, count)
-                parts = (builder.load(_at(builder, row, group, kind), align=1) for row in rows)
+                parts = (builder.load(pointer_at(builder, row, group, kind), align=1) for row in rows)
                 padding = [min(lane, count) for lane in range(LANES)]
                 step(group, [shuffle(builder, part, kind(None), padding) for part in parts], count)
 
@@ -186,7 +189,7 @@ def _emit_udot_tile(
         first = builder.add(builder.mul(group, _I64(BLOCK)), left)
         for lane, column in product(range(count), range(registers)):
             place = builder.add(first, _I64(lane * BLOCK + column * LANES))
-            raised = builder.xor(builder.load(_at(builder, packed, place, BYTES), align=1), top_bits)
+            raised = builder.xor(builder.load(pointer_at(builder, packed, place, BYTES), align=1), top_bits)
             for part, row_cells in zip(parts, cells, strict=True):
                 add(row_cells[column], raised, shuffle(builder, part, part, [lane] * LANES))
 
@@ -194,13 +197,16 @@ def _emit_udot_tile(
         builder.store(SUMS(None), excess)
     over_groups(add_excesses)
     totals = [call_llvm(builder, "llvm.vector.reduce.add.v4i32", _I32, builder.load(excess)) for excess in excesses]
-    with _loop(builder, _I64(0), lanes, registers * LANES) as left:
+    with rolled_loop(builder, _I64(0), lanes, registers * LANES) as left:
         # Each strip asks for its share of the next tile's cache lines.
-        share = builder.mul(builder.udiv(left, _I64(registers * LANES)), _I64(_GROUPS_A_LINE))
-        stride = BLOCK // (registers * LANES) * _GROUPS_A_LINE
-        with builder.if_then(builder.icmp_signed("<", share, groups)), _loop(builder, share, groups, stride) as start:
+        share = builder.mul(builder.udiv(left, _I64(registers * LANES)), _I64(GROUPS_A_LINE))
+        stride = BLOCK // (registers * LANES) * GROUPS_A_LINE
+        with (
+            builder.if_then(builder.icmp_signed("<", share, groups)),
+            rolled_loop(builder, share, groups, stride) as start,
+        ):
             for row in upcoming:
-                emit_prefetch(builder, _at(builder, row, start, _I8))
+                emit_prefetch(builder, pointer_at(builder, row, start, _I8))
         for total, row_cells in zip(totals, cells, strict=True):
             for cell in row_cells:
                 builder.store(broadcast(builder, builder.neg(total), LANES), cell)
@@ -212,12 +218,30 @@ def _store_strip(builder: Any, cells: list[list[ir.Value]], out: ir.Value, first
     for line, row_cells in enumerate(cells):
         for column, cell in enumerate(row_cells):
             place = builder.add(first, _I64(line * BLOCK + column * LANES))
-            builder.store(builder.load(cell), _at(builder, out, place, SUMS), align=1)
+            builder.store(builder.load(cell), pointer_at(builder, out, place, SUMS), align=1)
 
 
-def _in_order(builder: Any, sums: ir.Value) -> ir.Value:
+def in_order(builder: Any, sums: ir.Value) -> ir.Value:
     """`sums`, hidden from LLVM, which would regroup the additions and run out of registers."""
-    return builder.asm(ir.FunctionType(SUMS, [SUMS]), "", "=x,0", [sums], side_effect=True)
+    return builder.asm(ir.FunctionType(sums.type, [sums.type]), "", "=x,0", [sums], side_effect=True)
+
+
+def tile_addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """From the arguments of `dot_tile`: its rows, the upcoming ones, the block, its groups and the result."""
+    codes, rows, _, packed, _, _, out = signature.args[:7]
+    width = builder.extract_value(context.make_array(codes)(context, builder, arguments[0]).shape, 1)
+    starts, next_starts = (
+        [
+            address(context, builder, codes, arguments[0], builder.mul(row, width), _I32)
+            for row in (builder.extract_value(numbers, place) for place in range(len(rows)))
+        ]
+        for numbers in arguments[1:3]
+    )
+    groups = builder.lshr(width, _I64(2))
+    check_bounds(context, builder, packed, arguments[3], arguments[4], builder.mul(groups, _I64(BLOCK)))
+    check_bounds(context, builder, out, arguments[6], _I64(0), len(rows) * BLOCK)
+    block = address(context, builder, packed, arguments[3], arguments[4], _I32)
+    return starts, next_starts, block, groups, address(context, builder, out, arguments[6], _I64(0), _I32)
 
 
 @instruction
@@ -230,20 +254,7 @@ def dot_tile(types: Any, codes: Any, rows: Any, upcoming: Any, packed: Any, offs
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        width = builder.extract_value(context.make_array(codes)(context, builder, arguments[0]).shape, 1)
-        starts, next_starts = (
-            [
-                address(context, builder, codes, arguments[0], builder.mul(row, width), _I32)
-                for row in (builder.extract_value(numbers, place) for place in range(len(rows)))
-            ]
-            for numbers in arguments[1:3]
-        )
-        group_words = builder.mul(builder.lshr(width, _I64(2)), _I64(BLOCK))
-        check_bounds(context, builder, packed, arguments[3], arguments[4], group_words)
-        check_bounds(context, builder, out, arguments[6], _I64(0), len(rows) * BLOCK)
-        block = address(context, builder, packed, arguments[3], arguments[4], _I32)
-        result = address(context, builder, out, arguments[6], _I64(0), _I32)
-        tile = builder, starts, next_starts, block, builder.lshr(width, _I64(2)), result
+        tile = builder, *tile_addresses(context, builder, signature, arguments)
         if special := {"avx2": _emit_word_tile, "dotprod": _emit_udot_tile}.get(INSTRUCTIONS):
             special(*tile, arguments[5])
             return

@@ -1,7 +1,8 @@
 """Exact search for up to 64 queries in one pass: a matrix product bounds their scores, and float64 ranks the rest.
 
 The product is of the int8 codes. Where those leave too many rows in doubt, the queries' widest axes are taken
-exactly; and if that does not help, it goes on with the rows in float32.
+exactly; and if that does not help, it goes on with the rows in float32. With AVX2 it starts with coarser queries, which
+multiply twice as fast, and bounds again the few pairs that those leave.
 
 Bounds are in float32, less the lane's OFFSET and in the units of the row and the lane.
 """
@@ -18,11 +19,13 @@ from navindex.codes.probes import (
     OFFSET,
     UNIT,
     VALUES,
+    estimate,
     multiply_tile,
     pack,
     set_aside_wide_axes,
     tile_products,
 )
+from navindex.codes.small_probes import HAS_SMALL_TILE, SmallProbes, multiply_small_tile, shrink_probe
 from navindex.kernels.arrays import (
     Float32Array,
     Float32Matrix,
@@ -32,7 +35,7 @@ from navindex.kernels.arrays import (
     Int64Array,
     Int64Matrix,
 )
-from navindex.kernels.bits import first_lanes, lowest_bit
+from navindex.kernels.bits import count_bits, first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.float_tile import float_error, float_tile, packed_place
 from navindex.kernels.pool import EMPTY, TAG_MASK, as_cutoff, clamped, clear, insert, key_value, make_key, pool_size
@@ -53,7 +56,12 @@ _FREE_DOUBTS = 1.5  # Lists for each lane. The first rows meet a loose ceiling, 
 _LIST_GROWTH = 8  # A list holds so many times k rows, so the rows seen grow about that much between two rankings.
 _LONGEST_LIST = 1024  # 64 of these stay in the second-level cache.
 _MOST_ORDERED = 256  # A sorted pool shifts its keys, so a longer one costs more than it saves.
-DOUBTS, FLOAT_ROWS = range(2)  # Entries of `Block.counters`: needless exact scores, and rows bounded in float32.
+_SHORTEST_FOR_SMALL = 48  # Values in a row. With fewer, the product is not where the time goes.
+_FEWEST_FOR_SMALL = 1024  # Rows. Fewer do not repay rounding the queries again.
+_ROWS_A_RECHECK = 24  # Past one in so many pairs, the product of whole bytes is cheaper.
+_FREE_RECHECKS = 8  # Lists for each lane.
+# Entries of `Block.counters`: needless exact scores, rows bounded in float32, and pairs bounded again on whole bytes.
+DOUBTS, FLOAT_ROWS, RECHECKS = range(3)
 
 
 class Block(NamedTuple):
@@ -71,6 +79,7 @@ class Block(NamedTuple):
     packed: Float32Array  # The queries, laid out for `float_tile`.
     centred: Float32Matrix  # (6, padded d)
     products: Float32Matrix  # (6, 64)
+    small: SmallProbes
 
     @classmethod
     def empty(cls, d: int, k: int) -> "Block":
@@ -82,13 +91,14 @@ class Block(NamedTuple):
             np.empty((BLOCK, length), np.int32),
             np.zeros(BLOCK, np.int64),
             np.empty(min(pool_size(k + k // 4 + 4), _MOST_ORDERED), np.int64),
-            np.zeros(2, np.int64),
+            np.zeros(3, np.int64),
             np.zeros(BLOCK),
             aligned_zeros((MOST_WIDE, BLOCK), np.float32),
             aligned_zeros(BLOCK * d, np.float32),
             # An odd number of lines keeps the six rows in different sets of the cache.
             aligned_zeros((TILE_ROWS, padded(d) + 16), np.float32),
             aligned_zeros((TILE_ROWS, BLOCK), np.float32),
+            SmallProbes.empty(d),
         )
 
 
@@ -156,23 +166,50 @@ def _list_row(scan: Scan, queries: Queries, block: Block, row: int, passed: int)
 
 
 @subroutine
-def _scan_int8(scan: Scan, start: int, queries: Queries, count: int, open_lanes: int, wide: int, block: Block) -> int:
-    """Returns how many rows are done when the codes prove too coarse, if they do."""
+def _recheck(scan: Scan, queries: Queries, block: Block, row: int, lanes: int) -> int:
+    """Bound a row again for those lanes, with their whole bytes. Returns the ones that it still passes."""
+    probes = queries.probes
+    unit = scan.codes.unit
+    slack = _slack(scan.codes.stats[row, NORM] * unit, FLOAT32_SLACK)
+    passed = 0
+    block.counters[RECHECKS] += count_bits(lanes)
+    while lanes:
+        lane = lowest_bit(lanes)
+        lanes &= lanes - 1
+        score, error = estimate(scan.codes, row, probes, lane, scan.columns.metric == IP)
+        bound = (score - error) * unit * probes.stats[UNIT, lane] - slack - _slack(block.norms[lane], FLOAT32_SLACK)
+        probes.lanes[VALUES, lane] = bound
+        passed |= (not probes.lanes[CUTOFF, lane] < probes.lanes[VALUES, lane]) << lane
+    return passed
+
+
+@inline
+def _has_many_doubts(block: Block, count: int, rows_done: int) -> bool:
+    return block.counters[DOUBTS] > count * (_FREE_DOUBTS * block.listed_rows.shape[1] + rows_done / _ROWS_A_DOUBT)
+
+
+@subroutine
+def _scan_int8(
+    scan: Scan, start: int, queries: Queries, count: int, open_lanes: int, wide: int, is_small: bool, block: Block
+) -> int:
+    """Returns how many rows are done when the codes, or else the small lanes, prove too coarse, if they do."""
     codes = scan.codes
     rows = scan.rows
-    probes = queries.probes
+    is_small = HAS_SMALL_TILE and is_small
+    probes = block.small.probes if is_small else queries.probes
     unit = codes.unit
-    lanes = probes.lanes
+    lanes = queries.probes.lanes
     pack(probes, count)
     for lane in range(count):
         lane_unit = probes.stats[UNIT, lane]
+        norm = max(block.norms[lane], probes.stats[NORM, lane] * lane_unit)
         lanes[STEP, lane] = -2 * probes.stats[STEP, lane] * lane_unit
-        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * lane_unit**2 - _slack(block.norms[lane], FLOAT32_SLACK)
+        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * lane_unit**2 - _slack(norm, FLOAT32_SLACK)
         lanes[NORM, lane] = -2 * probes.stats[NORM, lane] * lane_unit
         lanes[ERROR, lane] = -2 * probes.stats[ERROR, lane] * lane_unit
         for number in range(wide):
             block.wide_lanes[number, lane] = -2 * probes.wide_values[number, lane] * lane_unit
-    block.counters[DOUBTS] = 0
+    block.counters[DOUBTS] = block.counters[RECHECKS] = 0
     wide_lanes = block.wide_lanes
     wide_row = block.products
     stats = codes.stats
@@ -180,11 +217,16 @@ def _scan_int8(scan: Scan, start: int, queries: Queries, count: int, open_lanes:
     biases = probes.biases
     last = len(rows) - 1
     weight = 0.0 if scan.columns.metric == IP else unit * unit
-    free_doubts = _FREE_DOUBTS * block.listed_rows.shape[1]
+    free_rechecks = _FREE_RECHECKS * block.listed_rows.shape[1]
     for first in range(start, len(rows), TILE_ROWS):
-        if block.counters[DOUBTS] > count * (free_doubts + first / _ROWS_A_DOUBT):
+        if _has_many_doubts(block, count, first) or block.counters[RECHECKS] > count * (
+            free_rechecks + first / _ROWS_A_RECHECK
+        ):
             return first
-        ahead = multiply_tile(codes, rows, first, probes)
+        if is_small:
+            ahead = multiply_small_tile(codes, rows, first, block.small)
+        else:
+            ahead = multiply_tile(codes, rows, first, probes)
         for line in range(min(TILE_ROWS, len(rows) - first)):
             prefetch(stats, 4 * peek(rows, min(ahead + line, last)))
             row = peek(rows, first + line)
@@ -207,8 +249,11 @@ def _scan_int8(scan: Scan, start: int, queries: Queries, count: int, open_lanes:
                 value = multiply_add(tile_products(products, biases, lanes, line, lane), step, value)
                 store(lanes, VALUES * BLOCK + lane, value)
                 ruled_out |= less(load(F32x16, lanes, CUTOFF * BLOCK + lane), value) << lane
-            if open_lanes & ~ruled_out:
-                _list_row(scan, queries, block, row, open_lanes & ~ruled_out)
+            passed = open_lanes & ~ruled_out
+            if passed:
+                _list_row(
+                    scan, queries, block, row, _recheck(scan, queries, block, row, passed) if is_small else passed
+                )
     return len(rows)
 
 
@@ -294,11 +339,16 @@ def scan_block(
             offer_first_rows(scan, hits)
             open_lanes &= ~(1 << lane)
     done = 0
-    if source.shape[1] > _NARROW:
-        done = _scan_int8(scan, done, queries, count, open_lanes, 0, block)
+    block.counters[DOUBTS] = 0
+    if HAS_SMALL_TILE and source.shape[1] >= _SHORTEST_FOR_SMALL and len(scan.rows) >= _FEWEST_FOR_SMALL:
+        for lane in range(count):
+            shrink_probe(probes, lane, block.small)
+        done = _scan_int8(scan, done, queries, count, open_lanes, 0, True, block)
+    if source.shape[1] > _NARROW and done < len(scan.rows) and not _has_many_doubts(block, count, done):
+        done = _scan_int8(scan, done, queries, count, open_lanes, 0, False, block)
     if 0 < done < len(scan.rows):
         wide = set_aside_wide_axes(scan.codes, queries.vectors, count, scan.columns.metric == IP, probes)
-        done = _scan_int8(scan, done, queries, count, open_lanes, wide, block) if wide else done
+        done = _scan_int8(scan, done, queries, count, open_lanes, wide, False, block) if wide else done
     block.counters[FLOAT_ROWS] = len(scan.rows) - done
     if done < len(scan.rows):
         _scan_floats(scan, done, queries, count, open_lanes, block)
