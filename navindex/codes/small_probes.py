@@ -60,7 +60,7 @@ def shrink_probe(probes: Probes, lane: int, small: SmallProbes) -> None:
         products += np.int64(peek(levels, axis)) * peek(out, axis)
         small_squares += np.int64(peek(out, axis)) ** 2
     # With the step that fits best, the square of the gap is a difference of whole numbers, and exact up to here.
-    step = products / max(small_squares, 1)
+    step = products / small_squares if small_squares else 0.0
     gap = np.sqrt((squares * small_squares - products * products) / small_squares if small_squares else squares)
     moved = probes.stats[STEP, lane] * gap + ROUNDING_ERROR * probes.stats[NORM, lane]
     for row in range(len(stats)):

@@ -1,5 +1,6 @@
 """A process that compiles kernels into a folder. Any number can be given the same orders, and share them by locks."""
 
+import gc
 import importlib
 import pickle
 import sys
@@ -13,6 +14,7 @@ from navindex.kernels.compiler import store
 
 def main() -> None:
     sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # numba would import it, for products that we lack.
+    gc.disable()  # Nearly all that compiling makes stays alive.
     folder, orders = pickle.load(sys.stdin.buffer)
     from navindex.kernels.compiler import frontend
 
