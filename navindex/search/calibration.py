@@ -11,20 +11,22 @@ import numpy as np
 
 from navindex.codes.walk import WalkCodes
 from navindex.search import costs
+from navindex.search.bridges import bridged
 from navindex.search.context import CALIBRATED_K, SPENT, SPENT_ON_ROWS, Request, beam_for_rank
 from navindex.search.sample import OPPOSITE_ROW, Sample
 from navindex.search.scan import Scan
 from navindex.search.scan_plan import ScanPlan
 from navindex.search.walk_plan import NO_FILTER, GraphSearcher, WalkPlan, new_trace
-from navindex.spaces.embedding import L2
+from navindex.spaces.embedding import IP, L2
 
 USUAL_K = 10  # Where one k must stand for all.
 _SAFETY = 0.85  # Aim for this share of the misses that the asked recall allows: the sample is small.
 _KIND_ROOM = 1.4  # One kind of query may miss so many times what all may: its sample is smaller still.
 _STALE_ROOM = 1.6  # A calibration is stale when new rows miss so many times what the asked recall allows.
-# Hiding a row leaves a hole in the graph just where its nearest neighbours are, which a new query does not meet.
-# Its misses count for this much, by k; on real data a new query misses less still.
+# Under inner product no bridges are built over a hidden row. Its misses count for this much, by k.
 _HIDDEN_ROW_WEIGHTS = (0.6, 0.8, 1.0)
+_BRIDGED_WEIGHTS = (1.0, 1.0, 1.3)  # The same with bridges. At the largest k few queries are asked.
+_BRIDGE_HELP = 0.5  # Other queries' bridges help too: with twice the edges, a walk misses up to a third less.
 _GUESSED_QUERY_WEIGHT = 2.0  # Where rows say little about the queries to come, those miss up to so many times more.
 _FEWEST_MISSES = 0.002  # A ladder ends here. The sample cannot resolve much less.
 _STEP = 1.3  # The growth of the work from one rung to the next; its square while many neighbours are missed.
@@ -34,6 +36,8 @@ _FIRST_SLACK = 0.02  # In hundreds of dimensions this already widens a beam by h
 _SMALLEST_SLACK = 1e-5  # Estimates are float32.
 _LARGEST_SLACK = 8.0  # Three times the distance: on a navigable graph that would leave no row out.
 _LEAST_BEAM = 4  # Under a slack. The estimate for a single node is too noisy to measure from.
+_SLACK_PREMIUM = 1.2  # A slack adapts to queries unlike the sample, which is worth so many times a plain beam's cost.
+_BASE_SHARE = 0.6  # Past that, it starts from this share of the plain beam.
 _LEAST_WIDENING = 32  # Even where a scan is cheap, a lone query gains by a short walk.
 _WIDEST_MEASURED = 1024  # Wider beams take long to measure, and are extrapolated.
 _CYCLES_A_RUNG = 20_000_000  # A hundredth of a second. Beyond it the queries are thinned out.
@@ -99,6 +103,10 @@ class Trial:
 
     def __init__(self, searcher: GraphSearcher, nodes: Scan, radius: float, sample: Sample, threads: int) -> None:
         self.searcher = searcher.without_copies()
+        self.bridge_share = 0.0
+        if sample.hidden.size and nodes.columns.metric != IP:
+            rows = searcher.graph.first_row
+            self.searcher.routes, self.bridge_share = bridged(searcher.routes, nodes.codes, rows, sample.hidden)
         self.nodes = nodes
         self.radius = radius
         self.sample = sample
@@ -111,6 +119,13 @@ class Trial:
         """A sample that `is_given` speaks for the queries to come, so a plain beam may serve where it is cheaper."""
         beams = Ladder.of([rung for k in self.ks for rung in self.climb(k, recall, False)])
         default = Ladder.of([rung for k in self.ks for rung in self.climb(k, recall, True, self.floor_cost)])
+        if default.effort(USUAL_K, recall).cost > _SLACK_PREMIUM * beams.effort(USUAL_K, recall).cost:
+            # In a large cluster all rows are nearly as close, and a slack takes in them all. So let a beam do most.
+            bases = {k: int(_BASE_SHARE * beams.effort(k, recall).beam) for k in self.ks}
+            mixed = Ladder.of(
+                [rung for k in self.ks for rung in self.climb(k, recall, True, self.floor_cost, bases[k])]
+            )
+            default = min(default, mixed, key=lambda ladder: ladder.effort(USUAL_K, recall).cost)
         if is_given and beams.effort(USUAL_K, recall).cost < default.effort(USUAL_K, recall).cost:
             default = beams
         return Calibration(beams, default, ScanPlan(self.nodes, USUAL_K).needs_floats(self.sample.queries))
@@ -128,9 +143,9 @@ class Trial:
         return self._miss_weight(k) * missed.mean() / k > _STALE_ROOM * max(1 - recall, _FEWEST_MISSES)
 
     def climb(
-        self, k: int, recall: float, by_slack: bool, most_cost: float = math.inf
+        self, k: int, recall: float, by_slack: bool, most_cost: float = math.inf, base: int = 0
     ) -> list[tuple[int, int, float, float, float]]:
-        """Rungs of growing beam or slack. A query that is answered in full is not asked again on the next."""
+        """Rungs of growing beam, or of slack past a `base` beam. A query that is answered in full is dropped."""
         kinds = self.sample.kinds
         asked = np.arange(len(kinds))
         weight = self._miss_weight(k) / k
@@ -165,6 +180,8 @@ class Trial:
                 beam = math.ceil(beam * growth)
             elif beam < max(k, _LEAST_BEAM):
                 beam = max(k, _LEAST_BEAM)
+            elif beam < base:
+                beam = min(math.ceil(beam * growth), base)
             else:
                 if slack:  # The work grows about exponentially with the slack, at a rate that the data sets.
                     slack_step *= float(
@@ -176,7 +193,10 @@ class Trial:
     def _miss_weight(self, k: int) -> float:
         if OPPOSITE_ROW in self.sample.kinds:
             return _GUESSED_QUERY_WEIGHT
-        return float(np.interp(k, CALIBRATED_K, _HIDDEN_ROW_WEIGHTS)) if self.sample.hidden.size else 1.0
+        if self.sample.hidden.size and self.nodes.columns.metric == IP:
+            return float(np.interp(k, CALIBRATED_K, _HIDDEN_ROW_WEIGHTS))
+        room = float(np.interp(k, CALIBRATED_K, _BRIDGED_WEIGHTS)) if self.sample.hidden.size else 1.0
+        return room * (1 + _BRIDGE_HELP * self.bridge_share)
 
     def _ask(self, asked: np.ndarray, k: int, beam: int, slack: float) -> tuple[np.ndarray, float, float]:
         """The true neighbours that each query misses, and the mean distances and cost of a query."""

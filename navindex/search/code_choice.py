@@ -60,8 +60,9 @@ def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.rando
     size = min(len(rows), int(np.clip(6 * d, 1024, 4096)) if d <= _LARGEST_PROJECTED else 128)
     vectors = nodes.columns.vectors(rows[np.linspace(0, len(rows) - 1, size).astype(np.intp)]).astype(np.float64)
     centre, unit = robust_centre(vectors)
-    row_lines = 4 * d / CACHE_LINE
-    plain_cost = _lines_read(row_lines / 2 + 3, _CODE_K, row_lines, 0)
+    # Decoding a rounded row takes about as long as reading one more plane.
+    row_lines = min(nodes.columns.planes.precision / 8 + 1, 4) * d / CACHE_LINE
+    plain_cost = _lines_read(2 * d / CACHE_LINE + 3, _CODE_K, row_lines, 0)
     best = codebook(centre, unit, 32, None)
     best_cost = plain_cost
     if sample.nodes.shape[1] < _CODE_NEIGHBORS:
