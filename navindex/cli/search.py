@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     effort.add_argument("--beam", type=positive, help="the search's width, in place of a recall")
     effort.add_argument("--exact", action="store_true", help="compare each query with every vector")
     parser.add_argument("--threads", type=positive, help="default: all cores")
+    parser.add_argument("--mmap", action="store_true", help="leave the index's vectors in its file, unchecked")
     add_file_options(parser, "test")
 
 
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
     from navindex.index.internals import labels_of  # It loads LLVM, which --help has no need of.
 
     with about(args.index):
-        index = navindex.load(args.index)
+        index = navindex.load(args.index, mmap=args.mmap)
     with input_file(args.queries) as file:
         queries = read_queries(file, Options(**file_options(args)), ["test"], index.d).vectors
     k = max(1, min(args.k, index.ntotal))

@@ -11,8 +11,9 @@ from navindex.kernels.vector import call_llvm, unchecked_address
 _BYTE, _INT, _WORD = (ir.IntType(bits) for bits in (8, 32, 64))
 _WILL_NEED = 3  # MADV_WILLNEED
 _WHOSE = 1 if sys.platform == "linux" else 0  # RUSAGE_THREAD, where there is that.
-_USAGE_WORDS = 18
-_MAJOR_FAULTS, _BLOCKS_READ = 9, 11  # Words of `struct rusage`.
+_USAGE_WORDS = 18  # Of `struct rusage`, and then the places of two of its counts.
+_MAJOR_FAULTS = 9
+_BLOCKS_READ = 11
 
 
 @instruction

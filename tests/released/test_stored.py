@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xxhash
 
 import navindex
 import oracle
@@ -125,3 +126,14 @@ def test_a_version_2_file_with_learned_edges_and_half_a_proof():
     change(index)
     assert index.wait(600) and index.certified
     assert_changed(reloaded(index), "ip")
+
+
+@pytest.mark.parametrize("mmap", [False, True])
+def test_a_version_3_file_of_rounded_rows(mmap):
+    index = navindex.load(SAMPLES.with_name("version-3.navindex"), mmap=mmap)
+    assert (index.precision, index.metric, index.certified) == (16, "cosine", True)
+    stored = index.reconstruct(LIVE)
+    assert xxhash.xxh3_64_hexdigest(stored.tobytes()) == "99e79f51f80f8b4f"  # As the release that wrote it gave them.
+    np.testing.assert_allclose(stored, ROWS[LIVE], atol=1e-3)
+    change(index)
+    assert_changed(reloaded(index), "cosine")

@@ -95,12 +95,15 @@ def scans_are_compiled() -> bool:
 
 
 def standing_in(work: Callable[..., Any], *arguments: Any) -> Any:
-    """`work(*arguments)`, which a kernel would do. Once enough time has gone that way, compiling starts behind it."""
+    """`work(*arguments)`, which a kernel would do. Once enough time has gone that way, compiling starts behind it.
+
+    Where there can be no workers, the next call compiles what it needs itself.
+    """
     start = time.perf_counter()
     result = work(*arguments)
     _Cold.seconds += time.perf_counter() - start
     if _Cold.seconds > _PATIENCE:
-        supply.start_behind(_Cold.orders)
+        _Cold.is_over |= not supply.start_behind(_Cold.orders)
     return result
 
 

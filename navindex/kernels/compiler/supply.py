@@ -85,8 +85,10 @@ def compile_all(orders: Iterable[Order], progress: bool | None = None) -> None:
     store.prune(folder)
 
 
-def start_behind(orders: Iterable[Order]) -> None:
-    """Start compiling, once, on half the cores, and do not wait. It stops when this process ends."""
+def start_behind(orders: Sequence[Order]) -> bool:
+    """Start compiling, once, on half the cores, until this process ends. Returns whether workers can do that."""
+    if not (_python() and store.writable_folder() and all(order.stamp for order in orders)):
+        return False
     if _State.behind is None and _State.compiling.acquire(blocking=False):
         try:
             _State.behind = []
@@ -95,6 +97,7 @@ def start_behind(orders: Iterable[Order]) -> None:
                 _State.behind = _start(folder, missing, max(default_threads() // 2, 1))
         finally:
             _State.compiling.release()
+    return True
 
 
 def compile_here(function: Callable[..., Any], order: Order) -> Code:

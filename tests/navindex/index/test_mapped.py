@@ -72,6 +72,16 @@ def test_a_streamed_build_writes_the_file_that_python_does(precision, tmp_path, 
     assert (tmp_path / "index").read_bytes() == saved(index) and len(list(tmp_path.iterdir())) == 2
 
 
+def test_the_command_searches_a_mapped_index_as_a_loaded_one(tmp_path, capsys):
+    np.save(source := tmp_path / "rows.npy", ROWS[:300])
+    main(["build", str(source), "-o", str(tmp_path / "index"), "-q"])
+    printed = []
+    for options in ([], ["--mmap"]):
+        assert main(["search", str(tmp_path / "index"), str(source), *options]) == 0
+        printed.append(capsys.readouterr().out)
+    assert printed[0] == printed[1] and printed[0].count("\n") == 3001
+
+
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_child_adds_to_a_mapped_index_on_its_own(tmp_path, all_is_large):

@@ -22,7 +22,7 @@ def no_kernels():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jit._Cold, "is_over", False)
         patch.setattr(supply, "are_at_hand", lambda orders: False)
-        patch.setattr(supply, "start_behind", lambda orders: None)
+        patch.setattr(supply, "start_behind", lambda orders: True)
         patch.setattr(supply, "code_for", lambda function, *_: pytest.fail(f"{function.__name__} was needed"))
         patch.setattr(numpy_scan, "VALUES_AT_ONCE", 2000)
         for kernel in jit.KERNELS:
