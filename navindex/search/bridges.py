@@ -18,12 +18,17 @@ _SOURCE, _HIDDEN, _END = range(3)  # Lanes.
 
 
 def bridged(routes: np.ndarray, codes: Int8Codes, rows: np.ndarray, hidden: np.ndarray) -> tuple[np.ndarray, float]:
-    """A copy of `routes` with bridges over the `hidden` nodes, and their number as a share of the edges."""
+    """A copy of `routes` with bridges over the `hidden` nodes, and their number as a share of the edges.
+
+    If most holes must stay, with fewer bridges than queries, it builds none.
+    """
     groups = hidden[np.count_nonzero(hidden >= 0, axis=1) <= _LARGEST_BRIDGED]
     is_hidden = np.zeros(len(routes), np.uint8)
     is_hidden[groups[groups >= 0]] = 1
     out = aligned_copy(routes)
     added = _bridge(routes, codes, rows, is_hidden, Probes.empty(len(codes.centre)), out)
+    if added < len(hidden):
+        return routes, 0.0
     return out, added / max(int(np.count_nonzero(routes != np.arange(len(routes), dtype=np.int32)[:, None])), 1)
 
 

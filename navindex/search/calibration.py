@@ -23,7 +23,7 @@ USUAL_K = 10  # Where one k must stand for all.
 _SAFETY = 0.85  # Aim for this share of the misses that the asked recall allows: the sample is small.
 _KIND_ROOM = 1.4  # One kind of query may miss so many times what all may: its sample is smaller still.
 _STALE_ROOM = 1.6  # A calibration is stale when new rows miss so many times what the asked recall allows.
-# Under inner product no bridges are built over a hidden row. Its misses count for this much, by k.
+# Where a hidden row's hole has no bridges, as under inner product, its misses count for this much, by k.
 _HIDDEN_ROW_WEIGHTS = (0.6, 0.8, 1.0)
 _BRIDGED_WEIGHTS = (1.0, 1.0, 1.3)  # The same with bridges. At the largest k few queries are asked.
 _BRIDGE_HELP = 0.5  # Other queries' bridges help too: with twice the edges, a walk misses up to a third less.
@@ -193,10 +193,9 @@ class Trial:
     def _miss_weight(self, k: int) -> float:
         if OPPOSITE_ROW in self.sample.kinds:
             return _GUESSED_QUERY_WEIGHT
-        if self.sample.hidden.size and self.nodes.columns.metric == IP:
-            return float(np.interp(k, CALIBRATED_K, _HIDDEN_ROW_WEIGHTS))
-        room = float(np.interp(k, CALIBRATED_K, _BRIDGED_WEIGHTS)) if self.sample.hidden.size else 1.0
-        return room * (1 + _BRIDGE_HELP * self.bridge_share)
+        if self.bridge_share:
+            return float(np.interp(k, CALIBRATED_K, _BRIDGED_WEIGHTS)) * (1 + _BRIDGE_HELP * self.bridge_share)
+        return float(np.interp(k, CALIBRATED_K, _HIDDEN_ROW_WEIGHTS)) if self.sample.hidden.size else 1.0
 
     def _ask(self, asked: np.ndarray, k: int, beam: int, slack: float) -> tuple[np.ndarray, float, float]:
         """The true neighbours that each query misses, and the mean distances and cost of a query."""

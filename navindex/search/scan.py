@@ -16,6 +16,7 @@ from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.dot import dot_bytes
 from navindex.kernels.float_tile import float_error
 from navindex.kernels.tile import BLOCK
+from navindex.kernels.transpose import F64x4, columns_of_4
 from navindex.kernels.vector import (
     F32x16,
     F64x8,
@@ -52,7 +53,7 @@ from navindex.storage.planes import decode_1, decode_16, factors_of, is_rounded,
 from navindex.storage.table import Columns, prefetch_stored, stored_value
 
 ALL_ACCEPTED = -1  # What a kernel returns in place of the number of a query that it refuses.
-_NARROW = 24  # Up to so many values, a float row is read as quickly as a code with its stats.
+_NARROW = 24  # Up to so many values, an unrounded row is read as quickly as a code with its stats.
 _SHORT = 64  # Values in a row.
 _ROWS_A_DOUBT = 12  # Past one needless exact score in so many rows, bounds from the float rows are cheaper.
 _FREE_DOUBTS = 2 * BLOCK  # The first rows meet a loose ceiling, and say little about the codes.
@@ -114,11 +115,16 @@ def _bound_on_int8(scan: Scan, start: int, queries: Queries, lane: int) -> None:
     error = 2 * probes.stats[ERROR, lane]
     squares = 0.0 if scan.columns.metric == IP else 1 - SUM_ERROR
     constant = squares * probes.stats[SQUARE, lane] + offset
-    for place in range(count):
-        stats = 4 * peek(rows, start + place)
-        product = (peek(bounds, place) - bias) * step * peek(row_stats, stats + STEP)
-        doubt = peek(row_stats, stats + ERROR) * norm + peek(row_stats, stats + NORM) * error
-        poke(bounds, place, product + squares * peek(row_stats, stats + SQUARE) + constant - doubt)
+    for place in range(0, count, 4):
+        steps, row_squares, norms, errors = columns_of_4(
+            load(F64x4, row_stats, 4 * peek(rows, start + place)),
+            load(F64x4, row_stats, 4 * peek(rows, min(start + place + 1, last))),
+            load(F64x4, row_stats, 4 * peek(rows, min(start + place + 2, last))),
+            load(F64x4, row_stats, 4 * peek(rows, min(start + place + 3, last))),
+        )
+        product = (load(F64x4, bounds, place) - splat(F64x4, bias)) * splat(F64x4, step) * steps
+        doubt = errors * splat(F64x4, norm) + norms * splat(F64x4, error)
+        store(bounds, place, product + splat(F64x4, squares) * row_squares + splat(F64x4, constant) - doubt)
 
 
 @inline
@@ -229,10 +235,11 @@ def scan_into(scan: Scan, queries: Queries, hits: Hits) -> None:
     bounds = queries.bounds
     d = scan.columns.rows.shape[1]
     on_floats = False
+    is_narrow = d <= _NARROW and not is_rounded(scan.columns.planes)
     wide = 0
     doubts = 0
     for start in range(0, len(scan.rows), BLOCK):
-        if not on_floats and (d <= _NARROW or doubts > _FREE_DOUBTS + start // _ROWS_A_DOUBT):
+        if not on_floats and (is_narrow or doubts > _FREE_DOUBTS + start // _ROWS_A_DOUBT):
             may_be_wide = wide == 0 and d > _NARROW
             by_product = scan.columns.metric == IP
             wide = set_aside_wide_axes(scan.codes, queries.vectors, 1, by_product, queries.probes) if may_be_wide else 0

@@ -39,15 +39,20 @@ _COUNT_THREADS = """
 import os, threading
 print(len(os.listdir("/proc/self/task")) if os.path.isdir("/proc/self/task") else threading.active_count())
 """
-# It builds, and then searches once for each line that it is sent.
-_SERVE = """import sys, time, numpy, xxhash, navindex
+# It builds, and then searches once for each line that it is sent. Cores differ by more than is to be measured, and so
+# do places in memory: all such programs keep to one core, and search a new copy each time.
+_SERVE = """import copy, os, sys, time, numpy, xxhash, navindex
 rows, queries = numpy.load("rows.npy"), numpy.load("queries.npy")
-index = navindex.NavigableIndex(rows.shape[1], sys.argv[1]); index.add(rows); index.build()
+built = navindex.NavigableIndex(rows.shape[1], sys.argv[1]); built.add(rows); built.build()
+if hasattr(os, "sched_setaffinity"): os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 for _ in sys.stdin:
-    start = time.perf_counter(); found = index.search(queries, 10, threads=1); seconds = time.perf_counter() - start
-    print(seconds, xxhash.xxh3_64_hexdigest(b"".join(part.tobytes() for part in found)), flush=True)
+    index = copy.deepcopy(built); seconds = []
+    for _ in range(4):
+        start = time.perf_counter(); found = index.search(queries, 10, threads=1)
+        seconds.append(time.perf_counter() - start)
+    print(min(seconds), xxhash.xxh3_64_hexdigest(b"".join(part.tobytes() for part in found)), flush=True)
 """
-_COMPARED_ROUNDS = 41
+_COMPARED_ROUNDS = 21
 _LEAST_SPEED = 0.95  # Of the wheel's kernels, over those compiled on the spot.
 
 

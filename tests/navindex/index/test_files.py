@@ -94,7 +94,7 @@ def contents(request, monkeypatch):
     content = VERSION_1.read_bytes() if version == 1 else present_file(precision)
     monkeypatch.setattr(container, "VERSION", version)
     header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
-    arrays = {name: array.copy() for name, array in safetensors.numpy.load(content).items()}
+    arrays = {name: array.copy() for name, array in safetensors.numpy.load(content).items() if "padding." not in name}
     return json.loads(header["__metadata__"]["settings"]), dict(sorted(arrays.items()))
 
 
