@@ -217,7 +217,8 @@ def test_a_forked_child_goes_on_by_itself(steps):
 @pytest.mark.parametrize("ending", ["pass", "threading.Timer(0.2, _thread.interrupt_main).start(); busy_wait()"])
 def test_exit_and_ctrl_c_do_not_wait_for_the_work(ending):
     program = f"""
-import _thread, threading, time, numpy as np, navindex
+import _thread, signal, threading, time, numpy as np, navindex
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell has its background jobs ignore it.
 from navindex.index import upkeep
 from navindex.runtime.threads import thread_map
 upkeep.up_to_date = lambda *_: thread_map(time.sleep, [0.01] * 10**6, 2)

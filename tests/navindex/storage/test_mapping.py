@@ -42,7 +42,7 @@ def test_zeros_in_a_folder_leave_no_file_and_no_descriptor(tmp_path, monkeypatch
     array[900:] = -1
     assert array[:, 6].tolist() == [*range(900), *[-1] * 1100]
     del array
-    assert len(os.listdir("/dev/fd")) == before
+    assert len(os.listdir("/dev/fd")) <= before  # Threads of earlier tests may close theirs meanwhile.
     assert not mapping.is_in_file(mapping.zeros_in(tmp_path, (10, 7), np.int64))
 
 
