@@ -15,8 +15,10 @@ wheel: .venv/has-core
 CORE := builders/test_hybrid.py builders/test_sweep.py search index/test_changes.py index/test_data.py \
 	index/test_querying.py index/test_reachable.py
 
+# The two that are left out would each compile another set of kernels.
 test-bounds: .venv/has-test
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --dist loadfile $(addprefix tests/navindex/,$(CORE))
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --dist loadfile -k "not hold_with_avx2 and not a_long_one" \
+		$(addprefix tests/navindex/,$(CORE))
 
 # ruff's cache does not notice that a module has appeared, which changes how its imports sort.
 lint: .venv/has-test
