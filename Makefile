@@ -17,7 +17,7 @@ CORE := builders/test_hybrid.py builders/test_sweep.py search index/test_changes
 
 # The two that are left out would each compile another set of kernels.
 test-bounds: .venv/has-test
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --dist loadfile -k "not hold_with_avx2 and not a_long_one" \
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --dist loadfile -k "not hold_with_avx2 and not gets_kernels_without_waiting" \
 		$(addprefix tests/navindex/,$(CORE))
 
 # ruff's cache does not notice that a module has appeared, which changes how its imports sort.
