@@ -24,16 +24,16 @@ class Edges(NamedTuple):
 
     @classmethod
     def from_degrees(cls, degrees: np.ndarray, ends: np.ndarray) -> "Edges":
-        return cls(np.concatenate([[0], np.cumsum(degrees, dtype=np.int64)]), np.require(ends, np.int32, ["C", "W"]))
+        return cls(np.concatenate([[0], np.cumsum(degrees, dtype=np.int64)]), np.ascontiguousarray(ends, np.int32))
 
     @classmethod
     def from_pairs(cls, sources: np.ndarray, ends: np.ndarray, nodes: int) -> "Edges":
         """Each source keeps its edges in the order given."""
-        sources = np.require(sources, np.int32, ["C", "W"])
+        sources = np.ascontiguousarray(sources, np.int32)
         degrees = np.zeros(nodes, np.int64)
         _count(sources, degrees)  # np.bincount would first copy the sources to int64.
         edges = cls.from_degrees(degrees, np.empty(len(ends), np.int32))
-        _scatter(sources, np.require(ends, np.int32, ["C", "W"]), edges.starts.copy(), edges.ends)
+        _scatter(sources, np.ascontiguousarray(ends, np.int32), edges.starts.copy(), edges.ends)
         return edges
 
     @classmethod
@@ -84,7 +84,7 @@ class Edges(NamedTuple):
         """The lists of `nodes`, in that order."""
         degrees = self.degrees[nodes]
         edges = Edges.from_degrees(degrees, np.empty(degrees.sum(), np.int32))
-        _copy_lists(self, np.require(nodes, np.int32, ["C", "W"]), edges.ends)
+        _copy_lists(self, np.ascontiguousarray(nodes, np.int32), edges.ends)
         return edges
 
     def reversed(self) -> "Edges":

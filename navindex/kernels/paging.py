@@ -6,6 +6,7 @@ from typing import Any
 from llvmlite import ir
 
 from navindex.kernels.compiler.jit import instruction
+from navindex.kernels.tile import on_stack
 from navindex.kernels.vector import call_llvm, unchecked_address
 
 _BYTE, _INT, _WORD = (ir.IntType(bits) for bits in (8, 32, 64))
@@ -40,8 +41,7 @@ def reads_so_far(types: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         if sys.platform == "win32":
             return _WORD(0)
-        with builder.goto_entry_block():
-            usage = builder.alloca(_WORD, _USAGE_WORDS)
+        usage = on_stack(builder, _WORD, _USAGE_WORDS)
         call_llvm(builder, "getrusage", _INT, _INT(_WHOSE), usage)
         return builder.add(*(builder.load(builder.gep(usage, [_WORD(word)])) for word in (_MAJOR_FAULTS, _BLOCKS_READ)))
 

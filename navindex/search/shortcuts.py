@@ -70,7 +70,7 @@ def from_own_answers(answers: np.ndarray) -> Shortcuts:
 
 def from_shared_answers(answers: np.ndarray, nodes: int, threads: int) -> Shortcuts:
     """Link the nodes that answer the same queries, given each query's best nodes (the idea of RoarGraph)."""
-    answers = np.require(answers, np.int32, ["C", "W"])
+    answers = np.ascontiguousarray(answers, np.int32)
     claims = (1 / (1 + np.arange(answers.shape[1]) / _HALF_RANK)).astype(np.float32)
     popularity = np.bincount(answers.ravel(), np.tile(claims**2, len(answers)), nodes)
     discounts = (np.maximum(popularity, claims[-1] ** 2) ** -_POPULARITY_POWER).astype(np.float32)
