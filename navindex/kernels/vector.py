@@ -67,10 +67,10 @@ def address(
     return unchecked_address(context, builder, array_type, array, offset, pointee)
 
 
-def emit_prefetch(builder: Any, pointer: ir.Value) -> None:
-    # Into the second-level cache, which can wait for many more lines at once than the first.
-    read, second_level, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
-    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, second_level, data)
+def emit_prefetch(builder: Any, pointer: ir.Value, is_near: bool = False) -> None:
+    # Mostly into the second-level cache, which can wait for many more lines at once than the first.
+    read, level, data = (ir.IntType(32)(flag) for flag in (0, 3 if is_near else 2, 1))
+    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, level, data)
 
 
 def _convert(builder: Any, value: ir.Value, old: Any, new: Any) -> ir.Value:
@@ -176,14 +176,20 @@ def poke(types: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.none(array, types.intp, array.dtype), emit
 
 
-@instruction
-def prefetch(types: Any, array: Any, offset: Any) -> Any:
-    """Start fetching the cache line of an element."""
+def _prefetcher(is_near: bool) -> Any:
+    def fetch(types: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            line = unchecked_address(context, builder, array, arguments[0], arguments[1], ir.IntType(8))
+            emit_prefetch(builder, line, is_near)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        emit_prefetch(builder, unchecked_address(context, builder, array, arguments[0], arguments[1], ir.IntType(8)))
+        return types.none(array, types.intp), emit
 
-    return types.none(array, types.intp), emit
+    return instruction(fetch)
+
+
+# Both start fetching the cache line of an element. The second suits lines that are asked for at the pace of their use.
+prefetch = _prefetcher(False)
+prefetch_near = _prefetcher(True)
 
 
 @instruction

@@ -28,7 +28,7 @@ from navindex.search.scheduling import Schedule
 from navindex.spaces.embedding import IP
 from navindex.spaces.points import prefetch_row
 from navindex.storage.planes import is_rounded
-from navindex.storage.table import prefetch_stored
+from navindex.storage.table import Columns, prefetch_stored
 
 CALIBRATED_K = (1, 10, 100)
 STARTS = 4  # A walk begins at this many of the entry points.
@@ -39,6 +39,7 @@ QUEUE_LAP = 512  # A walk goes back to the front of its queue after this many no
 EPOCH, DISTANCES, ROW_READS, PROBED, ON_INT8, IS_WARM = range(6)
 BEST, SPENT, SPENT_ON_ROWS = range(3)  # Columns of `Search.trace`.
 CHUNK = 16  # A walk scores so many nodes at a time.
+_LONGEST_ASKED_WHOLE = 384  # Float values.
 RANK_EXPONENT = 0.75  # Recall holds at r times the rank when the beam is this power of r times wider.
 
 
@@ -183,6 +184,12 @@ def ask_for_stored(search: Search, row: int) -> None:
                 _ask_for_row(columns.planes.low, row)
 
 
+@inline
+def has_long_rows(columns: Columns) -> bool:
+    """Asking for all of such a row at once stalls the core, so it is asked for while the one before is scored."""
+    return columns.rows.shape[1] > _LONGEST_ASKED_WHOLE and not is_rounded(columns.planes)
+
+
 @subroutine
 def prefetch_for_rerank(search: Search, node: int) -> None:
     table = search.tail
@@ -194,7 +201,11 @@ def prefetch_for_rerank(search: Search, node: int) -> None:
         fetch_code(search, row)
     elif may_return(search, row):
         ask_for_stored(search, row)
-        prefetch_stored(table.columns, row)
+        if has_long_rows(table.columns):
+            prefetch(table.columns.rows, row * table.columns.rows.shape[1])
+            prefetch(table.columns.rows, (row + 1) * table.columns.rows.shape[1] - 1)
+        else:
+            prefetch_stored(table.columns, row)
 
 
 @inline

@@ -4,7 +4,7 @@ The score is the squared distance (between unit rows under cosine), or -2 times 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,14 +86,20 @@ def _rounded_score(columns: Columns, row: int, queries: Queries, lane: int) -> f
     return rounded_sum(columns.planes, row, queries.vectors, lane, False)
 
 
-@subroutine
+@inline
 def exact_score(columns: Columns, row: int, queries: Queries, lane: int) -> float:
+    return exact_score_before(columns, np.int64(row), queries, np.int64(lane), np.int64(row))
+
+
+@subroutine
+def exact_score_before(columns: Columns, row: Any, queries: Queries, lane: Any, upcoming: Any) -> float:
+    """Meanwhile it asks for the `upcoming` row, if that is of floats."""
     if is_rounded(columns.planes):
         score = _rounded_score(columns, row, queries, lane)
     elif columns.metric == IP:
-        return -2 * inner_product(columns.rows, row, queries.vectors, lane)
+        return -2 * inner_product(columns.rows, row, queries.vectors, lane, upcoming)
     else:
-        score = squared_distance(columns.rows, row, queries.vectors, lane)
+        score = squared_distance(columns.rows, row, queries.vectors, lane, upcoming)
     # A zero vector is stored at the origin, at distance 1 from every unit row, but counts as orthogonal to them.
     if columns.metric == COSINE and abs(score - 1) < 1e-3 and (queries.norms[lane] == 0 or columns.norms[row] == 0):
         return ORTHOGONAL

@@ -5,6 +5,7 @@ import numpy as np
 from navindex.kernels.compiler.jit import subroutine
 from navindex.kernels.pool import EMPTY, key_value
 from navindex.kernels.vector import peek, prefetch
+from navindex.runtime.memory import CACHE_LINE
 from navindex.search.beam import key_node, prefetch_records, walk_value
 from navindex.search.context import (
     DISTANCES,
@@ -13,13 +14,15 @@ from navindex.search.context import (
     ROW_READS,
     Search,
     count_returnable,
+    has_long_rows,
     is_cold,
     is_restricted,
+    may_return,
     offer_node,
     pool_length,
     prefetch_for_rerank,
 )
-from navindex.search.hits import clear_hits, exact_score, score_bound
+from navindex.search.hits import clear_hits, exact_score_before, score_bound
 from navindex.storage.planes import is_rounded
 
 _NOISE_SAMPLES = 4  # The fewest errors of estimates that say anything of their spread.
@@ -49,7 +52,8 @@ def rerank(search: Search, beam: int, size: int) -> tuple[int, float, bool]:
     on_int8 = walker.counters[ON_INT8] != 0
     d = columns.rows.shape[1]
     row_bytes = d if on_int8 else d + columns.planes.low.shape[1] if is_rounded(columns.planes) else 4 * d
-    lookahead = max(2, _RANKED_BYTES_AHEAD // (row_bytes + 64))
+    is_paced = has_long_rows(columns) and not on_int8
+    lookahead = max(2, _RANKED_BYTES_AHEAD // (4 * CACHE_LINE if is_paced else row_bytes + CACHE_LINE))
     deviations = _LEAST_DEVIATIONS + _DEVIATIONS_A_DOUBLING * np.log2(1 + beam / request.wanted)
     best = -1
     best_score = np.inf
@@ -58,6 +62,7 @@ def rerank(search: Search, beam: int, size: int) -> tuple[int, float, bool]:
     errors = 0.0
     squared_errors = 0.0
     error = 0.0
+    limit = np.inf
     clear_hits(hits)
     for place in range(min(size, request.wanted + 8)):
         prefetch(graph.first_row, key_node(pool[place]))
@@ -75,9 +80,9 @@ def rerank(search: Search, beam: int, size: int) -> tuple[int, float, bool]:
             offset = errors / ranked
             noise = np.sqrt(max(squared_errors - errors * offset, 0.0) / (ranked - 1))
             # The last node's error counts too: a far cluster's estimates share an error that the nearer ones lack.
-            if value + min(offset - deviations * noise, error - noise / 4) > walk_value(
-                columns, codes, queries, hits.scores[0]
-            ):
+            limit = walk_value(columns, codes, queries, hits.scores[0])
+            limit -= min(offset - deviations * noise, error - noise / 4)
+            if value > limit:
                 return best, best_score, True
         while fetched < min(size, place + lookahead, max(request.wanted + 1, place + 2)) and pool[fetched] != EMPTY:
             prefetch_for_rerank(search, key_node(pool[fetched]))
@@ -87,7 +92,10 @@ def rerank(search: Search, beam: int, size: int) -> tuple[int, float, bool]:
             continue
         score, is_exact = score_bound(columns, tail.codes, row, queries, lane) if on_int8 else (0.0, False)
         if not is_exact:
-            score = exact_score(columns, row, queries, lane)
+            following = pool[min(place + 1, size - 1)]
+            upcoming = graph.first_row[key_node(following)] if is_paced and key_value(following) < limit else row
+            upcoming = upcoming if may_return(search, upcoming) else row
+            score = exact_score_before(columns, np.int64(row), queries, np.int64(lane), np.int64(upcoming))
         offer_node(search, row, score)
         walker.seen[node] = walker.counters[EPOCH] + 1
         walker.counters[DISTANCES] += 1
