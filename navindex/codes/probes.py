@@ -162,8 +162,8 @@ def set_aside_wide_axes(codes: Int8Codes, queries: np.ndarray, count: int, by_pr
 
 
 @inline
-def estimate(codes: Int8Codes, row: int, probes: Probes, lane: int, by_product: bool) -> tuple[float, float]:
-    """The score of a row for a lane, less the lane's OFFSET, and the most by which that can be wrong."""
+def lane_product(codes: Int8Codes, row: int, probes: Probes, lane: int) -> float:
+    """The inner product of a row's code and a lane's."""
     start = row * codes.values.shape[1]
     stride = probes.signed.shape[1]
     stats = probes.stats
@@ -172,7 +172,14 @@ def estimate(codes: Int8Codes, row: int, probes: Probes, lane: int, by_product: 
         sums = dot_bytes(
             sums, load(U8x64, codes.values, start + axis), load(I8x64, probes.signed, lane * stride + axis)
         )
-    product = (total(sums) - stats[BIAS, lane]) * codes.stats[row, STEP] * stats[STEP, lane]
+    return (total(sums) - stats[BIAS, lane]) * codes.stats[row, STEP] * stats[STEP, lane]
+
+
+@inline
+def estimate(codes: Int8Codes, row: int, probes: Probes, lane: int, by_product: bool) -> tuple[float, float]:
+    """The score of a row for a lane, less the lane's OFFSET, and the most by which that can be wrong."""
+    stats = probes.stats
+    product = lane_product(codes, row, probes, lane)
     squares = 0.0 if by_product else codes.stats[row, SQUARE] + stats[SQUARE, lane]
     error = 2 * (codes.stats[row, ERROR] * stats[NORM, lane] + codes.stats[row, NORM] * stats[ERROR, lane])
     if codes.stats[row, ERROR] + stats[ERROR, lane] > 0:

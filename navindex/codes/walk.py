@@ -15,14 +15,16 @@ stands for any distance. The bias's, doubled, bounds the share of the bias that 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from navindex.codes.int8 import padded, quantise, store_levels, subtract_centre
+from navindex.codes.small_probes import Openings, openings_of, small_steps
 from navindex.kernels.arrays import Float32Array, Float32Matrix, Float64Array, Float64Matrix, Int32Array, UInt8Matrix
 from navindex.kernels.bits import float_to_bits
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
+from navindex.kernels.small_tile import HAS_SMALL_TILE, SHORT_STRETCH, small_tile
 from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.kernels.vector import (
     F64x8,
@@ -48,6 +50,7 @@ _NIBBLE_STEP = 0.335  # Of a row's standard deviation: the best uniform 4-bit st
 LEFT_OUT_WEIGHT = 0.6
 LARGEST_FACTOR = 1e30  # Leaves float32 room for the products with a query.
 UNBOUNDED = 255
+_SHORTEST_COARSE = 192  # Values in a row. Turning a shorter one takes next to no time.
 NOT_WEIGHTED = np.empty(0)
 _ALL_LINES = tuple(range(TILE_ROWS))
 _STEP, MOVED, WHOLE_SQUARE, ALONG_LEAD = range(4)  # Columns of `Projector.facts`.
@@ -76,6 +79,7 @@ class Projector(NamedTuple):
     projected: Float64Matrix  # (lines, padded coordinates), in units
     # (lines, 4), in units: the step of its rounding, how far that moved it, its whole square, its part along the lead
     facts: Float64Matrix
+    openings: Openings  # Of the axes, if `small_tile` multiplies by them.
 
     @classmethod
     def empty(cls, codes: WalkCodes) -> "Projector":
@@ -86,6 +90,7 @@ class Projector(NamedTuple):
             aligned_zeros(TILE_ROWS * BLOCK, np.int32),
             aligned_zeros((TILE_ROWS, padded(codes.coordinates)), np.float64),
             np.zeros((TILE_ROWS, 4)),
+            openings_of(codes.projection),
         )
 
 
@@ -100,7 +105,10 @@ def codebook(centre: np.ndarray, unit: float, bits: int, axes: np.ndarray | None
     levels = np.zeros((0 if axes is None else padded(coordinates), padded(d)), np.int8)
     steps = np.zeros(len(levels))
     if axes is not None:
-        steps[:coordinates] = np.abs(axes).max(axis=1) / 127
+        # Beside the error of 4-bit codes, that of coarse axes is nothing, and they multiply twice as fast with AVX2.
+        is_coarse = bits == 4 and d >= _SHORTEST_COARSE
+        wide = np.pad(axes, [(0, 0), (0, padded(d) - d)])
+        steps[:coordinates] = small_steps(wide) if is_coarse else np.abs(axes).max(axis=1) / 127
         levels[:coordinates, :d] = np.rint(axes / steps[:coordinates, None])
     packed = aligned_zeros(levels.size // 4, np.int32)
     packed[:] = levels.view(np.int32).reshape(-1, BLOCK, padded(d) // 4).transpose(0, 2, 1).ravel()
@@ -145,6 +153,19 @@ def _weigh(codes: WalkCodes, is_row: bool, vector: np.ndarray) -> tuple[float, f
     return along, total(squares)
 
 
+@inline
+def _multiply(codes: WalkCodes, lines: Any, axis: int, projector: Projector) -> Any:
+    """The products of `lines` with 64 axes. Returns a mask that is set if those still hold the axes' biases."""
+    unsigned = projector.unsigned
+    offset = axis * unsigned.shape[1] // 4
+    if HAS_SMALL_TILE and len(projector.openings):
+        openings = projector.openings[offset // (BLOCK * SHORT_STRETCH) :]
+        small_tile(unsigned, lines, lines, codes.projection, offset, BLOCK, projector.products, openings, SHORT_STRETCH)
+        return splat(I32x8, 0)
+    dot_tile(unsigned, lines, lines, codes.projection, offset, BLOCK, projector.products)
+    return splat(I32x8, -1)
+
+
 @subroutine
 def project(codes: WalkCodes, rows: np.ndarray, first: int, count: int, centred: bool, projector: Projector) -> None:
     """Turn up to six rows, from `first` on."""
@@ -168,13 +189,10 @@ def project(codes: WalkCodes, rows: np.ndarray, first: int, count: int, centred:
             for axis in range(len(levels)):
                 projected[line, axis] = levels[axis] * (step * codes.unit)
     for axis in range(0, len(codes.axis_steps), BLOCK):
-        if count == 1:
-            dot_tile(unsigned, (0,), (0,), codes.projection, axis * len(levels) // 4, BLOCK, products)
-        else:
-            dot_tile(unsigned, _ALL_LINES, _ALL_LINES, codes.projection, axis * len(levels) // 4, BLOCK, products)
+        bias = _multiply(codes, (0,), axis, projector) if count == 1 else _multiply(codes, _ALL_LINES, axis, projector)
         for line in range(count):
             for lane in range(0, BLOCK, 8):
-                sums = load(I32x8, products, line * BLOCK + lane) - load(I32x8, codes.axis_biases, axis + lane)
+                sums = load(I32x8, products, line * BLOCK + lane) - (load(I32x8, codes.axis_biases, axis + lane) & bias)
                 steps = load(F64x8, codes.axis_steps, axis + lane) * splat(F64x8, projector.facts[line, _STEP])
                 store(projected, line * projected.shape[1] + axis + lane, convert(F64x8, sums) * steps)
 

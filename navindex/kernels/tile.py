@@ -22,7 +22,7 @@ _I8, _I32, _I64 = (ir.IntType(bits) for bits in (8, 32, 64))
 
 
 @contextmanager
-def rolled_loop(builder: Any, start: ir.Value, stop: ir.Value, step: int) -> Iterator[ir.Value]:
+def rolled_loop(builder: Any, start: ir.Value, stop: ir.Value, step: int | ir.Value) -> Iterator[ir.Value]:
     """A loop that runs at least once and that LLVM may not unroll: a tile has no register to spare for that."""
     before = builder.block
     body = builder.append_basic_block("tile.loop")
@@ -31,7 +31,7 @@ def rolled_loop(builder: Any, start: ir.Value, stop: ir.Value, step: int) -> Ite
     index = builder.phi(_I64)
     index.add_incoming(start, before)
     yield index
-    following = builder.add(index, _I64(step))
+    following = builder.add(index, _I64(step) if isinstance(step, int) else step)
     after = builder.append_basic_block("tile.after")
     module = builder.module
     index.add_incoming(following, builder.block)

@@ -25,7 +25,7 @@ from navindex.codes.probes import (
     set_aside_wide_axes,
     tile_products,
 )
-from navindex.codes.small_probes import HAS_SMALL_TILE, SmallProbes, multiply_small_tile, shrink_probe
+from navindex.codes.small_probes import SmallProbes, multiply_small_tile, rounded_square, shrink_probe
 from navindex.kernels.arrays import (
     Float32Array,
     Float32Matrix,
@@ -39,6 +39,7 @@ from navindex.kernels.bits import count_bits, first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.float_tile import float_error, float_tile, packed_place
 from navindex.kernels.pool import EMPTY, TAG_MASK, as_cutoff, clamped, clear, insert, key_value, make_key, pool_size
+from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_STRETCH, SHORT_STRETCH
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import F32x16, less, load, load_first, multiply_add, peek, poke, prefetch, splat, store
 from navindex.runtime.memory import aligned_zeros
@@ -58,7 +59,8 @@ _LONGEST_LIST = 1024  # 64 of these stay in the second-level cache.
 _MOST_ORDERED = 256  # A sorted pool shifts its keys, so a longer one costs more than it saves.
 _SHORTEST_FOR_SMALL = 48  # Values in a row. With fewer, the product is not where the time goes.
 _FEWEST_FOR_SMALL = 1024  # Rows. Fewer do not repay rounding the queries again.
-_ROWS_A_RECHECK = 24  # Past one in so many pairs, the product of whole bytes is cheaper.
+_ROWS_A_RECHECK = 24  # Past one in so many pairs, whole bytes are cheaper; past a quarter of that, short stretches are.
+_CUTOFF_ROOM = 1 + 1e-6  # More than two roundings to float32.
 _FREE_RECHECKS = 8  # Lists for each lane.
 # Entries of `Block.counters`: needless exact scores, rows bounded in float32, and pairs bounded again on whole bytes.
 DOUBTS, FLOAT_ROWS, RECHECKS = range(3)
@@ -80,6 +82,7 @@ class Block(NamedTuple):
     centred: Float32Matrix  # (6, padded d)
     products: Float32Matrix  # (6, 64)
     small: SmallProbes
+    moves: Float64Array  # (64,): how far the small lanes are from the queries, in units; 0 under inner product
 
     @classmethod
     def empty(cls, d: int, k: int) -> "Block":
@@ -99,6 +102,7 @@ class Block(NamedTuple):
             aligned_zeros((TILE_ROWS, padded(d) + 16), np.float32),
             aligned_zeros((TILE_ROWS, BLOCK), np.float32),
             SmallProbes.empty(d),
+            np.zeros(BLOCK),
         )
 
 
@@ -163,6 +167,34 @@ def _list_row(scan: Scan, queries: Queries, block: Block, row: int, passed: int)
         poke(block.listed, lane, count + 1)
         if count + 1 == length:
             _rank(scan, queries, lane, block)
+            _widen_cutoff(queries, lane, block)
+
+
+@inline
+def _widen_cutoff(queries: Queries, lane: int, block: Block) -> None:
+    """A row that is beyond this from where a small lane moved its query is beyond the cutoff from the query itself."""
+    cutoff = queries.probes.lanes[CUTOFF, lane]
+    if HAS_SMALL_TILE and block.moves[lane] > 0:
+        cutoff = (np.sqrt(max(np.float64(cutoff), 0.0)) + block.moves[lane]) ** 2 * _CUTOFF_ROOM + _UNDERFLOW
+    block.small.probes.lanes[CUTOFF, lane] = cutoff
+
+
+@subroutine
+def _shrink_query(scan: Scan, queries: Queries, lane: int, stretch: int, block: Block) -> None:
+    """Under a distance, the small lane is taken for an exact query, and its error goes into the cutoff.
+
+    It then counts in proportion to the k-th distance, and not to the length of a row.
+    """
+    probes = queries.probes
+    stats = block.small.probes.stats
+    by_product = scan.columns.metric == IP
+    subtract_centre(queries.vectors, lane, scan.codes.centre, 0.0 if by_product else 1.0, probes.buffer)
+    shrink_probe(probes.buffer, stretch, np.inf, probes, lane, block.small)
+    block.moves[lane] = 0.0 if by_product else stats[ERROR, lane] * stats[UNIT, lane]
+    if not by_product:
+        stats[SQUARE, lane] = rounded_square(block.small, lane)
+        stats[ERROR, lane] = 0.0
+    _widen_cutoff(queries, lane, block)
 
 
 @subroutine
@@ -190,12 +222,12 @@ def _has_many_doubts(block: Block, count: int, rows_done: int) -> bool:
 
 @subroutine
 def _scan_int8(
-    scan: Scan, start: int, queries: Queries, count: int, open_lanes: int, wide: int, is_small: bool, block: Block
+    scan: Scan, start: int, queries: Queries, count: int, open_lanes: int, wide: int, stretch: int, block: Block
 ) -> int:
-    """Returns how many rows are done when the codes, or else the small lanes, prove too coarse, if they do."""
+    """Returns how many rows are done when the codes, or the small lanes of a `stretch` above 0, prove too coarse."""
     codes = scan.codes
     rows = scan.rows
-    is_small = HAS_SMALL_TILE and is_small
+    is_small = HAS_SMALL_TILE and stretch > 0
     probes = block.small.probes if is_small else queries.probes
     unit = codes.unit
     lanes = queries.probes.lanes
@@ -213,18 +245,20 @@ def _scan_int8(
     wide_lanes = block.wide_lanes
     wide_row = block.products
     stats = codes.stats
+    cutoffs = probes.lanes
     products = probes.products
     biases = probes.biases
     last = len(rows) - 1
     weight = 0.0 if scan.columns.metric == IP else unit * unit
     free_rechecks = _FREE_RECHECKS * block.listed_rows.shape[1]
+    rows_a_recheck = _ROWS_A_RECHECK * (4 if stretch == LONG_STRETCH else 1)
     for first in range(start, len(rows), TILE_ROWS):
         if _has_many_doubts(block, count, first) or block.counters[RECHECKS] > count * (
-            free_rechecks + first / _ROWS_A_RECHECK
+            free_rechecks + first / rows_a_recheck
         ):
             return first
         if is_small:
-            ahead = multiply_small_tile(codes, rows, first, block.small)
+            ahead = multiply_small_tile(codes, rows, first, stretch, block.small)
         else:
             ahead = multiply_tile(codes, rows, first, probes)
         for line in range(min(TILE_ROWS, len(rows) - first)):
@@ -248,7 +282,7 @@ def _scan_int8(
                 value = multiply_add(splat(F32x16, norm), load(F32x16, lanes, ERROR * BLOCK + lane), value)
                 value = multiply_add(tile_products(products, biases, lanes, line, lane), step, value)
                 store(lanes, VALUES * BLOCK + lane, value)
-                ruled_out |= less(load(F32x16, lanes, CUTOFF * BLOCK + lane), value) << lane
+                ruled_out |= less(load(F32x16, cutoffs, CUTOFF * BLOCK + lane), value) << lane
             passed = open_lanes & ~ruled_out
             if passed:
                 _list_row(
@@ -341,14 +375,16 @@ def scan_block(
     done = 0
     block.counters[DOUBTS] = 0
     if HAS_SMALL_TILE and source.shape[1] >= _SHORTEST_FOR_SMALL and len(scan.rows) >= _FEWEST_FOR_SMALL:
-        for lane in range(count):
-            shrink_probe(probes, lane, block.small)
-        done = _scan_int8(scan, done, queries, count, open_lanes, 0, True, block)
+        for stretch in (LONG_STRETCH, SHORT_STRETCH):
+            if done < len(scan.rows) and not _has_many_doubts(block, count, done):
+                for lane in range(count):
+                    _shrink_query(scan, queries, lane, stretch, block)
+                done = _scan_int8(scan, done, queries, count, open_lanes, 0, stretch, block)
     if source.shape[1] > _NARROW and done < len(scan.rows) and not _has_many_doubts(block, count, done):
-        done = _scan_int8(scan, done, queries, count, open_lanes, 0, False, block)
+        done = _scan_int8(scan, done, queries, count, open_lanes, 0, 0, block)
     if 0 < done < len(scan.rows):
         wide = set_aside_wide_axes(scan.codes, queries.vectors, count, scan.columns.metric == IP, probes)
-        done = _scan_int8(scan, done, queries, count, open_lanes, wide, False, block) if wide else done
+        done = _scan_int8(scan, done, queries, count, open_lanes, wide, 0, block) if wide else done
     block.counters[FLOAT_ROWS] = len(scan.rows) - done
     if done < len(scan.rows):
         _scan_floats(scan, done, queries, count, open_lanes, block)

@@ -18,8 +18,8 @@ _SOURCES = 24  # Degrees vary little between sources, and each one sampled costs
 _SMALL = 4000  # Even the complete graph on this many nodes is built in seconds.
 _BYTES_AN_EDGE = 24  # The lists, and their copies while a round joins them.
 # Rough rates of one core, a second: 8-bit multiplications in the sweep, and lanes compared. ARM's are not measured:
-# dotprod is taken to be like avx2, and neon like plain.
-_MULTIPLICATIONS = {"avx512": 1.5e11, "avx2": 5e10, "dotprod": 5e10}.get(INSTRUCTIONS, 2e10)
+# dotprod is taken to be a little below avx2, and neon like plain.
+_MULTIPLICATIONS = {"avx512": 1.5e11, "avx2": 7e10, "dotprod": 5e10}.get(INSTRUCTIONS, 2e10)
 _COMPARISONS = 2e10
 
 

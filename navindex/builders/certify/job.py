@@ -10,6 +10,7 @@ from navindex.builders.certify.sweep import Workspace
 from navindex.builders.geometry import Geometry
 from navindex.builders.tasks.payloads import laid_out
 from navindex.codes.int16 import Int16Codes, encode_int16
+from navindex.codes.small_probes import longest_half
 
 
 class Job:
@@ -29,6 +30,13 @@ class Job:
             if not hasattr(self, "_int16"):
                 self._int16 = encode_int16(self.geometry.points, self.geometry.codes, self.has_many_close_calls)
         return self._int16
+
+    @property
+    def longest_half(self) -> float:
+        with self._encoding:
+            if not hasattr(self, "_longest_half"):
+                self._longest_half = longest_half(self.geometry.codes.values)
+        return self._longest_half
 
     def panel(self, precision: int, rows: int | None = None) -> Panel:
         """This thread's panel with a row for each node, or with `rows`."""

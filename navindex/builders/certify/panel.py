@@ -12,13 +12,25 @@ import numpy as np
 
 from navindex.builders.geometry import Geometry
 from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP
-from navindex.codes.probes import FLOAT32_SLACK, Probes, estimate, multiply_tile, pack, probe_row, tile_products
+from navindex.codes.probes import (
+    FLOAT32_SLACK,
+    Probes,
+    estimate,
+    lane_product,
+    multiply_tile,
+    pack,
+    probe_row,
+    tile_products,
+)
+from navindex.codes.small_probes import SmallProbes, multiply_small_tile
+from navindex.codes.small_targets import ANCHOR, shrink_targets
 from navindex.graph.edges import Edges
 from navindex.kernels.arrays import Contiguous, Float32Array, Float32Matrix, Float64Array, Int32Array
 from navindex.kernels.bits import float_to_bits
 from navindex.kernels.compiler.jit import Use, by_types, inline, kernel_for
 from navindex.kernels.compiler.target import INSTRUCTIONS
 from navindex.kernels.saturating import add_to_limit, scale_down, subtract_to_zero
+from navindex.kernels.small_tile import HAS_SMALL_TILE, SHORT_STRETCH
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import (
     F32x16,
@@ -79,6 +91,8 @@ class Panel(NamedTuple):
     range_sample: Int32Array  # Nodes that show how large distances get, where that is worth finding out.
     block: Float64Array
     probes: Probes
+    small: SmallProbes
+    longest_half: float  # Of the codes, if the targets are to be `small`; otherwise 0.
     columns: Float32Matrix  # (dimensions, 64): the targets of a float32 panel
     scaled: Float32Matrix  # (16, dimensions): points in its units
 
@@ -106,6 +120,8 @@ class Panel(NamedTuple):
             np.linspace(0, len(norms) - 1, _RANGE_SAMPLE if precision == UINT8 else 0).astype(np.int32),
             np.zeros(3),
             Probes.empty(len(geometry.codes.centre)),
+            SmallProbes.empty(len(geometry.codes.centre) if coded else 0),
+            0.0,
             aligned_zeros((width, BLOCK), np.float32),
             aligned_zeros((16, width), np.float32),
         )
@@ -232,10 +248,14 @@ def _aim_coded(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
     farthest = 0.0
     for lane in range(len(targets)):
         probe_row(geometry.codes, targets[lane], probes, lane)
-        norm = max(norm, probes.stats[NORM, lane])
-        error = max(error, probes.stats[ERROR, lane])
         for node in panel.range_sample[lane % 4 :: 4]:
             farthest = max(farthest, estimate(geometry.codes, node, probes, lane, False)[0])
+    if HAS_SMALL_TILE and panel.longest_half > 0:
+        shrink_targets(geometry.points, geometry.codes, targets, panel.longest_half, probes, panel.small)
+        probes = panel.small.probes
+    for lane in range(len(targets)):
+        norm = max(norm, probes.stats[NORM, lane])
+        error = max(error, probes.stats[ERROR, lane])
     pack(probes, len(targets))
     span = (panel.reach + norm) ** 2
     scale = panel.ceiling / max(min(span, _RANGE_ROOM * farthest) if farthest > span / 16 else span, 1e-200)
@@ -249,7 +269,8 @@ def _aim_coded(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
 
 def _fill_coded(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.ndarray) -> None:
     codes = geometry.codes
-    probes = panel.probes
+    is_small = HAS_SMALL_TILE and panel.longest_half > 0
+    probes = panel.small.probes if is_small else panel.probes
     last = len(nodes) - 1
     scale = panel.block[SCALE]
     target_norm = panel.block[_TARGET_NORM]
@@ -268,7 +289,10 @@ def _fill_coded(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.nd
     biases = probes.biases
     lanes = probes.lanes
     for first in range(0, len(nodes), TILE_ROWS):
-        ahead = multiply_tile(codes, nodes, first, probes)
+        if is_small:
+            ahead = multiply_small_tile(codes, nodes, first, SHORT_STRETCH, panel.small)
+        else:
+            ahead = multiply_tile(codes, nodes, first, probes)
         for line in range(min(TILE_ROWS, len(nodes) - first)):
             prefetch(row_stats, 4 * peek(nodes, min(ahead + line, last)))
             stats = 4 * peek(nodes, first + line)
@@ -279,7 +303,8 @@ def _fill_coded(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.nd
             poke(slack, row, np.int32(min(2 * error + allowance, top)))
             saved = relief * peek(savings, row) if relief > 0 else 0.0
             poke(margins, row, np.int32(min(max(2 * error - saved, 0.0) + allowance, top)))
-            square = splat(F32x16, scale * peek(row_stats, stats + SQUARE) + error)
+            anchored = lane_product(codes, peek(nodes, first + line), panel.probes, ANCHOR) if is_small else 0.0
+            square = splat(F32x16, scale * (peek(row_stats, stats + SQUARE) - 2 * anchored) + error)
             step = splat(F32x16, root * peek(row_stats, stats + STEP))
             for lane in range(0, BLOCK, 16):
                 squares = square + load(F32x16, lanes, SQUARE * BLOCK + lane)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from navindex.builders.certify.shared_cover import shared_edges
 from navindex.builders.certify.sweep import Uncovered, sweep_targets
 from navindex.builders.certify.ties import has_many_ties
 from navindex.builders.tasks.executor import Executor
-from navindex.codes.int8 import ERROR
 from navindex.graph.edges import Edges
+from navindex.kernels.small_tile import HAS_SMALL_TILE
 from navindex.kernels.tile import BLOCK
 from navindex.runtime.threads import spans
 
@@ -34,6 +35,11 @@ _CHECK_CYCLES = 150
 _UINT16_ROW_CYCLES = 150
 _FLOAT_ROW_CYCLES = 100
 _FLOAT_CYCLES_A_VALUE = 3
+_SMALL_CYCLES_A_VALUE = 0.8  # What small targets save in a row.
+_TRIAL_SOURCES = 384
+# A task must repay its trial, and a block the rounding of its targets: so many blocks, and sources times values.
+_FEWEST_SMALL_BLOCKS = 4
+_LEAST_SMALL_PRODUCT = 2_000_000
 
 
 class SweepRound(NamedTuple):
@@ -72,10 +78,8 @@ def certify(
     run = 1
     precision = UINT8
     left = Edges.none(nodes)
-    savings = NO_SAVINGS
+    savings = savings_for(job, near.joined(cover), sources, targets)
     skips_ties = has_many_ties(job.geometry, job.near)
-    if len(targets) >= _SAVING_TARGETS and job.geometry.codes.stats[:, ERROR].any():
-        savings = edge_savings(job.geometry, near.joined(cover), sources)
     while waiting.any():
         runs = _draw_runs(waiting, size, run, random)
         items = [np.concatenate([targets[block * BLOCK : (block + 1) * BLOCK] for block in blocks]) for blocks in runs]
@@ -100,6 +104,10 @@ def certify(
         if len(savings) and waiting.any():
             savings = np.minimum(savings, edge_savings(job.geometry, added, sources))
     return cover
+
+
+def savings_for(job: Job, edges: Edges, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    return edge_savings(job.geometry, edges, sources) if len(targets) >= _SAVING_TARGETS else NO_SAVINGS
 
 
 def is_too_coarse(job: Job, precision: int, found: Uncovered, panel_rows: int) -> bool:
@@ -133,7 +141,19 @@ def _draw_runs(waiting: np.ndarray, size: int, run: int, random: np.random.Gener
 
 def _sweep_task(job: Job, round_: SweepRound, targets: np.ndarray) -> Uncovered:
     panel = job.panel(round_.precision)._replace(savings=round_.savings, skips_ties=round_.skips_ties)
-    return sweep_targets(job.geometry, job.int16, round_.edges, round_.sources, targets, panel, job.workspace())
+    run = partial(sweep_targets, job.geometry, job.int16, round_.edges, work=job.workspace())
+    sources = round_.sources
+    d = job.geometry.points.rows.shape[1]
+    is_long = len(targets) >= _FEWEST_SMALL_BLOCKS * BLOCK and len(sources) * d >= _LEAST_SMALL_PRODUCT
+    if HAS_SMALL_TILE and is_long and len(round_.savings) and round_.precision != FLOAT32 and not round_.skips_ties:
+        # Small targets multiply sooner and leave more close calls. A trial shows which counts for more here.
+        small = panel._replace(longest_half=job.longest_half)
+        trial = sources[:: len(sources) // _TRIAL_SOURCES + 1].copy(), targets[BLOCK : 2 * BLOCK]
+        checks, small_checks = (run(*trial, kind).exact_checks + 1 for kind in (panel, small))
+        if (small_checks - checks) * (_CHECK_CYCLES + d // 2) < len(trial[0]) * _SMALL_CYCLES_A_VALUE * d:
+            found = run(sources, targets, small)
+            return found._replace(exact_checks=found.exact_checks * checks // small_checks)
+    return run(sources, targets, panel)
 
 
 def repair_all(job: Job, uncovered: Edges, round_: RepairRound, executor: Executor) -> Repaired:

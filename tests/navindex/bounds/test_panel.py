@@ -25,8 +25,10 @@ from navindex.builders.certify.panel import (
 )
 from navindex.builders.geometry import Geometry
 from navindex.codes.int8 import NORM, encode_int8
+from navindex.codes.small_probes import longest_half
 from navindex.graph.edges import Edges
 from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.small_tile import HAS_SMALL_TILE
 from navindex.kernels.vector import store
 from navindex.spaces.points import Points
 from oracle import gaussian, scores
@@ -82,6 +84,22 @@ def test_a_panel_encloses_every_distance_and_its_verdicts_are_those_of_exact_ari
                 assert (low <= scaled).all() and (scaled < high).all()
 
 
+@pytest.mark.skipif(not HAS_SMALL_TILE, reason="another instruction set is in use")
+@on_every_shape
+def test_small_targets_keep_every_bound_and_lead(shape, draws):
+    case = Case(shape, *draws)
+    points = Points.of(case.rows)
+    geometry = Geometry.of(points, case.codes(is_rotated=case.seed > 500), 1.0)
+    squares, longest = exact_scores(case.rows, case.rows), longest_half(geometry.codes.values)
+    panel = Panel.empty(geometry, UINT16, len(squares))._replace(longest_half=longest)
+    low, high, _, _ = claims(panel, geometry)
+    scaled = squares * Fraction(panel.block[SCALE])
+    assert (low <= scaled).all() and (scaled < high).all()
+    sources = geometry.nodes
+    savings = edge_savings(geometry, Edges.from_pairs(sources, sources ^ 1, len(sources)), sources)
+    assert_leads_hold(geometry, savings, squares, sources ^ 1, longest)
+
+
 @PRECISIONS
 @pytest.mark.parametrize("alpha", [1.0, 1.0004, 1.002, 1.2, 3.0])
 def test_verdicts_hold_among_many_close_calls(alpha, precision):
@@ -95,9 +113,9 @@ def test_verdicts_hold_among_many_close_calls(alpha, precision):
     assert (sure | missed).mean() > 0.6
 
 
-def assert_leads_hold(geometry, savings, squares, ends):
+def assert_leads_hold(geometry, savings, squares, ends, longest=0.0):
     """An edge is taken to cover where its lead is not negative, so that must never exceed the true lead."""
-    panel = Panel.empty(geometry, UINT16, len(ends))._replace(savings=savings)
+    panel = Panel.empty(geometry, UINT16, len(ends))._replace(savings=savings, longest_half=longest)
     claims(panel, geometry)
     bounds = panel.bounds[:, : len(ends)].astype(int)
     leads = bounds - panel.margins[:, None] - (bounds[ends] + 1)

@@ -8,10 +8,19 @@ import pytest
 from awkward import SHAPES, TIGHT_SHAPES, Case, on_every_shape
 from exact import exact_scores, fractions
 from indexes import filled
-from navindex.codes.probes import OFFSET, UNIT, VALUES, set_aside_wide_axes
-from navindex.codes.small_probes import HAS_SMALL_TILE, shrink_probe
+from navindex.codes.probes import CUTOFF, OFFSET, UNIT, VALUES, set_aside_wide_axes
 from navindex.kernels.compiler.jit import kernel
-from navindex.search.block_scan import Block, _recheck, _scan_floats, _scan_int8, scan_block
+from navindex.kernels.pool import as_cutoff, clamped
+from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_STRETCH, SHORT_STRETCH
+from navindex.search.block_scan import (
+    Block,
+    _recheck,
+    _scan_floats,
+    _scan_int8,
+    _shrink_query,
+    _widen_cutoff,
+    scan_block,
+)
 from navindex.search.hits import Queries, exact_score, load_query, score_bound
 from navindex.search.scan import Scan, _add_wide_axes, _bound_on_int8, bound_on_floats
 from navindex.spaces.embedding import IP, METRICS, row_norms
@@ -61,28 +70,34 @@ def single_bounds(scan, source):
 
 
 @kernel
-def bound_in_block(scan, queries, block, bounds):
-    """Go over a block's rows again, one at a time, since a scan keeps only the last row's bounds."""
+def bound_in_block(scan, queries, block, least, bounds):
+    """Go over a block's rows again, one at a time, since a scan keeps only the last row's bounds.
+
+    Small lanes have cutoffs of their own. Their bound is infinite if they rule a row out when it is the k-th itself.
+    """
     count = bounds.shape[1]
     open_lanes = count - count
     wide = 0
-    for lane in range(count if HAS_SMALL_TILE else 0):
-        shrink_probe(queries.probes, lane, block.small)
-    for row in range(len(scan.rows)):
-        _scan_int8(
-            Scan(scan.columns, scan.codes, scan.rows[: row + 1]), row, queries, count, open_lanes, 0, True, block
-        )
-        for lane in range(count):
-            bounds[3, lane, row] = queries.probes.lanes[VALUES, lane]
-            _recheck(scan, queries, block, scan.rows[row], 1 << lane)
-            bounds[4, lane, row] = queries.probes.lanes[VALUES, lane]
+    for stretch in (LONG_STRETCH, SHORT_STRETCH):
+        for lane in range(count if HAS_SMALL_TILE else 0):
+            _shrink_query(scan, queries, lane, stretch, block)
+        for row in range(len(scan.rows)):
+            so_far = Scan(scan.columns, scan.codes, scan.rows[: row + 1])
+            _scan_int8(so_far, row, queries, count, open_lanes, 0, stretch, block)
+            for lane in range(count):
+                queries.probes.lanes[CUTOFF, lane] = as_cutoff(clamped(least[lane, row]))
+                _widen_cutoff(queries, lane, block)
+                if block.small.probes.lanes[CUTOFF, lane] < queries.probes.lanes[VALUES, lane]:
+                    bounds[3, lane, row] = np.inf
+                _recheck(scan, queries, block, scan.rows[row], 1 << lane)
+                bounds[4, lane, row] = queries.probes.lanes[VALUES, lane]
     for way in range(3):
         if way == 1:
             wide = set_aside_wide_axes(scan.codes, queries.vectors, count, scan.columns.metric == IP, queries.probes)
         for row in range(len(scan.rows)):
             so_far = Scan(scan.columns, scan.codes, scan.rows[: row + 1])
             if way < 2:
-                _scan_int8(so_far, row, queries, count, open_lanes, wide, False, block)
+                _scan_int8(so_far, row, queries, count, open_lanes, wide, 0, block)
             else:
                 _scan_floats(so_far, row, queries, count, open_lanes, block)
             for lane in range(count):
@@ -103,10 +118,10 @@ def assert_bounds_hold(case, metric, scan=None):
     queries, block = Queries.empty(case.d), Block.empty(case.d, 1)
     results = np.empty((len(source), 1), np.float32), np.empty((len(source), 1), np.int64)
     scan_block(scan._replace(rows=scan.rows[:1]), source, queries, block, *results)
-    bounds = np.empty((5, *exact.shape))
-    wide = bound_in_block(scan, queries, block, bounds)
     stats = fractions(queries.probes.stats[:, : len(source), None])
     least = (least - stats[OFFSET]) * (Fraction(scan.codes.unit) * stats[UNIT])
+    bounds = np.full((5, *exact.shape), -np.inf)
+    wide = bound_in_block(scan, queries, block, least.astype(float), bounds)
     for way, name in enumerate(["block of int8", "block with wide axes", "block of float32", "small", "rechecked"]):
         assert not (np.nan_to_num(bounds[way], nan=-np.inf) > least).any(), name
     return with_wide_axes > 0, wide > 0

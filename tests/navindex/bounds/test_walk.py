@@ -9,6 +9,7 @@ from navindex.codes.int8 import encode_int8
 from navindex.codes.walk import FACTOR_BYTES, UNBOUNDED, Projector, codebook, encode_rows
 from navindex.codes.walk_query import _ERROR, _STEP, WalkQueries, distance_bound, estimate_scores
 from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.small_tile import HAS_SMALL_TILE
 from navindex.spaces.points import Points
 from oracle import gaussian, scores
 
@@ -56,6 +57,21 @@ def test_the_walk_codes_never_overstate_a_distance(shape, draws):
         codes, _ = encoded(rows, case.codes(), bits, coordinates)
         bounds = np.array([ask(codes, query)[0] for query in queries])
         assert (fractions(bounds[bounds > 0]) ** 2 <= squares[bounds > 0]).all()
+
+
+@pytest.mark.parametrize("shape", ["normal", "bytes", "wide column", "aligned int8 errors"])
+def test_coarse_axes_turn_a_query_as_their_matrix_does_and_overstate_no_distance(shape):
+    case = Case(shape, 200, 1, "fitted")
+    codes, matrix = encoded(case.rows, case.codes(), 4, 130)
+    assert np.abs(codes.projection.view(np.int8)).max() <= 64 and codes.shrink > 0.95
+    assert bool(len(Projector.empty(codes).openings)) == HAS_SMALL_TILE
+    for query, squares in zip(case.queries, scores(case.rows, case.queries), strict=True):
+        bounds, walk_queries = ask(codes, query)
+        assert (bounds <= np.sqrt(squares) * codes.unit).all()
+        levels = np.delete(walk_queries.levels[0], np.s_[120:128])[:130]
+        turned = matrix @ (query.astype(np.float64) - codes.centre) * codes.unit
+        gap = np.linalg.norm(levels * walk_queries.terms[0, _STEP] - turned)
+        assert gap <= 1.05 * walk_queries.terms[0, _ERROR]
 
 
 @pytest.mark.parametrize("bits", [4, 8])

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from awkward import awkward_rows
+from awkward import SHAPES, awkward_rows
+from navindex.builders.certify import rounds
 from navindex.builders.certify.degree_bound import coverers
 from navindex.builders.certify.job import Job
 from navindex.builders.certify.panel import FLOAT32, UINT8, UINT16, edge_savings
@@ -13,6 +14,7 @@ from navindex.builders.geometry import Geometry
 from navindex.builders.tasks.executor import LocalExecutor
 from navindex.codes.int8 import encode_int8
 from navindex.graph.edges import Edges, no_near_edges
+from navindex.kernels.small_tile import HAS_SMALL_TILE
 from navindex.spaces.points import Points
 from oracle import gaussian, scores
 
@@ -56,6 +58,18 @@ def test_the_sweep_finds_exactly_the_pairs_that_float64_leaves_uncovered(precisi
 def test_it_finds_them_with_a_large_panel_or_a_full_list_of_doubts(limit, precision, d, stride, monkeypatch):
     monkeypatch.setattr(f"navindex.builders.certify.{limit}", 2)
     assert_sweep_is_exact(gaussian(700, d), 1.0, precision, stride, seed=1)
+
+
+@pytest.mark.skipif(not HAS_SMALL_TILE, reason="another instruction set is in use")
+@pytest.mark.parametrize("shape", ["normal", "bytes", "wide column", "two far clouds"])
+@pytest.mark.parametrize("saved_cycles", [-np.inf, np.inf])
+def test_small_targets_find_the_same_pairs_and_are_left_if_they_cost_more(shape, saved_cycles, monkeypatch):
+    monkeypatch.setattr(rounds, "_LEAST_SMALL_PRODUCT", 0)
+    monkeypatch.setattr(rounds, "_SMALL_CYCLES_A_VALUE", saved_cycles)
+    panels, real = [], rounds.sweep_targets
+    monkeypatch.setattr(rounds, "sweep_targets", lambda *parts, work: panels.append(parts[-1]) or real(*parts, work))
+    assert_sweep_is_exact(SHAPES[shape](gaussian(500, 70)).astype(np.float32), 1.0, UINT8, 1, seed=1)
+    assert [panel.longest_half > 0 for panel in panels] == [False, True, saved_cycles > 0]
 
 
 def test_the_list_of_doubts_makes_room_for_a_hub():

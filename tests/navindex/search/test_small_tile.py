@@ -1,4 +1,4 @@
-"""The scan's first pass with AVX2. On other instruction sets, one test runs these and the bounds again with that."""
+"""AVX2's product of small levels. On other instruction sets, one test runs these and its users' tests with that."""
 
 import os
 import subprocess
@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 
 from indexes import filled
-from navindex.codes.int8 import Int8Codes
+from navindex.codes.int8 import STEP, Int8Codes
 from navindex.codes.probes import pack
-from navindex.codes.small_probes import HAS_SMALL_TILE, multiply_small_tile, shrink_probe
+from navindex.codes.small_probes import longest_half, multiply_small_tile, shrink_probe
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.compiler.target import USABLE, VARIABLE
+from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_STRETCH, SHORT_STRETCH
 from navindex.search.block_scan import RECHECKS, Block
 from navindex.search.hits import Queries
 from navindex.search.scan_plan import scan_scratch
@@ -23,33 +24,48 @@ with_avx2 = pytest.mark.skipif(not HAS_SMALL_TILE, reason="another instruction s
 
 
 @kernel
-def multiply(codes, rows, probes, count, small):
-    for lane in range(count):
-        shrink_probe(probes, lane, small)
-    pack(small.probes, count)
-    multiply_small_tile(codes, rows, 0, small)
+def multiply(codes, rows, vectors, stretch, longest, probes, small):
+    for lane in range(len(vectors)):
+        shrink_probe(vectors[lane], stretch, longest, probes, lane, small)
+    pack(small.probes, len(vectors))
+    multiply_small_tile(codes, rows, 0, stretch, small)
+
+
+def assert_products_are_exact(values, lanes, stretch, is_measured):
+    """Returns the lanes' steps."""
+    d = lanes.shape[1]
+    probes, small = Queries.empty(d).probes, Block.empty(d, 1).small
+    codes = Int8Codes.empty(6, np.zeros(d, np.float32), 1.0)
+    codes.values[:] = 128
+    codes.values[:, :d] = values
+    vectors = np.pad(lanes.astype(float), [(0, 0), (0, -d % 64)])
+    longest = longest_half(codes.values) if is_measured else np.inf
+    multiply(codes, np.arange(6, dtype=np.int32), vectors, stretch, longest, probes, small)
+    levels = small.probes.signed[: len(lanes), :d].astype(int)
+    assert np.array_equal(small.probes.products[:, : len(lanes)], (codes.values[:, :d] - 128.0) @ levels.T)
+    assert np.array_equal(levels.any(axis=1), lanes.any(axis=1))
+    return small.probes.stats[STEP, : len(lanes)]
 
 
 @with_avx2
+@pytest.mark.parametrize("stretch", [SHORT_STRETCH, LONG_STRETCH])
 @pytest.mark.parametrize("d", [4, 50, 128, 132, 1000])
-def test_no_sum_overflows_at_the_extremes(d):
+def test_no_sum_overflows_at_the_extremes(d, stretch):
     random = np.random.default_rng(d)
-    probes, small = Queries.empty(d).probes, Block.empty(d, 1).small
     signs = random.choice([-1, 1], d)
     lanes = [np.full(d, 127), np.full(d, -128), 127 * signs, 2 * signs, -128 * (np.arange(d) < 2), np.zeros(d)]
     lanes += [127 * (np.arange(d) % 4 < 2), *random.integers(-128, 128, (11, d))]
-    probes.signed[:18, :d] = lanes
-    codes = Int8Codes.empty(6, np.zeros(d, np.float32), 1.0)
-    codes.values[:, :d] = [
-        *np.outer([0, 255], np.ones(d)),
-        255 * (signs > 0),
-        255 * (signs < 0),
-        *random.integers(0, 256, (2, d)),
-    ]
-    multiply(codes, np.arange(6, dtype=np.int32), probes, 18, small)
-    levels = small.probes.signed[:18, :d].astype(int)
-    assert np.array_equal(small.probes.products[:, :18], (codes.values[:, :d] - 128.0) @ levels.T)
-    assert np.abs(levels[:5]).max(axis=1).min() > 0
+    values = [*np.outer([0, 255], np.ones(d)), 255 * (signs > 0), 255 * (signs < 0), *random.integers(0, 256, (2, d))]
+    assert_products_are_exact(values, np.array(lanes), stretch, False)
+
+
+@with_avx2
+@pytest.mark.parametrize("d", [50, 128, 1000])
+def test_shorter_codes_allow_finer_lanes_even_parallel_to_them(d):
+    levels = np.random.default_rng(d).integers(-90, 91, (6, d))
+    lanes = np.vstack([levels, -levels])
+    fine, coarse = (assert_products_are_exact(levels + 128, lanes, SHORT_STRETCH, kind) for kind in (True, False))
+    assert (fine < 0.8 * coarse).all()
 
 
 @with_avx2
@@ -63,7 +79,13 @@ def test_a_scan_that_stays_on_small_lanes_is_exact(metric):
 
 @pytest.mark.skipif(HAS_SMALL_TILE or "avx2" not in USABLE, reason="AVX2 is in use, or is not there")
 def test_these_and_the_bounds_hold_with_avx2():
-    bounds = f"{Path(__file__).parents[1] / 'bounds' / 'test_scans.py'}::test_no_row_beats_its_bound"
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, bounds]
+    users = [
+        "bounds/test_scans.py::test_no_row_beats_its_bound",
+        "bounds/test_panel.py::test_small_targets_keep_every_bound_and_lead",
+        "bounds/test_walk.py::test_coarse_axes_turn_a_query_as_their_matrix_does_and_overstate_no_distance",
+        "builders/test_sweep.py::test_small_targets_find_the_same_pairs_and_are_left_if_they_cost_more",
+    ]
+    tests = [__file__, *(f"{Path(__file__).parents[1] / test}" for test in users)]
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests]
     done = subprocess.run(command, env=os.environ | {VARIABLE: "avx2"}, capture_output=True, text=True)
     assert done.returncode == 0 and " 1 skipped" in done.stdout, done.stdout
