@@ -34,12 +34,12 @@ class BuildOptions:
     executor: Executor
 
 
-def arrange(points: Points, options: BuildOptions) -> Job:
-    """Order the points and give them their near edges."""
+def arrange(points: Points, options: BuildOptions, nearest: np.ndarray | None = None) -> Job:
+    """Order the points and give them their near edges. `nearest` gets, for each node, those that seem nearest."""
     codes = encode_int8(points, options.threads)
     cells = partition(points, codes, np.random.default_rng(options.seed), options.threads)
     geometry = Geometry.of(points, codes, options.alpha).reordered(cells.order)
-    return Job(geometry, near_edges(geometry, cells, options.threads, options.progress))
+    return Job(geometry, near_edges(geometry, cells, options.threads, options.progress, nearest))
 
 
 def cover_targets(job: Job, cover: Edges, targets: np.ndarray, options: BuildOptions) -> Edges:

@@ -12,7 +12,7 @@ from navindex.builders.dispatch import build_rows
 from navindex.builders.duplicates import group_equal_rows
 from navindex.builders.geometry import Geometry
 from navindex.builders.hybrid import BuildOptions, build_hybrid, cover_targets, node_graph
-from navindex.builders.lazy.coded_rounds import RENEWALS_A_CHANGE, build_lazy, extend_lazy, most_overgrown
+from navindex.builders.lazy.coded_rounds import build_lazy, extend_lazy
 from navindex.builders.lazy.rounds import is_coded
 from navindex.builders.near.entry_points import entry_points
 from navindex.builders.tasks.checkpoint import CheckpointExecutor
@@ -33,6 +33,9 @@ from navindex.spaces.points import Points
 _MOST_CHANGED = 1 / 3  # With more sources than this to sweep, a fresh build costs no more.
 _FREE_GROWTH = 8  # A cover that has doubled, and gained so many edges more, is chosen afresh.
 _MOST_DROPPED = 1 / 5  # Near edges that lost their end are not replaced, so they wear out.
+# Updates only add edges to a lazy graph. Solving all sources afresh costs a third as much for each as solving a few.
+_MOST_LAZY_GROWTH = 1 / 12
+_MOST_LAZY_CHANGED = 1 / 8
 # The right beam grows slowly with the graph, so codes fitted at one size serve up to this many times it.
 _RETUNE_GROWTH = 1.3
 # In the background the proof takes so many targets at a time. Fewer would not repay coding the rows for each stage.
@@ -201,9 +204,9 @@ def _changed(
     upkeep = upkeep._replace(dropped_nodes=upkeep.dropped_nodes + len(kept) - len(near))
     added = snapshot.count - built.rows
     if settings.method == "lazy":
-        changes = added + len(kept) - len(near)
-        overgrown = most_overgrown((_cover_sizes(old) - built.solved_sizes)[kept], changes)
-        is_worth_it = RENEWALS_A_CHANGE * changes < len(near)
+        overgrown = np.zeros(len(near), bool)
+        is_sparse = _cover_sizes(old).sum() <= (1 + _MOST_LAZY_GROWTH) * built.solved_sizes.sum()
+        is_worth_it = is_sparse and added + len(kept) - len(near) < _MOST_LAZY_CHANGED * len(near)
     else:
         overgrown = cover.degrees > 2 * built.solved_sizes[kept] + _FREE_GROWTH
         stale |= overgrown
@@ -223,7 +226,7 @@ def _changed(
     proved = np.pad(proved[kept], (0, len(new_rows)), constant_values=is_certified)
     if settings.method == "lazy":
         check_feasible(settings.method, len(points.row_of))
-        job, cover, order = extend_lazy(points, Edges.from_near(near).joined(cover), stale, overgrown, options)
+        job, cover, order = extend_lazy(points, Edges.from_near(near).joined(cover), stale, options)
     else:
         job, cover, order = extend(points, near, cover.without(overgrown), stale, proved, options)
     graph = node_graph(job, cover, guarantee, options.threads)._replace(next_copy=next_copy, expand_all=old.expand_all)

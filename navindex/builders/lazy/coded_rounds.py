@@ -7,12 +7,11 @@ import numpy as np
 from navindex.builders.certify.forecast import check_forecast
 from navindex.builders.certify.job import Job
 from navindex.builders.certify.panel import UINT8, UINT16
-from navindex.builders.certify.rounds import SweepRound, is_too_coarse, sweep
+from navindex.builders.certify.rounds import SweepRound, is_too_coarse, savings_for, sweep
 from navindex.builders.hybrid import BuildOptions, arrange
 from navindex.builders.lazy.coded_cover import Covers, solve_covers
 from navindex.builders.lazy.hard_targets import first_hard_targets
 from navindex.builders.tasks.executor import LocalExecutor
-from navindex.codes.shortlist import nearest_coded
 from navindex.graph import Graph
 from navindex.graph.edges import Edges, split_edges
 from navindex.kernels.tile import BLOCK
@@ -23,15 +22,14 @@ from navindex.spaces.points import Points
 
 _LIST_LENGTH = 64  # Nearest nodes kept for each target: the voters, at 256 bytes a node.
 _STRIDES = (16, 4)  # The first sweeps take one target in this many: a poor cover shows its faults on a sample.
-_FRESH_ROUNDS = 20  # After these, edges are only added, which costs a source about two more than it needs.
-_LAST_SHARE = 1 / 12  # Likewise once so few sources are unfinished: a sweep for them costs half of one for all.
-_SWAPS = (10, 30, 100, 300)  # Steps of local search, round by round. The first covers are soon replaced.
-_FIRST_QUOTA = 32  # The fewest missed targets that a source collects in a sweep.
+# Steps of local search in each round that solves sources afresh. The first covers are soon replaced, and a last one
+# that fits its targets less closely misses fewer others. After these, edges are only added: about a tenth too many.
+_SWAPS = (10, 30, 100, 100, 30)
+_FIRST_QUOTA = 64  # The fewest missed targets that a source collects in a sweep.
 _MAX_QUOTA = 512  # The most, which bounds the memory of a dense graph.
 _MAX_HELD = 4096  # A source with more hard targets only gains edges, which bounds its time and memory.
 _PAIRS_A_NODE = 64  # A batch of a sweep is sized to find at most about this many uncovered pairs.
 _RUN = 4 * BLOCK  # Neighbouring targets in one task.
-RENEWALS_A_CHANGE = 8  # Sources solved afresh for a node that comes or goes. With fewer, the degree settles higher.
 _SOURCES_A_TASK = 64  # A fraction of a second, so that threads finish together.
 
 
@@ -47,33 +45,33 @@ def coded_lazy(problem: Problem) -> Graph:
 
 def build_lazy(points: Points, options: BuildOptions) -> tuple[Job, Edges]:
     """The points in a new order with the first edges of each, as a job, and the other edges."""
-    job = arrange(points, options)
+    rounds = _Rounds(points, options)
+    job = rounds.job
     check_forecast(job, options.alpha, options.threads, options.seed)
     n = len(job.near)
-    near, cover = split_edges(_Rounds(job, options).solved(Edges.none(n), np.ones(n, bool)))
+    near, cover = split_edges(rounds.solved(Edges.none(n), np.ones(n, bool)))
     return Job(job.geometry, near), cover
 
 
 def extend_lazy(
-    points: Points, edges: Edges, stale: np.ndarray, overgrown: np.ndarray, options: BuildOptions
+    points: Points, edges: Edges, stale: np.ndarray, options: BuildOptions
 ) -> tuple[Job, Edges, np.ndarray]:
     """Wire in the points that follow the graph's nodes. All sources but `stale` cover the old nodes already.
 
-    The new and the `overgrown` sources are solved afresh, and the others only gain edges. Returns what `build_lazy`
-    does, and for each node the point that it is.
+    The old sources only gain edges. Returns what `build_lazy` does, and for each node the point that it is.
     """
-    job = arrange(points, options)
+    rounds = _Rounds(points, options)
+    job = rounds.job
     nodes = job.geometry.nodes
     number = node_numbers(points, job)
     order = np.argsort(number).astype(np.int32)
     room = (0, len(nodes) - len(stale))
     edges = Edges(np.pad(edges.starts, room, "edge"), number[edges.ends]).pick(order)
-    afresh = np.pad(overgrown, room, constant_values=True)[order]
+    is_new = order >= len(stale)
     is_stale = np.pad(stale, room)[order]
-    rounds = _Rounds(job, options)
-    edges = rounds.patched(edges, nodes[~afresh & ~is_stale], nodes[order >= len(stale)])
-    edges = rounds.patched(edges, nodes[~afresh & is_stale], nodes)
-    near, cover = split_edges(rounds.solved(edges, afresh))
+    edges = rounds.patched(edges, nodes[~is_new & ~is_stale], nodes[is_new])
+    edges = rounds.patched(edges, nodes[is_stale], nodes)
+    near, cover = split_edges(rounds.solved(edges, is_new))
     return Job(job.geometry, near), cover, order
 
 
@@ -84,21 +82,13 @@ def node_numbers(points: Points, job: Job) -> np.ndarray:
     return number
 
 
-def most_overgrown(growth: np.ndarray, changes: int) -> np.ndarray:
-    """Which sources to solve afresh when so many nodes come or go, from the edges that each has gained since it was."""
-    overgrown = np.zeros(len(growth), bool)
-    overgrown[np.argsort(-growth, kind="stable")[: RENEWALS_A_CHANGE * changes]] = True
-    return overgrown & (growth > 0)
-
-
 class _Rounds:
     """A source is finished once a sweep has listed all that it misses, and the exact test confirms edges for those."""
 
-    def __init__(self, job: Job, options: BuildOptions) -> None:
-        codes = job.geometry.codes
-        nodes = job.geometry.nodes
-        self.job = job
-        self.nearest = nearest_coded(codes, nodes, codes, nodes, _LIST_LENGTH, options.threads)
+    def __init__(self, points: Points, options: BuildOptions) -> None:
+        count = len(points.row_of)
+        self.nearest = np.empty((count, min(_LIST_LENGTH, count)), np.int32)
+        self.job = arrange(points, options, self.nearest)
         self.options = options
         self.random = np.random.default_rng(options.seed)
         self.precision = UINT8
@@ -106,15 +96,13 @@ class _Rounds:
     def solved(self, edges: Edges, chosen: np.ndarray) -> Edges:
         """`edges`, but the sources whose flag is set have new ones, with which they cover every target."""
         nodes = self.job.geometry.nodes
-        sources = nodes[chosen]
-        few = len(sources) * _LAST_SHARE
         edges = edges.without(chosen)
         held = Edges.none(len(nodes))
-        missed = self._first_targets().without(~chosen)
+        missed = self._first_targets(chosen)
         may_miss_more = chosen
         for done in itertools.count():
             # A fresh cover may lose targets that the last one held by luck. Later rounds only add edges, so they end.
-            afresh = (missed.degrees > 0) & (held.degrees <= _MAX_HELD) & (done < _FRESH_ROUNDS and len(sources) > few)
+            afresh = (missed.degrees > 0) & (held.degrees <= _MAX_HELD) & (done < len(_SWAPS))
             swaps = _SWAPS[min(done, len(_SWAPS) - 1)]
             solved = self._solve(edges.without(~afresh), held.without(~afresh), missed, swaps)
             edges = edges.without(afresh).joined(solved)
@@ -126,7 +114,6 @@ class _Rounds:
             quota = min(_MAX_QUOTA, _FIRST_QUOTA + 2 * int(edges.degrees[sources].mean()))
             missed = self._sweep(edges, sources, nodes[done % stride :: stride].copy(), quota)
             may_miss_more = chosen if stride > 1 else missed.degrees >= quota
-            sources = nodes[may_miss_more | (missed.degrees > 0)]
         return edges
 
     def patched(self, edges: Edges, sources: np.ndarray, targets: np.ndarray) -> Edges:
@@ -138,12 +125,10 @@ class _Rounds:
             sources = sources[missed.degrees[sources] >= _MAX_QUOTA]
         return edges
 
-    def _first_targets(self) -> Edges:
+    def _first_targets(self, chosen: np.ndarray) -> Edges:
         """Near edges join them, because they are right even where the codes are too coarse to rank neighbours."""
         n = len(self.nearest)
-        lists = first_hard_targets(self.nearest)
-        hard = Edges.from_degrees(np.array(list(map(len, lists))), np.concatenate(lists))
-        hard = hard.joined(Edges.from_near(self.job.near))
+        hard = first_hard_targets(self.nearest).joined(Edges.from_near(self.job.near)).without(~chosen)
         pairs = np.sort(hard.sources.astype(np.int64) * n + hard.ends)
         sources, targets = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], n)
         return Edges.from_pairs(sources, targets, n).where(sources != targets)
@@ -172,11 +157,11 @@ class _Rounds:
         missed = Edges.none(n)
         done = 0
         size = 2
+        round_ = SweepRound(edges, sources, self.precision, savings_for(self.job, edges, sources, targets))
         with progress_bar("sweeping", len(targets) * len(sources), self.options.progress) as advance:
             while len(sources) and (batch := items[done : done + size]):
-                found = sweep(
-                    self.job, SweepRound(edges, sources, self.precision), batch, self.options.executor, advance
-                )
+                round_ = round_._replace(sources=sources, precision=self.precision)
+                found = sweep(self.job, round_, batch, self.options.executor, advance)
                 rows = sum(map(len, batch)) // BLOCK * len(sources)
                 self.precision += is_too_coarse(self.job, self.precision, found, rows)
                 order = self.random.permutation(len(found.sources))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.graph import Graph
+from navindex.graph.edges import Edges
 from navindex.kernels.arrays import Float64Array, Float64Matrix, Int32Array, Int32Matrix, Int64Array, UInt64Matrix
 from navindex.kernels.compiler.jit import kernel
 from navindex.paper.problem import Problem
@@ -55,13 +56,15 @@ def nearest_lists(problem: Problem) -> NearestLists:
     return lists
 
 
-def first_hard_targets(nearest: np.ndarray) -> list[np.ndarray]:
-    """For each source, the targets in whose lists it comes earliest, and its own nearest nodes."""
+def first_hard_targets(nearest: np.ndarray) -> Edges:
+    """For each source, the targets in whose lists it comes earliest, and its own nearest nodes. Some come twice."""
     n = len(nearest)
     targets = np.empty((n, _FIRST_TARGETS), np.int32)
     counts = np.zeros(n, np.int64)
     _invert(nearest, targets, counts)
-    return [np.union1d(targets[s, : counts[s]], nearest[s, 1:_OWN_NEIGHBORS]) for s in range(n)]
+    own = nearest[:, 1:_OWN_NEIGHBORS]
+    hard = Edges.from_degrees(counts, targets[np.arange(_FIRST_TARGETS) < counts[:, None]])
+    return hard.joined(Edges.from_degrees(np.full(n, own.shape[1]), own.ravel()))
 
 
 @kernel

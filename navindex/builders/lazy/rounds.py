@@ -29,7 +29,8 @@ def lazy(problem: Problem) -> Graph:
     lists = nearest_lists(problem)
     cover = partial(cover_hard_targets, problem, lists)
     sweep = partial(nearest_uncovered, problem)
-    return _rounds(problem, first_hard_targets(lists.nodes), cover, sweep)
+    hard = first_hard_targets(lists.nodes)
+    return _rounds(problem, [np.unique(hard.of(source)) for source in range(len(lists.nodes))], cover, sweep)
 
 
 def is_coded(vectors: int) -> bool:

@@ -31,8 +31,10 @@ class _Scratch:
         self.pools = np.empty((BLOCK, SHORTLIST), np.int64)
 
 
-def near_edges(geometry: Geometry, cells: Cells, threads: int, progress: bool | None) -> np.ndarray:
-    """A row of near edges for each node, nearest first."""
+def near_edges(
+    geometry: Geometry, cells: Cells, threads: int, progress: bool | None, nearest: np.ndarray | None = None
+) -> np.ndarray:
+    """A row of near edges for each node, nearest first. `nearest` gets the first candidates of each, unpruned."""
     everyone = geometry.nodes
     blocks = []
     for cell, (start, stop) in enumerate(zip(cells.starts[:-1], cells.starts[1:], strict=True)):
@@ -40,7 +42,7 @@ def near_edges(geometry: Geometry, cells: Cells, threads: int, progress: bool | 
         candidates = candidates if len(candidates) >= 2 * SHORTLIST else everyone  # Nobody lists an outlier's cell.
         blocks += [(everyone[first : min(first + BLOCK, stop)], candidates) for first in range(start, stop, BLOCK)]
     near = no_near_edges(len(everyone))
-    choose_edges(geometry, blocks, near, threads, progress)
+    choose_edges(geometry, blocks, near, threads, progress, nearest)
     reverse = Edges.from_near(near).reversed()
     scratch = PerThread(lambda: _Scratch(geometry))
 
@@ -79,6 +81,7 @@ def choose_edges(
     near: np.ndarray,
     threads: int,
     progress: bool | None,
+    nearest: np.ndarray | None = None,
 ) -> None:
     """For each (nodes, candidates) block, write the nodes' rows of `near`, without reverse edges."""
     scratch = PerThread(lambda: _Scratch(geometry))
@@ -93,6 +96,8 @@ def choose_edges(
         if blurred := _blurred_lanes(geometry, len(nodes), len(candidates), pools, probes):
             _shortlist_on_floats(geometry, nodes, blurred, candidates, panel.value, _PANEL_ROWS, pools)
         _prune_shortlists(geometry, nodes, pools, probes, near)
+        if nearest is not None:
+            nearest[nodes] = pools[: len(nodes), : nearest.shape[1]] & TAG_MASK
 
     with progress_bar("near edges", len(blocks), progress) as advance:
         thread_map(choose, blocks, threads, lambda block: advance(1))

@@ -50,7 +50,7 @@ def test_tiny_and_degenerate_inputs_are_navigable(rows, alpha):
     assert_navigable_with_margin(rows, on_codes(rows, alpha), alpha)
 
 
-@pytest.mark.parametrize("settings", [{"_FRESH_ROUNDS": 0}, {"_MAX_HELD": 0}, {"_MAX_QUOTA": 1}], ids=str)
+@pytest.mark.parametrize("settings", [{"_SWAPS": (0, 0)}, {"_MAX_HELD": 0}, {"_MAX_QUOTA": 1}], ids=str)
 def test_no_target_is_lost_when_a_limit_is_reached(settings):
     rows = gaussian(700, 8)
     assert_navigable_with_margin(rows, on_codes(rows, 1.1, **settings), 1.1)
@@ -67,8 +67,7 @@ def test_a_graph_that_loses_and_gains_nodes_is_navigable_again(monkeypatch, name
     near, cover, stale = drop_nodes(job.near, cover, kept)
     points = points.pick(np.concatenate([job.geometry.points.row_of[kept], points.row_of[:20]]))
     monkeypatch.setattr(coded_rounds, "_MAX_QUOTA", quota)
-    overgrown = np.arange(len(near)) % 9 == 0
-    job, cover, order = coded_rounds.extend_lazy(points, Edges.from_near(near).joined(cover), stale, overgrown, options)
+    job, cover, order = coded_rounds.extend_lazy(points, Edges.from_near(near).joined(cover), stale, options)
     graph = navindex.Graph(*Edges.from_near(job.near).joined(cover))
     assert_navigable_with_margin(points.rows[points.row_of[order]], graph, alpha)
 
