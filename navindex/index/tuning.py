@@ -74,9 +74,9 @@ def still_holds(fit: Fit, tuning: Tuning) -> bool:
         rows = np.random.default_rng(fit.settings.seed).permutation(newest if len(newest) else nodes.rows)[
             :_QUICK_SAMPLE
         ]
-        sample = sample_of_rows(nodes, rows, np.zeros(len(rows), np.intp), fit.threads)
+        sample = sample_of_rows(nodes, rows, np.zeros(len(rows), np.intp), fit.threads, USUAL_K)
     else:
-        sample = sample_of_queries(nodes, measured[:_QUICK_SAMPLE], fit.threads)
+        sample = sample_of_queries(nodes, measured[:_QUICK_SAMPLE], fit.threads, USUAL_K)
     trial = Trial(GraphSearcher(fit.graph, tuning.codes, tuning.shortcuts), nodes, fit.radius, sample, fit.threads)
     return not trial.is_stale(tuning.calibration, fit.settings.recall)
 

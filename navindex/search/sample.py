@@ -43,16 +43,16 @@ def length_counts(nodes: Scan) -> bool:
     return nodes.columns.metric == IP and bool(norms.std() > _EQUAL_NORMS * norms.mean())
 
 
-def sample_of_queries(nodes: Scan, queries: np.ndarray, threads: int) -> Sample:
-    return _answered(nodes, queries, np.zeros(len(queries), np.intp), NONE_HIDDEN, threads)
+def sample_of_queries(nodes: Scan, queries: np.ndarray, threads: int, k: int = CALIBRATED_K[-1]) -> Sample:
+    return _answered(nodes, queries, np.zeros(len(queries), np.intp), NONE_HIDDEN, k, threads)
 
 
-def sample_of_rows(nodes: Scan, rows: np.ndarray, kinds: np.ndarray, threads: int) -> Sample:
+def sample_of_rows(nodes: Scan, rows: np.ndarray, kinds: np.ndarray, threads: int, k: int = CALIBRATED_K[-1]) -> Sample:
     queries = nodes.columns.vectors(rows)
     hidden = _tight_groups(nodes, queries, threads)
     queries[kinds == CENTRED_ROW] -= nodes.codes.centre
     queries[kinds == OPPOSITE_ROW] *= -1
-    return _answered(nodes, queries, kinds, hidden, threads)
+    return _answered(nodes, queries, kinds, hidden, k, threads)
 
 
 def draw_rows(nodes: Scan, count: int, newest: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -89,9 +89,9 @@ def _groups_within(nodes: Scan, rows: np.ndarray, depth: int, threads: int) -> n
     return np.ascontiguousarray(np.where(np.arange(depth) < sizes[:, None], found, -1)[:, : sizes.max()], np.int32)
 
 
-def _answered(nodes: Scan, queries: np.ndarray, kinds: np.ndarray, hidden: np.ndarray, threads: int) -> Sample:
+def _answered(nodes: Scan, queries: np.ndarray, kinds: np.ndarray, hidden: np.ndarray, k: int, threads: int) -> Sample:
     spare = hidden.shape[1]
-    k = min(CALIBRATED_K[-1], len(nodes.rows) - spare)
+    k = min(k, len(nodes.rows) - spare)
     values, found = ScanPlan(nodes, k + spare).search(queries, threads)
     if spare:
         offsets = np.arange(len(queries))[:, None] * (len(nodes.rows) + 1)
