@@ -98,7 +98,7 @@ class SymphonyQg(Contestant):
         "init": "pipnn",
         "lift": True,
     }
-    grid = ("max_degree=32/64,nbits=32/8", "ef_construction=400")
+    grid = ("max_degree=32/64,nbits=32/8", "ef_construction=400", "nbits=32/8,init=random")
 
     def prepare(self, vectors: np.ndarray) -> np.ndarray:
         return padded(vectors, max(self.d + self._lifted, _SYMPHONY_MIN_WIDTH))

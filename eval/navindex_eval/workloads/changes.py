@@ -45,8 +45,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--targets", type=positive, default=5000, metavar="N", help=help_text)
     add = parser.add_argument
     add("--only", choices=("growth", "churn"), help="run the churn alone, or all that comes before it")
+    add("--drift", action="store_true", help="sort the batches along the rows' widest axis")
     add("--share", type=float, default=0.4, help="the share of the rows that the churn replaces (default: 0.4)")
     add("--rate", type=positive, default=1000, metavar="N", help="the rows that it replaces a second (default: 1000)")
+
+
+def _along_widest_axis(rows: np.ndarray) -> np.ndarray:
+    sample = rows[:: 1 + len(rows) // _WARM_UP_ROWS].astype(np.float64)
+    axis = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][0]
+    return np.argsort(rows @ axis.astype(np.float32), kind="stable")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -99,9 +106,11 @@ class _Workload:
         index = self.make()
         k = self.args.k
 
+        order = _along_widest_axis(self.rows) if self.args.drift else np.arange(len(self.rows))
+
         def add_all() -> None:
-            for batch in np.array_split(self.rows, _BATCHES):
-                index.add(batch)
+            for batch in np.array_split(order, _BATCHES):
+                index.add(self.rows[batch], batch)
                 index.search(self.queries[:1], k)
 
         yield Figure(

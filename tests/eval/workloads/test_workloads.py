@@ -32,7 +32,7 @@ def test_scans_reports_exact_search_and_every_filter_with_its_recall(dataset, ca
 
 
 def test_changes_reports_no_violation_and_the_asked_recall(dataset, capsys):
-    lines = verdict_lines(capsys, main(["changes", dataset, "--repeats", "1", "--only", "growth"]))
+    lines = verdict_lines(capsys, main(["changes", dataset, "--repeats", "1", "--only", "growth", "--drift"]))
     untimed = [line for line in lines if "violations" in line or "recall" in line or "degree" in line]
     assert len(lines) == 8 and len(untimed) == 5 and all(line.endswith("met") for line in untimed)
 
