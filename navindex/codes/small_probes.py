@@ -118,17 +118,18 @@ def small_steps(vectors: np.ndarray) -> np.ndarray:
 
 
 def _largest_sums(halves: np.ndarray) -> np.ndarray:
-    return 128 * halves.sum(axis=(2, 4)).max(axis=(1, 2))
+    """`_largest_sum` with any code, for magnitudes of shape (vectors, short stretches, groups, halves, 2)."""
+    return 128 * halves.sum(axis=(2, 4)).max(axis=(1, 2), initial=0)
 
 
 def openings_of(packed: np.ndarray) -> np.ndarray:
     """For whole blocks that are packed for a tile. Empty unless `small_tile` is there, and can take their levels."""
-    levels = (
-        packed.view(np.int8)[: None if HAS_SMALL_TILE else 0].astype(np.int16).reshape(-1, SHORT_STRETCH, BLOCK, 2, 2)
-    )
-    sums, sizes = (values.sum(axis=1, dtype=np.int16).sum(axis=3) for values in (levels, np.abs(levels)))
-    is_small = np.abs(levels).max(initial=0) <= LARGEST_LEVEL and 128 * sizes.max(initial=0) <= LARGEST_SUM
-    return (-128 * sums[: None if is_small else 0]).astype(np.int16)
+    levels = packed.view(np.int8).reshape(-1, SHORT_STRETCH, BLOCK, 2, 2)
+    if HAS_SMALL_TILE:
+        halves = np.abs(np.moveaxis(levels, 2, 0), dtype=np.int16)
+        if halves.max(initial=0) <= LARGEST_LEVEL and _largest_sums(halves).max() <= LARGEST_SUM:
+            return (-128 * levels.sum(axis=(1, 4))).astype(np.int16)
+    return np.zeros((0, BLOCK, 2), np.int16)
 
 
 @inline

@@ -41,7 +41,7 @@ from navindex.kernels.vector import (
     total,
 )
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
-from navindex.runtime.threads import spans, thread_map
+from navindex.runtime.threads import PerThread, spans, thread_map
 from navindex.spaces.points import prefetch_row
 
 FACTOR_BYTES = 8  # A record's scale and bias.
@@ -125,9 +125,10 @@ def encode_rows(
 ) -> WalkCodes:
     """`codes` with a record for each of `rows[row_of]`. `lifts` are added to their squared distances."""
     codes = codes._replace(records=aligned_zeros((len(row_of), codes.records.shape[1]), np.uint8))
+    projector = PerThread(lambda: Projector.empty(codes))
 
     def encode(span: tuple[int, int]) -> None:
-        _encode(codes, rows, row_of, lifts, by_product, *span, Projector.empty(codes))
+        _encode(codes, rows, row_of, lifts, by_product, *span, projector.value)
 
     thread_map(encode, spans(len(row_of) if codes.bits < 32 else 0, 2048), threads)
     return codes
