@@ -1,22 +1,27 @@
 """Arrow tables as vectors: columns of numbers, lists, tensors, Spark's vectors or printed lists."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from navindex.checks import MAX_DIMENSION
 from navindex.errors import import_extra
 from navindex.formats.columns import (
+    SAMPLE_ROWS,
     Column,
     Holds,
+    account,
     choose_columns,
     names_a_vector,
     note_strangers,
     object_column,
     pick_columns,
+    pick_ids,
 )
-from navindex.formats.reading import SHOWN, Columns, listed
+from navindex.formats.matrix import checked
+from navindex.formats.reading import SHOWN, Columns, Options, Reading, listed
 from navindex.formats.values import is_value, parse_vector
 
 _SPARK_FIELDS = ["type", "size", "indices", "values"]
@@ -24,20 +29,59 @@ _SPARK_SPARSE = 0  # The `type` of a sparse vector.
 _STRINGS_AT_ONCE = 1024  # Some megabytes of Python's strings.
 
 
+class Selection(NamedTuple):
+    """The columns of an Arrow table that hold the vectors and the ids."""
+
+    vector: list[str]
+    ids: str | None
+    description: str
+    left_out: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        """All the columns that must be read."""
+        return list(dict.fromkeys(self.vector if self.ids is None else [*self.vector, self.ids]))
+
+
+def read_table(table: Any, options: Options) -> Reading:
+    """Read the vectors of an Arrow table that is in memory, with the columns that a Parquet file of it would give."""
+    selection = select_columns(table.schema, options, lambda names: table.select(names).to_batches(SAMPLE_ROWS))
+    return read_selection(table, selection, "Arrow")
+
+
+def select_columns(schema: Any, options: Options, batches: Callable[[list[str]], Iterable[Any]]) -> Selection:
+    """Choose the columns of a table. `batches` reads the columns that it is given, a few rows at a time."""
+    names = schema.names
+    ids = pick_ids(options.ids, names)
+    sample = None if options.columns is not None else next(iter(batches(names)), None)
+    vector = vector_fields(schema, options.columns, sample, ids)
+    positions = {name: at for at, name in enumerate(names)}
+    description, left_out = account(names, [positions[name] for name in vector], ids)
+    return Selection(vector, None if ids is None else names[ids], description, left_out)
+
+
+def read_selection(table: Any, selection: Selection, format_name: str) -> Reading:
+    """Read the chosen columns from a table or a batch."""
+    vectors = checked(arrow_matrix(table, selection.vector))
+    ids = None if selection.ids is None else table[selection.ids].to_pylist()
+    return Reading(vectors, f"{selection.description} of {format_name}", selection.left_out, ids, selection.vector)
+
+
 def vector_fields(schema: Any, columns: Columns | None, sample: Any = None, ids: int | None = None) -> list[str]:
     """Those asked for; else the one column of an Arrow table that holds vectors; else its numeric ones.
 
     Without a `sample` of the first rows, a column of strings is taken for printed vectors by its name alone.
     """
+    names = schema.names
     if columns is not None:
-        return [schema.names[position] for position in pick_columns(columns, schema.names)]
+        return [names[position] for position in pick_columns(columns, names)]
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     found = {at: _column(field, sample) for at, field in enumerate(schema) if at != ids and field.name not in index}
     if not (chosen := choose_columns(found)):
         raise ValueError(f"none of its columns ({listed(schema.names)}) holds vectors")
     if len(chosen) > 1:
         note_strangers(chosen, found)
-    return [schema.names[at] for at in chosen]
+    return [names[at] for at in chosen]
 
 
 def _column(field: Any, sample: Any) -> Column:

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from navindex.formats.reading import Columns, counted, listed, note
+from navindex.formats.reading import Columns, Reading, counted, listed, note
 from navindex.formats.values import is_bracketed, is_list, is_missing, is_number, is_whole, list_values
 
-ROWS_JUDGED = 32  # Enough for a few damaged rows to be outvoted on what a column holds.
+SAMPLE_ROWS = 32  # Enough for a few damaged rows to be outvoted on what a column holds.
 _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=Id\b)")
 _LABEL = re.compile(
     r"unnamed: \d+|__index_level_\d+__|(.*[-_ .])?(id|uuid|guid)|id[-_ ][a-z].*|(.*\.)?(idx|index|key|row)"
@@ -200,6 +200,14 @@ def pick_ids(ids: str | None, names: Sequence[str]) -> int | None:
     if len(picked) != 1:
         raise ValueError(f"the ids must be one column, but {ids} picks {len(picked)}")
     return picked[0]
+
+
+def match_columns(reading: Reading, names: Sequence[str]) -> Reading:
+    """Put the columns of `reading` in the order of `names`, which are its own names in any order."""
+    if list(reading.names) == list(names):
+        return reading
+    positions = {name: at for at, name in enumerate(reading.names)}
+    return reading._replace(vectors=reading.vectors[:, [positions[name] for name in names]], names=names)
 
 
 def account(names: Sequence[str], chosen: Sequence[int], ids: int | None) -> tuple[str, list[str]]:

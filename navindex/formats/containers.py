@@ -1,4 +1,4 @@
-"""Formats that hold several named arrays or columns: HDF5, npz, safetensors and Parquet."""
+"""Formats that hold several named arrays: HDF5, npz and safetensors."""
 
 import struct
 import zipfile
@@ -11,13 +11,11 @@ from typing import Any
 import numpy as np
 
 from navindex.errors import import_extra
-from navindex.formats.arrow import arrow_matrix, vector_fields
+from navindex.formats.arrow import arrow_matrix, vector_fields  # noqa: F401
 from navindex.formats.binary import check_claim, map_array, npy_header
-from navindex.formats.columns import ROWS_JUDGED, account, pick_ids
-from navindex.formats.matrix import checked, table_of
+from navindex.formats.matrix import table_of
 from navindex.formats.reading import Options, Reading, counted, listed
 from navindex.formats.safetensors import read_tensor, tensors_in
-from navindex.formats.sources import folder_parts
 
 KEYED = {"hdf5": "HDF5", "npz": "npz", "safetensors": "safetensors"}  # The formats of named arrays, and their titles.
 _DEFLATE_LIMIT = 1032  # The most that deflate can shrink anything by.
@@ -134,62 +132,3 @@ def _read_npz(file: Path, name: str) -> np.ndarray:
         raw.seek(entry.header_offset)
         start += entry.header_offset + _ZIP_ENTRY.size + sum(_ZIP_ENTRY.unpack(raw.read(_ZIP_ENTRY.size)))
     return map_array(file, dtype, shape, start, order)
-
-
-def read_parquet(path: Path, options: Options) -> Reading:
-    """A file, or the parts under a folder laid end to end."""
-    if not path.is_dir():
-        return _read_part(path, options, None)[0]
-    files, others = folder_parts(path)
-    if not files:
-        raise ValueError("it is a folder with no Parquet files in it")
-    parts: list[Reading] = []
-    names = None
-    for file in files:
-        try:
-            part, names = _read_part(file, options, names, len(files) > 1)
-            if len(part.vectors):
-                if parts and (width := part.vectors.shape[1]) != (d := parts[0].vectors.shape[1]):
-                    raise ValueError(f"its vectors have {width} values, but those before it have {d}")
-                parts.append(part)
-        except ValueError as error:
-            raise ValueError(f"{file.relative_to(path)}: {error}") from error
-    if not parts:
-        raise ValueError("its Parquet files have no rows")
-
-    def shown(files: list[Path]) -> str:
-        return counted("file", [str(file.relative_to(path)) for file in files])
-
-    return Reading(
-        np.concatenate([part.vectors for part in parts]),
-        f"{parts[0].origin} {shown(files)}",
-        [*parts[0].left_out, *([shown(others)] if others else [])],
-        None if options.ids is None else [value for part in parts if part.ids is not None for value in part.ids],
-    )
-
-
-def _read_part(
-    file: Path, options: Options, expected: list[str] | None, may_be_empty: bool = False
-) -> tuple[Reading, list[str] | None]:
-    """One file, and the names of the vector's columns, which must be those that earlier parts have."""
-    arrow = import_extra("pyarrow", "parquet")
-    try:
-        with import_extra("pyarrow.parquet", "parquet").ParquetFile(file, memory_map=True) as source:
-            if may_be_empty and not source.metadata.num_rows:
-                return Reading(np.empty((0, 0)), "Parquet"), expected
-            schema = source.schema_arrow
-            ids = pick_ids(options.ids, schema.names)
-            sample = None if options.columns is not None else next(source.iter_batches(ROWS_JUDGED), None)
-            names = vector_fields(schema, options.columns, sample, ids)
-            if expected is not None and sorted(names) != sorted(expected):
-                raise ValueError(
-                    f"its vectors are in {counted('column', names)}, but those before it in {listed(expected)}"
-                )
-            names = expected or names
-            table = source.read(columns=list(dict.fromkeys(names if ids is None else [*names, schema.names[ids]])))
-        positions = {name: at for at, name in enumerate(schema.names)}
-        columns, left_out = account(schema.names, [positions[name] for name in names], ids)
-        found = None if ids is None else table[schema.names[ids]].to_pylist()
-        return Reading(checked(arrow_matrix(table, names)), f"{columns} of Parquet", left_out, found), names
-    except (arrow.ArrowException, OSError) as error:
-        raise ValueError(f"it cannot be read as Parquet: {error}") from error

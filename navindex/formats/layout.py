@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from navindex.formats.cells import SPACES, Row, is_comment
 from navindex.formats.columns import (
-    ROWS_JUDGED,
+    SAMPLE_ROWS,
     Column,
     Holds,
     choose_columns,
@@ -95,7 +95,7 @@ def find_layout(sample: list[Row], delimiter: str, options: Options) -> Layout:
         chosen = [at for at in range(1, width) if at != ids]
     else:
         chosen = _vector_columns(body, held, names, ids)
-    packed = len(chosen) == 1 and any(is_list(row.cells[chosen[0]]) for row in body[:ROWS_JUDGED])
+    packed = len(chosen) == 1 and any(is_list(row.cells[chosen[0]]) for row in body[:SAMPLE_ROWS])
     if not packed and header is not None and not any(names):
         header = header if len(titles) >= width else None  # It was a title.
     starts = [row.cells[0] for row in body if not is_comment(row)]
@@ -123,7 +123,7 @@ def _typical_rows(rows: list[Row]) -> list[Row]:
     for row in values:  # The vector may be the last column, and missing from most rows.
         if width < len(row.cells) <= size and any(map(is_bracketed, row.cells[width:])):
             width = len(row.cells)
-    return [row for row in values if len(row.cells) == width][:ROWS_JUDGED]
+    return [row for row in values if len(row.cells) == width][:SAMPLE_ROWS]
 
 
 def _header_above(preamble: list[Row], typical: Row, delimiter: str) -> Row | None:
@@ -201,7 +201,7 @@ def _is_numbered_header(rows: list[Row], held: list[int]) -> bool:
     numbers = [cell for cell in first if is_number(cell)]
     if len(rows) < 2 or not numbers or any(map(is_list, first)):
         return False
-    if not first[0] and _counts_up([row.cells[0] for row in rows[1:ROWS_JUDGED]]):  # Above pandas' index column.
+    if not first[0] and _counts_up([row.cells[0] for row in rows[1:SAMPLE_ROWS]]):  # Above pandas' index column.
         return _counts_up(numbers) or any(map(is_text, first))
     if not all(map(str.isdecimal, numbers)) or not _counts_up(numbers):
         return False
@@ -209,7 +209,7 @@ def _is_numbered_header(rows: list[Row], held: list[int]) -> bool:
         return False
     if not first[0] or (0 in held and is_text(first[0])):
         return True
-    below = [cell for row in rows[1:ROWS_JUDGED] for cell in row.cells if is_number(cell)]
+    below = [cell for row in rows[1:SAMPLE_ROWS] for cell in row.cells if is_number(cell)]
     if len(numbers) >= _NO_COINCIDENCE:
         return not _counts_up(below[: len(numbers)])
     if all(re.search(r"[.,e]", cell) for cell in below):
@@ -274,7 +274,7 @@ def _vector_columns(body: list[Row], held: list[int], names: list[str], ids: int
 
 
 def _column(name: str, body: list[Row], at: int, is_numeric: bool) -> Column:
-    cells = [row.cells[at] for row in body[:ROWS_JUDGED]]
+    cells = [row.cells[at] for row in body[:SAMPLE_ROWS]]
     if not all(map(is_number, cells)) and (column := text_column(name, cells)).holds is not Holds.OTHER:
         return column
     return Column(name, Holds.NUMBER if is_numeric else Holds.OTHER, all(map(is_whole, cells)))

@@ -10,6 +10,7 @@ import numpy as np
 from navindex.checks import check_choice, check_flag
 from navindex.formats import binary, containers
 from navindex.formats.matrix import checked, table_of
+from navindex.formats.parquet import read_parquet
 from navindex.formats.reading import Options, Reading
 from navindex.formats.records import is_json, read_json
 from navindex.formats.safetensors import is_safetensors
@@ -34,7 +35,7 @@ _BY_SUFFIX = {
     ".safetensors": "safetensors",
 }
 _SIGNATURE_BYTES = 9  # The longest is that of safetensors: a length of 8 bytes, and a brace.
-_TABLES = {"text": read_text, "json": read_json, "parquet": containers.read_parquet, "word2vec": read_word2vec}
+_TABLES = {"text": read_text, "json": read_json, "parquet": read_parquet, "word2vec": read_word2vec}
 _METRIC_NAMES = {
     **dict.fromkeys(["euclidean", "l2"], "l2"),
     **dict.fromkeys(["angular", "cosine", "normalized"], "cosine"),

@@ -30,6 +30,7 @@ class Reading(NamedTuple):
     origin: str  # Such as "column 'embedding' of Parquet".
     left_out: Sequence[str] = ()  # Such as "column 'text'".
     ids: Sequence[Any] | np.ndarray | None = None  # As the file holds them.
+    names: Sequence[str] = ()  # Of the columns that were read, in the vector's order. Empty if they have none.
 
 
 def note(message: str) -> None:

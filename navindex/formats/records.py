@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from navindex.formats.columns import (
-    ROWS_JUDGED,
+    SAMPLE_ROWS,
     Holds,
     account,
     choose_columns,
@@ -64,7 +64,7 @@ def read_json(file: Path, options: Options) -> Reading:
 
 
 def _read_records(records: Iterator[Record], options: Options) -> Reading:
-    sample = list(itertools.islice(records, ROWS_JUDGED))
+    sample = list(itertools.islice(records, SAMPLE_ROWS))
     names = list(dict.fromkeys(name for record in sample for name in record.fields))
     if not names:
         raise ValueError("it holds no vectors")
@@ -252,5 +252,5 @@ def _is_batch(value: Any) -> bool:
         return False
     return any(
         _is_vector(item) or (isinstance(item, dict) and any(map(_is_vector, _flattened(item).values())))
-        for item in value[:ROWS_JUDGED]
+        for item in value[:SAMPLE_ROWS]
     )

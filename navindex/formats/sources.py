@@ -5,13 +5,14 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 PARQUET_MAGIC = b"PAR1\x15"
 PARQUET_SUFFIXES = (".parquet", ".pq")
+_PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)(\.(gz|gzip|snappy|zst|zstd|br|brotli|lz4|bz2|xz))?$", re.IGNORECASE)
 
 
 def is_standard_input(path: str | os.PathLike[str]) -> bool:
@@ -56,26 +57,32 @@ def is_stored_in(source: Path, file: Path) -> bool:
         return False
 
 
-def folder_parts(folder: Path) -> tuple[list[Path], list[Path]]:
-    """The Parquet files under a folder, and the others, in natural order."""
-    # Spark and others keep their own records under names that start with "_" or ".".
-    files = [
-        file
-        for file in folder.rglob("*")
-        if not any(part.startswith(("_", ".")) for part in file.relative_to(folder).parts)
-    ]
+def folder_parts(folder: Path, also: Collection[str] = ()) -> tuple[list[Path], list[Path]]:
+    """List the parts under a folder, and the other files, both in natural order.
+
+    A part is a Parquet file under any name, or a file with one of the suffixes in `also`.
+    """
     parts: list[Path] = []
     others: list[Path] = []
-    for file in sorted(files, key=natural_order):
-        if not file.is_dir():
-            (parts if _is_parquet(file) else others).append(file)
+    for file in sorted(_visible_files(folder), key=natural_order):
+        (parts if file.suffix.lower() in also or _is_parquet(file) else others).append(file)
     return parts, others
 
 
+def _visible_files(folder: Path, parents: Collection[Path] = ()) -> Iterator[Path]:
+    # Path.rglob would skip linked and unreadable subfolders without a word, and their rows with them.
+    if (real := folder.resolve()) in parents:
+        return
+    for entry in folder.iterdir():
+        if not entry.name.startswith(("_", ".")):  # Spark and others keep their own records under such names.
+            yield from _visible_files(entry, [*parents, real]) if entry.is_dir() else [entry]
+
+
 def _is_parquet(file: Path) -> bool:
-    if file.suffix.lower() in PARQUET_SUFFIXES:
+    """Whether a file is Parquet by its content, or claims to be by its name, so that a damaged part is an error."""
+    if _PARQUET_NAME.search(file.name):
         return True
-    if file.suffix or not file.is_file():
+    if not file.is_file():
         return False
     with file.open("rb") as stream:  # Hive and Athena give their parts no suffix.
         return stream.read(len(PARQUET_MAGIC)) == PARQUET_MAGIC
