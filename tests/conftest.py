@@ -4,8 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from navindex.cli.compile import all_kernels
-from navindex.kernels.compiler import supply
+from navindex.kernels.compiler import jit
 from navindex.kernels.compiler.jit import KERNELS
 from navindex.kernels.compiler.signature import declared_signatures, spelled_out
 from navindex.search import costs
@@ -17,14 +16,12 @@ settings.register_profile(
 settings.load_profile("navindex")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def all_kernels_compiled():
-    """Tests meet the kernels and not their stand-ins, whatever the cache held."""
-    supply.compile_all(order for kernel in all_kernels() for order in kernel.declared_orders())
+# Tests meet the kernels and not their NumPy stand-ins, whatever the cache holds. Each is compiled when first called.
+jit._Cold.is_over = True
 
 
 @pytest.fixture(autouse=True)
-def only_declared_signatures(all_kernels_compiled):
+def only_declared_signatures():
     """A wheel holds the declared signatures. Any other would be compiled on the user's machine."""
     before = {kernel: set(kernel.loaded) for kernel in KERNELS}
     yield

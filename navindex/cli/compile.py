@@ -49,6 +49,7 @@ def run(args: argparse.Namespace) -> int:
             if (code := store.read(order)) is None:
                 raise OSError(f"{order.function} could not be compiled for {name} into {store.writable_folder()}")
             if args.into is not None:
-                store.write(args.into, code)
+                store.write(args.into, order.file_name, code.content)
+                store.write(args.into, kernel.sources.file_name, kernel.sources.content)
         say(f"{len(orders)} kernels are ready for {name}")
     return 0

@@ -56,7 +56,7 @@ def check_bounds(context: Any, builder: Any, array_type: Any, array: ir.Value, o
         stop = builder.add(offset, offset.type(count) if isinstance(count, int) else count)
         outside = builder.or_(builder.icmp_signed("<", offset, offset.type(0)), builder.icmp_signed(">", stop, size))
         with builder.if_then(outside, likely=False):
-            context.call_conv.return_user_exc(builder, IndexError, ("a vector instruction left its array",))
+            context.call_conv.return_user_exc(builder, IndexError, ("a vector instruction indexed outside its array",))
 
 
 def address(
@@ -249,7 +249,7 @@ minimum = _selector("<")
 maximum = _selector(">")
 
 
-def _rounding(name: str) -> Any:
+def _lanewise(name: str) -> Any:
     def apply(types: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
             return call_llvm(builder, f"llvm.{name}.{vector.suffix}", vector.llvm, *arguments)
@@ -259,8 +259,8 @@ def _rounding(name: str) -> Any:
     return instruction(apply)
 
 
-magnitude = _rounding("fabs")
-nearest_integer = _rounding("rint")
+magnitude = _lanewise("fabs")
+nearest_integer = _lanewise("rint")
 
 
 @instruction

@@ -1,1 +1,1 @@
-"""All that reaches into numba's internals. Look here first when a new numba breaks something."""
+"""Compiles kernels to object files, caches those and loads them. Nothing outside this folder imports numba."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from navindex.kernels.compiler import loader
+from navindex.kernels.compiler.numba_internals import cgutils, type_number, value_of
 from navindex.kernels.compiler.references import Reference
 from navindex.kernels.compiler.target import CHECKS_BOUNDS
 
@@ -22,19 +22,19 @@ _BIG_ENDIAN = ord(">")
 
 
 class _Writer:
-    """One function in the making. A failed `require` goes to its block `misfit`."""
+    """One function in the making. A failed `require` goes to its block `mismatch`."""
 
     def __init__(self, context: Any, function: ir.Function) -> None:
         self.context = context
         self.builder = ir.IRBuilder(function.append_basic_block())
-        self.misfit = function.append_basic_block("misfit")
+        self.mismatch = function.append_basic_block("mismatch")
 
     def python(self, name: str, returns: ir.Type, *arguments: ir.Value) -> ir.Value:
         signature = ir.FunctionType(returns, [argument.type for argument in arguments])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
 
-    def fact(self, number: int, kind: ir.Type = _OBJECT) -> ir.Value:
-        return self.field(self.builder.module.get_global(loader.FACTS_SYMBOL), 8 * number, kind)
+    def constant(self, number: int, kind: ir.Type = _OBJECT) -> ir.Value:
+        return self.field(self.builder.module.get_global(loader.CONSTANTS_SYMBOL), 8 * number, kind)
 
     def field(self, start: ir.Value, offset: int, kind: ir.Type) -> ir.Value:
         builder = self.builder
@@ -42,11 +42,11 @@ class _Writer:
 
     def body(self, value: ir.Value) -> ir.Value:
         """What follows an object's header. The last word of that is its type."""
-        return self.builder.gep(value, [self.fact(loader.HEADER_BYTES, _WORD)])
+        return self.builder.gep(value, [self.constant(loader.HEADER_BYTES, _WORD)])
 
     def require(self, left: ir.Value, relation: str, right: Any) -> None:
         holds = self.builder.icmp_unsigned(relation, left, left.type(right))
-        self.builder.cbranch(holds, following := self.builder.append_basic_block(), self.misfit)
+        self.builder.cbranch(holds, following := self.builder.append_basic_block(), self.mismatch)
         self.builder.position_at_end(following)
 
     def items(self, value: ir.Value, count: int) -> list[ir.Value]:
@@ -73,7 +73,7 @@ class _Writer:
         builder = self.builder
         expected = np.dtype(kind.dtype.name)
         body = self.body(value)
-        is_array = self.python("PyType_IsSubtype", _INT, self.field(body, -8, _OBJECT), self.fact(loader.NDARRAY))
+        is_array = self.python("PyType_IsSubtype", _INT, self.field(body, -8, _OBJECT), self.constant(loader.NDARRAY))
         self.require(is_array, "!=", 0)
         dtype = self.body(self.field(body, loader.DTYPE, _OBJECT))
         self.require(self.field(body, loader.NDIM, _INT), "==", kind.ndim)
@@ -91,7 +91,7 @@ class _Writer:
         self.context.populate_array(
             array, data=data, shape=shape, strides=strides, itemsize=expected.itemsize, meminfo=None
         )
-        builder.store(array._getvalue(), out)
+        builder.store(value_of(array), out)
 
     def argument(self, kind: Any, value: ir.Value) -> ir.Value:
         builder = self.builder
@@ -100,18 +100,18 @@ class _Writer:
             return builder.load(out)
         out = cgutils.alloca_once(builder, self.context.get_value_type(kind.target))
         address = cgutils.alloca_once_value(builder, builder.bitcast(out, self.context.get_value_type(kind)))
-        is_pinned = builder.icmp_unsigned("==", self.field(self.body(value), -8, _OBJECT), self.fact(loader.PINNED))
-        with builder.if_else(is_pinned) as (pinned, loose):
+        is_pinned = builder.icmp_unsigned("==", self.field(self.body(value), -8, _OBJECT), self.constant(loader.PINNED))
+        with builder.if_else(is_pinned) as (pinned, plain):
             with pinned:
                 number = self.python("PyLong_AsLongLong", _WORD, value)
                 builder.store(builder.inttoptr(number, self.context.get_value_type(kind)), address)
-            with loose:
+            with plain:
                 self.unpack(kind.target, value, out)
         return builder.load(address)
 
     def boxed(self, kind: Any, value: ir.Value) -> ir.Value:
         if kind == types.none:
-            self.python("Py_IncRef", _VOID, none := self.fact(loader.NONE))
+            self.python("Py_IncRef", _VOID, none := self.constant(loader.NONE))
             return none
         for family, plain, name in (
             (types.Boolean, types.int64, "PyBool_FromLong"),
@@ -125,7 +125,7 @@ class _Writer:
 
 def _reader(context: Any, module: ir.Module, kind: Any) -> ir.Function:
     """A function that fills its second argument from its first, and says whether that fits."""
-    if (name := f"read.{kind._code}") not in module.globals:
+    if (name := f"read.{type_number(kind)}") not in module.globals:
         function = ir.Function(
             module, ir.FunctionType(_BIT, [_OBJECT, context.get_value_type(kind).as_pointer()]), name
         )
@@ -134,31 +134,31 @@ def _reader(context: Any, module: ir.Module, kind: Any) -> ir.Function:
         writer = _Writer(context, function)
         (writer.unpack_array if isinstance(kind, types.Array) else writer.unpack_all)(kind, *function.args)
         writer.builder.ret(_BIT(1))
-        ir.IRBuilder(writer.misfit).ret(_BIT(0))
+        ir.IRBuilder(writer.mismatch).ret(_BIT(0))
     return module.get_global(name)
 
 
-def write_entry(context: Any, description: Any, symbol: str) -> ir.Module:
-    """`symbol(otherwise, arguments)`, for the compiled function that has this description."""
+def write_entry(context: Any, descriptor: Any, symbol: str) -> ir.Module:
+    """`symbol(otherwise, arguments)`, for the compiled function that has this descriptor."""
     module = context.create_module(symbol)
-    ir.GlobalVariable(module, _BYTE, loader.FACTS_SYMBOL)
+    ir.GlobalVariable(module, _BYTE, loader.CONSTANTS_SYMBOL)
     function = ir.Function(module, ir.FunctionType(_OBJECT, [_OBJECT, _OBJECT]), symbol)
     writer = _Writer(context, function)
     builder = writer.builder
-    kinds = description.argtypes
+    kinds = descriptor.argtypes
     arguments = list(map(writer.argument, kinds, writer.items(function.args[1], len(kinds))))
     writer.require(writer.python("PyErr_Occurred", _OBJECT), "==", None)  # A number did not fit.
     thread = writer.python("PyEval_SaveThread", _OBJECT)
-    callee = context.declare_function(module, description)
-    status, result = context.call_conv.call_function(builder, callee, description.restype, kinds, arguments)
+    callee = context.declare_function(module, descriptor)
+    status, result = context.call_conv.call_function(builder, callee, descriptor.restype, kinds, arguments)
     writer.python("PyEval_RestoreThread", _VOID, thread)
     with builder.if_then(status.is_error, likely=False):
-        message = f"the kernel {description.qualname} {'left an array' if CHECKS_BOUNDS else 'failed'}"
-        error = writer.fact(loader.INDEX_ERROR if CHECKS_BOUNDS else loader.RUNTIME_ERROR)
+        message = f"the kernel {descriptor.qualname} {'indexed outside an array' if CHECKS_BOUNDS else 'failed'}"
+        error = writer.constant(loader.INDEX_ERROR if CHECKS_BOUNDS else loader.RUNTIME_ERROR)
         writer.python("PyErr_SetString", _VOID, error, context.insert_const_string(module, message))
         builder.ret(_OBJECT(None))
-    builder.ret(writer.boxed(description.restype, result))
-    builder.position_at_end(writer.misfit)
+    builder.ret(writer.boxed(descriptor.restype, result))
+    builder.position_at_end(writer.mismatch)
     writer.python("PyErr_Clear", _VOID)
     builder.ret(writer.python("PyObject_CallObject", _OBJECT, *function.args))
     return module

@@ -9,16 +9,15 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import codegen
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model, type_callable, typeof_impl
 
+from navindex.kernels.compiler import numba_internals
 from navindex.kernels.compiler.entry import write_entry
 from navindex.kernels.compiler.pieces import Piece, Role, Vector
 from navindex.kernels.compiler.references import as_argument
 from navindex.kernels.compiler.signature import Array, Kind, Record, Signature
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False}
+_OPTIONS = {"error_model": "numpy", **numba_internals.BARE_CODE_OPTIONS}
 
 
 class VectorType(types.Type):
@@ -84,15 +83,13 @@ def _piece_type(piece: Piece) -> Any:
         known = intrinsic(functools.wraps(piece.function)(lambda typing, *kinds: piece.function(TYPES, *kinds)))
     else:
         overload(known := piece.function, jit_options=_OPTIONS, strict=False)(piece.function)
-    cpu_target.typing_context.refresh()
-    return cpu_target.typing_context.resolve_value_type(known)
+    return numba_internals.type_of_new_function(known)
 
 
 @functools.cache
 def _dispatcher(function: Callable[..., Any], is_inlined: bool) -> Any:
     dispatcher = numba.njit(function, forceinline=is_inlined, **_OPTIONS)
-    choose = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda arguments, keywords: choose(tuple(map(as_argument, arguments)), keywords)
+    numba_internals.convert_argument_types(dispatcher, as_argument)
     return dispatcher
 
 
@@ -109,38 +106,6 @@ def translate(function: Callable[..., Any], signature: Signature, symbol: str) -
     """The module with the kernel's entry, and those that it needs, each before those that it calls."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set, and kernels use instructions that Python lacks")
-    dispatcher = _dispatcher(function, False)
     kinds = tuple(as_argument(_numba_type(kind)) for kind in signature)
-    dispatcher.compile(kinds)
-    result = dispatcher.overloads[kinds]
-    libraries: dict[Any, None] = {}
-
-    def visit(library: Any) -> None:
-        if library not in libraries:
-            for callee in getattr(library, "unlinked", ()):
-                visit(callee)
-            libraries[library] = None
-
-    visit(result.library)
-    modules = [library._get_module_for_linking() for library in reversed(libraries)]
-    return write_entry(result.target_context, result.fndesc, symbol), modules
-
-
-def skip_numbas_backend() -> None:
-    """numba would optimise and assemble each piece, with all its callees, though none of that is ever run.
-
-    Nothing that numba compiles in this process can be called afterwards. With other internals, it only takes longer.
-    """
-    library: Any = getattr(codegen, "JITCodeLibrary", None)
-    generator: Any = getattr(codegen, "JITCPUCodegen", None)
-    if not (hasattr(library, "_optimize_functions") and hasattr(library, "finalize") and hasattr(generator, "set_env")):
-        return
-    cpu_target.target_context.refresh()  # This compiles numba's own runtime, which must be real.
-
-    def finalize(self: Any) -> None:
-        self.unlinked = self._linking_libraries
-        self._finalized = True
-
-    library.finalize = finalize
-    library._optimize_functions = lambda self, module: None
-    generator.set_env = lambda self, name, environment: None
+    context, descriptor, modules = numba_internals.compile_to_modules(_dispatcher(function, False), kinds)
+    return write_entry(context, descriptor, symbol), modules

@@ -12,7 +12,7 @@ from navindex.kernels.compiler import supply
 from navindex.kernels.compiler.loader import as_function, load
 from navindex.kernels.compiler.pieces import Piece, Role
 from navindex.kernels.compiler.signature import Signature, declared_signatures, signature_of, spelled_out
-from navindex.kernels.compiler.sources import source_stamp
+from navindex.kernels.compiler.sources import sources_of
 from navindex.kernels.compiler.store import Order
 from navindex.runtime.threads import NO_FORK
 
@@ -33,11 +33,10 @@ class Kernel(Piece):
     """A function that Python calls as machine code."""
 
     def __init__(self, function: Callable[..., Any], use: Use | None, stand_in: Callable[..., Any] | None) -> None:
-        super().__init__(function, Role.SUBROUTINE)
+        super().__init__(function)
         self.use = use
         self.stand_in = stand_in
-        # Read now, so that files which change under a running process cannot pass for its own.
-        self.stamp = source_stamp(function.__code__.co_filename)
+        self.sources = sources_of(function.__module__, function.__code__.co_filename)
         self.loaded: dict[Signature, Callable[..., Any]] = {}
         # Each loaded signature checks the arguments itself, and hands those that it does not fit to the one before.
         self.entry: Callable[..., Any] = self._first_call
@@ -46,8 +45,13 @@ class Kernel(Piece):
     def __call__(self, *arguments: Any) -> Any:
         return self.entry(*arguments)
 
+    @property
+    def key(self) -> str | None:
+        """A digest of the source that shapes the kernel's code; see `keys.py`."""
+        return self.sources.keys.get(self.function.__qualname__)
+
     def order(self, signature: Signature) -> Order:
-        return Order(self.function.__module__, self.function.__qualname__, signature, self.stamp, self.size)
+        return Order(self.function.__module__, self.function.__qualname__, signature, self.key, self.size)
 
     def declared_orders(self) -> list[Order]:
         return list(map(self.order, declared_signatures(self.function)))
@@ -124,7 +128,7 @@ def inline(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """A larger piece, which its callers share."""
-    return Piece(function, Role.SUBROUTINE)  # type: ignore[return-value]
+    return Piece(function)  # type: ignore[return-value]
 
 
 def instruction(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -20,9 +20,9 @@ PYTHON_SYMBOLS = (
     *("PyErr_Occurred", "PyErr_Clear", "PyErr_SetString", "PyEval_SaveThread", "PyEval_RestoreThread"),
 )
 # What differs between processes, in words that an entry reads: the size of an object's header, and some addresses.
-FACTS_SYMBOL = "navindex_facts"
+CONSTANTS_SYMBOL = "navindex_constants"
 HEADER_BYTES, NDARRAY, PINNED, NONE, INDEX_ERROR, RUNTIME_ERROR = range(6)
-_FACTS = (ctypes.c_size_t * 6)(object.__basicsize__, *map(id, (np.ndarray, Pinned, None, IndexError, RuntimeError)))
+_CONSTANTS = (ctypes.c_size_t * 6)(object.__basicsize__, *map(id, (np.ndarray, Pinned, None, IndexError, RuntimeError)))
 # Offsets after the header, in NumPy 2's arrays and dtypes.
 DATA, NDIM, SHAPE, STRIDES, _BASE, DTYPE, FLAGS = range(0, 56, 8)
 KIND = 8
@@ -74,7 +74,7 @@ def _linker() -> Any:
     start_llvm()
     for name in PYTHON_SYMBOLS:
         llvm.add_symbol(name, ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value)
-    llvm.add_symbol(FACTS_SYMBOL, ctypes.addressof(_FACTS))
+    llvm.add_symbol(CONSTANTS_SYMBOL, ctypes.addressof(_CONSTANTS))
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(jit=True)
     linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(linker))  # A daemon thread may still be in a kernel as Python ends.

@@ -17,7 +17,7 @@ class Role(Enum):
 class Piece:
     """A function that compiled code can call. Called from Python, it runs as Python."""
 
-    def __init__(self, function: Callable[..., Any], role: Role) -> None:
+    def __init__(self, function: Callable[..., Any], role: Role = Role.SUBROUTINE) -> None:
         functools.update_wrapper(self, function)
         self.function = function
         self.role = role

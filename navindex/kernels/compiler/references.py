@@ -7,10 +7,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typeconv import Conversion
-from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_cast, lower_getattr_generic, models, register_model
+
+from navindex.kernels.compiler.numba_internals import AttributeTemplate, Conversion, cgutils
 
 _ADDRESS = ir.LiteralStructType([]).as_pointer()  # No array's data has this type.
 

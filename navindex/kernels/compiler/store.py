@@ -23,6 +23,7 @@ from navindex.kernels.compiler.signature import Signature, spelled_out
 from navindex.kernels.compiler.target import CHECKS_BOUNDS, INSTRUCTIONS, PLATFORM
 
 SUFFIX = ".kernel"
+KEYS_SUFFIX = ".keys"
 MOST_BYTES = 64 << 20  # Several releases' kernels, for every instruction set. The least recently used go first.
 _PACKAGE = Path(__file__).parents[2]
 _PREBUILT = _PACKAGE / "kernels" / "prebuilt"
@@ -36,13 +37,17 @@ class Order(NamedTuple):
     module: str
     function: str
     signature: Signature
-    stamp: str | None  # Of the sources. Without one, nothing is stored.
+    key: str | None  # See `keys.py`. Without one, nothing is stored.
     size: int
     instructions: str = INSTRUCTIONS
 
     @property
     def name(self) -> str:
         return _name(self)
+
+    @property
+    def file_name(self) -> str:
+        return f"{self.name}{SUFFIX}"
 
 
 class Code(NamedTuple):
@@ -52,7 +57,7 @@ class Code(NamedTuple):
 
 @functools.cache
 def _name(order: Order) -> str:
-    facts = (order.module, order.function, spelled_out(order.signature), order.stamp, PLATFORM, CHECKS_BOUNDS)
+    facts = (order.module, order.function, spelled_out(order.signature), order.key, PLATFORM, CHECKS_BOUNDS)
     digest = hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
     return f"{order.function.rpartition('.')[2].strip('_')}.{order.instructions}.{digest}"
 
@@ -94,33 +99,47 @@ def _sealed(name: str, content: bytes) -> bytes:
     return xxhash.xxh3_128_digest(name.encode() + content) + content
 
 
-def read_from(folder: Path, order: Order) -> Code | None:
-    file = folder / f"{order.name}{SUFFIX}"
+def read_from(folder: Path, name: str) -> bytes | None:
+    """The content of a file, unless it is missing or damaged."""
+    file = folder / name
     try:
         stored = file.read_bytes()
     except OSError:
         return None
-    if stored != _sealed(order.name, stored[_DIGEST_BYTES:]):
+    if stored != _sealed(name, stored[_DIGEST_BYTES:]):
         return None
     with suppress(OSError):
         if folder != _PREBUILT and file.stat().st_mtime < time.time() - _DAY:
             file.touch()
-    return Code(order.name, stored[_DIGEST_BYTES:])
+    return stored[_DIGEST_BYTES:]
+
+
+def read_file(name: str) -> bytes | None:
+    """The content of a file in the wheel or in a cache."""
+    return next(filter(None, (read_from(folder, name) for folder in (_PREBUILT, *_caches(), *_temporary))), None)
 
 
 def read(order: Order) -> Code | None:
-    folders = [_PREBUILT, *_caches(), *_temporary] if order.stamp else []
-    return next(filter(None, (read_from(folder, order) for folder in folders)), None)
+    content = order.key and read_file(order.file_name)
+    return Code(order.name, content) if content else None
 
 
-def write(folder: Path, code: Code) -> None:
+def write(folder: Path, name: str, content: bytes) -> None:
     """Readers see the whole file or none. It is not synced, since its digest tells what a crash has left."""
     temporary = folder / f"{secrets.token_hex(8)}.tmp"
     try:
-        temporary.write_bytes(_sealed(*code))
-        os.replace(temporary, folder / f"{code.symbol}{SUFFIX}")
+        temporary.write_bytes(_sealed(name, content))
+        os.replace(temporary, folder / name)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def keep(name: str, content: bytes) -> None:
+    """Write a file to the cache, if there is one. A full disk only costs the next process the same work."""
+    if folder := lasting_folder():
+        with suppress(OSError):
+            write(folder, name, content)
+            prune(folder)
 
 
 def prune(folder: Path) -> None:
@@ -129,7 +148,7 @@ def prune(folder: Path) -> None:
     for file in folder.glob("*"):
         with suppress(OSError):
             facts = file.stat()
-            if file.suffix == SUFFIX:
+            if file.suffix in (SUFFIX, KEYS_SUFFIX):
                 files.append((facts.st_mtime, facts.st_size, file))
             elif file.suffix in (".tmp", ".lock") and facts.st_mtime < time.time() - _DAY:
                 file.unlink()

@@ -73,7 +73,7 @@ def compile_all(orders: Iterable[Order], progress: bool | None = None) -> None:
         with reported_progress(label, sum(order.size for order in missing), progress) as advance:
             while missing:
                 is_over = all(worker.poll() is not None for worker in workers)
-                for order in [order for order in missing if store.read_from(folder, order)]:
+                for order in [order for order in missing if store.read_from(folder, order.file_name)]:
                     missing.remove(order)
                     advance(order.size)
                 if is_over:
@@ -87,7 +87,7 @@ def compile_all(orders: Iterable[Order], progress: bool | None = None) -> None:
 
 def start_behind(orders: Sequence[Order]) -> bool:
     """Start compiling, once, on half the cores, until this process ends. Returns whether workers can do that."""
-    if not (_python() and store.writable_folder() and all(order.stamp for order in orders)):
+    if not (_python() and store.writable_folder() and all(order.key for order in orders)):
         return False
     if _State.behind is None and _State.compiling.acquire(blocking=False):
         try:
@@ -115,16 +115,14 @@ def compile_here(function: Callable[..., Any], order: Order) -> Code:
             f"numba {version} could not compile navindex's kernel {order.function}: {type(error).__name__}: {error}\n"
             "Install navindex from a wheel, which needs no compiling, or a numba that it is tested with (0.61 to 0.68)."
         ) from error
-    if order.stamp and (folder := store.lasting_folder()):
-        with suppress(OSError):  # A full disk only costs the next process a compilation.
-            store.write(folder, code)
-            store.prune(folder)
+    if order.key:
+        store.keep(order.file_name, code.content)
     return code
 
 
 def _missing(orders: Iterable[Order]) -> list[Order]:
     """The longest first, so that the workers finish together."""
-    return sorted({order for order in orders if order.stamp and not store.read(order)}, key=lambda order: -order.size)
+    return sorted({order for order in orders if order.key and not store.read(order)}, key=lambda order: -order.size)
 
 
 def _python() -> str | None:

@@ -14,7 +14,7 @@ VARIABLE = "NAVINDEX_INSTRUCTIONS"
 class InstructionSet(NamedTuple):
     cpu: str  # LLVM's name for the least processor that has it.
     features: frozenset[str]  # All that its code may use.
-    marks: frozenset[str]  # Those that NUMBA_CPU_FEATURES must list, if it is set.
+    key_features: frozenset[str]  # Those that NUMBA_CPU_FEATURES must list, if it is set.
     tuning: str = ""
 
     @property
@@ -22,18 +22,18 @@ class InstructionSet(NamedTuple):
         return ",".join([*(f"+{name}" for name in sorted(self.features)), *self.tuning.split()])
 
 
-def _set(cpu: str, marks: str, others: str = "", tuning: str = "") -> InstructionSet:
-    return InstructionSet(cpu, frozenset(f"{marks} {others}".split()), frozenset(marks.split()), tuning)
+def _set(cpu: str, key: str, others: str = "", tuning: str = "") -> InstructionSet:
+    return InstructionSet(cpu, frozenset(f"{key} {others}".split()), frozenset(key.split()), tuning)
 
 
-_BESIDE_AVX2 = "avx bmi bmi2 f16c fma lzcnt movbe"
-_BESIDE_VNNI = f"avx512cd avx512dq avx512f avx512vl avx2 {_BESIDE_AVX2}"
+_IMPLIED_BY_AVX2 = "avx bmi bmi2 f16c fma lzcnt movbe"
+_IMPLIED_BY_VNNI = f"avx512cd avx512dq avx512f avx512vl avx2 {_IMPLIED_BY_AVX2}"
 # They are slower than plain loads on AMD, and on patched Intel. An old LLVM would print that it lacks these settings.
 _NO_GATHERS = "+prefer-no-gather +prefer-no-scatter" if llvm.llvm_version_info >= (18,) else ""
 _BY_MACHINE = {
     "x86_64": {
-        "avx512": _set("x86-64-v4", "avx512bw avx512vnni", _BESIDE_VNNI, f"{_NO_GATHERS} -prefer-256-bit"),
-        "avx2": _set("x86-64-v3", "avx2", _BESIDE_AVX2, _NO_GATHERS),
+        "avx512": _set("x86-64-v4", "avx512bw avx512vnni", _IMPLIED_BY_VNNI, f"{_NO_GATHERS} -prefer-256-bit"),
+        "avx2": _set("x86-64-v3", "avx2", _IMPLIED_BY_AVX2, _NO_GATHERS),
         "plain": _set("x86-64", ""),
     },
     "aarch64": {"dotprod": _set("generic", "dotprod"), "neon": _set("generic", "")},
@@ -73,7 +73,7 @@ def _chosen() -> str:
     is_generic = os.environ.get("NUMBA_CPU_NAME", "").lower() == "generic"
     listed = os.environ.get("NUMBA_CPU_FEATURES", "" if is_generic else None)
     allowed = _HOST if listed is None else {name[1:] for name in listed.split(",") if name.startswith("+")}
-    return next(name for name in USABLE if SETS[name].marks <= allowed)
+    return next(name for name in USABLE if SETS[name].key_features <= allowed)
 
 
 INSTRUCTIONS = _chosen()

@@ -16,13 +16,13 @@ def main() -> None:
     sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # numba would import it, for products that we lack.
     gc.disable()  # Nearly all that compiling makes stays alive.
     folder, orders = pickle.load(sys.stdin.buffer)
-    from navindex.kernels.compiler import frontend
+    from navindex.kernels.compiler import numba_internals
 
-    frontend.skip_numbas_backend()
+    numba_internals.skip_numbas_backend()
     for patience in (0, -1):  # The second pass waits for other workers, and takes over from any that die.
         for order in orders:
             with suppress(filelock.Timeout), filelock.FileLock(folder / f"{order.name}.lock", timeout=patience):
-                if store.read_from(folder, order) is None:
+                if store.read_from(folder, order.file_name) is None:
                     _fill(folder, order)
 
 
@@ -30,6 +30,6 @@ def _fill(folder: Path, order: store.Order) -> None:
     from navindex.kernels.compiler.backend import compile_order
 
     kernel = getattr(importlib.import_module(order.module), order.function)
-    if kernel.stamp != order.stamp:
+    if kernel.key != order.key:
         raise RuntimeError(f"{order.module} has changed since it was imported by the process that gave the order")
-    store.write(folder, compile_order(kernel.function, order))
+    store.write(folder, order.file_name, compile_order(kernel.function, order).content)

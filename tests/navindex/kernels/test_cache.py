@@ -149,7 +149,7 @@ def test_a_wheels_kernel_is_loaded_only_for_its_own_source(package):
     old.rename(prebuilt / new.name)
     assert package.run() == ("22 False", True)
     with open(package.root / "kernels" / "compiler" / "entry.py", "a") as compiler:
-        compiler.write("# Changed.\n")
+        compiler.write("_CHANGED = 1\n")
     assert package.run() == ("22 False", True)
 
 
