@@ -18,6 +18,17 @@ PRECISIONS = (32, 16, 8)
 MAX_NORM = 9e18  # Two such rows are at a squared distance that still fits float32.
 _LONGEST_SQUARE = MAX_NORM**2 * (1 + 1e-10)  # Two float64 sums of 65,536 squares differ by under 65,536 · 2⁻⁵².
 _SURELY_SHORT = 0.9 * MAX_NORM**2  # A float32 sum of 65,536 squares errs by under 65,536 · 2⁻²⁴, which is 0.4%.
+
+# The limits of `check_float32_keeps_rows_apart`.
+_SAMPLED_ROWS = 256  # It looks at no more rows than this, so its cost does not grow with the input.
+_NEIGHBOR_RANK = (
+    8  # Rounding is compared with the distance to the 8th neighbour, which a few near-duplicates leave alone.
+)
+_MAX_ERROR_TO_NEIGHBOR = 0.01  # Rounding by 1% of that distance changes about 1% of the true neighbours.
+_ORDINARY_ERROR_TO_SPREAD = 2.0**-20  # 16 times float32's own precision. Below this, no other origin would gain much.
+_OUTLIER_SHARE = 0.02  # The spread ignores this share of the rows, such as a few missing values written as 0.
+_NOISE_TO_ERROR = 1e-4  # Rows that are this much closer than float32 can show differ only by float64's rounding.
+
 _SHORT = reprlib.Repr()  # It shows a list of lists, or a line of text.
 _SHORT.maxlevel = 2
 _SHORT.maxstring = 80
@@ -140,6 +151,76 @@ def bad_rows_error(matrix: np.ndarray, name: str, consequence: str = "") -> Valu
         cause = f"contains {'NaN' if np.isnan(matrix[first]).any() else 'inf'}"
         remedy = f"Drop such rows with {name}[np.isfinite({name}).all(axis=1)]."
     return ValueError(f"row {first} of {name} {cause}{count}{consequence}. {remedy}")
+
+
+def check_float32_keeps_rows_apart(
+    matrix: np.ndarray, name: str, stored: np.ndarray | None = None, consequence: str = ""
+) -> None:
+    """Raise ValueError if rounding to float32 would blur the distances between neighbouring rows.
+
+    That happens when rows lie close together and far from the origin, as timestamps and map coordinates do.
+
+    `matrix` is the result of `as_matrix`, in the caller's dtype, and must have passed `as_rows`. `stored` is a few
+    dozen float32 rows of the same index, so that rows which arrive one at a time are judged too. `consequence` is put
+    into the message, as by `as_rows`.
+    """
+    if np.can_cast(matrix.dtype, np.float32) or not len(matrix):
+        return
+    sample = matrix
+    if len(matrix) > _SAMPLED_ROWS:
+        sample = matrix[np.sort(np.random.default_rng(0).choice(len(matrix), _SAMPLED_ROWS, replace=False))]
+    if sample.dtype.kind != "f":
+        sample = sample.astype(np.int64)  # Differences of integers are exact, also where float64 would round.
+    error = _quantile(_lengths(sample - sample.astype(np.float32).astype(sample.dtype)), 0.75)
+    if error == 0:
+        return
+
+    centre = np.sort(sample[:: 1 + len(sample) // 8], axis=0)
+    centre = centre[len(centre) // 2]
+    centred = (sample - centre).astype(np.float64)
+    spread = _quantile(_lengths(centred), 1 - _OUTLIER_SHARE)
+    others = centred[:0]
+    if stored is not None and len(stored):
+        others = stored - centre.astype(np.float64)
+        spread = max(spread, _quantile(_lengths(others), 0.5))
+    if error <= _ORDINARY_ERROR_TO_SPREAD * spread:
+        return
+
+    distinct = np.unique(np.vstack([centred, others]), axis=0)
+    gap = _neighbor_distance(distinct) if len(distinct) > 1 else math.inf
+    # A handful of close rows, or rows that differ in their last bits, are near-duplicates. But where float32 cannot
+    # even hold whole numbers, small differences are data.
+    if error < 0.5 and (len(distinct) <= _NEIGHBOR_RANK or gap < _NOISE_TO_ERROR * error):
+        return
+    # All the rows lie closer together than the sample does. Repeats in the sample show that few rows are distinct.
+    repeats = len(centred) - len(np.unique(centred, axis=0))
+    distinct_rows = min(len(matrix), len(sample) ** 2 / (2 * repeats) if repeats else math.inf)
+    gap /= max(distinct_rows / len(sample), 1) ** (1 / matrix.shape[1])
+    if error > _MAX_ERROR_TO_NEIGHBOR * gap:
+        is_tiny = np.abs(sample).max() < np.finfo(np.float32).tiny
+        remedy = (
+            "Scale the data up." if is_tiny else f"Subtract an origin, such as {name}[0], from all rows and queries."
+        )
+        raise ValueError(
+            f"the rows of {name} are too close together for float32: rounding moves a row by about {error:.2g}, and "
+            f"its neighbours are about {gap:.2g} away{consequence}. {remedy}"
+        )
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    vectors = vectors.astype(np.float64, copy=False)
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+
+
+def _quantile(values: np.ndarray, share: float) -> float:
+    """Many times quicker than `np.quantile` on a few values, which matters to an `add` of one row."""
+    return float(np.sort(values)[int(share * len(values))])
+
+
+def _neighbor_distance(rows: np.ndarray) -> float:
+    """The median distance from a row to its 8th nearest, or to its farthest if there are fewer."""
+    rank = min(_NEIGHBOR_RANK, len(rows) - 1)
+    return _quantile(np.array([np.sort(_lengths(rows - row))[rank] for row in rows[:: 1 + len(rows) // 16]]), 0.5)
 
 
 def as_ids(values: Any, name: str) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from navindex.checks import as_ids, as_rows, check_choice
+from navindex.checks import as_ids, as_matrix, as_rows, check_choice, check_float32_keeps_rows_apart
 from navindex.runtime.threads import spans, thread_map
 from navindex.spaces.distance import fill_pairs
 from navindex.spaces.embedding import METRICS, embed
@@ -145,6 +145,9 @@ def as_space(data: Any, metric: Metric, check_size: Callable[[int], object] = la
     if check_choice(metric, "metric (unless it is a callable)", (*METRICS, "precomputed")) == "precomputed":
         space = Space(as_distance_matrix(data), 1)
     else:
-        space = Space.of_rows(embed(as_rows(data, "data"), metric))
+        matrix = as_matrix(data, "data")
+        rows = as_rows(matrix, "data")
+        check_float32_keeps_rows_apart(matrix, "data")
+        space = Space.of_rows(embed(rows, metric))
     check_size(len(space))
     return space
