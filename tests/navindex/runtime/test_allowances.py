@@ -4,11 +4,16 @@ import math
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy  # noqa: F401  # threadpoolctl finds navindex by NumPy's libraries.
 import pytest
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from navindex.runtime import cgroups
-from navindex.runtime.threads import default_threads
+from navindex.runtime.threads import default_threads, numpy_threads, threads_in_variable
+
+needs_two_cores = pytest.mark.skipif(default_threads() == 1, reason="needs two cores")
 
 NESTED_2 = {
     "proc/self/cgroup": "0::/pod/box\n",
@@ -42,13 +47,41 @@ def test_the_tightest_control_group_above_the_process_counts(files, memory, core
     assert (cgroups.memory_bytes(tmp_path), cgroups.cpu_quota(tmp_path)) == (memory, cores)
 
 
+@pytest.mark.parametrize(
+    ("setting", "expected"), [("1", 1), (" 3,8", 3), ("9999", 1024), ("0", None), ("many", None), ("", None)]
+)
+def test_a_variable_is_parsed_as_openmp_parses_it(setting, expected, monkeypatch):
+    monkeypatch.setenv("THREADS_ON_TRIAL", setting)
+    assert threads_in_variable.__wrapped__("THREADS_ON_TRIAL") == expected
+
+
 @pytest.mark.parametrize("name", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
-def test_the_environment_can_only_lower_the_threads(name, monkeypatch):
-    monkeypatch.delenv(name, raising=False)
-    usual = default_threads()
-    for setting, expected in [("1", 1), (" 1,8", 1), ("9999", usual), ("0", usual), ("many", usual), ("", usual)]:
-        monkeypatch.setenv(name, setting)
-        assert default_threads() == expected
+def test_the_environment_can_only_lower_the_threads(name):
+    program = "from navindex.runtime.threads import default_threads; print(default_threads())"
+    assert [int(python(program, **{name: setting}).stdout) for setting in ("1", "9999")] == [1, default_threads()]
+
+
+@needs_two_cores
+@pytest.mark.parametrize("name", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
+def test_the_environment_is_read_once(name, monkeypatch):
+    before = default_threads(), threads_in_variable(name)
+    monkeypatch.setenv(name, "1")
+    assert (default_threads(), threads_in_variable(name)) == before
+
+
+@pytest.mark.slow
+@needs_two_cores
+def test_a_local_dask_cluster_leaves_the_threads_as_they_were():
+    pytest.importorskip("distributed")
+    program = """
+import os, navindex
+from distributed import LocalCluster
+LocalCluster(n_workers=1, host="127.0.0.1", scheduler_port=0, dashboard_address=None).close()
+from navindex.runtime.threads import default_threads
+from navindex_adapters import faiss
+print(os.environ["OMP_NUM_THREADS"], default_threads(), faiss.omp_get_max_threads())
+"""
+    assert python(program).stdout.split() == ["1", str(default_threads()), str(default_threads())]
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="Python cannot set the affinity here")
@@ -63,26 +96,64 @@ print(default_threads())
     assert python(program).stdout == "1\n"
 
 
+@needs_two_cores
 @pytest.mark.parametrize("user_api", [None, "openmp", "blas"])
-def test_threadpoolctl_lowers_the_threads_for_as_long_as_its_block_lasts(user_api, monkeypatch):
-    limits = pytest.importorskip("threadpoolctl").threadpool_limits
-    if (usual := default_threads()) == 1:
-        pytest.skip("needs two cores")
-    with limits(1, user_api):
-        with limits(usual + 1, user_api):
+def test_threadpoolctl_lowers_the_threads_for_as_long_as_its_block_lasts(user_api):
+    usual = default_threads()
+    with threadpool_limits(1, user_api):
+        with threadpool_limits(usual + 1, user_api):
             assert default_threads() == usual
         assert default_threads() == 1
-    assert default_threads() == usual
-    with monkeypatch.context() as patch:
-        patch.setenv("OMP_NUM_THREADS", "1")
-        with limits(1, user_api):
-            pass
+        with ThreadPoolExecutor(1) as other:
+            assert other.submit(default_threads).result() == 1
     assert default_threads() == usual
 
 
-@pytest.mark.parametrize("before", ["", "index = navindex.NavigableIndex(16)"])
+@needs_two_cores
+@pytest.mark.parametrize("user_api", ["openmp", "blas"])
+def test_overlapping_limits_in_two_threads_are_both_lifted(user_api):
+    usual = default_threads()
+    ours = ThreadpoolController().select(internal_api="navindex")  # OpenBLAS itself does not survive this.
+    with ThreadPoolExecutor(1) as other:
+        with ours.limit(limits=1, user_api=user_api):
+            second = other.submit(ours.limit, limits=1, user_api=user_api).result()
+        assert default_threads() == 1
+        other.submit(second.restore_original_limits).result()
+        assert default_threads() == usual
+
+
+def numpys_threads():
+    (count,) = [pool["num_threads"] for pool in threadpool_info() if "numpy.libs" in pool["filepath"]] or [None]
+    return count or pytest.skip("NumPy does not bring its own BLAS here")
+
+
+@needs_two_cores
+def test_numpy_threads_lowers_numpys_threads_for_a_block_and_nothing_else():
+    usual = numpys_threads(), default_threads()
+    with numpy_threads(usual[0] + 1):
+        assert (numpys_threads(), default_threads()) == usual
+        with pytest.raises(ZeroDivisionError), numpy_threads(1):
+            with numpy_threads(2):
+                assert (numpys_threads(), default_threads()) == (1, usual[1])
+            assert numpys_threads() == 1
+            raise ZeroDivisionError
+        assert numpys_threads() == usual[0]
+
+
+@needs_two_cores
+def test_numpy_threads_holds_and_is_lifted_when_threads_use_it_together():
+    def inside(_):
+        with numpy_threads(1):
+            return numpys_threads()
+
+    usual = numpys_threads()
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(inside, range(12))) == {1}
+    assert numpys_threads() == usual
+
+
+@pytest.mark.parametrize("before", [pytest.param("", marks=pytest.mark.slow), "index = navindex.NavigableIndex(16)"])
 def test_an_index_starts_no_thread_within_threadpoolctls_limit(before):
-    pytest.importorskip("threadpoolctl")
     program = f"""
 import threading, numpy as np, navindex
 from threadpoolctl import threadpool_limits
@@ -101,16 +172,7 @@ print(threading.active_count() > 1)
     assert python(program).stdout.split() == ["1", str(default_threads() > 1)]
 
 
-def test_threadpoolctl_is_optional():
-    program = """
-import sys
-sys.modules["threadpoolctl"] = None
-from navindex.runtime.threads import default_threads
-print(default_threads())
-"""
-    assert python(program).stdout == f"{default_threads()}\n"
-
-
+@pytest.mark.slow
 def test_joblibs_workers_keep_to_their_share():
     program = """
 import joblib
@@ -122,6 +184,7 @@ print(*joblib.Parallel(2)(joblib.delayed(default_threads)() for _ in range(2)), 
     assert found == [share, share]
 
 
+@pytest.mark.slow
 def test_with_one_thread_asked_for_none_is_started():
     program = """
 import threading, numpy as np, navindex

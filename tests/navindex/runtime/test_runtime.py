@@ -9,10 +9,11 @@ from navindex.runtime.threads import thread_map
 
 SLOW_WORK = """
 import time
-from navindex.runtime.progress import progress_bar
-with progress_bar("certifying", 25) as advance:
+from navindex.runtime import progress
+progress._DELAY_SECONDS = 0.05
+with progress.progress_bar("certifying", 25) as advance:
     for _ in range(25):
-        time.sleep(0.1)
+        time.sleep(0.01)
         advance(1)
 """
 
@@ -37,6 +38,19 @@ def test_an_error_stops_the_other_threads_before_it_is_raised(error):
     count = len(started)
     threading.Event().wait(0.1)
     assert len(started) == count < 10_000
+
+
+def test_helpers_that_are_slow_to_wake_do_not_pile_up():
+    # Helpers cannot wake while the caller keeps the GIL, which is how busy cores look to them.
+    program = """
+import sys, threading
+from navindex.runtime.threads import thread_map
+sys.setswitchinterval(10)
+for _ in range(300):
+    thread_map(abs, range(4), 2)
+print(threading.active_count())
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "2\n"
 
 
 def test_long_work_shows_a_bar_with_an_estimate_on_a_terminal_only():
