@@ -5,11 +5,24 @@ from types import ModuleType
 
 
 class CompileError(RuntimeError):
-    """A kernel is not at hand, and numba could not compile it."""
+    """A kernel cannot run: numba could not compile it, or the system forbids this process to load machine code."""
 
 
 class IndexFileError(OSError, ValueError):
-    """A file is not a navindex index, is damaged, or comes from a newer release."""
+    """A file is not a navindex index, is damaged, or comes from a newer release.
+
+    It is both an `OSError` and a `ValueError`, so a handler for either catches it. The message names the cause.
+
+    Examples
+    --------
+    >>> with open("notes.txt", "w") as file:
+    ...     print("not an index", file=file)
+    >>> try:
+    ...     navindex.load("notes.txt")
+    ... except navindex.IndexFileError:
+    ...     print("refused")
+    refused
+    """
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

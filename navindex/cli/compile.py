@@ -1,12 +1,14 @@
 """Compile all kernels now, so that no later process has to.
 
 Run it when you build an image from source. It covers every instruction set of this
-platform, so the image starts at once on any processor. A wheel needs none of this.
+platform, so the image starts at once on any processor, and it lets all users read the
+cache. A wheel needs none of this.
 """
 
 import argparse
 import importlib
 import pkgutil
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def all_kernels() -> list[Any]:
+    """Import every module that may define a kernel, and list the kernels."""
     from navindex.kernels.compiler.jit import KERNELS
 
     for module in pkgutil.walk_packages(navindex.__path__, "navindex."):
@@ -31,25 +34,28 @@ def all_kernels() -> list[Any]:
 
 
 def run(args: argparse.Namespace) -> int:
-    from navindex.kernels.compiler import store, supply, target
+    from navindex.kernels.compiler import folders, store, supply, target
 
     for name in args.instructions or ():
         if name not in target.SETS:
             raise ValueError(f"--instructions takes {', '.join(target.SETS)} on this platform, got {name!r}")
-    if store.lasting_folder() is None and args.into is None:
+    if folders.writable_cache() is None and args.into is None:
         raise OSError("no folder for the kernels is writable; set NUMBA_CACHE_DIR to one")
+    if cache := folders.writable_cache():
+        with suppress(PermissionError):  # An image is often built as root and run as another user.
+            cache.chmod(folders.READABLE_BY_ALL)
     if args.into is not None:
         args.into.mkdir(parents=True, exist_ok=True)
     for name in args.instructions or target.SETS:
-        orders = {o._replace(instructions=name): k for k in all_kernels() for o in k.declared_orders()}
-        supply.compile_all(orders)
-        for order, kernel in orders.items():
-            if store.read(order) is None and name == target.INSTRUCTIONS:
-                supply.compile_here(kernel.function, order)  # This says what stopped the workers.
-            if (code := store.read(order)) is None:
-                raise OSError(f"{order.function} could not be compiled for {name} into {store.writable_folder()}")
+        variants = {v._replace(instructions=name): k for k in all_kernels() for v in k.declared_variants()}
+        supply.compile_all(variants)
+        for variant, kernel in variants.items():
+            if store.read(variant) is None and name == target.INSTRUCTIONS:
+                supply.compile_here(kernel.function, variant)  # This raises the error that stopped the workers.
+            if (code := store.read(variant)) is None:
+                raise OSError(f"{variant.function} could not be compiled for {name} into {folders.writable_folder()}")
             if args.into is not None:
-                store.write(args.into, order.file_name, code.content)
+                store.write(args.into, variant.file_name, code.content)
                 store.write(args.into, kernel.sources.file_name, kernel.sources.content)
-        say(f"{len(orders)} kernels are ready for {name}")
+        say(f"{len(variants)} kernels are ready for {name}")
     return 0

@@ -9,7 +9,7 @@ class Contiguous(NamedTuple):
     """An array in C order. Where several in one call list the same `dtypes`, they all have the same one."""
 
     ndim: int
-    dtypes: tuple[str, ...]  # The usual one comes first.
+    dtypes: tuple[str, ...]  # The most common one comes first.
 
 
 BoolArray = Annotated[np.ndarray, Contiguous(1, ("bool",))]

@@ -1,4 +1,4 @@
-"""Bit tricks on single numbers. Sets of up to 64 lanes are int64 masks."""
+"""Bit operations on single numbers. A set of up to 64 lanes is an int64 mask."""
 
 from typing import Any
 

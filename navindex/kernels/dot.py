@@ -1,4 +1,4 @@
-"""Products of bytes and of words, on the instructions that the processor has.
+"""Dot products of bytes and of 16-bit words, with the best instructions that the processor has.
 
 Every instruction set gives the same integers.
 """
@@ -26,7 +26,7 @@ def all_words(value: int) -> ir.Constant:
 
 
 def arm_dot(name: str, builder: Any, sums: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
-    """`sdot` or `udot`, in a function that allows itself the extension and that our backend merges into its caller.
+    """`sdot` or `udot`, wrapped in a function that enables the extension. Our backend inlines that function.
 
     Outside a worker numba assembles the code too, and would abort on a processor whose name LLVM does not know.
     """
@@ -125,11 +125,11 @@ def _by_register(builder: Any, accumulate: Any, sums: ir.Value, *operands: ir.Va
     return shuffle(builder, running, SUMS(None), [min(lane, LANES) for lane in range(16)])
 
 
-def _dot_lowered_bytes(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: ir.Value) -> ir.Value:
+def _dot_bytes_with_sdot(builder: Any, sums: ir.Value, unsigned: ir.Value, signed: ir.Value) -> ir.Value:
     """`sdot` takes signed bytes, and u·s = (u - 128)·s - (-128)·s. Rows that meet one query share the last term."""
     top_bits = unsigned.type([-128] * unsigned.type.count)
-    lowered = _by_register(builder, _sdot, sums, builder.xor(unsigned, top_bits), signed)
-    return builder.sub(lowered, _by_register(builder, _sdot, sums.type(None), top_bits, signed))
+    shifted = _by_register(builder, _sdot, sums, builder.xor(unsigned, top_bits), signed)
+    return builder.sub(shifted, _by_register(builder, _sdot, sums.type(None), top_bits, signed))
 
 
 def _signature(types: Any, *operands: Any) -> Any:
@@ -138,11 +138,11 @@ def _signature(types: Any, *operands: Any) -> Any:
 
 @instruction
 def dot_bytes(types: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
-    """`sums`, which started at zero, with 64 products added. Only the total over its lanes has a meaning."""
+    """Add 64 products to `sums`, which must have started at zero. Only the total of its lanes has a meaning."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         if INSTRUCTIONS == "dotprod":
-            return _dot_lowered_bytes(builder, *arguments)
+            return _dot_bytes_with_sdot(builder, *arguments)
         return _by_register(builder, accumulate_bytes, *arguments)
 
     return _signature(types, U8x64, I8x64), emit
@@ -150,7 +150,7 @@ def dot_bytes(types: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
 
 @instruction
 def dot_nibbles(types: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
-    """As `dot_bytes`, for the low nibbles of `codes` times `low` and the high ones times `high`."""
+    """Like `dot_bytes`, for the low nibbles of `codes` times `low` and the high ones times `high`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         return _by_register(builder, _accumulate_nibbles, *arguments)
@@ -160,7 +160,7 @@ def dot_nibbles(types: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
 
 @instruction
 def dot_words(types: Any, sums: Any, left: Any, right: Any) -> Any:
-    """As `dot_bytes`, for 32 products of signed words."""
+    """Like `dot_bytes`, for 32 products of signed words."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         return _by_register(builder, accumulate_words, *arguments)

@@ -1,6 +1,8 @@
-"""A sorted pool of int64 keys, each a float32 value above a 31-bit tag, kept in order without branches.
+"""A candidate pool: an array of int64 keys that is kept sorted without branches.
 
-Read as a float64, a key is positive and normal, and so has the same order. Only AVX-512 has a minimum of int64 lanes.
+A key holds a float32 value in its high bits and a 31-bit tag, such as a node's number, in its low bits. Keys are
+compared as float64, since only AVX-512 has a minimum of int64 lanes. As float64 they are positive and normal, and so
+have the same order.
 """
 
 import numpy as np
@@ -9,15 +11,15 @@ from navindex.kernels.bits import bits_to_float, float_to_bits
 from navindex.kernels.compiler.jit import inline
 from navindex.kernels.vector import F64x8, I64x8, load, maximum, minimum, peek, reinterpret, shift_in, splat, store
 
-LARGEST = 1e30  # Values are clamped to this, either way.
+LARGEST = 1e30  # Values are clamped to this magnitude.
 EMPTY = 0xFF800000 << 31  # Infinity, with no flag set.
 TAG_MASK = 0x7FFFFFFF
 _SIGN = 1 << 31
-_ALWAYS_SHIFTED = 64  # Up to this many keys, shifting all of them is cheaper than a mispredicted exit.
+_BRANCH_FREE_KEYS = 64  # Up to this many keys, shifting all of them is cheaper than a mispredicted exit.
 
 
 def pool_size(keys: int) -> int:
-    """Pools hold whole vectors of eight keys."""
+    """Round up to a multiple of eight, since a pool holds whole SIMD vectors."""
     return (keys + 7) // 8 * 8
 
 
@@ -29,7 +31,7 @@ def clamped(value: float) -> float:
 
 @inline
 def as_cutoff(value: float) -> float:
-    """What rules out the values above a `clamped` one. One that may have been cut short rules out none."""
+    """A limit that rules out all values above `value`. If `value` may have been clamped, the limit is infinite."""
     return value if value < 0.5 * LARGEST else np.float32(np.inf)  # type: ignore[return-value]
 
 
@@ -53,16 +55,16 @@ def clear(pool: np.ndarray, start: int, size: int) -> None:
 
 @inline
 def insert(pool: np.ndarray, start: int, size: int, key: int) -> int:
-    """Put `key` among the `size` keys from `start` on, and lose the last. No key before the returned place moved."""
+    """Insert `key` among the `size` keys from `start` on, and drop the last. No key before the returned index moves."""
     new = reinterpret(F64x8, splat(I64x8, key))
-    place = size - 8
-    current = reinterpret(F64x8, load(I64x8, pool, start + place))
-    while place > 0:
-        previous = reinterpret(F64x8, load(I64x8, pool, start + place - 8))
-        store(pool, start + place, reinterpret(I64x8, maximum(minimum(current, new), shift_in(previous, current))))
-        if place >= _ALWAYS_SHIFTED and peek(pool, start + place - 1) < key:
-            return place
+    index = size - 8
+    current = reinterpret(F64x8, load(I64x8, pool, start + index))
+    while index > 0:
+        previous = reinterpret(F64x8, load(I64x8, pool, start + index - 8))
+        store(pool, start + index, reinterpret(I64x8, maximum(minimum(current, new), shift_in(previous, current))))
+        if index >= _BRANCH_FREE_KEYS and peek(pool, start + index - 1) < key:
+            return index
         current = previous
-        place -= 8
+        index -= 8
     store(pool, start, reinterpret(I64x8, maximum(minimum(current, new), shift_in(splat(F64x8, 0.0), current))))
     return 0

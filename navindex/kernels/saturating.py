@@ -21,14 +21,14 @@ def _saturating(name: str) -> Any:
     return instruction(apply)
 
 
-# A vector plus or minus one amount, where unsigned lanes stop at the end of their range.
+# Add or subtract one amount in every lane, where unsigned lanes stop at the end of their range.
 add_to_limit = _saturating("add")
 subtract_to_zero = _saturating("sub")
 
 
 @instruction
 def scale_down(types: Any, vector: Any, factor: Any) -> Any:
-    """`vector * factor`. Unsigned lanes, of at most 16 bits, take a factor up to 1, and fall short by less than 3."""
+    """`vector * factor`. Unsigned lanes, of at most 16 bits, take a factor up to 1, and round down by less than 3."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         value, number = arguments

@@ -1,4 +1,4 @@
-"""Turns rows of a few numbers into vectors of like numbers."""
+"""Transposes a 4 by 4 matrix in registers."""
 
 from typing import Any
 

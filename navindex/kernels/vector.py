@@ -1,4 +1,4 @@
-"""Fixed-width vectors as values in kernels. LLVM maps them onto whatever registers the processor has.
+"""SIMD vectors of a fixed width, as values in kernels. LLVM maps them onto whatever registers the processor has.
 
 Offsets count elements from the start of a contiguous array. They are checked only with NUMBA_BOUNDSCHECK=1.
 """
@@ -67,9 +67,9 @@ def address(
     return unchecked_address(context, builder, array_type, array, offset, pointee)
 
 
-def emit_prefetch(builder: Any, pointer: ir.Value, is_near: bool = False) -> None:
-    # Mostly into the second-level cache, which can wait for many more lines at once than the first.
-    read, level, data = (ir.IntType(32)(flag) for flag in (0, 3 if is_near else 2, 1))
+def emit_prefetch(builder: Any, pointer: ir.Value, into_l1: bool = False) -> None:
+    # The default is the second-level cache, which can have many more misses in flight than the first.
+    read, level, data = (ir.IntType(32)(flag) for flag in (0, 3 if into_l1 else 2, 1))
     call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, level, data)
 
 
@@ -176,18 +176,18 @@ def poke(types: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.none(array, types.intp, array.dtype), emit
 
 
-def _prefetcher(is_near: bool) -> Any:
+def _prefetcher(into_l1: bool) -> Any:
     def fetch(types: Any, array: Any, offset: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             line = unchecked_address(context, builder, array, arguments[0], arguments[1], ir.IntType(8))
-            emit_prefetch(builder, line, is_near)
+            emit_prefetch(builder, line, into_l1)
 
         return types.none(array, types.intp), emit
 
     return instruction(fetch)
 
 
-# Both start fetching the cache line of an element. The second suits lines that are asked for at the pace of their use.
+# Both start fetching the cache line of an element. The second fetches into the first-level cache, for use very soon.
 prefetch = _prefetcher(False)
 prefetch_near = _prefetcher(True)
 
@@ -216,7 +216,7 @@ def choose_below(types: Any, vector: Any, limit: Any, below: Any, otherwise: Any
 
 @instruction
 def convert(types: Any, kind: Any, vector: Any) -> Any:
-    """Each lane as another type; floats are cut toward zero."""
+    """Each lane as another type; floats are truncated toward zero."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
         return _convert(builder, arguments[1], vector, kind.instance_type)
@@ -362,7 +362,7 @@ def shift_in(types: Any, previous: Any, vector: Any) -> Any:
 
 @instruction
 def transpose_16(types: Any, source: Any, offset: Any, stride: Any, out: Any, out_offset: Any, out_stride: Any) -> Any:
-    """Copy a square of 16 by 16 int32, mirrored in its diagonal."""
+    """Copy a 16 by 16 matrix of int32, transposed."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def lines(kind: Any, array: ir.Value, first: ir.Value, step: ir.Value) -> list[ir.Value]:

@@ -9,6 +9,7 @@ ROOT = Path("/")
 
 
 def memory_bytes(root: Path = ROOT) -> float:
+    """The memory limit, or infinity."""
     limit = math.inf
     for folder in _folders(root, "memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
@@ -18,7 +19,7 @@ def memory_bytes(root: Path = ROOT) -> float:
 
 
 def cpu_quota(root: Path = ROOT) -> float:
-    """In cores."""
+    """The CPU quota in cores, or infinity."""
     limit = math.inf
     for folder in _folders(root, "cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):

@@ -1,4 +1,4 @@
-"""Allocation for arrays that kernels read at random."""
+"""Allocates the arrays that kernels read at random, and finds the limit on this process's memory."""
 
 import ctypes
 import math
@@ -17,7 +17,10 @@ _HUGE_PAGE = 2 << 20
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Zeros that start on a cache line and have a readable one after them, on huge pages where the system has them."""
+    """Zeros that start on a cache line, on huge pages where the system has them.
+
+    One more cache line after the array can be read, since kernels load whole vectors past the end of the last row.
+    """
     size = math.prod(shape if isinstance(shape, tuple) else (shape,)) * np.dtype(dtype).itemsize
     if size >= _HUGE_PAGE // 2 and hasattr(mmap, "MADV_HUGEPAGE"):
         alignment = _HUGE_PAGE

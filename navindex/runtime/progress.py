@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_DELAY_SECONDS = 2.0  # Shorter work shows no bar.
+_DELAY_SECONDS = 2.0  # Shorter work shows no bar, since nobody wonders about it. Also the time between log lines.
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left"
 
 
@@ -24,8 +24,8 @@ def progress_bar(label: str, total: float, show: bool | None = None) -> Iterator
 
 
 @contextmanager
-def reported_progress(label: str, total: float, show: bool | None = None) -> Iterator[Callable[[float], object]]:
-    """As `progress_bar`, for a wait that nobody expects: with `show=None` a log gets a line now and then."""
+def logged_progress(label: str, total: float, show: bool | None = None) -> Iterator[Callable[[float], object]]:
+    """Like `progress_bar`, for a wait that users do not expect: with `show=None` a log gets a line now and then."""
     if show is not None or _is_watched() or sys.stderr is None:
         with progress_bar(label, total, show) as advance:
             yield advance
@@ -33,14 +33,14 @@ def reported_progress(label: str, total: float, show: bool | None = None) -> Ite
     done = 0.0
     last_line = time.monotonic()
 
-    def note(amount: float) -> None:
+    def log(amount: float) -> None:
         nonlocal done, last_line
         done += amount
         if time.monotonic() - last_line > _DELAY_SECONDS:
             last_line = time.monotonic()
             print(f"navindex: {label}: {done / total:.0%}", file=sys.stderr, flush=True)
 
-    yield note
+    yield log
 
 
 def _is_watched() -> bool:

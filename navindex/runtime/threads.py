@@ -173,11 +173,12 @@ def thread_map(
             raise
 
     wanted = min(threads or default_threads(), len(queue)) if len(queue) > 1 else 1
+    idle = _idle_helpers.setdefault(threading.Lock, [])
     helpers: dict[ThreadPoolExecutor, Future[None]] = {}
     try:
         for _ in range(wanted - 1):
             try:
-                helper = _take_helper()
+                helper = _take_helper(idle)
                 helpers[helper] = helper.submit(drain)
             except RuntimeError:  # The interpreter is shutting down, or the system has no thread to give.
                 break
@@ -185,7 +186,7 @@ def thread_map(
     finally:
         stopped.set()
         errors = [share.exception() for share in helpers.values() if not share.cancel()]
-        _idle_helpers.extend(helpers)
+        idle.extend(helpers)
     for error in errors:
         if error is not None:
             raise error
@@ -200,14 +201,14 @@ class PerThread(threading.local):
 
 
 # Each helper is an executor with one thread, so there are never more threads than were wanted at one time. One shared
-# executor would start a new thread whenever its own had not yet woken. Helpers are made on first use and not at a fork,
-# since a server such as gunicorn lets gevent replace `threading` after the fork.
-_idle_helpers: list[ThreadPoolExecutor] = []
+# executor would start a new thread whenever its own had not yet woken. The idle helpers are listed by the lock class
+# that they were made with: once gevent has replaced `threading`, its locks cannot wait for the earlier, real threads.
+_idle_helpers: dict[object, list[ThreadPoolExecutor]] = {}
 
 
-def _take_helper() -> ThreadPoolExecutor:
+def _take_helper(idle: list[ThreadPoolExecutor]) -> ThreadPoolExecutor:
     try:
-        return _idle_helpers.pop()
+        return idle.pop()
     except IndexError:
         return ThreadPoolExecutor(1, thread_name_prefix="navindex")
 

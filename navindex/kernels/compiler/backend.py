@@ -8,33 +8,33 @@ from llvmlite import binding as llvm
 
 from navindex.kernels.compiler import frontend
 from navindex.kernels.compiler.loader import start_llvm
-from navindex.kernels.compiler.store import Code, Order
+from navindex.kernels.compiler.store import Code, Variant
 from navindex.kernels.compiler.target import SETS
 
 _NUMBAS_SYMBOLS = ("numba", "NRT_", "_ZN")
 
 
-def compile_order(function: Callable[..., Any], order: Order) -> Code:
+def compile_variant(function: Callable[..., Any], variant: Variant) -> Code:
     # Compiling makes millions of objects that stay alive, and the collector would walk them again and again.
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        entry, parts = frontend.translate(function, order.signature, order.name)
+        entry, parts = frontend.translate(function, variant.signature, variant.name)
     finally:
         if was_enabled:
             gc.enable()
     module = llvm.parse_assembly(str(entry))
     for part in parts:
         module.link_in(part, preserve=True)
-    machine = _target_machine(order.instructions)
-    _optimise(module, machine, order.name)
+    machine = _target_machine(variant.instructions)
+    _optimise(module, machine, variant.name)
     if needed := [f.name for f in module.functions if f.is_declaration and f.name.startswith(_NUMBAS_SYMBOLS)]:
-        raise TypeError(f"the kernel {order.function} needs numba's {needed[0]}; it may not allocate or print")
-    return Code(order.name, machine.emit_object(module))
+        raise TypeError(f"the kernel {variant.function} needs numba's {needed[0]}; it may not allocate or print")
+    return Code(variant.name, machine.emit_object(module))
 
 
 def _target_machine(instructions: str) -> Any:
-    """As numba's own, so that the code loads wherever numba's does."""
+    """It has the settings of numba's own, so that the code loads wherever numba's does."""
     start_llvm()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     needs = SETS[instructions]
@@ -49,7 +49,7 @@ def _target_machine(instructions: str) -> Any:
 
 
 def _optimise(module: Any, machine: Any, symbol: str) -> None:
-    """All but `symbol` becomes private, so that kernels which share a piece cannot take each other's copy."""
+    """All but `symbol` becomes private, so that kernels which share a function cannot link to each other's copy."""
     for part in (*module.functions, *module.global_variables):
         if not part.is_declaration and part.name != symbol and not part.name.startswith("llvm."):
             part.linkage = "internal"

@@ -1,6 +1,6 @@
 """Writes the entry by which Python calls a kernel: it checks and unpacks the arguments, and releases the GIL.
 
-numba's own wrapper is bound to one version of numba and of Python, and takes longer over a named tuple than a search.
+numba's own wrapper is bound to one version of numba and of Python, and unpacks a named tuple too slowly for a search.
 """
 
 from typing import Any
@@ -14,15 +14,15 @@ from navindex.kernels.compiler.numba_internals import cgutils, type_number, valu
 from navindex.kernels.compiler.references import Reference
 from navindex.kernels.compiler.target import CHECKS_BOUNDS
 
-_BIT, _BYTE, _INT, _WORD = (ir.IntType(bits) for bits in (1, 8, 32, 64))
-_OBJECT = _BYTE.as_pointer()
+_I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
+_OBJECT = _I8.as_pointer()
 _VOID = ir.VoidType()
 _C_CONTIGUOUS = 1
 _BIG_ENDIAN = ord(">")
 
 
 class _Writer:
-    """One function in the making. A failed `require` goes to its block `mismatch`."""
+    """Writes the IR of one function. A failed `require` jumps to the block `mismatch`."""
 
     def __init__(self, context: Any, function: ir.Function) -> None:
         self.context = context
@@ -38,11 +38,11 @@ class _Writer:
 
     def field(self, start: ir.Value, offset: int, kind: ir.Type) -> ir.Value:
         builder = self.builder
-        return builder.load(builder.bitcast(builder.gep(start, [_WORD(offset)]), kind.as_pointer()))
+        return builder.load(builder.bitcast(builder.gep(start, [_I64(offset)]), kind.as_pointer()))
 
     def body(self, value: ir.Value) -> ir.Value:
-        """What follows an object's header. The last word of that is its type."""
-        return self.builder.gep(value, [self.constant(loader.HEADER_BYTES, _WORD)])
+        """The address after an object's header. The header's last 8 bytes point to the object's type."""
+        return self.builder.gep(value, [self.constant(loader.HEADER_BYTES, _I64)])
 
     def require(self, left: ir.Value, relation: str, right: Any) -> None:
         holds = self.builder.icmp_unsigned(relation, left, left.type(right))
@@ -50,8 +50,8 @@ class _Writer:
         self.builder.position_at_end(following)
 
     def items(self, value: ir.Value, count: int) -> list[ir.Value]:
-        self.require(self.python("PyTuple_Size", _WORD, value), "==", count)
-        return [self.python("PyTuple_GetItem", _OBJECT, value, _WORD(place)) for place in range(count)]
+        self.require(self.python("PyTuple_Size", _I64, value), "==", count)
+        return [self.python("PyTuple_GetItem", _OBJECT, value, _I64(position)) for position in range(count)]
 
     def unpack(self, kind: Any, value: ir.Value, out: ir.Value) -> None:
         """Arrays and named tuples are read by a function for each type, which keeps the code short."""
@@ -59,32 +59,32 @@ class _Writer:
         if isinstance(kind, types.Array | types.BaseNamedTuple):
             self.require(builder.call(_reader(self.context, builder.module, kind), [value, out]), "==", 1)
         elif kind == types.boolean:
-            builder.store(builder.icmp_signed(">", self.python("PyObject_IsTrue", _INT, value), _INT(0)), out)
+            builder.store(builder.icmp_signed(">", self.python("PyObject_IsTrue", _I32, value), _I32(0)), out)
         elif kind == types.float64:
             builder.store(self.python("PyFloat_AsDouble", ir.DoubleType(), value), out)
         else:
-            builder.store(self.python("PyLong_AsLongLong", _WORD, value), out)
+            builder.store(self.python("PyLong_AsLongLong", _I64, value), out)
 
     def unpack_all(self, kinds: Any, value: ir.Value, out: ir.Value) -> None:
-        for place, (kind, item) in enumerate(zip(kinds, self.items(value, len(kinds)), strict=True)):
-            self.unpack(kind, item, cgutils.gep_inbounds(self.builder, out, 0, place))
+        for position, (kind, item) in enumerate(zip(kinds, self.items(value, len(kinds)), strict=True)):
+            self.unpack(kind, item, cgutils.gep_inbounds(self.builder, out, 0, position))
 
     def unpack_array(self, kind: Any, value: ir.Value, out: ir.Value) -> None:
         builder = self.builder
         expected = np.dtype(kind.dtype.name)
         body = self.body(value)
-        is_array = self.python("PyType_IsSubtype", _INT, self.field(body, -8, _OBJECT), self.constant(loader.NDARRAY))
+        is_array = self.python("PyType_IsSubtype", _I32, self.field(body, -8, _OBJECT), self.constant(loader.NDARRAY))
         self.require(is_array, "!=", 0)
         dtype = self.body(self.field(body, loader.DTYPE, _OBJECT))
-        self.require(self.field(body, loader.NDIM, _INT), "==", kind.ndim)
-        self.require(self.field(dtype, loader.KIND, _BYTE), "==", ord(expected.kind))
-        self.require(self.field(dtype, loader.ITEM_SIZE, _WORD), "==", expected.itemsize)
-        self.require(self.field(dtype, loader.BYTE_ORDER, _BYTE), "!=", _BIG_ENDIAN)
-        is_contiguous = builder.and_(self.field(body, loader.FLAGS, _INT), _INT(_C_CONTIGUOUS))
+        self.require(self.field(body, loader.NDIM, _I32), "==", kind.ndim)
+        self.require(self.field(dtype, loader.KIND, _I8), "==", ord(expected.kind))
+        self.require(self.field(dtype, loader.ITEM_SIZE, _I64), "==", expected.itemsize)
+        self.require(self.field(dtype, loader.BYTE_ORDER, _I8), "!=", _BIG_ENDIAN)
+        is_contiguous = builder.and_(self.field(body, loader.FLAGS, _I32), _I32(_C_CONTIGUOUS))
         self.require(is_contiguous, "==", int(kind.layout == "C"))
         array = self.context.make_array(kind)(self.context, builder)
         shape, strides = (
-            [self.field(self.field(body, offset, _OBJECT), 8 * axis, _WORD) for axis in range(kind.ndim)]
+            [self.field(self.field(body, offset, _OBJECT), 8 * axis, _I64) for axis in range(kind.ndim)]
             for offset in (loader.SHAPE, loader.STRIDES)
         )
         data = self.field(body, loader.DATA, array.data.type)
@@ -103,7 +103,7 @@ class _Writer:
         is_pinned = builder.icmp_unsigned("==", self.field(self.body(value), -8, _OBJECT), self.constant(loader.PINNED))
         with builder.if_else(is_pinned) as (pinned, plain):
             with pinned:
-                number = self.python("PyLong_AsLongLong", _WORD, value)
+                number = self.python("PyLong_AsLongLong", _I64, value)
                 builder.store(builder.inttoptr(number, self.context.get_value_type(kind)), address)
             with plain:
                 self.unpack(kind.target, value, out)
@@ -126,22 +126,20 @@ class _Writer:
 def _reader(context: Any, module: ir.Module, kind: Any) -> ir.Function:
     """A function that fills its second argument from its first, and says whether that fits."""
     if (name := f"read.{type_number(kind)}") not in module.globals:
-        function = ir.Function(
-            module, ir.FunctionType(_BIT, [_OBJECT, context.get_value_type(kind).as_pointer()]), name
-        )
+        function = ir.Function(module, ir.FunctionType(_I1, [_OBJECT, context.get_value_type(kind).as_pointer()]), name)
         function.linkage = "internal"
         function.attributes.add("noinline")
         writer = _Writer(context, function)
         (writer.unpack_array if isinstance(kind, types.Array) else writer.unpack_all)(kind, *function.args)
-        writer.builder.ret(_BIT(1))
-        ir.IRBuilder(writer.mismatch).ret(_BIT(0))
+        writer.builder.ret(_I1(1))
+        ir.IRBuilder(writer.mismatch).ret(_I1(0))
     return module.get_global(name)
 
 
 def write_entry(context: Any, descriptor: Any, symbol: str) -> ir.Module:
-    """`symbol(otherwise, arguments)`, for the compiled function that has this descriptor."""
+    """Write `symbol(otherwise, arguments)`, which calls the compiled function, or `otherwise` if the types differ."""
     module = context.create_module(symbol)
-    ir.GlobalVariable(module, _BYTE, loader.CONSTANTS_SYMBOL)
+    ir.GlobalVariable(module, _I8, loader.CONSTANTS_SYMBOL)
     function = ir.Function(module, ir.FunctionType(_OBJECT, [_OBJECT, _OBJECT]), symbol)
     writer = _Writer(context, function)
     builder = writer.builder

@@ -1,4 +1,4 @@
-"""Has numba turn a kernel and its pieces into LLVM's code. Importing this imports numba."""
+"""Has numba translate a kernel, and the functions that it calls, to LLVM IR. Importing this imports numba."""
 
 import functools
 import operator
@@ -80,10 +80,10 @@ def _piece_type(piece: Piece) -> Any:
     if piece.role in (Role.INLINE, Role.SUBROUTINE):
         return types.Dispatcher(_dispatcher(piece.function, piece.role == Role.INLINE))
     if piece.role == Role.INSTRUCTION:
-        known = intrinsic(functools.wraps(piece.function)(lambda typing, *kinds: piece.function(TYPES, *kinds)))
+        registered = intrinsic(functools.wraps(piece.function)(lambda typing, *kinds: piece.function(TYPES, *kinds)))
     else:
-        overload(known := piece.function, jit_options=_OPTIONS, strict=False)(piece.function)
-    return numba_internals.type_of_new_function(known)
+        overload(registered := piece.function, jit_options=_OPTIONS, strict=False)(piece.function)
+    return numba_internals.type_of_new_function(registered)
 
 
 @functools.cache

@@ -1,28 +1,34 @@
-"""The compile policy. Every compiled function in the project takes one of these decorators.
+"""The decorators that every compiled function in the project takes.
 
-Kernels are serial, release the GIL, allocate nothing and trust their indices. None uses fast-math.
+A kernel is a function that Python calls as machine code. Kernels run on one thread, release the GIL, allocate nothing
+and do not check their indices. None uses fast-math.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 from typing import Any, TypeVar
 
-from navindex.kernels.compiler import supply
-from navindex.kernels.compiler.loader import as_function, load
+from navindex.errors import CompileError
+from navindex.kernels.compiler import loader, supply
+from navindex.kernels.compiler.config import _PATIENCE
 from navindex.kernels.compiler.pieces import Piece, Role
 from navindex.kernels.compiler.signature import Signature, declared_signatures, signature_of, spelled_out
 from navindex.kernels.compiler.sources import sources_of
-from navindex.kernels.compiler.store import Order
+from navindex.kernels.compiler.store import Variant
 from navindex.runtime.threads import NO_FORK
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PATIENCE = 1.0  # Seconds in NumPy, after which the kernels are worth compiling behind it. A short program never does.
+_FORBIDDEN = (
+    "navindex cannot run its kernel {}, because the system forbids this process to make memory executable (as "
+    "systemd's MemoryDenyWriteExecute, prctl(PR_SET_MDWE) and SELinux can). Lift that restriction, or keep to add, "
+    "remove and search with exact=True, which then work through NumPy."
+)
 
 
 class Use(IntEnum):
-    """When one kernel must be compiled, so are all that the same use and the lesser ones need, on all cores."""
+    """What a kernel is needed for. When one must be compiled, so are all of the same or a lower use, on all cores."""
 
     SCAN = 1
     WALK = 2
@@ -38,35 +44,42 @@ class Kernel(Piece):
         self.stand_in = stand_in
         self.sources = sources_of(function.__module__, function.__code__.co_filename)
         self.loaded: dict[Signature, Callable[..., Any]] = {}
-        # Each loaded signature checks the arguments itself, and hands those that it does not fit to the one before.
+        # A chain of entries, one for each loaded signature. Each checks the arguments, and passes those of other types
+        # to the next. The last one is `_first_call`.
         self.entry: Callable[..., Any] = self._first_call
         KERNELS.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.entry(*arguments)
 
+    def __repr__(self) -> str:
+        return f"<kernel {self.function.__module__}.{self.function.__qualname__}>"
+
     @property
     def key(self) -> str | None:
         """A digest of the source that shapes the kernel's code; see `keys.py`."""
         return self.sources.keys.get(self.function.__qualname__)
 
-    def order(self, signature: Signature) -> Order:
-        return Order(self.function.__module__, self.function.__qualname__, signature, self.key, self.size)
+    def variant(self, signature: Signature) -> Variant:
+        return Variant(self.function.__module__, self.function.__qualname__, signature, self.key, self.size)
 
-    def declared_orders(self) -> list[Order]:
-        return list(map(self.order, declared_signatures(self.function)))
+    def declared_variants(self) -> list[Variant]:
+        """One for each signature that the annotations allow. The most common comes first."""
+        return list(map(self.variant, declared_signatures(self.function)))
 
     def _first_call(self, *arguments: Any) -> Any:
         if self.stand_in is not None and not scans_are_compiled():
             return standing_in(self.stand_in, *arguments)
         signature = signature_of(self.function, arguments)
         if signature not in self.loaded:
-            code = supply.code_for(self.function, self.order(signature), lambda: _usual_orders(self.use))
+            if not loader.may_load_code():
+                raise CompileError(_FORBIDDEN.format(self.function.__name__))
+            code = supply.code_for(self.function, self.variant(signature), lambda: _variants_for(self.use))
             with NO_FORK:
                 if signature not in self.loaded:
-                    address = load(code)
-                    self.entry = as_function(address, self.entry)
-                    self.loaded[signature] = as_function(address, self._refuse)
+                    address = loader.load(code)
+                    self.entry = loader.as_function(address, self.entry)
+                    self.loaded[signature] = loader.as_function(address, self._refuse)
         return self.loaded[signature](*arguments)
 
     def _refuse(self, *arguments: Any) -> None:
@@ -77,37 +90,37 @@ class Kernel(Piece):
 KERNELS: list[Kernel] = []
 
 
-def _usual_orders(use: Use | None) -> list[Order]:
-    kernels = [kernel for kernel in KERNELS if use and kernel.use and kernel.use <= use]
-    return [order for kernel in kernels for order in kernel.declared_orders()[:1]]
+def _variants_for(use: Use | None) -> Iterator[Variant]:
+    """The most common variant of each kernel that `use` needs."""
+    for kernel in KERNELS:
+        if use and kernel.use and kernel.use <= use:
+            yield from kernel.declared_variants()[:1]
 
 
 class _Cold:
-    """What is known while scans may have no kernels."""
+    """The period in which NumPy stands in for the scan kernels, because they are not compiled yet."""
 
-    orders: tuple[Order, ...] = ()
     is_over = False
-    seconds = 0.0
+    seconds = 0.0  # CPU time spent in stand-ins.
 
 
 def scans_are_compiled() -> bool:
-    """Whether the kernels of Use.SCAN are at hand. Until then NumPy stands in for them."""
-    if not _Cold.is_over:
-        _Cold.orders = _Cold.orders or tuple(_usual_orders(Use.SCAN))
-        _Cold.is_over = supply.are_at_hand(_Cold.orders)
+    """Whether the kernels of Use.SCAN are ready to run. Until then NumPy stands in for them."""
+    if not _Cold.is_over and loader.may_load_code():
+        _Cold.is_over = supply.are_at_hand(_variants_for(Use.SCAN))
     return _Cold.is_over
 
 
 def standing_in(work: Callable[..., Any], *arguments: Any) -> Any:
-    """`work(*arguments)`, which a kernel would do. Once enough time has gone that way, compiling starts behind it.
+    """Run `work(*arguments)` in place of a kernel. After enough such work, start compiling in the background.
 
-    Where there can be no workers, the next call compiles what it needs itself.
+    If no worker process can be started, the stand-ins end, and the next call compiles what it needs itself.
     """
-    start = time.perf_counter()
+    start = time.thread_time()
     result = work(*arguments)
-    _Cold.seconds += time.perf_counter() - start
-    if _Cold.seconds > _PATIENCE:
-        _Cold.is_over |= not supply.start_behind(_Cold.orders)
+    _Cold.seconds += time.thread_time() - start
+    if _Cold.seconds > _PATIENCE and loader.may_load_code():
+        _Cold.is_over |= not supply.start_behind(list(_variants_for(Use.SCAN)))
     return result
 
 
@@ -117,25 +130,29 @@ def kernel(function: Function) -> Function:
 
 
 def kernel_for(use: Use, stand_in: Callable[..., Any] | None = None) -> Callable[[Function], Function]:
-    """A kernel that nearly every such use needs. A `stand_in` does the same in NumPy, while scans have no kernels."""
+    """A kernel that nearly every scan, walk or build needs. `stand_in` does its work in NumPy until it is compiled."""
     return lambda function: Kernel(function, use, stand_in)  # type: ignore[return-value]
 
 
 def inline(function: Function) -> Function:
-    """A piece of a kernel that is merged into its callers."""
+    """A function that kernels call, and that is always inlined."""
     return Piece(function, Role.INLINE)  # type: ignore[return-value]
 
 
 def subroutine(function: Function) -> Function:
-    """A larger piece, which its callers share."""
+    """A function that kernels call, and that is too large to be forced inline."""
     return Piece(function)  # type: ignore[return-value]
 
 
 def instruction(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A step written in LLVM: `function` maps `frontend.TYPES` and its arguments' types to a signature and emitter."""
+    """An intrinsic, written in LLVM IR.
+
+    `function` takes `frontend.TYPES` and the types of the arguments. It returns a numba signature, and a function that
+    emits the IR.
+    """
     return Piece(function, Role.INSTRUCTION)
 
 
 def by_types(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A piece in several forms: `function` maps its arguments' types to the plain function that suits them."""
-    return Piece(function, Role.CHOICE)
+    """An overloaded function: `function` takes the types of the arguments, and returns the implementation for them."""
+    return Piece(function, Role.OVERLOAD)

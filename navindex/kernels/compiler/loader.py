@@ -13,13 +13,14 @@ from navindex.kernels.compiler.signature import Pinned
 from navindex.kernels.compiler.store import Code
 from navindex.kernels.compiler.target import INSTRUCTIONS, USABLE, VARIABLE
 
-# All of Python that an entry calls. It is in the stable ABI, so one object file serves every version.
+# The functions of Python that an entry calls. They are in the stable ABI, so one object file serves every version.
 PYTHON_SYMBOLS = (
     *("PyTuple_Size", "PyTuple_GetItem", "PyType_IsSubtype", "PyObject_IsTrue", "PyObject_CallObject", "Py_IncRef"),
     *("PyLong_AsLongLong", "PyLong_FromLongLong", "PyFloat_AsDouble", "PyFloat_FromDouble", "PyBool_FromLong"),
     *("PyErr_Occurred", "PyErr_Clear", "PyErr_SetString", "PyEval_SaveThread", "PyEval_RestoreThread"),
 )
-# What differs between processes, in words that an entry reads: the size of an object's header, and some addresses.
+# An array of the values that an entry needs and that differ between processes: the size of an object's header, and
+# the addresses of some Python objects.
 CONSTANTS_SYMBOL = "navindex_constants"
 HEADER_BYTES, NDARRAY, PINNED, NONE, INDEX_ERROR, RUNTIME_ERROR = range(6)
 _CONSTANTS = (ctypes.c_size_t * 6)(object.__basicsize__, *map(id, (np.ndarray, Pinned, None, IndexError, RuntimeError)))
@@ -81,8 +82,17 @@ def _linker() -> Any:
     return linker
 
 
+def may_load_code() -> bool:
+    """False if the system forbids executable memory. LLVM's linker would not notice, and the kernel would crash."""
+    try:
+        llvm.check_jit_execution()
+    except OSError:
+        return False
+    return True
+
+
 def load(code: Code) -> int:
-    """The address of the code's entry."""
+    """Link the code into this process, and return the address of its entry."""
     linker = _linker()
     linker.add_object_file(llvm.ObjectFileRef.from_data(code.content))
     linker.finalize_object()
@@ -90,7 +100,7 @@ def load(code: Code) -> int:
 
 
 def as_function(address: int, otherwise: Callable[..., Any]) -> Callable[..., Any]:
-    """An entry as a built-in function. It passes arguments that it does not fit to `otherwise`."""
+    """Wrap an entry as a built-in function. It passes arguments of other types than its own to `otherwise`."""
     _methods.append(method := _Method(b"kernel", address, _TAKES_A_TUPLE, None))
     prototype = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.POINTER(_Method), ctypes.py_object, ctypes.c_void_p)
     return prototype(("PyCFunction_NewEx", ctypes.pythonapi))(method, otherwise, None)

@@ -1,4 +1,4 @@
-"""What kernels are made of. These only describe code: numba is not imported until something must be compiled."""
+"""Describes the functions and vector types that kernels use, without importing numba."""
 
 import functools
 from collections.abc import Callable
@@ -8,10 +8,12 @@ from typing import Any
 
 
 class Role(Enum):
+    """How numba compiles a function. See the decorators in `jit.py`."""
+
     INLINE = auto()
     SUBROUTINE = auto()
     INSTRUCTION = auto()
-    CHOICE = auto()
+    OVERLOAD = auto()
 
 
 class Piece:
@@ -27,7 +29,7 @@ class Piece:
 
     @functools.cached_property
     def size(self) -> int:
-        """The bytecode of it and of all that it calls, which tells roughly how long it takes to compile."""
+        """Bytes of bytecode in the function and all that it calls: a rough measure of its time to compile."""
         functions = [self.function]
         for function in functions:
             for name in function.__code__.co_names:

@@ -1,4 +1,4 @@
-"""Named tuples that are laid out for kernels once. Doing so on every call would slow a small search."""
+"""Converts a named tuple to the form that kernels read, once for many calls. Each time would slow a small search."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +8,12 @@ import numpy as np
 from navindex.kernels.compiler.jit import instruction
 from navindex.kernels.compiler.signature import Pinned
 
-_MOST_WORDS = 1024
+_MAX_WORDS = 1024  # Of 8 bytes. A larger tuple is refused when its kernel is compiled.
 
 
 def pin(value: Any, lay_out: Callable[[Any, np.ndarray], int]) -> Pinned:
     """`lay_out` is a kernel that returns `copy_layout`. Every value of one class must have the same field types."""
-    words = np.empty(_MOST_WORDS, np.int64)
+    words = np.empty(_MAX_WORDS, np.int64)
     pinned = Pinned(lay_out(value, words))
     pinned.value = value
     pinned.words = words
@@ -26,7 +26,7 @@ def copy_layout(types: Any, value: Any, words: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         layout = context.get_value_type(value.target)
-        if context.get_abi_sizeof(layout) > 8 * _MOST_WORDS:
+        if context.get_abi_sizeof(layout) > 8 * _MAX_WORDS:
             raise TypeError(f"{value} is too large to pin")
         memory = context.make_array(words)(context, builder, arguments[1]).data
         source = builder.load(builder.bitcast(arguments[0], layout.as_pointer()))

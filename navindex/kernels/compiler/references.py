@@ -1,6 +1,6 @@
 """Passes named tuples between compiled functions by address.
 
-numba passes a tuple of arrays as a hundred separate words, which makes calls slow and compilation much slower.
+numba passes a tuple of arrays as a hundred separate arguments, which makes calls slow and compilation much slower.
 """
 
 from typing import Any
@@ -67,8 +67,8 @@ def _read_field(context: Any, builder: Any, reference: Reference, address: Any, 
         if str(argument.type) == str(_ADDRESS):
             argument.add_attribute("noalias")
     whole = builder.bitcast(address, context.get_value_type(reference.target).as_pointer())
-    place = reference.target.fields.index(name)
-    field = cgutils.gep_inbounds(builder, whole, 0, place)
-    if isinstance(reference.target[place], types.BaseNamedTuple):
+    position = reference.target.fields.index(name)
+    field = cgutils.gep_inbounds(builder, whole, 0, position)
+    if isinstance(reference.target[position], types.BaseNamedTuple):
         return builder.bitcast(field, _ADDRESS)
     return builder.load(field)

@@ -25,7 +25,7 @@ class Record(NamedTuple):
 
 
 class Pinned(int):
-    """The address of a named tuple that is laid out already. A kernel takes it in the tuple's place."""
+    """The address of a named tuple that `pinned.pin` has converted. A kernel takes it in the tuple's place."""
 
     value: Any
     words: np.ndarray
@@ -38,7 +38,7 @@ _SCALARS = {bool: (bool, np.bool_), int: (int, np.integer), float: (float, np.fl
 
 @functools.cache
 def annotations_of(owner: Callable[..., Any]) -> dict[str, Any]:
-    """For each parameter of a function or field of a named tuple; None where there is none."""
+    """The annotation of each parameter of a function, or of each field of a named tuple. None for a missing one."""
     names = getattr(owner, "_fields", None) or inspect.signature(owner).parameters
     return {name: owner.__annotations__.get(name) for name in names}
 
@@ -65,7 +65,7 @@ def _kind_of(value: Any, annotation: Any) -> Kind:
 
 @functools.cache
 def declared_signatures(function: Callable[..., Any]) -> list[Signature]:
-    """The usual one comes first. There are none unless the annotations say everything.
+    """The signatures that the annotations allow, the most common first. There are none if an annotation is missing.
 
     `Annotated[Panel, "float32"]` narrows a choice of dtypes inside a named tuple.
     """
@@ -73,19 +73,25 @@ def declared_signatures(function: Callable[..., Any]) -> list[Signature]:
     if not all(isinstance(leaf, Contiguous) or leaf in _SCALARS for leaf in leaves):
         return []
     choices = list(dict.fromkeys(leaf.dtypes for leaf in leaves if isinstance(leaf, Contiguous)))
-    only = [note for annotation in annotations_of(function).values() for note in _notes(annotation)]
+    only = [dtype for annotation in annotations_of(function).values() for dtype in _metadata(annotation)]
     narrowed = ([dtype for dtype in dtypes if dtype in only] or dtypes for dtypes in choices)
     return [_declared(function, dict(zip(choices, picks, strict=True))) for picks in itertools.product(*narrowed)]
 
 
-def _notes(annotation: Any) -> tuple[Any, ...]:
+def _metadata(annotation: Any) -> tuple[Any, ...]:
     return getattr(annotation, "__metadata__", ())
 
 
-def _parts(owner: Callable[..., Any]) -> Iterator[Any]:
+def _declared_types(owner: Callable[..., Any]) -> Iterator[Any]:
     for annotation in annotations_of(owner).values():
-        notes = _notes(annotation)
-        yield annotation if not notes else notes[0] if isinstance(notes[0], Contiguous) else annotation.__origin__
+        metadata = _metadata(annotation)
+        yield (
+            annotation
+            if not metadata
+            else metadata[0]
+            if isinstance(metadata[0], Contiguous)
+            else annotation.__origin__
+        )
 
 
 def _is_record(part: Any) -> bool:
@@ -93,7 +99,7 @@ def _is_record(part: Any) -> bool:
 
 
 def _leaves(owner: Callable[..., Any]) -> Iterator[Any]:
-    for part in _parts(owner):
+    for part in _declared_types(owner):
         yield from _leaves(part) if _is_record(part) else [part]
 
 
@@ -103,11 +109,11 @@ def _declared(owner: Callable[..., Any], dtypes: dict[tuple[str, ...], str]) -> 
             return Array(dtypes[part.dtypes], part.ndim)
         return Record(part, _declared(part, dtypes)) if _is_record(part) else part
 
-    return tuple(map(kind, _parts(owner)))
+    return tuple(map(kind, _declared_types(owner)))
 
 
 def spelled_out(kind: Any) -> str:
-    """A kind or a signature, in words that are the same in every process."""
+    """A kind or a signature, as text that is the same in every process."""
     if isinstance(kind, Array):
         return f"{kind.dtype}[{kind.ndim}]{'' if kind.is_contiguous else ' strided'}"
     if isinstance(kind, Record):

@@ -44,7 +44,7 @@ class Sources:
         """`keys` as JSON."""
         if not (content := store.read_file(self.file_name)):
             keys = derive_keys(self.module, {name: file.text for name, file in self.files.items()})
-            store.keep(self.file_name, content := json.dumps(keys).encode())
+            store.write_if_possible(self.file_name, content := json.dumps(keys).encode())
         return content
 
     @functools.cached_property

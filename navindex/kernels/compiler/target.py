@@ -12,7 +12,7 @@ VARIABLE = "NAVINDEX_INSTRUCTIONS"
 
 
 class InstructionSet(NamedTuple):
-    cpu: str  # LLVM's name for the least processor that has it.
+    cpu: str  # LLVM's name for the oldest processor that has it.
     features: frozenset[str]  # All that its code may use.
     key_features: frozenset[str]  # Those that NUMBA_CPU_FEATURES must list, if it is set.
     tuning: str = ""
@@ -28,7 +28,7 @@ def _set(cpu: str, key: str, others: str = "", tuning: str = "") -> InstructionS
 
 _IMPLIED_BY_AVX2 = "avx bmi bmi2 f16c fma lzcnt movbe"
 _IMPLIED_BY_VNNI = f"avx512cd avx512dq avx512f avx512vl avx2 {_IMPLIED_BY_AVX2}"
-# They are slower than plain loads on AMD, and on patched Intel. An old LLVM would print that it lacks these settings.
+# Gathers are slower than plain loads on AMD, and on patched Intel. An old LLVM would warn that it lacks these settings.
 _NO_GATHERS = "+prefer-no-gather +prefer-no-scatter" if llvm.llvm_version_info >= (18,) else ""
 _BY_MACHINE = {
     "x86_64": {

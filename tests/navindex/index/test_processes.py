@@ -34,7 +34,7 @@ def test_a_copy_answers_alike_and_changes_alone(duplicate):
     assert_same(index.search(QUERIES, 10), expected)
 
 
-@pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.parametrize("method", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_a_child_uses_an_index_that_its_parent_used(method):
     index = built(ROWS, threads=2)
     expected = index.search(QUERIES, 10)
@@ -67,11 +67,11 @@ def test_a_child_forked_during_a_removal_sees_none_of_it(monkeypatch):
 
 
 def test_each_answer_beside_a_writer_is_right_for_some_moment():
-    rows, step, schedule = gaussian(9000, 8), 100, 60
+    rows, step, turns = gaussian(9000, 8), 100, 60
     index, queries, finished = built(rows[:3000]), gaussian(4, 8, 1), [0]
     table = oracle.scores(rows, queries)
-    # After write w the live ids are windows[w]: an add and a removal take schedule.
-    windows = [(write // 2 * step, 3000 + (write + 1) // 2 * step) for write in range(2 * schedule + 1)]
+    # After write w the live ids are windows[w]: an add and a removal take turns.
+    windows = [(write // 2 * step, 3000 + (write + 1) // 2 * step) for write in range(2 * turns + 1)]
     truths = [low + np.argsort(table[:, low:high], axis=1)[:, :10] for low, high in windows]
     searched, done = threading.Semaphore(0), threading.Event()
 
@@ -91,7 +91,7 @@ def test_each_answer_beside_a_writer_is_right_for_some_moment():
     with ThreadPoolExecutor(8) as pool:
         readers = [pool.submit(read, how) for how in [{}, {}, {"exact": True}, {"approximation": 1}] * 2]
         try:
-            for turn in range(schedule):
+            for turn in range(turns):
                 index.add(rows[3000 + turn * step :][:step])
                 finished[0] += 1
                 index.remove(range(turn * step, (turn + 1) * step))
@@ -113,6 +113,7 @@ def test_writers_side_by_side_lose_no_row():
     assert index.ntotal == 3000
 
 
+@pytest.mark.slow
 def test_a_read_only_install_compiles_in_memory(tmp_path):
     # Permissions do not stop root, so a plain file stands wherever a cache folder would go.
     package = shutil.copytree(
@@ -148,6 +149,7 @@ def growth(work, times):
     return sizes[1] - sizes[0]
 
 
+@pytest.mark.slow
 def test_dropped_indexes_leave_no_memory_behind():
     rows = gaussian(16, 1024)  # 64 kB, so even the 100 that are built would show.
 
@@ -158,6 +160,7 @@ def test_dropped_indexes_leave_no_memory_behind():
     assert growth(make_ten, 100) < 5e6
 
 
+@pytest.mark.slow
 def test_a_million_searches_leave_no_memory_behind():
     index, batch = built(ROWS[:500]), ROWS[:9]
     assert growth(lambda: (index.search(batch, 1, beam=1), index.search(batch[0], 1, beam=1)), 100_000) < 4e6

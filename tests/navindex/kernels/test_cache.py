@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import navindex
-from navindex.kernels.compiler import store
+from navindex.kernels.compiler import config, store
 
 # One subroutine, reached through two tuples that differ only in the type of an array.
 KERNELS = """
@@ -71,11 +71,13 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_kernels_from_two_processes_keep_their_own_callees_in_either_order(run):
     assert [run(CALLS, "float32"), run(CALLS, "float64")] == [("[2.0]", True)] * 2
     assert run(CALLS, "float32", "float64") == run(CALLS, "float64", "float32") == ("[2.0, 2.0]", False)
 
 
+@pytest.mark.slow
 def test_bounds_checks_reach_the_vector_loads_and_do_not_share_a_cache_entry_with_unchecked_code(run):
     assert run(OUT_OF_BOUNDS) == ("8.0 8.0 8.0 1.0 1.0", True)
     assert run(OUT_OF_BOUNDS, boundscheck="1") == ("8.0 refused refused refused refused", True)
@@ -137,6 +139,34 @@ def package(tmp_path):
     return Package(tmp_path)
 
 
+def test_a_worker_compiles_a_kernel_once_and_a_comment_compiles_nothing(package):
+    assert package.run() == ("1 False", True)
+    for name in ("callee.py", "kernels/compiler/entry.py"):
+        with open(package.root / name, "a") as file:
+            file.write("# Edited.\n")
+    assert package.run() == ("1 False", False)
+    # The keys were stored too, so a start parses no source.
+    assert package.run(f"import ast; ast.parse = None; {CALL}") == ("1 False", False)
+
+
+@pytest.mark.slow
+def test_a_file_that_changes_under_a_process_does_not_pass_for_its_own(package):
+    edit = "import navindex.caller, pathlib; file = pathlib.Path('navindex/callee.py')"
+    edit += "; file.write_text(file.read_text().replace('return 1', 'return 22'))"
+    assert package.run(f"{edit}; {CALL}") == ("1 True", True)
+    assert package.run() == ("22 False", True)
+
+
+def test_a_file_that_is_damaged_or_renamed_is_not_read(tmp_path):
+    store.write(tmp_path, "a.kernel", b"code")
+    assert store.read_from(tmp_path, "a.kernel") == b"code"
+    stored = (tmp_path / "a.kernel").read_bytes()
+    shutil.copy(tmp_path / "a.kernel", tmp_path / "b.kernel")
+    (tmp_path / "a.kernel").write_bytes(stored[:-1])
+    assert store.read_from(tmp_path, "a.kernel") is store.read_from(tmp_path, "b.kernel") is None
+
+
+@pytest.mark.slow
 def test_a_wheels_kernel_is_loaded_only_for_its_own_source(package):
     assert [package.run(), package.run()] == [("1 False", True), ("1 False", False)]
     prebuilt = package.cache.rename(package.root / "kernels" / "prebuilt")
@@ -148,11 +178,12 @@ def test_a_wheels_kernel_is_loaded_only_for_its_own_source(package):
     new.unlink()
     old.rename(prebuilt / new.name)
     assert package.run() == ("22 False", True)
-    with open(package.root / "kernels" / "compiler" / "entry.py", "a") as compiler:
-        compiler.write("_CHANGED = 1\n")
+    loader = package.root / "kernels" / "compiler" / "loader.py"
+    loader.write_text(loader.read_text().replace("navindex_constants", "navindex_others"))
     assert package.run() == ("22 False", True)
 
 
+@pytest.mark.slow
 def test_processes_that_start_together_share_a_cache_whose_entry_is_damaged(package):
     package.run()
     (entry,) = package.cache.glob("*.kernel")
@@ -163,11 +194,13 @@ def test_processes_that_start_together_share_a_cache_whose_entry_is_damaged(pack
     assert package.run() == ("1 False", False)
 
 
+@pytest.mark.slow
 def test_the_cache_does_not_depend_on_the_processors_model(package):
     package.run()
     assert package.run(NUMBA_CPU_NAME="some-other-model") == ("1 False", False)
 
 
+@pytest.mark.slow
 def test_numba_without_its_compiler_works_through_workers_and_otherwise_names_the_cause(package):
     no_workers = f"import sys; sys.frozen = True; {CALL}"
     assert "NUMBA_DISABLE_JIT is set" in package.run(no_workers, NUMBA_DISABLE_JIT="1")[0]
@@ -176,6 +209,7 @@ def test_numba_without_its_compiler_works_through_workers_and_otherwise_names_th
     assert package.run(no_workers) == ("22 True", True)
 
 
+@pytest.mark.slow
 def test_a_numba_with_other_internals_works_or_is_named(package):
     renamed = "from numba.core import codegen as c; c.Other = c.JITCodeLibrary; del c.JITCodeLibrary"
     assert package.run(**package.shadow_numba(renamed)) == ("1 False", True)
@@ -187,7 +221,7 @@ def test_a_numba_with_other_internals_works_or_is_named(package):
 
 
 def test_the_least_recently_used_kernels_and_old_leftovers_are_dropped(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "MOST_BYTES", 250)
+    monkeypatch.setattr(config, "MAX_CACHE_BYTES", 250)
     days = {"a.kernel": 9, "b.kernel": 3, "c.kernel": 0, "d.tmp": 2, "e.tmp": 0, "f.lock": 2, "notes.txt": 9}
     for name, age in days.items():
         (tmp_path / name).write_bytes(bytes(100))

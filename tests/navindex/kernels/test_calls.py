@@ -1,13 +1,16 @@
 """What a kernel accepts from Python."""
 
 import pickle
+import re
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 from navindex.cli.compile import all_kernels
+from navindex.kernels.compiler import jit
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.compiler.pinned import copy_layout, pin
 
@@ -34,6 +37,11 @@ def lay_out(outer, words):
     return copy_layout(outer, words)
 
 
+@kernel
+def last(outer):
+    outer.out[0] = outer.inner.table[1, -1] * (outer.weight if outer.inner.flag else 1.0)
+
+
 def weighed(table, row=1, flag=True, weight=0.5):
     out = np.zeros(1)
     assert weigh(Outer(Inner(flag, table), weight, out), row) == table.shape[1]
@@ -42,7 +50,7 @@ def weighed(table, row=1, flag=True, weight=0.5):
 
 def test_every_kernel_declares_its_arguments_so_that_a_wheel_can_hold_it():
     assert len(all_kernels()) > 50
-    assert not [kernel.function for kernel in all_kernels() if not kernel.declared_orders()]
+    assert not [kernel.function for kernel in all_kernels() if not kernel.declared_variants()]
 
 
 def test_arrays_of_each_type_and_layout_are_read_rightly_in_any_order():
@@ -86,11 +94,32 @@ def test_a_call_keeps_no_reference():
 
 
 def test_a_kernel_reads_and_writes_through_a_pinned_tuple():
-    @kernel
-    def last(outer):
-        outer.out[0] = outer.inner.table[1, -1] * (outer.weight if outer.inner.flag else 1.0)
-
     out = np.zeros(1)
     first = pin(Outer(Inner(True, np.arange(6).reshape(2, 3)), 0.5, out), lay_out)
     second = pin(Outer(Inner(False, np.arange(8).reshape(4, 2)), 0.5, out), lay_out)
     assert [(last(pinned), out[0])[1] for pinned in (first, second, first)] == [2.5, 3.0, 2.5]
+
+
+@pytest.mark.slow
+def test_kernels_that_differ_only_in_their_closures_are_not_mixed_up():
+    def adding(amount):
+        @kernel
+        def add(value: int):
+            return value + amount
+
+        return add
+
+    assert [adding(1)(10), adding(2)(10)] == [11, 12]
+
+
+def test_numbas_private_names_are_used_in_one_module():
+    private = re.compile(r"numba\.core|\b(?!self\b|os\b)[a-z_]+\._[a-z]")
+    sources = Path(jit.__file__).parents[1].rglob("*.py")
+    named_tuples = ("._fields", "._replace")
+    users = {
+        file.name
+        for file in sources
+        for line in file.read_text().splitlines()
+        if private.search(line) and not any(name in line for name in named_tuples)
+    }
+    assert users == {"numba_internals.py"}

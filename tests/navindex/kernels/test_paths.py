@@ -20,7 +20,7 @@ numpy.savez(sys.argv[1] + "/found.npz", *found, index.search(rows, 1, beam=1)[1]
 index.save(sys.argv[1] + "/index")
 assert "numba" not in sys.modules, "the workers failed to compile"
 """
-# .ci/check-arm gives a Python that runs under qemu. There each path is not forced, but found on its least processor.
+# .ci/check-arm gives a Python that runs under qemu. There each path is not forced, but found on its oldest processor.
 ARM_PYTHON = os.environ.get("NAVINDEX_TEST_ARM_PYTHON")
 EMULATED = {"dotprod": "neoverse-n1", "neon": "cortex-a53"} if ARM_PYTHON else {}
 PATHS = [*SETS, *EMULATED]
@@ -36,11 +36,12 @@ def run_on(path, *arguments):
     return done.stdout.strip()
 
 
-@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("path", [pytest.param(p, marks=[] if p == INSTRUCTIONS else pytest.mark.slow) for p in PATHS])
 def test_each_path_gives_numpys_integers_even_at_the_extremes(path):
     assert run_on(path, Path(__file__).with_name("kernel_probe.py")) == path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", [name for name in PATHS if name != INSTRUCTIONS])
 def test_each_path_builds_a_navigable_index_that_this_processor_can_search(path, tmp_path):
     mixing = gaussian(24, 150, seed=2)
