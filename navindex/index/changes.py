@@ -1,19 +1,25 @@
-"""Adding and removing rows. Each gives a new snapshot, and leaves the old one whole if it fails."""
+"""Adding and removing rows. Each change gives a new snapshot, and leaves the old one whole if it fails.
+
+A write has two parts. `append_rows` and `remove_rows` make the new snapshot and do all that can be refused or run out
+of room, and touch nothing that a reader can see. `commit` then enters the change in the table that both share.
+"""
 
 import numpy as np
 
-from navindex.checks import bad_rows_error
+from navindex.checks import bad_rows_error, check_float32_keeps_rows_apart
 from navindex.index.state import Snapshot
 from navindex.storage.rounding import round_rows
-from navindex.storage.table import NEVER, admit_rows
+from navindex.storage.table import admit_rows
 
 MAX_ID = 2**63 - 1
-_SPARE_SHARE = 0.01
+NO_ROWS = np.empty(0, np.int32)
+_MAX_SPARE_SHARE = 0.01
+_COMPARED_ROWS = 32  # Stored rows that new float64 or int64 rows must stay apart from in float32.
 _NOTHING_ADDED = "; nothing was added"
 
 
-def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None, replaces: bool = False) -> Snapshot:
-    """If it `replaces`, ids may be live already, and the caller must remove their old rows."""
+def append_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None, replaces: bool = False) -> Snapshot:
+    """The snapshot with more rows. With `replaces`, ids may be in use, and the caller must remove their old rows."""
     start = snapshot.count
     stop = snapshot.count + len(matrix)
     if ids is None:
@@ -36,7 +42,7 @@ def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None, re
     if len(columns.planes.centres):
         if (planes := round_rows(columns.planes, columns.norms, matrix, start, columns.metric)) is None:
             raise bad_rows_error(matrix, "x", _NOTHING_ADDED)
-        table.columns = columns._replace(planes=planes)
+        table = table.with_planes(planes)
     elif matrix.itemsize > 4:
         with np.errstate(over="ignore"):  # The row becomes infinite, and is refused below.
             columns.rows[start:stop] = matrix
@@ -44,9 +50,11 @@ def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None, re
         columns.rows[start:stop] = matrix
     if ids is not None:
         columns.ids[start:stop] = ids
-    if not admit_rows(columns, table.slots, start, stop, first_id):
+    if not admit_rows(columns, start, stop, first_id):
         raise bad_rows_error(matrix, "x", _NOTHING_ADDED)
-    return Snapshot(
+    if not np.can_cast(matrix.dtype, np.float32):
+        check_float32_keeps_rows_apart(matrix, "x", _stored_sample(snapshot), _NOTHING_ADDED)
+    return Snapshot(  # Spelled out, because `replace` would be a third of the time of adding one row.
         table,
         stop,
         snapshot.removed,
@@ -56,7 +64,15 @@ def with_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None, re
         snapshot.sample_queries,
         snapshot.searched,
         snapshot.labels,
+        snapshot.column_names,
     )
+
+
+def _stored_sample(snapshot: Snapshot) -> np.ndarray:
+    """Some live rows from all over the table, the newest among them."""
+    table = snapshot.table
+    rows = table.positions[: snapshot.count][:: -(1 + snapshot.count // _COMPARED_ROWS)]
+    return table.columns.as_given(rows[table.columns.removed_at[rows] > snapshot.version])
 
 
 def _check_ids(ids: np.ndarray, count: int) -> None:
@@ -74,23 +90,39 @@ def _check_unused(snapshot: Snapshot, ids: np.ndarray) -> None:
         raise ValueError(f"id {taken[0]} is already in the index{_NOTHING_ADDED}. Use upsert to replace its vector.")
 
 
-def without_rows(snapshot: Snapshot, rows: np.ndarray, keeps_graph: bool) -> Snapshot:
-    """A row of -1 is passed over. The caller holds the write lock, and calls `unstamp` if it then fails.
+def remove_rows(snapshot: Snapshot, rows: np.ndarray, keeps_graph: bool) -> tuple[Snapshot, np.ndarray]:
+    """The snapshot without these distinct live rows, and the rows that `commit` must mark as removed.
 
-    Unless it `keeps_graph`, a worn table gives its memory back, and loses its graph.
+    Once many rows are removed, the rest move to a new table, which gives the memory back and drops the graph. With
+    `keeps_graph` that is left to the background.
     """
-    rows = np.unique(rows[rows >= 0])
-    if not len(rows):
-        return snapshot
     after = snapshot.replace(removed=snapshot.removed + len(rows), version=snapshot.version + 1)
-    if after.is_worn and (not keeps_graph or after.removed == after.count):
-        return snapshot.keeping(np.setdiff1d(snapshot.live_rows(), rows, assume_unique=True))
-    snapshot.table.columns.removed_at[rows] = after.version
-    return after
+    if after.needs_compaction and (not keeps_graph or after.removed == after.count):
+        return snapshot.keeping(np.setdiff1d(snapshot.live_rows(), rows, assume_unique=True)), NO_ROWS
+    return after, rows
 
 
-def carried_over(base: Snapshot, result: Snapshot, current: Snapshot) -> Snapshot | None:
-    """`current` with the graph that was made from the earlier `base`. None if more than rows has changed since."""
+def commit(before: Snapshot, after: Snapshot, removed_rows: np.ndarray) -> None:
+    """Enter the new ids and the removals in the table. Readers of `before` pass over both.
+
+    If this is interrupted, or `after` is not published, the next write must begin with `roll_back`.
+    """
+    if after.table.numbering is before.table.numbering:  # Otherwise the table is new, and has them already.
+        after.table.register(before.count, after.count)
+        if len(removed_rows):
+            after.table.columns.removed_at[removed_rows] = after.version
+
+
+def roll_back(snapshot: Snapshot) -> Snapshot:
+    """The same snapshot, on a table without whatever an interrupted `commit` entered."""
+    return snapshot.replace(table=snapshot.table.rolled_back(snapshot.count, snapshot.version))
+
+
+def merge_background_result(base: Snapshot, result: Snapshot, current: Snapshot) -> Snapshot | None:
+    """`current` with the graph of `result`, which was made from the earlier `base`.
+
+    Returns None if the graph no longer fits, because more has happened since `base` than adding and removing rows.
+    """
     if current.table.numbering is not base.table.numbering or current.built is not base.built:
         return None
     if current.sample_queries is not base.sample_queries:
@@ -102,16 +134,10 @@ def carried_over(base: Snapshot, result: Snapshot, current: Snapshot) -> Snapsho
     return compacted.replace(removed=current.removed - base.removed, built=result.built)
 
 
-def trimmed(snapshot: Snapshot, threads: int) -> Snapshot:
+def trim_spare_room(snapshot: Snapshot, threads: int) -> Snapshot:
     """Rounded rows are chosen to save memory, so their table gives up its spare room. Needs the write lock."""
-    if not snapshot.table.is_rounded or len(snapshot.table.positions) <= (1 + _SPARE_SHARE) * snapshot.count:
+    if not snapshot.table.is_rounded or len(snapshot.table.positions) <= (1 + _MAX_SPARE_SHARE) * snapshot.count:
         return snapshot
     table = snapshot.table.resized(snapshot.count, snapshot.count)
     table.codes(snapshot.count, threads)
     return snapshot.replace(table=table)
-
-
-def unstamp(snapshot: Snapshot) -> None:
-    """Take back the stamps of a removal that was interrupted before it replaced `snapshot`."""
-    removed_at = snapshot.table.columns.removed_at
-    removed_at[removed_at > snapshot.version] = NEVER

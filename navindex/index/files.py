@@ -1,8 +1,9 @@
-"""A snapshot as named arrays, and back. Kernels trust their indices, so whatever is read is checked here."""
+"""A snapshot as named arrays, and back. Kernels trust their indices, so whatever is read is checked here.
+
+Every stored key is spelled out in this file, so renaming a field elsewhere cannot change the format.
+"""
 
 import math
-import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,14 +29,15 @@ from navindex.spaces.embedding import METRICS
 from navindex.spaces.points import VALUES_AT_ONCE, Points
 from navindex.storage.container import Reader, write_arrays
 from navindex.storage.labels import Labels
+from navindex.storage.mapping import MappedFile
 from navindex.storage.planes import CENTRE, FACTORS, ORIGIN, Planes
 from navindex.storage.table import NEVER, Columns, Table
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
-def write_snapshot(file: BinaryIO, settings: Settings, snapshot: Snapshot, threads: int) -> None:
-    snapshot.table.check_rows()
+def write_snapshot(file: BinaryIO, settings: Settings, snapshot: Snapshot, threads: int) -> str:
+    """Write an index file, and return its header's checksum."""
     columns = snapshot.table.columns
     count = snapshot.count
     facts, arrays = graph_contents(settings, snapshot)
@@ -44,15 +46,21 @@ def write_snapshot(file: BinaryIO, settings: Settings, snapshot: Snapshot, threa
         facts["rounded"], stored = _plane_contents(columns.planes, count)
     arrays = {**stored, "norms": columns.norms[:count], "ids": columns.ids[:count], **arrays}
     facts["next_id"] = snapshot.next_id
-    if snapshot.labels is not None:
-        arrays |= {"labels.starts": snapshot.labels.starts, "labels.text": snapshot.labels.text}
+    for prefix, labels in (("labels", snapshot.labels), ("columns", snapshot.column_names)):
+        if labels is not None:
+            starts, text, is_present = labels.compacted()
+            arrays |= {
+                f"{prefix}.starts": starts,
+                f"{prefix}.text": text,
+                f"{prefix}.present": is_present.view(np.uint8),
+            }
     if count:  # Saved so that a mapped index can answer without reading all of its rows.
         codes = snapshot.table.codes(count, threads)
         facts["codes"] = {"unit": codes.unit}
         if not snapshot.table.is_rounded:
             arrays["codes.values"] = codes.values[:count]
         arrays |= {"codes.stats": codes.stats[:count], "codes.centre": codes.centre}
-    write_arrays(file, facts, arrays)
+    return write_arrays(file, facts, arrays)
 
 
 def _plane_contents(planes: Planes, count: int) -> Contents:
@@ -61,41 +69,75 @@ def _plane_contents(planes: Planes, count: int) -> Contents:
         "rounded.low": planes.low[:count].view(np.uint8),
         "rounded.factors": planes.factors[:count],
         "rounded.centres": planes.centres,
+        "rounded.exclusive": planes.is_exclusive,
     }
 
 
 def graph_contents(settings: Settings, snapshot: Snapshot) -> Contents:
-    """All but the rows, their ids and what follows from them at once."""
-    facts: dict[str, Any] = {"index": settings._asdict()}
+    """The settings, the sample queries and the graph: all but the rows and what belongs to single rows."""
+    facts: dict[str, Any] = {"index": settings._asdict()}  # The keys are the constructor's public arguments.
     arrays = {"removed": (snapshot.table.columns.removed_at[: snapshot.count] <= snapshot.version).view(np.uint8)}
     if snapshot.sample_queries is not None:
         arrays["sample_queries"] = snapshot.sample_queries
-    if (built := snapshot.built) is not None:
-        graph = built.graph
-        codes, shortcuts, calibration, _ = built.tuning
-        facts["graph"] = {
-            "certified": built.certified,
-            "reachable": built.guarantee >= Guarantee.REACHABLE,
-            "unshown_sources": built.unshown_sources,
-            **built.upkeep._asdict(),
+    if snapshot.built is None:
+        return facts | {"searched": snapshot.searched}, arrays
+    for more_facts, more_arrays in (_built_contents(snapshot.built), _tuning_contents(snapshot.built.tuning)):
+        facts |= more_facts
+        arrays |= more_arrays
+    return facts, arrays
+
+
+def _built_contents(built: Built) -> Contents:
+    graph = built.graph
+    facts = {
+        "certified": built.certified,
+        "reachable": built.guarantee >= Guarantee.REACHABLE,
+        "unshown_sources": built.unshown_sources,
+        "radius": built.upkeep.radius,
+        "headroom": built.upkeep.headroom,
+        "tuned_nodes": built.upkeep.tuned_nodes,
+        "dropped_nodes": built.upkeep.dropped_nodes,
+    }
+    arrays = {
+        "graph.near": graph.near,
+        "graph.cover_starts": graph.cover.starts,
+        "graph.cover_ends": graph.cover.ends,
+        "graph.first_row": graph.first_row,
+        "graph.next_copy": graph.next_copy,
+        "graph.entries": graph.entries,
+        "graph.solved_sizes": built.solved_sizes,
+    }
+    if built.proved is not None:
+        arrays["graph.proved"] = built.proved.view(np.uint8)
+    return {"graph": facts}, arrays
+
+
+def _tuning_contents(tuning: Tuning) -> Contents:
+    codes = tuning.codes
+    facts = {
+        "walk": {"unit": codes.unit, "coordinates": codes.coordinates, "bits": codes.bits, "shrink": codes.shrink},
+        "calibration": {"scans_floats": tuning.calibration.scans_floats},
+    }
+    arrays = {
+        "shortcuts.starts": tuning.shortcuts.edges.starts,
+        "shortcuts.ends": tuning.shortcuts.edges.ends,
+        "shortcuts.entries": tuning.shortcuts.entries,
+        "walk.records": codes.records,
+        "walk.projection": codes.projection,
+        "walk.axis_steps": codes.axis_steps,
+        "walk.axis_biases": codes.axis_biases,
+        "walk.centre": codes.centre,
+        "walk.lead": codes.lead,
+        "walk.weights": codes.weights,
+    }
+    for prefix, ladder in (("beams", tuning.calibration.beams), ("efforts", tuning.calibration.default)):
+        arrays |= {
+            f"{prefix}.k": ladder.k,
+            f"{prefix}.beam": ladder.beam,
+            f"{prefix}.slack": ladder.slack,
+            f"{prefix}.misses": ladder.misses,
+            f"{prefix}.cost": ladder.cost,
         }
-        facts["walk"] = {name: getattr(codes, name) for name in ("unit", "coordinates", "bits", "shrink")}
-        facts["calibration"] = {"scans_floats": calibration.scans_floats}
-        arrays |= {"graph.solved_sizes": built.solved_sizes, "shortcuts.entries": shortcuts.entries}
-        if built.proved is not None:
-            arrays["graph.proved"] = built.proved.view(np.uint8)
-        for prefix, edges in (("graph.cover_", graph.cover), ("shortcuts.", shortcuts.edges)):
-            arrays |= {f"{prefix}starts": edges.starts, f"{prefix}ends": edges.ends}
-        parts: dict[str, Any] = {
-            "graph": graph,
-            "walk": codes,
-            "beams": calibration.beams,
-            "efforts": calibration.default,
-        }
-        for prefix, part in parts.items():
-            arrays |= {
-                f"{prefix}.{name}": value for name, value in part._asdict().items() if isinstance(value, np.ndarray)
-            }
     return facts, arrays
 
 
@@ -138,8 +180,9 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
                 _check_values(columns)
 
         if mapped:
-            table.unchecked = check_mapped
-            table.folder = _scratch_folder(reader.name)
+            table.file = MappedFile(reader.file.fileno(), reader.name, check_mapped)
+            # The file's own folder has room for such arrays, where the temporary folder may be in memory.
+            table.folder = Path(reader.name).resolve().parent
         else:
             _check_values(columns)
         table.columns.norms[:] = reader.read("norms", np.float64, count)
@@ -163,18 +206,30 @@ def read_snapshot(reader: Reader, mapped: bool) -> tuple[Settings, Snapshot]:
             _within(ids, 0, next_id - 1) and np.diff(np.sort(ids)).all(),
             "the ids are not distinct, or are out of range",
         )
-        table.register(count)
-        if "labels.starts" in reader:
-            snapshot.labels = Labels(
-                reader.read("labels.starts", np.int64, None), reader.read("labels.text", np.uint8, None)
-            )
+        table.register(0, count)
+        _require(np.array_equal(snapshot.find(ids), snapshot.live_rows()), "a removed row is newer than its live one")
+        snapshot.column_names = _read_labels(reader, "columns")
+        if (labels := _read_labels(reader, "labels")) is not None:
+            # Earlier releases kept the labels of removed rows.
+            snapshot.labels = labels.without(np.setdiff1d(np.arange(len(labels.is_present)), ids, assume_unique=True))
         return settings, snapshot
 
 
-def _scratch_folder(path: str) -> Path:
-    """The file's own has room for such arrays, where the usual temporary folder may be in memory."""
-    folder = Path(path).resolve().parent
-    return folder if os.access(folder, os.W_OK) else Path(tempfile.gettempdir())
+def _read_labels(reader: Reader, prefix: str) -> Labels | None:
+    if f"{prefix}.starts" not in reader:
+        return None
+    starts = reader.read(f"{prefix}.starts", np.int64, None)
+    text = reader.read(f"{prefix}.text", np.uint8, None)
+    _require(_are_starts(starts, len(text)), "the labels overlap")
+    if f"{prefix}.present" not in reader:
+        return Labels(starts, text, np.ones(len(starts) - 1, bool))
+    return Labels(starts, text, reader.read(f"{prefix}.present", np.uint8, len(starts) - 1) != 0)
+
+
+def _are_starts(starts: np.ndarray, length: int) -> bool:
+    """Whether `starts` cuts an array of this length into consecutive pieces."""
+    ends_fit = len(starts) > 0 and starts[0] == 0 and starts[-1] == length
+    return ends_fit and _within(starts, 0, length) and _within(np.diff(starts), 0, math.inf)
 
 
 def _read_table(reader: Reader, settings: Settings, mapped: bool) -> Table:
@@ -198,8 +253,11 @@ def _read_table(reader: Reader, settings: Settings, mapped: bool) -> Table:
     home = check_integer(reader.settings["rounded"]["home"], "home", 0, len(centres) - 1)
     reach = check_real(reader.settings["rounded"]["reach"], "reach")
     _require(0 <= reach <= 1e20, "the reach is out of range")
-    planes = Planes(high, low.view(np.int8), factors, centres, home, reach)
-    return Table.of_planes(planes, metric)
+    is_exclusive = np.zeros(len(centres), np.uint8)
+    if "rounded.exclusive" in reader:
+        is_exclusive = reader.read("rounded.exclusive", np.uint8, len(centres))
+        _require(_within(is_exclusive, 0, 1) and not is_exclusive[[ORIGIN, home]].any(), "a centre is out of range")
+    return Table.of_planes(Planes(high, low.view(np.int8), factors, centres, is_exclusive, home, reach), metric)
 
 
 def _check_values(columns: Columns) -> None:
@@ -228,13 +286,16 @@ def read_graph(reader: Reader, settings: Settings, table: Table, next_id: int) -
         queries = as_rows(reader.read("sample_queries", np.float32, None, settings.d), "sample_queries")
         _require(len(queries), "there are no sample queries")
     built = _read_built(reader, settings, table) if "graph" in reader.settings else None
-    return Snapshot(table, count, int(np.count_nonzero(removed)), 0, next_id, built, queries)
+    searched = check_flag(reader.settings.get("searched", False), "searched")
+    return Snapshot(table, count, int(np.count_nonzero(removed)), 0, next_id, built, queries, searched)
 
 
 def _read_built(reader: Reader, settings: Settings, table: Table) -> Built:
-    graph = _read_node_graph(reader, len(table.positions), settings.method != "hybrid")
-    nodes = len(graph.near)
     facts = reader.settings["graph"]
+    is_certified = check_flag(facts["certified"], "certified")
+    # Under another method, a graph that is not navigable is the hybrid one that a save put in its place.
+    graph = _read_node_graph(reader, len(table.positions), settings.method != "hybrid" and is_certified)
+    nodes = len(graph.near)
     upkeep = Upkeep(
         check_real(facts["radius"], "radius"),
         check_ratio(facts["headroom"], "headroom"),
@@ -243,7 +304,9 @@ def _read_built(reader: Reader, settings: Settings, table: Table) -> Built:
     )
     longest = table.columns.norms[: len(graph.next_copy)].max() if settings.metric == "ip" else 0
     _require(longest <= upkeep.radius <= 2 * MAX_NORM, "the radius does not fit the norms")
-    guarantee = Guarantee.asked_by(check_flag(facts["certified"], "certified"))
+    if settings.metric != "ip":  # Earlier releases stored a radius that follows from one row's norm, and is not used.
+        upkeep = upkeep._replace(radius=0.0)
+    guarantee = Guarantee.asked_by(is_certified)
     solved = reader.read("graph.solved_sizes", np.int32, nodes)
     unshown = 0
     proved = None
@@ -282,8 +345,7 @@ def _read_ladder(reader: Reader, prefix: str, codes: WalkCodes) -> Ladder:
 def _read_edges(reader: Reader, prefix: str, nodes: int) -> Edges:
     edges = Edges(reader.read(f"{prefix}starts", np.int64, nodes + 1), reader.read(f"{prefix}ends", np.int32, None))
     _require(_within(edges.ends, 0, nodes - 1), "an edge leads to no node")
-    sound = edges.starts[0] == 0 and edges.starts[-1] == len(edges.ends) and _within(edges.starts, 0, len(edges.ends))
-    _require(sound and _within(edges.degrees, 0, math.inf), "the edge lists overlap")
+    _require(_are_starts(edges.starts, len(edges.ends)), "the edge lists overlap")
     return edges
 
 

@@ -27,13 +27,26 @@ def keep_rows_in(index: NavigableIndex, folder: Path) -> None:
 
 
 def set_labels(index: NavigableIndex, labels: Sequence[str]) -> None:
-    """Give id i the label `labels[i]`, in the index and in its file."""
-    packed = Labels.of(labels)
-    with index._keeper.writing:
-        index._keeper.snapshot = index._keeper.snapshot.replace(labels=packed)
+    """Give id i the label `labels[i]`, in the index and in its file, until that id is removed."""
+    index._keeper.annotate(labels=Labels.of(labels))
 
 
 def labels_of(index: NavigableIndex, ids: np.ndarray) -> list[str] | None:
     """None if the index has no labels. An id that has none gives its number."""
     labels = index._keeper.snapshot.labels
     return None if labels is None else list(map(labels.label, np.ravel(ids).tolist()))
+
+
+def set_column_names(index: NavigableIndex, names: Sequence[str]) -> None:
+    """Record the names of the columns that the rows came from, so that a file of queries can be matched by name."""
+    index._keeper.annotate(column_names=Labels.of(names))
+
+
+def column_names_of(index: NavigableIndex) -> list[str] | None:
+    names = index._keeper.snapshot.column_names
+    return None if names is None else list(map(names.label, range(len(names.is_present))))
+
+
+def sample_queries_of(index: NavigableIndex) -> np.ndarray | None:
+    """The queries that `calibrate` kept, to be read only."""
+    return index._keeper.snapshot.sample_queries

@@ -8,49 +8,59 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from navindex.builders.hybrid import BuildOptions
 from navindex.builders.tasks.executor import LocalExecutor, StreamingExecutor
+from navindex.errors import IndexFileError
 from navindex.graph.guarantee import Guarantee
 from navindex.index import changes, state, upkeep
 from navindex.index.background import Worker
 from navindex.index.state import Settings, Snapshot
 from navindex.runtime.threads import default_threads
 from navindex.search.rounding_loss import warn_of_rounding
+from navindex.storage.labels import Labels
 
-# A write waits while the rows added during one step exceed both this and the live rows that the step began with.
+# A write waits while the rows added during one background step exceed both this and the rows that the step began with.
 _FREE_BACKLOG = 16_384
 _keepers: "weakref.WeakSet[Keeper]" = weakref.WeakSet()
 
 
 class Keeper:
-    """Searches read `snapshot` with no lock. All else that is here takes `writing` to replace it."""
+    """Searches read `snapshot` with no lock. Whoever replaces it holds the writers' lock."""
 
     def __init__(self, settings: Settings, snapshot: Snapshot, progress: bool | None) -> None:
         self.settings = settings
         self.snapshot = snapshot
         self.asked_threads = 0  # None were asked for.
         self.progress = progress
-        self._forget_threads()
+        self.file_checksums: dict[str, str] = {}  # By path: the header checksum of what was loaded or saved there.
+        self.last_written = ""  # The checksum of a save that may not be among those yet.
+        self._needs_rollback = False  # A write was interrupted after it had begun to change the table.
+        self._reset_threads()
         _keepers.add(self)
+
+    def _reset_threads(self) -> None:
+        self._write_lock: Any = threading.RLock()  # Never taken twice: an RLock only because it knows its owner.
+        self.worker = Worker()
+        self._wait_request: object | None = None  # From the last `wait`: take in every change, however few.
+        self._last_step_was_update = False  # Updates and stages of the proof take turns, so that neither starves.
+        self._max_rows: int | None = None  # Writers wait past this count, until the running step has ended.
 
     @property
     def threads(self) -> int:
         return self.asked_threads or default_threads()
 
-    def _forget_threads(self) -> None:
-        self.writing = threading.RLock()
-        self.worker = Worker()
-        self._tidy_request: object | None = None  # From the last `wait`: take in every change, however few.
-        self._has_updated = False  # Updates and stages of the proof take turns, so that neither starves.
-        self._most_rows: int | None = None  # Before the step in hand has ended.
-
     @property
     def guarantee(self) -> Guarantee:
         """What holds with no build first. Rows outside the graph are scanned."""
         snapshot = self.snapshot
+        try:
+            snapshot.table.check_file()
+        except IndexFileError:
+            return Guarantee.NONE
         if snapshot.built is None:
             return Guarantee.NONE if self._lacks_graph(snapshot) else self.settings.guarantee
         return Guarantee.NONE if snapshot.needs_build and not self.settings.background else snapshot.built.guarantee
@@ -58,34 +68,65 @@ class Keeper:
     def _lacks_graph(self, snapshot: Snapshot) -> bool:
         return snapshot.count > state.SMALL if self.settings.background else snapshot.needs_build
 
+    def build_options(self, executor: StreamingExecutor | None = None) -> BuildOptions:
+        settings = self.settings
+        return BuildOptions(
+            settings.alpha, settings.seed, self.threads, self.progress, executor or LocalExecutor(self.threads)
+        )
+
     def write(self, matrix: np.ndarray | None, ids: np.ndarray | None, removes: bool) -> int:
-        """Add `matrix` and, if it `removes`, take out the rows that had `ids`, in one step. Returns how many went."""
+        """Add `matrix` and, with `removes`, take out the rows that had `ids`, in one step. Returns how many went."""
+        self._refuse_nested_call()
         background = self.settings.background
         if background:
             self.worker.wait(None, self._has_room)
         self.worker.raise_error()
-        with self.writing:
-            before = after = self.snapshot
+        with self._write_lock:
+            before = after = self._writable_snapshot()
             if matrix is not None:
-                after = changes.with_rows(before, matrix, ids, removes)
-            live = after.count - after.removed
-            if removes and ids is not None:
-                try:
-                    after = changes.without_rows(after, before.find(ids), background and after.count > state.SMALL)
-                    self.snapshot = after
-                except BaseException:
-                    changes.unstamp(self.snapshot)
-                    raise
-                if before.built is not None and after.built is None:  # The next graph is proved as this one was.
-                    self.settings = self.settings._replace(certify=self._aim(before, True).certify)
+                after = changes.append_rows(before, matrix, ids, removes)
+            gone = marked = changes.NO_ROWS
+            if removes and ids is not None and len(gone := before.find_live(ids)):
+                after, marked = changes.remove_rows(after, gone, background and after.count > state.SMALL)
+                if matrix is None and after.labels is not None:  # An upsert keeps the id, and so its label.
+                    after.labels = after.labels.without(ids)
+            settings = self.settings
+            if before.built is not None and after.built is None:  # The next graph is proved as this one was.
+                settings = settings._replace(certify=self._best_guarantee(before).certify)
+            self._needs_rollback = True
+            changes.commit(before, after, marked)
+            self.settings = settings
             self.snapshot = after
+            self._needs_rollback = False
         if background:
             self.resume()
-        return live - (after.count - after.removed)
+        return len(gone)
+
+    def annotate(self, **fields: Labels) -> None:
+        """Set the snapshot's labels or column names."""
+        self._refuse_nested_call()
+        with self._write_lock:
+            self.snapshot = self.snapshot.replace(**fields)
+
+    def _refuse_nested_call(self) -> None:
+        """The call that holds the lock would publish its own snapshot afterwards, and this one's would be lost."""
+        if self._write_lock._is_owned():
+            raise RuntimeError(
+                "this thread is in the middle of a build or a write of the same index, as in a signal handler or a "
+                "callback; nothing was changed. Make the call after that one returns, or from another thread."
+            )
+
+    def _writable_snapshot(self) -> Snapshot:
+        """The snapshot to make the next one from. The caller holds the lock."""
+        self.snapshot.table.check_file()
+        if self._needs_rollback:
+            self.snapshot = changes.roll_back(self.snapshot)
+            self._needs_rollback = False
+        return self.snapshot
 
     def _has_room(self) -> bool:
-        most_rows = self._most_rows
-        return most_rows is None or self.snapshot.count <= most_rows
+        max_rows = self._max_rows
+        return max_rows is None or self.snapshot.count <= max_rows
 
     def searchable(self, needs_graph: bool, before_building: Callable[[], object]) -> Snapshot:
         """The snapshot for a search, after any build that is due and is not left to the background."""
@@ -95,45 +136,56 @@ class Keeper:
             return snapshot
         if not snapshot.needs_build and (snapshot.built is not None or not needs_graph):
             return snapshot
-        before_building()
-        with self.writing:
-            self.snapshot = snapshot = self.snapshot.replace(searched=True)
-            if snapshot.needs_build or (snapshot.built is None and needs_graph):
-                return self._update(self._aim(snapshot, False), False, self._options())
+        if self._write_lock._is_owned():  # A signal handler's search scans what the graph lacks.
             return snapshot
+        before_building()
+        with self._write_lock:
+            return self._build_for_search(needs_graph)
+
+    def _build_for_search(self, needs_graph: bool) -> Snapshot:
+        self.snapshot = snapshot = self._writable_snapshot().replace(searched=True)
+        if snapshot.needs_build or (snapshot.built is None and needs_graph):
+            return self._update(self._present_guarantee(snapshot), False, self.build_options())
+        return snapshot
 
     def build(
         self, aim: Guarantee | None, folder: Path | None = None, executor: StreamingExecutor | None = None
     ) -> None:
         """Take in every change now, and reach `aim` or else the guarantee that the settings ask for."""
-        with self._in_foreground():
-            aim = self._aim(self.snapshot, True) if aim is None else aim
+        with self._in_foreground() as snapshot:
+            aim = self._best_guarantee(snapshot) if aim is None else aim
             executor = executor or LocalExecutor(self.threads)
             if folder and aim == Guarantee.NAVIGABLE:
-                executor = upkeep.checkpointed(executor, folder, self.snapshot, self.settings)
-            self._update(aim, True, self._options(executor))
+                executor = upkeep.with_checkpoint(executor, folder, snapshot, self.settings)
+            self._update(aim, True, self.build_options(executor))
 
     def with_graph(self, compact: bool) -> Snapshot:
         """A snapshot whose graph holds every row, with the guarantee that it had."""
-        with self._in_foreground():
-            return self._update(self._aim(self.snapshot, False), compact, self._options())
+        with self._in_foreground() as snapshot:
+            return self._update(self._present_guarantee(snapshot), compact, self.build_options())
 
     def calibrate(self, queries: np.ndarray) -> None:
-        """With no graph yet, the background's first is fitted to the queries."""
-        with self._in_foreground():
-            snapshot = self.searchable(True, lambda: None).replace(sample_queries=queries)
-            self._publish(upkeep.retuned(snapshot, self.settings, self._options()), False)
+        """Fit the search to `queries`. If the background has made no graph yet, its first is fitted to them."""
+        with self._in_foreground() as snapshot:
+            if not self.settings.background:
+                snapshot = self._build_for_search(True)
+            snapshot = snapshot.replace(sample_queries=queries)
+            self._publish(upkeep.retune(snapshot, self.settings, self.build_options()), False)
 
     def set_background(self, background: bool) -> None:
-        with self._in_foreground():
+        with self._in_foreground() as snapshot:
             self.settings = self.settings._replace(background=background)
-            self.snapshot = self.snapshot.replace()  # Its plans may have been made while it lacked a graph.
+            self.snapshot = (
+                snapshot.replace()
+            )  # This drops its plans, which may have been made while it lacked a graph.
 
     @contextmanager
-    def _in_foreground(self) -> Iterator[None]:
+    def _in_foreground(self) -> Iterator[Snapshot]:
+        """Stop the background's step and hold the lock, for work in the caller's thread."""
+        self._refuse_nested_call()
         try:
-            with self.worker.paused(), self.writing:
-                yield
+            with self.worker.paused(), self._write_lock:
+                yield self._writable_snapshot()
         finally:
             self.resume()
 
@@ -142,48 +194,45 @@ class Keeper:
         return self.snapshot
 
     def _publish(self, after: Snapshot, trims: bool) -> None:
-        """Take the result of upkeep, and then warn if it has found rounding to be costly."""
+        """Put a new graph to use, and then warn if its tuning found that rounding costs recall."""
         old = self.snapshot.built
         new = after.built
-        self.snapshot = changes.trimmed(after, self.threads) if trims and new is not old else after
+        self.snapshot = changes.trim_spare_room(after, self.threads) if trims and new is not old else after
         if new is not None and (old is None or new.tuning is not old.tuning):
             warn_of_rounding(new.tuning.rounding_loss, self.settings.precision)
 
-    def _aim(self, snapshot: Snapshot, raises: bool) -> Guarantee:
-        """A graph keeps its guarantee, and if this `raises` gets the one that it is meant to have."""
-        if snapshot.built is None:
-            return self.settings.guarantee
-        return max(snapshot.built.aim, self.settings.guarantee) if raises else snapshot.built.guarantee
+    def _present_guarantee(self, snapshot: Snapshot) -> Guarantee:
+        """What an update keeps: the graph's guarantee, or the settings' for a first graph."""
+        return self.settings.guarantee if snapshot.built is None else snapshot.built.guarantee
 
-    def _options(self, executor: StreamingExecutor | None = None) -> BuildOptions:
-        settings = self.settings
-        return BuildOptions(
-            settings.alpha, settings.seed, self.threads, self.progress, executor or LocalExecutor(self.threads)
-        )
+    def _best_guarantee(self, snapshot: Snapshot) -> Guarantee:
+        """What `build` and the background aim for: the settings' guarantee, or a stronger one that the graph had."""
+        return self.settings.guarantee if snapshot.built is None else max(snapshot.built.aim, self.settings.guarantee)
 
     def resume(self) -> None:
         """Start the background's work, if there is any."""
         if self.settings.background:
-            self.worker.start(self._is_due, self._step)
+            self.worker.start(self._has_work, self._step)
 
     def wait(self, timeout: float | None) -> bool:
+        self._refuse_nested_call()
         deadline = None if timeout is None else time.monotonic() + timeout
-        self._tidy_request = request = object()
+        self._wait_request = request = object()
         while True:
             self.resume()
             has_ended = self.worker.wait(None if deadline is None else max(deadline - time.monotonic(), 0))
             self.worker.raise_error()
             if not has_ended:
                 return False
-            if not self._is_due():
-                self._grant(request)
+            if not self._has_work():
+                self._finish_request(request)
                 return True
 
-    def _grant(self, request: object) -> None:
-        if self._tidy_request is request:
-            self._tidy_request = None
+    def _finish_request(self, request: object) -> None:
+        if self._wait_request is request:
+            self._wait_request = None
 
-    def _is_due(self) -> bool:
+    def _has_work(self) -> bool:
         snapshot = self.snapshot
         return self.settings.background and (self._needs_update(snapshot) or self._needs_proof(snapshot))
 
@@ -191,43 +240,41 @@ class Keeper:
         if snapshot.built is None:
             return self._lacks_graph(snapshot)
         has_changes = snapshot.removed > 0 or snapshot.count > snapshot.built.rows
-        return snapshot.needs_build or snapshot.is_worn or (has_changes and self._tidy_request is not None)
+        return snapshot.needs_build or snapshot.needs_compaction or (has_changes and self._wait_request is not None)
 
     def _needs_proof(self, snapshot: Snapshot) -> bool:
-        return snapshot.built is not None and snapshot.built.guarantee < self._aim(snapshot, True)
+        return snapshot.built is not None and snapshot.built.guarantee < self._best_guarantee(snapshot)
 
     def _step(self) -> None:
-        """Make the next graph while searches use the last, and carry over the writes that came meanwhile."""
-        request = self._tidy_request
+        """Make the next graph while searches use the last, and then add the writes that came meanwhile."""
+        request = self._wait_request
         base = self.snapshot
-        aim = self._aim(base, True)
-        options = replace(self._options(), progress=False)
-        self._most_rows = base.count + max(_FREE_BACKLOG, base.count - base.removed)
-        is_proofs_turn = self._needs_proof(base) and (self._has_updated or not self._needs_update(base))
-        self._has_updated = not is_proofs_turn
+        aim = self._best_guarantee(base)
+        options = replace(self.build_options(), progress=False)
+        self._max_rows = base.count + max(_FREE_BACKLOG, base.count - base.removed)
+        is_proofs_turn = self._needs_proof(base) and (self._last_step_was_update or not self._needs_update(base))
+        self._last_step_was_update = not is_proofs_turn
         try:
             if base.built is not None and is_proofs_turn:
                 request = None
-                result = upkeep.raised(base, base.built, self.settings, options, aim, True)
+                result = upkeep.upgrade_guarantee(base, base.built, self.settings, options, aim, True)
             else:
-                compact = request is not None or base.is_worn
+                compact = request is not None or base.needs_compaction
                 result = upkeep.up_to_date(base, self.settings, options, aim, compact, True)
-            with self.writing:
-                if (carried := changes.carried_over(base, result, self.snapshot)) is not None:
-                    self._publish(carried, self._tidy_request is not None)
-                    self._grant(request)
+            with self._write_lock:
+                if (merged := changes.merge_background_result(base, result, self._writable_snapshot())) is not None:
+                    self._publish(merged, self._wait_request is not None)
+                    self._finish_request(request)
         finally:
-            self._most_rows = None
+            self._max_rows = None
 
 
 def _after_fork() -> None:
     """The child has none of the threads that held locks or did work. Snapshots are whole at any moment."""
     for keeper in _keepers:
-        if not keeper.writing.acquire(blocking=False):
-            changes.unstamp(keeper.snapshot)  # Its holder may have been half way through a removal.
         keeper.worker.abandon()
-        keeper._forget_threads()
-        keeper.snapshot.table.encoding = threading.Lock()
+        keeper._reset_threads()
+        keeper.snapshot.table.reset_lock()
         keeper.snapshot = keeper.snapshot.replace()  # With no plans, the next search resumes the work.
 
 

@@ -4,7 +4,7 @@ import io
 import os
 import threading
 import weakref
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,17 +27,17 @@ from navindex.graph import Graph
 from navindex.graph.guarantee import Guarantee
 from navindex.index import upkeep
 from navindex.index.changes import MAX_ID
-from navindex.index.files import read_snapshot, write_snapshot
+from navindex.index.files import read_snapshot
 from navindex.index.filters import PreparedFilter, as_allowed, filter_of
 from navindex.index.keeper import Keeper
 from navindex.index.planning import Plan, Question, describe_plan, make_plan, scan_plan
+from navindex.index.saving import remember_file, save_to_file, save_to_path
 from navindex.index.state import Settings, Snapshot
 from navindex.index.tuning import MOST_SAMPLE_QUERIES
 from navindex.index.verifying import verify_snapshot
 from navindex.proof.certificate import Certificate
 from navindex.runtime.threads import MAX_THREADS
 from navindex.search.within_radius import search_within_radius
-from navindex.storage.atomic import atomic_write
 from navindex.storage.container import VERSION, Reader
 
 _FLOAT32 = np.dtype(np.float32)
@@ -166,14 +166,12 @@ class NavigableIndex:
     def reconstruct(self, ids: ArrayLike) -> np.ndarray:
         """The stored rows with these ids, or one for one integer. Under cosine they are right to float32 rounding."""
         snapshot = self._keeper.snapshot
+        snapshot.table.check_file()
         wanted = as_ids(ids, "ids")
         rows = snapshot.find(wanted)
-        columns = snapshot.table.columns
         if len(missing := wanted[rows < 0]):
             raise ValueError(f"id {missing[0]} is not in the index")
-        vectors = columns.vectors(rows)
-        if self.metric == "cosine":
-            np.multiply(vectors, columns.norms[rows, None], out=vectors, casting="same_kind")
+        vectors = snapshot.table.columns.as_given(rows)
         return vectors[0] if isinstance(ids, int | np.integer) else vectors
 
     def build(self, certify: bool | str | None = None, *, checkpoint: str | os.PathLike[str] | None = None) -> None:
@@ -238,7 +236,10 @@ class NavigableIndex:
 
     def _plan(self, asked: tuple, allow: ArrayLike | None, source: np.ndarray | None, threads: int) -> Plan:
         """The plan for the fields of a `Question`. A loop of like calls makes it once."""
-        if allow is None and (plan := self._keeper.snapshot.plans.get(asked)) is not None:
+        snapshot = self._keeper.snapshot
+        if (file := snapshot.table.file) is not None:  # `check_file`, without the cost of a call.
+            file.check_unchanged()
+        if allow is None and (plan := snapshot.plans.get(asked)) is not None:
             return plan
         question = Question(*asked)
         ids = as_allowed(allow)
@@ -252,7 +253,7 @@ class NavigableIndex:
         needs_graph = bool(question.beam or question.ratio)
         snapshot = self._keeper.snapshot if question.exact else self._searchable(source, needs_graph)
         if question.ratio and not question.exact and snapshot.built is not None and not snapshot.built.certified:
-            if not self.background:
+            if not self.background and snapshot.built.aim != Guarantee.NAVIGABLE:
                 raise ValueError("approximation needs a certified graph; call build(certify=True) first")
             question = question._replace(exact=True)
         allowed = filter_of(snapshot, ids)
@@ -276,6 +277,7 @@ class NavigableIndex:
         with np.errstate(over="ignore"):
             limit = np.float32(check_real(radius, "radius"))
         ids = as_allowed(allow)
+        self._keeper.snapshot.table.check_file()
         snapshot = self._keeper.snapshot if exact else self._searchable(source, False)
         allowed = filter_of(snapshot, ids)
         threads = self._keeper.threads
@@ -313,6 +315,7 @@ class NavigableIndex:
         source = self._queries(q)
         k = check_integer(k, "k", 1, MAX_K)
         question = Question(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
+        self._keeper.snapshot.table.check_file()
         return make_plan(self._searchable(source), question, None, self._keeper.threads).count_distances(
             source, self._keeper.threads
         )
@@ -358,13 +361,16 @@ class NavigableIndex:
             | {"plan": describe_plan(snapshot, self.recall), "nbytes": self.nbytes, "format_version": VERSION}
         )
 
-    def save(self, path: str | os.PathLike[str] | BinaryIO) -> None:
-        """Write the index as it stands, with no build. A path holds the old file or the new one, whatever happens."""
+    def save(
+        self, path: str | os.PathLike[str] | BinaryIO, overwrite: bool = False, keep_removed: bool = False
+    ) -> None:
+        """Write the index without its removed rows. A path holds the old file or the new one, whatever happens."""
+        overwrite = check_flag(overwrite, "overwrite")
+        keep_removed = check_flag(keep_removed, "keep_removed")
         if hasattr(path, "write"):
-            write_snapshot(path, self._keeper.settings, self._keeper.snapshot, self._keeper.threads)  # type: ignore[arg-type]
+            save_to_file(self._keeper, path, keep_removed)  # type: ignore[arg-type]
         else:
-            with atomic_write(os.fsdecode(path)) as file:
-                self.save(file)
+            save_to_path(self._keeper, os.fsdecode(path), overwrite, keep_removed)
 
     def __len__(self) -> int:
         return self.ntotal
@@ -384,8 +390,20 @@ class NavigableIndex:
     def __repr__(self) -> str:
         return f"NavigableIndex(d={self.d}, metric={self.metric!r}, ntotal={self.ntotal}, certified={self.certified})"
 
+    def __copy__(self) -> Self:
+        """An independent copy. It stays in this process, so it keeps the removed rows and builds nothing."""
+        index = type(self).__new__(type(self))
+        index.__setstate__(self._state(keep_removed=True))
+        return index
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
     def __getstate__(self) -> dict[str, Any]:
-        self.save(file := io.BytesIO())
+        return self._state(keep_removed=False)
+
+    def _state(self, keep_removed: bool) -> dict[str, Any]:
+        save_to_file(self._keeper, file := io.BytesIO(), keep_removed)
         return {"file": file.getvalue(), "threads": self.threads, "progress": self._keeper.progress}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -428,6 +446,13 @@ def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> Navigab
     if hasattr(path, "read"):
         if mmap:
             raise ValueError("mmap=True needs a path, got an open file")
-        return NavigableIndex._restored(*read_snapshot(Reader(path, str(getattr(path, "name", "the file"))), False))  # type: ignore[arg-type]
+        return _load_from(path, str(getattr(path, "name", "the file")), False)  # type: ignore[arg-type]
     with open(os.fspath(path), "rb") as file:
-        return NavigableIndex._restored(*read_snapshot(Reader(file, os.fsdecode(path)), mmap))
+        return _load_from(file, os.fsdecode(path), mmap)
+
+
+def _load_from(file: BinaryIO, name: str, mmap: bool) -> NavigableIndex:
+    reader = Reader(file, name)
+    index = NavigableIndex._restored(*read_snapshot(reader, mmap))
+    remember_file(index._keeper, file, reader.checksum)
+    return index

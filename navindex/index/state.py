@@ -26,7 +26,8 @@ from navindex.search.calibration import Calibration, Effort
 from navindex.search.scan import Scan
 from navindex.search.shortcuts import Shortcuts
 from navindex.search.walk_plan import GraphSearcher
-from navindex.spaces.embedding import METRICS
+from navindex.spaces.embedding import METRICS, extra_axis
+from navindex.spaces.points import Points
 from navindex.storage.labels import Labels
 from navindex.storage.table import Table
 
@@ -36,7 +37,7 @@ TAIL_SHARE = 1 / 32
 # Up to this many rows a scan is about as fast as a walk, so a search builds no graph unless it asks for one.
 SMALL = 2048
 # With this share removed nearly every source has lost an edge, so repair would cost as much as a fresh build.
-_COMPACT_SHARE = 1 / 4
+MAX_REMOVED_SHARE = 1 / 4
 
 
 class Settings(NamedTuple):
@@ -84,9 +85,9 @@ class Settings(NamedTuple):
 
 
 class Upkeep(NamedTuple):
-    """What later changes need to know of a graph's past."""
+    """What later updates need to know of how a graph came about."""
 
-    radius: float  # Under inner product, the norm that all rows are lifted to.
+    radius: float  # Under inner product, the norm that an extra coordinate gives all rows.
     headroom: float  # The radius over the largest norm, when it was chosen.
     tuned_nodes: int  # The size at which the search was last tuned.
     dropped_nodes: int  # Since the last fresh build.
@@ -157,24 +158,19 @@ class Built:
         return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
 
 
-class Snapshot:
-    """The first `count` rows of `table`, less the `removed` that `version` lacks."""
+_SNAPSHOT_FIELDS = (
+    *("table", "count", "removed", "version", "next_id", "built"),
+    *("sample_queries", "searched", "labels", "column_names"),
+)
 
-    __slots__ = (
-        "_scan",
-        "_tail",
-        "built",
-        "count",
-        "filters",
-        "labels",
-        "next_id",
-        "plans",
-        "removed",
-        "sample_queries",
-        "searched",
-        "table",
-        "version",
-    )
+
+class Snapshot:
+    """The first `count` rows of `table`, of which `removed` were removed up to `version`, and the graph on them.
+
+    `searched` says that a search has been made, which shows that a small index is in use and not still being filled.
+    """
+
+    __slots__ = (*_SNAPSHOT_FIELDS, "_scan", "_tail", "filters", "plans")
 
     def __init__(
         self,
@@ -187,6 +183,7 @@ class Snapshot:
         sample_queries: np.ndarray | None = None,
         searched: bool = False,
         labels: Labels | None = None,
+        column_names: Labels | None = None,
     ) -> None:
         self.table = table
         self.count = count
@@ -199,6 +196,7 @@ class Snapshot:
         self._scan: Scan | None = None
         self._tail: Scan | None = None
         self.labels = labels
+        self.column_names = column_names  # Of the file that the command built the index from.
         self.plans: dict[Any, Any] = {}  # For questions with no filter.
         self.filters: Any = None  # What prepared filters have found in it.
 
@@ -207,8 +205,7 @@ class Snapshot:
         return Snapshot(self.table, self.count, self.removed, self.version, self.next_id, self.built)
 
     def replace(self, **changes: Any) -> "Snapshot":
-        names = ("table", "count", "removed", "version", "next_id", "built", "sample_queries", "searched", "labels")
-        return Snapshot(**{name: getattr(self, name) for name in names} | changes)
+        return Snapshot(**{name: getattr(self, name) for name in _SNAPSHOT_FIELDS} | changes)
 
     @property
     def needs_build(self) -> bool:
@@ -218,8 +215,8 @@ class Snapshot:
         return self.count - self.built.rows > max(MIN_TAIL, TAIL_SHARE * self.built.rows)
 
     @property
-    def is_worn(self) -> bool:
-        return self.removed > _COMPACT_SHARE * self.count
+    def needs_compaction(self) -> bool:
+        return self.removed > MAX_REMOVED_SHARE * self.count
 
     def live_rows(self, start: int = 0) -> np.ndarray:
         rows = self.table.positions[start : self.count]
@@ -228,6 +225,17 @@ class Snapshot:
     def find(self, ids: np.ndarray) -> np.ndarray:
         """The live row of each id, or -1."""
         return self.table.find(ids, self.count, self.version)
+
+    def find_live(self, ids: np.ndarray) -> np.ndarray:
+        """The distinct live rows that have any of these ids, in ascending order."""
+        rows = self.find(ids)
+        return np.unique(rows[rows >= 0])
+
+    def points(self, metric: str, radius: float) -> Points:
+        """Every row, removed or not, in the Euclidean space that the graph is built and proved in."""
+        extra = extra_axis(self.table.columns.norms[: self.count], metric, radius)
+        # The table's spare room is left out, because a build may send these rows to workers or take their checksum.
+        return Points(self.table.floats(self.count), self.table.positions[: self.count], extra)
 
     def scan_of(self, rows: np.ndarray, threads: int) -> Scan:
         return Scan(self.table.columns, self.table.codes(self.count, threads), rows)

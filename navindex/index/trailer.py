@@ -8,21 +8,21 @@ from navindex.checks import as_rows
 from navindex.errors import IndexFileError
 from navindex.index.files import checking, graph_contents, read_graph
 from navindex.index.navigable import NavigableIndex
+from navindex.index.saving import contents_to_save
 from navindex.index.state import Settings
 from navindex.spaces.embedding import row_norms
 from navindex.storage.container import Reader, digest, write_arrays
 
 
-def graph_to_bytes(index: NavigableIndex) -> bytes:
-    """The settings, the graph as it stands, and the removed rows that it still passes through."""
+def graph_to_bytes(index: NavigableIndex, keep_removed: bool = False) -> bytes:
+    """The settings and the graph, as `save` would write them. With `keep_removed`, the removed rows are included."""
     if index.metric == "cosine":
         raise ValueError("a cosine index stores its rows normalised, so it cannot be restored from rows kept elsewhere")
     if index.precision != 32:
         raise ValueError("this index stores its rows rounded, so it cannot be restored from rows kept elsewhere")
-    snapshot = index._keeper.snapshot
+    settings, snapshot = contents_to_save(index._keeper, keep_removed)
     payload = io.BytesIO()
-    snapshot.table.check_rows()
-    facts, arrays = graph_contents(index._keeper.settings, snapshot)
+    facts, arrays = graph_contents(settings, snapshot)
     rows = snapshot.table.columns.rows[: snapshot.count]
     removed = arrays["removed"].view(bool)
     facts["live_rows_xxh3"] = digest(rows[~removed] if snapshot.removed else rows)
@@ -50,5 +50,5 @@ def index_from_graph_bytes(rows: np.ndarray, payload: bytes) -> NavigableIndex:
         columns.norms[:] = row_norms(columns.rows)
         columns.ids[~removed] = np.arange(len(rows))
         columns.ids[removed] = -1 - np.arange(len(removed) - len(rows))
-        table.register(len(removed))
+        table.register(0, len(removed))
         return NavigableIndex._restored(settings, read_graph(reader, settings, table, len(rows)))

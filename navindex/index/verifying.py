@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from navindex.index.state import Settings, Snapshot
-from navindex.index.upkeep import graph_of, row_points
+from navindex.index.upkeep import graph_of
 from navindex.proof.certificate import Certificate
 from navindex.proof.verify import choose_targets, verify_space
 from navindex.spaces.space import Space
@@ -17,11 +17,14 @@ REMOVED_ROW = -1  # In an example, in place of the position of a source that was
 def verify_snapshot(
     snapshot: Snapshot, settings: Settings, targets: Any, bound_sources: int, threads: int, progress: bool | None
 ) -> Certificate:
-    """Searches pass through removed rows, so those are sources. A waiting row is scanned, and needs no edge."""
+    """Check the graph that searches use.
+
+    Searches pass through removed rows, so those count as sources. A waiting row is scanned, and needs no edge.
+    """
     snapshot.table.check_rows()
     built = snapshot.built
     in_graph = snapshot.replace(count=0 if built is None else built.rows)
-    points = row_points(in_graph, settings.metric, 0.0 if built is None else built.upkeep.radius)
+    points = in_graph.points(settings.metric, 0.0 if built is None else built.upkeep.radius)
     live = snapshot.live_rows()
     random = np.random.default_rng(settings.seed)
     chosen = live[choose_targets(len(live), targets, random)]

@@ -22,12 +22,27 @@ VERSION = 3
 _DTYPES = {"F64": "<f8", "F32": "<f4", "I64": "<i8", "I32": "<i4", "U8": "u1"}
 _MAX_HEADER = 1 << 20  # Hundreds of times a real one, and little to allocate for a damaged length.
 _PADDING = "padding."
-_UNSEALED = "0" * 16
-_SEAL_KEY = b'"header_xxh3":"'
+_BLANK_CHECKSUM = "0" * 16
+_CHECKSUM_KEY = b'"header_xxh3":"'
+_FAISS_TYPES = (b"IxF2", b"IxFI", b"IxFl", b"IxMp", b"IxM2")  # How the files of the drop-in begin.
+_OPENING_BYTES = 256  # The header's checksum lies within these.
 
 
 def digest(array: np.ndarray) -> str:
     return xxhash.xxh3_64_hexdigest(_raw(array))
+
+
+def header_checksum(path: str | os.PathLike[str]) -> str | None:
+    """The checksum that an index file's header states, which covers those of all its arrays. None for other files."""
+    with open(path, "rb") as file:
+        opening = file.read(_OPENING_BYTES)
+    _, key, rest = opening.partition(_CHECKSUM_KEY)
+    return rest[: len(_BLANK_CHECKSUM)].decode(errors="replace") if key and opening[8:9] == b"{" else None
+
+
+def is_index_file(path: str | os.PathLike[str]) -> bool:
+    """Whether a file begins as an index file does. It may be damaged further on, or of a newer version."""
+    return header_checksum(path) is not None
 
 
 def _raw(array: np.ndarray) -> memoryview:
@@ -41,15 +56,18 @@ def _with_padding(arrays: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.nd
             yield f"{_PADDING}{name}", np.zeros(gap, np.uint8)
 
 
-def write_arrays(file: BinaryIO, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    """Each array starts on a cache line. The layout allows no gaps, so arrays of zeros fill them."""
+def write_arrays(file: BinaryIO, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
+    """Write a file, and return its header's checksum.
+
+    Each array starts on a cache line. The layout allows no gaps, so arrays of zeros fill them.
+    """
     arrays = dict(_with_padding(arrays))
     names = {np.dtype(dtype): name for name, dtype in _DTYPES.items()}
     header: dict[str, Any] = {
         "__metadata__": {
             "format": "navindex",
             "version": str(VERSION),
-            "header_xxh3": _UNSEALED,
+            "header_xxh3": _BLANK_CHECKSUM,
             "settings": json.dumps(settings),
             "xxh3": json.dumps({name: digest(array) for name, array in arrays.items()}),
         }
@@ -61,11 +79,13 @@ def write_arrays(file: BinaryIO, settings: Mapping[str, Any], arrays: Mapping[st
         header[name] = {"dtype": names[array.dtype], "shape": array.shape, "data_offsets": [start, end]}
     text = json.dumps(header, separators=(",", ":")).encode()
     text += b" " * (-(len(text) + 8) % CACHE_LINE)
-    text = text.replace(_SEAL_KEY + _UNSEALED.encode(), _SEAL_KEY + xxhash.xxh3_64_hexdigest(text).encode(), 1)
+    checksum = xxhash.xxh3_64_hexdigest(text)
+    text = text.replace(_CHECKSUM_KEY + _BLANK_CHECKSUM.encode(), _CHECKSUM_KEY + checksum.encode(), 1)
     for piece in (memoryview(struct.pack("<Q", len(text)) + text), *map(_raw, arrays.values())):
         while piece:  # An unbuffered file may take only a part.
             written = file.write(piece)
             piece = piece[len(piece) if written is None else written :]
+    return checksum
 
 
 class Reader:
@@ -81,6 +101,10 @@ class Reader:
         opening = file.read(9)
         if len(opening) < 9:
             raise IndexFileError(f"{name} is cut short, or is not a navindex index: it has only {size} bytes")
+        if opening.startswith(_FAISS_TYPES):
+            raise IndexFileError(
+                f"{name} is a FAISS file, not a navindex index; navindex_adapters.faiss.read_index opens it"
+            )
         (length,) = struct.unpack("<Q", opening[:8])
         if opening[8:] != b"{" or not 2 <= length <= _MAX_HEADER:
             raise IndexFileError(f"{name} is not a navindex index, or its first bytes are damaged")
@@ -104,12 +128,11 @@ class Reader:
     def _read_header(self, text: bytes, size: int) -> None:
         header = json.loads(text.decode())
         metadata = header.pop("__metadata__", {})
-        if _SEAL_KEY not in text and metadata.get("format") != "navindex":
+        if _CHECKSUM_KEY not in text and metadata.get("format") != "navindex":
             raise IndexFileError(f"{self.name} is not a navindex index, or its header is damaged")
-        seal = metadata["header_xxh3"].encode()
-        intact = (
-            xxhash.xxh3_64_hexdigest(text.replace(_SEAL_KEY + seal, _SEAL_KEY + _UNSEALED.encode(), 1)).encode() == seal
-        )
+        self.checksum: str = metadata["header_xxh3"]
+        blanked = text.replace(_CHECKSUM_KEY + self.checksum.encode(), _CHECKSUM_KEY + _BLANK_CHECKSUM.encode(), 1)
+        intact = xxhash.xxh3_64_hexdigest(blanked) == self.checksum
         self.version = int(metadata["version"])
         if self.version > VERSION:
             raise IndexFileError(

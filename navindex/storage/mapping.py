@@ -12,19 +12,75 @@ import mmap
 import os
 import shutil
 import tempfile
+import time
 import weakref
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from navindex.errors import IndexFileError
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 
 SMALL_BYTES = 16 << 20  # Less than this is not worth a file: it is read, or kept, in memory.
 _HUGE_PAGE = 2 << 20  # Where address and offset agree by this, the system can map large pages of its cache.
 _FIXED = 0x10  # MAP_FIXED, on Linux, macOS and the BSDs.
 _FAILED = ctypes.c_void_p(-1).value
+_CLOCK_TICK = 0.01  # Seconds. Linux gives all writes within one tick the same modification time.
+
+
+class MappedFile:
+    """A file that arrays are mapped from, watched for changes in place.
+
+    A mapping shows whatever the file holds now. Reading it after another program has written there gives other rows,
+    and reading past a shortened file's end kills the process. So every call that reads mapped rows checks first.
+    A file that is replaced by a rename, as `save` does it, stays as it was for those who have it open.
+    """
+
+    def __init__(self, descriptor: int, name: str, verify: Callable[[], None] | None = None) -> None:
+        """`verify` reads all that is mapped, and raises `IndexFileError` if it does not match its checksums."""
+        self.name = name
+        self._verify = verify
+        self._is_verified = False
+        self._descriptor = os.dup(descriptor)
+        weakref.finalize(self, os.close, self._descriptor).atexit = False
+        facts = os.fstat(descriptor)
+        self._size = facts.st_size
+        self._modified = facts.st_mtime
+        self._refused: float | None = None  # A modification time at which the contents were found to differ.
+        if 0 <= (age := time.time() - facts.st_mtime) < _CLOCK_TICK:
+            time.sleep(_CLOCK_TICK - age)  # Any later write then shows in the modification time.
+
+    def check_unchanged(self) -> None:
+        """Raise `IndexFileError` if the file was written to since it was mapped. This takes one system call."""
+        facts = os.fstat(self._descriptor)
+        if facts.st_size != self._size or (facts.st_mtime != self._modified and not self._is_intact(facts.st_mtime)):
+            raise IndexFileError(
+                f"{self.name} was changed in place while it was mapped, so its rows are no longer this index's. "
+                "Load it again. To replace a mapped file safely, use `save` with its path, or rename a copy over it."
+            )
+
+    def _is_intact(self, modified: float) -> bool:
+        """Whether only the time has changed, as after `touch`. Each new time costs one reading of the file."""
+        if self._verify is None or modified == self._refused:
+            return False
+        try:
+            self._verify()
+        except IndexFileError:
+            self._refused = modified
+            return False
+        self._modified = modified
+        self._is_verified = True
+        return True
+
+    def check_contents(self) -> None:
+        """`check_unchanged`, and the first time also every mapped byte against its checksum."""
+        self.check_unchanged()
+        if self._verify is not None and not self._is_verified:
+            self._verify()
+            self._is_verified = True
 
 
 @functools.cache
@@ -86,7 +142,7 @@ class _View(mmap.mmap):
 
 
 def mapped(descriptor: int, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """The array at `offset` in a file, read-only."""
+    """The array at `offset` in a file, read-only. Keep a `MappedFile` beside it, and check that before each use."""
     size = _size(shape, dtype)
     if os.name != "posix":
         raw = np.frombuffer(_View(descriptor, 0, access=mmap.ACCESS_READ), np.uint8, size, offset)
@@ -101,10 +157,13 @@ def mapped(descriptor: int, offset: int, shape: tuple[int, ...], dtype: DTypeLik
 def zeros_in(folder: Path | None, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros in a nameless file in `folder`; or in memory, with no folder or if they are few.
 
-    Fill them at once: a forked child would share what is written later.
+    If `folder` is gone or cannot be written, the file is in the temporary folder. Fill the array at once: a forked
+    child would share what is written later.
     """
     if folder is None or (size := _size(shape, dtype)) < SMALL_BYTES:
         return aligned_zeros(shape, dtype)
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        folder = Path(tempfile.gettempdir())
     with tempfile.TemporaryFile(dir=folder) as file:
         # A write through a mapping cannot report a full disk, and would end the process.
         if shutil.disk_usage(folder).free < size:

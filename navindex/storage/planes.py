@@ -20,14 +20,14 @@ from navindex.codes.int8 import (
     robust_centre,
     subtract_centre,
 )
-from navindex.kernels.arrays import Float32Matrix, Float64Array, Int8Matrix, Int32Array, UInt8Matrix
+from navindex.kernels.arrays import Float32Matrix, Float64Array, Int8Matrix, Int32Array, UInt8Array, UInt8Matrix
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.vector import F32x8, F32x16, F64x8, convert, load, multiply_add, peek, splat, store, total
 from navindex.runtime.memory import aligned_zeros
 from navindex.runtime.threads import spans, thread_map
 from navindex.spaces.points import VALUES_AT_ONCE, prefetch_row
 
-# Columns of `factors`. CENTRE is a row of `centres`. MOVED is how far rounding took the row from the one given.
+# Columns of `factors`. CENTRE is a row of `centres`. MOVED is the row's quantisation error, as a distance.
 SHIFT, ROW_STEP, SCALE, CENTRE, MOVED = range(5)
 FACTORS = 5
 ORIGIN = 0  # The first centre.
@@ -39,9 +39,10 @@ class Planes(NamedTuple):
     low: Int8Matrix  # (capacity, d) at 16 bits, and (capacity, 0) at 8
     factors: Float32Matrix  # (capacity, FACTORS)
     centres: Float32Matrix  # (any, d); none if rows are not rounded
-    # For rounding the next rows: the centre that they try first, and how far from theirs the last ones lay.
-    home: int = ORIGIN
-    reach: float = 0.0
+    # The rest only matters for rounding the next rows.
+    is_exclusive: UInt8Array  # For each centre: it equals a stored row, so only copies of that row may use it.
+    home: int = ORIGIN  # The centre that new rows try first.
+    reach: float = 0.0  # How far the last rows lay from their centres.
 
     @classmethod
     def empty(cls, capacity: int, d: int, precision: int) -> "Planes":
@@ -50,6 +51,7 @@ class Planes(NamedTuple):
             aligned_zeros((capacity, d if precision == 16 else 0), np.int8),
             aligned_zeros((capacity, FACTORS), np.float32),
             np.zeros((int(precision < 32), d), np.float32),
+            np.zeros(int(precision < 32), np.uint8),
         )
 
     @property
@@ -57,11 +59,12 @@ class Planes(NamedTuple):
         return 32 if not len(self.centres) else 16 if self.low.shape[1] else 8
 
     def without_unused_centres(self) -> "Planes":
-        """For full planes that nothing reads yet: their centres are renumbered in place."""
+        """Drop the centres that no row uses. The rows are renumbered in place, so nothing may be reading them."""
         numbers = self.factors[:, CENTRE]
         used = np.union1d(numbers, [ORIGIN, self.home]).astype(np.intp)
         numbers[:] = np.searchsorted(used, numbers)
-        return self._replace(centres=self.centres[used], home=int(np.searchsorted(used, self.home)))
+        home = int(np.searchsorted(used, self.home))
+        return self._replace(centres=self.centres[used], is_exclusive=self.is_exclusive[used], home=home)
 
 
 NOT_ROUNDED = Planes.empty(0, 0, 32)
@@ -95,7 +98,7 @@ def _decoder(kind: Any) -> Any:
     return inline(decode)
 
 
-# So many stored values of a row, from an axis on.
+# The next 8 or 16 stored values of a row, from an axis on.
 decode_8 = _decoder(F32x8)
 decode_16 = _decoder(F32x16)
 

@@ -6,44 +6,45 @@ from navindex.checks import MAX_NORM
 from navindex.runtime.threads import spans
 from navindex.spaces.embedding import COSINE, row_norms, unit_rows
 from navindex.storage.centres import (
+    add_group_centres,
+    add_outlier_centre,
+    choose_centres,
     distances,
     distances_to_centres,
+    move_home,
     nearest_centres,
-    with_groups,
-    with_home,
-    with_pioneer,
 )
 from navindex.storage.planes import CENTRE, MOVED, ORIGIN, ROW_STEP, SCALE, SHIFT, Planes, decoded
 
 _SLICE_VALUES = 1 << 17  # Its few float64 copies stay in the second-level cache.
 _SAMPLE_VALUES = 1 << 19
 _SAMPLE_ROWS = 1024
-_FEWEST_FITTED = 64  # Smaller batches are judged together, each time that so many more rows have come.
-_FAR = 4  # A stray lies so many times farther from its centre than rows have lately.
-_FADE = 0.9  # What a small batch leaves of the reach before it.
-_LARGEST_WHOLE = 2**22  # Sums of two such numbers are exact in float32.
-_LEAST_STEP = np.float32(2.0**-149)
+_MIN_FITTED_ROWS = 64  # Centres are fitted on a batch of this size or more, or else on each 64 rows that come.
+_OUTLIER_FACTOR = 4  # An outlier lies this many times farther from its centre than recent rows did.
+_REACH_DECAY = 0.9  # After a small batch, `Planes.reach` is at least this share of what it was.
+_MAX_EXACT_INTEGER = 2**22  # Sums of two such numbers are exact in float32.
+_MIN_STEP = np.float32(2.0**-149)
 
 
 def round_rows(planes: Planes, norms: np.ndarray, matrix: np.ndarray, start: int, metric: int) -> Planes | None:
     """Write `matrix` from row `start` on. Returns the planes with any new centres, or None if a row is refused."""
     count, d = matrix.shape
     stop = start + count
-    if count >= _FEWEST_FITTED:
-        size = min(count, _SAMPLE_ROWS, max(_SAMPLE_VALUES // d, _FEWEST_FITTED))
-        if (admitted := _admitted(matrix[np.linspace(0, count - 1, size).astype(np.intp)], metric)) is None:
+    if count >= _MIN_FITTED_ROWS:
+        size = min(count, _SAMPLE_ROWS, max(_SAMPLE_VALUES // d, _MIN_FITTED_ROWS))
+        if (admitted := _check_and_normalise(matrix[np.linspace(0, count - 1, size).astype(np.intp)], metric)) is None:
             return None
-        planes = _fitted(planes, admitted[1], start)
-    for first, last in spans(count, max(_SLICE_VALUES // d, _FEWEST_FITTED)):
-        if (admitted := _admitted(matrix[first:last], metric)) is None:
+        planes = _fit_centres(planes, admitted[1], start)
+    for first, last in spans(count, max(_SLICE_VALUES // d, _MIN_FITTED_ROWS)):
+        if (admitted := _check_and_normalise(matrix[first:last], metric)) is None:
             return None
-        planes = _round_slice(planes, norms, *admitted, start + first, metric, count < _FEWEST_FITTED)
-    if count < _FEWEST_FITTED and stop // _FEWEST_FITTED > start // _FEWEST_FITTED:
-        planes = _fitted(planes, decoded(planes, np.arange(stop - _FEWEST_FITTED, stop)), start)
+        planes = _round_slice(planes, norms, *admitted, start + first, metric, count < _MIN_FITTED_ROWS)
+    if count < _MIN_FITTED_ROWS and stop // _MIN_FITTED_ROWS > start // _MIN_FITTED_ROWS:
+        planes = _fit_centres(planes, decoded(planes, np.arange(stop - _MIN_FITTED_ROWS, stop)), start)
     return planes
 
 
-def _admitted(matrix: np.ndarray, metric: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+def _check_and_normalise(matrix: np.ndarray, metric: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """The rows in float32, the same as an unrounded table would store them, and their norms."""
     given = matrix
     if matrix.dtype != np.float32 or not matrix.flags.c_contiguous:
@@ -55,10 +56,10 @@ def _admitted(matrix: np.ndarray, metric: int) -> tuple[np.ndarray, np.ndarray, 
     return given, unit_rows(given, norms, np.empty_like(given)) if metric == COSINE else given, norms
 
 
-def _fitted(planes: Planes, sample: np.ndarray, count: int) -> Planes:
-    planes = with_home(planes, sample, count)
+def _fit_centres(planes: Planes, sample: np.ndarray, count: int) -> Planes:
+    planes = move_home(planes, sample, count)
     if not np.array_equal(sample, np.rint(sample)) or np.ptp(sample) > 255:
-        planes = with_groups(planes, sample, count)
+        planes = add_group_centres(planes, sample, count)
     return planes._replace(reach=float(np.median(distances_to_centres(planes, sample))))
 
 
@@ -101,22 +102,21 @@ def _round_slice(
 def _write_nearest_levels(
     planes: Planes, rows: np.ndarray | slice, vectors: np.ndarray, count: int, is_small: bool
 ) -> Planes:
-    numbers = nearest_centres(planes, vectors)
-    gaps = vectors - planes.centres[numbers]
+    gaps = vectors - planes.centres[nearest_centres(planes, vectors)]
     lengths = row_norms(gaps)
     longest = float(lengths.max())
-    if longest > _FAR * planes.reach:
-        strays = vectors[lengths > _FAR * planes.reach]
+    if longest > _OUTLIER_FACTOR * planes.reach:
+        outliers = vectors[lengths > _OUTLIER_FACTOR * planes.reach]
         known = len(planes.centres)
-        planes = with_groups(planes, strays, count)
+        planes = add_group_centres(planes, outliers, count)
         if is_small and len(planes.centres) == known:
-            planes = with_pioneer(planes, strays[-1], count)
-        numbers = nearest_centres(planes, vectors)
-        gaps = vectors - planes.centres[numbers]
-    steps = np.abs(gaps).max(axis=1) / np.float32(127) + _LEAST_STEP
+            planes = add_outlier_centre(planes, outliers[-1], count)
+    planes, numbers = choose_centres(planes, vectors, count)
+    gaps = vectors - planes.centres[numbers]
+    steps = np.abs(gaps).max(axis=1) / np.float32(127) + _MIN_STEP
     gaps /= steps[:, None]
     _write(planes, rows, gaps, -128, steps, numbers)
-    return planes._replace(reach=max(longest, _FADE * planes.reach)) if is_small else planes
+    return planes._replace(reach=max(longest, _REACH_DECAY * planes.reach)) if is_small else planes
 
 
 def _write_whole_rows(planes: Planes, rows: np.ndarray, given: np.ndarray, metric: int) -> np.ndarray | None:
@@ -124,10 +124,10 @@ def _write_whole_rows(planes: Planes, rows: np.ndarray, given: np.ndarray, metri
     is_whole = (given == np.rint(given)).all(axis=1)
     if not is_whole.any():
         return None
-    is_left = is_whole & (np.abs(given).max(axis=1) <= _LARGEST_WHOLE)
+    is_left = is_whole & (np.abs(given).max(axis=1) <= _MAX_EXACT_INTEGER)
     is_whole = is_left.copy()
     home = planes.centres[planes.home]
-    tries_home = metric != COSINE and (home == np.rint(home)).all() and np.abs(home).max() <= _LARGEST_WHOLE
+    tries_home = metric != COSINE and (home == np.rint(home)).all() and np.abs(home).max() <= _MAX_EXACT_INTEGER
     for centre in (planes.home, ORIGIN) if tries_home else (ORIGIN,):
         if not len(left := is_left.nonzero()[0]):
             break

@@ -31,7 +31,7 @@ class Steps:
         self.arrived = threading.Semaphore(0)
         self.allowed = threading.Semaphore(0)
         self.is_open = False
-        for name in ("up_to_date", "raised"):
+        for name in ("up_to_date", "upgrade_guarantee"):
             patch.setattr(upkeep, name, self.held(getattr(upkeep, name)))
 
     def held(self, step):

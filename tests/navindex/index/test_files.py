@@ -13,6 +13,7 @@ import oracle
 from indexes import METRICS, assert_right, assert_same, built, filled, saved
 from navindex import IndexFileError
 from navindex.index import upkeep
+from navindex.index.internals import set_labels
 from navindex.index.trailer import graph_to_bytes, index_from_graph_bytes
 from navindex.storage import container
 from oracle import gaussian
@@ -33,6 +34,11 @@ def lived_in(metric):
     index.add(ROWS[1000:1050])
     index.remove(range(3))
     return index
+
+
+def with_removed_rows(index):
+    index.save(file := io.BytesIO(), keep_removed=True)
+    return file.getvalue()
 
 
 @pytest.mark.parametrize("mmap", [False, True])
@@ -56,15 +62,15 @@ def test_a_loaded_index_goes_on_with_no_rebuild(metric, mmap, tmp_path, monkeypa
     if mmap and sys.platform == "win32":
         pytest.skip("Windows cannot replace a mapped file")
     original, path = lived_in(metric), tmp_path / "index"
-    original.save(path)
+    original.save(path, keep_removed=True)
     monkeypatch.setattr(upkeep, "build_hybrid", lambda *_: pytest.fail("the graph was built afresh"))
     index = navindex.load(path, mmap=mmap)
-    assert saved(index) == path.read_bytes()
+    assert with_removed_rows(index) == path.read_bytes()
     filled(ROWS[:1]).save(path)  # Over the file that is mapped.
     assert_same(index.search(QUERIES, 10), original.search(QUERIES, 10))
     index.remove([3])
     index.add(ROWS[1050:])
-    index.save(path)
+    index.save(path, overwrite=True)
     assert_right(navindex.load(path, mmap=mmap), ROWS[4:], QUERIES)
 
 
@@ -84,7 +90,8 @@ def present_file(precision):
     index.calibrate(gaussian(2000, 96))
     index.add(version_1_rows()[160:])
     index.remove([0, 50])
-    return saved(index)
+    set_labels(index, list(map(str, range(170))))
+    return with_removed_rows(index)
 
 
 @pytest.fixture(params=[(1, 32), (container.VERSION, 32), (container.VERSION, 16), (container.VERSION, 8)], ids=str)
@@ -114,6 +121,7 @@ def is_refused(facts, arrays):
     return False
 
 
+@pytest.mark.slow
 def test_false_arrays_under_valid_checksums_crash_nothing(contents):
     facts, arrays = contents
     # The other arrays are read by the same code at every precision.
@@ -121,9 +129,28 @@ def test_false_arrays_under_valid_checksums_crash_nothing(contents):
         try_false_array(facts, dict(arrays), name)
 
 
+@pytest.mark.parametrize("contents", [(container.VERSION, 32)], indirect=True, ids=str)
+def test_an_edge_to_no_node_under_valid_checksums_is_refused(contents):
+    facts, arrays = contents
+    assert is_refused(facts, arrays | {"graph.near": arrays["graph.near"] + len(arrays["graph.near"])})
+
+
+def test_a_faiss_file_is_named_as_one(tmp_path):
+    faiss = pytest.importorskip("faiss")
+    faiss.write_index(faiss.IndexFlatL2(4), str(tmp_path / "flat"))
+    with pytest.raises(IndexFileError, match=r"is a FAISS file.*navindex_adapters\.faiss\.read_index"):
+        navindex.load(tmp_path / "flat")
+    assert not container.is_index_file(tmp_path / "flat") and container.is_index_file(VERSION_1)
+
+
 def try_false_array(facts, arrays, name):
     true = arrays.pop(name)
-    assert is_refused(facts, arrays) or name == "sample_queries"
+    assert is_refused(facts, arrays) or name in (
+        "sample_queries",
+        "rounded.exclusive",
+        "labels.starts",
+        "labels.present",
+    )
     assert is_refused(facts, arrays | {name: true[None]})
     is_refused(facts, arrays | {name: true[:-1]})
     is_refused(facts, arrays | {name: true[::-1]})
@@ -150,7 +177,7 @@ def test_false_settings_under_valid_checksums_are_refused(contents, value):
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 def test_a_graph_is_restored_beside_rows_kept_elsewhere(metric):
     original, rows = lived_in(metric), ROWS[3:1050]
-    index = index_from_graph_bytes(rows, graph_to_bytes(original))
+    index = index_from_graph_bytes(rows, graph_to_bytes(original, keep_removed=True))
     assert (index.info()["unbuilt_rows"], index.info()["removed_rows"]) == (50, 3)
     values, found = original.search(QUERIES, 10)
     assert_same(index.search(QUERIES, 10), (values, found - 3))

@@ -23,8 +23,8 @@ def test_most_small_changes_need_no_fresh_build_and_the_graph_stays_sparse(monke
     rows = gaussian(1600, 10)
     index = lazy_index(rows[:1000])
     fresh = lazy_index(rows[600:]).graph.degrees.mean()
-    build_afresh, builds = upkeep._fresh, []
-    monkeypatch.setattr(upkeep, "_fresh", lambda *arguments: builds.append(1) or build_afresh(*arguments))
+    build_afresh, builds = upkeep.build_afresh, []
+    monkeypatch.setattr(upkeep, "build_afresh", lambda *arguments: builds.append(1) or build_afresh(*arguments))
     for first in range(0, 600, 10):
         index.remove(np.arange(first, first + 10))
         index.add(rows[1000 + first : 1010 + first])
@@ -40,7 +40,7 @@ def test_a_saved_index_with_copies_is_changed_in_place(monkeypatch, tmp_path, me
     rows = gaussian(900, 8)
     lazy_index(np.vstack([rows, rows[:50]]), metric).save(tmp_path / "index")
     index = navindex.load(tmp_path / "index")
-    monkeypatch.delattr(upkeep, "_fresh")
+    monkeypatch.delattr(upkeep, "build_afresh")
     for added, removed in [(rows[60:63], []), (rows[:9] / 2 + 0.01, [100]), (rows[:0], [0, 1, 900, 200])]:
         index.add(added)
         index.remove(removed)

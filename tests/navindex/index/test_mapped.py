@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import struct
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 import navindex
-from indexes import assert_same, saved
+from indexes import assert_child_succeeds, assert_same, built, saved
 from navindex.cli import main
 from navindex.storage import mapping
 from oracle import gaussian, top_k
@@ -59,6 +60,60 @@ def test_damage_to_mapped_codes_is_found_even_after_an_add(tmp_path, all_is_larg
     for call in (index.verify, index.build, lambda: saved(index)):
         with pytest.raises(navindex.IndexFileError, match=r"codes\.values"):
             call()
+
+
+def overwrite_a_row(path):
+    with open(path, "r+b") as file:
+        file.seek(path.read_bytes().index(ROWS[100].tobytes()))
+        file.write(ROWS[101].tobytes())
+
+
+DAMAGE = {
+    "another index": lambda path: path.write_bytes(saved(built(ROWS[300:600]))),
+    "emptied": lambda path: path.write_bytes(b""),
+    "halved": lambda path: os.truncate(path, path.stat().st_size // 2),
+    "one row": overwrite_a_row,
+}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows does not shorten a mapped file")
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_every_use_of_a_file_that_was_changed_in_place_raises(damage, tmp_path):
+    built(ROWS[:300]).save(path := tmp_path / "index")
+    index = navindex.load(path, mmap=True)
+    index.add(ROWS[600])
+    calls = [lambda: index.search(QUERIES, 1), lambda: index.search(QUERIES, 1, exact=True, allow=[1, 2])]
+    calls += [lambda: index.range_search(QUERIES, 1), lambda: index.count_distances(QUERIES, 1), index.verify]
+    calls += [lambda: index.reconstruct(7), lambda: saved(index)]
+    for call in calls:
+        call()
+    DAMAGE[damage](path)
+    calls += [lambda: index.add(ROWS[0]), lambda: index.remove(range(200)), index.build, lambda: index.graph]
+
+    def use():  # In a child, since a read past the file's end would kill the process.
+        for call in [*calls, lambda: index.calibrate(QUERIES)]:
+            with pytest.raises(navindex.IndexFileError, match="changed in place"):
+                call()
+        assert index.guarantee == "none"
+
+    assert_child_succeeds(use)
+
+
+def test_a_mapped_file_may_be_touched(tmp_path):
+    built(ROWS[:300]).save(path := tmp_path / "index")
+    index = navindex.load(path, mmap=True)
+    os.utime(path, (0, 0))
+    assert index.search(ROWS[7], 1)[1] == 7 and index.certified
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows does not delete a mapped file")
+def test_a_mapped_index_is_compacted_in_the_temporary_folder_once_its_own_is_gone(tmp_path, all_is_large):
+    (folder := tmp_path / "folder").mkdir()
+    built(ROWS[:300]).save(folder / "index")
+    index = navindex.load(folder / "index", mmap=True)
+    shutil.rmtree(folder)
+    assert index.remove(range(100)) == 100 and index._keeper.snapshot.table.columns.is_in_file
+    assert np.array_equal(index.reconstruct(index.ids), ROWS[100:300])
 
 
 @pytest.mark.parametrize("precision", [32, 8])
@@ -130,6 +185,7 @@ except MemoryError:
 """
 
 
+@pytest.mark.slow
 @linux_only
 def test_more_rows_than_memory_holds_are_built_mapped_and_changed(tmp_path):
     rows = np.lib.format.open_memmap(tmp_path / "rows.npy", "w+", np.float32, (16_000, 4096))

@@ -1,5 +1,8 @@
 """Any order of calls, against a dictionary."""
 
+import io
+import itertools
+import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,12 +19,68 @@ from navindex.index import state, upkeep
 
 pytestmark = [pytest.mark.usefixtures("slow_scans"), pytest.mark.filterwarnings("ignore:rounding to precision")]
 D = 5
+WRITING_MODULES = ("navindex.index.", "navindex.storage.")
+
+
+class InjectedError(MemoryError):
+    pass
+
+
+def fails_at(step, write, keeper):
+    """Raise in `write` at its `step`-th call, unless it has taken effect by then. Returns whether that happened."""
+    steps = itertools.count()
+    before = keeper.snapshot
+
+    def hook(frame, event, function):
+        caller = frame.f_back if event == "call" else frame
+        is_step = event == "call" or (event == "c_call" and function.__name__ != "__exit__")
+        now = keeper.snapshot
+        is_pending = (now.count, now.version, now.built) == (before.count, before.version, before.built)
+        if is_step and is_pending and caller.f_globals["__name__"].startswith(WRITING_MODULES) and next(steps) == step:
+            raise InjectedError
+
+    sys.setprofile(hook)
+    try:
+        write()
+    except InjectedError:
+        return True
+    finally:
+        sys.setprofile(None)
+    return False
+
+
+def whole_state(index):
+    index.save(file := io.BytesIO(), keep_removed=True)
+    return file.getvalue()
 
 
 class Machine(RuleBasedStateMachine):
     def __init__(self, path):
         super().__init__()
         self.path = path
+        self.failing_steps = ()
+        self.failures = 0
+
+    @rule(first=st.integers(0, 30), stride=st.sampled_from([7, 40, 200]))
+    def make_the_next_write_fail(self, first, stride):
+        self.failing_steps = itertools.count(first, stride)
+
+    def write(self, call):
+        """Make a change. Each attempt that is made to fail before that must leave the index as it was."""
+        steps = () if self.index.background else self.failing_steps  # Its thread would change the state too.
+        self.failing_steps = ()
+        before = steps and whole_state(self.index)
+        results = []
+        for step in steps:
+            if not fails_at(step, lambda: results.append(call()), self.index._keeper):
+                return results[0]
+            self.failures += 1
+            assert whole_state(self.index) == before
+            self.holds_the_model()
+            self.index.remove([])
+            snapshot = self.index._keeper.snapshot
+            assert snapshot.table.id_table.slots.max() == snapshot.count - 1
+        return call()
 
     @initialize(
         metric=st.sampled_from(METRICS),
@@ -65,7 +124,7 @@ class Machine(RuleBasedStateMachine):
             rows[::2] = self.random.choice(self.rows, len(rows[::2]))
         if own_ids:
             ids = self.random.choice(np.setdiff1d(np.arange(ids[-1] + 1), list(self.model)), count, replace=False)
-        self.index.add(rows, ids if own_ids else None)
+        self.write(lambda: self.index.add(rows, ids if own_ids else None))
         self.model.update(zip(ids.tolist(), self.as_stored(rows, ids), strict=True))
         self.next_id = max(self.next_id, int(ids.max()) + 1)
 
@@ -77,7 +136,7 @@ class Machine(RuleBasedStateMachine):
         rows = self.draw(count)
         with ThreadPoolExecutor(2) as pool:
             looks = [pool.submit(self.index.search, rows[:1], count, allow=kept) for _ in range(3 * readers)]
-            self.index.upsert(rows, ids)
+            self.write(lambda: self.index.upsert(rows, ids))
         for look in looks:
             assert sorted(look.result()[1][0, : len(kept)]) == kept
         self.model = {identifier: row for identifier, row in self.model.items() if identifier not in kept}
@@ -99,7 +158,8 @@ class Machine(RuleBasedStateMachine):
     @rule(count=st.sampled_from([1, 2, 3, 5, 8, 60, 500]))
     def remove(self, count):
         ids = self.random.permutation(self.next_id)[:count].tolist()
-        assert self.index.remove(ids) == sum(self.model.pop(identifier, None) is not None for identifier in ids)
+        removed = self.write(lambda: self.index.remove(ids))
+        assert removed == sum(self.model.pop(identifier, None) is not None for identifier in ids)
 
     @rule(k=st.sampled_from([1, 4, 30]), filtered=st.booleans())
     def search(self, k, filtered):
@@ -125,18 +185,22 @@ class Machine(RuleBasedStateMachine):
 
     @rule()
     def build(self):
-        self.index.build()
+        self.write(self.index.build)
         assert self.index.guarantee == self.guarantee
         assert not (self.model and self.index.certified) or violations(self.index, self.rows) == 0
 
-    @rule(mmap=st.booleans())
-    def save_and_load(self, mmap):
+    @rule(mmap=st.booleans(), keep_removed=st.booleans())
+    def save_and_load(self, mmap, keep_removed):
         queries = self.draw(5)
         before = self.index.search(queries, 3)
-        self.index.save(self.path)
+        is_whole = keep_removed or not self.index.info()["removed_rows"]
+        self.index.save(self.path, keep_removed=keep_removed)
         self.index = navindex.load(self.path, mmap=mmap)
-        if not self.index.background:  # There the graph may have moved on between the search and the save.
+        assert keep_removed or self.index.info()["removed_rows"] == 0
+        # In the background the graph may have moved on between the search and the save.
+        if is_whole and not self.index.background:
             assert_same(self.index.search(queries, 3), before)
+        self.find_every_row()
 
     @invariant()
     def holds_the_model(self):
@@ -149,30 +213,59 @@ class Machine(RuleBasedStateMachine):
 @pytest.fixture
 def updates(monkeypatch):
     """Makes small indexes update their graphs, and counts the updates by kind."""
-    updates, real = Counter(), upkeep._changed
+    updates, real = Counter(), upkeep.update_graph
 
     def counted(snapshot, built, *rest):
         if (changed := real(snapshot, built, *rest)) is not None:
             updates["grown"] += snapshot.count > built.rows
             updates["repaired"] += changed.built.upkeep.dropped_nodes > built.upkeep.dropped_nodes
-            updates["with waypoints"] += changed.removed > 0
+            updates["with removed rows"] += changed.removed > 0
         return changed
 
-    monkeypatch.setattr(upkeep, "_changed", counted)
+    monkeypatch.setattr(upkeep, "update_graph", counted)
     monkeypatch.setattr(state, "MIN_TAIL", 16)
     monkeypatch.setattr(state, "SMALL", 32)
     monkeypatch.setattr(upkeep, "STAGE_TARGETS", 150)
     return updates
 
 
-def test_any_order_of_calls_matches_the_model(tmp_path, updates):
-    options = settings(max_examples=60, stateful_step_count=30)
+@pytest.mark.parametrize("examples", [5, pytest.param(60, marks=pytest.mark.slow)])
+def test_any_order_of_calls_matches_the_model(examples, tmp_path, updates):
+    options = settings(max_examples=examples, stateful_step_count=30)
     run_state_machine_as_test(lambda: Machine(tmp_path / "index"), settings=options)
-    assert updates.total() > 0
+    assert updates.total() > 0 or examples < 60
+
+
+@pytest.mark.parametrize(
+    ("precision", "mmap", "stride"),
+    [(8, True, 9), *(pytest.param(bits, mmap, 1, marks=pytest.mark.slow) for bits, mmap in [(32, True), (16, False)])],
+)
+def test_a_write_that_fails_at_any_step_leaves_nothing(precision, mmap, stride, tmp_path, updates):
+    machine = Machine(tmp_path / "index")
+    machine.start("l2", 1, scale=1000, seed=0, precision=precision)
+    machine.save_and_load(mmap, keep_removed=True)
+    writes = [
+        (1, lambda: machine.add(count=7, own_ids=True, copies=False)),  # The table grows.
+        (1, lambda: machine.upsert(count=1, readers=0)),
+        (1, lambda: machine.remove(count=2)),
+        (4 * stride if stride > 1 else 1, machine.build),  # An update that compacts.
+        (stride, lambda: machine.upsert(count=300, readers=1)),  # Over a quarter is replaced, which compacts too.
+    ]
+    for every, write in writes:
+        machine.failures = 0
+        machine.failing_steps = itertools.count(0, every)
+        write()
+        assert machine.failures > 5
+        machine.holds_the_model()
+    assert updates["repaired"] and "nodes" not in machine.index.info()
+    machine.find_every_row()
 
 
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize(("alpha", "precision"), [(1, 32), (1.1, 32), (1, 16), (1.1, 8)])
+@pytest.mark.parametrize(
+    ("alpha", "precision"),
+    [(1, 32), (1.1, 8), *(pytest.param(*pair, marks=pytest.mark.slow) for pair in [(1.1, 32), (1, 16)])],
+)
 def test_every_kind_of_update_matches_the_model(metric, alpha, precision, tmp_path, updates):
     """Hypothesis draws other orders whenever the source changes, and some of them miss a kind."""
     machine = Machine(tmp_path / "index")
@@ -182,7 +275,7 @@ def test_every_kind_of_update_matches_the_model(metric, alpha, precision, tmp_pa
         machine.add(count=60, own_ids=False, copies=True)
         machine.search(k=4, filtered=False)
         machine.find_every_row()
-        machine.save_and_load(mmap=False)
+        machine.save_and_load(mmap=False, keep_removed=True)
         machine.build()
         machine.holds_the_model()
-    assert min(updates[kind] for kind in ("grown", "repaired", "with waypoints")) > 0, updates
+    assert min(updates[kind] for kind in ("grown", "repaired", "with removed rows")) > 0, updates

@@ -13,6 +13,7 @@ import pytest
 
 import navindex
 from indexes import assert_child_succeeds, filled, saved, start_child
+from navindex.storage.atomic import atomic_write
 from oracle import gaussian
 
 ON_WINDOWS = sys.platform == "win32"
@@ -29,13 +30,15 @@ def test_twenty_kills_during_save(tmp_path):
     def save_for_ever():
         while True:
             for index in indexes:
-                index.save(path)
+                index.save(path, overwrite=True)
 
     cut_short = 0
+    temporary = tmp_path / ".index.navindex.tmp"
     for turn in range(20):
         child = start_child(save_for_ever)
         try:
-            while child.is_alive() and len(os.listdir(tmp_path)) == 1 and path.stat().st_size:
+            replaced = path.stat().st_mtime_ns
+            while child.is_alive() and (path.stat().st_mtime_ns == replaced or not temporary.exists()):
                 pass
             time.sleep(turn * 0.001)
         finally:
@@ -43,11 +46,13 @@ def test_twenty_kills_during_save(tmp_path):
             child.join()
         assert child.exitcode == -signal.SIGKILL
         assert path.read_bytes() in contents
-        for leftover in set(tmp_path.iterdir()) - {path}:
-            cut_short += 1
-            leftover.unlink()
+        assert set(tmp_path.iterdir()) <= {path, temporary}  # Leftovers do not pile up.
+        cut_short += temporary.exists()
     assert cut_short > 0
     assert navindex.load(path).ntotal in (4000, 5000, 6000)
+    temporary.touch()
+    indexes[0].save(path, overwrite=True)
+    assert os.listdir(tmp_path) == ["index"]
 
 
 @needs_posix
@@ -114,3 +119,21 @@ def test_a_stream_that_takes_a_little_at_a_time_gets_it_all():
     index = filled(gaussian(50, 4))
     index.save(stream := Slow())
     assert stream.getvalue() == saved(index)
+
+
+@needs_posix
+def test_a_save_from_inside_another_of_the_same_path_wins_and_does_not_hang(tmp_path):
+    """As a signal handler's does."""
+    path = tmp_path / "index"
+    with pytest.raises(OSError, match="took over"), atomic_write(path) as file:
+        file.write(b"older")
+        filled(gaussian(5, 4)).save(path)
+    assert navindex.load(path).ntotal == 5 and os.listdir(tmp_path) == ["index"]
+
+
+@needs_posix
+def test_a_link_under_the_temporary_name_is_not_followed(tmp_path):
+    (other := tmp_path / "other").write_text("not ours")
+    (tmp_path / ".index.navindex.tmp").symlink_to(other)
+    filled(gaussian(5, 4)).save(tmp_path / "index")
+    assert other.read_text() == "not ours" and sorted(os.listdir(tmp_path)) == ["index", "other"]
