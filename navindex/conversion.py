@@ -15,6 +15,7 @@ import numpy as np
 from navindex.runtime.memory import memory_limit
 
 _DENSE_SHARE = 1 / 3  # Of memory: the index makes a copy of the dense rows, and then codes and a graph.
+_FILLED_SHARE = 0.95  # In a column that is less full, the zeros make the spread as large as the values.
 
 
 def to_rows(values: Any, name: str, wanted: str) -> np.ndarray:
@@ -60,13 +61,25 @@ def _is_stream(values: Any) -> bool:
 def _to_array(values: Any, name: str) -> np.ndarray:
     if hasattr(values, "toarray"):
         _check_dense_size(values.shape, name)
-        return (values.astype(np.float32) if values.dtype.kind in "fiub" else values).toarray()
+        return _from_sparse(values)
     if (torch := sys.modules.get("torch")) is not None and isinstance(values, torch.Tensor):
         return _from_tensor(values.detach(), name, torch)
     array = np.asarray(values)
     if array.dtype.kind == "V" and array.dtype.names is None and np.can_cast(array.dtype, np.float32):
         return array.astype(np.float32)  # The bfloat16 of JAX and TensorFlow.
     return array
+
+
+def _from_sparse(matrix: Any) -> np.ndarray:
+    """Dense rows. They are float32, to save memory, unless some column is mostly filled.
+
+    Such a column may hold timestamps, so it keeps its dtype for `check_float32_keeps_rows_apart` to judge.
+    """
+    if matrix.dtype.kind in "fiub" and matrix.ndim == 2:
+        most_filled = np.bincount(matrix.nonzero()[1]).max(initial=0)
+        if np.can_cast(matrix.dtype, np.float32) or most_filled <= _FILLED_SHARE * matrix.shape[0]:
+            matrix = matrix.astype(np.float32)
+    return matrix.toarray()
 
 
 def _from_tensor(tensor: Any, name: str, torch: Any) -> np.ndarray:

@@ -18,7 +18,7 @@ def set_cover_instance(data: Any, source: int, *, alpha: float = 1.0, metric: Me
     alpha = check_ratio(alpha, "alpha")
     space = as_space(data, metric)
     source = check_integer(source, "source", 0, len(space) - 1)
-    covers = space.coverers(source, np.arange(len(space)), space.factor(alpha))
+    covers = space.cover_matrix(source, np.arange(len(space)), space.cover_factor(alpha))
     return [set(np.flatnonzero(column).tolist()) for column in covers.T]
 
 

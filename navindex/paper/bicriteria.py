@@ -7,6 +7,7 @@ import numpy as np
 from navindex.graph import Graph
 from navindex.paper.problem import Problem
 from navindex.runtime.progress import progress_bar
+from navindex.runtime.threads import check_now
 
 
 def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 0.2) -> Graph:
@@ -19,7 +20,7 @@ def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 
     n = len(problem.space)
     random = np.random.default_rng(problem.seed)
     step = problem.space.power * math.log1p(epsilon) / 2
-    scales = round_down(problem.space.tabulated(problem.threads).table, step)
+    scales = round_down(problem.space.precompute(problem.threads).table, step)
     gap = 1 + math.log(problem.factor) / step + 1e-6  # The last term is far more than a logarithm's rounding.
     patience = math.ceil(120 * math.log(n, 16 / 15) if constants == "paper" else math.log2(n))
     adjacency = np.zeros((n, n), np.float32)
@@ -31,6 +32,7 @@ def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 
         while before := len(unfinished):
             budget = min(2 ** (rounds // patience), n)
             for source in unfinished:
+                check_now()
                 adjacency[source, random.choice(np.flatnonzero(uncovered[source]), budget)] = 1
             uncovered = verify_nav(scales, adjacency, gap, uncovered)
             rounds = rounds + 1
@@ -55,6 +57,7 @@ def verify_nav(scales: np.ndarray, adjacency: np.ndarray, gap: float, uncovered:
     pairs = pairs[np.argsort(scales.flat[pairs])]
     still = np.zeros_like(uncovered)
     for group in np.split(pairs, np.flatnonzero(np.diff(scales.flat[pairs])) + 1) if len(pairs) else []:
+        check_now()
         (sources, row), (targets, column) = (_renumber(side, len(scales)) for side in np.divmod(group, len(scales)))
         edges = adjacency[sources]
         ends = np.flatnonzero(edges.any(axis=0))

@@ -12,7 +12,7 @@ from navindex.graph import Graph
 from navindex.kernels.arrays import Float64Array, Int32Array, Int64Array, UInt64Array
 from navindex.kernels.compiler.jit import inline, kernel, subroutine
 from navindex.paper.problem import Problem
-from navindex.spaces.distance import Table, between, list_targets
+from navindex.spaces.distance import Table, list_targets, table_distance
 
 
 def fast_set_cover(problem: Problem, constants: str = "practical", epsilon: float | None = None) -> Graph:
@@ -26,7 +26,7 @@ def fast_set_cover(problem: Problem, constants: str = "practical", epsilon: floa
 
 def build_and_count(problem: Problem, constants: str = "practical", epsilon: float | None = None) -> tuple[Graph, int]:
     """The graph, and the number of membership queries that it took."""
-    space = problem.space.tabulated_if_small(problem.threads)
+    space = problem.space.precompute_if_small(problem.threads)
     n = len(problem.space)
     sizes = choose_constants(n, constants == "paper", epsilon)
     seeds = np.random.SeedSequence(problem.seed).generate_state(n, np.uint64)
@@ -65,7 +65,7 @@ class _Instance(NamedTuple):
 
 @inline
 def _contains(instance: _Instance, u: int, t: int) -> bool:
-    return instance.factor * between(instance.table, u, t) < instance.limits[np.uint64(t)]
+    return instance.factor * table_distance(instance.table, u, t) < instance.limits[np.uint64(t)]
 
 
 @subroutine

@@ -12,7 +12,7 @@ from navindex.runtime.threads import PerThread
 
 def greedy(problem: Problem) -> Graph:
     """The reduction to set cover: every degree is within ln n + 1 of the least. O(n³) time and O(n²) memory."""
-    matrix = problem.space.tabulated(problem.threads).table
+    matrix = problem.space.precompute(problem.threads).table
     n = len(problem.space)
     scratch = PerThread(lambda: np.empty((n, -(-n // 64)), np.uint64))
 

@@ -17,7 +17,7 @@ def optimal(problem: Problem, time_limit: float = 600.0) -> Graph:
     is not proved optimal.
     """
     deadline = time.monotonic() + time_limit
-    values = problem.space.tabulated(problem.threads).table
+    values = problem.space.precompute(problem.threads).table
     edges = []
     with progress_bar("covering", len(values), problem.progress) as advance, np.errstate(over="ignore"):
         needed = problem.factor * values.T

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from navindex.runtime.progress import progress_bar
-from navindex.runtime.threads import spans, thread_map
+from navindex.runtime.threads import thread_map
 from navindex.spaces.space import Space
 
 Result = TypeVar("Result")
@@ -25,7 +25,7 @@ class Problem:
     @property
     def factor(self) -> float:
         """Alpha and the margin, as they apply to the space's values."""
-        return self.space.factor(self.alpha, self.margin)
+        return self.space.cover_factor(self.alpha, self.margin)
 
     def for_each(
         self, solve: Callable[[int], Result], sources: Sequence[int] | None = None, label: str = "covering"
@@ -33,10 +33,4 @@ class Problem:
         """`solve` for each source (all, by default), shared between the threads."""
         nodes = range(len(self.space)) if sources is None else sources
         with progress_bar(label, len(nodes), self.progress) as advance:
-            pieces = thread_map(
-                lambda span: [solve(source) for source in nodes[slice(*span)]],
-                spans(len(nodes), 4),
-                self.threads,
-                lambda span: advance(span[1] - span[0]),
-            )
-        return [result for piece in pieces for result in piece]
+            return thread_map(solve, nodes, self.threads, lambda source: advance(1))

@@ -6,7 +6,7 @@ from navindex.graph import Graph
 from navindex.kernels.arrays import Float64Array, Int32Array, Int64Array
 from navindex.kernels.compiler.jit import kernel
 from navindex.paper.problem import Problem
-from navindex.spaces.distance import Table, between, list_targets
+from navindex.spaces.distance import Table, list_targets, table_distance
 
 
 def slow_diskann(problem: Problem) -> Graph:
@@ -14,7 +14,7 @@ def slow_diskann(problem: Problem) -> Graph:
 
     It takes O(n·|E|) time, and may have Ω(n / log n) times the edges of the sparsest graph.
     """
-    table = problem.space.tabulated_if_small(problem.threads).table
+    table = problem.space.precompute_if_small(problem.threads).table
     n = len(table)
 
     def edges_of(source: int) -> np.ndarray:
@@ -41,5 +41,5 @@ def _prune(
         left = 0
         for t in uncovered[:before]:
             uncovered[left] = t
-            left += not factor * between(table, nearest, t) < limits[t]
+            left += not factor * table_distance(table, nearest, t) < limits[t]
     return degree

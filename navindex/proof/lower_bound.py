@@ -25,7 +25,7 @@ def degree_lower_bound(data: Any, sources: Any, *, alpha: float = 1.0, metric: M
     are as for `verify`.
     """
     alpha = check_ratio(alpha, "alpha")
-    space = as_space(data, metric)
+    space = as_space(data, metric, on_demand=True)
     return lower_bounds(space, as_nodes(sources, "sources", len(space)), alpha)
 
 
@@ -34,14 +34,14 @@ def lower_bounds(space: Space, sources: np.ndarray, alpha: float, progress: bool
     bounds = np.empty(len(sources), np.int64)
     with progress_bar("bounding degrees", len(sources), progress) as advance:
         for i, source in enumerate(sources):
-            bounds[i] = _source_bound(space, source, space.factor(alpha))
+            bounds[i] = _source_bound(space, source, space.cover_factor(alpha))
             advance(1)
     return bounds
 
 
 def _source_bound(space: Space, source: int, factor: float) -> int:
     """Start from the nearest targets, and keep adding those that the fractional cover serves worst."""
-    limits = space.values(source, np.arange(len(space)))
+    limits = space.distances(source, np.arange(len(space)))
     waiting = limits > 0
     if not waiting.any():
         return 0
@@ -54,13 +54,13 @@ def _source_bound(space: Space, source: int, factor: float) -> int:
             break
         targets = short[np.lexsort((limits[short], served[short]))[:_NEW_TARGETS]]
         waiting[targets] = False
-        covers = np.concatenate([covers, space.coverers(source, targets, factor)])
+        covers = np.concatenate([covers, space.cover_matrix(source, targets, factor)])
         value, sets, shares, prices = relax(covers, np.union1d(sets, targets))
         bound = max(bound, value)
         # Estimates will do here: they only choose the next targets, and any choice gives a true bound.
         served[:] = 0
-        for start, stop in spans(len(sets), space.panel_height):
-            for share, row in zip(shares[start:stop], space.estimates(sets[start:stop]), strict=True):
+        for start, stop in spans(len(sets), space.batch_size):
+            for share, row in zip(shares[start:stop], space.estimate(sets[start:stop]), strict=True):
                 served += share * (row < limits * ((1 - 1e-9) / factor))
     priced = prices > 0
     hardest = np.lexsort((covers.sum(axis=1), ~priced))[: max(_BRANCHED_TARGETS, np.count_nonzero(priced))]

@@ -15,7 +15,7 @@ from navindex.kernels.arrays import Float32Matrix, Float64Array, Float64Matrix, 
 from navindex.kernels.compiler.jit import instruction, kernel, subroutine
 from navindex.runtime.memory import aligned_zeros
 from navindex.runtime.threads import PerThread, spans, thread_map
-from navindex.spaces.distance import Table, between
+from navindex.spaces.distance import Table, table_distance
 from navindex.spaces.space import Space
 
 LANES = 16  # Float32 bounds in a cache line, and bits in a mask.
@@ -37,8 +37,8 @@ def sweep(
     space: Space, graph: Graph, factor: float, sources: np.ndarray, targets: np.ndarray, threads: int | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yields (tile, masks), 16 targets at a time. Bit j of `masks[i]` says `sources[i]` leaves `tile[j]` uncovered."""
-    instance = _Instance(space.table, space.slack, graph.indptr, graph.indices, factor)
-    panel = np.empty((min(space.panel_height, len(targets)), len(space)))
+    instance = _Instance(space.table, space.errors, graph.indptr, graph.indices, factor)
+    panel = np.empty((min(space.batch_size, len(targets)), len(space)))
     scratch = PerThread(lambda: aligned_zeros((len(space) + 1, LANES), np.float32))
 
     def check(piece: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -47,9 +47,9 @@ def sweep(
         _check_tile(instance, sources, tile, estimates, scratch.value, masks)
         return tile, masks
 
-    for start, stop in spans(len(targets), space.panel_height):
+    for start, stop in spans(len(targets), space.batch_size):
         block = targets[start:stop]
-        space.estimates(block, panel[: len(block)])
+        space.estimate(block, panel[: len(block)])
         yield from thread_map(check, [(block[a:b], panel[a:b]) for a, b in spans(len(block), LANES)], threads)
 
 
@@ -102,21 +102,24 @@ def _lanes_below(types: Any, bounds: Any, limits: Any) -> Any:
 
 @subroutine
 def _is_settled(instance: _Instance, source: int, edges: np.ndarray, target: int, estimates: np.ndarray) -> bool:
-    """Whether the pair is covered, or exempt because it is at distance 0."""
+    """Whether the pair is covered, or exempt because it is at distance 0.
+
+    Where the estimates have no error they decide everything, and the table is not read. An `OnDemandSpace` has none.
+    """
     table = instance.table
     slack = instance.slack
     factor = instance.factor
     error = slack[source] + slack[target]
     low = estimates[source] - error
     high = estimates[source] + error
-    if low <= 0 and between(table, source, target) == 0:
+    if high <= 0 or (low <= 0 and table_distance(table, source, target) == 0):
         return True
     for u in edges:
         error = slack[u] + slack[target]
         if factor * (estimates[u] + error) < low:
             return True
         if factor * (estimates[u] - error) < high:
-            low = high = between(table, source, target) if low < high else low
-            if factor * between(table, u, target) < low:
+            low = high = table_distance(table, source, target) if low < high else low
+            if factor * table_distance(table, u, target) < low:
                 return True
     return False

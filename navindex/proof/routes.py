@@ -25,19 +25,19 @@ def stuck_pairs(
 
 def _follow(space: Space, graph: Graph, entries: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """All routes take each step together. A route is a node and a target."""
-    values = space.values(entries, targets[:, None])
+    values = space.distances(entries, targets[:, None])
     places, choices = np.nonzero(values <= (1 + _TIE) * values.min(axis=1, keepdims=True))
     routes = np.column_stack([entries[choices], targets[places]]).astype(np.int64)
     stuck = [routes[:0]]
     while len(routes):
-        here = space.values(routes[:, 0], routes[:, 1])
+        here = space.distances(routes[:, 0], routes[:, 1])
         routes = routes[here > 0]
         here = here[here > 0]
         starts = graph.indptr[routes[:, 0]]
         degrees = graph.indptr[routes[:, 0] + 1] - starts
         route_of = np.repeat(np.arange(len(routes)), degrees)
         ends = graph.indices[np.arange(len(route_of)) + (starts - np.cumsum(degrees) + degrees)[route_of]]
-        there = space.values(ends, routes[route_of, 1])
+        there = space.distances(ends, routes[route_of, 1])
         limits = np.full(len(routes), np.inf)
         np.minimum.at(limits, route_of, (1 + _TIE) * there)
         stuck.append(routes[limits >= here])

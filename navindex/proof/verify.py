@@ -26,7 +26,7 @@ def verify(data: Any, graph: Graph, *, alpha: float = 1.0, metric: Metric = "l2"
     memory linear for vectors. `targets` limits the check to those nodes, or to a random sample of that size.
     """
     alpha = check_ratio(alpha, "alpha")
-    space = as_space(data, metric, partial(_check_graph, graph))
+    space = as_space(data, metric, partial(_check_graph, graph), on_demand=targets is not None)
     return verify_space(space, graph, alpha, choose_targets(len(space), targets, np.random.default_rng(0)))
 
 
@@ -107,7 +107,7 @@ def _uncovered_pairs(
     violations = 0
     examples: list[tuple[int, int]] = []
     with progress_bar("verifying", len(chosen), progress) as advance:
-        for tile, masks in sweep(space, graph, space.factor(alpha), np.arange(len(space)), chosen, threads):
+        for tile, masks in sweep(space, graph, space.cover_factor(alpha), np.arange(len(space)), chosen, threads):
             violations += int(np.bitwise_count(masks).sum())
             for source in np.flatnonzero(masks)[: max(_EXAMPLES - len(examples), 0)]:
                 examples += [(int(source), int(t)) for lane, t in enumerate(tile) if masks[source] >> lane & 1]

@@ -1,4 +1,7 @@
-"""One distance inside a kernel, from either kind of table: float32 rows or a float64 distance matrix."""
+"""One distance inside a kernel, from either kind of table: float32 rows or a float64 distance matrix.
+
+As in FAISS, the distance between two rows is the squared Euclidean one.
+"""
 
 from typing import Annotated
 
@@ -28,26 +31,26 @@ def _squared_difference(rows: np.ndarray, u: np.int64, t: np.int64) -> float:
 
 
 @inline
-def between(table: np.ndarray, u: int, t: int) -> float:
-    """The float64 value from node `u` to target `t`: the squared distance of two rows, or a matrix's entry."""
+def table_distance(table: np.ndarray, u: int, t: int) -> float:
+    """The float64 distance from node `u` to target `t`: the squared distance of two rows, or a matrix's entry."""
     if table.itemsize == 8:
         return np.float64(table[np.uint64(u), np.uint64(t)])
     return _squared_difference(table, np.int64(u), np.int64(t))
 
 
 @subroutine
-def list_targets(table: np.ndarray, source: int, limits: np.ndarray, targets: np.ndarray) -> int:
-    """Fill `limits` with the values from `source`, and `targets` with the nodes at one above 0. Returns how many."""
+def list_targets(table: np.ndarray, source: int, distances: np.ndarray, targets: np.ndarray) -> int:
+    """Fill `distances` from `source` to every node, and list in `targets` the nodes above 0. Returns their count."""
     count = 0
     for t in range(len(table)):
-        limits[t] = between(table, source, t)
+        distances[t] = table_distance(table, source, t)
         targets[count] = t
-        count += limits[t] > 0
+        count += distances[t] > 0
     return count
 
 
 @kernel
-def fill_pairs(table: Table, nodes: Int64Array, targets: Int64Array, out: Float64Array) -> None:
-    """`out[i]` becomes the value from `nodes[i]` to `targets[i]`."""
+def fill_distances(table: Table, nodes: Int64Array, targets: Int64Array, out: Float64Array) -> None:
+    """Set `out[i]` to the distance from `nodes[i]` to `targets[i]`."""
     for i in range(len(out)):
-        out[i] = between(table, nodes[i], targets[i])
+        out[i] = table_distance(table, nodes[i], targets[i])

@@ -1,4 +1,4 @@
-"""A finite metric space, as the paper's algorithms and the proof see it."""
+"""A finite metric space: the form in which the paper's algorithms and `verify` see vectors, a matrix or a callable."""
 
 import sys
 from collections.abc import Callable
@@ -9,25 +9,33 @@ import numpy as np
 
 from navindex.checks import as_ids, as_matrix, as_rows, check_choice, check_float32_keeps_rows_apart
 from navindex.runtime.threads import spans, thread_map
-from navindex.spaces.distance import fill_pairs
+from navindex.spaces.distance import fill_distances
 from navindex.spaces.embedding import METRICS, embed
-from navindex.spaces.matrices import as_distance_matrix, as_items, call_on_all_pairs
+from navindex.spaces.matrices import (
+    CALLABLE_ENTRY,
+    as_distance,
+    as_distance_matrix,
+    as_items,
+    call_on_all_pairs,
+    check_range,
+    check_symmetry_and_diagonal,
+)
 
 Metric = str | Callable[[Any, Any], float]
 
-_PANEL_ENTRIES = 2**25  # 256 MB of float64.
-_SMALL = 4096  # Points whose values take 128 MB.
+_BATCH_ENTRIES = 2**25  # The size of one batch of estimates: 256 MB of float64.
+_MAX_PRECOMPUTED_POINTS = 4096  # Their distance matrix takes 128 MB.
 
 
 class Space:
-    """Points whose *values* are float64 distances raised to `power`: squared for vectors, as given for a matrix.
+    """Points with float64 distances, raised to `power`: squared for vectors, and as given for a matrix.
 
-    An edge from s to u covers the target t when `factor * value(u, t) < value(s, t)`. Both sides lie in the column of
-    t, so nothing depends on a matrix being symmetric to the last bit.
+    An edge from s to u covers the target t when `cover_factor * distance(u, t) < distance(s, t)`. Both sides lie in
+    the column of t, so nothing depends on a matrix being symmetric to the last bit.
     """
 
     def __init__(self, table: np.ndarray, power: int) -> None:
-        self.table = table.view()  # Float32 rows, or a float64 matrix of values: what `between` reads.
+        self.table = table.view()  # Float32 rows, or a float64 matrix of distances: what `table_distance` reads.
         self.table.flags.writeable = False
         self.power = power
 
@@ -41,23 +49,26 @@ class Space:
 
     @property
     def has_rows(self) -> bool:
-        """Whether values are computed from vectors, not looked up."""
+        """Whether distances are computed from vectors, not looked up."""
         return self.table.dtype == np.float32
 
-    def factor(self, alpha: float, margin: float = 0.0) -> float:
-        """What `alpha` is to values. It stays finite, so that a target always covers itself."""
+    def cover_factor(self, alpha: float, margin: float = 0.0) -> float:
+        """`alpha` raised to the space's power, with the margin. It stays finite, so a target always covers itself."""
         return min(alpha * (alpha if self.power == 2 else 1.0) * (1 + margin), sys.float_info.max)
 
-    def values(self, nodes: Any, targets: Any) -> np.ndarray:
-        """The exact values from `nodes` to `targets`, which broadcast against each other."""
+    def distances(self, nodes: Any, targets: Any) -> np.ndarray:
+        """The exact distances from `nodes` to `targets`, which broadcast against each other."""
         shape = np.broadcast_shapes(np.shape(nodes), np.shape(targets))
         nodes, targets = (np.broadcast_to(side, shape).astype(np.int64, order="C").ravel() for side in (nodes, targets))
         out = np.empty(len(nodes))
-        fill_pairs(self.table, nodes, targets, out)
+        self._fill_distances(nodes, targets, out)
         return out.reshape(shape)
 
-    def tabulated(self, threads: int | None = None) -> "Space":
-        """The same space with all n² values worked out."""
+    def _fill_distances(self, nodes: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
+        fill_distances(self.table, nodes, targets, out)
+
+    def precompute(self, threads: int | None = None) -> "Space":
+        """Return the same space with all n² distances in a matrix."""
         if not self.has_rows:
             return self
         matrix = np.empty((len(self), len(self)))
@@ -65,83 +76,142 @@ class Space:
 
         def fill(span: tuple[int, int]) -> None:
             start, stop = span
-            matrix[start:stop, start:] = block = self.values(nodes[start:stop, None], nodes[start:])
+            matrix[start:stop, start:] = block = self.distances(nodes[start:stop, None], nodes[start:])
             matrix[start:, start:stop] = block.T
 
         thread_map(fill, spans(len(self), 32), threads)
         return Space(matrix, self.power)
 
-    def tabulated_if_small(self, threads: int | None = None) -> "Space":
-        """For a method that reads values many times. A very short row is quicker to subtract than a value to fetch."""
-        return self.tabulated(threads) if len(self) <= _SMALL and self.table.shape[1] > 4 else self
+    def precompute_if_small(self, threads: int | None = None) -> "Space":
+        """For a method that reads each distance many times. Up to 4 dimensions, computing one beats fetching it."""
+        return self.precompute(threads) if len(self) <= _MAX_PRECOMPUTED_POINTS and self.table.shape[1] > 4 else self
 
     @property
-    def panel_height(self) -> int:
-        """How many targets to ask `estimates` for at once: a multiple of 16 that keeps a panel near 256 MB."""
-        return int(np.clip(_PANEL_ENTRIES // max(len(self), 1) // 16 * 16, 32, 256))
+    def batch_size(self) -> int:
+        """How many targets to pass to `estimate` at once: a multiple of 16 that keeps the result near 256 MB."""
+        return int(np.clip(_BATCH_ENTRIES // max(len(self), 1) // 16 * 16, 32, 256))
 
-    def estimates(self, targets: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """A panel whose entry (i, u) is within `slack[u] + slack[t]` of the value from u to t = `targets[i]`."""
+    def estimate(self, targets: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Estimate the distances from all nodes to `targets`, by one matrix product.
+
+        Entry (i, u) is within `errors[u] + errors[t]` of the distance from u to t = `targets[i]`.
+        """
         if out is None:
             out = np.empty((len(targets), len(self)))
         if not self.has_rows:
-            out[...] = self.table[:, targets].T
+            out[...] = self._columns(targets)
             return out
-        own = self._lifted[targets]
-        return np.matmul(np.column_stack([-2 * own[:, :-2], own[:, -1], own[:, -2]]), self._lifted.T, out=out)
+        own = self._augmented_rows[targets]
+        left = np.column_stack([-2 * own[:, :-2], own[:, -1], own[:, -2]])
+        return np.matmul(left, self._augmented_rows.T, out=out)
+
+    def _columns(self, targets: np.ndarray) -> Any:
+        return self.table[:, targets].T
 
     @cached_property
-    def slack(self) -> np.ndarray:
-        """Each point's share of the worst error of `estimates`.
+    def errors(self) -> np.ndarray:
+        """Each point's share of the worst error of `estimate`. It is 0 where distances are looked up.
 
         In units of 2⁻⁵³·(|x|² + |y|²), for centred rows x and y and any order of summing: centring errs by at most 4,
-        the two norms by d, the product by 2(d + 2), and the direct sum that defines the value by 2(d + 3). The rest of
-        8(d + 8) covers second-order terms and the rounding of whoever adds the slack. Nothing underflows, since the
-        rows are float32.
+        the two norms by d, the product by 2(d + 2), and the direct sum that defines the distance by 2(d + 3). The rest
+        of 8(d + 8) covers second-order terms and the rounding of whoever adds these errors. Nothing underflows, since
+        the rows are float32.
         """
         if not self.has_rows:
             return np.zeros(len(self))
-        return 8 * (self.table.shape[1] + 8) * 2.0**-53 * self._lifted[:, -2]
+        return 8 * (self.table.shape[1] + 8) * 2.0**-53 * self._augmented_rows[:, -2]
 
     @cached_property
-    def _lifted(self) -> np.ndarray:
-        """Rows (x, |x|², 1), centred on a median so that neither an offset nor an outlier widens the others' slack."""
-        lifted = np.ones((len(self), self.table.shape[1] + 2))
-        centred = lifted[:, :-2]
+    def _augmented_rows(self) -> np.ndarray:
+        """Rows (x, |x|², 1). They are centred on a median, so an offset or an outlier widens no other row's error."""
+        augmented = np.ones((len(self), self.table.shape[1] + 2))
+        centred = augmented[:, :-2]
         centred[...] = self.table
         if len(self):
             centred -= np.median(centred[:: 1 + len(self) // 1024], axis=0)
-        lifted[:, -2] = np.einsum("ij,ij->i", centred, centred)
-        return lifted
+        augmented[:, -2] = np.einsum("ij,ij->i", centred, centred)
+        return augmented
 
-    def coverers(self, source: int, targets: np.ndarray, factor: float) -> np.ndarray:
-        """Exactly which nodes cover each target for `source`, as booleans of shape (targets, n)."""
+    def cover_matrix(self, source: int, targets: np.ndarray, cover_factor: float) -> np.ndarray:
+        """Booleans of shape (targets, n): exactly whether an edge from `source` to each node covers each target."""
         covers = np.empty((len(targets), len(self)), bool)
-        limits = self.values(source, targets)
+        limits = self.distances(source, targets)
         with np.errstate(over="ignore"):
-            for start, stop in spans(len(targets), self.panel_height):
-                for i, row in enumerate(self.estimates(targets[start:stop]), start):
-                    error = self.slack + self.slack[targets[i]]
-                    covers[i] = factor * (row + error) < limits[i]
-                    unsure = np.flatnonzero(~covers[i] & (factor * (row - error) < limits[i]))
-                    covers[i, unsure] = factor * self.values(unsure, targets[i]) < limits[i]
+            for start, stop in spans(len(targets), self.batch_size):
+                for i, row in enumerate(self.estimate(targets[start:stop]), start):
+                    error = self.errors + self.errors[targets[i]]
+                    covers[i] = cover_factor * (row + error) < limits[i]
+                    unsure = np.flatnonzero(~covers[i] & (cover_factor * (row - error) < limits[i]))
+                    covers[i, unsure] = cover_factor * self.distances(unsure, targets[i]) < limits[i]
         return covers
 
 
+class OnDemandSpace(Space):
+    """A callable metric, for work that needs the distances of only a few nodes.
+
+    When a node is first needed, the metric is called from it to every item and back. That shows an asymmetry, and no
+    pair is asked for twice. `table` has no columns, so a kernel must make do with the results of `estimate`.
+    """
+
+    def __init__(self, items: list[Any], metric: Callable[[Any, Any], float]) -> None:
+        super().__init__(np.empty((len(items), 0)), 1)
+        self._items = items
+        self._metric = metric
+        self._from: dict[int, np.ndarray] = {}  # The matrix's rows and columns, as far as they are known.
+        self._to: dict[int, np.ndarray] = {}
+
+    def _fill_distances(self, nodes: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
+        for node in np.unique(nodes).tolist():
+            self._measure(node)
+            out[nodes == node] = self._from[node][targets[nodes == node]]
+
+    def _columns(self, targets: np.ndarray) -> Any:
+        for target in targets.tolist():
+            self._measure(target)
+        return [self._to[target] for target in targets.tolist()]
+
+    def _measure(self, node: int) -> None:
+        if node in self._from:
+            return
+        row, column = np.empty((2, 1, len(self)))
+        for other in range(len(self)):
+            if other in self._from:
+                row[0, other] = self._to[other][node]
+                column[0, other] = self._from[other][node]
+            else:
+                row[0, other] = self._call(node, other)
+                column[0, other] = row[0, other] if other == node else self._call(other, node)
+        check_range(row, node, CALLABLE_ENTRY)
+        check_range(column, node, CALLABLE_ENTRY, transposed=True)
+        check_symmetry_and_diagonal(row, column, node, CALLABLE_ENTRY)
+        row[0, node] = column[0, node] = 0.0
+        self._from[node] = np.maximum(row[0], 0.0)
+        self._to[node] = np.maximum(column[0], 0.0)
+
+    def _call(self, i: int, j: int) -> float:
+        return as_distance(self._metric(self._items[i], self._items[j]), i, j)
+
+
 def as_nodes(values: Any, name: str, n: int) -> np.ndarray:
-    """`values` as checked numbers of `n` nodes."""
+    """Return `values` as node numbers, checked to lie in `range(n)`."""
     nodes = as_ids(values, name)
     if len(outside := np.flatnonzero((nodes < 0) | (nodes >= n))):
         raise ValueError(f"{name}[{outside[0]}] is {nodes[outside[0]]}, but there are {n} points")
     return nodes
 
 
-def as_space(data: Any, metric: Metric, check_size: Callable[[int], object] = lambda n: None) -> Space:
-    """The space of a user's `data` and `metric`. `check_size` hears of n before a callable is asked for anything."""
+def as_space(
+    data: Any, metric: Metric, check_size: Callable[[int], object] = lambda n: None, on_demand: bool = False
+) -> Space:
+    """Check a user's `data` and `metric`, and return their space.
+
+    `check_size` is called with the number of points before a callable metric is asked for anything. With `on_demand`,
+    a callable gives an `OnDemandSpace`.
+    """
     if callable(metric):
         items = as_items(data)
         check_size(len(items))
-        return Space(call_on_all_pairs(items, metric), 1)
+        return OnDemandSpace(items, metric) if on_demand else Space(call_on_all_pairs(items, metric), 1)
     if check_choice(metric, "metric (unless it is a callable)", (*METRICS, "precomputed")) == "precomputed":
         space = Space(as_distance_matrix(data), 1)
     else:

@@ -21,7 +21,7 @@ from navindex.kernels.arrays import BoolArray, Float64Array, Int32Array
 from navindex.kernels.compiler.jit import Use, kernel_for
 from navindex.kernels.tile import BLOCK
 from navindex.runtime.progress import progress_bar
-from navindex.runtime.threads import spans
+from navindex.runtime.threads import check_now, spans
 
 # The budget is counted in panels, of which the sweep fills one for each 64 nodes. One costs more here than there.
 _SWEEP_SHARE = 0.25
@@ -91,6 +91,7 @@ def _measure(geometry: Geometry, sources: Int32Array, ends: Int32Array, lengths:
 
 def coverers(job: Job, source: int, targets: np.ndarray) -> np.ndarray:
     """For each node, a mask of those of up to 64 `targets` that an edge from `source` to it would cover."""
+    check_now()  # One source may take a large share of the whole budget.
     masks = np.empty(len(job.near), np.int64)
     find_coverers(job.geometry, source, targets, job.panel(UINT16), job.workspace().nodes, masks)
     return masks.view(np.uint64)

@@ -17,7 +17,7 @@ from navindex.paper.problem import Problem
 from navindex.paper.set_cover.greedy import add_element, drop_redundant, greedy_cover
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans, thread_map
-from navindex.spaces.distance import Table, between, list_targets
+from navindex.spaces.distance import Table, list_targets, table_distance
 
 _LIST_LENGTH = 256  # A target with more coverers than this is easy, and is matched against a shortlist.
 _FIRST_TARGETS = 192  # The hardest targets that a source starts with: a few hundred nearly decide its cover.
@@ -43,14 +43,14 @@ def nearest_lists(problem: Problem) -> NearestLists:
         targets, estimates = piece
         estimates[np.arange(len(targets)), targets] = -np.inf
         nodes = np.argpartition(estimates, length - 1, axis=1)[:, :length]
-        values = space.values(nodes, targets[:, None])
+        values = space.distances(nodes, targets[:, None])
         order = np.lexsort((nodes, nodes != targets[:, None], values))
         lists.nodes[targets], lists.values[targets] = (np.take_along_axis(a, order, 1) for a in (nodes, values))
 
     with progress_bar("finding neighbours", n, problem.progress) as advance:
-        for start, stop in spans(n, space.panel_height):
+        for start, stop in spans(n, space.batch_size):
             block = np.arange(start, stop)
-            panel = space.estimates(block)
+            panel = space.estimate(block)
             thread_map(fill, [(block[a:b], panel[a:b]) for a, b in spans(len(block), 16)], problem.threads)
             advance(len(block))
     return lists
@@ -117,7 +117,7 @@ def _list_candidates(table: Table, factor: float, lists: NearestLists, source: i
     """Add to the `count` candidates that there are. Returns how many that makes."""
     length = lists.nodes.shape[1]
     for j, t in enumerate(listed.targets):
-        limit = between(table, source, t)
+        limit = table_distance(table, source, t)
         prefix = 0
         while prefix < length and factor * lists.values[t, prefix] < limit:
             u = lists.nodes[t, prefix]
@@ -155,7 +155,7 @@ def _try_shortlist(
 ) -> None:
     for slot in shortlist:
         for j in range(len(targets)):
-            if limits[j] > 0 and factor * between(table, candidates[slot], targets[j]) < limits[j]:
+            if limits[j] > 0 and factor * table_distance(table, candidates[slot], targets[j]) < limits[j]:
                 add_element(sets, slot, j)
 
 
@@ -183,5 +183,5 @@ def _list_uncovered(
         left = 0
         for t in targets[:before]:
             targets[left] = t
-            left += not factor * between(table, end, t) < limits[t]
+            left += not factor * table_distance(table, end, t) < limits[t]
     return left

@@ -25,7 +25,7 @@ def lazy(problem: Problem) -> Graph:
     """
     if problem.space.has_rows and is_coded(len(problem.space)):
         return coded_lazy(problem)
-    problem = replace(problem, space=problem.space.tabulated_if_small(problem.threads))
+    problem = replace(problem, space=problem.space.precompute_if_small(problem.threads))
     lists = nearest_lists(problem)
     cover = partial(cover_hard_targets, problem, lists)
     sweep = partial(nearest_uncovered, problem)

@@ -43,7 +43,7 @@ def test_the_margin_is_more_than_any_two_readings_of_a_distance_can_disagree(met
     )
     built, searched = np.empty((2, len(ids), len(ids)))
     score_both_ways(points, columns, given_rows, Queries.empty(case.d), built, searched)
-    proved = Space.of_rows(embedded).values(ids, ids[:, None])
+    proved = Space.of_rows(embedded).distances(ids, ids[:, None])
 
     ratio = Fraction(Geometry.of(points, case.codes(points), 1.0).ratio)
     is_apart = built > 0

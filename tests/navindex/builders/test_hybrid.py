@@ -37,7 +37,10 @@ def test_narrower_margins_for_short_edges_change_no_edge(offset, monkeypatch):
     monkeypatch.setattr(rounds, "is_too_coarse", lambda *arguments: False)
     plain = hybrid_graph(rows, alpha=1.0, seed=0)
     monkeypatch.setattr(rounds, "_SAVING_TARGETS", 1)
+    measured, real = [], rounds.edge_savings
+    monkeypatch.setattr(rounds, "edge_savings", lambda *arguments: measured.append(real(*arguments)) or measured[-1])
     narrow = hybrid_graph(rows, alpha=1.0, seed=0)
+    assert len(measured) > 1 and np.median(measured[0]) > 0
     assert np.array_equal(narrow.indices, plain.indices) and vector_violations(rows, narrow) == 0
 
 

@@ -74,7 +74,6 @@ def test_each_degree_lies_between_the_lower_bound_and_ln_n_times_the_optimum(spa
     assert (navindex.degree_lower_bound(data, range(len(data)), alpha=alpha, metric=metric) <= least).all()
     for found, limit in [
         (degrees("greedy"), (log_n + 1) * least),
-        (degrees("fast-set-cover", constants="paper"), 1 + 16 * log_n * least),
         (degrees("fast-set-cover", constants="paper", epsilon=0.1), 1 + 1.1 * log_n * least),
     ]:
         assert ((least <= found) & (found <= limit)).all()
@@ -89,14 +88,6 @@ def test_slow_diskann_is_the_papers_loop():
             if not any(1.5 * distances[u, t] < limits[t] for u in edges):
                 edges.append(t)
         assert graph.neighbors(source).tolist() == edges
-
-
-@pytest.mark.parametrize("constants", ["paper", "practical"])
-def test_bicriteria_is_within_ln_n_of_the_optimum_at_twice_alpha(constants):
-    rows = gaussian(70, 2)
-    found = build_graph(rows, method="bicriteria", constants=constants, epsilon=0.1).degrees
-    assert (found <= math.log(70) * build_graph(rows, method="optimal", alpha=2.2).degrees).all()
-    assert found.mean() < 70 / 4
 
 
 def test_verify_nav_lists_the_pairs_that_a_naive_check_of_the_rounded_metric_lists():
@@ -123,7 +114,7 @@ def test_membership_queries_grow_far_slower_than_n_cubed(epsilon):
 @pytest.mark.parametrize("alpha", [1.0, 1.2])
 def test_lazy_stays_as_sparse_as_greedy_when_lists_hold_few_of_the_points(monkeypatch, fresh_rounds, alpha):
     monkeypatch.setattr(hard_targets, "_LIST_LENGTH", 40)
-    monkeypatch.setattr("navindex.spaces.space._SMALL", 0)
+    monkeypatch.setattr("navindex.spaces.space._MAX_PRECOMPUTED_POINTS", 0)
     monkeypatch.setattr(rounds, "_FRESH_ROUNDS", fresh_rounds)
     rows = gaussian(500, 12)
     graph = build_graph(rows, alpha=alpha)

@@ -37,7 +37,9 @@ HARD_ROWS = {
 
 @pytest.mark.parametrize("name", HARD_ROWS)
 def test_awkward_vectors_are_counted_as_a_naive_check_counts_them(name, monkeypatch):
-    monkeypatch.setattr("navindex.spaces.space._SMALL", 0)  # So that `lazy` takes the path of large inputs.
+    monkeypatch.setattr(
+        "navindex.spaces.space._MAX_PRECOMPUTED_POINTS", 0
+    )  # So that `lazy` takes the path of large inputs.
     rows, _, distances = vectors(HARD_ROWS[name])
     graph = random_graph(len(rows), 12)
     for alpha in (1.0, 1.2):

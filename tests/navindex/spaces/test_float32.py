@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import navindex
 from navindex import checks
@@ -82,6 +83,11 @@ def test_other_rows_pass(name):
 def test_a_batch_of_near_copies_passes_beside_ordinary_stored_rows():
     copies = normal(1, 16) + 1e-9 * normal(500, 16, 1)
     checks.check_float32_keeps_rows_apart(copies, "x", normal(8, 16, 2).astype(np.float32))
+
+
+def test_a_sparse_matrix_is_judged_before_it_is_rounded():
+    with pytest.raises(ValueError, match="Subtract an origin"):
+        navindex.build_graph(sparse.csr_matrix(np.column_stack([TIME + np.arange(100), np.eye(100)])))
 
 
 def test_rows_that_underflow_are_refused():

@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import navindex
+import navindex.methods
 from navindex.spaces.space import Space
 from oracle import gaussian, violations
 
@@ -10,6 +11,7 @@ LINE = np.abs(np.subtract.outer(np.arange(4.0), np.arange(4.0)))
 ENTRY_POINTS = [
     navindex.build_graph,
     lambda data, metric: navindex.verify(data, navindex.Graph.from_lists([[]] * 4), metric=metric),
+    lambda data, metric: navindex.verify(data, navindex.Graph.from_lists([[]] * 4), metric=metric, targets=4),
     lambda data, metric: navindex.degree_lower_bound(data, [0], metric=metric),
 ]
 
@@ -74,8 +76,77 @@ def test_estimates_stay_within_their_slack_of_the_exact_values(d):
     rows = gaussian(120, d) * np.float32(10) ** np.arange(-6, 6, 0.1, np.float32)[:, None]
     rows[::2] += 1e4
     space, nodes = Space.of_rows(rows), np.arange(120)
-    exact = space.values(nodes[:, None], nodes)
+    exact = space.distances(nodes[:, None], nodes)
     np.testing.assert_allclose(exact, cdist(rows.astype(float), rows.astype(float), "sqeuclidean"), rtol=1e-13)
-    assert (np.abs(space.estimates(nodes) - exact) <= np.add.outer(space.slack, space.slack)).all()
-    assert np.array_equal(space.coverers(3, nodes, 1.5), 1.5 * exact < exact[:, [3]])
-    assert np.array_equal(space.tabulated().table, exact)
+    assert (np.abs(space.estimate(nodes) - exact) <= np.add.outer(space.errors, space.errors)).all()
+    assert np.array_equal(space.cover_matrix(3, nodes, 1.5), 1.5 * exact < exact[:, [3]])
+    assert np.array_equal(space.precompute().table, exact)
+
+
+def unit_rows(n, dtype, width=1.0):
+    """With some copies, and some rows that differ from another in the last bits."""
+    rows = (1 + width * gaussian(n, 24)).astype(dtype)
+    rows[n // 2 :: 3] = rows[0] * np.linspace(1, 3, len(rows[n // 2 :: 3]), dtype=dtype)[:, None]
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+FORMULAS = {
+    "cosine distance": lambda products: 1 - products,
+    "squared chord": lambda products: 2 - 2 * products,
+    "chord": lambda products: np.sqrt(np.maximum(2 - 2 * products, 0)),
+    "angle": lambda products: np.arccos(np.minimum(products, 1)) / np.pi,
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("formula", "width"), [*((name, 1.0) for name in FORMULAS), ("cosine distance", 1e-2), ("cosine distance", 0.0)]
+)
+def test_distances_from_products_of_unit_rows_are_accepted(formula, width, dtype):
+    rows = unit_rows(30, dtype, width)
+    matrix = FORMULAS[formula](rows @ rows.T)
+    meant = np.maximum(matrix, 0).astype(float) * (1 - np.eye(30))
+    for data, metric in (matrix, "precomputed"), (matrix.tolist(), "precomputed"), (range(30), matrix.item):
+        graph = navindex.build_graph(data, metric=metric)
+        assert violations(meant, graph) == 0
+        assert navindex.verify(data, graph, metric=metric, targets=5)
+    assert navindex.build_graph(rows, metric=lambda a, b: FORMULAS[formula](a @ b)).degrees.max() < 30
+
+
+@pytest.mark.parametrize("method", sorted(set(navindex.methods.METHODS) - {"hybrid"}))
+def test_every_method_takes_a_pair_that_is_at_0_in_one_direction_only(method):
+    matrix = np.abs(np.subtract.outer(*[np.array([0, 1, 1, 2, 3.0])] * 2))
+    matrix[1, 2], matrix[2, 1] = 6e-8, -6e-8
+    assert violations(np.maximum(matrix, 0), navindex.build_graph(matrix, metric="precomputed", method=method)) == 0
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e-7, 1e9])
+def test_a_real_fault_is_refused_at_any_scale_and_beside_a_huge_distance(scale):
+    points = np.append(np.arange(40.0), 1e9) * scale
+    matrix = np.abs(np.subtract.outer(points, points))
+    matrix[1, 2] = matrix[2, 1] = -scale
+    with pytest.raises(ValueError, match="negative"):
+        navindex.build_graph(matrix, metric="precomputed")
+
+
+def counting(calls):
+    return lambda a, b: calls.append((a, b)) or abs(a - b)
+
+
+def test_a_callable_is_asked_only_about_the_targets_that_are_checked():
+    calls, n = [], 500
+    edges = [[u for u in (s - 1, s + 1) if 0 <= u < n] for s in range(n)]
+    edges[300].remove(301)
+    graph = navindex.Graph.from_lists(edges)
+    certificate = navindex.verify(range(n), graph, metric=counting(calls), targets=[7, 300, 301, 450])
+    assert (certificate.targets, certificate.violations, certificate.examples) == (4, 2, ((300, 301), (300, 450)))
+    assert len(calls) == len(set(calls)) <= 2 * 4 * n
+    calls.clear()
+    assert navindex.verify(range(n), graph, metric=counting(calls), targets=10).targets == 10
+    assert len(calls) <= 2 * 10 * n
+
+
+def test_a_lower_bound_does_not_ask_a_callable_about_all_pairs():
+    calls, n = [], 700
+    assert navindex.degree_lower_bound(range(n), [350], metric=counting(calls)).tolist() == [2]
+    assert len(calls) == len(set(calls)) < n * n / 2
