@@ -1,4 +1,4 @@
-"""One thread that does an index's upkeep behind its searches, a step at a time, and ends when none is left."""
+"""The thread that builds, updates and proves an index's graph while searches go on. It ends when no work is left."""
 
 import atexit
 import threading
@@ -16,7 +16,7 @@ class _StoppedError(Exception):
 
 
 class Worker:
-    """Runs `step` for as long as `is_due`. After an error it rests until that has been raised."""
+    """Runs `step` for as long as `is_due`. After an error it waits until a caller has been given that error."""
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
@@ -47,7 +47,7 @@ class Worker:
         while True:
             with self._changed:
                 self._changed.notify_all()
-                # Under the lock, so that a write cannot slip in between this look and the end of the thread.
+                # Under the lock, so that a write cannot slip in between this check and the end of the thread.
                 if error is not None or self._is_stopping or not is_due():
                     self._error = error
                     self._thread = None
@@ -79,7 +79,7 @@ class Worker:
             return self._changed.wait_for(lambda: not (self._thread or self._pauses) or is_enough(), timeout)
 
     def stop(self) -> None:
-        """Give up the step in hand, without waiting for that."""
+        """Give up the running step, without waiting for that."""
         self._is_stopping = True
 
     def abandon(self) -> None:

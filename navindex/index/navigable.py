@@ -1,4 +1,4 @@
-"""The index class. It holds state and checks arguments; the algorithms live below it."""
+"""The public index class. It checks arguments and hands the work on: writes to `keeper.py`, searches to a plan."""
 
 import io
 import os
@@ -41,19 +41,58 @@ from navindex.search.within_radius import search_within_radius
 from navindex.storage.container import VERSION, Reader
 
 _FLOAT32 = np.dtype(np.float32)
-_MOST_PLANS = 8  # Each keeps scratch space for its threads.
+_MAX_CACHED_PLANS = 8  # Each keeps scratch space for its threads.
 
 
 class NavigableIndex:
     """Nearest-neighbour search on a graph that is proved to reach every stored row.
 
-    `metric` is "l2", "ip" or "cosine". `alpha` divides true distances. `recall` is what a search aims for unless told
-    otherwise. `certify="reachable"` proves only that searches find every row, in near-linear time, and `certify=False`
-    nothing. With `background`, graphs are built and proved behind the searches. `threads` defaults to all cores, and
-    `progress` to a bar for long work on a terminal or in a notebook. With `precision` 16 or 8, rows are rounded to so
-    many bits a value as they are added, and all that the index says or proves is about the rounded rows.
+    Rows and queries are real numbers of shape (n, d), and are read as float32. A 1-D array is one row. They must be
+    finite, with a norm of at most 9e18, so that squared distances fit float32. An index holds up to 2³⁰ − 1 rows,
+    removed ones included. An argument of the wrong type raises `TypeError`, and a bad value `ValueError`.
 
-    Any calls may run together. Searches do not wait for writers, unless they need the graph built first.
+    `len(index)` is the number of live rows, and `id in index` says whether one has that id. `bool(index)` is true even
+    with none. Any calls may run together. Searches do not wait for writers, unless they need the graph built first.
+
+    Parameters
+    ----------
+    d : int
+        The number of values in a row, from 1 to 65,536.
+    metric : {"l2", "ip", "cosine"}
+        Euclidean distance, inner product or cosine similarity.
+    alpha : float
+        At least 1. Every node has, for every other, an edge that divides the true distance to it by more than `alpha`.
+        Above 1 the graph gets dense fast in high dimensions. A build of over 4,000 nodes then forecasts its degree: it
+        warns if it will take over ten minutes, and raises `MemoryError` if the graph cannot fit.
+    method : str
+        "hybrid", or another of `navindex.methods.METHODS`. The others take fewer rows and always prove all pairs. All
+        but "lazy" are built afresh when they take in changes.
+    recall : float
+        What a search aims for unless told otherwise: above 0 and at most 1. It is calibrated, not proved, even at 1.
+    certify : bool or "reachable"
+        What a build proves. True proves all pairs, in time that grows with n². "reachable" proves only that a search
+        finds every row, in near-linear time. False proves nothing. `build(certify=True)` raises it later.
+    seed : int
+        From 0 to 2⁶⁴ − 1. On one kind of processor, the same calls and seed give the same graph on any number of
+        threads. With `background`, timing decides which changes each step takes in.
+    threads : int, optional
+        From 1 to 1,024. By default, all the cores that the process is allowed.
+    progress : bool, optional
+        Turns the progress bars for long work on or off. By default they show on a terminal or in a notebook.
+    background : bool
+        Build, update and prove the graph in a thread of its own, so that no search waits for that.
+    precision : {32, 16, 8}
+        The bits of a stored value. At 16 and 8, rows are rounded as they are added, and every guarantee and result is
+        about the rounded rows.
+
+    Examples
+    --------
+    >>> rows = np.random.default_rng(0).standard_normal((100, 8), np.float32)
+    >>> index = navindex.NavigableIndex(8, metric="cosine")
+    >>> index.add(rows)
+    >>> D, I = index.search(rows[:3], 5)
+    >>> I[:, 0].tolist()
+    [0, 1, 2]
     """
 
     def __init__(
@@ -80,32 +119,79 @@ class NavigableIndex:
 
     @property
     def d(self) -> int:
+        """The number of values in a row.
+
+        Examples
+        --------
+        >>> navindex.NavigableIndex(2).d
+        2
+        """
         return self._keeper.settings.d
 
     @property
     def metric(self) -> str:
+        """The metric that was given: "l2", "ip" or "cosine".
+
+        Examples
+        --------
+        >>> navindex.NavigableIndex(2).metric
+        'l2'
+        """
         return self._keeper.settings.metric
 
     @property
     def alpha(self) -> float:
+        """The factor by which some edge must shorten the distance to every node.
+
+        Examples
+        --------
+        >>> navindex.NavigableIndex(2).alpha
+        1.0
+        """
         return self._keeper.settings.alpha
 
     @property
     def method(self) -> str:
+        """The algorithm that builds the graph.
+
+        Examples
+        --------
+        >>> navindex.NavigableIndex(2).method
+        'hybrid'
+        """
         return self._keeper.settings.method
 
     @property
     def recall(self) -> float:
+        """The recall that a search aims for unless told otherwise.
+
+        Examples
+        --------
+        >>> navindex.NavigableIndex(2).recall
+        0.99
+        """
         return self._keeper.settings.recall
 
     @property
     def precision(self) -> int:
-        """The bits that a stored value takes: 32, or 16 or 8 for rounded rows."""
+        """The bits that a stored value takes: 32, or 16 or 8 for rounded rows.
+
+        Examples
+        --------
+        >>> navindex.NavigableIndex(2, precision=8).precision
+        8
+        """
         return self._keeper.settings.precision
 
     @property
     def threads(self) -> int | None:
-        """The threads that a call may use; None for all cores. It can be set, and is not saved."""
+        """The threads that a call may use, or None for all cores. It can be set, and is not saved.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.threads = 1
+        """
         return self._keeper.asked_threads or None
 
     @threads.setter
@@ -114,7 +200,15 @@ class NavigableIndex:
 
     @property
     def background(self) -> bool:
-        """Whether graphs are built and proved behind the searches. It can be set, and is saved."""
+        """Whether graphs are built and proved in a thread of their own. It can be set, and is saved.
+
+        A loaded index takes up that work at its first write, `wait` or search that is not exact.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.background = True
+        """
         return self._keeper.settings.background
 
     @background.setter
@@ -123,48 +217,168 @@ class NavigableIndex:
 
     @property
     def ntotal(self) -> int:
-        """The number of live rows."""
+        """The number of live rows, which is also `len(index)`.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.ntotal
+        3
+        """
         snapshot = self._keeper.snapshot
         return snapshot.count - snapshot.removed
 
     @property
     def ids(self) -> np.ndarray:
-        """The ids of the live rows, in the order added."""
+        """The ids of the live rows in the order added, as int64 of shape (ntotal,).
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.ids.tolist()
+        [0, 1, 2]
+        """
         snapshot = self._keeper.snapshot
         return snapshot.table.columns.ids[snapshot.live_rows()]
 
     @property
     def guarantee(self) -> str:
-        """What holds now, with no build first: "navigable", "reachable" or "none"."""
+        """What is proved now, with no build first: "navigable", "reachable" or "none".
+
+        Under the first two, and the metric "l2" or "cosine", a search for a stored row returns that row or an equal one
+        first, for any k and beam. It is "none" with `certify=False`, and while the next search still has to build.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.build()
+        >>> index.guarantee
+        'navigable'
+        """
         return self._keeper.guarantee.name.lower()
 
     @property
     def certified(self) -> bool:
-        """Whether the guarantee is "navigable": all pairs in the graph are proved, and rows outside it are scanned."""
+        """Whether `guarantee` is "navigable": all pairs in the graph are proved, and rows outside it are scanned.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.build()
+        >>> index.certified
+        True
+        """
         return self._keeper.guarantee == Guarantee.NAVIGABLE
 
     @property
     def nbytes(self) -> int:
-        """The size of the index's arrays."""
+        """The size of the index's arrays in bytes, mapped ones included.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.nbytes > 0
+        True
+        """
         snapshot = self._keeper.snapshot
         return snapshot.table.nbytes + (snapshot.built.nbytes if snapshot.built else 0)
 
     def add(self, x: ArrayLike, ids: ArrayLike | None = None) -> None:
-        """Copy rows in; searches find them at once. Default ids count up past every id that was ever used."""
+        """Copy rows in. Searches find them at once, and after an error nothing was added.
+
+        Parameters
+        ----------
+        x : array_like of shape (n, d) or (d,)
+            The rows. Rows of float64 or large integers are refused if float32 cannot tell them from their neighbours.
+        ids : int or iterable of int, optional
+            One id for each row, from 0 to 2⁶³ − 1. They must be distinct and not in the index. By default, ids count up
+            past every id that was ever used.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0]], ids=[10, 20])
+        >>> index.add([0, 3])
+        >>> index.ids.tolist()
+        [10, 20, 21]
+        """
         matrix = x if self._is_ready(x) else as_matrix(x, "x", self._keeper.settings.d)
         self._keeper.write(matrix, None if ids is None else as_ids(ids, "ids"), False)  # type: ignore[arg-type]
 
     def upsert(self, x: ArrayLike, ids: ArrayLike) -> None:
-        """Add rows in place of any that have these ids. A search sees all the old rows or all the new ones."""
+        """Add rows in place of any that have these ids.
+
+        A search sees all the old rows or all the new ones. After an error nothing has changed.
+
+        Parameters
+        ----------
+        x : array_like of shape (n, d) or (d,)
+            The rows.
+        ids : int or iterable of int
+            One id for each row. They must be distinct. A replaced id moves to the end of the attribute `ids`.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.upsert([5, 5], ids=[0])
+        >>> index.reconstruct(0).tolist()
+        [5.0, 5.0]
+        """
         matrix = x if self._is_ready(x) else as_matrix(x, "x", self.d)
         self._keeper.write(matrix, as_ids(ids, "ids"), True)  # type: ignore[arg-type]
 
     def remove(self, ids: ArrayLike) -> int:
-        """Remove rows by id, and return how many were there."""
+        """Remove rows by id.
+
+        No search returns them from now on, and `save` leaves them out. They stay in memory, where searches pass through
+        them, until `build` or until a quarter of the rows are removed.
+
+        Parameters
+        ----------
+        ids : int or iterable of int
+            Ids that are not in the index are ignored. A removed id may be added again.
+
+        Returns
+        -------
+        int
+            The number of rows removed.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.remove([1, 2, 999])
+        2
+        """
         return self._keeper.write(None, as_ids(ids, "ids"), True)
 
     def reconstruct(self, ids: ArrayLike) -> np.ndarray:
-        """The stored rows with these ids, or one for one integer. Under cosine they are right to float32 rounding."""
+        """Get stored rows by id.
+
+        Parameters
+        ----------
+        ids : int or iterable of int
+            An id that is not in the index raises `ValueError`.
+
+        Returns
+        -------
+        numpy.ndarray
+            float32 of shape (len(ids), d), or (d,) for one integer. Under cosine the rows have the length that they
+            were given with, and are right to float32 rounding.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.reconstruct([2, 1]).tolist()
+        [[0.0, 3.0], [1.0, 0.0]]
+        """
         snapshot = self._keeper.snapshot
         snapshot.table.check_file()
         wanted = as_ids(ids, "ids")
@@ -175,9 +389,26 @@ class NavigableIndex:
         return vectors[0] if isinstance(ids, int | np.integer) else vectors
 
     def build(self, certify: bool | str | None = None, *, checkpoint: str | os.PathLike[str] | None = None) -> None:
-        """Bring the graph up to date now, and drop removed rows. `certify` overrides the constructor's choice.
+        """Take all waiting rows into the graph now, and drop the removed ones.
 
-        With a `checkpoint` folder, the same build goes on from where it was stopped. The folder is yours to delete.
+        A search builds when it must, so this only decides when the time is spent. After an error or Ctrl-C the index is
+        as it was. At `precision` 16 or 8, it warns if rounding seems to cost more than 0.05 of recall.
+
+        Parameters
+        ----------
+        certify : bool or "reachable", optional
+            As for the constructor. A graph that this call changes has only that guarantee. By default, the stronger of
+            the constructor's choice and the present graph's.
+        checkpoint : path, optional
+            A folder from which the same build goes on after it was stopped. It is yours to delete. For "hybrid" only.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.build(certify="reachable")
+        >>> index.guarantee
+        'reachable'
         """
         self._build(certify, checkpoint, None)
 
@@ -190,9 +421,27 @@ class NavigableIndex:
         self._keeper.build(aim, folder, executor)
 
     def wait(self, timeout: float | None = None) -> bool:
-        """True once the background has taken in every earlier change and has no work left.
+        """Wait until the background has taken in every earlier change and has no work left.
 
-        False if that takes more than `timeout` seconds. It raises what that work raised.
+        It raises what that work raised. Without `background` there is no such work.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The most seconds to wait.
+
+        Returns
+        -------
+        bool
+            False if the time ran out.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.background = True
+        >>> index.wait()
+        True
         """
         if timeout is not None and (timeout := check_real(timeout, "timeout")) < 0:
             raise ValueError(f"timeout must not be negative, got {timeout}")
@@ -210,11 +459,48 @@ class NavigableIndex:
         allow: ArrayLike | None = None,
         threads: int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The k best rows for each query, as FAISS's (D, I). Distances are exact, and missing hits have the id -1.
+        """Find the k best rows for each query.
 
-        At most one of these says how hard to look: `recall`, met by a calibrated effort; `beam`, used as given;
-        `approximation=c`, which leaves out no row nearer than the k-th result's distance over c; `exact`, a scan that
-        needs no graph. `allow` lists the ids that may be returned.
+        At most one of `beam`, `recall`, `approximation` and `exact` says how hard to look. A query gets the same answer
+        alone, in a batch and on any number of threads.
+
+        Parameters
+        ----------
+        q : array_like of shape (n, d) or (d,)
+            The queries. A 1-D array is one query.
+        k : int
+            The number of hits for each, from 1 to 2²⁴.
+        beam : int, optional
+            Search the graph with this beam width, which is HNSW's `ef`. It may be below k, and `beam=1` with `k=1` is
+            greedy search.
+        recall : float, optional
+            Aim for this recall in place of the index's. The index chooses between the graph and a scan.
+        approximation : float, optional
+            A ratio c of at least 1: no row that is left out is nearer than the k-th hit's distance over c. It needs a
+            navigable graph, and is answered by a scan while such a graph is still to be proved. Under cosine the
+            distance is that between unit rows. Under inner product only 1 is accepted.
+        exact : bool
+            Give the answers of a float64 scan of the stored rows, with ties going to the earlier row. It never builds.
+        allow : iterable of int, optional
+            The ids that may be returned, or the result of `filter`. Ids that are not in the index are ignored.
+        threads : int, optional
+            For this call, in place of the index's.
+
+        Returns
+        -------
+        D : numpy.ndarray
+            float32 of shape (n, k), best first: squared distances under "l2", and similarities otherwise. They are
+            computed in float64 from the stored rows. A missing hit has the worst finite float32.
+        I : numpy.ndarray
+            int64 of shape (n, k): the ids of the hits, and -1 for a missing one.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> D, I = index.search([1, 1], 2)
+        >>> D.tolist(), I.tolist()
+        ([[1.0, 2.0]], [[1, 0]])
         """
         source = self._queries(q)
         if type(k) is not int or not 0 < k <= MAX_K:
@@ -259,19 +545,69 @@ class NavigableIndex:
         allowed = filter_of(snapshot, ids)
         plans = snapshot.plans if allowed is None else allowed.plans
         if (plan := plans.get(asked)) is None:
-            if len(plans) >= _MOST_PLANS:
+            if len(plans) >= _MAX_CACHED_PLANS:
                 plans.clear()
             plan = plans[asked] = make_plan(snapshot, question, allowed, threads)
         return plan
 
     def filter(self, ids: ArrayLike) -> PreparedFilter:
-        """These ids, prepared for many searches with `allow`. It stays valid as rows come and go."""
+        """Prepare a list of ids for many searches with `allow`.
+
+        The ids are then looked up once after each change of the index, and not in every search.
+
+        Parameters
+        ----------
+        ids : int or iterable of int
+            The ids that may be returned. They are copied.
+
+        Returns
+        -------
+        PreparedFilter
+            It stays valid as rows come and go: an id in it that is added later is allowed from then on.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.search([1, 1], 1, allow=index.filter([0, 2]))[1].tolist()
+        [[0]]
+        """
         return PreparedFilter(ids)
 
     def range_search(
         self, q: ArrayLike, radius: float, *, exact: bool = False, allow: ArrayLike | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """FAISS's (lims, D, I), best first: squared distances below `radius`, or similarities above it."""
+        """Find the rows within a radius of each query.
+
+        Parameters
+        ----------
+        q : array_like of shape (n, d) or (d,)
+            The queries.
+        radius : float
+            Hits have a squared distance strictly below it under "l2", and otherwise a similarity strictly above it.
+            They are compared as float32.
+        exact : bool
+            Return every such row. Otherwise the search aims for the index's recall.
+        allow : iterable of int, optional
+            As for `search`.
+
+        Returns
+        -------
+        lims : numpy.ndarray
+            Integers of shape (n + 1,). The hits of query i are those from `lims[i]` to `lims[i + 1]`, best first.
+        D : numpy.ndarray
+            float32: the squared distances or similarities of all hits.
+        I : numpy.ndarray
+            int64: their ids.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> lims, D, I = index.range_search([1, 1], 2.5)
+        >>> lims.tolist(), I.tolist()
+        ([0, 2], [1, 0])
+        """
         source = self._queries(q)
         exact = check_flag(exact, "exact")
         with np.errstate(over="ignore"):
@@ -293,9 +629,21 @@ class NavigableIndex:
         )
 
     def calibrate(self, queries: ArrayLike) -> None:
-        """Fit the search to these queries, not to stored rows, now and after later builds.
+        """Fit the search to sample queries in place of stored rows, now and after later builds.
 
-        Some hundreds set how hard it looks. From 2,000 on, it also learns edges and entry points that suit them.
+        Some hundreds of queries set how hard a search looks. From 2,000 on, the index also learns edges and entry
+        points that suit them. Without `background`, it builds first if a search would, or if there is no graph.
+
+        Parameters
+        ----------
+        queries : array_like of shape (n, d)
+            The index keeps up to 16,384 of them, also in its file. A later call replaces them.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.calibrate([[0.5, 0.5], [2, 1]])
         """
         sample = as_rows(queries, "queries", self.d)
         if not len(sample):
@@ -304,14 +652,59 @@ class NavigableIndex:
         self._keeper.calibrate(sample)
 
     def beam_for(self, k: int, recall: float | None = None) -> int:
-        """A `beam` that gives this recall for this k."""
+        """Get a `beam` that is calibrated to give a recall.
+
+        A default search does not use this beam: it lets each query widen a narrower one. The call builds as `calibrate`
+        does, and with `background` if there is no graph.
+
+        Parameters
+        ----------
+        k : int
+            The number of hits.
+        recall : float, optional
+            By default, the index's.
+
+        Returns
+        -------
+        int
+            The beam width to pass to `search`.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.search([1, 1], 1, beam=index.beam_for(1))[1].tolist()
+        [[1]]
+        """
         k = check_integer(k, "k", 1, MAX_K)
         recall = self.recall if recall is None else check_recall(recall)
         built = self._searchable(None).built or self._keeper.with_graph(False).built
         return k if built is None else built.beam_for(k, recall)
 
     def count_distances(self, q: ArrayLike, k: int, beam: int | None = None) -> np.ndarray:
-        """For each query, how many distances a search computes, estimated and exact ones alike."""
+        """Count the distances that a search computes, estimated and exact ones alike. It builds as `calibrate` does.
+
+        Parameters
+        ----------
+        q : array_like of shape (n, d) or (d,)
+            The queries.
+        k : int
+            The number of hits for each.
+        beam : int, optional
+            As for `search`.
+
+        Returns
+        -------
+        numpy.ndarray
+            int64 of shape (n,): the count for each query.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.count_distances([1, 1], 1).tolist()
+        [3]
+        """
         source = self._queries(q)
         k = check_integer(k, "k", 1, MAX_K)
         question = Question(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
@@ -322,15 +715,46 @@ class NavigableIndex:
 
     @property
     def graph(self) -> Graph:
-        """The graph on the live rows, in the order added. It is brought up to date first."""
+        """The `Graph` in which node i is the row with the id `ids[i]`.
+
+        Reading it takes in waiting rows and drops removed ones. Equal rows share a node, and each shows its edges.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.graph.neighbors(0).tolist()
+        [1, 2]
+        """
         return upkeep.graph_of(self._keeper.with_graph(True))
 
     def verify(self, *, targets: ArrayLike | None = None, bound_sources: int = 0) -> Certificate:
-        """Check the graph that searches use, in float64, by code that the build does not use.
+        """Check the graph that searches use, in float64 and without the build's codes or bounds.
 
-        It checks every pair, or every route if the guarantee is "reachable". It builds only what the next search would,
-        and only after the graph that stands has passed. `targets`, positions among the live rows, limits the check to
-        those. With `bound_sources`, that many sampled sources estimate how far the degree is above the optimum.
+        A reachable graph is checked on the routes to all rows, and any other for all pairs. Removed rows that are still
+        in the graph count as sources. Waiting rows are scanned, and need no edges. If there is no graph, it builds one.
+        A build that is due, and is not left to the background, runs only after the present graph has passed, and the
+        new graph is checked too.
+
+        Parameters
+        ----------
+        targets : int or iterable of int, optional
+            Check only these targets: positions among the live rows, or the size of a random sample. That proves nothing
+            about the others.
+        bound_sources : int
+            Compare the degrees of this many sampled sources with a lower bound, as the certificate's `degree_ratio`.
+
+        Returns
+        -------
+        Certificate
+            Its `ok` says whether no violation was found.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.verify().ok
+        True
         """
         arguments = (
             targets,
@@ -346,7 +770,40 @@ class NavigableIndex:
         return verify_snapshot(self._keeper.with_graph(False), self._keeper.settings, *arguments)
 
     def info(self) -> dict[str, Any]:
-        """The settings and the present state, ready for JSON. It builds nothing."""
+        """Describe the settings and the present state. It builds nothing.
+
+        Returns
+        -------
+        dict
+            Ready for JSON, with these keys:
+
+            - `d`, `metric`, `alpha`, `method`, `recall`, `certify`, `seed`, `background`, `precision`: the settings.
+            - `ntotal`, `guarantee`, `certified`, `nbytes`: as the attributes.
+            - `working`: whether the background is at work now.
+            - `unbuilt_rows`, `removed_rows`: the live rows outside the graph, and the removed rows still in memory.
+            - `plan`: how a default search for 10 hits is answered. Its `search` is "walk", "int8 scan", "float scan"
+              or, with no graph, "scan". Its `why` is a sentence.
+            - `format_version`: the version of the file that `save` writes.
+
+            With a graph there are also:
+
+            - `nodes`, `mean_degree`, `max_degree`: its size and degrees.
+            - `mean_cover_degree`: the part of the mean degree that the proof added.
+            - `degree_bound_unshown`: the nodes for which the last fresh build did not show the degree bound.
+            - `proved_share`: the share of the nodes that are proved to be found from every other. It lies between 0 and
+              1
+              while the background is proving all pairs.
+            - `learned_edges`: the number of edges that were learned from queries.
+            - `code_bits`, `code_coordinates`: the size of the codes that the beam search reads: 4 or 8 bits for each of
+              that many coordinates, or 32 where it reads none.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.info()["unbuilt_rows"]
+        3
+        """
         snapshot = self._keeper.snapshot
         facts = self._keeper.settings._asdict() | {
             "ntotal": snapshot.count - snapshot.removed,
@@ -364,7 +821,40 @@ class NavigableIndex:
     def save(
         self, path: str | os.PathLike[str] | BinaryIO, overwrite: bool = False, keep_removed: bool = False
     ) -> None:
-        """Write the index without its removed rows. A path holds the old file or the new one, whatever happens."""
+        """Write the index to one file, without its removed rows.
+
+        The index is not changed, and its searches and writers go on. Waiting rows stay outside the graph. If removed
+        rows are in the graph, the file's graph is repaired. Where that would cost more than a reachable build, or the
+        method cannot repair, the file gets a reachable graph, which is navigable again after `build`. Pickling does the
+        same. `copy.copy` and `copy.deepcopy` keep the removed rows.
+
+        Parameters
+        ----------
+        path : path or binary file
+            If the call fails or the process dies, a path holds the old file or the new one. The new file has the old
+            one's permissions.
+        overwrite : bool
+            Replace the file even if another writer has done so since this index loaded or saved it.
+        keep_removed : bool
+            Write the removed rows too, which spares the repair. This is for a quick private snapshot.
+
+        Raises
+        ------
+        FileExistsError
+            If saving would undo another writer's save, and `overwrite` is false.
+        PermissionError
+            If the file at `path` may not be written.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3]])
+        >>> index.remove([0])
+        1
+        >>> index.save("rows.navindex")
+        >>> navindex.load("rows.navindex").info()["removed_rows"]
+        0
+        """
         overwrite = check_flag(overwrite, "overwrite")
         keep_removed = check_flag(keep_removed, "keep_removed")
         if hasattr(path, "write"):
@@ -441,7 +931,34 @@ class NavigableIndex:
 
 
 def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> NavigableIndex:
-    """Open a saved index. With `mmap` the vectors stay in the file, unread: `verify()` checks them."""
+    """Open a saved index.
+
+    Parameters
+    ----------
+    path : path or binary file
+        What `NavigableIndex.save` wrote. Every byte is checked, unless `mmap` is set.
+    mmap : bool
+        Leave the rows and their codes in the file, which needs a path. They are not checked until `verify` or a call
+        that builds, compacts or saves. If the file is changed in place, every later use raises `IndexFileError`.
+
+    Returns
+    -------
+    NavigableIndex
+        The index, with its graph and its calibration. Nothing is built.
+
+    Raises
+    ------
+    IndexFileError
+        If the file is damaged, is not an index, or comes from a newer release.
+
+    Examples
+    --------
+    >>> index = navindex.NavigableIndex(2)
+    >>> index.add([[0, 0], [1, 0], [0, 3]])
+    >>> index.save("rows.navindex")
+    >>> len(navindex.load("rows.navindex", mmap=True))
+    3
+    """
     mmap = check_flag(mmap, "mmap")
     if hasattr(path, "read"):
         if mmap:

@@ -31,7 +31,8 @@ from navindex.spaces.points import Points
 from navindex.storage.labels import Labels
 from navindex.storage.table import Table
 
-# Rows wait outside the graph, scanned exactly, until there are this many or a 32nd of the graph's.
+# New rows wait outside the graph, where every search scans them. They are called the tail. They are linked in once
+# there are more than MIN_TAIL, and more than TAIL_SHARE of the graph's rows.
 MIN_TAIL = 1024
 TAIL_SHARE = 1 / 32
 # Up to this many rows a scan is about as fast as a walk, so a search builds no graph unless it asks for one.
@@ -41,6 +42,8 @@ MAX_REMOVED_SHARE = 1 / 4
 
 
 class Settings(NamedTuple):
+    """The constructor's arguments that are saved with the index."""
+
     d: int
     metric: str
     alpha: float
@@ -111,7 +114,7 @@ class Built:
     guarantee: Guarantee
     solved_sizes: np.ndarray  # For each node, its number of cover edges when they were last chosen afresh.
     upkeep: Upkeep
-    unshown_sources: int = 0  # Whose degree bound the last fresh build left unshown.
+    unshown_sources: int = 0  # The nodes for which the last fresh build did not show the degree bound.
     proved: np.ndarray | None = None  # While all pairs are being checked: the nodes that all sources cover so far.
     searcher: GraphSearcher = field(init=False)
     rows: int = field(init=False)
@@ -120,7 +123,7 @@ class Built:
     def __post_init__(self) -> None:
         self.searcher = GraphSearcher(self.graph, self.tuning.codes, self.tuning.shortcuts)
         self.rows = len(self.graph.next_copy)
-        # Every search that follows a change plans again, and working this out takes longer than it does.
+        # Every search that follows a change is planned again, and looking this up takes longer than the search.
         self.effort = functools.lru_cache(self.tuning.calibration.default.effort)
 
     @property
@@ -201,7 +204,7 @@ class Snapshot:
         self.filters: Any = None  # What prepared filters have found in it.
 
     def without_plans(self) -> "Snapshot":
-        """The same moment. This is on the path of every search that follows a change, so it is spelled out."""
+        """The same rows and graph. Every search after a change calls this, so it avoids the slower `replace`."""
         return Snapshot(self.table, self.count, self.removed, self.version, self.next_id, self.built)
 
     def replace(self, **changes: Any) -> "Snapshot":

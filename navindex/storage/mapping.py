@@ -25,7 +25,7 @@ from navindex.errors import IndexFileError
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 
 SMALL_BYTES = 16 << 20  # Less than this is not worth a file: it is read, or kept, in memory.
-_HUGE_PAGE = 2 << 20  # Where address and offset agree by this, the system can map large pages of its cache.
+_HUGE_PAGE = 2 << 20  # If address and file offset are equal modulo this, the system can map huge pages.
 _FIXED = 0x10  # MAP_FIXED, on Linux, macOS and the BSDs.
 _FAILED = ctypes.c_void_p(-1).value
 _CLOCK_TICK = 0.01  # Seconds. Linux gives all writes within one tick the same modification time.
@@ -101,25 +101,33 @@ def _map(address: int | None, size: int, access: int, flags: int, descriptor: in
 
 
 class _Pages:
-    """`size` bytes, of which those in the first `stored` that fill whole pages are a file's from `offset` on."""
+    """A range of `size` bytes. Its first `stored` bytes are a file's from `offset` on, as far as they fill whole pages.
+
+    The rest is private memory.
+    """
 
     def __init__(self, descriptor: int, offset: int, stored: int, size: int, writes_through: bool = False) -> None:
         self.descriptor = os.dup(descriptor)
         weakref.finalize(self, os.close, self.descriptor).atexit = False
         self.offset = offset
-        lead = offset % mmap.PAGESIZE
-        shared = (lead + stored) // mmap.PAGESIZE * mmap.PAGESIZE
-        self.shared_bytes = max(shared - lead, 0)
-        span = lead + size + CACHE_LINE  # Kernels read a little past the last row.
+        page_offset = offset % mmap.PAGESIZE
+        shared = (page_offset + stored) // mmap.PAGESIZE * mmap.PAGESIZE
+        self.shared_bytes = max(shared - page_offset, 0)
+        span = page_offset + size + CACHE_LINE  # Kernels read a little past the last row.
         private = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
         reserved = _map(None, span + _HUGE_PAGE, 0, private)
         weakref.finalize(self, _libc().munmap, reserved, span + _HUGE_PAGE).atexit = False
-        start = reserved + (offset - lead - reserved) % _HUGE_PAGE
+        start = reserved + (offset - page_offset - reserved) % _HUGE_PAGE
         if shared:
             access = mmap.PROT_READ | mmap.PROT_WRITE * writes_through
-            _map(start, shared, access, mmap.MAP_SHARED | _FIXED, descriptor, offset - lead)
+            _map(start, shared, access, mmap.MAP_SHARED | _FIXED, descriptor, offset - page_offset)
         _map(start + shared, span - shared, mmap.PROT_READ | mmap.PROT_WRITE, private | _FIXED)
-        self.__array_interface__ = {"version": 3, "typestr": "u1", "shape": (size,), "data": (start + lead, False)}
+        self.__array_interface__ = {
+            "version": 3,
+            "typestr": "u1",
+            "shape": (size,),
+            "data": (start + page_offset, False),
+        }
 
 
 def _pages_of(array: np.ndarray) -> Any:

@@ -1,5 +1,6 @@
-"""Rounded rows, held as one or two planes of bytes, and the float32 rows that they stand for.
+"""Rounded rows, and the float32 rows that they stand for.
 
+A plane is a matrix with one byte for each value. At 8 bits there is only the high plane, and 16 bits add a low one.
 A stored value is `((high + low / 256 + shift) * step + centre) * scale`, with each operation rounded to float32 and
 none fused. So it has the same bits on every processor and in NumPy. The high plane doubles as the table's int8 codes.
 """

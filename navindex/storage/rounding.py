@@ -1,4 +1,4 @@
-"""Rounds new rows into planes, a slice at a time. It is NumPy alone, so it needs no kernel and has one result."""
+"""Quantises new rows to 8 or 16 bits, a slice at a time. It uses NumPy alone, so it needs no compiled kernel."""
 
 import numpy as np
 

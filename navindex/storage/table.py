@@ -95,7 +95,7 @@ class _CodeCache:
     """The int8 codes of a table's first rows. They are made on first use, so that adding stays cheap."""
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
+        self.lock = threading.RLock()  # A signal handler may search or save while its thread is encoding.
         self.state: tuple[Int8Codes | None, int] = None, 0  # The codes, and how many rows they hold.
         self.fitted_rows = 0  # The size of the table when the codes' centre was chosen.
 
@@ -277,7 +277,7 @@ class Table:
 
     def reset_lock(self) -> None:
         """For a forked child, which lacks the thread that may have been encoding."""
-        self._cache.lock = threading.Lock()
+        self._cache.lock = threading.RLock()
 
     def _room_for_codes(self, points: Points) -> Int8Codes:
         """Codes in a file get no spare room, because a forked child would share it."""
