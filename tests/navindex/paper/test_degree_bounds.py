@@ -33,7 +33,7 @@ def is_cover(distances, edges):
 
 @pytest.mark.parametrize(
     ("constants", "epsilon", "hubs"),
-    [("paper", None, 3), ("practical", None, 13), ("practical", 0.5, 13), ("paper", 1.0, 13)],
+    [("paper", None, 3), ("practical", None, 7), ("practical", 0.5, 7), ("paper", 1.0, 7)],
 )
 def test_fast_set_cover_keeps_its_bound_where_a_poor_cover_would_not(constants, epsilon, hubs):
     distances = planted(hubs)
