@@ -95,7 +95,7 @@ def _add_centre(planes: Planes, centre: np.ndarray, count: int, is_exclusive: bo
 
 def _is_one_row(centre: np.ndarray, rows: np.ndarray) -> bool:
     """Whether a mean of `rows` is just a row of which most of them are copies."""
-    return 2 * np.count_nonzero((rows == centre.astype(np.float32)).all(axis=1)) > len(rows)
+    return bool((rows == centre.astype(np.float32)).all(axis=1).mean() > 0.5)
 
 
 def add_outlier_centre(planes: Planes, vector: np.ndarray, count: int) -> Planes:
