@@ -1,4 +1,4 @@
-"""Describe an index file."""
+"""Check every byte of an index file against its checksums, and describe the index."""
 
 import argparse
 from pathlib import Path
@@ -14,6 +14,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with about(args.index):
-        facts = navindex.load(args.index, mmap=True).info()
+        facts = navindex.load(args.index).info()
     print_facts({**facts, "file_bytes": args.index.stat().st_size}, args.json)
     return 0

@@ -1,4 +1,4 @@
-"""What every command shares: parsing, exit statuses, errors of one line, and the options for vector files."""
+"""What every command shares: parsing, exit statuses, one-line errors, and the options for vector files."""
 
 import argparse
 import json
@@ -56,7 +56,7 @@ def _one_line(message: object) -> str:
 
 
 def printable(text: str) -> str:
-    """`text` with its control characters spelled out, so that a name cannot drive the terminal."""
+    """Spell out control characters, so that a name from a file cannot send escape codes to the terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -77,26 +77,29 @@ def about(path: object) -> Iterator[None]:
 
 
 def positive(text: str) -> int:
-    """An option's value as a whole number above 0."""
+    """Parse an option's value as a whole number above 0."""
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number above 0, got {text!r}")
     return int(text)
 
 
 def add_file_options(parser: argparse.ArgumentParser, default_key: str = "train") -> None:
-    group = parser.add_argument_group("where the file cannot tell")
+    """Add the options of `read_vectors` to a command."""
+    group = parser.add_argument_group("how to read a file that is ambiguous")
     group.add_argument("--key", help=f"the array in HDF5, npz or safetensors (default: {default_key}, or the only one)")
     group.add_argument("--columns", help="the vector's columns: names, positions from 0 or slices, as in x,y or 0:128")
     group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether text has a line of names")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark in text: . or ,")
+    group.add_argument("--encoding", help="of text with no byte-order mark, such as cp1252 (default: UTF-8)")
 
 
 def file_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The keyword arguments of `read_vectors`."""
-    return {name: getattr(args, name) for name in ("key", "columns", "header", "decimal")}
+    """Collect the keyword arguments of `read_vectors`."""
+    return {name: getattr(args, name) for name in ("key", "columns", "header", "decimal", "encoding")}
 
 
 def print_facts(facts: Mapping[str, Any], as_json: bool) -> None:
+    """Print facts as a table of two columns, or as one JSON object."""
     if as_json:
         print(json.dumps(facts, indent=2))
         return

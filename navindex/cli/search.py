@@ -2,7 +2,7 @@
 
 The columns are query (from 0), rank (from 1), id and distance. The distance is
 squared for l2, and is the similarity for cosine and ip. An index that was
-built with --ids gives those ids or labels.
+built with --ids or --labels prints those.
 
 example: navindex search embeddings.nav queries.csv -k 5 > neighbours.csv
 """
@@ -20,7 +20,7 @@ from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
 
 _HITS_AT_ONCE = 100_000  # A few megabytes of output, so that the first lines come early.
-# What a spreadsheet would run. Apostrophes before it count, so that the one that we add can be taken off again.
+# The start of a spreadsheet formula. One that is already behind apostrophes gets another, so the escape is reversible.
 _FORMULA = re.compile(r"'*(\s*[-=+@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]|^ | $')
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-k", type=positive, default=10, help="neighbours for each query (default: 10)")
     effort = parser.add_mutually_exclusive_group()
     effort.add_argument("--recall", type=float, help="the recall to aim for (default: the index's)")
-    effort.add_argument("--beam", type=positive, help="the search's width, in place of a recall")
+    effort.add_argument("--beam", type=positive, help="the beam width (HNSW's ef), in place of a recall")
     effort.add_argument("--exact", action="store_true", help="compare each query with every vector")
     parser.add_argument("--threads", type=positive, help="default: all cores")
     parser.add_argument("--mmap", action="store_true", help="leave the index's vectors in its file, unchecked")
@@ -42,12 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from navindex.index.internals import labels_of  # It loads LLVM, which --help has no need of.
+    from navindex.index.internals import column_names_of, labels_of  # It loads LLVM, which --help does not need.
 
     with about(args.index):
         index = navindex.load(args.index, mmap=args.mmap)
     with input_file(args.queries) as file:
-        queries = read_queries(file, Options(**file_options(args)), ["test"], index.d).vectors
+        queries = read_queries(file, Options(**file_options(args)), ["test"], index.d, column_names_of(index)).vectors
     k = max(1, min(args.k, index.ntotal))
     effort = {"recall": args.recall, "beam": args.beam, "exact": args.exact, "threads": args.threads}
     index.search(queries[:0], k, **effort)  # A bad option is refused before anything is printed.
@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _cell(label: str, is_terminal: bool) -> str:
-    """A label as one cell of CSV that a spreadsheet takes for text, and that cannot drive a terminal."""
+    """Escape a label as one CSV cell that neither a spreadsheet nor a terminal will execute."""
     text = printable(label) if is_terminal else label
     if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text):
         text = f"'{text}"

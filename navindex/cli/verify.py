@@ -1,4 +1,4 @@
-"""Check the guarantee of the index's graph: navigable, or else reachable if it claims that.
+"""Check that the index's graph is navigable, or reachable if that is what it claims.
 
 The exit status is 0 if it holds, 1 if a pair violates it, and 2 if the file
 cannot be read. For a navigable graph the time grows with the square of the

@@ -1,7 +1,9 @@
-"""Arrow tables as vectors: columns of numbers, lists, tensors, Spark's vectors or printed lists."""
+"""Reads vectors from Arrow tables: columns of numbers, lists, tensors, Spark's vectors or printed lists."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,23 +12,22 @@ from navindex.checks import MAX_DIMENSION
 from navindex.errors import import_extra
 from navindex.formats.columns import (
     SAMPLE_ROWS,
+    Choice,
     Column,
-    Holds,
-    account,
+    Kind,
     choose_columns,
-    names_a_vector,
-    note_strangers,
+    looks_like_embedding,
     object_column,
-    pick_columns,
-    pick_ids,
+    passed_over_error,
 )
-from navindex.formats.matrix import checked
-from navindex.formats.reading import SHOWN, Columns, Options, Reading, listed
+from navindex.formats.matrix import ParsedRows, as_vectors
+from navindex.formats.names import describe_columns, is_id_or_hash_name, is_vector_name, pick_columns, pick_ids
+from navindex.formats.reading import QUOTED_CHARACTERS, Columns, Options, Reading, listed
 from navindex.formats.values import is_value, parse_vector
 
 _SPARK_FIELDS = ["type", "size", "indices", "values"]
 _SPARK_SPARSE = 0  # The `type` of a sparse vector.
-_STRINGS_AT_ONCE = 1024  # Some megabytes of Python's strings.
+_CELLS_AT_ONCE = 1024  # Cells that are converted to Python objects together, which takes some megabytes.
 
 
 class Selection(NamedTuple):
@@ -34,13 +35,14 @@ class Selection(NamedTuple):
 
     vector: list[str]
     ids: str | None
+    watched: list[str]  # The vector is a fallback, so these columns must not hold an embedding in any row.
     description: str
     left_out: list[str]
 
     @property
     def names(self) -> list[str]:
         """All the columns that must be read."""
-        return list(dict.fromkeys(self.vector if self.ids is None else [*self.vector, self.ids]))
+        return list(dict.fromkeys([*self.vector, *self.watched, *([] if self.ids is None else [self.ids])]))
 
 
 def read_table(table: Any, options: Options) -> Reading:
@@ -53,75 +55,99 @@ def select_columns(schema: Any, options: Options, batches: Callable[[list[str]],
     """Choose the columns of a table. `batches` reads the columns that it is given, a few rows at a time."""
     names = schema.names
     ids = pick_ids(options.ids, names)
-    sample = None if options.columns is not None else next(iter(batches(names)), None)
-    vector = vector_fields(schema, options.columns, sample, ids)
-    positions = {name: at for at, name in enumerate(names)}
-    description, left_out = account(names, [positions[name] for name in vector], ids)
-    return Selection(vector, None if ids is None else names[ids], description, left_out)
+    if len(set(names)) < len(names):
+        raise ValueError(f"it has several columns named {Counter(names).most_common(1)[0][0]!r}")
+    watched = []
+    if options.columns is not None:
+        choice = Choice(pick_columns(options.columns, names), is_named=True)
+    else:
+        index = (schema.pandas_metadata or {}).get("index_columns", [])
+        fields = {at: field for at, field in enumerate(schema) if at != ids and field.name not in index}
+        # The type of these columns does not tell whether they hold vectors, so their first rows are read.
+        unclear = [field.name for field in fields.values() if _may_hide_vectors(_storage(field.type))]
+        sample = next(iter(batches(unclear)), None) if unclear else None
+        choice = choose_columns({at: _classify(field, sample) for at, field in fields.items()})
+        if not choice.positions:
+            raise ValueError(f"none of its columns ({listed(names)}) holds vectors")
+        if choice.is_fallback:
+            watched = [name for name in unclear if name != names[choice.positions[0]] and not is_id_or_hash_name(name)]
+    description, left_out = describe_columns(names, choice.positions, ids)
+    return Selection(
+        [names[at] for at in choice.positions], None if ids is None else names[ids], watched, description, left_out
+    )
 
 
 def read_selection(table: Any, selection: Selection, format_name: str) -> Reading:
     """Read the chosen columns from a table or a batch."""
-    vectors = checked(arrow_matrix(table, selection.vector))
+    for name in selection.watched:
+        for row, cell in enumerate(_cells(table[name])):
+            if looks_like_embedding(name, cell):
+                raise passed_over_error(name, f"row {row}", "row 0")
+    vectors = as_vectors(arrow_matrix(table, selection.vector))
     ids = None if selection.ids is None else table[selection.ids].to_pylist()
     return Reading(vectors, f"{selection.description} of {format_name}", selection.left_out, ids, selection.vector)
 
 
-def vector_fields(schema: Any, columns: Columns | None, sample: Any = None, ids: int | None = None) -> list[str]:
-    """Those asked for; else the one column of an Arrow table that holds vectors; else its numeric ones.
-
-    Without a `sample` of the first rows, a column of strings is taken for printed vectors by its name alone.
-    """
-    names = schema.names
-    if columns is not None:
-        return [names[position] for position in pick_columns(columns, names)]
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    found = {at: _column(field, sample) for at, field in enumerate(schema) if at != ids and field.name not in index}
-    if not (chosen := choose_columns(found)):
-        raise ValueError(f"none of its columns ({listed(schema.names)}) holds vectors")
-    if len(chosen) > 1:
-        note_strangers(chosen, found)
-    return [names[at] for at in chosen]
+def vector_fields(schema: Any, columns: Columns | None) -> list[str]:
+    return select_columns(schema, Options(columns=columns), lambda names: []).vector
 
 
-def _column(field: Any, sample: Any) -> Column:
+def _may_hide_vectors(kind: Any) -> bool:
+    is_plain_list = _is_list(kind) and _is_number(kind.value_type)
+    return _is_string(kind) or _is_binary(kind) or (_is(kind, "nested") and not is_plain_list)
+
+
+def _classify(field: Any, sample: Any) -> Column:
+    """Classify a column by its type and by `sample`, the first rows of a table that is not empty."""
     name = field.name
     kind = _storage(field.type)
-    if _is_number(kind):
+    if _is_value(kind):
         # An extension of a number, such as a period of time, is no coordinate.
-        return Column(name, Holds.NUMBER if kind == field.type else Holds.OTHER, _is(kind, "integer"))
-    if _is_list(field.type) and _is_number(kind.value_type):
-        return Column(name, Holds.LIST, _is(kind.value_type, "integer"))
+        return Column(name, Kind.NUMBER if kind == field.type else Kind.OTHER, _is(kind, "integer"))
+    if _is_list(kind) and _is_number(kind.value_type):
+        is_whole = _is(kind.value_type, "integer")
+        if kind == field.type:
+            return Column(name, Kind.LIST, is_whole)
+        if sum(size != 1 for size in getattr(field.type, "shape", ())) <= 1:  # A tensor with one axis.
+            return Column(name, Kind.POSSIBLE_LIST, is_whole, math.inf)
+        return Column(name, Kind.POSSIBLE_LIST if is_vector_name(name) else Kind.UNREADABLE)
+    cells: Any = sample[name].drop_null() if sample is not None and _may_hide_vectors(kind) else []
     if _is_spark_vector(kind) or (_is_value(_innermost(kind)) and _is_list(kind)):
-        if sample is None or not len(rows := sample[name].drop_null()):
-            return Column(name, Holds.LIKE_A_LIST, width=math.inf)
+        if not len(cells):
+            return Column(name, Kind.POSSIBLE_LIST, width=math.inf)
         try:
-            first = _column_matrix(rows.slice(0, 1), name)
+            first = _column_matrix(cells.slice(0, 1), name)
         except ValueError:
-            return Column(name, Holds.LIKE_A_LIST if names_a_vector(name) else Holds.ENCODED)
-        return Column(name, Holds.LIKE_A_LIST, first.dtype.kind != "f", first.shape[1])
-    if _is(kind, "binary", "large_binary", "fixed_size_binary", "binary_view"):
-        return Column(
-            name,
-            Holds.ENCODED if names_a_vector(name) or sample is None or _has_one_length(sample[name]) else Holds.OTHER,
-        )
-    if _is_string(kind) and sample is not None:
-        return object_column(name, sample[name].to_pylist())
-    if not names_a_vector(name):
-        holds_floats = _is(kind, "struct") and any(
-            _is_list(f.type) and _is(f.type.value_type, "floating") for f in kind
-        )
-        return Column(name, Holds.ENCODED if holds_floats else Holds.OTHER)
-    return Column(name, Holds.LIKE_A_LIST if _is_string(kind) else Holds.ENCODED)
+            return Column(name, Kind.POSSIBLE_LIST if is_vector_name(name) else Kind.UNREADABLE)
+        return Column(name, Kind.POSSIBLE_LIST, first.dtype.kind != "f", first.shape[1])
+    if _is_string(kind):
+        return object_column(name, list(_cells(cells)))
+    if inner_name := _vector_name_in(field):
+        return Column(inner_name, Kind.UNREADABLE)
+    has_one_length = _is_binary(kind) and len(set(map(len, _cells(cells)))) <= 1
+    return Column(name, Kind.UNREADABLE if has_one_length else Kind.OTHER)
 
 
-def _has_one_length(column: Any) -> bool:
-    return len({len(cell) for cell in column.to_pylist() if isinstance(cell, bytes)}) == 1
+def _vector_name_in(field: Any, prefix: str = "") -> str | None:
+    """Find a vector's name on a field or on any field nested in it, such as "response.embedding"."""
+    if is_vector_name(name := prefix + field.name):
+        return name
+    children = (field.type.field(at) for at in range(field.type.num_fields))
+    return next(filter(None, (_vector_name_in(child, f"{name}.") for child in children)), None)
+
+
+def _cells(column: Any) -> Iterator[Any]:
+    for start in range(0, len(column), _CELLS_AT_ONCE):
+        yield from column.slice(start, _CELLS_AT_ONCE).to_pylist()
 
 
 def _is(kind: Any, *names: str) -> bool:
-    types = import_extra("pyarrow.types", "parquet")
-    return any(getattr(types, f"is_{name}")(kind) for name in names)
+    return any(_type_test(name)(kind) for name in names)
+
+
+@functools.cache
+def _type_test(name: str) -> Callable[[Any], bool]:
+    return getattr(import_extra("pyarrow.types", "parquet"), f"is_{name}")
 
 
 def _storage(kind: Any) -> Any:
@@ -133,7 +159,7 @@ def _innermost(kind: Any) -> Any:
 
 
 def _is_list(kind: Any) -> bool:
-    return _is(kind, "list", "large_list", "fixed_size_list")
+    return _is(kind, "list", "large_list", "fixed_size_list", "list_view", "large_list_view")
 
 
 def _is_number(kind: Any) -> bool:
@@ -148,12 +174,16 @@ def _is_string(kind: Any) -> bool:
     return _is(kind.value_type if _is(kind, "dictionary") else kind, "string", "large_string", "string_view")
 
 
+def _is_binary(kind: Any) -> bool:
+    return _is(kind, "binary", "large_binary", "fixed_size_binary", "binary_view")
+
+
 def _is_spark_vector(kind: Any) -> bool:
     return _is(kind, "struct") and sorted(field.name for field in kind) == sorted(_SPARK_FIELDS)
 
 
 def arrow_matrix(table: Any, names: list[str]) -> np.ndarray:
-    """Arrow columns of numbers, or of equally long vectors, side by side."""
+    """Put columns of numbers, or of equally long vectors, side by side."""
     return np.hstack([_column_matrix(table[name], name) for name in names])
 
 
@@ -202,26 +232,24 @@ def _check_present(values: Any, width: int, name: str) -> None:
 
 
 def _printed_matrix(column: Any, name: str) -> np.ndarray:
-    first = column.slice(0, _STRINGS_AT_ONCE).to_pylist()
+    first = column.slice(0, _CELLS_AT_ONCE).to_pylist()
     if not any(is_value(cell) or cell.startswith("[") for cell in first):
-        raise ValueError(
-            f"column {name!r} holds strings, such as {first[0][:SHOWN]!r}; expected numbers or their lists"
-        )
-    vectors: list[np.ndarray] = []
-    for start in range(0, len(column), _STRINGS_AT_ONCE):
-        for cell in column.slice(start, _STRINGS_AT_ONCE).to_pylist():
-            try:
-                vector = parse_vector(cell)
-                if vectors and len(vector) != len(vectors[0]):
-                    raise ValueError(f"has {len(vector)} values, but row 0 has {len(vectors[0])}")
-            except ValueError as error:
-                raise ValueError(f"row {len(vectors)} of column {name!r} {error}") from None
-            vectors.append(vector)
-    return np.stack(vectors)
+        example = first[0][:QUOTED_CHARACTERS]
+        raise ValueError(f"column {name!r} holds strings, such as {example!r}; expected numbers or their lists")
+    vectors = ParsedRows()
+    for row, cell in enumerate(_cells(column)):
+        try:
+            vector = parse_vector(cell)
+            if row and len(vector) != vectors.width:
+                raise ValueError(f"has {len(vector)} values, but row 0 has {vectors.width}")
+        except ValueError as error:
+            raise ValueError(f"row {row} of column {name!r} {error}") from None
+        vectors.append(vector)
+    return vectors.to_array()
 
 
 def _spark_matrix(column: Any, name: str) -> np.ndarray:
-    """Spark stores each row densely or sparsely, whichever is smaller."""
+    """Read Spark's vectors, each of which is stored densely or sparsely, whichever is smaller."""
     compute = import_extra("pyarrow.compute", "parquet")
     kinds, sizes, indices, values = (compute.struct_field(column, field) for field in _SPARK_FIELDS)
     is_sparse = np.asarray(kinds) == _SPARK_SPARSE
@@ -234,13 +262,14 @@ def _spark_matrix(column: Any, name: str) -> np.ndarray:
         raise ValueError(f"row {other[0]} of column {name!r} has {widths[other[0]]} values, but row 0 has {widths[0]}")
     if not 1 <= (d := int(widths[0])) <= MAX_DIMENSION:
         raise ValueError(f"column {name!r} holds vectors of {d:,} values; expected 1 to {MAX_DIMENSION:,}")
-    indices = indices.filter(is_sparse)
+    sparse_mask = compute.equal(kinds, _SPARK_SPARSE)  # pyarrow 16 cannot filter by a NumPy array.
+    indices = indices.filter(sparse_mask)
     places = np.asarray(compute.list_flatten(indices))
     agree = np.array_equal(np.asarray(compute.list_value_length(indices)), lengths[is_sparse])
     if not agree or not ((places >= 0) & (places < d)).all():
         raise ValueError(f"column {name!r} holds a sparse vector whose indices do not fit its values or its size")
     matrix = np.zeros((len(column), d))
-    matrix[~is_sparse] = np.asarray(compute.list_flatten(values.filter(~is_sparse))).reshape(-1, d)
+    matrix[~is_sparse] = np.asarray(compute.list_flatten(values.filter(compute.invert(sparse_mask)))).reshape(-1, d)
     rows = np.repeat(np.flatnonzero(is_sparse), lengths[is_sparse])
-    matrix[rows, places] = np.asarray(compute.list_flatten(values.filter(is_sparse)))
+    matrix[rows, places] = np.asarray(compute.list_flatten(values.filter(sparse_mask)))
     return matrix

@@ -1,4 +1,4 @@
-"""Lines of text as rows of cells: the delimiter, the quotes and the decimal mark."""
+"""Splits lines of text into rows of cells, and finds the delimiter and the decimal mark."""
 
 import csv
 import re
@@ -10,29 +10,31 @@ from typing import NamedTuple
 
 from navindex.checks import MAX_DIMENSION
 from navindex.formats.lines import COMMENT_MARKS, MAX_LINE, Line
-from navindex.formats.values import is_bracketed, is_list, is_missing, is_number, is_value, parse_number, tidy
+from navindex.formats.reading import option
+from navindex.formats.values import clean_cell, is_bracketed, is_list, is_missing, is_number, is_value, parse_number
 
 SPACES = " "  # As a delimiter: any run of spaces and tabs.
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACES: "spaces"}
 MAX_CELLS = 2 * MAX_DIMENSION  # The widest vector, and as many labels.
 # The delimiter's sample is split once for each candidate, so it is small.
 _SAMPLE_CHARACTERS = 20_000
-_FEWEST_SAMPLE_LINES = 4
+_MIN_SAMPLE_LINES = 4
 _OPENS_LIST = re.compile(r"\[\s*((np\.\w+\()?[-+.\d]+(e[-+]?\d+)?\)?|nan)?\s*$", re.IGNORECASE)
-_cell_limit = threading.Lock()  # The csv module has one limit for the whole process.
+_field_limit_lock = threading.Lock()  # The csv module has one limit for the whole process.
 
 
 class Row(NamedTuple):
     line: int
-    cells: list[str]  # Without the empty ones at the end.
-    size: int = 0  # The number of cells with those; 0 for a blank line.
+    cells: list[str]  # Empty cells at the end of the row are dropped.
+    size: int = 0  # The number of cells before that, or 0 for a blank line.
 
 
 def find_delimiter(lines: Iterable[Line]) -> str:
-    """The delimiter under which most of the first digits lie in cells that are numbers, or lists of them."""
+    """Find the delimiter under which most of the first digits lie in cells that are numbers, or lists of them."""
     sample = _sample(lines)
 
-    def digits_in_values(delimiter: str) -> tuple[int, bool, int]:
+    def score(delimiter: str) -> tuple[int, bool, int]:
+        """The digits that lie in values, and then two tie-breakers."""
         total = 0
         in_prose = 0
         has_lists = False
@@ -47,27 +49,28 @@ def find_delimiter(lines: Iterable[Line]) -> str:
             elif delimiter == SPACES or len(cells) > 1 or (delimiter == "," and lists):
                 total += digits
                 has_lists = has_lists or bool(lists)
-        # Under commas, "0,5 1,5 2,5" would pass for lists, so they lose a tie, but not to the spaces in a list.
+        # Lists count against commas in a tie, because "0,5 1,5 2,5" would pass for one. They count against spaces too,
+        # so that the spaces inside a real list do not win that tie.
         return total, not (has_lists and delimiter in (",", SPACES)), 0 if total else in_prose
 
-    best = max(DELIMITERS, key=digits_in_values)
+    best = max(DELIMITERS, key=score)
     return "\t" if best == SPACES and _only_tabs_line_up(sample) else best
 
 
 def _only_tabs_line_up(sample: list[Line]) -> bool:
-    """Whether the extra numbers that spaces find lie in texts, such as "3.5 stars"."""
+    """Whether only tabs give equally long rows, so that the numbers between spaces lie in texts like "3.5 stars"."""
     rows = [row for row in split_rows(sample, "\t") if sum(map(is_number, row.cells[:MAX_CELLS])) > 1]
     words = {len(" ".join(row.cells).split()) for row in rows}
     return len({row.size for row in rows}) == 1 < len(words)
 
 
 def _sample(lines: Iterable[Line]) -> list[Line]:
-    """The first lines that hold digits or quotes. If they end inside quotes, the line that closes those follows."""
+    """Take the first lines that hold digits or quotes, and the line that closes a quote that they leave open."""
     sample: list[Line] = []
     size = 0
     is_quoted = False
     for number, line in lines:
-        if size > _SAMPLE_CHARACTERS and len(sample) >= _FEWEST_SAMPLE_LINES:
+        if size > _SAMPLE_CHARACTERS and len(sample) >= _MIN_SAMPLE_LINES:
             if not is_quoted or size > MAX_LINE:
                 break
             if line.count('"') % 2:
@@ -81,7 +84,7 @@ def _sample(lines: Iterable[Line]) -> list[Line]:
 
 
 def split_rows(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
-    """Every row, the empty ones too."""
+    """Split lines into rows, including empty ones. A quoted cell may span several lines."""
     remaining = iter(lines)
     returned: deque[Line] = deque()
 
@@ -97,8 +100,10 @@ def split_rows(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
         else:
             cells, unused = _split_quoted(line, delimiter, iter(next_line, None))
             returned.extendleft(reversed(unused))
-            cells = _with_lists_whole(cells, delimiter)
+            cells = _rejoin_lists(cells, delimiter)
         size = max(len(cells), 1) if whole.strip(" ") else 0
+        if delimiter == SPACES and whole and not cells:
+            size = len(whole) + 1  # Each space separates two empty cells, as in pandas' row of NaN.
         while cells and not cells[-1].strip():
             cells.pop()
         yield Row(number, cells, size)
@@ -107,11 +112,11 @@ def split_rows(lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
 def _split_plain(line: str, delimiter: str) -> list[str]:
     # Not str.split(): a word may be a no-break space.
     cells = list(filter(None, line.replace("\t", " ").split(" "))) if delimiter == SPACES else line.split(delimiter)
-    return _with_lists_whole(cells, delimiter) if "[" in line else cells
+    return _rejoin_lists(cells, delimiter) if "[" in line else cells
 
 
-def _with_lists_whole(cells: list[str], delimiter: str) -> list[str]:
-    """A list that was written without quotes, as in `a,[0.1, 0.2]`, is one cell."""
+def _rejoin_lists(cells: list[str], delimiter: str) -> list[str]:
+    """Make one cell of a list that was written without quotes, as in `a,[0.1, 0.2]`."""
     joined: list[str] = []
     start = None
     for cell in cells:
@@ -127,7 +132,7 @@ def _with_lists_whole(cells: list[str], delimiter: str) -> list[str]:
 
 
 def _split_quoted(line: str, delimiter: str, following: Iterator[Line]) -> tuple[list[str], list[Line]]:
-    """The cells of a line with quotes in it, and the lines that were looked at but are rows of their own.
+    """Split a line that has quotes in it. Also return the lines that were read ahead but are rows of their own.
 
     In CSV a quote opens a cell that may run over many lines. In word lists and PostgreSQL's text it is a character.
     """
@@ -143,7 +148,7 @@ def _split_quoted(line: str, delimiter: str, following: Iterator[Line]) -> tuple
             yield f"{text}\n"
         raise csv.Error("the quote is never closed")
 
-    with _cell_limit, suppress(csv.Error):
+    with _field_limit_lock, suppress(csv.Error):
         limit = csv.field_size_limit(MAX_LINE)
         try:
             # Between tabs, text after a closing quote shows that the writer did not quote.
@@ -171,18 +176,18 @@ def is_comment(row: Row) -> bool:
 
 
 def find_decimal(rows: Iterable[Row], delimiter: str) -> str:
-    """The decimal mark, from the first number that only one mark explains."""
-    doubtful = None
+    """Find the decimal mark, from the first number that only one mark explains."""
+    ambiguous = None
     for line, cells, _ in rows:
-        for cell in map(tidy, cells):
+        for cell in map(clean_cell, cells):
             marks = [mark for mark in ".," if mark in cell]
             if marks and is_number(cell):
                 readings = [mark for mark in ".," if parse_number(cell, mark) is not None]
                 if len(readings) == 1:
                     return readings[0]
                 if "," in marks:
-                    doubtful = doubtful or (line, cell)
-    if doubtful and delimiter != ";":
-        raise ValueError(f"line {doubtful[0]}: the comma in {doubtful[1]!r} may mark decimals or thousands; "
-                         "set the decimal option")  # fmt: skip
-    return "," if doubtful else "."
+                    ambiguous = ambiguous or (line, cell)
+    if ambiguous and delimiter != ";":
+        raise ValueError(f"line {ambiguous[0]}: the comma in {ambiguous[1]!r} may mark decimals or thousands; "
+                         f"set {option('decimal')}")  # fmt: skip
+    return "," if ambiguous else "."

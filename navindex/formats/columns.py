@@ -1,35 +1,52 @@
-"""Which columns of a table make the vector. Text, JSON and Parquet all decide it here."""
+"""Decides which columns of a table make the vector. Text, JSON and Parquet all follow this one rule.
 
+An embedding is never passed over in favour of the numbers beside it, such as token counts. The choice is made on the
+first rows. Where it falls on plain numbers, the reader then checks the other columns of every row with
+`looks_like_embedding`, because a table that is still being filled may have its first embedding anywhere.
+"""
+
+import base64
 import enum
 import re
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from navindex.formats.reading import Columns, Reading, counted, listed, note
+import numpy as np
+
+from navindex.formats.names import (
+    is_id_or_hash_name,
+    is_label_name,
+    is_text_name,
+    is_vector_name,
+    is_vector_prefix,
+    split_numbered,
+)
+from navindex.formats.reading import CHOOSE_COLUMNS, UNKNOWN_FORMAT, Columns, counted, listed, option  # noqa: F401
 from navindex.formats.values import is_bracketed, is_list, is_missing, is_number, is_whole, list_values
 
-SAMPLE_ROWS = 32  # Enough for a few damaged rows to be outvoted on what a column holds.
-_WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=Id\b)")
-_LABEL = re.compile(
-    r"unnamed: \d+|__index_level_\d+__|(.*[-_ .])?(id|uuid|guid)|id[-_ ][a-z].*|(.*\.)?(idx|index|key|row)"
-    r"|(.*\.)?(label|class|target)"
-    r"|(user|item|movie|doc|row|node|product|image|entity|chunk)(id|[-_ ]?(idx|index|no|number))"
+SAMPLE_ROWS = 32  # A column is classified by this many rows, so that a few damaged ones are outvoted.
+_MAX_VECTOR_LABEL = 11  # Characters. In a column named "vector", a text this short is a label such as "v17".
+_LONG_LIST = 8  # This many numbers in one cell are no place, colour or phone number.
+_FLOAT_RANGE = (1e-10, 1e4)  # The magnitudes in an embedding. Four random bytes fall outside them 4 times in 5.
+_ENCODED = re.compile(
+    r"""b['"].*\\x|\\+x[0-9a-f]{16}|(0x)?[0-9a-f]{130,}$"""  # Bytes as Python and PostgreSQL print them, and long hex.
+    r"|(?=.*[a-z])(?=.*[G-Z])(?=.*\d)[A-Za-z0-9+/_-]{128,}=*$"  # Long base64, but not a hash or a DNA sequence.
 )
-_TEXT = re.compile(r"(.*\.)?(text|title|name|word|token|sentence|content|caption|description|url)")
-_VECTOR = re.compile(r"(.*[-_ .])?(embeddings?|embeds?|emb|vectors?|vec)")
-_COORDINATE = re.compile(r"((emb|vec|dim|factor|latent)[a-z]*[-_ .]?)?\d+")
-# Bytes as Python and PostgreSQL print them, base64, and decimals in brackets that make no plain list.
-_ENCODED = re.compile(r"""b['"].*\\x|\\+x[0-9a-f]{16}|[\w+/]{128,}=*$|[^\[{]{0,40}[\[{].*\d\.\d[\de+-]*[,;\s]+-?\d""")
-_SHORTEST_ENCODING = 12  # Characters. Under the name "vector", anything shorter is a label such as "v17".
-_SLICE = re.compile(r"(-?\d+)?:(-?\d+)?")
+_BASE64 = re.compile(r"([A-Za-z0-9+/]{4}){3,}([A-Za-z0-9+/]{3}=|[A-Za-z0-9+/]{2}==)?")
+_BITS = re.compile(r"0[01]{7,}|[01]{16,}")
+_DECIMALS_IN_BRACKETS = re.compile(
+    r"(?=.*[\]})]\s*$)[^\[{]{0,40}[\[{].*\d\.\d[\de+-]*[,;\s]+-?\d", re.S
+)  # Such as a matrix.
+_MANY_DECIMALS = re.compile(rf"(\.\d[\de+-]*+[,;\s]++-?\d++){{{_LONG_LIST - 1}}}")
+_SEPARATED_NUMBER = re.compile(r"""[\d.)]['"]?[,;|\s]""")
 
 
-class Holds(enum.Enum):
+class Kind(enum.Enum):
     NUMBER = enum.auto()
-    LIST = enum.auto()  # Of numbers, in the format's own plain way.
-    LIKE_A_LIST = enum.auto()  # In a form that a place, a phone number or a shape may have too.
-    ENCODED = enum.auto()  # It may be a vector, but not one that can be read without a guess.
+    LIST = enum.auto()  # A list of numbers, written in the format's own way.
+    POSSIBLE_LIST = enum.auto()  # Numbers in a form that a place, a phone number or a shape may have too.
+    UNREADABLE = enum.auto()  # It may be a vector, but reading it would need a guess: bytes, base64, bits or a matrix.
     OTHER = enum.auto()
 
 
@@ -37,181 +54,198 @@ class Column(NamedTuple):
     """What a column's first rows show."""
 
     name: str
-    holds: Holds
-    whole: bool = False  # No number has a fraction.
-    width: float = 1
+    kind: Kind
+    is_whole: bool = False  # No number has a fraction.
+    width: float = 1  # The length of a list.
 
 
-def names_a_label(name: str) -> bool:
-    """Whether a column of this name identifies, classifies or describes its row, even if it holds numbers."""
-    return _LABEL.fullmatch(_words(name)) is not None or names_a_text(name)
+class Choice(NamedTuple):
+    """The columns that make the vector, and how strong the evidence for them is."""
 
-
-def names_a_text(name: str) -> bool:
-    return _TEXT.fullmatch(_words(name)) is not None
-
-
-def names_a_vector(name: str) -> bool:
-    return _VECTOR.fullmatch(_words(name)) is not None
-
-
-def _words(name: str) -> str:
-    return _WORD_START.sub("_", name.strip()).lower()
+    positions: list[int]
+    is_named: bool  # The caller chose them, or their names say that they are an embedding.
+    is_fallback: bool = (
+        False  # They are plain numbers, or lists of whole ones, and an embedding must not be beside them.
+    )
 
 
 def text_column(name: str, cells: Sequence[str]) -> Column:
-    """A column of text, as far as it may hold whole vectors. One vector is enough under a vector's name."""
+    """Classify a column of text. Under a vector's name, one list is enough to make it a column of lists."""
     filled = [cell for cell in cells if not is_missing(cell)]
-    named = names_a_vector(name)
+    is_named = is_vector_name(name)
     lists = [cell for cell in filled if is_list(cell)]
-    if lists and (named or 2 * len(lists) >= len(filled)):
+    if lists and (is_named or 2 * len(lists) >= len(filled)):
         values = list_values(lists[0])
-        plain = is_bracketed(lists[0]) and lists[0].lstrip().startswith("[")
-        return Column(name, Holds.LIST if plain else Holds.LIKE_A_LIST, all(map(is_whole, values)), len(values))
-    if named and not filled:
-        return Column(name, Holds.LIST)
-    words = [cell for cell in filled if not is_number(cell)]
-    encoded = sum(bool((named and len(cell) >= _SHORTEST_ENCODING) or _ENCODED.match(cell)) for cell in words)
-    return Column(name, Holds.ENCODED if 2 * encoded > len(filled) else Holds.OTHER)
+        is_plain = is_bracketed(lists[0]) and lists[0].lstrip().startswith("[")
+        return Column(name, Kind.LIST if is_plain else Kind.POSSIBLE_LIST, all(map(is_whole, values)), len(values))
+    if is_named and not filled:
+        return Column(name, Kind.LIST)
+
+    def is_unreadable(cell: str) -> bool:
+        if is_named and not is_number(cell) and ("emb" in name.lower() or len(cell) > _MAX_VECTOR_LABEL):
+            return True
+        return bool(_ENCODED.match(cell) or _DECIMALS_IN_BRACKETS.match(cell)) or _is_float_data(cell, 3)
+
+    is_unreadable_column = 2 * sum(map(is_unreadable, filled)) > len(filled) or is_bit_strings(filled)
+    return Column(name, Kind.UNREADABLE if is_unreadable_column else Kind.OTHER)
+
+
+def is_bit_strings(cells: Sequence[str]) -> bool:
+    """Whether cells are equally long runs of 0 and 1, which would otherwise pass for numbers."""
+    if not cells or any(cell.strip("01") or len(cell) != len(cells[0]) for cell in cells):
+        return False
+    return any(map(_BITS.fullmatch, cells))
 
 
 def object_column(name: str, cells: Sequence[Any]) -> Column:
-    """A column of Python's values, as JSON and Arrow give them."""
+    """Classify a column of Python values, as JSON and Arrow give them."""
     filled = [cell for cell in cells if cell is not None]
     numbers = [cell for cell in filled if type(cell) in (int, float)]
     lists = [flat for cell in filled if (flat := flat_list(cell)) and type(flat[0]) in (int, float)]
-    if lists and (names_a_vector(name) or 2 * len(lists) >= len(filled)):
-        return Column(name, Holds.LIST, all(type(value) is int for value in lists[0]), len(lists[0]))
+    if lists and (is_vector_name(name) or 2 * len(lists) >= len(filled)):
+        return Column(name, Kind.LIST, all(type(value) is int for value in lists[0]), len(lists[0]))
     if 2 * len(numbers) > len(filled):
-        return Column(name, Holds.NUMBER, all(type(number) is int for number in numbers))
+        return Column(name, Kind.NUMBER, all(type(number) is int for number in numbers))
     column = text_column(name, [cell if isinstance(cell, str) else repr(cell) for cell in filled if cell != []])
-    return column._replace(holds=Holds.LIKE_A_LIST) if column.holds is Holds.LIST else column
+    return column._replace(kind=Kind.POSSIBLE_LIST) if column.kind is Kind.LIST else column
 
 
 def flat_list(value: Any) -> list[Any] | None:
-    """`value` if it is a list. A model that is given one text returns a batch of one, so [[1, 2]] gives [1, 2]."""
+    """Return `value` if it is a list. A model that is given one text returns a batch, so [[1, 2]] gives [1, 2]."""
     while isinstance(value, list) and len(value) == 1 and isinstance(value[0], list):
         value = value[0]
     return value if isinstance(value, list) else None
 
 
-def choose_columns(columns: Mapping[int, Column]) -> list[int]:
-    """The position of the one column that holds whole vectors, or those of the numeric ones, or none."""
+def looks_like_embedding(name: str, value: Any) -> bool:
+    """Whether a cell of the column `name`, or anything nested in it, is a vector in any form.
 
-    def holding(*kinds: Holds) -> list[int]:
-        return [at for at, column in columns.items() if column.holds in kinds]
-
-    def shown(positions: list[int]) -> list[str | int]:
-        return [columns[at].name or at for at in positions]
-
-    numbers = [at for at in holding(Holds.NUMBER) if not names_a_label(columns[at].name)]
-    lists = [at for at in holding(Holds.LIST, Holds.LIKE_A_LIST) if names_a_vector(columns[at].name)]
-    encoded = [] if lists else holding(Holds.ENCODED)
-    if lists:  # A name outweighs token numbers, but another list of fractions may be a second embedding.
-        lists = sorted({*lists, *(at for at in holding(Holds.LIST) if not columns[at].whole)})
-    else:
-        lists = holding(Holds.LIST)
-        if all(columns[at].whole for at in lists):  # Such as token numbers, beside a vector in another form.
-            others = [at for at in holding(Holds.LIKE_A_LIST) if columns[at].width >= len(numbers)]
-            lists += [at for at in others if not (lists and columns[at].whole)]
-        if len(numbers) > 1:
-            lists = [at for at in lists if not (columns[at].whole and names_a_label(columns[at].name))]
-    if len(lists) > 1:
-        raise ValueError(f"{listed(shown(lists))} all hold lists of numbers; choose one with the columns option")
-    chosen = lists or _without_strays(numbers, columns)
-    is_weak = all(columns[at].whole for at in chosen) or not lists
-    for at in encoded if is_weak else []:
-        about = f"{counted('column', shown([at]))} may hold the vectors as bytes, a matrix or another encoding"
-        if names_a_vector(columns[at].name) or (not lists and len(chosen) < 2):
-            raise ValueError(f"{about}; save them as lists of numbers, or choose with the columns option")
-        note(f"{about}, but it is left out")
-    if not lists and len(chosen) == 1 < len(columns):
-        note(f"each vector is the one number in {counted('column', shown(chosen))}; the columns option overrides this")
-    return chosen
+    It asks for more evidence than `text_column` does, because it sees every row and one match refuses the file.
+    """
+    if isinstance(value, str):
+        if _SEPARATED_NUMBER.search(value) and is_list(value):
+            values = list_values(value)
+            shortest = _LONG_LIST if all(map(is_whole, values)) else 2 if is_bracketed(value) else 3
+            return len(values) >= shortest
+        is_encoded = _ENCODED.match(value) or _MANY_DECIMALS.search(value) or _is_float_data(value, 2 * _LONG_LIST)
+        return bool(is_encoded) and not is_text_name(name)
+    if isinstance(value, bytes):
+        return _is_float_data(value, 2 * _LONG_LIST)
+    if isinstance(value, dict):
+        return any(item and (is_vector_name(key) or looks_like_embedding(key, item)) for key, item in value.items())
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    if isinstance(value[0], bool):
+        return len(value) >= 2 * _LONG_LIST
+    start = ", ".join(str(item) for item in value[:_LONG_LIST] if not isinstance(item, list | dict))
+    return any(looks_like_embedding(name, item) for item in (f"[{start}]", *value))
 
 
-def _without_strays(numbers: list[int], columns: Mapping[int, Column]) -> list[int]:
-    """Whole numbers beside fractions named emb_0, emb_1 and so on are counts or ids."""
-    coordinates = {at for at in numbers if _COORDINATE.fullmatch(columns[at].name.lower())}
-    if len(coordinates) < 2 or all(columns[at].whole for at in coordinates):
-        return numbers
-    strays = [at for at in numbers if at not in coordinates and columns[at].whole]
-    if strays:
-        names = counted("column", [columns[at].name for at in strays])
-        note(f"the whole numbers in {names} are left out of the vector; the columns option overrides this")
-    return [at for at in numbers if at not in strays]
+def _is_float_data(cell: str | bytes, min_values: int) -> bool:
+    """Whether bytes, or their base64, are float32 values of the size that embeddings have."""
+    if len(cell) < 4 * min_values or (isinstance(cell, str) and not _BASE64.fullmatch(cell)):
+        return False
+    data = base64.b64decode(cell) if isinstance(cell, str) else cell
+    if len(data) % 4 or len(data) < 4 * min_values:
+        return False
+    sizes = np.abs(np.frombuffer(data, "<f4"))
+    with np.errstate(invalid="ignore"):
+        return bool(((sizes == 0) | ((sizes > _FLOAT_RANGE[0]) & (sizes < _FLOAT_RANGE[1]))).all())
 
 
-def note_strangers(chosen: Sequence[int], columns: Mapping[int, Column]) -> None:
-    """Warn of columns in the vector that look unlike the rest of it."""
-    stems = {at: columns[at].name.rstrip("0123456789") for at in chosen}
-    numbered = Counter(stem for at, stem in stems.items() if stem != columns[at].name)
-    whole = [at for at in chosen if columns[at].whole]
-    strangers = whole if len(whole) == 1 and len(chosen) > 2 and whole[0] in (chosen[0], chosen[-1]) else []
-    if len(numbered) == 1 and 2 * numbered.total() > len(chosen):
-        strangers = [at for at in chosen if stems[at] == columns[at].name]
-    if strangers:
-        names = counted("column", [columns[at].name or at for at in strangers])
-        note(f"the vector includes {names}, unlike the others in kind; the columns option overrides this")
-    elif len(numbered) == 1 and numbered.total() == len(chosen):
-        numbers = [int(columns[at].name.removeprefix(stems[at])) for at in chosen]
-        if numbers != sorted(numbers):
-            note("the vector's columns are taken in the file's order, not by their numbers; the columns option sets it")
+def passed_over_error(name: str, place: str, first_place: str) -> ValueError:
+    """The error for a cell at `place` that may belong to the vector, in a column that the first rows left out."""
+    lacking = "" if place == first_place else f", but {first_place} has nothing like it"
+    return ValueError(
+        f"{place}: {f'`{name}`' if name else 'a cell'} may belong to the vector{lacking}; "
+        f"complete or remove the rows that lack it, or {CHOOSE_COLUMNS}"
+    )
 
 
-def pick_columns(columns: Columns, names: Sequence[str]) -> list[int]:
-    """The positions that `columns` asks for. A whole number is a position, even where a column has it as its name."""
-    if isinstance(columns, str):
-        columns = [columns] if columns in names else [part.strip() for part in columns.split(",")]
-    positions = range(len(names))
-    picked: list[int] = []
-    for column in map(str, columns):
-        if bounds := _SLICE.fullmatch(column):
-            start, stop = (None if bound is None else int(bound) for bound in bounds.groups())
-            if max(abs(start or 0), abs(stop or 0)) > len(names):
-                raise ValueError(f"columns {column} were asked for, but there are only {len(names)}")
-            picked += positions[start:stop]
-        elif re.fullmatch(r"-?\d+", column):
-            if not -len(names) <= int(column) < len(names):
-                raise ValueError(f"column {column} was asked for, but they run from 0 to {len(names) - 1}")
-            picked.append(positions[int(column)])
-        elif column and column in names:
-            picked.append(names.index(column))
-        elif column and len(alike := [at for at in positions if _goes_by(names[at], column)]) == 1:
-            picked += alike
+def choose_columns(columns: Mapping[int, Column]) -> Choice:
+    """Choose the one embedding, or else the numeric columns. `positions` is empty if the table has neither."""
+    numbers = [at for at, column in columns.items() if column.kind is Kind.NUMBER and not is_label_name(column.name)]
+    lists = _list_columns(columns, len(numbers))
+    # The other columns count too, so that an `emb_7` with no values is an error and not a shorter vector.
+    not_lists = (at for at in columns if columns[at].kind not in (Kind.LIST, Kind.POSSIBLE_LIST))
+    groups = [
+        sorted(group, key=group.__getitem__)
+        for prefix, group in _numbered_groups(not_lists, columns).items()
+        if is_vector_prefix(prefix) and ("emb" in prefix or not group.keys().isdisjoint(numbers))
+    ]
+    if groups:
+        lists = [at for at in lists if is_vector_name(columns[at].name) or _is_list_of_fractions(columns[at])]
+    if len(lists) + len(groups) > 1:
+        names = _shown([*lists, *(group[0] for group in groups)], columns)
+        raise ValueError(f"{listed(names)} each hold or begin a vector; choose one with {option('columns')}")
+    if groups or (lists and is_vector_name(columns[lists[0]].name)):
+        return Choice(lists or groups[0], is_named=True)
+
+    is_fallback = not lists or columns[lists[0]].is_whole
+    for at, column in columns.items():
+        if is_vector_name(column.name):
+            is_number_cell = not lists and at in numbers and (len(numbers) > 1 or column.is_whole)
+            is_rival = column.kind is Kind.UNREADABLE or is_number_cell
         else:
-            known = f"the columns are {listed(names)}" if any(names) else "the columns have no names"
-            raise ValueError(f"there is no column {column!r}; {known}")
-    if not picked:
-        raise ValueError("the columns option picks no column")
-    return picked
+            is_rival = column.kind is Kind.UNREADABLE and is_fallback and not is_id_or_hash_name(column.name)
+        if is_rival:
+            raise ValueError(
+                f"{counted('column', _shown([at], columns))} may hold the vectors, but not as lists of numbers; save "
+                f"them so, or {CHOOSE_COLUMNS}. A column of bytes, base64, bits or matrices is {UNKNOWN_FORMAT}"
+            )
+    return Choice(lists or _number_columns(numbers, columns), is_named=False, is_fallback=is_fallback)
 
 
-def _goes_by(name: str, asked: str) -> bool:
-    """Whether `asked` is a column's name in another case, or the last part of a nested one."""
-    return f".{name}".casefold().endswith(f".{asked}".casefold())
+def _shown(positions: Iterable[int], columns: Mapping[int, Column]) -> list[str | int]:
+    return [columns[at].name or at for at in positions]
 
 
-def pick_ids(ids: str | None, names: Sequence[str]) -> int | None:
-    """The position of the column of ids, if one is asked for."""
-    if ids is None:
-        return None
-    picked = pick_columns([ids], names) if ids not in names or ids.isdecimal() else [names.index(ids)]
-    if len(picked) != 1:
-        raise ValueError(f"the ids must be one column, but {ids} picks {len(picked)}")
-    return picked[0]
+def _is_list_of_fractions(column: Column) -> bool:
+    return column.kind is Kind.LIST and not column.is_whole
 
 
-def match_columns(reading: Reading, names: Sequence[str]) -> Reading:
-    """Put the columns of `reading` in the order of `names`, which are its own names in any order."""
-    if list(reading.names) == list(names):
-        return reading
-    positions = {name: at for at, name in enumerate(reading.names)}
-    return reading._replace(vectors=reading.vectors[:, [positions[name] for name in names]], names=names)
+def _list_columns(columns: Mapping[int, Column], number_count: int) -> list[int]:
+    """Find the columns that may hold a whole vector in each cell."""
+    lists = [at for at, column in columns.items() if column.kind is Kind.LIST]
+    possible = [at for at, column in columns.items() if column.kind is Kind.POSSIBLE_LIST]
+    if named := [at for at in lists + possible if is_vector_name(columns[at].name)]:
+        # A name outweighs a list of token ids, but another list of fractions may be a second embedding.
+        return sorted({*named, *(at for at in lists if not columns[at].is_whole)})
+    if all(columns[at].is_whole for at in lists):  # Token ids may lie beside a vector in another form.
+        lists += [at for at in possible if columns[at].width >= number_count and not (lists and columns[at].is_whole)]
+    return [at for at in lists if not (number_count > 1 and columns[at].is_whole and is_label_name(columns[at].name))]
 
 
-def account(names: Sequence[str], chosen: Sequence[int], ids: int | None) -> tuple[str, list[str]]:
-    """The columns that were read, and those that were left out, for a `Reading`."""
-    used = {*chosen, ids}
-    others = [name or at for at, name in enumerate(names) if at not in used]
-    return counted("column", [names[at] or at for at in chosen]), [counted("column", others)] if others else []
+def _numbered_groups(positions: Iterable[int], columns: Mapping[int, Column]) -> dict[str, dict[int, int]]:
+    """Group columns such as f0, f1, f2 by their prefix. Each group maps a position to the number in the name."""
+    groups: defaultdict[str, dict[int, int]] = defaultdict(dict)
+    for at in positions:
+        if parts := split_numbered(columns[at].name):
+            groups[parts[0]][at] = parts[1]
+    return {prefix: group for prefix, group in groups.items() if len(group) > 1}
+
+
+def _number_columns(numbers: list[int], columns: Mapping[int, Column]) -> list[int]:
+    """Order the numeric columns of a table that has no embedding, or refuse if some may not belong to the vector."""
+    if len(numbers) == 1 < len(columns):
+        name = columns[numbers[0]].name
+        if "token" in name.lower() or not all(is_label_name(columns[at].name) for at in columns if at != numbers[0]):
+            raise ValueError(
+                f"it holds no vectors, only the one number in {counted('column', _shown(numbers, columns))}; "
+                f"if that is meant, {CHOOSE_COLUMNS}"
+            )
+    groups = list(_numbered_groups(numbers, columns).values())
+    grouped = {at for group in groups for at in group}
+    if (others := [at for at in numbers if at not in grouped]) and any(2 * len(g) > len(numbers) for g in groups):
+        raise ValueError(
+            f"{counted('column', _shown(others, columns))} may or may not belong with the numbered "
+            f"{counted('column', _shown(sorted(grouped), columns))}; {CHOOSE_COLUMNS}"
+        )
+    moved: dict[int, int] = {}
+    for group in groups:
+        # Shuffled positions, or names sorted as text (f1, f10, f2), are put in order. Years or sizes stay as they are.
+        lowest = min(group.values())
+        is_shuffled = lowest <= 1 and sorted(group.values()) == list(range(lowest, lowest + len(group)))
+        if is_shuffled or (names := [columns[at].name for at in group]) == sorted(names):
+            moved.update(zip(group, sorted(group, key=group.__getitem__), strict=True))
+    return [moved.get(at, at) for at in numbers]

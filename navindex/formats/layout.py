@@ -1,4 +1,4 @@
-"""Where the vectors lie in a text table: below which titles and header, and beside which labels."""
+"""Finds where the vectors lie in a text table: below which titles and header, and beside which labels."""
 
 import itertools
 import re
@@ -6,21 +6,19 @@ from collections import Counter
 from typing import NamedTuple
 
 from navindex.formats.cells import SPACES, Row, is_comment
-from navindex.formats.columns import (
-    SAMPLE_ROWS,
-    Column,
-    Holds,
-    choose_columns,
-    names_a_label,
-    names_a_text,
-    names_a_vector,
-    note_strangers,
+from navindex.formats.columns import SAMPLE_ROWS, Choice, Column, Kind, choose_columns, is_bit_strings, text_column
+from navindex.formats.names import (
+    is_id_or_hash_name,
+    is_label_name,
+    is_text_name,
+    is_vector_name,
     pick_columns,
     pick_ids,
-    text_column,
 )
-from navindex.formats.reading import SHOWN, Options, note
+from navindex.formats.reading import CHOOSE_COLUMNS, QUOTED_CHARACTERS, Options, listed, option
 from navindex.formats.values import (
+    clean_cell,
+    has_letters,
     is_bracketed,
     is_failure,
     is_list,
@@ -29,24 +27,27 @@ from navindex.formats.values import (
     is_value,
     is_whole,
     parse_number,
-    tidy,
 )
 
-_ROWS_MEASURED = 200  # Enough for the rows to outnumber any titles, in the vote on a row's width.
-_FEW_ROWS = 4  # Among this few, titles that hold a number could win that vote.
-_NO_COINCIDENCE = 8  # This many values that count up by one are not a measurement.
+_WIDTH_SAMPLE_ROWS = 200  # The most common width among this many rows is the table's, as rows outnumber titles.
+_SHORT_FILE_ROWS = 4  # Up to this many rows, titles that hold a number could outnumber them.
+_MIN_COUNTER_LENGTH = 8  # This many values that count up by one are no coincidence.
+_MIN_NUMBERED_HEADER = 3  # "0,1" may well be a vector, such as the sine and cosine of 0.
 
 
 class Layout(NamedTuple):
+    """The structure of a text table."""
+
     delimiter: str
     header: Row | None
-    first_line: int
+    first_line: int  # The first line of data.
     names: list[str]  # One for each cell of a row, labels included; empty where a column has none.
-    columns: list[int]
-    packed: bool  # The one column holds a whole vector in each cell.
+    columns: list[int]  # The vector's positions, in its order.
+    watched: dict[int, str]  # The positions and names of columns that must not hold an embedding in any row.
+    is_list_column: bool  # The one column holds a whole vector in each cell.
     starts_with_text: bool  # So a row may start with "#" and be no comment.
     ids: int | None
-    promised_rows: int | None  # From a word2vec header.
+    claimed_rows: int | None  # From a word2vec header.
 
     @property
     def width(self) -> int:
@@ -66,19 +67,23 @@ class Layout(NamedTuple):
 
 
 def find_layout(sample: list[Row], delimiter: str, options: Options) -> Layout:
-    """The layout that a file's first rows show."""
-    promised = _word2vec_count(sample) if delimiter == SPACES and options.header is not False else None
-    rows = sample if promised is None else sample[1:]
+    """Work out the layout from a file's first rows."""
+    claimed_rows = _word2vec_count(sample) if delimiter == SPACES and options.header is not False else None
+    rows = sample if claimed_rows is None else sample[1:]
     typical = _typical_rows(rows)
     width = len(typical[0].cells)
-    held = [at for at in range(width) if _holds_values([row.cells[at] for row in typical])]
+    value_columns = [at for at in range(width) if _holds_values([row.cells[at] for row in typical])]
 
-    start = next((at for at, row in enumerate(rows) if not _is_preamble(row, held, width)), len(rows) - 1)
+    start = next((at for at, row in enumerate(rows) if not _is_preamble(row, value_columns, width)), len(rows) - 1)
     header = _header_above(rows[:start], typical[0], delimiter)
     # Between spaces, a title can have as many words as a row has cells.
     is_wide = header is not None and len(header.cells) >= width and (delimiter != SPACES or options.header)
-    if promised is None and not is_wide:
-        is_header = _is_numbered_header(rows[start:], held) if options.header is None else options.header and not header
+    if claimed_rows is None and not is_wide:
+        is_header = (
+            _is_numbered_header(rows[start:], value_columns)
+            if options.header is None
+            else options.header and not header
+        )
         if is_header:
             header = rows[start]
             start += 1
@@ -88,36 +93,47 @@ def find_layout(sample: list[Row], delimiter: str, options: Options) -> Layout:
     body = [row for row in rows[start:] if len(row.cells) == width and row.cells != titles] or typical
     names = _column_names(titles, body, width, delimiter)
 
+    # The header may name further columns, which are empty in the first rows.
+    all_names = names + [clean_cell(title) for title in titles[width:] if delimiter != SPACES and any(names)]
     ids = pick_ids(options.ids, names)
     if options.columns is not None:
-        chosen = pick_columns(options.columns, names)
-    elif promised is not None:
-        chosen = [at for at in range(1, width) if at != ids]
+        choice = Choice(pick_columns(options.columns, all_names), is_named=True)
+    elif claimed_rows is not None:
+        choice = Choice([at for at in range(1, width) if at != ids], is_named=True)
     else:
-        chosen = _vector_columns(body, held, names, ids)
-    packed = len(chosen) == 1 and any(is_list(row.cells[chosen[0]]) for row in body[:SAMPLE_ROWS])
-    if not packed and header is not None and not any(names):
+        _check_empty_columns(all_names, body[0])
+        choice = _vector_columns(body, value_columns, names, ids)
+    chosen = choice.positions
+    if max(chosen) >= width:
+        raise ValueError(f"line {body[0].line}: `{all_names[max(chosen)]}` is empty")
+    watched = {}
+    if choice.is_fallback and (delimiter != SPACES or any(names)):  # GloVe's words may look like anything.
+        used = {*chosen, ids}
+        watched = {at: name for at, name in enumerate(all_names) if at not in used and not is_id_or_hash_name(name)}
+    is_list_column = len(chosen) == 1 and any(is_list(row.cells[chosen[0]]) for row in body[:SAMPLE_ROWS])
+    if not is_list_column and header is not None and not any(names):
         header = header if len(titles) >= width else None  # It was a title.
     starts = [row.cells[0] for row in body if not is_comment(row)]
-    is_numbered = bool(starts) and all(map(is_whole, starts)) and not names_a_text(names[0])
+    is_numbered = bool(starts) and all(map(is_whole, starts)) and not is_text_name(names[0])
     starts_with_text = min(chosen) > 0 and (delimiter == SPACES or not is_numbered)
-    header = header if promised is None else sample[0]
-    layout = Layout(delimiter, header, 0, names, chosen, packed, starts_with_text, ids, promised)
-    first = next((row for row in rows[:start] if _is_data_after_all(row, layout)), rows[start])
+    header = header if claimed_rows is None else sample[0]
+    layout = Layout(delimiter, header, 0, names, chosen, watched, is_list_column, starts_with_text, ids, claimed_rows)
+    first = next((row for row in rows[:start] if _is_unusual_data(row, layout)), rows[start])
     return layout._replace(first_line=first.line, header=None if first is header else layout.header)
 
 
 def _typical_rows(rows: list[Row]) -> list[Row]:
-    """Some rows that hold values and have the usual number of cells."""
-    values = [row for row in rows[:_ROWS_MEASURED] if any(map(is_value, row.cells))]
+    """Take some rows that hold values and have the usual number of cells."""
+    values = [row for row in rows[:_WIDTH_SAMPLE_ROWS] if any(map(is_value, row.cells))]
     values = values or [row for row in rows if any(map(is_value, row.cells))]
     values = [row for row in values if not is_comment(row) or any(map(is_bracketed, row.cells[1:]))] or values
     if not values:
         raise ValueError(
-            "it holds no numbers" + (f"; line {rows[0].line} is {rows[0].cells[0][:SHOWN]!r}" if rows else "")
+            "it holds no numbers"
+            + (f"; line {rows[0].line} is {rows[0].cells[0][:QUOTED_CHARACTERS]!r}" if rows else "")
         )
     # Titles, headers and remarks are the first rows of a short file, so a tie goes to the row with most numbers.
-    widths = Counter(len(row.cells) for row in values if len(values) > _FEW_ROWS or not _is_prose(row.cells))
+    widths = Counter(len(row.cells) for row in values if len(values) > _SHORT_FILE_ROWS or not _is_prose(row.cells))
     width = max(widths or [len(values[-1].cells)], key=lambda size: (widths[size], size))
     size = next(row.size for row in values if len(row.cells) == width)
     for row in values:  # The vector may be the last column, and missing from most rows.
@@ -127,14 +143,14 @@ def _typical_rows(rows: list[Row]) -> list[Row]:
 
 
 def _header_above(preamble: list[Row], typical: Row, delimiter: str) -> Row | None:
-    """The line of column names among those above the vectors. A line of units may follow it."""
+    """Find the line of column names among those above the vectors. A line of units may follow it."""
     width = len(typical.cells)
     wide = [row for row in preamble if len(row.cells) >= width and not is_comment(row)]
     if not wide or delimiter == SPACES:
         return next((row for row in reversed(preamble) if len(row.cells) >= width - 1), None)
     lists = [at for at, cell in enumerate(typical.cells) if is_list(cell)]
-    named = [row for row in wide if any(names_a_vector(row.cells[at]) for at in lists)]
-    named = named or [row for row in wide if any(map(names_a_label, row.cells))]
+    named = [row for row in wide if any(is_vector_name(row.cells[at]) for at in lists)]
+    named = named or [row for row in wide if any(map(is_label_name, row.cells))]
     # A title with a comma in it can be as wide as a row, but a blank line sets it apart.
     apart = [
         below
@@ -144,7 +160,7 @@ def _header_above(preamble: list[Row], typical: Row, delimiter: str) -> Row | No
     return (named or apart[-1:] or wide)[0]
 
 
-def _is_data_after_all(row: Row, layout: Layout) -> bool:
+def _is_unusual_data(row: Row, layout: Layout) -> bool:
     """Whether a row above the first plain vector is data: its text starts with "#", or no embedding was made for it."""
     if is_comment(row):
         is_below = layout.header is not None and row.line > layout.header.line
@@ -156,11 +172,11 @@ def _is_data_after_all(row: Row, layout: Layout) -> bool:
     header = layout.header
     if header is None or row.line <= header.line or len(header.cells) < layout.width or layout.delimiter == SPACES:
         return False
-    return layout.packed or len(row.cells) < layout.width
+    return layout.is_list_column or len(row.cells) < layout.width
 
 
 def _word2vec_count(rows: list[Row]) -> int | None:
-    """The first of two whole numbers above rows of a word and as many values as the second."""
+    """Return the number of rows that a word2vec header ("rows dimensions") claims, or None if there is none."""
     if len(rows) < 2 or len(rows[0].cells) != 2 or not all(cell.isdecimal() for cell in rows[0].cells):
         return None
     count, d = map(int, rows[0].cells)
@@ -168,56 +184,65 @@ def _word2vec_count(rows: list[Row]) -> int | None:
 
 
 def _holds_values(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if tidy(cell)]
+    filled = [cell for cell in cells if clean_cell(cell)]
     return 2 * sum(map(is_text, filled)) <= len(filled)
 
 
 def _is_prose(cells: list[str]) -> bool:
-    words = sum(any(map(str.isalpha, cell)) and is_text(cell) for cell in cells)
+    words = sum(has_letters(cell) and is_text(cell) for cell in cells)
     return words >= max(1, sum(map(is_number, cells))) and not any(map(is_bracketed, cells))
 
 
-def _is_preamble(row: Row, held: list[int], width: int) -> bool:
+def _is_preamble(row: Row, value_columns: list[int], width: int) -> bool:
     """Whether a row above the first vector is a title, a header or a remark, and not a damaged vector."""
-    cells = [row.cells[at] for at in held if at < len(row.cells)]
+    cells = [row.cells[at] for at in value_columns if at < len(row.cells)]
     numbers = sum(map(is_value, cells))
     if any(map(is_bracketed, row.cells[1:])) and row.size >= width:
         return False
-    if is_comment(row) and (len(row.cells) != width or 0 in held):
+    if is_comment(row) and (len(row.cells) != width or 0 in value_columns):
         return True
     if len(row.cells) != width:
         return _is_prose(row.cells) or not any(map(str.isdigit, "".join(row.cells)))
-    return (2 * numbers < len(held) and any(map(is_text, cells))) or _is_dashes(cells)
+    return (2 * numbers < len(value_columns) and any(map(is_text, cells))) or _is_dashes(cells)
 
 
 def _is_dashes(cells: list[str]) -> bool:
-    """Whether these are the units of values that have none."""
+    """Whether cells hold only "-", which a line of units has for values with no unit."""
     return {cell.strip() for cell in cells} - {""} == {"-"}
 
 
-def _is_numbered_header(rows: list[Row], held: list[int]) -> bool:
-    """Whether the first row is pandas' default header, which numbers the columns."""
-    first = [tidy(cell) for cell in rows[0].cells]
+def _is_numbered_header(rows: list[Row], value_columns: list[int]) -> bool:
+    """Whether the first row is a header of numbers, such as pandas' default. Refuse one that may also be a vector."""
+    first = [clean_cell(cell) for cell in rows[0].cells]
     numbers = [cell for cell in first if is_number(cell)]
     if len(rows) < 2 or not numbers or any(map(is_list, first)):
         return False
     if not first[0] and _counts_up([row.cells[0] for row in rows[1:SAMPLE_ROWS]]):  # Above pandas' index column.
-        return _counts_up(numbers) or any(map(is_text, first))
-    if not all(map(str.isdecimal, numbers)) or not _counts_up(numbers):
+        return _counts_up(sorted(numbers, key=lambda cell: (len(cell), cell))) or any(map(is_text, first))
+    if not all(map(str.isdecimal, numbers)) or len(set(numbers)) < len(numbers):
         return False
-    if numbers[0] != "0" and (numbers[0] != "1" or len(numbers) < _NO_COINCIDENCE):
+    places = [at for at, cell in enumerate(first) if is_number(cell)]
+    below = [row.cells[at] for row in rows[1:SAMPLE_ROWS] for at in places if at < len(row.cells)]
+    below = list(filter(is_number, below))
+    # A program that writes every value below with a decimal mark would have written a vector as "0.0,1.0,2.0".
+    is_above_decimals = all(re.search(r"[.,e]", cell) for cell in below)
+    ambiguous = ValueError(f"line {rows[0].line} ({listed(first)}) may be a header or a vector; set {option('header')}")
+    if is_above_decimals:
+        numbers.sort(key=int)
+    if not _counts_up(numbers) or (numbers[0] != "0" and (numbers[0] != "1" or len(numbers) < _MIN_COUNTER_LENGTH)):
+        is_long = len(rows) > _MIN_COUNTER_LENGTH or any(map(is_label_name, first))
+        if is_above_decimals and is_long and len(numbers) >= _MIN_NUMBERED_HEADER:  # Such as years or wavelengths.
+            raise ambiguous
         return False
-    if not first[0] or (0 in held and is_text(first[0])):
+    if not first[0] or (0 in value_columns and is_text(first[0])):
         return True
-    below = [cell for row in rows[1:SAMPLE_ROWS] for cell in row.cells if is_number(cell)]
-    if len(numbers) >= _NO_COINCIDENCE:
+    if len(numbers) >= _MIN_COUNTER_LENGTH:
         return not _counts_up(below[: len(numbers)])
-    if all(re.search(r"[.,e]", cell) for cell in below):
-        note(f"line {rows[0].line} is taken for a header; the header option overrides this")
+    if is_above_decimals and len(numbers) >= _MIN_NUMBERED_HEADER:
         return True
-    if len(numbers) == 1 or _counts_up(numbers + below):
+    if not is_above_decimals and (len(numbers) == 1 or _counts_up(numbers + below)):
         return False
-    raise ValueError(f"line {rows[0].line} ({', '.join(first)}) may be a header or a vector; set the header option")
+    raise ambiguous
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -230,60 +255,79 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _column_names(header: list[str], body: list[Row], width: int, delimiter: str) -> list[str]:
-    names = [tidy(name) for name in header]
+    names = [clean_cell(name) for name in header]
     if names[:1] == ["#"] and len(names) > width:
         names = names[1:]
-    numbered = tidy(body[0].cells[0]) in ("0", "1") and _counts_up([row.cells[0] for row in body])
+    numbered = clean_cell(body[0].cells[0]) in ("0", "1") and _counts_up([row.cells[0] for row in body])
     if len(names) == width - 1 > 1 and numbered:
         names = ["", *names]  # R, and pandas with spaces, give the row numbers no name.
-    if len(names) > width and delimiter != SPACES:
-        if (empty := next(filter(names_a_vector, names[width:]), None)) and not any(map(is_list, body[0].cells)):
-            raise ValueError(f"line {body[0].line}: `{empty}` is empty")
-        if names[width].rstrip("0123456789") == names[width - 1].rstrip("0123456789"):
-            raise ValueError(f"line {body[0].line} has {width} cells, but the header names {len(names)} columns")
-        note(f"column {names[width]!r} is empty in most rows, so it is left out")
     if len(names) < width or (delimiter == SPACES and len(names) != width):
         return [""] * width
     return names[:width]
 
 
-def _vector_columns(body: list[Row], held: list[int], names: list[str], ids: int | None) -> list[int]:
-    numeric = {at for at in held if names[at] or any(tidy(row.cells[at]) for row in body)}
+def _check_empty_columns(names: list[str], first_row: Row) -> None:
+    """Refuse a table whose header names an embedding, or more of its numbered columns, past the end of its rows."""
+    width = len(first_row.cells)
+    if (empty := next(filter(is_vector_name, names[width:]), None)) and not any(
+        is_vector_name(name) and is_list(cell) for name, cell in zip(names, first_row.cells, strict=False)
+    ):
+        raise ValueError(f"line {first_row.line}: `{empty}` is empty")
+    if len(names) > width and names[width].rstrip("0123456789") == names[width - 1].rstrip("0123456789"):
+        raise ValueError(f"line {first_row.line} has {width} cells, but the header names {len(names)} columns")
+
+
+def _vector_columns(body: list[Row], value_columns: list[int], names: list[str], ids: int | None) -> Choice:
+    numeric = {at for at in value_columns if names[at] or any(clean_cell(row.cells[at]) for row in body)}
     if any(names) and numeric and not names[min(numeric)]:
         numeric.remove(min(numeric))  # Row names.
-    columns = {at: _column(names[at], body, at, at in numeric) for at in range(len(names)) if at != ids}
-    chosen = choose_columns(columns)
-    if not chosen:
-        raise ValueError("no column holds only numbers; choose the vector's with the columns option")
-    if columns[chosen[0]].holds is not Holds.NUMBER:
-        return chosen
-    for end in (0, -1):
-        if _is_row_counter(body, chosen, chosen[end]):
-            note(f"column {chosen.pop(end)} counts the rows, so it is left out; the columns option overrides this")
-            break
-    if chosen[0] and all(re.search(r"\s-?\d+\.\d+$", row.cells[chosen[0] - 1]) for row in body):
-        raise ValueError(
-            f"line {body[0].line} mixes delimiters: {body[0].cells[chosen[0] - 1][:SHOWN]!r} ends in a number"
-        )
-    if between := sorted(set(range(chosen[0], chosen[-1])) - {*held, ids}):
-        raise ValueError(f"line {body[-1].line} has text ({body[-1].cells[between[0]][:SHOWN]!r}) between numbers; "
-                         "choose the vector's with the columns option")  # fmt: skip
-    if len(body) > 2:
-        note_strangers(chosen, columns)
+    columns = {at: _classify(names[at], body, at, at in numeric) for at in range(len(names)) if at != ids}
+    choice = choose_columns(columns)
+    if not choice.positions:
+        raise ValueError(f"no column holds only numbers; {CHOOSE_COLUMNS}")
+    if choice.is_named or columns[choice.positions[0]].kind is not Kind.NUMBER:
+        return choice
+    chosen = _without_row_numbers(body, choice.positions, names)
+    first = min(chosen)
+    if first and all(re.search(r"\s-?\d+\.\d+$", row.cells[first - 1]) for row in body):
+        cell = body[0].cells[first - 1][:QUOTED_CHARACTERS]
+        raise ValueError(f"line {body[0].line} mixes delimiters: {cell!r} ends in a number")
+    if between := sorted(set(range(first, max(chosen))) - {*value_columns, ids}):
+        cell = body[-1].cells[between[0]][:QUOTED_CHARACTERS]
+        raise ValueError(f"line {body[-1].line} has text ({cell!r}) between numbers; {CHOOSE_COLUMNS}")
+    whole = [at for at in chosen if columns[at].is_whole]
+    is_odd_one_out = whole in ([first], [max(chosen)]) and len({row.cells[whole[0]] for row in body}) > 1
+    if is_odd_one_out and not any(names) and min(len(body), len(chosen)) > 2:
+        raise ValueError(f"only column {whole[0]} holds whole numbers, which may be ids or classes; {CHOOSE_COLUMNS}")
+    return choice._replace(positions=chosen)
+
+
+def _classify(name: str, body: list[Row], at: int, is_numeric: bool) -> Column:
+    cells = [row.cells[at] for row in body[:SAMPLE_ROWS]]
+    may_be_vectors = not all(map(is_number, cells)) or is_bit_strings(cells)
+    if may_be_vectors and (column := text_column(name, cells)).kind is not Kind.OTHER:
+        return column
+    return Column(name, Kind.NUMBER if is_numeric else Kind.OTHER, all(map(is_whole, cells)))
+
+
+def _without_row_numbers(body: list[Row], chosen: list[int], names: list[str]) -> list[int]:
+    """Leave out a first or last column that numbers the rows. Refuse one that may be a measurement, such as a year."""
+    for at in (min(chosen), max(chosen)):
+        others = [other for other in chosen if other != at]
+        if len(others) < 2 or len(body) < 3 or not _column_counts_up(body, at):
+            continue
+        is_long = len(body) >= _MIN_COUNTER_LENGTH
+        is_wide = len(others) >= _MIN_COUNTER_LENGTH
+        if not (is_long or is_wide) or _column_counts_up(body, others[0]) or _column_counts_up(body, others[-1]):
+            continue
+        starts_at_0_or_1 = parse_number(body[0].cells[at].replace(",", "."), ".") in (0, 1)
+        if names[at] or not (starts_at_0_or_1 or (is_wide and len(body) >= SAMPLE_ROWS)):
+            raise ValueError(
+                f"column {names[at] or at!r} counts up by one, so it may number the rows; {CHOOSE_COLUMNS}"
+            )
+        return others
     return chosen
 
 
-def _column(name: str, body: list[Row], at: int, is_numeric: bool) -> Column:
-    cells = [row.cells[at] for row in body[:SAMPLE_ROWS]]
-    if not all(map(is_number, cells)) and (column := text_column(name, cells)).holds is not Holds.OTHER:
-        return column
-    return Column(name, Holds.NUMBER if is_numeric else Holds.OTHER, all(map(is_whole, cells)))
-
-
-def _is_row_counter(body: list[Row], chosen: list[int], column: int) -> bool:
-    others = [at for at in chosen if at != column]
-    if len(others) < 2 or len(body) < 3 or not _counts_up([row.cells[column] for row in body]):
-        return False
-    if any(_counts_up([row.cells[at] for row in body]) for at in others[:1] + others[-1:]):
-        return False
-    return len(body) >= _NO_COINCIDENCE or len(others) >= _NO_COINCIDENCE
+def _column_counts_up(body: list[Row], at: int) -> bool:
+    return _counts_up([row.cells[at] for row in body])

@@ -9,7 +9,8 @@ import numpy as np
 
 from navindex.errors import import_extra
 from navindex.formats.arrow import Selection, read_selection, select_columns
-from navindex.formats.columns import SAMPLE_ROWS, match_columns
+from navindex.formats.columns import SAMPLE_ROWS
+from navindex.formats.names import match_columns
 from navindex.formats.reading import Options, Reading, counted, listed
 from navindex.formats.sources import folder_parts
 
@@ -48,8 +49,9 @@ def parquet_batches(
 @contextmanager
 def _open_parquet(file: Path) -> Iterator[Any]:
     arrow = import_extra("pyarrow", "parquet")
+    parquet = import_extra("pyarrow.parquet", "parquet")
     try:
-        with import_extra("pyarrow.parquet", "parquet").ParquetFile(file, memory_map=True) as source:
+        with parquet.ParquetFile(file, memory_map=True, page_checksum_verification=True) as source:
             yield source
     except (arrow.ArrowException, OSError) as error:
         raise ValueError(f"it cannot be read as Parquet: {error}") from error

@@ -1,7 +1,5 @@
-"""What every reader is asked, and what it answers."""
+"""The options that every reader takes, the result that it returns, and the wording that their errors share."""
 
-import inspect
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,22 +7,27 @@ import numpy as np
 
 Columns = str | Sequence[int | str]
 
-SHOWN = 40  # Characters of a cell that a message quotes.
-_ITEMS_LISTED = 8  # A message stays one line.
+QUOTED_CHARACTERS = 40  # A message quotes no more of a cell than this.
+_MAX_LISTED = 8  # A message lists no more items than this, so that it stays one line.
+UNKNOWN_FORMAT = (
+    "not a format that navindex reads. It reads CSV, TSV, JSON, JSON Lines, GloVe, word2vec, Parquet, HDF5, npy, npz, "
+    "safetensors and flat FAISS indexes, and by their suffix fvecs, bvecs, ivecs, fbin, u8bin and i8bin"
+)
 
 
 class Options(NamedTuple):
-    """The keywords of `read_vectors`, and the column or array that identifies each vector."""
+    """The keywords of `read_vectors`, and the column or array that holds each vector's id."""
 
     key: str | None = None
     columns: Columns | None = None
     header: bool | None = None
     decimal: str | None = None
+    encoding: str | None = None
     ids: str | None = None
 
 
 class Reading(NamedTuple):
-    """A file's vectors, with an account of how they were found."""
+    """A file's vectors, and where in the file they were found."""
 
     vectors: np.ndarray
     origin: str  # Such as "column 'embedding' of Parquet".
@@ -33,23 +36,21 @@ class Reading(NamedTuple):
     names: Sequence[str] = ()  # Of the columns that were read, in the vector's order. Empty if they have none.
 
 
-def note(message: str) -> None:
-    """Warn of a choice that the file made likely but not certain. The warning points at the caller of this package."""
-    frame = inspect.currentframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__package__") == __package__:
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, stacklevel=level)
+def option(name: str) -> str:
+    """Name an option in a message that users of `read_vectors` and of the command both see."""
+    return f"the {name} option (--{name})"
+
+
+CHOOSE_COLUMNS = f"choose the vector's columns with {option('columns')}"
 
 
 def listed(items: Sequence[Any]) -> str:
-    """The first few of `items`, for a message."""
-    return ", ".join(map(repr, items[:_ITEMS_LISTED])) + (", ..." if len(items) > _ITEMS_LISTED else "")
+    """List the first few of `items`, for a message."""
+    return ", ".join(map(repr, items[:_MAX_LISTED])) + (", ..." if len(items) > _MAX_LISTED else "")
 
 
 def counted(noun: str, items: Sequence[Any]) -> str:
-    """Such as "line 3", "lines 3, 5" or "200 lines (3, 5, ..., 870)"."""
-    if len(items) > _ITEMS_LISTED:
+    """List `items` after their noun, as in "line 3", "lines 3, 5" or "200 lines (3, 5, ..., 870)"."""
+    if len(items) > _MAX_LISTED:
         return f"{len(items):,} {noun}s ({items[0]!r}, {items[1]!r}, ..., {items[-1]!r})"
     return f"{noun}{'s' * (len(items) > 1)} {listed(items)}"

@@ -29,7 +29,7 @@ class Tensor(NamedTuple):
 
 def is_safetensors(start: bytes) -> bool:
     """Whether a file's first bytes are the length of a header, and its opening brace."""
-    return start[_LENGTH.size :].startswith(b"{") and _LENGTH.unpack_from(start)[0] <= _MAX_HEADER
+    return start[_LENGTH.size :].startswith(b"{") and len("{}") <= _LENGTH.unpack_from(start)[0] <= _MAX_HEADER
 
 
 def tensors_in(file: Path) -> dict[str, Tensor]:

@@ -25,7 +25,7 @@ def source_name(path: str | os.PathLike[str]) -> str:
 
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A path that can be read more than once: a pipe is copied to a temporary file. Errors get the source's name."""
+    """Give a path that can be read twice, by copying a pipe to a temporary file. Errors get the source's name."""
     file = Path(path)
     try:
         if not is_standard_input(path) and not file.is_fifo():

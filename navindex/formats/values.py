@@ -1,4 +1,4 @@
-"""Cells of text as numbers and as vectors, however they were printed."""
+"""Parses cells of text as numbers and as vectors, however they were printed."""
 
 import re
 from collections.abc import Sequence
@@ -6,18 +6,23 @@ from contextlib import suppress
 
 import numpy as np
 
-from navindex.formats.reading import SHOWN
+from navindex.formats.lines import UNDECODED
+from navindex.formats.reading import QUOTED_CHARACTERS, option
 
-LARGEST = float(np.finfo(np.float32).max)
-_VALUES_JUDGED = 16  # Enough to tell a list from prose. Every value is checked when the list is parsed.
-_TIDY = str.maketrans("\u2212\u2013\uff0d\uff0e\xa0\u202f\u2009", "---.   ", "\u200b")
+FLOAT32_MAX = float(np.finfo(np.float32).max)
+_SAMPLE_VALUES = 16  # Enough to tell a list from prose. Every value is checked when the list is parsed.
+_PLAIN_SIGNS = str.maketrans("\u2212\u2013\uff0d\uff0e\xa0\u202f\u2009", "---.   ", "\u200b")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _NULL = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|<na>|null|none|\\N|#[a-z/0]+[!?]|#n/a", re.IGNORECASE)
 _FAILURE = re.compile(r"(error|failed|failure|timeout|exception)(\W*$|\s*[:(]| code)|\w+(Error|Exception)\b", re.I)
+# A number with signs around it, such as "5%" or "(3)".
 _DECORATED = re.compile(r"[\W_]*+\d[\W\d_]*+(e[-+]?\d+)?\W*+", re.IGNORECASE)
+# A word in another code page: two undecoded bytes, or an Asian lead byte and its trail. One alone may be "€".
+_UNDECODED_WORD = re.compile(f"[{UNDECODED}][@-~{UNDECODED}]")
+# Thousands in groups, for each decimal mark. An undecoded byte between groups is a code page's no-break space.
 _GROUPED = {
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '\u2019]\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '\u2019]\d{3})+(,\d*)?"),
+    ".": re.compile(rf"[-+]?[1-9]\d{{0,2}}([, '\u2019{UNDECODED}]\d{{3}})+(\.\d*)?"),
+    ",": re.compile(rf"[-+]?[1-9]\d{{0,2}}([. '\u2019{UNDECODED}]\d{{3}})+(,\d*)?"),
 }
 # How NumPy, torch, TensorFlow, Spark, Scala, R and Julia print a number or a vector.
 _TYPED_NUMBER = re.compile(r"\b(?:(?:np|numpy)\.\w+|tensor|array|Decimal)\('?([-+.\w]+)'?(?:, \w+=[^(),]*)*\)")
@@ -26,37 +31,42 @@ _TYPED_CALL = re.compile(rf"{_TYPE}\(([^\[\]()]*)\)", re.IGNORECASE)
 _OPENING = re.compile(rf"(?:[\[\s]|{_TYPE}[(\[])*+", re.IGNORECASE)
 
 
-def tidy(cell: str) -> str:
-    """A cell without the padding, quotes, type and typographic signs that a number may come with."""
-    text = (cell if cell.isascii() else cell.translate(_TIDY)).strip().removeprefix("=").strip("\"'").strip()
+def clean_cell(cell: str) -> str:
+    """Remove the padding, quotes, type and typographic signs that a number may come with."""
+    text = (cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)).strip().removeprefix("=").strip("\"'").strip()
     return typed[1] if text.endswith(")") and (typed := _TYPED_NUMBER.fullmatch(text)) else text
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
-    text = tidy(cell)
+    text = clean_cell(cell)
     if _NUMBER.fullmatch(text) and text.count(",") + text.count(".") <= 1:
         return True
     return any(pattern.fullmatch(text) for pattern in _GROUPED.values())
 
 
 def is_whole(cell: str) -> bool:
-    return tidy(cell).lstrip("-+").isdecimal()
+    return clean_cell(cell).lstrip("-+").isdecimal()
 
 
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty, or one of the signs for a value that is not there."""
-    return (text := tidy(cell)) in ("", "-", "?") or _NULL.fullmatch(text) is not None
+    return (text := clean_cell(cell)) in ("", "-", "?") or _NULL.fullmatch(text) is not None
 
 
 def is_failure(cell: str) -> bool:
     """Whether a cell is what a program writes when it gets no embedding."""
-    return _NULL.fullmatch(text := tidy(cell)) is not None or _FAILURE.match(text) is not None
+    return _NULL.fullmatch(text := clean_cell(cell)) is not None or _FAILURE.match(text) is not None
 
 
 def is_text(cell: str) -> bool:
     """Whether a cell is surely no value. A missing value, "5%" and "(3)" are values, to be refused and not dropped."""
-    return not (is_number(cell) or is_missing(cell) or _DECORATED.fullmatch(tidy(cell)) or is_list(cell))
+    is_decorated = _DECORATED.fullmatch(clean_cell(cell)) and not _UNDECODED_WORD.search(cell)
+    return not (is_number(cell) or is_missing(cell) or is_decorated or is_list(cell))
+
+
+def has_letters(cell: str) -> bool:
+    return any(map(str.isalpha, cell)) or _UNDECODED_WORD.search(cell) is not None
 
 
 def is_value(cell: str) -> bool:
@@ -71,7 +81,7 @@ def is_list(cell: str) -> bool:
     inside = _inside(text)
     if "[" in inside:  # A matrix, or a sparse vector.
         return False
-    *values, last = inside.split(None, _VALUES_JUDGED) or [""]
+    *values, last = inside.split(None, _SAMPLE_VALUES) or [""]
     values += last.rsplit(None, 1)[-1:]
     if text.startswith("["):
         return bool(values) and all(is_number(value) or value == "..." or _NULL.fullmatch(value) for value in values)
@@ -88,8 +98,8 @@ def list_values(cell: str) -> list[str]:
 
 
 def _unwrapped(cell: str) -> str:
-    """A printed vector without the types and extra brackets around it and around its numbers."""
-    text = tidy(cell)
+    """Remove the type names and extra brackets around a printed vector and around its numbers."""
+    text = clean_cell(cell)
     if "(" in text:
         text = _TYPED_NUMBER.sub(r"\1", text)
         if call := _TYPED_CALL.fullmatch(text):
@@ -109,22 +119,22 @@ def _inside(text: str) -> str:
 
 
 def vector_values(cell: str) -> list[str]:
-    """The numbers in a cell that must hold a vector. An error's text goes on from the cell's name."""
+    """Split a cell that must hold a vector into its numbers. The caller puts the cell's name before an error."""
     values = list_values(cell)
     if not values:
         raise ValueError("is empty")
     if "..." in values:
         raise ValueError("was printed with '...' in place of most values; save vector.tolist() instead")
     if not is_number(values[0]) and not is_list(cell):
-        raise ValueError(f"is {cell[:SHOWN]!r}, not a vector")
+        raise ValueError(f"is {cell[:QUOTED_CHARACTERS]!r}, not a vector")
     if cell.count("[") > cell.count("]"):
         raise ValueError("is cut short: its bracket is never closed")
     return values
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
-    """The number in a cell, or None if there is none under this decimal mark."""
-    text = tidy(cell)
+    """Parse a cell, or return None if it is no number under this decimal mark."""
+    text = clean_cell(cell)
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^-\d{decimal}]", "", text)
     elif not _NUMBER.fullmatch(text) or text.count(decimal) > 1 or ",.".replace(decimal, "") in text:
@@ -133,38 +143,40 @@ def parse_number(cell: str, decimal: str) -> float | None:
 
 
 def parse_plain(cells: Sequence[str], decimal: str) -> np.ndarray | None:
-    """All the cells at once, if each is a plainly written number that float32 holds."""
+    """Parse many cells at once, or return None unless each is a plain number within the range of float32."""
     # float() is quick, but it also takes "1_0", and a point where points group thousands.
     text = "\0".join(cells)
     if "_" not in text and (decimal == "." or "." not in text):
         with suppress(ValueError):
             numbers = np.array(text.replace(decimal, ".").split("\0"), np.float64)
-            if (np.abs(numbers) <= LARGEST).all():
-                return numbers.astype(np.float32)
+            if (np.abs(numbers) <= FLOAT32_MAX).all():
+                return numbers
     return None
 
 
 def checked_number(cell: str, decimal: str) -> float:
-    """The number in a cell that must hold one. An error's text goes on from the cell's name."""
+    """Parse a cell that must hold a number. The caller puts the cell's name before an error."""
     number = parse_number(cell, decimal)
-    if number is not None and abs(number) <= LARGEST:
+    if number is not None and abs(number) <= FLOAT32_MAX:
         return number
     if number is not None:
-        raise ValueError(f"is {cell[:SHOWN]!r}, too large for float32")
+        raise ValueError(f"is {cell[:QUOTED_CHARACTERS]!r}, too large for float32")
     if not cell.strip():
         raise ValueError("is empty")
     if is_number(cell):
-        raise ValueError(f"is {cell[:SHOWN]!r}, but the file's decimal mark is {decimal!r}")
-    hint = "" if is_failure(cell) else "; if it is a label, leave it out with the columns option"
-    raise ValueError(f"is {cell[:SHOWN]!r}, not a finite number{hint}")
+        raise ValueError(f"is {cell[:QUOTED_CHARACTERS]!r}, but the file's decimal mark is {decimal!r}")
+    hint = "" if is_failure(cell) else f"; if it is a label, leave it out with {option('columns')}"
+    if re.search(f"[{UNDECODED}]", cell):
+        hint = f"; it does not decode, so set {option('encoding')}"
+    raise ValueError(f"is {cell[:QUOTED_CHARACTERS]!r}, not a finite number{hint}")
 
 
 def parse_vector(cell: str) -> np.ndarray:
-    """The vector in a cell that must hold one. An error's text goes on from the cell's name."""
+    """Parse a cell that must hold a vector. The caller puts the cell's name before an error."""
     values = vector_values(cell)
     if (vector := parse_plain(values, ".")) is not None:
         return vector
     try:
-        return np.array([checked_number(value, ".") for value in values], np.float32)
+        return np.array([checked_number(value, ".") for value in values])
     except ValueError as error:
         raise ValueError(f"has a value that {error}") from None

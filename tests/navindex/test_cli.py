@@ -4,10 +4,12 @@ import json
 import subprocess
 import sys
 
+import faiss
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from safetensors.numpy import save_file
 
 import navindex
 import oracle
@@ -88,7 +90,8 @@ def test_verify_passes_a_certified_index_and_fails_one_with_a_violation(run):
     ],
 )
 def test_an_error_is_one_line_that_names_the_file(run, tmp_path, command, message):
-    run("build rows.npy -o index.nav")
+    if "index.nav" in command:
+        run("build queries.csv -o index.nav")
     np.save("narrow.npy", ROWS[:, :3])
     np.save("nan.npy", [[0.0] * 8, [np.nan] * 8])
     (tmp_path / "ragged.csv").write_text("1,2,3\n4,5,6\n7,8\n")
@@ -119,8 +122,8 @@ def test_build_says_what_it_read_and_what_it_left_out(run, tmp_path):
     said = run("build a.csv -o index.nav --ids name").err
     for part in ("2 vectors of 2 values", "column 'embedding'", "column 'n_tokens'", "line 1 (comment)"):
         assert part in said
-    assert "labels in 'name'" in said and "note: no vector is read from line 4" in said
-    assert "line 4" in run("build a.csv -o index.nav -q").err
+    assert "labels in 'name'" in said and "line 4 (empty)" in said
+    assert "line 4 is empty" in run("build a.csv -o index.nav -q", status=2).err
 
 
 @pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet", "npz", "h5"])
@@ -136,9 +139,95 @@ def test_search_prints_the_ids_that_build_was_given(run, suffix, ids):
     np.savez("a.npz", name=ids, embedding=ROWS[:4])
     with h5py.File("a.h5", "w") as store:
         store.update(name=ids, embedding=ROWS[:4])
-    run(f"build a.{suffix} -o index.nav --ids name")
+    run(f"build a.{suffix} -o index.nav {'--labels' if ids[0] == 5 else '--ids'} name")
     assert nearest_ids(run) == list(map(str, ids))
     assert navindex.load("index.nav").ids.tolist() == (ids if ids[0] == 318 else [0, 1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("ids", "message"),
+    [
+        ("5,4,7,7", "the id 7 is in rows 2 and 3"),
+        ("5,4,-1,7", "row 2 is '-1'"),
+        ("5,4,,7", "row 2 is empty"),
+        ("5,4,7b,7", "row 2 is '7b'"),
+        (f"5,4,{2**63},7", f"row 2 is '{2**63}'"),
+    ],
+)
+def test_numbers_that_cannot_all_be_ids_are_labels_only_on_request(run, ids, message):
+    np.save("four.npy", ROWS[:4])
+    pd.DataFrame({"id": ids.split(","), "embedding": ROWS[:4].tolist()}).to_csv("a.csv", index=False)
+    said = run("build a.csv -o index.nav --ids id", status=2).err
+    assert message in said and "--labels" in said
+    run("build a.csv -o index.nav --labels id")
+    assert nearest_ids(run) == ids.split(",")
+    assert navindex.load("index.nav").ids.tolist() == [0, 1, 2, 3]
+
+
+def test_a_label_that_does_not_decode_needs_the_encoding(run):
+    np.save("four.npy", ROWS[:4])
+    words = ["Київ", "Львів 2", "c", "d"]
+    pd.DataFrame(ROWS[:4], words).to_csv("a.csv", encoding="cp1251")
+    assert "--encoding" in run("build a.csv -o index.nav --ids 0", status=2).err
+    run("build a.csv -o index.nav --ids 0 --encoding cp1251")
+    assert nearest_ids(run) == words
+
+
+def test_build_replaces_only_an_index(run, tmp_path, monkeypatch):
+    run("build queries.csv -o index.nav")
+    index = (tmp_path / "index.nav").read_bytes()
+    for content in (index, index[: len(index) // 2], b""):
+        (tmp_path / "index.nav").write_bytes(content)
+        run("build queries.csv -o index.nav")
+        assert (tmp_path / "index.nav").read_bytes() == index
+    faiss.write_index(faiss.IndexFlatL2(8), "flat.index")
+    save_file({"rows": ROWS}, "rows.safetensors")
+    monkeypatch.setattr(navindex, "NavigableIndex", None)  # The refusal comes before any build.
+    for name in ("rows.npy", "flat.index", "rows.safetensors"):
+        before = (tmp_path / name).read_bytes()
+        assert f"{name}: it exists and is not a navindex index" in run(f"build queries.csv -o {name}", status=2).err
+        assert (tmp_path / name).read_bytes() == before
+
+
+def test_info_notices_a_flipped_bit_in_the_rows(run, tmp_path):
+    run("build rows.npy -o index.nav")
+    content = bytearray((tmp_path / "index.nav").read_bytes())
+    content[content.index(ROWS[150].astype("f4").tobytes())] ^= 1
+    (tmp_path / "index.nav").write_bytes(content)
+    printed = run("info index.nav", status=2)
+    assert "checksum" in printed.err and printed.out == ""
+
+
+def test_info_names_a_faiss_file_and_what_opens_it(run):
+    faiss.write_index(faiss.IndexFlatL2(8), "flat.index")
+    said = run("info flat.index", status=2).err
+    assert "FAISS" in said and "read_index" in said and "damaged" not in said
+
+
+@pytest.mark.parametrize("suffix", ["npy", "csv", "jsonl", "parquet"])
+def test_rows_that_float32_would_flatten_are_refused(run, suffix):
+    table = pd.DataFrame(1_700_000_000 + np.arange(100)[:, None] * [3, 2], columns=["start", "end"])
+    np.save("a.npy", table.values)
+    table.to_csv("a.csv", index=False)
+    table.to_json("a.jsonl", orient="records", lines=True)
+    table.to_parquet("a.parquet")
+    assert "Subtract an origin" in run(f"build a.{suffix} -o index.nav", status=2).err
+
+
+def test_the_columns_of_queries_are_matched_by_name(run):
+    table = pd.DataFrame(ROWS[:4, :3], columns=["age", "income", "height"])
+    table.to_csv("a.csv", index=False)
+    table[["height", "age", "income"]].rename(columns=str.upper).to_csv("moved.csv", index=False)
+    table[["income", "height", "age"]].to_parquet("moved.parquet")
+    table.set_axis(list("xyz"), axis=1).to_csv("unrelated.csv", index=False)
+    table.set_axis(["weight", "age", "income"], axis=1).to_csv("other.csv", index=False)
+    run("build a.csv -o index.nav --calibrate moved.csv")
+    expected = run("search index.nav a.csv").out
+    for queries in ("moved.csv", "moved.csv --columns 0:", "moved.parquet", "unrelated.csv", "other.csv --columns :"):
+        assert run(f"search index.nav {queries}").out == expected
+    assert run("search index.nav moved.parquet --columns income,height,age").out != expected
+    for command in ("search index.nav other.csv", "build a.csv -o index.nav --calibrate other.csv"):
+        assert "--columns" in run(command, status=2).err
 
 
 def test_node_numbers_become_ids(run, shared_data):

@@ -168,7 +168,6 @@ def test_a_file_names_its_metric(tmp_path):
         declared_metric(file)
 
 
-@pytest.mark.filterwarnings("ignore:column 128 counts the rows")
 @pytest.mark.parametrize(
     ("name", "shape"),
     [
@@ -199,3 +198,57 @@ def test_only_parquet_needs_pyarrow_and_its_absence_names_the_extra(tmp_path):
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout == "[[0.5, 2.0]]\n"
     assert 'pip install ".[parquet]"' in done.stderr.splitlines()[-1]
+
+
+def link_train(store, source, kind):
+    """Give `store` an array "train" whose values lie elsewhere."""
+    if kind == "external":
+        store["train"] = h5py.ExternalLink(source.name, "rows")
+    elif kind == "virtual":
+        layout = h5py.VirtualLayout(ROWS.shape, "f4")
+        layout[:] = h5py.VirtualSource(source.name, "rows", ROWS.shape)
+        store.create_virtual_dataset("train", layout)
+    else:
+        store["raw/rows"] = ROWS
+        store["raw/loop"] = store["raw"]
+        store["train"] = h5py.SoftLink("/raw/rows") if kind == "soft" else store["raw/rows"]
+
+
+@pytest.mark.parametrize("kind", ["external", "virtual", "soft", "hard"])
+def test_an_hdf5_link_gives_its_rows_and_never_the_queries_beside_it(tmp_path, kind):
+    with h5py.File(source := tmp_path / "source.h5", "w") as store:
+        store["rows"] = ROWS.astype("f4")
+    with h5py.File(file := tmp_path / "set.h5", "w") as store:
+        store["test"] = -ROWS[:2]
+        link_train(store, source, kind)
+    for key in (None, "train"):
+        np.testing.assert_array_equal(read_vectors(file, key=key), ROWS)
+    if kind in ("external", "virtual"):
+        source.unlink()
+        with pytest.raises(ValueError, match=r"'train' is a .* missing"):
+            read_vectors(file)
+
+
+def test_a_link_under_any_name_counts_among_the_matrices(tmp_path):
+    with h5py.File(tmp_path / "source.h5", "w") as store:
+        store["rows"] = ROWS
+    with h5py.File(file := tmp_path / "set.h5", "w") as store:
+        store.update(base=h5py.ExternalLink("source.h5", "rows"), queries=ROWS[:2], same=h5py.SoftLink("/queries"))
+    with pytest.raises(ValueError, match="choose one of 'base', 'queries' with"):
+        read_vectors(file)
+    np.testing.assert_array_equal(read_vectors(file, key="same"), ROWS[:2])
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_an_npz_with_a_flipped_bit_gives_its_rows_or_is_refused(tmp_path, save):
+    rows = np.random.default_rng(0).standard_normal((40, 32), np.float32)  # More than zipfile reads ahead.
+    save(file := tmp_path / "a.npz", train=rows, test=rows[:1, :2])
+    whole = file.read_bytes()
+    refused = 0
+    for position in [*range(0, 200, 3), *range(200, len(whole) - 150, 500), *range(len(whole) - 150, len(whole), 2)]:
+        file.write_bytes(whole[:position] + bytes([whole[position] ^ 1]) + whole[position + 1 :])
+        try:
+            np.testing.assert_array_equal(read_vectors(file), rows)
+        except ValueError:
+            refused += 1
+    assert refused > 50

@@ -1,12 +1,15 @@
 """Parquet in batches and in folders, as the shards read it."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from navindex.formats import read_vectors
-from navindex.formats.arrow import read_table
+from navindex.formats.arrow import read_table, select_columns
 from navindex.formats.parquet import parquet_batches
 from navindex.formats.reading import Options
 
@@ -40,3 +43,41 @@ def test_the_parts_of_a_folder_are_matched_by_column_name(tmp_path):
     table[:3].to_parquet(tmp_path / "a.parquet")
     table[3:][list("zxy")].to_parquet(tmp_path / "b.parquet")
     np.testing.assert_array_equal(read_vectors(tmp_path), ROWS)
+
+
+@pytest.mark.parametrize("view", [pa.list_view, pa.large_list_view])
+def test_a_list_view_is_a_list(tmp_path, view):
+    table = pa.Table.from_pandas(TABLE[["year", "score"]]).append_column(
+        "v", pa.array(ROWS.tolist(), view(pa.float32()))
+    )
+    pq.write_table(table, tmp_path / "a.parquet")
+    np.testing.assert_array_equal(read_vectors(tmp_path / "a.parquet"), ROWS)
+
+
+def test_the_list_of_column_names_is_not_rebuilt_for_each_column():
+    class CountingSchema:
+        """pyarrow builds `names` anew on each use, in time proportional to the columns."""
+
+        def __init__(self, width):
+            self.fields = [pa.field(f"f{at}", pa.float32()) for at in range(width)]
+            self.pandas_metadata = None
+            self.uses = 0
+
+        def __iter__(self):
+            return iter(self.fields)
+
+        @property
+        def names(self):
+            self.uses += 1
+            return [field.name for field in self.fields]
+
+    for columns in (None, ":"):
+        schema = CountingSchema(200)
+        assert len(select_columns(schema, Options(columns=columns), None).vector) == 200
+        assert schema.uses == 1
+
+
+def test_decimal_columns_are_numbers(tmp_path):
+    table = pd.DataFrame(ROWS, columns=list("xyz"))
+    table.assign(y=[Decimal(float(value)) for value in table["y"]]).to_parquet(tmp_path / "a.parquet")
+    np.testing.assert_array_equal(read_vectors(tmp_path / "a.parquet"), ROWS)

@@ -28,6 +28,7 @@ LISTS = [[0.1, 0.2, 0.3], [0.4, 0.5, 0.6], [0.7, 0.8, 0.9], [1.1, 1.2, 1.3]]
 ROWS = np.float32(LISTS)
 WORDS = ["the", "é", "#", "of"]
 TABLE = pd.DataFrame({"text": WORDS, "n_tokens": [12, 40, 7, 31], "embedding": LISTS})
+BY_WORD = dict(zip(WORDS, LISTS, strict=True))
 RECORDS = TABLE.to_dict("records")
 
 
@@ -52,16 +53,12 @@ def test_a_sample_gives_its_four_vectors(shared_data, number):
     assert_rows(read_vectors(file))
 
 
-@pytest.mark.parametrize("name", ["04-nan-row.csv", "04b-none-embedding.csv"])
-def test_a_sample_with_an_empty_row_names_its_line(shared_data, name):
-    with pytest.warns(UserWarning, match="line 3 .* later vectors move up"):
-        assert_rows(read_vectors(shared_data / "saved-embeddings" / name), ROWS[[0, 2, 3]])
-
-
 @pytest.mark.parametrize(
     ("name", "message"),
     [
         ("03e-bytes.parquet", "column 'embedding' .* bytes"),
+        ("04-nan-row.csv", "line 3 is empty"),
+        ("04b-none-embedding.csv", "line 3 is empty"),
         ("05-failed-first-row.csv", "line 2: `embedding` is 'ERROR'"),
         ("10-missing-embedding.csv", "line 3: `embedding` is empty"),
     ],
@@ -116,10 +113,12 @@ def test_vectors_that_cannot_be_read_back_are_not_replaced_by_a_count(read, cell
             read(content)
 
 
-def test_a_very_long_text_is_only_a_text(read):
+@pytest.mark.parametrize(
+    "text", ["word, " * 35_000, pytest.param("1, 2\n" * 40_000, marks=pytest.mark.slow)], ids=range(2)
+)
+def test_a_very_long_text_is_only_a_text(read, text):
     limit = csv.field_size_limit()
-    for text in ("word, " * 35_000, "1, 2\n" * 40_000):
-        assert_rows(read(TABLE.assign(text=["a", text, "b", "c"]).to_csv()))
+    assert_rows(read(TABLE.assign(text=["a", text, "b", "c"]).to_csv()))
     assert csv.field_size_limit() == limit
 
 
@@ -148,7 +147,11 @@ JSON = {
     "indented": json.dumps(RECORDS, indent=2),
     "matrix": json.dumps(LISTS, indent=1),
     "numbers in quotes": json.dumps([list(map(str, row)) for row in LISTS]),
-    "mapping": json.dumps(dict(zip(WORDS, LISTS, strict=True))),
+    "mapping": json.dumps(BY_WORD),
+    "mapping beside a model": json.dumps({"model": "m", "embeddings": BY_WORD, "usage": {"tokens": 9}}),
+    "mapping in a wrapper": json.dumps({"ok": True, "result": {"model": "m", "embeddings": BY_WORD}}),
+    "pandas, one column": TABLE[["embedding"]].set_axis(["v"], axis=1).to_json(),
+    "mapping under any name": json.dumps({"model": "m", "data": BY_WORD}),
     "columns": json.dumps(TABLE.to_dict("list")),
     "response": json.dumps({"data": RECORDS, "usage": {"total_tokens": 90}}),
     "nested": "\n".join(json.dumps({"id": 1, "body": {"data": [record]}}) for record in RECORDS),
@@ -162,6 +165,19 @@ def test_json_gives_its_vectors_in_every_arrangement(read, form):
     assert_rows(read(JSON[form]))
 
 
+def test_a_llama_index_store_gives_one_vector_for_each_label(tmp_path):
+    # The layout of SimpleVectorStore.persist.
+    store = {
+        "embedding_dict": BY_WORD,
+        "text_id_to_ref_doc_id": dict.fromkeys(WORDS, "doc"),
+        "metadata_dict": {word: {"file_size": 7, "page": 2} for word in WORDS},
+    }
+    (file := tmp_path / "default__vector_store.json").write_text(json.dumps(store))
+    reading = read_file(file, Options(ids="key"))
+    assert_rows(reading.vectors)
+    assert reading.ids == WORDS
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -173,9 +189,11 @@ def test_json_gives_its_vectors_in_every_arrangement(read, form):
         ('{"a": [0.5, 1], "vector": [1.5, 2], "id": "x"}\n' * 2, "'a', 'vector' .* columns option"),
         ("[[Infinity, 1], [2, 3]]", "row 0: .* not a finite number"),
         ('{"text": "x"}\n', "none of its fields"),
+        (json.dumps({"model": "m", "embeddings": {"a": [0.5, 1.5], "b": "ERROR"}}), "row 1: `embeddings` is 'ERROR'"),
+        (json.dumps({"id": "a", "embedding": {"indices": [1, 7], "values": [0.5, 1.5]}}), "'embedding' may hold"),
         ('{"a":' * 5000, "nested too deeply"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_a_fault_in_json_is_named(read, text, message):
     with pytest.raises(ValueError, match=message):
@@ -254,14 +272,11 @@ def test_a_pipe_is_read_as_a_file_is(tmp_path, content):
     assert_rows(read_vectors(pipe))
 
 
-def test_labels_that_cannot_be_kept_as_they_are_get_a_warning():
-    for column, labels, message in (
-        (["a", None], ["a", ""], "row 1 is empty"),
-        ([b"ab", b"\xff\x00"], ["6162", "ff00"], "hexadecimal"),
-        (["caf\udce9"], ["café"], "Windows-1252"),
-    ):
-        with pytest.warns(UserWarning, match=message):
-            assert ids_or_labels(column) == labels
+def test_missing_and_binary_labels_become_text():
+    assert ids_or_labels(["a", None]) == ["a", ""]
+    assert ids_or_labels([b"ab", b"\xff\x00"]) == ["6162", "ff00"]
+    assert ids_or_labels([b"\xfe" * 16]) == ["fe" * 16]
+    assert ids_or_labels([b"caf\xe9"], "cp1252") == ["café"]
 
 
 def test_ids_that_floats_may_have_rounded_are_refused(tmp_path):
@@ -272,11 +287,6 @@ def test_ids_that_floats_may_have_rounded_are_refused(tmp_path):
 
 def test_ids_that_pandas_wrote_as_floats_are_whole_numbers():
     assert ids_or_labels(["318.0", "0.0"]).tolist() == [318, 0]
-
-
-def test_numbered_columns_out_of_order_get_a_warning(read):
-    with pytest.warns(UserWarning, match="in the file's order"):
-        assert_rows(read(pd.DataFrame(ROWS, columns=["emb_1", "emb_10", "emb_2"]).to_csv(index=False)))
 
 
 @pytest.mark.parametrize("title", ["1984", "1 2", "[1, 2]", "N/A", '5"'])

@@ -1,5 +1,4 @@
 import gzip
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from navindex.formats import read_vectors
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 ROWS = np.array([[0.5, -1.25, 3000.5], [4.5, 5.75, -6.5], [7.25, 8.5, 9.5]], np.float32)
 PLAIN = "0.5,-1.25,3000.5\n4.5,5.75,-6.5\n7.25,8.5,9.5\n"
@@ -31,8 +32,11 @@ def read(tmp_path):
 SAME = {
     "byte-order mark": PLAIN.encode("utf-8-sig"),
     "UTF-16": PLAIN.encode("utf-16"),
-    "UTF-16 with no mark": PLAIN.encode("utf-16-be"),
+    "UTF-16, big-endian": f"\ufeff{PLAIN}".encode("utf-16-be"),
     "code page": labelled("éüß", LINES, "{},{}").encode("cp1252"),
+    "numbered labels in Cyrillic": labelled(["Товар 1", "Товар 2", "Товар 3"], LINES, "{},{}").encode("cp1251"),
+    "title in Japanese": ("埋め込み 2024\n" + labelled(["表1", "ソ2", "ポ3"], LINES, "{},{}")).encode("cp932"),
+    "thousands in a code page": PLAIN.replace(",", ";").replace(".", ",").replace("3000", "3\xa0000").encode("cp850"),
     "gzip": gzip.compress(PLAIN.encode()),
     "CRLF": PLAIN.replace("\n", "\r\n"),
     "CR": PLAIN.replace("\n", "\r"),
@@ -45,7 +49,8 @@ SAME = {
     "tabs and spaces": "3 3\n" + labelled("abc", LINES, "{} {}").replace(",", "\t"),
     "padding": PLAIN.replace(",", " , "),
     "typographic minus": PLAIN.replace("-", "\u2212"),
-    "empty rows": "\n,,\n" + PLAIN.replace("\n", "\n,,\n\n"),
+    "empty rows": "\n,,\nx,y,z\n" + PLAIN.replace("\n", "\n\n") + ",,\n,,\n",
+    "an empty row below a title": "Embeddings,,\n,,\n" + PLAIN,
     "empty columns": labelled("abc", LINES, ",{1},,"),
     "title": "Embeddings of 2024, second run\n\nx,y,z\n" + PLAIN,
     "padded title": "Embeddings,,\nx,y,z\n" + PLAIN,
@@ -82,7 +87,6 @@ SAME = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:line 1 is taken for a header", "ignore:no vector is read from")
 @pytest.mark.parametrize("form", SAME)
 def test_a_table_reads_the_same_however_it_was_saved(read, form):
     vectors = read(SAME[form])
@@ -130,6 +134,22 @@ def test_small_files_lose_no_row_or_column(read, text, expected):
         ("1,5;2,5\n3.5;4,5\n", "line 2: .* decimal mark is ','"),
         ("1,234\t5\n6\t7\n", "line 1: .* set the decimal option"),
         ("0,1,2\n5,3,8\n", "line 1 .* set the header option"),
+        ("0,1\n0.84,0.54\n", "line 1 .* set the header option"),
+        ("400,410,420\n" + PLAIN * 3, "line 1 .* set the header option"),
+        ("name,2019,2020,2021\n" + labelled("abc", LINES, "{},{}"), "line 1 .* set the header option"),
+        (",,\n" + PLAIN, "line 1 is empty"),
+        ("x,y,z\n,,\n" + PLAIN, "line 2 is empty"),
+        (PLAIN + ",,\n" + PLAIN, "line 4 is empty"),
+        ((PLAIN + ",,\n" + PLAIN).replace(",", " "), "line 4 is empty"),
+        ("value\n1.5\n\n2.5\n", "line 3 is empty"),
+        ("name,x,y,z\na,-,-,-\n" + labelled("bcd", LINES, "{},{}"), "line 2 has a label but no vector"),
+        ("name,x,y,z\n" + labelled("bcd", LINES, "{},{}") + "#tag,,,\n", "line 5 has a label but no vector"),
+        ("x,y,z\n" + "0.5,1.5,\n" * 3 + "1,2,3\n", "line 5: `z` may belong to the vector"),
+        (labelled(["318", "50", "7"], LINES, "{},{}"), "column 0 holds whole numbers.*--columns"),
+        ("year,x,y,z\n" + labelled(range(2000, 2009), LINES * 3, "{},{}"), "'year' counts up by one.*--columns"),
+        (labelled(range(2000, 2009), LINES * 3, "{},{}"), "column 0 counts up by one.*--columns"),
+        (PLAIN.encode("utf-16-le"), "--encoding"),
+        (PLAIN.encode("utf-32"), "--encoding"),
         ("1,cat,2,3\n7,dog,5,6\n", "text .* between numbers"),
         (labelled("abc", LINES, "{} {}"), "line 1 mixes delimiters"),
         ("5 2\nthe 1 2\nof 3 4\n", "line 1 claims 5 rows, but there are 2"),
@@ -150,32 +170,56 @@ def test_options_settle_what_the_file_cannot_tell(read):
     assert read("1,250\t5\n", decimal=".").tolist() == [[1250, 5]]
     assert read("1,cat,2,3\n7,dog,5,6\n", columns="2:").tolist() == [[2, 3], [5, 6]]
     assert read("id,x,y\n1,2,3\n", columns=["y", "ID"]).tolist() == [[3, 1]]
+    with pytest.raises(ValueError, match="line 2: `z` is empty"):
+        read("id,x,y,z\n1,2,3,\n", columns="1:")
     for columns, message in (("w", "no column 'w'"), ("3", "from 0 to 2"), ("0:9", "only 3"), ("2:1", "no column")):
         with pytest.raises(ValueError, match=message):
             read("id,x,y\n1,2,3\n", columns=columns)
 
 
 @pytest.mark.parametrize("form", ["{},{}", "{1},{0}", "{1},{0}.0"])
-def test_a_column_that_counts_the_rows_is_left_out_with_a_warning(read, form):
-    text = labelled(range(100, 109), LINES * 3, form)
-    with pytest.warns(UserWarning, match="counts the rows"):
-        np.testing.assert_array_equal(read(text), np.tile(ROWS, (3, 1)))
+def test_a_column_of_row_numbers_is_left_out(read, form):
+    text = labelled(range(1, 10), LINES * 3, form)
+    np.testing.assert_array_equal(read(text), np.tile(ROWS, (3, 1)))
     assert read(text, columns=":").shape == (9, 4)
 
 
-def test_a_row_of_totals_is_left_out_with_a_warning(read):
-    with pytest.warns(UserWarning, match="line 4 is the total"):
-        np.testing.assert_array_equal(read(labelled("abc", LINES, "{},{}") + "Total,12.25,13,3003.5\n"), ROWS)
+def test_a_row_of_totals_is_left_out(read):
+    np.testing.assert_array_equal(read(labelled("abc", LINES, "{},{}") + "Total,12.25,13,3003.5\n"), ROWS)
 
 
-def test_a_decimal_comma_far_down_a_long_file_is_understood(read):
-    vectors = read("1;7\n" * 70_000 + "2,5;3\n")
-    assert vectors.shape == (70_001, 2) and vectors[-1].tolist() == [2.5, 3]
+@pytest.mark.parametrize("encoding", ["utf-16-be", "utf-16le", "cp850", "mac_roman"])
+def test_the_encoding_option_decodes_text_with_no_byte_order_mark(read, encoding):
+    table = pd.DataFrame(ROWS, columns=["x", "y", "größe"])
+    for text in (table.to_csv(), table.to_json(orient="records", force_ascii=False)):
+        assert read(text.encode(encoding), columns="größe", encoding=encoding).tolist() == ROWS[:, 2:].tolist()
+        with pytest.raises(ValueError, match="--encoding"):
+            read(text.encode(encoding), columns="größe")
 
 
-@pytest.mark.filterwarnings("ignore:line 1 is taken for a header")
+@pytest.mark.parametrize("encoding", ["klingon", "hex"])
+def test_an_unknown_encoding_is_refused(read, encoding):
+    with pytest.raises(ValueError, match=f"--encoding.*{encoding}"):
+        read(PLAIN, encoding=encoding)
+
+
+@pytest.mark.parametrize("count", [1100, pytest.param(70_000, marks=pytest.mark.slow)])
+def test_a_decimal_comma_far_down_a_long_file_is_understood(read, count):
+    vectors = read("1;7\n" * count + "2,5;3\n")
+    assert vectors.shape == (count + 1, 2) and vectors[-1].tolist() == [2.5, 3]
+
+
+def test_lines_and_characters_may_straddle_the_chunks_that_are_decoded(read, monkeypatch):
+    monkeypatch.setattr("navindex.formats.lines._CHUNK_BYTES", 3)
+    text = "größe,y,z\r\n" + PLAIN.replace("\n", "\r\n")
+    for encoding in ("utf-8", "utf-16"):
+        np.testing.assert_array_equal(read(text.encode(encoding), columns="größe,y,z"), ROWS)
+        with pytest.raises(ValueError, match="line 5 has 2 cells"):
+            read(f"{text}1,2".encode(encoding))
+
+
 @given(
-    shape=st.tuples(st.integers(1, 30), st.integers(2, 20)),
+    shape=st.tuples(st.integers(1, 30), st.integers(3, 20)),
     scale=st.sampled_from([1e-12, 1, 1e4, 1e12]),
     marks=st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), ("|", ".")]),
     index=st.booleans(),
@@ -193,8 +237,7 @@ def test_whatever_pandas_writes_reads_back_exactly(tmp_path_factory, shape, scal
 def test_any_text_gives_finite_vectors_or_a_message_of_ours(tmp_path_factory, lines):
     (file := tmp_path_factory.mktemp("noise") / "noise.txt").write_text("\n".join(lines))
     try:
-        with warnings.catch_warnings(action="ignore"):
-            assert np.isfinite(read_vectors(file)).all()
+        assert np.isfinite(read_vectors(file)).all()
     except ValueError as error:
         assert any(word in str(error) for word in ("line", "column", "it holds no", "empty"))
 
