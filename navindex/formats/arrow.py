@@ -21,7 +21,7 @@ from navindex.formats.columns import (
     passed_over_error,
 )
 from navindex.formats.matrix import ParsedRows, as_vectors
-from navindex.formats.names import describe_columns, is_id_or_hash_name, is_vector_name, pick_columns, pick_ids
+from navindex.formats.names import describe_columns, is_vector_name, pick_columns, pick_ids
 from navindex.formats.reading import QUOTED_CHARACTERS, Columns, Options, Reading, listed
 from navindex.formats.values import is_value, parse_vector
 
@@ -69,8 +69,7 @@ def select_columns(schema: Any, options: Options, batches: Callable[[list[str]],
         choice = choose_columns({at: _classify(field, sample) for at, field in fields.items()})
         if not choice.positions:
             raise ValueError(f"none of its columns ({listed(names)}) holds vectors")
-        if choice.is_fallback:
-            watched = [name for name in unclear if name != names[choice.positions[0]] and not is_id_or_hash_name(name)]
+        watched = sorted(set(unclear).intersection(choice.columns_to_watch(names, ids).values()))
     description, left_out = describe_columns(names, choice.positions, ids)
     return Selection(
         [names[at] for at in choice.positions], None if ids is None else names[ids], watched, description, left_out

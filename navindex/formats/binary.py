@@ -15,7 +15,7 @@ from navindex.formats.reading import UNKNOWN_FORMAT
 VECS_TYPES = {".fvecs": "<f4", ".ivecs": "<i4", ".bvecs": "u1"}
 BIN_TYPES = {".fbin": "<f4", ".u8bin": "u1", ".i8bin": "i1"}
 _FAISS_HEADER = struct.Struct("<4siq16x?iQ")
-_ROWS_CHECKED = 100_000  # Checking every row's length would read all of a file that is mapped to avoid just that.
+_ROWS_CHECKED = 100_000  # Only this many rows' length fields are checked, so that a mapped file is not read whole.
 
 Order = Literal["C", "F"]
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from navindex.formats.names import (
+    is_embedding_value_name,
     is_id_or_hash_name,
     is_label_name,
     is_text_name,
@@ -64,9 +65,13 @@ class Choice(NamedTuple):
 
     positions: list[int]
     is_named: bool  # The caller chose them, or their names say that they are an embedding.
-    is_fallback: bool = (
-        False  # They are plain numbers, or lists of whole ones, and an embedding must not be beside them.
-    )
+    is_fallback: bool = False  # They are plain numbers or lists of whole ones, taken for want of an embedding.
+
+    def columns_to_watch(self, names: Sequence[str], ids: int | None) -> dict[int, str]:
+        """Find the columns in which no row may pass `looks_like_embedding`, with their names."""
+        used = {*self.positions, ids}
+        others = enumerate(names) if self.is_fallback else ()
+        return {at: name for at, name in others if at not in used and not is_id_or_hash_name(name)}
 
 
 def text_column(name: str, cells: Sequence[str]) -> Column:
@@ -166,13 +171,7 @@ def choose_columns(columns: Mapping[int, Column]) -> Choice:
     """Choose the one embedding, or else the numeric columns. `positions` is empty if the table has neither."""
     numbers = [at for at, column in columns.items() if column.kind is Kind.NUMBER and not is_label_name(column.name)]
     lists = _list_columns(columns, len(numbers))
-    # The other columns count too, so that an `emb_7` with no values is an error and not a shorter vector.
-    not_lists = (at for at in columns if columns[at].kind not in (Kind.LIST, Kind.POSSIBLE_LIST))
-    groups = [
-        sorted(group, key=group.__getitem__)
-        for prefix, group in _numbered_groups(not_lists, columns).items()
-        if is_vector_prefix(prefix) and ("emb" in prefix or not group.keys().isdisjoint(numbers))
-    ]
+    groups = _embedding_groups(columns, numbers)
     if groups:
         lists = [at for at in lists if is_vector_name(columns[at].name) or _is_list_of_fractions(columns[at])]
     if len(lists) + len(groups) > 1:
@@ -194,6 +193,23 @@ def choose_columns(columns: Mapping[int, Column]) -> Choice:
                 f"them so, or {CHOOSE_COLUMNS}. A column of bytes, base64, bits or matrices is {UNKNOWN_FORMAT}"
             )
     return Choice(lists or _number_columns(numbers, columns), is_named=False, is_fallback=is_fallback)
+
+
+def _embedding_groups(columns: Mapping[int, Column], numbers: list[int]) -> list[list[int]]:
+    """Find the embeddings that have a column for each value, such as emb_0, emb_1, ..., each in its order."""
+    # Columns of other kinds count too, so that an `emb_7` with no values is an error and not a shorter vector.
+    not_lists = (at for at in columns if columns[at].kind not in (Kind.LIST, Kind.POSSIBLE_LIST))
+    groups = [
+        sorted(group, key=group.__getitem__)
+        for prefix, group in _numbered_groups(not_lists, columns).items()
+        if is_vector_prefix(prefix) and ("emb" in prefix or not group.keys().isdisjoint(numbers))
+    ]
+    for at in sorted(set(numbers).difference(*groups)) if groups else ():
+        # pandas renames repeated columns to "emb", "emb.1", "emb.2", so a name that is nearly alike may belong too.
+        if is_vector_name(name := columns[at].name) or is_embedding_value_name(name):
+            first = columns[groups[0][0]].name
+            raise ValueError(f"column {name!r} may or may not belong with {first!r} and the rest; {CHOOSE_COLUMNS}")
+    return groups
 
 
 def _shown(positions: Iterable[int], columns: Mapping[int, Column]) -> list[str | int]:

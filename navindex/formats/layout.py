@@ -7,14 +7,7 @@ from typing import NamedTuple
 
 from navindex.formats.cells import SPACES, Row, is_comment
 from navindex.formats.columns import SAMPLE_ROWS, Choice, Column, Kind, choose_columns, is_bit_strings, text_column
-from navindex.formats.names import (
-    is_id_or_hash_name,
-    is_label_name,
-    is_text_name,
-    is_vector_name,
-    pick_columns,
-    pick_ids,
-)
+from navindex.formats.names import is_label_name, is_text_name, is_vector_name, pick_columns, pick_ids
 from navindex.formats.reading import CHOOSE_COLUMNS, QUOTED_CHARACTERS, Options, listed, option
 from navindex.formats.values import (
     clean_cell,
@@ -45,7 +38,7 @@ class Layout(NamedTuple):
     columns: list[int]  # The vector's positions, in its order.
     watched: dict[int, str]  # The positions and names of columns that must not hold an embedding in any row.
     is_list_column: bool  # The one column holds a whole vector in each cell.
-    starts_with_text: bool  # So a row may start with "#" and be no comment.
+    starts_with_text: bool  # The first column is text, so a row that starts with "#" may be data.
     ids: int | None
     claimed_rows: int | None  # From a word2vec header.
 
@@ -53,8 +46,8 @@ class Layout(NamedTuple):
     def width(self) -> int:
         return len(self.names)
 
-    def title(self, column: int) -> str:
-        """A column's name for a message, if it has one."""
+    def quoted_name(self, column: int) -> str:
+        """Quote a column's name for a message. The result is empty if it has none."""
         return self.names[column] and f"`{self.names[column]}`"
 
     def is_data(self, row: Row) -> bool:
@@ -67,34 +60,21 @@ class Layout(NamedTuple):
 
 
 def find_layout(sample: list[Row], delimiter: str, options: Options) -> Layout:
-    """Work out the layout from a file's first rows."""
+    """Work out the layout from a file's first rows: first the width, then the header, then the vector's columns."""
     claimed_rows = _word2vec_count(sample) if delimiter == SPACES and options.header is not False else None
     rows = sample if claimed_rows is None else sample[1:]
     typical = _typical_rows(rows)
     width = len(typical[0].cells)
     value_columns = [at for at in range(width) if _holds_values([row.cells[at] for row in typical])]
 
-    start = next((at for at, row in enumerate(rows) if not _is_preamble(row, value_columns, width)), len(rows) - 1)
-    header = _header_above(rows[:start], typical[0], delimiter)
-    # Between spaces, a title can have as many words as a row has cells.
-    is_wide = header is not None and len(header.cells) >= width and (delimiter != SPACES or options.header)
-    if claimed_rows is None and not is_wide:
-        is_header = (
-            _is_numbered_header(rows[start:], value_columns)
-            if options.header is None
-            else options.header and not header
-        )
-        if is_header:
-            header = rows[start]
-            start += 1
-    if start == len(rows):
-        raise ValueError(f"it has no rows below the header on line {rows[-1].line}")
+    has_header = options.header if claimed_rows is None else False
+    header, start = _find_header(rows, typical[0], value_columns, delimiter, has_header)
     titles = header.cells if header else []
     body = [row for row in rows[start:] if len(row.cells) == width and row.cells != titles] or typical
     names = _column_names(titles, body, width, delimiter)
-
     # The header may name further columns, which are empty in the first rows.
     all_names = names + [clean_cell(title) for title in titles[width:] if delimiter != SPACES and any(names)]
+
     ids = pick_ids(options.ids, names)
     if options.columns is not None:
         choice = Choice(pick_columns(options.columns, all_names), is_named=True)
@@ -106,20 +86,41 @@ def find_layout(sample: list[Row], delimiter: str, options: Options) -> Layout:
     chosen = choice.positions
     if max(chosen) >= width:
         raise ValueError(f"line {body[0].line}: `{all_names[max(chosen)]}` is empty")
-    watched = {}
-    if choice.is_fallback and (delimiter != SPACES or any(names)):  # GloVe's words may look like anything.
-        used = {*chosen, ids}
-        watched = {at: name for at, name in enumerate(all_names) if at not in used and not is_id_or_hash_name(name)}
+    # GloVe's words have no column name, and may look like anything.
+    watched = choice.columns_to_watch(all_names, ids) if delimiter != SPACES or any(names) else {}
     is_list_column = len(chosen) == 1 and any(is_list(row.cells[chosen[0]]) for row in body[:SAMPLE_ROWS])
-    if not is_list_column and header is not None and not any(names):
-        header = header if len(titles) >= width else None  # It was a title.
-    starts = [row.cells[0] for row in body if not is_comment(row)]
-    is_numbered = bool(starts) and all(map(is_whole, starts)) and not is_text_name(names[0])
-    starts_with_text = min(chosen) > 0 and (delimiter == SPACES or not is_numbered)
-    header = header if claimed_rows is None else sample[0]
+
+    if claimed_rows is not None:
+        header = sample[0]
+    elif not is_list_column and not any(names) and len(titles) < width:
+        header = None  # It was a title.
+    starts_with_text = min(chosen) > 0 and (delimiter == SPACES or not _starts_with_numbers(body, names[0]))
     layout = Layout(delimiter, header, 0, names, chosen, watched, is_list_column, starts_with_text, ids, claimed_rows)
     first = next((row for row in rows[:start] if _is_unusual_data(row, layout)), rows[start])
     return layout._replace(first_line=first.line, header=None if first is header else layout.header)
+
+
+def _find_header(
+    rows: list[Row], typical: Row, value_columns: list[int], delimiter: str, has_header: bool | None
+) -> tuple[Row | None, int]:
+    """Find the header, if there is one, and the position in `rows` of the first vector."""
+    width = len(typical.cells)
+    start = next((at for at, row in enumerate(rows) if not _is_preamble(row, value_columns, width)), len(rows) - 1)
+    header = _header_above(rows[:start], typical, delimiter)
+    # Between spaces, a title can have as many words as a row has cells, so a header of numbers may still follow it.
+    if header is not None and len(header.cells) >= width and delimiter != SPACES:
+        return header, start
+    if not (_is_numbered_header(rows[start:], value_columns) if has_header is None else has_header and not header):
+        return header, start
+    if start + 1 == len(rows):
+        raise ValueError(f"it has no rows below the header on line {rows[-1].line}")
+    return rows[start], start + 1
+
+
+def _starts_with_numbers(body: list[Row], first_name: str) -> bool:
+    """Whether the first column holds whole numbers, so that a row that starts with "#" must be a comment."""
+    cells = [row.cells[0] for row in body if not is_comment(row)]
+    return bool(cells) and all(map(is_whole, cells)) and not is_text_name(first_name)
 
 
 def _typical_rows(rows: list[Row]) -> list[Row]:
@@ -128,11 +129,9 @@ def _typical_rows(rows: list[Row]) -> list[Row]:
     values = values or [row for row in rows if any(map(is_value, row.cells))]
     values = [row for row in values if not is_comment(row) or any(map(is_bracketed, row.cells[1:]))] or values
     if not values:
-        raise ValueError(
-            "it holds no numbers"
-            + (f"; line {rows[0].line} is {rows[0].cells[0][:QUOTED_CHARACTERS]!r}" if rows else "")
-        )
-    # Titles, headers and remarks are the first rows of a short file, so a tie goes to the row with most numbers.
+        example = f"; line {rows[0].line} is {rows[0].cells[0][:QUOTED_CHARACTERS]!r}" if rows else ""
+        raise ValueError(f"it holds no numbers{example}")
+    # In a short file, titles and remarks could outvote the rows. So prose has no vote, and the wider row wins a tie.
     widths = Counter(len(row.cells) for row in values if len(values) > _SHORT_FILE_ROWS or not _is_prose(row.cells))
     width = max(widths or [len(values[-1].cells)], key=lambda size: (widths[size], size))
     size = next(row.size for row in values if len(row.cells) == width)
@@ -184,11 +183,13 @@ def _word2vec_count(rows: list[Row]) -> int | None:
 
 
 def _holds_values(cells: list[str]) -> bool:
+    """Whether a column holds numbers or lists, rather than mostly text."""
     filled = [cell for cell in cells if clean_cell(cell)]
     return 2 * sum(map(is_text, filled)) <= len(filled)
 
 
 def _is_prose(cells: list[str]) -> bool:
+    """Whether a row has at least as many words as numbers, as a title does."""
     words = sum(has_letters(cell) and is_text(cell) for cell in cells)
     return words >= max(1, sum(map(is_number, cells))) and not any(map(is_bracketed, cells))
 
@@ -246,6 +247,7 @@ def _is_numbered_header(rows: list[Row], value_columns: list[int]) -> bool:
 
 
 def _counts_up(cells: list[str]) -> bool:
+    """Whether cells are consecutive whole numbers."""
     for decimal in ".,":
         numbers = [parse_number(cell, decimal) for cell in cells]
         whole = [number for number in numbers if number is not None and number.is_integer()]
@@ -258,6 +260,8 @@ def _column_names(header: list[str], body: list[Row], width: int, delimiter: str
     names = [clean_cell(name) for name in header]
     if names[:1] == ["#"] and len(names) > width:
         names = names[1:]
+    if names and names[0].startswith("# "):  # np.savetxt writes its header as a comment.
+        names[0] = names[0].removeprefix("# ")
     numbered = clean_cell(body[0].cells[0]) in ("0", "1") and _counts_up([row.cells[0] for row in body])
     if len(names) == width - 1 > 1 and numbered:
         names = ["", *names]  # R, and pandas with spaces, give the row numbers no name.
@@ -269,15 +273,15 @@ def _column_names(header: list[str], body: list[Row], width: int, delimiter: str
 def _check_empty_columns(names: list[str], first_row: Row) -> None:
     """Refuse a table whose header names an embedding, or more of its numbered columns, past the end of its rows."""
     width = len(first_row.cells)
-    if (empty := next(filter(is_vector_name, names[width:]), None)) and not any(
-        is_vector_name(name) and is_list(cell) for name, cell in zip(names, first_row.cells, strict=False)
-    ):
+    has_embedding = any(is_vector_name(names[at]) and is_list(cell) for at, cell in enumerate(first_row.cells))
+    if not has_embedding and (empty := next(filter(is_vector_name, names[width:]), None)):
         raise ValueError(f"line {first_row.line}: `{empty}` is empty")
     if len(names) > width and names[width].rstrip("0123456789") == names[width - 1].rstrip("0123456789"):
         raise ValueError(f"line {first_row.line} has {width} cells, but the header names {len(names)} columns")
 
 
 def _vector_columns(body: list[Row], value_columns: list[int], names: list[str], ids: int | None) -> Choice:
+    """Apply the rule of `choose_columns`, and then the checks that text needs because its columns have no types."""
     numeric = {at for at in value_columns if names[at] or any(clean_cell(row.cells[at]) for row in body)}
     if any(names) and numeric and not names[min(numeric)]:
         numeric.remove(min(numeric))  # Row names.

@@ -50,6 +50,11 @@ def is_vector_prefix(prefix: str) -> bool:
     return _VECTOR_PREFIX.fullmatch(prefix) is not None
 
 
+def is_embedding_value_name(name: str) -> bool:
+    """Whether a column of this name, such as "emb_12", is one value of an embedding."""
+    return (parts := split_numbered(name)) is not None and is_vector_prefix(parts[0])
+
+
 def split_numbered(name: str) -> tuple[str, int] | None:
     """Split "emb_12" into its prefix and its number. "emb_x" and "emb_y" both get the number 0."""
     if numbered := _NUMBERED.fullmatch(text := _normalized(name)):

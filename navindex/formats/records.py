@@ -26,13 +26,12 @@ from navindex.formats.lines import COMMENT_MARKS, Line, read_chunks, split_lines
 from navindex.formats.matrix import ParsedRows, read_matrix
 from navindex.formats.names import (
     describe_columns,
+    is_embedding_value_name,
     is_id_or_hash_name,
     is_label_name,
     is_vector_name,
-    is_vector_prefix,
     pick_columns,
     pick_ids,
-    split_numbered,
 )
 from navindex.formats.reading import Options, Reading, counted, listed
 from navindex.formats.values import FLOAT32_MAX, checked_number, is_number, parse_vector
@@ -115,13 +114,12 @@ def _check_other_fields(
     def is_rival(name: str, value: Any) -> bool:
         is_new_number = sampled is not None and name not in sampled and type(value) in (int, float)
         if choice.is_named:
-            return is_new_number and (parts := split_numbered(name)) is not None and is_vector_prefix(parts[0])
+            return is_new_number and is_embedding_value_name(name)
         if is_vector(name):
             return _is_embedding(name, value)
         if not choice.is_fallback:
-            return isinstance(value, list) and any(
-                isinstance(item, dict) and _has_embedding(item) for item in value[:1]
-            )
+            first_item = value[0] if isinstance(value, list) and value else None
+            return isinstance(first_item, dict) and _has_embedding(first_item)
         return not is_id(name) and ((is_new_number and not is_label_name(name)) or looks_like_embedding(name, value))
 
     for record in records:

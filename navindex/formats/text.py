@@ -189,7 +189,7 @@ def _values(rows: Iterable[Row], layout: Layout, extras: _RowExtras) -> Iterator
         try:
             values = vector_values(found[first]) if layout.is_list_column else list(pick(found))
         except ValueError as error:
-            raise ValueError(f"line {row.line}: {layout.title(first) or 'the vector'} {error}") from None
+            raise ValueError(f"line {row.line}: {layout.quoted_name(first) or 'the vector'} {error}") from None
         if len(values) != (d := d or len(values)):
             raise ValueError(f"line {row.line} has {len(values)} values, but the first row has {d}")
         if layout.ids is not None:
@@ -223,5 +223,5 @@ def _number(row: Row, at: int, layout: Layout, decimal: str) -> float:
     try:
         return checked_number(row.cells[at], decimal)
     except ValueError as error:
-        name = "" if layout.is_list_column else layout.title(layout.columns[at])
+        name = "" if layout.is_list_column else layout.quoted_name(layout.columns[at])
         raise ValueError(f"line {row.line}: {name or f'value {at + 1}'} {error}") from None

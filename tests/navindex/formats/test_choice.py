@@ -138,6 +138,7 @@ def test_numbers_beside_an_embeddings_columns_are_left_out(read, names):
     [
         (["price", "f0", "f1", "f2"], "'price' may or may not belong"),
         (["title_emb_0", "title_emb_1", "body_emb_0", "body_emb_1"], "'title_emb_0', 'body_emb_0'"),
+        (["emb", "emb.1", "emb.2"], "'emb' may or may not belong"),
         (["dimension", "embedding"], "'embedding' may hold"),
     ],
 )

@@ -59,6 +59,8 @@ SAME = {
     "units, and none for the id": "id,x,y,z\n,-,-,-\n" + labelled("957", LINES, "{},{}"),
     "NUL in a text": labelled(["a\0b", "c", "d"], LINES, "{},{}"),
     "comments": "# x,y,z\n" + PLAIN + "#1,2,3\n",
+    "np.savetxt": "# emb_0,emb_1,emb_2\n" + PLAIN,
+    "np.savetxt, spaces": "# emb_0 emb_1 emb_2\n" + PLAIN.replace(",", " "),
     "a row commented out": "id,x,y,z\n#3,1,2,3\n" + labelled(["9", "#4,1,2,3\n5", "7"], LINES, "{},{}"),
     "hashtags among numbers": "text,x,y,z\n" + labelled(["#tag", "1984", "// c"], LINES, "{},{}"),
     "code fence": "```csv\n" + PLAIN + "```\n",
