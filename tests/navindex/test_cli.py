@@ -126,9 +126,21 @@ def test_build_says_what_it_read_and_what_it_left_out(run, tmp_path):
     assert "line 4 is empty" in run("build a.csv -o index.nav -q", status=2).err
 
 
-@pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet", "npz", "h5"])
+ID_COLUMNS = [
+    [318, 0, 2**62 + 1, 7],
+    [5, 5, -1, 3],
+    ["007", "7", "é😀", "NA"],
+    ["a,b", 'say "hi"', "two\nlines", "# c"],
+]
+
+
 @pytest.mark.parametrize(
-    "ids", [[318, 0, 2**62 + 1, 7], [5, 5, -1, 3], ["007", "7", "é😀", "NA"], ["a,b", 'say "hi"', "two\nlines", "# c"]]
+    ("suffix", "ids"),
+    [
+        pytest.param(suffix, ids, marks=() if suffix == "csv" or ids is ID_COLUMNS[at % 4] else pytest.mark.slow)
+        for at, suffix in enumerate(["parquet", "jsonl", "h5", "npz", "csv"])
+        for ids in ID_COLUMNS
+    ],
 )
 def test_search_prints_the_ids_that_build_was_given(run, suffix, ids):
     np.save("four.npy", ROWS[:4])
@@ -265,7 +277,7 @@ def test_labels_outlast_changes_to_the_index(run):
     assert labels_of(navindex.load("index.nav"), np.array([250, 300])) == ["row 250", "300"]
 
 
-@pytest.mark.parametrize("queries", ["set.npz", "queries.npy", "asked.csv"])
+@pytest.mark.parametrize("queries", ["set.npz", pytest.param("queries.npy", marks=pytest.mark.slow), "asked.csv"])
 def test_calibrate_gives_the_file_that_the_library_gives(run, queries):
     np.savez("set.npz", train=ROWS, learn=QUERIES, test=ROWS[:9])
     np.save("queries.npy", QUERIES)

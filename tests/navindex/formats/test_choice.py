@@ -59,7 +59,7 @@ def test_a_table_with_no_embedding_gives_all_its_numbers(read):
     assert_rows(read(columns(["pm25", "pm10"])), ROWS[:, :2])
 
 
-@pytest.mark.parametrize("name", ["embedding", "output"])
+@pytest.mark.parametrize("name", [pytest.param("embedding", marks=pytest.mark.slow), "output"])
 @pytest.mark.parametrize("form", CELLS)
 @pytest.mark.parametrize("missing", [None, "pending"])
 def test_an_embedding_that_the_first_rows_lack_is_not_passed_over(read, name, form, missing):

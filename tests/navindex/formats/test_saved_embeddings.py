@@ -91,7 +91,7 @@ def test_a_printed_vector_is_read_and_the_count_beside_it_is_not(read, form, nam
         assert_rows(read(content))
 
 
-@pytest.mark.parametrize("place", range(4))
+@pytest.mark.parametrize("place", [0, *(pytest.param(place, marks=pytest.mark.slow) for place in (1, 2)), 3])
 @pytest.mark.parametrize("failure", [None, "ERROR", "Rate limit reached, retry in 20 s", "[]", "nan", "[0.1, 0.2"])
 def test_a_row_whose_embedding_failed_is_named_wherever_it_lies(read, failure, place):
     table = TABLE.assign(embedding=[failure if at == place else str(row) for at, row in enumerate(LISTS)])
