@@ -1,10 +1,12 @@
 """FAISS's flat indexes on navindex: `from navindex_adapters import faiss`. See docs/faiss.md."""
 
 import sys as _sys
+import warnings as _warnings
 from typing import Any as _Any
 
 from navindex_adapters.faiss import handover as _handover
 from navindex_adapters.faiss import names as _names
+from navindex_adapters.faiss import options as _options
 from navindex_adapters.faiss import real as _real
 from navindex_adapters.faiss import selectors as _selectors
 from navindex_adapters.faiss import settings as _settings
@@ -152,20 +154,37 @@ __all__ = [
 _real.when_loaded(_selectors.accept_our_selectors)
 
 
-def install(recall: float | None = None) -> None:
-    """Stand in as the `faiss` module from now on. Call it before importing the libraries that use FAISS.
+def install(recall: float | None = None, **options: _Any) -> None:
+    """Make `import faiss` give this package from now on. Call it before importing the libraries that use FAISS.
 
-    `recall` becomes the default of every index that is made or read without one; None keeps them exact.
+    It warns of each module that has already imported the real FAISS, since that module keeps it.
+
+    Parameters
+    ----------
+    recall : float, optional
+        The default of every index that is made or read without one. None keeps them exact.
+    **options
+        Defaults for the other options of `IndexFlat`, such as `certify` and `background`.
+
+    Examples
+    --------
+    >>> faiss.install(recall=0.99, background=True)  # doctest: +SKIP
+    >>> from langchain_community.vectorstores import FAISS  # doctest: +SKIP
     """
-    _settings.default_recall = _settings.resolve_recall(recall)
-    if _real.real_bases(getattr(_sys.modules.get("faiss"), "Index", object)):
-        _real.real_faiss()  # It is loaded already, and its objects may meet ours at any time.
+    _settings.default_options = _options.Options().updated(options | {"recall": recall})
+    if _real.imported_faiss():
+        _real.real_faiss()  # Its objects may meet ours at any time.
     if "faiss.contrib.torch_utils" in _sys.modules:
         _tensors.answer_with_tensors()
     _real.stand_in()
     _real.when_loaded(_handover.keep_picklable)
     if _names.REAL_MODULES not in _sys.meta_path:
         _sys.meta_path.append(_names.REAL_MODULES)
+    if earlier := _names.modules_using_real_faiss(__all__):
+        message = (
+            f"install() came after FAISS was imported by {', '.join(earlier)}, which will go on using the real one"
+        )
+        _warnings.warn(f"{message}; call install() before that import", stacklevel=2)
 
 
 def __getattr__(name: str) -> _Any:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from navindex.checks import as_rows, quoted
+from navindex.checks import as_ids, as_rows, quoted
 from navindex_adapters.faiss import constants
 from navindex_adapters.faiss.errors import ArgumentError
 
 
 def as_vectors(x: Any, d: int | None, numeric_type: int = constants.Float32) -> np.ndarray:
-    """`x` as C-ordered float32 of shape (n, d). NaN and inf pass."""
+    """`x` as C-ordered float32 of shape (n, d). NaN and inf pass, and so does any loss by rounding."""
     if numeric_type != constants.Float32:
         raise NotImplementedError("a flat index takes no numeric_type other than Float32")
     if type(x) is not np.ndarray and hasattr(x, "detach"):
@@ -48,12 +48,22 @@ def as_k(k: Any) -> int:
     return k
 
 
-def as_labels(values: Any, name: str, count: int | None = None) -> np.ndarray:
+def refuse_mask(values: Any, name: str) -> None:
+    """Raise TypeError for booleans, which FAISS would read as the ids 0 and 1."""
+    array = np.asarray(values)
+    if array.dtype == object:  # Such as a nullable column of pandas.
+        array = np.array(array.tolist())
+    if array.dtype == bool:
+        as_ids(array.ravel(), name)
+
+
+def as_id_array(values: Any, name: str, count: int | None = None) -> np.ndarray:
     """`values` as 1-D int64, `count` long. Floats are truncated, as in FAISS."""
-    labels = np.asarray(values, np.int64)
-    if labels.ndim != 1 or (count is not None and len(labels) != count):
-        raise ArgumentError(f"{name} must have shape ({'n' if count is None else count},), got {labels.shape}")
-    return labels
+    refuse_mask(values, name)
+    ids = np.asarray(values, np.int64)
+    if ids.ndim != 1 or (count is not None and len(ids) != count):
+        raise ArgumentError(f"{name} must have shape ({'n' if count is None else count},), got {ids.shape}")
+    return ids
 
 
 def as_codes(codes: Any, d: int) -> np.ndarray:
@@ -72,7 +82,7 @@ def metric_name(metric: Any) -> str | None:
 
 
 def describe_metric(metric: int) -> str:
-    """The name of the constant."""
+    """The name of one of FAISS's metric constants, for a message."""
     names = {value: name for name, value in vars(constants).items() if name.startswith("METRIC_")}
     return names.get(metric, f"metric {metric}")
 
@@ -87,7 +97,7 @@ def check_writable(array: Any, name: str, dtype: Any) -> None:
         raise ValueError(f"{name} is read-only; pass a copy")
 
 
-def deliver(result: np.ndarray, out: np.ndarray | None, name: str) -> np.ndarray:
+def copy_to_output(result: np.ndarray, out: np.ndarray | None, name: str) -> np.ndarray:
     """`result`, copied into the caller's array if there is one."""
     if out is None:
         return result

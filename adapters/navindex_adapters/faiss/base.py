@@ -1,4 +1,4 @@
-"""What flat indexes and id maps share: FAISS's calls, in terms of rows and the labels that they go by."""
+"""What flat indexes and id maps share: FAISS's calls, in terms of stored rows and their ids."""
 
 import copy
 import io
@@ -9,37 +9,70 @@ from typing import Any, Self
 
 import numpy as np
 
-from navindex.checks import check_flag
+from navindex.index.internals import sample_queries_of
 from navindex_adapters.faiss import settings
-from navindex_adapters.faiss.arguments import as_calibration_queries, as_integer, as_k, as_labels, as_vectors, deliver
+from navindex_adapters.faiss.arguments import (
+    as_calibration_queries,
+    as_id_array,
+    as_integer,
+    as_k,
+    as_vectors,
+    copy_to_output,
+)
 from navindex_adapters.faiss.constants import METRIC_INNER_PRODUCT, METRIC_L2, Float32
 from navindex_adapters.faiss.contents import Contents, read_contents
 from navindex_adapters.faiss.errors import ForeignIndex
-from navindex_adapters.faiss.handover import ThisOnDemand, become, by_faiss
+from navindex_adapters.faiss.handover import HandOverOnRead, faiss_method, turn_into
+from navindex_adapters.faiss.options import GRAPH_OPTIONS, Options
 from navindex_adapters.faiss.pointers import Pointer, array_at
-from navindex_adapters.faiss.real import is_real, real_faiss
+from navindex_adapters.faiss.real import interruptible, is_real, real_faiss
 from navindex_adapters.faiss.rows import Rows
-from navindex_adapters.faiss.selectors import IDSelectorBatch, is_selector, members, selector_of
-from navindex_adapters.faiss.settings import UNSET
+from navindex_adapters.faiss.selectors import is_selector, members, selector_of
 from navindex_adapters.faiss.streams import PyCallbackIOReader
-from navindex_adapters.faiss.twins import Namesake
+from navindex_adapters.faiss.swig import MatchesFaissClass
 
-_handing_over = threading.RLock()  # Searches may run together, and one on a C++ method hands over.
+_hand_over_lock = threading.RLock()  # Searches may run together, and one through a C++ method hands the index over.
 # FAISS lets a program overwrite these, with results that only its own index can give.
 _FIELDS_OF_FAISS = frozenset(
     ("d", "ntotal", "metric_type", "is_trained", "code_size", "codes", "index", "id_map", "this", "thisown")
 )
 
 
-class Index(Namesake):
-    """FAISS's `Index`. As there, searches may run together, but nothing may run beside a change."""
+def _option(name: str, doc: str) -> Any:
+    """A property for one of the `Options`. An index that was handed over has the default, and can have no other."""
+    default = Options._field_defaults[name]
+
+    def get(index: "Index") -> Any:
+        return default if is_real(index) else getattr(index._stored_unchecked().options, name)
+
+    def set(index: "Index", value: Any) -> None:
+        if not is_real(index):
+            index._stored_unchecked().configure({name: value})
+        elif value != default:
+            raise RuntimeError("the real FAISS holds this index, so it has no graph; from_faiss copies a flat one back")
+
+    return property(get, set, doc=doc)
+
+
+class Index(MatchesFaissClass):
+    """FAISS's `Index`. As there, searches may run together, but nothing may run beside a change.
+
+    Also as there, overriding one method in a subclass changes no other. So methods call each other through their class,
+    as in `Index.search(self, ...)`, and never through `self`.
+    """
 
     # Our state is in slots. The dict is for a subclass's, and for SWIG's after a hand-over.
     __slots__ = ("__dict__", "__weakref__", "metric_arg", "verbose")
 
     is_trained = True
     thisown = True
-    this = ThisOnDemand()
+    this = HandOverOnRead()
+
+    recall = _option(
+        "recall", "The recall that searches of the graph aim for, or None for exact search. It can be set."
+    )
+    certify = _option("certify", "What is proved of the graph, as for `NavigableIndex`. Changing it drops the graph.")
+    background = _option("background", "Whether the graph is built and proved behind the searches. It can be set.")
 
     def __init__(self) -> None:
         self.verbose = False
@@ -48,7 +81,7 @@ class Index(Namesake):
     @property
     def d(self) -> int:
         """The number of values in a vector."""
-        return self._stored().d
+        return self._stored_unchecked().d
 
     @property
     def ntotal(self) -> int:
@@ -58,32 +91,7 @@ class Index(Namesake):
     @property
     def metric_type(self) -> int:
         """METRIC_L2 or METRIC_INNER_PRODUCT."""
-        return METRIC_L2 if self._stored().metric == "l2" else METRIC_INNER_PRODUCT
-
-    @property
-    @abstractmethod
-    def recall(self) -> float | None:
-        """The recall that searches aim for on the graph, or None if they are exact. It can be set at any time."""
-
-    @property
-    def certify(self) -> bool | str:
-        """What is proved of the graph, as for `NavigableIndex`. Changing it drops the graph and its calibration."""
-        return self._stored().certify
-
-    @certify.setter
-    def certify(self, certify: bool | str) -> None:
-        self._stored().set_certify(certify)
-
-    @property
-    def background(self) -> bool:
-        """Whether the graph is built and proved behind the searches. It can be set at any time."""
-        return self._stored().background
-
-    @background.setter
-    def background(self, background: bool) -> None:
-        rows = self._stored()
-        rows.background = check_flag(background, "background")
-        rows.follow(self.recall is not None)
+        return METRIC_L2 if self._stored_unchecked().metric == "l2" else METRIC_INNER_PRODUCT
 
     @property
     def guarantee(self) -> str:
@@ -91,27 +99,76 @@ class Index(Namesake):
         return "none" if self.recall is None else self._stored().core.guarantee
 
     def wait(self, timeout: float | None = None) -> bool:
-        """True once the background has no work left, and False after `timeout` seconds. It raises what that raised."""
+        """Wait for the background work, and raise any error that it met.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The most seconds to wait.
+
+        Returns
+        -------
+        bool
+            True if no work is left, and False if the time ran out.
+
+        Examples
+        --------
+        >>> from navindex_adapters import faiss
+        >>> index = faiss.IndexFlatL2(4, recall=0.99, background=True)
+        >>> index.add(np.eye(4))
+        >>> index.wait(), index.guarantee
+        (True, 'navigable')
+        """
         return self.recall is None or self._stored().wait(timeout)
 
     def build(self, certify: bool | str | None = None) -> None:
-        """Build the graph now, as `NavigableIndex.build` does. An exact index has nothing to build."""
+        """Build the graph now, so that neither the next search nor the reader of a file has to.
+
+        An exact index has nothing to build.
+
+        Parameters
+        ----------
+        certify : bool or "reachable", optional
+            What to prove in this build, in place of the index's own `certify`.
+
+        Examples
+        --------
+        >>> from navindex_adapters import faiss
+        >>> index = faiss.IndexFlatL2(4, recall=0.99)
+        >>> index.add(np.eye(4))
+        >>> index.build()
+        >>> index.guarantee
+        'navigable'
+        """
         if self.recall is not None:
             self._stored().build(certify)
 
-    def _catch_up(self) -> None:
-        if self.recall is None or not self.background:
-            self.build()
-        else:
-            self._stored().take_in_queries()
-
     def calibrate(self, queries: Any) -> None:
-        """Make `recall` hold for queries like these, not like the stored rows. Give some hundreds.
+        """Make `recall` hold for queries like these, which matters if they are unlike the stored rows.
 
         It builds the graph, unless the background does. An exact index keeps the queries until it is given a recall.
+
+        Parameters
+        ----------
+        queries : array of shape (n, d)
+            Some hundreds of finite queries. They replace any earlier ones, and are saved with the graph.
+
+        Examples
+        --------
+        >>> from navindex_adapters import faiss
+        >>> index = faiss.IndexFlatIP(4, recall=0.99)
+        >>> index.add(np.eye(4))
+        >>> index.calibrate(np.random.default_rng(0).normal(size=(300, 4)))
         """
-        self._stored().waiting_queries = as_calibration_queries(queries, self.d)
-        self._catch_up()
+        sample = as_calibration_queries(queries, self.d)
+        if is_real(self):
+            return
+        rows = self._stored()
+        rows.pending_queries = sample
+        if rows.options.works_in_background:
+            rows.apply_pending_queries()
+        else:
+            Index.build(self)
 
     def train(self, x: Any, *, numeric_type: int = Float32, xq_train: Any = None) -> None:
         """Check the shape of `x`. Nothing needs training."""
@@ -124,7 +181,7 @@ class Index(Namesake):
 
     def add_with_ids(self, x: Any, ids: Any, numeric_type: int = Float32) -> None:
         """Append the rows of `x` under `ids`."""
-        as_labels(ids, "ids", len(as_vectors(x, self.d, numeric_type)))
+        as_id_array(ids, "ids", len(as_vectors(x, self.d, numeric_type)))
         raise RuntimeError("add_with_ids not implemented for this type of index; wrap it in IndexIDMap")
 
     def search(
@@ -139,17 +196,17 @@ class Index(Namesake):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The scores and ids of each query's `k` best rows, best first, padded with id -1."""
         rows = self._stored()
-        allowed = None if params is None else self._allowed(params)
-        scores, positions = rows.search(as_vectors(x, rows.d, numeric_type), as_k(k), self.recall, allowed)
+        allowed = None if params is None else self._allowed_rows(params)
+        scores, positions = interruptible(rows.search, as_vectors(x, rows.d, numeric_type), as_k(k), allowed)
         if D is None and I is None:
-            return scores, self._labels_at(positions)
-        return deliver(scores, D, "D"), deliver(self._labels_at(positions), I, "I")
+            return scores, self._ids_at(positions)
+        return copy_to_output(scores, D, "D"), copy_to_output(self._ids_at(positions), I, "I")
 
     def assign(self, x: Any, k: int, labels: np.ndarray | None = None) -> np.ndarray:
         """The ids that `search` gives."""
         if as_integer(k, "k") == 0:
             raise RuntimeError("k must be at least 1, got 0")
-        return self.search(x, k, I=labels)[1]
+        return Index.search(self, x, k, I=labels)[1]
 
     def search_and_reconstruct(
         self,
@@ -162,25 +219,26 @@ class Index(Namesake):
         R: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What `search` gives, and the vectors found. Those of negative ids are NaN."""
-        scores, labels = self.search(x, k, params=params, D=D, I=I)
-        vectors = np.full((*labels.shape, self.d), np.nan, np.float32)
-        vectors[labels >= 0] = self.reconstruct_batch(labels[labels >= 0])
-        return scores, labels, deliver(vectors, R, "R")
+        scores, ids = Index.search(self, x, k, params=params, D=D, I=I)
+        vectors = np.full((*ids.shape, self.d), np.nan, np.float32)
+        vectors[ids >= 0] = Index.reconstruct_batch(self, ids[ids >= 0])
+        return scores, ids, copy_to_output(vectors, R, "R")
 
     def range_search(self, x: Any, thresh: float, *, params: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(lims, D, I) of rows strictly better than `thresh`, in stored order. Query i owns `lims[i]:lims[i + 1]`."""
-        allowed = None if params is None else self._allowed(params)
-        lims, scores, found = self._stored().range_search(as_vectors(x, self.d), float(thresh), self.recall, allowed)
-        return lims, scores, self._labels_at(found)
+        rows = self._stored()
+        allowed = None if params is None else self._allowed_rows(params)
+        lims, scores, positions = interruptible(rows.range_search, as_vectors(x, rows.d), float(thresh), allowed)
+        return lims, scores, self._ids_at(positions)
 
     def reconstruct(self, key: int, x: np.ndarray | None = None) -> np.ndarray:
         """A copy of the vector with id `key`."""
-        return deliver(self.reconstruct_batch([as_integer(key, "key")])[0], x, "x")
+        return copy_to_output(Index.reconstruct_batch(self, [as_integer(key, "key")])[0], x, "x")
 
     def reconstruct_batch(self, key: Any, x: np.ndarray | None = None) -> np.ndarray:
         """Copies of the vectors with the ids `key`."""
-        labels = as_labels(np.atleast_1d(key), "key")
-        return deliver(self._stored().take(self._positions_of(labels)), x, "x")
+        ids = as_id_array(np.atleast_1d(key), "key")
+        return copy_to_output(self._stored().take(self._positions_of(ids)), x, "x")
 
     def reconstruct_n(self, n0: int = 0, ni: int = -1, x: np.ndarray | None = None) -> np.ndarray:
         """Copies of `ni` vectors with ids from `n0` on. An `ni` of -1 means up to `ntotal`."""
@@ -192,15 +250,15 @@ class Index(Namesake):
             raise ValueError(f"cannot reconstruct {count} vectors: n0 is {n0}, ni is {ni} and ntotal is {self.ntotal}")
         if count > self.ntotal:
             raise RuntimeError(f"cannot reconstruct {count} vectors: ntotal is {self.ntotal}")
-        return self.reconstruct_batch(np.arange(first, first + count), x)
+        return Index.reconstruct_batch(self, np.arange(first, first + count), x)
 
     def remove_ids(self, x: Any) -> int:
-        """Remove the rows whose ids are in an array or a selector, and count them. The rest keep their order."""
-        if not is_selector(x):
-            if np.asarray(x).dtype == bool:
-                warnings.warn("remove_ids reads booleans as the ids 0 and 1; pass np.flatnonzero(mask)", stacklevel=2)
-            x = IDSelectorBatch(as_labels(x, "the ids to remove"))
-        return self._remove(members(x, self._labels()))
+        """Remove the rows whose ids are in an array or a selector, and return their number. The rest keep their order.
+
+        A boolean mask raises TypeError, where FAISS would remove the ids 0 and 1.
+        """
+        ids = self._row_ids()
+        return self._remove_rows(members(x, ids) if is_selector(x) else np.isin(ids, as_id_array(x, "x")))
 
     def sa_code_size(self) -> int:
         """The bytes in one vector's code."""
@@ -232,12 +290,12 @@ class Index(Namesake):
 
     def compute_residual(self, x: Any, residual: Any, key: int) -> None:
         """Write the vector at the pointer `x`, less the one with id `key`, to the pointer `residual`."""
-        stored = self.reconstruct_batch([as_integer(key, "key")])[0]
+        stored = Index.reconstruct_batch(self, [as_integer(key, "key")])[0]
         np.subtract(array_at(x, np.float32, self.d), stored, out=array_at(residual, np.float32, self.d))
 
     def compute_residual_n(self, n: int, xs: Any, residuals: Any, keys: Any) -> None:
         """`compute_residual` for `n` vectors and `n` ids."""
-        stored = self.reconstruct_batch(array_at(keys, np.int64, n))
+        stored = Index.reconstruct_batch(self, array_at(keys, np.int64, n))
         np.subtract(array_at(xs, np.float32, n, self.d), stored, out=array_at(residuals, np.float32, n, self.d))
 
     def get_xb(self) -> Pointer:
@@ -248,30 +306,30 @@ class Index(Namesake):
         """Scores against listed rows, which only a flat index gives."""
         raise NotImplementedError(f"{type(self).__name__} has no compute_distance_subset; the flat index inside it has")
 
-    add_c = by_faiss("add_c")
-    add_dataset = by_faiss("add_dataset")
-    add_ex = by_faiss("add_ex")
-    add_sa_codes_c = by_faiss("add_sa_codes_c")
-    add_with_ids_c = by_faiss("add_with_ids_c")
-    add_with_ids_ex = by_faiss("add_with_ids_ex")
-    assign_c = by_faiss("assign_c")
-    get_distance_computer = by_faiss("get_distance_computer")
-    range_search_c = by_faiss("range_search_c")
-    reconstruct_batch_c = by_faiss("reconstruct_batch_c")
-    reconstruct_c = by_faiss("reconstruct_c")
-    reconstruct_n_c = by_faiss("reconstruct_n_c")
-    remove_ids_c = by_faiss("remove_ids_c")
-    sa_decode_c = by_faiss("sa_decode_c")
-    sa_encode_c = by_faiss("sa_encode_c")
-    search1 = by_faiss("search1")
-    search_and_reconstruct_c = by_faiss("search_and_reconstruct_c")
-    search_c = by_faiss("search_c")
-    search_ex = by_faiss("search_ex")
-    search_subset = by_faiss("search_subset")
-    train_c = by_faiss("train_c")
-    train_dataset = by_faiss("train_dataset")
-    train_ex = by_faiss("train_ex")
-    train_with_queries = by_faiss("train_with_queries")
+    add_c = faiss_method("add_c")
+    add_dataset = faiss_method("add_dataset")
+    add_ex = faiss_method("add_ex")
+    add_sa_codes_c = faiss_method("add_sa_codes_c")
+    add_with_ids_c = faiss_method("add_with_ids_c")
+    add_with_ids_ex = faiss_method("add_with_ids_ex")
+    assign_c = faiss_method("assign_c")
+    get_distance_computer = faiss_method("get_distance_computer")
+    range_search_c = faiss_method("range_search_c")
+    reconstruct_batch_c = faiss_method("reconstruct_batch_c")
+    reconstruct_c = faiss_method("reconstruct_c")
+    reconstruct_n_c = faiss_method("reconstruct_n_c")
+    remove_ids_c = faiss_method("remove_ids_c")
+    sa_decode_c = faiss_method("sa_decode_c")
+    sa_encode_c = faiss_method("sa_encode_c")
+    search1 = faiss_method("search1")
+    search_and_reconstruct_c = faiss_method("search_and_reconstruct_c")
+    search_c = faiss_method("search_c")
+    search_ex = faiss_method("search_ex")
+    search_subset = faiss_method("search_subset")
+    train_c = faiss_method("train_c")
+    train_dataset = faiss_method("train_dataset")
+    train_ex = faiss_method("train_ex")
+    train_with_queries = faiss_method("train_with_queries")
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_known = hasattr(type(self), name)
@@ -286,24 +344,38 @@ class Index(Namesake):
     def __copy__(self) -> Self:
         return copy.deepcopy(self)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Unlike a pickle, a copy keeps the removed rows that the graph passes through, so nothing has to be repaired.
+        clone = memo[id(self)] = self._from_contents(copy.deepcopy(self._contents()))
+        vars(clone).update(copy.deepcopy(vars(self), memo))
+        return clone
+
     def __getstate__(self) -> dict[str, Any]:
+        rows = self._stored()
+        options = rows.options._asdict()
+        queries = rows.pending_queries
+        if rows.options.recall is not None:  # The bytes then hold the graph's options and calibration queries.
+            options = {name: value for name, value in options.items() if name not in GRAPH_OPTIONS}
+        elif queries is None:
+            queries = sample_queries_of(rows.core)
         # "this" is all that FAISS's pickles hold, so after install() they load as well.
-        state = {"this": self._contents().to_bytes(), "recall": self.recall, **vars(self)}
-        if (certify := self.certify) is not True or self.background:  # An exact index's bytes lack them.
-            state |= {"certify": certify, "background": self.background}
-        if (queries := self._stored().waiting_queries) is not None:
-            state["_waiting_queries"] = queries
-        return state
+        return {"this": self._contents().to_bytes(), "_options": options, "_waiting_queries": queries, **vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        data = state.pop("this")
+        queries = state.pop("_waiting_queries", None)
+        # Older pickles hold these three options as entries of their own.
+        options: dict[str, Any] = {key: state.pop(key) for key in ("recall", "certify", "background") if key in state}
+        options |= state.pop("_options", {})
         Index.__init__(self)
         try:
-            self._hold(read_contents(PyCallbackIOReader(io.BytesIO(state["this"]).read), UNSET))
-            self._stored().waiting_queries = state.get("_waiting_queries")
+            self._set_contents(read_contents(PyCallbackIOReader(io.BytesIO(data).read), options))
+            self._stored().pending_queries = queries
         except ForeignIndex as foreign:
-            become(self, real_faiss(foreign.kind).deserialize_index(np.frombuffer(state["this"], np.uint8)))
-        for name in state.keys() - {"this", "_waiting_queries"}:
-            object.__setattr__(self, name, state[name])
+            turn_into(self, real_faiss(foreign.kind).deserialize_index(np.frombuffer(data, np.uint8)))
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         return f"<navindex {type(self).__name__}: d={self.d}, ntotal={self.ntotal}, recall={self.recall}>"
@@ -311,50 +383,58 @@ class Index(Namesake):
     def _hand_over(self, needed_for: str) -> Any:
         """This object, as an index of the real FAISS from now on."""
         faiss = real_faiss(needed_for)
-        with _handing_over:
+        with _hand_over_lock:
             if not is_real(self):
                 # An empty index with the default recall is most likely a quantiser, which loses nothing.
-                if self.recall is not None and (self.ntotal or self.recall != settings.default_recall):
+                if self.recall is not None and (self.ntotal or self.recall != settings.default_options.recall):
                     message = f"{self!r} is handed over to the real FAISS, which searches it exactly, with no graph"
                     warnings.warn(message, stacklevel=3)
                 self._move_to(faiss)
         return self
 
     @abstractmethod
-    def _move_to(self, faiss: Any) -> None: ...
+    def _move_to(self, faiss: Any) -> None:
+        """Move the rows to the real FAISS, and turn this object into its index."""
 
-    def _allowed(self, params: Any) -> np.ndarray | None:
+    def _allowed_rows(self, params: Any) -> np.ndarray | None:
+        """The mask of the rows that the search parameters select, or None for all."""
         selector = selector_of(params)
-        return None if selector is None else members(selector, self._labels())
+        return None if selector is None else members(selector, self._row_ids())
+
+    def _stored(self) -> Rows:
+        """The stored rows. An id map first checks that it has an id for each."""
+        return self._stored_unchecked()
 
     @abstractmethod
-    def _stored(self) -> Rows: ...
+    def _stored_unchecked(self) -> Rows: ...
 
     @abstractmethod
-    def _labels(self) -> np.ndarray:
+    def _row_ids(self) -> np.ndarray:
         """The id of every row."""
 
     @abstractmethod
-    def _labels_at(self, positions: np.ndarray) -> np.ndarray:
+    def _ids_at(self, positions: np.ndarray) -> np.ndarray:
         """The ids of the rows at `positions`; -1 stays."""
 
     @abstractmethod
-    def _positions_of(self, labels: np.ndarray) -> np.ndarray:
+    def _positions_of(self, ids: np.ndarray) -> np.ndarray:
         """Where the rows with these ids are, or RuntimeError."""
 
     @abstractmethod
-    def _remove(self, doomed: np.ndarray) -> int: ...
+    def _remove_rows(self, mask: np.ndarray) -> int:
+        """Remove the rows of a mask, and return their number."""
 
     @abstractmethod
-    def _contents(self) -> Contents: ...
+    def _contents(self) -> Contents:
+        """What a file of this index holds. Nothing is copied."""
 
     @abstractmethod
-    def _hold(self, contents: Contents) -> None:
-        """Make `contents` this index's."""
+    def _set_contents(self, contents: Contents) -> None:
+        """Take over `contents`, in place of a call of the constructor."""
 
     @classmethod
-    def _holding(cls, contents: Contents) -> Self:
+    def _from_contents(cls, contents: Contents) -> Self:
         index = cls.__new__(cls)
         Index.__init__(index)
-        index._hold(contents)
+        index._set_contents(contents)
         return index

@@ -14,27 +14,62 @@ from navindex_adapters.faiss.functions import NAV_RECALL
 from navindex_adapters.faiss.id_map import IndexIDMap
 from navindex_adapters.faiss.real import is_real, real_faiss
 from navindex_adapters.faiss.rows import Rows
-from navindex_adapters.faiss.settings import UNSET, Recall
 from navindex_adapters.faiss.streams import PyCallbackIOReader
 
 _MIN_WIDTH = 32  # Room for the edges that FAISS adds with later rows.
 _MIN_EF_SEARCH = 16  # FAISS's own default.
-_USUAL_K = 10  # efSearch is one number for every k, so it is fitted to the commonest.
+_TUNED_K = 10  # efSearch is one number for every k, so it is fitted to the commonest.
 _TRIAL_ROWS = 200  # With 10 hits each, they measure a recall of 0.99 on 20 misses.
-_TIE = 1e-5  # FAISS sums in float32, so a score this close to ours, as a share of the best, is the same.
+_TIE_TOLERANCE = 1e-5  # FAISS sums in float32, so scores that differ by this share of the best one count as equal.
 
 
-def from_faiss(index: Any, *, recall: Recall = UNSET) -> Index:
-    """A copy of a flat index or an id map of the real FAISS. For the vectors of an HNSW index, pass its `storage`."""
+def from_faiss(index: Any, **options: Any) -> Index:
+    """Copy a flat index or an id map of the real FAISS into one of ours.
+
+    Parameters
+    ----------
+    index : faiss.Index
+        For the vectors of an HNSW index, pass its `storage`.
+    **options
+        Those of `IndexFlat`.
+
+    Returns
+    -------
+    IndexFlat or IndexIDMap
+
+    Examples
+    --------
+    >>> from navindex_adapters import faiss
+    >>> faiss.from_faiss(faiss.IndexHNSWFlat(4, 16).storage, recall=0.95)
+    <navindex IndexFlatL2: d=4, ntotal=0, recall=0.95>
+    """
     if not is_real(index):
         raise TypeError(f"expected an index of the real FAISS, got {type(index).__module__}.{type(index).__name__}")
-    return read_ours(PyCallbackIOReader(io.BytesIO(real_faiss().serialize_index(index)).read), recall)
+    return read_ours(PyCallbackIOReader(io.BytesIO(real_faiss().serialize_index(index)).read), options)
 
 
 def to_faiss(index: Index, *, graph: bool | None = None) -> Any:
-    """A copy in the real FAISS: an IndexHNSWFlat on our graph if `index` has a recall, or else a flat index.
+    """Copy one of our indexes into the real FAISS, so that a C++ service can search it.
 
-    `graph` overrules that choice. An id map comes back as the same kind of id map around either.
+    Parameters
+    ----------
+    index : IndexFlat or IndexIDMap
+    graph : bool, optional
+        Whether to export the graph. By default, an index with a recall does. The graph is first proved for all pairs,
+        in `index` too.
+
+    Returns
+    -------
+    faiss.Index
+        An `IndexHNSWFlat` whose one layer is our graph, or else a flat index. An id map stays an id map around that.
+
+    Examples
+    --------
+    >>> from navindex_adapters import faiss
+    >>> index = faiss.IndexFlatL2(4, recall=0.99)
+    >>> index.add(np.eye(4))
+    >>> type(faiss.to_faiss(index)).__name__
+    'IndexHNSWFlat'
     """
     check_index(index)
     faiss = real_faiss("to_faiss")
@@ -42,7 +77,7 @@ def to_faiss(index: Index, *, graph: bool | None = None) -> Any:
         return to_faiss(from_faiss(index), graph=True) if graph else faiss.clone_index(index)
     rows = index._stored()
     if index.recall is not None if graph is None else graph:
-        inner = _hnsw(faiss, rows, index.metric_type, index.recall or NAV_RECALL)
+        inner = _export_hnsw(faiss, rows, index.metric_type, index.recall or NAV_RECALL)
     else:
         inner = (faiss.IndexFlatL2 if rows.metric == "l2" else faiss.IndexFlatIP)(rows.d)
         for _, vectors in rows.blocks():
@@ -50,13 +85,13 @@ def to_faiss(index: Index, *, graph: bool | None = None) -> Any:
     return index._copy_around(faiss, inner) if isinstance(index, IndexIDMap) else inner
 
 
-def _hnsw(faiss: Any, rows: Rows, metric_type: int, recall: float) -> Any:
+def _export_hnsw(faiss: Any, rows: Rows, metric_type: int, recall: float) -> Any:
     """An HNSW index of one layer, which is our graph."""
-    if len(lost := rows.matchable_aside_positions):
-        raise ValueError(f"row {lost[0]} is infinite or too long for the graph; remove it, or pass graph=False")
-    rows.build(certify=True)  # FAISS starts at one node, and only all pairs are sure to lead on from there.
+    if len(left_out := rows.matchable_irregular_positions):
+        raise ValueError(f"row {left_out[0]} is infinite or too long for the graph; remove it, or pass graph=False")
+    rows.build(certify=True)  # FAISS starts at one node, and only a navigable graph works from any start.
     vectors = rows.take(np.arange(rows.count))
-    positions = np.delete(np.arange(rows.count), rows.aside_positions)
+    positions = np.delete(np.arange(rows.count), rows.irregular_positions)
     nodes = vectors if len(positions) == rows.count else vectors[positions]
     neighbors = _neighbor_table(rows.core.graph, _next_copies(nodes), positions, rows.count)
     width = neighbors.shape[1]
@@ -71,18 +106,18 @@ def _hnsw(faiss: Any, rows: Rows, metric_type: int, recall: float) -> Any:
     if len(nodes):
         hnsw.entry_point = int(positions[_most_central(nodes)])
         hnsw.max_level = 0
-        hnsw.efSearch = max(_MIN_EF_SEARCH, rows.core.beam_for(_USUAL_K, recall))
+        hnsw.efSearch = max(_MIN_EF_SEARCH, rows.core.beam_for(_TUNED_K, recall))
         if rows.metric == "ip":
-            _widen_search(index, rows.core, nodes, recall)
+            _raise_ef_search(index, rows.core, nodes, recall)
     return index
 
 
-def _widen_search(index: Any, core: NavigableIndex, nodes: np.ndarray, recall: float) -> None:
+def _raise_ef_search(index: Any, core: NavigableIndex, nodes: np.ndarray, recall: float) -> None:
     """Raise efSearch until stored rows get the recall. Under inner product, FAISS's walk needs more than our beam."""
     queries = np.ascontiguousarray(nodes[:: math.ceil(len(nodes) / _TRIAL_ROWS)])
-    k = min(_USUAL_K, len(nodes))
+    k = min(_TUNED_K, len(nodes))
     best = core.search(queries, k, exact=True)[0]
-    enough = best[:, -1:] - _TIE * np.abs(best).max(axis=1, keepdims=True)
+    enough = best[:, -1:] - _TIE_TOLERANCE * np.abs(best).max(axis=1, keepdims=True)
     while index.hnsw.efSearch < len(nodes) and (index.search(queries, k)[0] >= enough).mean() < recall:
         index.hnsw.efSearch += index.hnsw.efSearch // 2
 
@@ -103,7 +138,7 @@ def _neighbor_table(graph: Graph, next_copies: np.ndarray, positions: np.ndarray
 
 
 def _next_copies(vectors: np.ndarray) -> np.ndarray:
-    """For each row the next equal one, going round; itself if there is none."""
+    """For each row, the next equal row in cyclic order. That is the row itself if it has no copy."""
     # Adding 0 turns -0.0 into 0.0, so equal rows have equal bytes.
     whole_rows = (vectors + np.float32(0)).view(f"V{4 * vectors.shape[1]}").reshape(-1)
     _, firsts, groups = np.unique(whole_rows, return_index=True, return_inverse=True)

@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,45 @@ from navindex.storage.atomic import atomic_write
 from navindex_adapters.faiss import layout
 from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.contents import read_contents, write_contents
-from navindex_adapters.faiss.errors import FileError, ForeignIndex
-from navindex_adapters.faiss.flat import flat_holding
+from navindex_adapters.faiss.errors import FileError, ForeignIndex, file_error
+from navindex_adapters.faiss.flat import flat_from_contents
 from navindex_adapters.faiss.id_map import IndexIDMap, IndexIDMap2
 from navindex_adapters.faiss.real import is_real, real_faiss
-from navindex_adapters.faiss.settings import UNSET, Recall, faiss_for
+from navindex_adapters.faiss.settings import faiss_for
 from navindex_adapters.faiss.streams import IOReader, IOWriter, PyCallbackIOReader, PyCallbackIOWriter, our_reader
 
 _ID_MAPS = {layout.ID_MAP: IndexIDMap, layout.ID_MAP2: IndexIDMap2}
 
 
 def write_index(index: Index, target: str | os.PathLike[str] | IOWriter, io_flags: int = 0) -> None:
-    """Write a file that FAISS opens too. An index with a recall appends its graph.
+    """Write a file that FAISS opens too. It holds no removed row.
 
-    That is built first, unless the background does it. A path holds the old file or the new one, whatever happens.
+    An index with a recall appends the graph that it has. Call `index.build()` first to include an up-to-date one.
+
+    Parameters
+    ----------
+    index : Index
+        One of ours or of the real FAISS.
+    target : str, path or IOWriter
+        A path holds the old file or the new one, whatever happens. A read-only file raises PermissionError.
+    io_flags : int, default 0
+        Passed on for an index of the real FAISS.
+
+    Examples
+    --------
+    >>> from navindex_adapters import faiss
+    >>> index = faiss.IndexFlatL2(4, recall=0.99)
+    >>> index.add(np.eye(4))
+    >>> index.build()
+    >>> faiss.write_index(index, "flat.index")
+    >>> faiss.read_index("flat.index").guarantee
+    'navigable'
     """
     if not isinstance(target, str | os.PathLike | IOWriter):
         raise TypeError(f"expected a path or an IOWriter, got {type(target).__name__}; try PyCallbackIOWriter(f.write)")
-    if index is not None and not is_real(index):  # FAISS has a file for "no index".
-        check_index(index)._catch_up()
+    # None is allowed, since FAISS has a file for "no index".
+    if index is not None and not is_real(check_index(index)) and index.recall is not None:
+        index._stored().apply_pending_queries()  # A file holds calibration queries only with the graph.
     if isinstance(target, IOWriter):
         _write(index, target, io_flags)
         return
@@ -36,22 +57,42 @@ def write_index(index: Index, target: str | os.PathLike[str] | IOWriter, io_flag
         with atomic_write(target) as file:
             _write(index, PyCallbackIOWriter(file.write), io_flags)
     except OSError as error:
-        raise FileError(f"could not write {os.fspath(target)}: {error.strerror or error}") from error
+        raise file_error("write", target, error) from error
 
 
-def read_index(source: str | os.PathLike[str] | IOReader, io_flags: int = 0, *, recall: Recall = UNSET) -> Index:
-    """Open an index. A flat one or an id map is read into memory, and keeps its saved recall unless one is given."""
+def read_index(source: str | os.PathLike[str] | IOReader, io_flags: int = 0, **options: Any) -> Index:
+    """Open an index that `write_index` or FAISS wrote.
+
+    Parameters
+    ----------
+    source : str, path or IOReader
+    io_flags : int, default 0
+        FAISS's flags.
+    **options
+        Those of `IndexFlat`. They take precedence over the options of a saved graph. `recall=None` leaves that unread.
+
+    Returns
+    -------
+    Index
+        Ours for a flat index or an id map, and otherwise the real FAISS's.
+
+    Examples
+    --------
+    >>> from navindex_adapters import faiss
+    >>> faiss.write_index(faiss.IndexFlatL2(4), "flat.index")
+    >>> faiss.read_index("flat.index", recall=0.95)
+    <navindex IndexFlatL2: d=4, ntotal=0, recall=0.95>
+    """
     if isinstance(source, IOReader):
-        return _read(our_reader(source), io_flags, recall)
+        return _read(our_reader(source), io_flags, options)
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"expected a path or an IOReader, got {type(source).__name__}; try PyCallbackIOReader(f.read)")
     try:
         with open(source, "rb") as file:
-            return _read(
-                PyCallbackIOReader(file.read), io_flags, recall, os.fspath(source) if file.seekable() else None
-            )
+            path = os.fspath(source) if file.seekable() else None
+            return _read(PyCallbackIOReader(file.read), io_flags, options, path)
     except OSError as error:
-        raise FileError(f"could not read {os.fspath(source)}: {error.strerror or error}") from error
+        raise file_error("read", source, error) from error
 
 
 def serialize_index(index: Index, io_flags: int = 0) -> np.ndarray:
@@ -61,9 +102,9 @@ def serialize_index(index: Index, io_flags: int = 0) -> np.ndarray:
     return np.frombuffer(data, np.uint8)
 
 
-def deserialize_index(data: Any, io_flags: int = 0, *, recall: Recall = UNSET) -> Index:
+def deserialize_index(data: Any, io_flags: int = 0, **options: Any) -> Index:
     """`read_index` on a uint8 array or on bytes."""
-    return _read(PyCallbackIOReader(io.BytesIO(data).read), io_flags, recall)
+    return _read(PyCallbackIOReader(io.BytesIO(data).read), io_flags, options)
 
 
 def check_index(index: Any) -> Index:
@@ -73,21 +114,21 @@ def check_index(index: Any) -> Index:
     return index
 
 
-def read_ours(reader: IOReader, recall: Recall) -> Index:
+def read_ours(reader: IOReader, options: Mapping[str, Any]) -> Index:
     """A flat index or an id map. Any other raises ForeignIndex."""
-    contents = read_contents(reader, recall)
+    contents = read_contents(reader, options)
     if contents.id_map_magic:
-        return _ID_MAPS[contents.id_map_magic]._holding(contents)
-    return flat_holding(contents)
+        return _ID_MAPS[contents.id_map_magic]._from_contents(contents)
+    return flat_from_contents(contents)
 
 
-def _read(reader: IOReader, io_flags: int, recall: Recall, path: str | None = None) -> Index:
+def _read(reader: IOReader, io_flags: int, options: Mapping[str, Any], path: str | None = None) -> Index:
     try:
-        return read_ours(reader, recall)
+        return read_ours(reader, options)
     except ForeignIndex as foreign:
         kind = foreign.kind
         head = io.BytesIO(foreign.head)
-    faiss = faiss_for(kind, recall)
+    faiss = faiss_for(kind, options)
     # FAISS needs the path itself to map a file, or to find the inverted lists beside it.
     source = path or faiss.PyCallbackIOReader(lambda size: head.read(size) or bytes(reader.read_bytes(size)))
     try:

@@ -1,11 +1,11 @@
 """FAISS's module-level functions on indexes and vectors."""
 
-import copy
 from typing import Any, TypeVar
 
 import numpy as np
 
 from navindex.checks import quoted
+from navindex_adapters.faiss import settings
 from navindex_adapters.faiss.arguments import as_integer, as_vectors, check_writable, describe_metric, metric_name
 from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.constants import METRIC_L2
@@ -13,7 +13,6 @@ from navindex_adapters.faiss.files import check_index
 from navindex_adapters.faiss.flat import IndexFlat
 from navindex_adapters.faiss.id_map import IndexIDMap, IndexIDMap2
 from navindex_adapters.faiss.real import is_real, real_faiss
-from navindex_adapters.faiss.settings import UNSET, Recall, faiss_for, resolve_recall
 
 AnyIndex = TypeVar("AnyIndex", bound=Index)
 
@@ -21,30 +20,42 @@ NAV_RECALL = 0.99  # NavigableIndex's default.
 _ID_MAPS = {"IDMap": IndexIDMap, "IDMap2": IndexIDMap2}
 
 
-def index_factory(
-    d: int,
-    description: str,
-    metric: int = METRIC_L2,
-    *,
-    recall: Recall = UNSET,
-    certify: bool | str = True,
-    background: bool = False,
-) -> Index:
-    """An index from "Flat", or from "Nav" for the graph. "IDMap" or "IDMap2" may come before or after, with a comma.
+def index_factory(d: int, description: str, metric: int = METRIC_L2, **options: Any) -> Index:
+    """Make an index from one of FAISS's factory strings.
 
-    Every other string, and every other metric than L2 and inner product, gives the real FAISS's index.
+    Parameters
+    ----------
+    d : int
+        The number of values in a vector.
+    description : str
+        "Flat", or "Nav", which is "Flat" with a default recall of 0.99. "IDMap" or "IDMap2" may come before or after,
+        with a comma.
+    metric : int, default METRIC_L2
+    **options
+        Those of `IndexFlat`.
+
+    Returns
+    -------
+    Index
+        The real FAISS's, for any other string, and for any metric other than L2 and inner product.
+
+    Examples
+    --------
+    >>> from navindex_adapters import faiss
+    >>> faiss.index_factory(8, "IDMap2,Nav")
+    <navindex IndexIDMap2: d=8, ntotal=0, recall=0.99>
     """
     if not isinstance(description, str):
         raise TypeError(f"description must be a string, got {quoted(description)}")
     parts = description.split(",")
     wrappers = [part for part in parts if part in _ID_MAPS]
     kinds = [part for part in parts if part not in _ID_MAPS]
-    if kinds == ["Nav"] and recall is UNSET:
-        recall = resolve_recall(UNSET) or NAV_RECALL
+    if kinds == ["Nav"]:
+        options.setdefault("recall", settings.default_options.recall or NAV_RECALL)
     if len(wrappers) > 1 or kinds not in (["Flat"], ["Nav"]) or metric_name(metric) is None:
-        faiss = faiss_for(f"The index {description!r} under {describe_metric(metric)}", recall, certify, background)
+        faiss = settings.faiss_for(f"The index {description!r} under {describe_metric(metric)}", options)
         return faiss.index_factory(as_integer(d, "d"), description, as_integer(metric, "metric"))
-    flat = IndexFlat(d, metric, recall=recall, certify=certify, background=background)
+    flat = IndexFlat(d, metric, **options)
     if not wrappers:
         return flat
     wrapper = _ID_MAPS[wrappers[0]](flat)
@@ -53,12 +64,12 @@ def index_factory(
 
 
 def clone_index(index: AnyIndex) -> AnyIndex:
-    """A copy that shares nothing with `index`."""
+    """An independent copy of `index`, with its graph as it stands. Nothing is built."""
     if is_real(check_index(index)):
         return real_faiss().clone_index(index)
-    clone = copy.deepcopy(index)
-    # Copying goes through the file format, which forgets this; FAISS's clone does not.
-    _flat_part(clone)._kind = _flat_part(index)._kind
+    clone = Index.__deepcopy__(index, {})
+    # FAISS's copies are made from the file format, which forgets the C++ class. Its clones keep it.
+    _flat_part(clone)._faiss_class = _flat_part(index)._faiss_class
     return clone
 
 

@@ -10,63 +10,34 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from navindex_adapters.faiss.arguments import as_calibration_queries
+from navindex_adapters.faiss.arguments import refuse_mask
 from navindex_adapters.faiss.real import real_faiss
-from navindex_adapters.faiss.settings import resolve_recall
+from navindex_adapters.faiss.selectors import is_selector
 
 _SHADOWED = ("IndexFlat", "IndexFlatL2", "IndexFlatIP", "IndexIDMap", "IndexIDMap2")
-_NO_GRAPH = "the real FAISS holds this index, so it has no graph; from_faiss copies a flat one back"
 
 
 class HandedOver:
-    """What we add to FAISS's calls, for an index that is exact from now on."""
+    """The methods that stay in front of FAISS's after a hand-over."""
 
     __slots__ = ()
 
-    d: int
     _class_before: type
+    __deepcopy__ = None  # `copy` then uses `__reduce_ex__`.
 
-    @property
-    def recall(self) -> float | None:
-        """Always None."""
-        return None
-
-    @recall.setter
-    def recall(self, recall: float | None) -> None:
-        if resolve_recall(recall) is not None:
-            raise RuntimeError(_NO_GRAPH)
-
-    @property
-    def certify(self) -> bool | str:
-        """Always the default."""
-        return True
-
-    @certify.setter
-    def certify(self, certify: bool | str) -> None:
-        if certify is not True:
-            raise RuntimeError(_NO_GRAPH)
-
-    @property
-    def background(self) -> bool:
-        """Always False."""
-        return False
-
-    @background.setter
-    def background(self, background: bool) -> None:
-        if background:
-            raise RuntimeError(_NO_GRAPH)
-
-    def calibrate(self, queries: Any) -> None:
-        """Check the queries. There is no graph to fit to them."""
-        as_calibration_queries(queries, self.d)
+    def remove_ids(self, x: Any) -> int:
+        """FAISS's own, but a boolean mask is refused."""
+        if not is_selector(x):
+            refuse_mask(x, "x")
+        return super().remove_ids(x)  # type: ignore[misc]
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         added = {name: value for name, value in vars(self).items() if name not in ("this", "referenced_objects")}
-        return _reduced(self._class_before, {**self.__getstate__(), "recall": None, **added})  # type: ignore[dict-item]
+        return _reduced(self._class_before, {**self.__getstate__(), "_options": {"recall": None}, **added})  # type: ignore[dict-item]
 
 
-def become(index: Any, real_index: Any) -> None:
-    """Make `index` the Python side of `real_index`, and free what it held."""
+def turn_into(index: Any, real_index: Any) -> None:
+    """Make `index` the Python side of `real_index`, and free its own rows."""
     before: type = type(index)
     index.__class__ = _class_after(before)
     vars(index).update(vars(real_index))
@@ -85,7 +56,7 @@ def _class_after(before: type) -> type:
     return type(before.__name__, bases, {"__slots__": (), "__module__": before.__module__, "_class_before": before})
 
 
-def by_faiss(name: str) -> Callable[..., Any]:
+def faiss_method(name: str) -> Callable[..., Any]:
     """A method that hands its index over and calls FAISS's method of this name."""
 
     def method(self: Any, *args: Any, **kwargs: Any) -> Any:
@@ -96,15 +67,21 @@ def by_faiss(name: str) -> Callable[..., Any]:
     return method
 
 
-class ThisOnDemand:
-    """SWIG reads `this` from every argument. With no `__set__`, this yields to the object's own once there is one."""
+class HandOverOnRead:
+    """The attribute `this`, which SWIG reads from every argument.
+
+    It has no `__set__`, so after the hand-over the `this` in the object's own dict takes precedence.
+    """
 
     def __get__(self, index: Any, owner: type | None = None) -> Any:
         return self if index is None else vars(index._hand_over("A C++ index"))["this"]
 
 
 def keep_picklable(faiss: Any) -> None:
-    """Pickle refuses a class that its own name does not lead to, and after install() five of FAISS's lead to ours."""
+    """Keep FAISS's own flat indexes and id maps picklable after `install`.
+
+    Pickle refuses a class if looking up its name gives another one, and these names now give ours.
+    """
     for name in _SHADOWED:
         copyreg.pickle(getattr(faiss, name), _reduce_shadowed)
 

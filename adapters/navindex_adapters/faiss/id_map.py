@@ -1,4 +1,4 @@
-"""FAISS's id maps: a flat index whose rows go by the caller's ids."""
+"""FAISS's id maps: a flat index whose rows have ids that the caller chooses."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -7,22 +7,35 @@ from typing import Any
 import numpy as np
 
 from navindex_adapters.faiss import layout
-from navindex_adapters.faiss.arguments import as_codes, as_integer, as_labels, as_vectors
+from navindex_adapters.faiss.arguments import as_codes, as_id_array, as_integer, as_vectors
 from navindex_adapters.faiss.base import Index
 from navindex_adapters.faiss.constants import Float32
 from navindex_adapters.faiss.contents import Contents
-from navindex_adapters.faiss.flat import IndexFlat, flat_holding, merge_source
-from navindex_adapters.faiss.handover import become
+from navindex_adapters.faiss.flat import IndexFlat, all_vectors, flat_from_contents, merge_source
+from navindex_adapters.faiss.handover import turn_into
 from navindex_adapters.faiss.real import is_real
 from navindex_adapters.faiss.rows import Rows
-from navindex_adapters.faiss.settings import UNSET, Recall, faiss_for
-from navindex_adapters.faiss.vector import Field, Vector, vector_to_array
+from navindex_adapters.faiss.settings import faiss_for
+from navindex_adapters.faiss.vector import GrowingArray, IndexVector, vector_to_array
 
 
 class IndexIDMap(Index):
     """Wraps an empty index, which it shares with the caller. Ids may repeat or be negative, as in FAISS.
 
-    Around an index of the real FAISS it is FAISS's own id map.
+    Parameters
+    ----------
+    index : IndexFlat
+        Around an index of the real FAISS, this is FAISS's own id map.
+    **options
+        Those of `IndexFlat`. They are set on `index`, which has them for both.
+
+    Examples
+    --------
+    >>> from navindex_adapters import faiss
+    >>> index = faiss.IndexIDMap(faiss.IndexFlatL2(2))
+    >>> index.add_with_ids([[0, 0], [3, 4]], [70, 80])
+    >>> index.search([[3, 3]], 1)[1].tolist()
+    [[80]]
     """
 
     __slots__ = ("_id_map", "_index", "own_fields")
@@ -30,22 +43,21 @@ class IndexIDMap(Index):
     _MAGIC = layout.ID_MAP
     _NAME = "IndexIDMap"
 
-    def __init__(self, index: IndexFlat, *, recall: Recall = UNSET) -> None:
+    def __init__(self, index: IndexFlat, **options: Any) -> None:
         if is_real(index):
-            faiss = faiss_for(f"An id map around FAISS's {type(index).__name__}", recall)
-            become(self, getattr(faiss, self._NAME)(index))
+            faiss = faiss_for(f"An id map around FAISS's {type(index).__name__}", options)
+            turn_into(self, getattr(faiss, self._NAME)(index))
             return
         if not isinstance(index, IndexFlat):
             raise TypeError(f"{type(self).__name__} wraps a flat index or one of FAISS's, got {type(index).__name__}")
         if index.ntotal:
             raise RuntimeError(f"index must be empty on input, but ntotal is {index.ntotal}")
         super().__init__()
-        if recall is not UNSET:
-            index.recall = recall
+        index._rows.configure(options)
         self._index = index
         index._wrappers.add(self)
         self.own_fields = False
-        self._relabel(np.empty(0, np.int64))
+        self._set_ids(np.empty(0, np.int64))
 
     @property
     def index(self) -> IndexFlat:
@@ -53,21 +65,15 @@ class IndexIDMap(Index):
         return self._index
 
     @property
-    def id_map(self) -> Field:
+    def id_map(self) -> IndexVector:
         """The id of the row at each position."""
-        return Field(self, "id_map", self._labels)
-
-    @property
-    def recall(self) -> float | None:
-        return self._index._recall
-
-    @recall.setter
-    def recall(self, recall: float | None) -> None:
-        self._index.recall = recall
-
-    @property
-    def d(self) -> int:
-        return self._index.d
+        return IndexVector(
+            self,
+            "id_map",
+            np.int64,
+            lambda: self._id_map.size(),
+            lambda start, stop: self._row_ids()[start:stop].copy(),
+        )
 
     @property
     def ntotal(self) -> int:
@@ -76,36 +82,36 @@ class IndexIDMap(Index):
     def add_with_ids(self, x: Any, ids: Any, numeric_type: int = Float32) -> None:
         rows = self._stored()
         vectors = as_vectors(x, rows.d, numeric_type)
-        labels = as_labels(ids, "ids", len(vectors))
+        ids = as_id_array(ids, "ids", len(vectors))
         rows.add(vectors)
-        self._append_labels(labels)
+        self._append_ids(ids)
 
     def add_sa_codes(self, codes: Any, ids: Any = None) -> None:
         if ids is None:
             raise RuntimeError(f"{type(self).__name__} needs ids for the codes")
-        self.add_with_ids(as_codes(codes, self.d), ids)
+        IndexIDMap.add_with_ids(self, as_codes(codes, self.d), ids)
 
     def reset(self) -> None:
-        self._index.reset()
-        self._relabel(np.empty(0, np.int64))
+        IndexFlat.reset(self._index)
+        self._set_ids(np.empty(0, np.int64))
 
     def check_compatible_for_merge(self, otherIndex: Any) -> None:
         other = merge_source(otherIndex)
         if not hasattr(other, "id_map"):
             raise RuntimeError(f"can only merge an id map into {type(self).__name__}, got {type(other).__name__}")
-        self._index.check_compatible_for_merge(other.index)
+        IndexFlat.check_compatible_for_merge(self._index, other.index)
 
     def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
-        self.check_compatible_for_merge(otherIndex)
+        IndexIDMap.check_compatible_for_merge(self, otherIndex)
         other = merge_source(otherIndex)
-        labels = vector_to_array(other.id_map)
-        self.add_with_ids(other.index.reconstruct_n(0, other.ntotal), labels + as_integer(add_id, "add_id"))
-        other.reset()
+        ids = vector_to_array(other.id_map) + as_integer(add_id, "add_id")
+        IndexIDMap.add_with_ids(self, all_vectors(merge_source(other.index)), ids)
+        (type(other) if is_real(other) else IndexIDMap).reset(other)
 
     def _move_to(self, faiss: Any) -> None:
         self._index._move_to(faiss)
 
-    def _follow(self, faiss: Any) -> None:
+    def _follow_inner_index(self, faiss: Any) -> None:
         """Become FAISS's id map, now that the wrapped index is FAISS's."""
         inner = self._index
         wrapper = self._copy_around(faiss, inner)
@@ -114,7 +120,7 @@ class IndexIDMap(Index):
             inner.thisown = False
             wrapper.own_fields = True
             vars(inner)["referenced_objects"] = [self]
-        become(self, wrapper)
+        turn_into(self, wrapper)
 
     def _copy_around(self, faiss: Any, inner: Any) -> Any:
         """An id map of the real FAISS with these ids, around its index `inner`."""
@@ -124,16 +130,19 @@ class IndexIDMap(Index):
         inner.ntotal = count
         wrapper.ntotal = self.ntotal
         wrapper.verbose = bool(self.verbose)
-        faiss.copy_array_to_vector(self._labels(), wrapper.id_map)
+        faiss.copy_array_to_vector(self._row_ids(), wrapper.id_map)
         if isinstance(self, IndexIDMap2):
             wrapper.construct_rev_map()
         return wrapper
 
-    def _relabel(self, labels: np.ndarray) -> None:
-        self._id_map = Vector(labels)
+    def _set_ids(self, ids: np.ndarray) -> None:
+        self._id_map = GrowingArray(ids)
 
-    def _append_labels(self, labels: np.ndarray) -> None:
-        self._id_map.extend(labels)
+    def _append_ids(self, ids: np.ndarray) -> None:
+        self._id_map.extend(ids)
+
+    def _stored_unchecked(self) -> Rows:
+        return self._index._rows
 
     def _stored(self) -> Rows:
         rows = self._index._rows
@@ -143,34 +152,34 @@ class IndexIDMap(Index):
             )
         return rows
 
-    def _labels(self) -> np.ndarray:
+    def _row_ids(self) -> np.ndarray:
         return self._id_map.view()
 
-    def _labels_at(self, positions: np.ndarray) -> np.ndarray:
+    def _ids_at(self, positions: np.ndarray) -> np.ndarray:
         if not self._id_map.size():
             return positions
-        labels = self._id_map.view()[positions]
-        labels[positions < 0] = -1
-        return labels
+        ids = self._id_map.view()[positions]
+        ids[positions < 0] = -1
+        return ids
 
-    def _positions_of(self, labels: np.ndarray) -> np.ndarray:
-        if len(labels):
+    def _positions_of(self, ids: np.ndarray) -> np.ndarray:
+        if len(ids):
             raise RuntimeError("reconstruct not implemented for this type of index; IndexIDMap2 has it")
-        return labels
+        return ids
 
-    def _remove(self, doomed: np.ndarray) -> int:
-        if removed := self._stored().remove(doomed):
-            self._relabel(self._labels()[~doomed])
+    def _remove_rows(self, mask: np.ndarray) -> int:
+        if removed := self._stored().remove(mask):
+            self._set_ids(self._row_ids()[~mask])
         return removed
 
     def _contents(self) -> Contents:
-        return Contents(self._stored(), self.recall, self._MAGIC, self._labels())
+        return Contents(self._stored(), self._MAGIC, self._row_ids())
 
-    def _hold(self, contents: Contents) -> None:
-        self._index = flat_holding(contents)
+    def _set_contents(self, contents: Contents) -> None:
+        self._index = flat_from_contents(contents)
         self._index._wrappers.add(self)
         self.own_fields = True
-        self._relabel(contents.labels)
+        self._set_ids(contents.ids)
 
 
 class IndexIDMap2(IndexIDMap):
@@ -186,7 +195,7 @@ class IndexIDMap2(IndexIDMap):
     def rev_map(self) -> Mapping[int, int]:
         """The position of each id."""
         if self._rev_map is None:
-            self._rev_map = _positions_by_label(self._labels(), 0)
+            self._rev_map = _positions_by_id(self._row_ids(), 0)
         return MappingProxyType(self._rev_map)
 
     def construct_rev_map(self) -> None:
@@ -198,21 +207,21 @@ class IndexIDMap2(IndexIDMap):
         if len(self.rev_map) != self._stored().count:
             raise RuntimeError(f"{self.ntotal} rows have only {len(self.rev_map)} different ids")
 
-    def _relabel(self, labels: np.ndarray) -> None:
-        super()._relabel(labels)
+    def _set_ids(self, ids: np.ndarray) -> None:
+        super()._set_ids(ids)
         self._rev_map = None
 
-    def _append_labels(self, labels: np.ndarray) -> None:
+    def _append_ids(self, ids: np.ndarray) -> None:
         if self._rev_map is not None:
-            self._rev_map.update(_positions_by_label(labels, self.ntotal))
-        self._id_map.extend(labels)
+            self._rev_map.update(_positions_by_id(ids, self.ntotal))
+        self._id_map.extend(ids)
 
-    def _positions_of(self, labels: np.ndarray) -> np.ndarray:
+    def _positions_of(self, ids: np.ndarray) -> np.ndarray:
         try:
-            return np.fromiter(map(self.rev_map.__getitem__, labels.tolist()), np.int64, len(labels))
+            return np.fromiter(map(self.rev_map.__getitem__, ids.tolist()), np.int64, len(ids))
         except KeyError as error:
             raise RuntimeError(f"key {error} not found") from None
 
 
-def _positions_by_label(labels: np.ndarray, first: int) -> dict[int, int]:
-    return {label: position for position, label in enumerate(labels.tolist(), first)}
+def _positions_by_id(ids: np.ndarray, first: int) -> dict[int, int]:
+    return {id: position for position, id in enumerate(ids.tolist(), first)}

@@ -16,14 +16,13 @@ FLAT_IP = b"IxFI"
 FLAT_OTHER = b"IxFl"
 ID_MAP = b"IxMp"
 ID_MAP2 = b"IxM2"
-HNSW_FLAT = b"IHNf"
 ID_MAPS = (ID_MAP, ID_MAP2)
 _FLATS = (FLAT_L2, FLAT_IP, FLAT_OTHER)
 MAGIC_SIZE = 4
 COUNT = struct.Struct("<Q")
 _FIELDS = struct.Struct("<iqqq?i")  # d, ntotal, two unused numbers, is_trained, metric_type
 _UNUSED = 1 << 20  # What FAISS writes there.
-# In the first unused number. It lets a reader know of a trailer without asking for bytes that may never come.
+# Written in the first unused number, so that a reader of a pipe knows whether to wait for a trailer.
 _TRAILER_FOLLOWS = int.from_bytes(b"NAVGRAPH", "little")
 
 # The first prefix that fits names the index.
@@ -33,7 +32,7 @@ _OTHER_INDEXES = {
     b"IwSq": "IndexIVFScalarQuantizer",
     b"Iw": "IndexIVF",
     b"Iv": "IndexIVF",
-    HNSW_FLAT: "IndexHNSWFlat",
+    b"IHNf": "IndexHNSWFlat",
     b"IH": "IndexHNSW",
     b"INS": "IndexNSG",
     b"INN": "IndexNNDescent",
@@ -63,7 +62,7 @@ class Header(NamedTuple):
         return self.magic + _FIELDS.pack(self.d, self.ntotal, mark, _UNUSED, True, metric_type)
 
 
-def pack_array(values: np.ndarray | list[float], dtype: str) -> bytes:
+def pack_array(values: np.ndarray, dtype: str) -> bytes:
     """A count, then that many values."""
     array = np.asarray(values, dtype)
     return COUNT.pack(array.size) + array.tobytes()
@@ -89,10 +88,10 @@ def read_headers(reader: IOReader, magic: bytes) -> tuple[Header, Header]:
     return outer, inner
 
 
-def _read_header(reader: IOReader, head: bytearray, ours: tuple[bytes, ...]) -> Header:
-    """The header whose magic ends `head`, which grows by what is read."""
+def _read_header(reader: IOReader, head: bytearray, accepted: tuple[bytes, ...]) -> Header:
+    """Read the header whose magic is at the end of `head`, and append its bytes to `head`."""
     magic = bytes(head[-MAGIC_SIZE:])
-    if magic not in ours:
+    if magic not in accepted:
         name = next((name for prefix, name in _OTHER_INDEXES.items() if magic.startswith(prefix)), None)
         if name is None and not (magic.isascii() and magic.decode().isprintable()):
             raise FileError(f"index type {magic!r} not recognized: this is not an index of FAISS")

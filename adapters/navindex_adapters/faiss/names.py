@@ -2,7 +2,7 @@
 
 import importlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
@@ -10,10 +10,17 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from navindex_adapters.faiss.errors import NeedsFaiss
-from navindex_adapters.faiss.real import is_standing_in, real_faiss, real_folders, stepping_aside
+from navindex_adapters.faiss.real import (
+    BUILDS,
+    imported_faiss,
+    is_standing_in,
+    real_faiss,
+    real_faiss_importable,
+    real_folders,
+)
 
 # Libraries import these, or name them in annotations and `isinstance`, even when they go on to use only flat search.
-_NAMED_IN_PASSING = (
+_PLACEHOLDER_NAMES = (
     *("IndexIVF", "IndexIVFFlat", "IndexIVFPQ", "IndexIVFScalarQuantizer", "IndexPQ", "IndexScalarQuantizer"),
     *("IndexHNSW", "IndexHNSWFlat", "IndexHNSWPQ", "IndexHNSWSQ", "IndexNSGFlat", "IndexLSH", "IndexPreTransform"),
     *("IndexRefineFlat", "IndexBinary", "IndexBinaryFlat", "IndexBinaryHNSW", "IndexBinaryIDMap", "Kmeans"),
@@ -21,12 +28,27 @@ _NAMED_IN_PASSING = (
 )
 
 
+def modules_using_real_faiss(our_names: Iterable[str]) -> list[str]:
+    """The imported modules that hold the real FAISS, or one of its classes or functions that we replace."""
+    if (faiss := imported_faiss()) is None:
+        return []
+    replaced = {id(value) for name in our_names if callable(value := getattr(faiss, name, None))}
+    replaced |= {id(faiss), *(id(vars(faiss)[build]) for build in BUILDS if build in vars(faiss))}
+    return sorted(
+        name
+        for name, module in sys.modules.copy().items()
+        if name.partition(".")[0] not in ("faiss", "navindex_adapters") and issubclass(type(module), ModuleType)
+        # `vars` would make a lazily imported module load.
+        if not replaced.isdisjoint(map(id, list(object.__getattribute__(module, "__dict__").values())))
+    )
+
+
 def real_attribute(name: str) -> Any:
     """`faiss.<name>` of the real FAISS."""
     try:
         faiss = real_faiss(f"faiss.{name}")
     except NeedsFaiss as error:
-        if name in _NAMED_IN_PASSING:
+        if name in _PLACEHOLDER_NAMES:
             return _placeholder(name, str(error))
         # Programs look for a GPU with hasattr, so this has to be an AttributeError.
         raise AttributeError(str(error)) from error
@@ -57,7 +79,7 @@ class RealModules(MetaPathFinder, Loader):
         # An import gives whatever it finds in sys.modules afterwards.
         del sys.modules[module.__name__]
         real_faiss()
-        with stepping_aside():
+        with real_faiss_importable():
             importlib.import_module(module.__name__)
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from navindex_adapters.faiss.arguments import as_integer
 from navindex_adapters.faiss.real import real_faiss
-from navindex_adapters.faiss.twins import Twinned
+from navindex_adapters.faiss.swig import SwigArgument
 
 
-class Pointer(Twinned):
+class Pointer(SwigArgument):
     """The start of an array. `in_faiss` gives the pointer for C++, where that is not the array's own."""
 
     def __init__(self, values: np.ndarray, in_faiss: Callable[[], Any] | None = None) -> None:
@@ -19,9 +19,9 @@ class Pointer(Twinned):
 
     @property
     def this(self) -> Any:
-        return self._real_twin()
+        return self._real_counterpart()
 
-    def _make_twin(self, faiss: Any) -> Any:
+    def _make_counterpart(self, faiss: Any) -> Any:
         return faiss.swig_ptr(self.values) if self._in_faiss is None else self._in_faiss()
 
     def __int__(self) -> int:

@@ -5,17 +5,20 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 from navindex.errors import import_extra
+from navindex.runtime.threads import check_between_items
 from navindex_adapters.faiss.errors import NeedsFaiss
+
+Result = TypeVar("Result")
 
 # Pickles of FAISS's indexes name the build that wrote them, and LangChain can be told to import the first.
 BUILDS = ("swigfaiss", "swigfaiss_avx2", "swigfaiss_avx512", "swigfaiss_avx512_spr", "swigfaiss_sve")
 _NAMES = ("faiss", *(f"faiss.{build}" for build in BUILDS))
-_displaced: dict[str, ModuleType] = {}
+_displaced: dict[str, ModuleType] = {}  # What `stand_in` took out of sys.modules.
 _loading = threading.RLock()
-_waiting: list[Callable[[Any], object]] = []
+_on_load: list[Callable[[Any], object]] = []
 _real: Any = None
 
 
@@ -34,7 +37,7 @@ def stand_in() -> None:
 
 
 @contextmanager
-def stepping_aside() -> Iterator[None]:
+def real_faiss_importable() -> Iterator[None]:
     """Let `import faiss` give the real one, whose modules find each other by that name while they load."""
     with _loading:
         if not is_standing_in():
@@ -55,13 +58,32 @@ def real_faiss(needed_for: str = "This") -> Any:
     with _loading:
         if _real is None:
             try:
-                with stepping_aside():
+                with real_faiss_importable():
                     _real = import_extra("faiss", "faiss")
             except ImportError as error:
                 raise NeedsFaiss(f"{needed_for} is left to the real FAISS: {error}") from error
-            while _waiting:
-                _waiting.pop(0)(_real)
+            while _on_load:
+                _on_load.pop(0)(_real)
         return _real
+
+
+def imported_faiss() -> Any:
+    """The real FAISS if this process has imported it, through this package or directly. Otherwise None."""
+    if _real is not None:
+        return _real
+    module = sys.modules.get("faiss")
+    return module if "InterruptCallback" in getattr(module, "__dict__", ()) else None
+
+
+def interruptible(work: Callable[..., Result], *args: Any) -> Result:
+    """Call `work`, and let FAISS's interrupt callback stop it between work items. `TimeoutGuard` sets that callback."""
+    if (faiss := imported_faiss()) is None:
+        return work(*args)
+    check_between_items(faiss.InterruptCallback.check)
+    try:
+        return work(*args)
+    finally:
+        check_between_items(lambda: None)
 
 
 def when_loaded(action: Callable[[Any], object]) -> None:
@@ -69,8 +91,8 @@ def when_loaded(action: Callable[[Any], object]) -> None:
     with _loading:
         if _real is not None:
             action(_real)
-        elif action not in _waiting:
-            _waiting.append(action)
+        elif action not in _on_load:
+            _on_load.append(action)
 
 
 def real_folders() -> list[str]:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.checks import MAX_NORM
-from navindex.runtime.threads import spans
+from navindex.runtime.threads import check_now, spans
 
 FLOAT_MAX = float(np.finfo(np.float32).max)
 _PAIRS_AT_ONCE = 1 << 22  # Keeps the float64 table to 32 MB.
-_NORM_SAFETY = 0.99  # Far more room than any rounding of a squared norm needs.
+_NORM_MARGIN = 0.99  # The 1% is far more than the rounding error of a squared norm.
 
 
 class Hits(NamedTuple):
@@ -37,7 +37,7 @@ def is_regular(vectors: np.ndarray) -> np.ndarray:
     """The mask of vectors that NavigableIndex takes, however it rounds their norms."""
     with np.errstate(invalid="ignore"):
         squares = np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64)
-    return (squares <= _NORM_SAFETY * MAX_NORM**2) & (vectors.shape[1] > 0)
+    return (squares <= _NORM_MARGIN * MAX_NORM**2) & (vectors.shape[1] > 0)
 
 
 def can_match(vectors: np.ndarray, metric: str) -> np.ndarray:
@@ -46,23 +46,24 @@ def can_match(vectors: np.ndarray, metric: str) -> np.ndarray:
 
 
 def scan(
-    queries: np.ndarray, numbers: np.ndarray, rows: np.ndarray, positions: np.ndarray, metric: str, limit: float
+    queries: np.ndarray, query_ids: np.ndarray, rows: np.ndarray, positions: np.ndarray, metric: str, limit: float
 ) -> Iterator[Hits]:
-    """The pairs of `queries[numbers]` and `rows` that cost less than `limit`, a few queries at a time."""
+    """The pairs of `queries[query_ids]` and `rows` that cost less than `limit`, a few queries at a time."""
     from scipy.spatial.distance import cdist
 
-    wide = rows.astype(np.float64)
-    for start, stop in spans(len(numbers), max(1, _PAIRS_AT_ONCE // len(rows))):
-        block = queries[numbers[start:stop]].astype(np.float64)
+    rows64 = rows.astype(np.float64)
+    for start, stop in spans(len(query_ids), max(1, _PAIRS_AT_ONCE // len(rows))):
+        check_now()
+        block = queries[query_ids[start:stop]].astype(np.float64)
         with np.errstate(over="ignore", invalid="ignore"):
-            table = cdist(block, wide, "sqeuclidean") if metric == "l2" else -np.einsum("qd,nd->qn", block, wide)
+            table = cdist(block, rows64, "sqeuclidean") if metric == "l2" else -np.einsum("qd,nd->qn", block, rows64)
             costs = table.astype(np.float32)
         query, row = np.nonzero(costs < limit)
-        yield Hits(numbers[start + query], positions[row], costs[query, row])
+        yield Hits(query_ids[start + query], positions[row], costs[query, row])
 
 
 def best(hits: Hits, k: int) -> tuple[Hits, np.ndarray]:
-    """Each query's `k` cheapest hits, ties going to the earlier row, and the rank of each."""
+    """Each query's `k` hits of least cost, ties going to the earlier row, and the rank of each."""
     hits = hits.take(np.lexsort((hits.positions, hits.costs, hits.queries)))
     ranks = np.arange(len(hits.queries)) - np.searchsorted(hits.queries, hits.queries)
     return hits.take(ranks < k), ranks[ranks < k]

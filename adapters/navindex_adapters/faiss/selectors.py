@@ -1,4 +1,4 @@
-"""ID selectors and search parameters. A selector judges a whole array of ids at once."""
+"""ID selectors and search parameters. A selector tests a whole array of ids at once."""
 
 import weakref
 from collections.abc import Callable
@@ -7,44 +7,44 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from navindex_adapters.faiss.arguments import as_integer
+from navindex_adapters.faiss.arguments import as_integer, refuse_mask
 from navindex_adapters.faiss.errors import ArgumentError, NeedsFaiss
 from navindex_adapters.faiss.pointers import Pointer, array_at
 from navindex_adapters.faiss.real import real_faiss
-from navindex_adapters.faiss.twins import Twinned
+from navindex_adapters.faiss.swig import SwigArgument
 
 
-class _Fields(Twinned):
-    """A field that is set after the real FAISS has been given the object is set in its twin too."""
+class _SyncedFields(SwigArgument):
+    """A field that is set after the real FAISS has been given the object is set in its counterpart too."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if self._twin is not None and not name.startswith("_") and hasattr(self._twin, name):
-            setattr(self._twin, name, value)
+        if self._counterpart is not None and not name.startswith("_") and hasattr(self._counterpart, name):
+            setattr(self._counterpart, name, value)
 
 
-class IDSelector(_Fields):
+class IDSelector(_SyncedFields):
     """A set of ids. A subclass overrides `is_member`."""
 
     def is_member(self, id: int) -> bool:
         """Whether `id` is in the set."""
         raise NotImplementedError(f"{type(self).__name__} must override is_member")
 
-    def _make_twin(self, faiss: Any) -> Any:
-        if type(self).is_member is _ArraySelector.is_member:
-            return self._same_in(faiss)  # type: ignore[attr-defined]
-        selector = weakref.proxy(self)  # The collector cannot see a circle that runs through C++.
+    def _make_counterpart(self, faiss: Any) -> Any:
+        if type(self).is_member is _VectorizedSelector.is_member:
+            return self._equivalent_in(faiss)  # type: ignore[attr-defined]
+        selector = weakref.proxy(self)  # The garbage collector cannot see a cycle that runs through C++.
         return faiss.PyCallbackIDSelector(lambda id: bool(selector.is_member(id)))
 
 
-class _ArraySelector(IDSelector):
+class _VectorizedSelector(IDSelector):
     def is_member(self, id: int) -> bool:
-        return bool(self._members(np.array([as_integer(id, "id")], np.int64))[0])
+        return bool(self._mask_of(np.array([as_integer(id, "id")], np.int64))[0])
 
-    def _members(self, ids: np.ndarray) -> np.ndarray:
+    def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def _same_in(self, faiss: Any) -> Any:
+    def _equivalent_in(self, faiss: Any) -> Any:
         raise NotImplementedError
 
 
@@ -55,8 +55,8 @@ def is_selector(value: Any) -> bool:
 
 def members(selector: Any, ids: np.ndarray) -> np.ndarray:
     """The mask of those `ids` that `selector` holds."""
-    if type(selector).is_member is _ArraySelector.is_member:
-        return selector._members(ids)
+    if type(selector).is_member is _VectorizedSelector.is_member:
+        return selector._mask_of(ids)
     return np.fromiter(map(selector.is_member, ids.tolist()), bool, len(ids))
 
 
@@ -71,17 +71,17 @@ def _checked(selector: Any) -> Any:
     return selector
 
 
-class IDSelectorAll(_ArraySelector):
+class IDSelectorAll(_VectorizedSelector):
     """Every id."""
 
-    def _members(self, ids: np.ndarray) -> np.ndarray:
+    def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         return np.ones(len(ids), bool)
 
-    def _same_in(self, faiss: Any) -> Any:
+    def _equivalent_in(self, faiss: Any) -> Any:
         return faiss.IDSelectorAll()
 
 
-class IDSelectorRange(_ArraySelector):
+class IDSelectorRange(_VectorizedSelector):
     """The ids from `imin` up to, but without, `imax`."""
 
     def __init__(self, imin: int, imax: int, assume_sorted: bool = False) -> None:
@@ -89,79 +89,99 @@ class IDSelectorRange(_ArraySelector):
         self.imax = as_integer(imax, "imax")
         self.assume_sorted = assume_sorted
 
-    def _members(self, ids: np.ndarray) -> np.ndarray:
+    def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         return (ids >= self.imin) & (ids < self.imax)
 
     def find_sorted_ids_bounds(self, *pointers: Any) -> None:
         """FAISS's own, which serves its inverted lists."""
-        self._real_twin().find_sorted_ids_bounds(*pointers)
+        self._real_counterpart().find_sorted_ids_bounds(*pointers)
 
-    def _same_in(self, faiss: Any) -> Any:
+    def _equivalent_in(self, faiss: Any) -> Any:
         return faiss.IDSelectorRange(self.imin, self.imax, bool(self.assume_sorted))
 
 
-class _ListedSelector(_ArraySelector):
-    def __init__(self, ids: Any, pointer: Any = None) -> None:
-        self._ids = np.array(ids if pointer is None else array_at(pointer, np.int64, ids), np.int64).ravel()
-        self.n = len(self._ids)
+def _listed_ids(ids_or_count: Any, pointer: Any) -> np.ndarray:
+    """The ids from either of FAISS's signatures. A contiguous int64 array is not copied."""
+    if pointer is not None:
+        return array_at(pointer, np.int64, ids_or_count)
+    refuse_mask(ids_or_count, "ids")
+    return np.ascontiguousarray(ids_or_count, np.int64).reshape(-1)
 
-    def _members(self, ids: np.ndarray) -> np.ndarray:
+
+class IDSelectorBatch(_VectorizedSelector):
+    """A copy of the listed ids: an array, or a count and a pointer. Unlike FAISS, it refuses a boolean mask."""
+
+    def __init__(self, ids: Any, pointer: Any = None) -> None:
+        self._ids = _listed_ids(ids, pointer).copy()
+
+    def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         return np.isin(ids, self._ids)
 
-
-class IDSelectorBatch(_ListedSelector):
-    """The listed ids: an array, or a count and a pointer."""
-
-    def _same_in(self, faiss: Any) -> Any:
+    def _equivalent_in(self, faiss: Any) -> Any:
         return faiss.IDSelectorBatch(self._ids)
 
 
-class IDSelectorArray(_ListedSelector):
-    """The listed ids: an array, or a count and a pointer."""
+class IDSelectorArray(_VectorizedSelector):
+    """The listed ids: an array, or a count and a pointer. Unlike FAISS, it refuses a boolean mask.
 
-    def _same_in(self, faiss: Any) -> Any:
-        return faiss.IDSelectorArray(self._ids)
+    As in FAISS, the first `n` values at the pointer `ids` are read at each use, so later changes to them count.
+    """
+
+    def __init__(self, ids: Any, pointer: Any = None) -> None:
+        listed = _listed_ids(ids, pointer)
+        self.n = len(listed)
+        self.ids = Pointer(listed) if pointer is None else pointer
+
+    def _mask_of(self, ids: np.ndarray) -> np.ndarray:
+        return np.isin(ids, array_at(self.ids, np.int64, self.n))
+
+    def _equivalent_in(self, faiss: Any) -> Any:
+        return faiss.IDSelectorArray(self.n, self.ids)
 
 
-class IDSelectorBitmap(_ArraySelector):
+class IDSelectorBitmap(_VectorizedSelector):
     """Id `i` is bit `i % 8` of byte `i // 8`. As in FAISS, later changes to the array count."""
 
     def __init__(self, bitmap: Any, pointer: Any = None) -> None:
-        if pointer is not None:
-            # FAISS asks for the count of bytes, but many programs give that of the ids, and it works there.
-            size = min(bitmap, len(pointer.values)) if isinstance(pointer, Pointer) else bitmap
-            bitmap = array_at(pointer, np.uint8, size)
-        if not isinstance(bitmap, np.ndarray):
-            raise ValueError(f"bitmap must be a uint8 array, got {type(bitmap).__name__}")
-        if bitmap.dtype != np.uint8:
-            raise TypeError(f"bitmap must be uint8, got {bitmap.dtype}; use np.packbits(mask, bitorder='little')")
-        self._bitmap = bitmap.reshape(-1)
-        self.n = len(self._bitmap)
+        if pointer is None:
+            if not isinstance(bitmap, np.ndarray):
+                raise ValueError(f"bitmap must be a uint8 array, got {type(bitmap).__name__}")
+            if bitmap.dtype != np.uint8:
+                raise TypeError(f"bitmap must be uint8, got {bitmap.dtype}; use np.packbits(mask, bitorder='little')")
+        self.n = bitmap.size if pointer is None else as_integer(bitmap, "n")
+        self.bitmap = Pointer(bitmap) if pointer is None else pointer
+        self._bytes()  # Checks the pointer now.
 
-    def _members(self, ids: np.ndarray) -> np.ndarray:
-        mask = (ids >= 0) & (ids < 8 * self.n)
+    def _bytes(self) -> np.ndarray:
+        # FAISS asks for the count of bytes, but many programs give that of the ids, and it works there.
+        size = min(self.n, len(self.bitmap.values)) if isinstance(self.bitmap, Pointer) else self.n
+        return array_at(self.bitmap, np.uint8, size)
+
+    def _mask_of(self, ids: np.ndarray) -> np.ndarray:
+        bitmap = self._bytes()
+        mask = (ids >= 0) & (ids < 8 * len(bitmap))
         inside = ids[mask]
-        mask[mask] = self._bitmap[inside >> 3] >> (inside & 7) & 1
+        mask[mask] = bitmap[inside >> 3] >> (inside & 7) & 1
         return mask
 
-    def _same_in(self, faiss: Any) -> Any:
-        return faiss.IDSelectorBitmap(np.ascontiguousarray(self._bitmap))
+    def _equivalent_in(self, faiss: Any) -> Any:
+        return faiss.IDSelectorBitmap(len(self._bytes()), self.bitmap)
 
 
-class IDSelectorNot(_ArraySelector):
+class IDSelectorNot(_VectorizedSelector):
     """The ids that `sel` does not hold."""
 
     def __init__(self, sel: IDSelector) -> None:
         self.sel = _checked(sel)
 
-    def _members(self, ids: np.ndarray) -> np.ndarray:
+    def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         return ~members(self.sel, ids)
 
-    def _same_in(self, faiss: Any) -> Any:
+    def _equivalent_in(self, faiss: Any) -> Any:
         return faiss.IDSelectorNot(self.sel)
 
 
-class _PairSelector(_ArraySelector):
+class _PairSelector(_VectorizedSelector):
     _combine: ClassVar[np.ufunc]
     _NAME: ClassVar[str]
 
@@ -169,10 +189,10 @@ class _PairSelector(_ArraySelector):
         self.lhs = _checked(lhs)
         self.rhs = _checked(rhs)
 
-    def _members(self, ids: np.ndarray) -> np.ndarray:
+    def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         return self._combine(members(self.lhs, ids), members(self.rhs, ids))
 
-    def _same_in(self, faiss: Any) -> Any:
+    def _equivalent_in(self, faiss: Any) -> Any:
         return getattr(faiss, self._NAME)(self.lhs, self.rhs)
 
 
@@ -207,7 +227,7 @@ class PyCallbackIDSelector(IDSelector):
         return bool(self.callback(id))
 
 
-class SearchParameters(_Fields):
+class SearchParameters(_SyncedFields):
     """`SearchParameters(sel=selector)` limits one search to the ids that the selector holds."""
 
     _NAME = "SearchParameters"
@@ -223,10 +243,10 @@ class SearchParameters(_Fields):
         # FAISS has more fields than those that programs commonly give to a flat index.
         with suppress(NeedsFaiss):
             if not name.startswith("_") and hasattr(getattr(real_faiss(), self._NAME), name):
-                return getattr(self._real_twin(), name)
+                return getattr(self._real_counterpart(), name)
         raise AttributeError(f"{type(self).__name__} has no field {name!r}")
 
-    def _make_twin(self, faiss: Any) -> Any:
+    def _make_counterpart(self, faiss: Any) -> Any:
         cls = getattr(faiss, self._NAME)
         return cls(sel=self.sel, **{name: value for name, value in vars(self).items() if hasattr(cls, name)})
 

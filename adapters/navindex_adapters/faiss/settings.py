@@ -1,41 +1,23 @@
 """What FAISS programs set for the whole process."""
 
-import enum
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from typing import Any
 
-from navindex.checks import check_integer, check_recall
+from navindex.checks import check_integer
 from navindex.runtime.threads import MAX_THREADS, default_threads, threads_in_variable
 from navindex_adapters.faiss.errors import ForeignIndex
+from navindex_adapters.faiss.options import Options
 from navindex_adapters.faiss.real import real_faiss, when_loaded
 
-
-class Unset(enum.Enum):
-    """`recall` was not given. That differs from None, which asks for exact search."""
-
-    UNSET = enum.auto()
-
-
-UNSET = Unset.UNSET
-Recall: TypeAlias = float | Unset | None
-
-
 threads = threads_in_variable("OMP_NUM_THREADS")  # FAISS lets it exceed the cores. None is navindex's default.
-default_recall: float | None = None
+default_options = Options()  # Set by `install`.
 
 
-def resolve_recall(recall: Recall) -> float | None:
-    """The recall to search at, or None for exact search."""
-    if recall is UNSET:
-        return default_recall
-    return None if recall is None else check_recall(recall)
-
-
-def faiss_for(kind: str, recall: Recall, certify: bool | str = True, background: bool = False) -> Any:
-    """The real FAISS, to make an index that only it has. That index has no graph, so no recall can be asked of it."""
-    if recall is not UNSET and resolve_recall(recall) is not None:
-        raise NotImplementedError(f"{ForeignIndex(kind)}, so it cannot have a recall")
-    if certify is not True or background:
-        raise NotImplementedError(f"{ForeignIndex(kind)}, so it takes neither certify nor background")
+def faiss_for(kind: str, options: Mapping[str, Any]) -> Any:
+    """The real FAISS, to make an index that only it has. That index has no graph, so it takes none of our options."""
+    for name, value in Options().updated(options)._asdict().items():
+        if value != Options._field_defaults[name]:
+            raise NotImplementedError(f"{ForeignIndex(kind)}, so it cannot have {name}={value!r}")
     return real_faiss(kind)
 
 
@@ -56,5 +38,5 @@ def omp_get_max_threads() -> int:
 
 
 def get_num_gpus() -> int:
-    """Always 0."""
+    """Return 0, so that programs which ask stay on the CPU."""
     return 0

@@ -3,7 +3,6 @@
 import inspect
 import io
 import os
-import select
 import weakref
 from abc import abstractmethod
 from collections.abc import Callable
@@ -12,17 +11,15 @@ from typing import Any
 import numpy as np
 
 from navindex.checks import check_integer
-from navindex_adapters.faiss.errors import FileError
+from navindex_adapters.faiss.errors import FileError, file_error
 from navindex_adapters.faiss.real import is_real
-from navindex_adapters.faiss.twins import Twinned
-from navindex_adapters.faiss.vector import Vector
+from navindex_adapters.faiss.swig import SwigArgument
+from navindex_adapters.faiss.vector import ByteVector
 
-_BLOCK = 1 << 20  # FAISS's own default.
-# Long enough for a busy `cat` or `gunzip` to refill a pipe. An exact index from an idle, open pipe waits this long.
-_PIPE_WAIT_SECONDS = 0.25
+_BLOCK_BYTES = 1 << 20  # FAISS's own default.
 
 
-class IOWriter(Twinned):
+class IOWriter(SwigArgument):
     """What `write_index` takes in place of a path."""
 
     @abstractmethod
@@ -31,17 +28,17 @@ class IOWriter(Twinned):
 
     def __call__(self, pointer: Any, size: int, count: int) -> int:
         """FAISS's own: write `count` items of `size` bytes from a pointer."""
-        return self._real_twin()(pointer, size, count)
+        return self._real_counterpart()(pointer, size, count)
 
-    def _make_twin(self, faiss: Any) -> Any:
-        writer = weakref.proxy(self)  # The collector cannot see a circle that runs through C++.
+    def _make_counterpart(self, faiss: Any) -> Any:
+        writer = weakref.proxy(self)  # The garbage collector cannot see a cycle that runs through C++.
         return faiss.PyCallbackIOWriter(lambda data: writer.write_bytes(data))
 
 
 class PyCallbackIOWriter(IOWriter):
     """Hands the bytes to `callback`, such as a file's `write`, at most `bs` at a time."""
 
-    def __init__(self, callback: Callable[[bytes], Any], bs: int = _BLOCK) -> None:
+    def __init__(self, callback: Callable[[bytes], Any], bs: int = _BLOCK_BYTES) -> None:
         self.callback = callback
         self.bs = check_integer(bs, "bs", 1, 2**62)
 
@@ -61,7 +58,7 @@ class PyCallbackIOWriter(IOWriter):
 class BufferedIOWriter(IOWriter):
     """Passes the bytes on to `writer` at once: they already come in large blocks."""
 
-    def __init__(self, writer: IOWriter, bsz: int = _BLOCK) -> None:
+    def __init__(self, writer: IOWriter, bsz: int = _BLOCK_BYTES) -> None:
         self.writer = writer
         self.bsz = bsz
 
@@ -73,7 +70,7 @@ class VectorIOWriter(IOWriter):
     """Collects the bytes in `data`, for `vector_to_array`."""
 
     def __init__(self) -> None:
-        self.data = Vector(np.empty(0, np.uint8))
+        self.data = ByteVector()
 
     def write_bytes(self, data: bytes) -> int:
         self.data.extend(np.frombuffer(data, np.uint8))
@@ -91,38 +88,38 @@ class FileIOWriter(IOWriter):
         try:
             return self._writer.write_bytes(data)
         except OSError as error:
-            raise FileError(f"could not write {self.name}: {error.strerror or error}") from error
+            raise file_error("write", self.name, error) from error
 
 
 def _open_for(owner: object, path: str, mode: str, buffering: int = -1) -> Any:
     try:
         file = open(path, mode, buffering)  # noqa: SIM115
     except OSError as error:
-        raise FileError(f"could not open {path}: {error.strerror or error}") from error
+        raise file_error("open", path, error) from error
     weakref.finalize(owner, file.close)
     return file
 
 
-class IOReader(Twinned):
+class IOReader(SwigArgument):
     """What `read_index` takes in place of a path."""
 
     @abstractmethod
     def read_bytes(self, size: int) -> bytearray:
         """The next `size` bytes, or fewer at the end. Memory grows with what arrives, whatever `size` claims."""
 
-    @abstractmethod
-    def unread(self, data: bytearray) -> None:
-        """Put back the bytes just read."""
-
     def __call__(self, pointer: Any, size: int, count: int) -> int:
         """FAISS's own: read `count` items of `size` bytes to a pointer."""
-        return self._real_twin()(pointer, size, count)
+        return self._real_counterpart()(pointer, size, count)
 
-    def can_look_for(self, expected: bytes) -> bool:
-        """Whether to read on past an index for `expected`: not if that could block, or take another reader's bytes."""
-        return True
+    def can_rewind(self) -> bool:
+        """Whether `rewind` works. Reading past an index then neither blocks nor takes the next reader's bytes."""
+        return False
 
-    def _make_twin(self, faiss: Any) -> Any:
+    def rewind(self, size: int) -> None:
+        """Go back by `size` bytes."""
+        raise io.UnsupportedOperation(f"{type(self).__name__} cannot rewind")
+
+    def _make_counterpart(self, faiss: Any) -> Any:
         reader = weakref.proxy(self)
         return faiss.PyCallbackIOReader(lambda size: bytes(reader.read_bytes(size)))
 
@@ -130,79 +127,50 @@ class IOReader(Twinned):
 class PyCallbackIOReader(IOReader):
     """Asks `callback`, such as a file's `read`, for at most `bs` bytes at a time."""
 
-    def __init__(self, callback: Callable[[int], Any], bs: int = _BLOCK) -> None:
+    def __init__(self, callback: Callable[[int], Any], bs: int = _BLOCK_BYTES) -> None:
         self.callback = callback
         self.bs = check_integer(bs, "bs", 1, 2**62)
-        self._put_back = bytearray()
 
     def read_bytes(self, size: int) -> bytearray:
-        data = self._put_back[:size]
-        self._put_back = self._put_back[size:]
+        data = bytearray()
         while len(data) < size and (block := self.callback(min(size - len(data), self.bs))):
             data += block
         return data
 
-    def unread(self, data: bytearray) -> None:
-        # Where we can, we rewind the file itself: its owner may go on to read what follows the index.
-        if data and (file := self._seekable_file()) is not None:
-            file.seek(-len(data), io.SEEK_CUR)
-        else:
-            self._put_back = data + self._put_back
+    def can_rewind(self) -> bool:
+        file = self._file()
+        return hasattr(file, "seekable") and file.seekable()
 
-    def can_look_for(self, expected: bytes) -> bool:
-        if self._seekable_file() is not None:
-            return True
-        coming = self._put_back or _peek_at_pipe(self._file())
-        return bool(coming) and expected.startswith(coming[: len(expected)])
+    def rewind(self, size: int) -> None:
+        self._file().seek(-size, io.SEEK_CUR)
 
     def _file(self) -> Any:
         # The `read` of a named temporary file is a wrapper around the file's own.
         return getattr(inspect.unwrap(self.callback), "__self__", None)
 
-    def _seekable_file(self) -> Any:
-        file = self._file()
-        return file if hasattr(file, "seekable") and file.seekable() else None
 
-
-def _peek_at_pipe(file: Any) -> bytes:
-    """Some of the bytes that a buffered pipe has, or soon gets, left unread. Any other stream shows none."""
-    if os.name != "posix" or not isinstance(file, io.BufferedReader) or not isinstance(file.raw, io.FileIO):
-        return b""
-    descriptor = file.fileno()
-    was_blocking = os.get_blocking(descriptor)
-    os.set_blocking(descriptor, False)  # The only way to see the buffer without waiting for the pipe.
-    try:
-        if not file.peek():
-            arrivals = select.poll()
-            arrivals.register(descriptor, select.POLLIN)
-            arrivals.poll(1000 * _PIPE_WAIT_SECONDS)
-        return file.peek()
-    finally:
-        os.set_blocking(descriptor, was_blocking)
-
-
-class _PassingReader(IOReader):
+class _ForwardingReader(IOReader):
     reader: IOReader
 
     def read_bytes(self, size: int) -> bytearray:
         return self.reader.read_bytes(size)
 
-    def unread(self, data: bytearray) -> None:
-        self.reader.unread(data)
+    def can_rewind(self) -> bool:
+        return self.reader.can_rewind()
 
-    def can_look_for(self, expected: bytes) -> bool:
-        return self.reader.can_look_for(expected)
+    def rewind(self, size: int) -> None:
+        self.reader.rewind(size)
 
 
-class BufferedIOReader(_PassingReader):
+class BufferedIOReader(_ForwardingReader):
     """Reads from `reader`, never ahead: the bytes are already asked for in large blocks."""
 
-    def __init__(self, reader: IOReader, bsz: int = _BLOCK) -> None:
+    def __init__(self, reader: IOReader, bsz: int = _BLOCK_BYTES) -> None:
         self.reader = our_reader(reader)
         self.bsz = bsz
 
 
-class FileIOReader(_PassingReader):
+class FileIOReader(_ForwardingReader):
     """Reads a file, and closes it when the reader is dropped."""
 
     def __init__(self, fname: str | os.PathLike[str]) -> None:
@@ -214,7 +182,7 @@ class VectorIOReader(IOReader):
     """Reads `data`, which `copy_array_to_vector` fills, from the position `rp`."""
 
     def __init__(self) -> None:
-        self.data = Vector(np.empty(0, np.uint8))
+        self.data = ByteVector()
         self.rp = 0
 
     def read_bytes(self, size: int) -> bytearray:
@@ -222,8 +190,11 @@ class VectorIOReader(IOReader):
         self.rp += len(data)
         return data
 
-    def unread(self, data: bytearray) -> None:
-        self.rp -= len(data)
+    def can_rewind(self) -> bool:
+        return True
+
+    def rewind(self, size: int) -> None:
+        self.rp -= size
 
 
 def our_reader(reader: IOReader) -> IOReader:

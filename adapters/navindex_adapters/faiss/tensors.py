@@ -66,7 +66,7 @@ def _with_tensors(torch: Any, method: Callable[..., Any], inputs: int, outputs: 
                     return given[name]
             return torch.from_numpy(array.astype(np.int64) if array.dtype == np.uint64 else array)
 
-        # Some methods call others, which must see arrays and so answer with arrays.
+        # `assign` and `search_and_reconstruct` call the wrapped `search`, which must see arrays to answer with arrays.
         arrays = {name: as_array(value) for name, value in kwargs.items()}
         result = method(self, *map(as_array, args), **arrays | views)
         return tuple(map(as_tensor, result)) if isinstance(result, tuple) else as_tensor(result)

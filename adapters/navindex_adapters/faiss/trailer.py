@@ -22,23 +22,25 @@ _FIELDS = struct.Struct("<IdQQ")  # version, recall, the number of positions, th
 _CHECKSUM = struct.Struct("<I")
 
 
-def write_trailer(writer: IOWriter, rows: Rows, recall: float) -> None:
-    """Write the graph as it stands."""
+def write_trailer(writer: IOWriter, rows: Rows) -> None:
+    """Write the recall, and the graph without its removed rows."""
     graph = graph_to_bytes(rows.core)
-    aside = rows.aside_positions
-    summary = _FIELDS.pack(_VERSION, recall, len(aside), len(graph)) + aside.astype("<i8").tobytes()
+    irregular = rows.irregular_positions
+    summary = (
+        _FIELDS.pack(_VERSION, rows.options.recall, len(irregular), len(graph)) + irregular.astype("<i8").tobytes()
+    )
     writer.write_bytes(_MAGIC + summary + _CHECKSUM.pack(zlib.crc32(summary)))
     writer.write_bytes(graph)
 
 
-def read_trailer(reader: IOReader, vectors: np.ndarray, header: Header) -> tuple[Rows, float] | None:
-    """`vectors` with their graph, and the recall, if a trailer comes next. Other bytes are left unread."""
-    # The first release did not announce its trailers, so we look for one wherever looking cannot block.
-    if not (header.has_trailer or reader.can_look_for(_MAGIC)):
+def read_trailer(reader: IOReader, vectors: np.ndarray, header: Header) -> Rows | None:
+    """`vectors` with their graph and recall, if a trailer comes next. Other bytes are left unread."""
+    # In the oldest files the header does not announce the trailer. Looking for it in a stream could block for ever.
+    if not (header.has_trailer or reader.can_rewind()):
         return None
     start = reader.read_bytes(len(_MAGIC))
     if start != _MAGIC and not header.has_trailer:
-        reader.unread(start)
+        reader.rewind(len(start))
         return None
     try:
         if start != _MAGIC:
@@ -53,25 +55,25 @@ def read_magic(reader: IOReader) -> bytes:
     magic = read_exactly(reader, MAGIC_SIZE, "its type")
     if magic == _MAGIC[:MAGIC_SIZE]:
         rest = read_exactly(reader, len(_MAGIC) - MAGIC_SIZE + _FIELDS.size, "a trailer's header")
-        _, _, aside_count, graph_size = _FIELDS.unpack(rest[-_FIELDS.size :])
-        read_exactly(reader, 8 * aside_count + _CHECKSUM.size + graph_size, "the trailer before it")
+        _, _, irregular_count, graph_size = _FIELDS.unpack(rest[-_FIELDS.size :])
+        read_exactly(reader, 8 * irregular_count + _CHECKSUM.size + graph_size, "the trailer before it")
         magic = read_exactly(reader, MAGIC_SIZE, "its type")
     return bytes(magic)
 
 
-def _read_graph(reader: IOReader, vectors: np.ndarray, metric: str) -> tuple[Rows, float]:
+def _read_graph(reader: IOReader, vectors: np.ndarray, metric: str) -> Rows:
     fields = read_exactly(reader, _FIELDS.size, "the trailer's header")
-    version, recall, aside_count, graph_size = _FIELDS.unpack(fields)
+    version, recall, irregular_count, graph_size = _FIELDS.unpack(fields)
     if version != _VERSION:
         raise FileError(f"it has format {version} and this release reads format {_VERSION}")
-    listed = read_exactly(reader, 8 * aside_count, "the list of rows outside the graph")
+    listed = read_exactly(reader, 8 * irregular_count, "the list of rows outside the graph")
     if read_exactly(reader, _CHECKSUM.size, "a checksum") != _CHECKSUM.pack(zlib.crc32(fields + listed)):
         raise FileError("the trailer's header is damaged")
-    aside = np.frombuffer(listed, "<i8")
-    if not 0 < recall <= 1 or (np.diff(aside, prepend=-1, append=len(vectors)) <= 0).any():
+    irregular = np.frombuffer(listed, "<i8")
+    if not 0 < recall <= 1 or (np.diff(irregular, prepend=-1, append=len(vectors)) <= 0).any():
         raise FileError("the trailer's header does not fit this index")
     graph = bytes(read_exactly(reader, graph_size, "the graph"))
-    core = index_from_graph_bytes(np.delete(vectors, aside, axis=0) if len(aside) else vectors, graph)
+    core = index_from_graph_bytes(np.delete(vectors, irregular, axis=0) if len(irregular) else vectors, graph)
     if core.metric != metric:
         raise FileError(f"it is for the metric {core.metric}, not {metric}")
-    return Rows.around(core, vectors[aside], aside), recall
+    return Rows.from_saved(core, recall, vectors[irregular], irregular)

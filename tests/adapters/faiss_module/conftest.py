@@ -1,4 +1,5 @@
 import sys
+import warnings
 
 import pytest
 
@@ -8,14 +9,16 @@ def undo_install():
     """Gives `import faiss` back to the real FAISS after a test that calls install()."""
     import faiss  # noqa: F401
 
-    from navindex_adapters.faiss import settings
+    from navindex_adapters.faiss import options, settings
 
     def loaded():
         return {name: module for name, module in sys.modules.items() if name.partition(".")[0] == "faiss"}
 
     before = loaded()
-    yield
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"install\(\) came after")  # The tests themselves hold the real FAISS.
+        yield
     for name in loaded():
         del sys.modules[name]
     sys.modules.update(before)
-    settings.default_recall = None
+    settings.default_options = options.Options()

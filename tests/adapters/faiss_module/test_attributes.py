@@ -1,7 +1,11 @@
 """Every public attribute and method of FAISS's flat index and id maps, used on theirs and on ours."""
 
+import contextlib
+import inspect
 import re
+import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import faiss as real
 import numpy as np
@@ -130,7 +134,9 @@ def assert_same(found, expected, use):
         assert (type(found), found) == (type(expected), expected), use
 
 
-@pytest.mark.parametrize("kind", KINDS, ids=str)
+@pytest.mark.parametrize(
+    "kind", [KINDS[0], KINDS[-1], *(pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS[1:-1])], ids=str
+)
 @pytest.mark.parametrize("uses", [STAYS_OURS, HANDS_OVER], ids=["stays ours", "hands over"])
 def test_each_use_gives_what_it_gives_in_faiss(kind, uses):
     for name in sorted(uses.keys() & set(dir(filled(real, *kind, X)))):
@@ -143,6 +149,42 @@ def test_each_use_gives_what_it_gives_in_faiss(kind, uses):
         assert not isinstance(expected[0], NameError | AttributeError | SyntaxError), name
         assert_same(found, expected, uses[name])
         assert is_real(index) == (uses is HANDS_OVER), name
+
+
+def overriding(cls, called):
+    """A subclass that overrides every method which programs call, and notes each call."""
+
+    def override(name):
+        return lambda self, *args, **kwargs: called.append(name) or getattr(cls, name)(self, *args, **kwargs)
+
+    names = [name for name in STAYS_OURS if inspect.isfunction(getattr(cls, name, None))]
+    return type(cls.__name__, (cls,), {name: override(name) for name in [*names, "build"]})
+
+
+@pytest.mark.parametrize("kind", [KINDS[0], KINDS[-1]], ids=str)
+def test_no_method_goes_through_another_that_a_subclass_may_override(kind):
+    called = []
+    classes = SimpleNamespace(**{name: overriding(getattr(ours, name), called) for name in kind if name})
+    uses = STAYS_OURS | {"calibrate": "setattr(index, 'recall', 0.9), index.calibrate(X)"}
+    for name in uses.keys() & set(dir(filled(ours, *kind, X))) - {"index"}:
+        names = {"index": filled(classes, *kind, ROWS), "other": filled(classes, *kind, X), "faiss": ours}
+        names |= {"p": ours.swig_ptr, "D": np.zeros((3, 3), "f4"), "V": np.zeros((3, 4), "f4")}
+        called.clear()
+        with contextlib.suppress(RuntimeError):  # Such as `add` on an id map.
+            eval(uses[name], globals(), names)
+        assert set(called) <= set(re.findall(r"index\.(\w+)\(", uses[name])), name
+        assert called or not callable(getattr(names["index"], name)) or name == "calibrate"
+
+
+def test_the_size_of_the_codes_and_one_of_them_copy_no_other_row():
+    index = filled(ours, "IndexFlatL2", None, gaussian(50_000, 4))
+    index.codes.at(0)
+    tracemalloc.start()
+    try:
+        assert (index.codes.size(), index.codes.at(799_999)) == (800_000, index.reconstruct(49_999).view("u1")[-1])
+        assert tracemalloc.get_traced_memory()[1] < 80_000
+    finally:
+        tracemalloc.stop()
 
 
 def test_every_name_has_a_use_above_or_a_reason_in_the_docs():

@@ -34,7 +34,7 @@ def filled(description):
     return index
 
 
-@pytest.mark.parametrize("description", ["Nav", "IDMap2,Nav"])
+@pytest.mark.parametrize("description", [pytest.param("Nav", marks=pytest.mark.slow), "IDMap2,Nav"])
 def test_the_beams_are_fitted_and_stay_so_in_files_and_copies(description, fitted):
     index = filled(description)
     index.calibrate(QUERIES)
@@ -65,6 +65,40 @@ def test_calibrating_may_come_before_the_rows_and_outlasts_their_removal(fitted)
     assert beams(index._stored().core) == fitted
 
 
+def permute(index):
+    index.permute_entries(np.arange(len(ROWS)))
+    return index
+
+
+def refill(index):
+    index.reset()
+    index.add(ROWS)
+    return index
+
+
+def change_certify_and_back(index):
+    index.certify = False
+    index.certify = True
+    return index
+
+
+def pickle_while_exact(index):
+    index.recall = None
+    index = pickle.loads(pickle.dumps(index))
+    index.recall = 0.99
+    return faiss.deserialize_index(faiss.serialize_index(index))
+
+
+@pytest.mark.parametrize("change", [permute, refill, change_certify_and_back, pickle_while_exact])
+def test_the_calibration_outlasts_the_graph(change, fitted):
+    index = faiss.IndexFlatL2(24, recall=0.99)
+    index.calibrate(QUERIES)
+    index.add(ROWS)
+    index = change(index)
+    index.build()
+    assert beams(index._stored().core) == fitted
+
+
 @pytest.mark.parametrize("description", ["Flat", "IDMap,Nav"])
 @pytest.mark.parametrize(
     ("queries", "cause"),
@@ -74,4 +108,4 @@ def test_bad_queries_are_refused_at_once(description, queries, cause):
     index = faiss.index_factory(24, description)
     with pytest.raises(ValueError, match=cause):
         index.calibrate(queries)
-    assert "_waiting_queries" not in index.__getstate__()
+    assert index._stored().pending_queries is None

@@ -165,10 +165,43 @@ def test_callbacks_subclasses_and_the_selectors_of_faiss_filter(params):
     np.testing.assert_array_equal(found, 2 * top_k(ROWS[1::2], QUERIES, 5)[1] + 1)
 
 
-def test_a_mask_given_to_remove_ids_is_misread_as_in_faiss_but_with_a_warning():
-    mask = np.arange(200) > 100
-    with pytest.warns(UserWarning, match="flatnonzero"):
-        assert filled(ours).remove_ids(mask) == filled(real).remove_ids(mask)
+@pytest.mark.parametrize("form", [np.asarray, list, lambda mask: mask.astype(object)])
+@pytest.mark.parametrize(
+    "call",
+    [
+        "index.remove_ids(mask)",
+        "index.reconstruct_batch(mask)",
+        "ours.IDSelectorBatch(mask)",
+        "ours.IDSelectorArray(mask)",
+        "ours.index_factory(8, 'IDMap,Flat').add_with_ids(ROWS, mask)",
+        "ours.IndexShards(8).add_shard(index), index.remove_ids(mask)",
+    ],
+)
+def test_a_mask_is_not_read_as_the_ids_0_and_1(call, form):
+    index = filled(ours)
+    with pytest.raises(TypeError, match="flatnonzero"):
+        eval(call, globals(), {"index": index, "mask": form(np.arange(200) > 100)})
+    assert index.ntotal == 200
+
+
+@pytest.mark.parametrize("rows", [1_700_000_000 + np.arange(100)[:, None], 52.5 + 1e-5 * ROWS.astype("f8")])
+def test_rows_that_float32_blurs_are_taken_as_in_faiss(rows):
+    found, expected = (faiss.IndexFlatL2(rows.shape[1]) for faiss in (ours, real))
+    for index in (found, expected):
+        index.add(rows)
+    np.testing.assert_array_equal(found.reconstruct_n(), expected.reconstruct_n())
+    np.testing.assert_allclose(found.search(rows, 3)[0], expected.search(rows, 3)[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("faiss", [real, ours], ids=["real", "ours"])
+@pytest.mark.parametrize("call", ["index.search(q, 10)", "index.range_search(q, 0.1)", "faiss.knn(q, q[:300], 10)"])
+def test_a_timeout_guard_interrupts_a_search(faiss, call):
+    queries = gaussian(5000, 32)
+    index = faiss.IndexFlatL2(32)
+    index.add(queries[:300])
+    with pytest.raises(RuntimeError, match="computation interrupted"), faiss.TimeoutGuard(1e-9):
+        eval(call, {"faiss": faiss, "index": index, "q": queries})
+    np.testing.assert_array_equal(index.search(queries[:300], 1)[1].ravel(), np.arange(300))
 
 
 @pytest.mark.parametrize("description", ["Flat", "IDMap2,Flat"])
@@ -243,7 +276,9 @@ def test_the_thread_count_is_kept_and_does_not_change_answers():
         ours.omp_set_num_threads(before)
 
 
-@pytest.mark.parametrize(("name", "metric"), [("IndexFlatL2", "l2"), ("IndexFlatIP", "ip")])
+@pytest.mark.parametrize(
+    ("name", "metric"), [("IndexFlatL2", "l2"), pytest.param("IndexFlatIP", "ip", marks=pytest.mark.slow)]
+)
 def test_a_recall_puts_search_on_the_graph_also_after_renumbering(name, metric):
     rows = gaussian(3000, 16)
     queries = gaussian(200, 16, seed=1)

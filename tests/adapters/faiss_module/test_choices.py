@@ -17,7 +17,7 @@ def facts(index):
     return index._stored().core.info()
 
 
-@pytest.mark.parametrize("description", ["Nav", "IDMap2,Nav"])
+@pytest.mark.parametrize("description", [pytest.param("Nav", marks=pytest.mark.slow), "IDMap2,Nav"])
 def test_the_choices_and_the_graph_survive_files_pickles_and_a_reset(description):
     index = faiss.index_factory(8, description, **CHOICES)
 
@@ -49,7 +49,7 @@ def test_an_exact_index_keeps_the_choices_and_builds_nothing_until_it_has_a_reca
     index = pickle.loads(pickle.dumps(index))
     assert index.wait() and index.guarantee == "none" and "nodes" not in facts(index) and not facts(index)["working"]
     index.recall = 0.9
-    assert index.wait() and index.guarantee == "reachable" and index._stored().waiting_queries is None
+    assert index.wait() and index.guarantee == "reachable" and index._stored().pending_queries is None
     index.recall = None
     assert index.background and not facts(index)["background"]
 
@@ -79,7 +79,7 @@ def test_a_reachable_graph_is_proved_for_all_pairs_before_faiss_walks_it():
 
 
 def test_an_index_of_the_real_faiss_takes_neither_choice():
-    with pytest.raises(NotImplementedError, match="neither certify nor background"):
+    with pytest.raises(NotImplementedError, match="cannot have background=True"):
         faiss.index_factory(8, "IVF4,Flat", background=True)
     with pytest.raises(TypeError, match="certify must be"):
         faiss.IndexFlatL2(8, certify="all")
@@ -89,3 +89,22 @@ def test_an_index_of_the_real_faiss_takes_neither_choice():
     for name, value in CHOICES.items():
         with pytest.raises(RuntimeError, match="has no graph"):
             setattr(index, name, value)
+
+
+def test_install_sets_the_default_of_every_option(undo_install):
+    file = real.serialize_index(real.IndexFlatL2(8))
+    options = CHOICES | {"alpha": 1.1, "seed": 3, "method": "hybrid"}
+    faiss.install(recall=0.95, threads=1, progress=False, **options)
+    for index in (faiss.IndexFlatIP(8), faiss.index_factory(8, "IDMap,Flat"), faiss.deserialize_index(file)):
+        index.reset()
+        for each in (index, pickle.loads(pickle.dumps(index))):
+            assert options.items() <= facts(each).items() and each.recall == 0.95
+        assert index._stored().core.threads == 1
+    assert faiss.IndexFlatL2(8, background=False).background is False
+    assert faiss.index_factory(8, "IVF4,Flat").nlist == 4  # The defaults pass FAISS's own indexes by.
+    for bad in ({"precision": 8}, {"certify": "all"}):
+        with pytest.raises(TypeError, match=next(iter(bad))):
+            faiss.install(**bad)
+    assert faiss.IndexFlatL2(8).recall == 0.95
+    faiss.install()
+    assert (faiss.IndexFlatL2(8).recall, faiss.IndexFlatL2(8).certify) == (None, True)

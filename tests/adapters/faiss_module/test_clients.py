@@ -91,6 +91,7 @@ def run_llama_index(faiss, folder):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recall", [None, 0.99])
 @pytest.mark.parametrize("program", [run_datasets, run_langchain, run_llama_index])
 def test_a_client_sees_what_it_sees_on_faiss(program, recall, tmp_path, undo_install):
@@ -101,6 +102,7 @@ def test_a_client_sees_what_it_sees_on_faiss(program, recall, tmp_path, undo_ins
         np.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_datasets_takes_a_custom_index_without_install():
     data = dataset().add_faiss_index("vector", custom_index=ours.IndexFlatL2(8, recall=0.99))
     found = [each["number"] for each in data.get_nearest_examples_batch("vector", QUERIES, k=4).total_examples]

@@ -1,11 +1,12 @@
 """Files in both directions, and conversion."""
 
+import copy
 import io
 import os
 import pickle
 import struct
 import tempfile
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 
 import faiss as real
 import numpy as np
@@ -46,8 +47,15 @@ def test_exact_indexes_make_the_same_file_as_faiss_and_read_its(description, met
     assert_same_answers(loaded, expected)
 
 
-@pytest.mark.parametrize("description", ["Nav", "IDMap2,Nav"])
-@pytest.mark.parametrize("metric", [0, 1])
+@pytest.mark.parametrize(
+    ("description", "metric"),
+    [
+        ("Nav", 0),
+        ("IDMap2,Nav", 1),
+        pytest.param("Nav", 1, marks=pytest.mark.slow),
+        pytest.param("IDMap2,Nav", 0, marks=pytest.mark.slow),
+    ],
+)
 def test_the_graph_rides_in_a_trailer_that_faiss_ignores(description, metric, tmp_path):
     rows = ROWS.copy()
     rows[[3, 900]] = np.nan
@@ -55,6 +63,7 @@ def test_the_graph_rides_in_a_trailer_that_faiss_ignores(description, metric, tm
     expected = filled(real, description.replace("Nav", "Flat"), metric, rows)
     for each in (index, expected):
         each.remove_ids(np.array([0, 10, 500]))
+    index.build()
     ours.write_index(index, path := str(tmp_path / "index"))
     assert_same_answers(real.read_index(path), expected)
 
@@ -80,16 +89,81 @@ def test_a_loaded_graph_that_still_has_removed_rows_goes_on_changing():
         np.testing.assert_array_equal(index.search(rows, 1)[1][:, 0], np.arange(len(rows)))
 
 
+@pytest.mark.slow
 def test_the_trailer_does_not_hold_the_vectors_again():
     rows = gaussian(500, 8) @ gaussian(8, 512, seed=1)
-    assert ours.serialize_index(filled(ours, "Nav", rows=rows)).size < 1.6 * rows.nbytes
+    (index := filled(ours, "Nav", rows=rows)).build()
+    assert 1.01 * rows.nbytes < ours.serialize_index(index).size < 1.6 * rows.nbytes
 
 
-def test_pickling_keeps_the_graph_and_builds_none():
-    index = filled(ours, "Nav")
-    assert not pickle.loads(pickle.dumps(index))._rows.core.certified
+def through_bytes(index):
+    return ours.deserialize_index(ours.serialize_index(index))
+
+
+def through_pickle(index):
+    return pickle.loads(pickle.dumps(index))
+
+
+@pytest.mark.parametrize("reload", [through_bytes, through_pickle])
+def test_saving_keeps_the_graph_and_builds_none(reload):
+    index = filled(ours, "Nav", rows=ROWS[:300])
+    assert (reload(index).guarantee, reload(index).recall, index.guarantee) == ("none", 0.99, "none")
     index.build()
-    assert pickle.loads(pickle.dumps(index))._rows.core.certified
+    index.add(ROWS[300:305])
+    for each in (reload(index), index):
+        assert each.guarantee == "navigable" and each._rows.core.info()["unbuilt_rows"] == 5
+
+
+@pytest.mark.parametrize("description", ["IDMap2,Flat", "IDMap2,Nav"])
+def test_nothing_of_a_removed_row_is_saved_but_a_copy_keeps_the_graph_as_it_stands(description):
+    rows = ROWS[:301].copy()
+    rows[8, 0] = np.nan
+    ids = 0x0123456789ABCD00 + np.arange(301)
+    index = ours.index_factory(12, description)
+    index.add_with_ids(rows[:300], ids[:300])
+    index.build()
+    index.add_with_ids(rows[300:], ids[300:])
+    removed = [7, 8, 300]
+    secrets = [each.tobytes() for each in (*rows[removed], *ids[removed])]
+    assert all(secret in pickle.dumps(index) for secret in secrets)
+    index.remove_ids(ids[removed])
+    for data in (ours.serialize_index(index).tobytes(), pickle.dumps(index)):
+        assert not [secret for secret in secrets if secret in data]
+    clones = [ours.clone_index(index), copy.copy(index), copy.deepcopy(index)]
+    assert [each._stored().core.info()["removed_rows"] for each in (index, *clones)] == [2] * 4
+    for each in (through_bytes(index), through_pickle(index), *clones):
+        found = each.search(np.delete(rows, removed, axis=0), 1)[1]
+        np.testing.assert_array_equal(found.ravel(), np.delete(ids, removed))
+        each.reset()
+    assert index.ntotal == 298
+
+
+def test_the_later_of_two_writers_wins_as_in_faiss(tmp_path):
+    ours.write_index(filled(ours, "Flat"), path := tmp_path / "index")
+    for count, index in enumerate([ours.read_index(path), ours.read_index(path)], 1):
+        index.add(QUERIES[:count])
+        ours.write_index(index, path)
+    assert ours.read_index(path).ntotal == len(ROWS) + 2
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it uses user ids")
+@pytest.mark.parametrize("description", ["Flat", "L2norm,Flat"])
+def test_a_read_only_file_is_not_replaced(description):
+    index = filled(ours, description)
+    user = os.geteuid()
+    with tempfile.TemporaryDirectory() as folder:
+        ours.write_index(filled(ours, "Flat", rows=ROWS[:3]), path := os.path.join(folder, "index"))
+        os.chmod(folder, 0o777)
+        os.chmod(path, 0o444)
+        os.seteuid(user or 65534)  # Root may write any file.
+        try:
+            for write in (lambda: ours.write_index(index, path), lambda: ours.FileIOWriter(path)):
+                with pytest.raises(PermissionError, match="index: Permission denied") as caught:
+                    write()
+                assert isinstance(caught.value, RuntimeError)  # As FAISS's is.
+        finally:
+            os.seteuid(user)
+        assert ours.read_index(path).ntotal == 3
 
 
 @pytest.mark.parametrize("seekable", [True, False])
@@ -123,28 +197,19 @@ def test_reading_from_a_pipe_that_stays_open_returns(way):
 
 
 def unannounced(data):
-    """A flat index with a trailer, as the first release wrote it."""
+    """A flat index with a trailer, as in the oldest files."""
     return data[:16] + struct.pack("<q", 1 << 20) + data[24:]
 
 
-@pytest.mark.parametrize("way", ["buffered", "path", "closed", "late", "split"])
-def test_a_trailer_that_is_not_announced_is_found_in_a_pipe(way, monkeypatch):
-    announced = ours.serialize_index(filled(ours, "Nav", rows=ROWS[:50])).tobytes()
-    data = unannounced(announced)
-    cut = data.index(b"NAVGRAPH") + {"late": 0, "split": 3}.get(way, len(data))
-    monkeypatch.setattr("navindex_adapters.faiss.streams._PIPE_WAIT_SECONDS", 30)  # The machine may be busy.
+def test_an_exact_index_is_read_without_a_look_at_what_follows_in_a_pipe():
+    class Pipe(io.BufferedReader):
+        def peek(self, size=0):
+            raise AssertionError("this would wait for the writer")
+
     source, sink = os.pipe()
-    with ThreadPoolExecutor(1) as pool, open(source, "rb") as file, open(sink, "wb", buffering=0) as pipe:
-        pipe.write(data[:cut])
-        reading = pool.submit(
-            ours.read_index, f"/dev/fd/{source}" if way == "path" else ours.PyCallbackIOReader(file.read)
-        )
-        wait([reading], timeout=0.1)
-        pipe.write(data[cut:])
-        if way == "closed":
-            pipe.close()
-        assert ours.serialize_index(reading.result(timeout=60)).tobytes() == announced
-        assert os.get_blocking(source)
+    with Pipe(io.FileIO(source)) as file, open(sink, "wb", buffering=0) as pipe:
+        ours.write_index(filled(ours, "Flat", rows=ROWS[:50]), ours.PyCallbackIOWriter(pipe.write))
+        assert ours.read_index(ours.PyCallbackIOReader(file.read)).ntotal == 50
 
 
 def test_what_follows_an_exact_index_in_a_pipe_is_left_there():
@@ -241,7 +306,8 @@ def test_a_header_that_claims_too_much_allocates_nothing():
 
 
 def test_damage_to_the_trailer_or_under_it_is_noticed_and_the_vectors_can_be_saved():
-    whole = ours.serialize_index(filled(ours, "Nav", rows=ROWS[:300]))
+    (index := filled(ours, "Nav", rows=ROWS[:300])).build()
+    whole = ours.serialize_index(index)
     start = 45 + ROWS[:300].nbytes
     flipped = [100, *range(start, start + 44), len(whole) - 1]
     for data in [whole[:-1], whole[:start], *(whole ^ (np.arange(len(whole)) == place) for place in flipped)]:
@@ -269,7 +335,7 @@ def test_damage_to_the_trailer_or_under_it_is_noticed_and_the_vectors_can_be_sav
 def test_other_indexes_are_refused_by_name_where_they_would_have_to_be_ours(make, name):
     with pytest.raises(RuntimeError, match=f"{name} .*not offered"):
         ours.from_faiss(make())
-    with pytest.raises(RuntimeError, match=f"{name} .*cannot have a recall"):
+    with pytest.raises(RuntimeError, match=f"{name} .*cannot have recall="):
         ours.deserialize_index(real.serialize_index(make()), recall=0.9)
 
 

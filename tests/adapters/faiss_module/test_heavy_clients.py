@@ -29,6 +29,7 @@ def seen_by(client, way, folder):
     return pickle.loads((folder / "seen").read_bytes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("client", CLIENTS)
 def test_a_client_sees_what_it_sees_on_faiss(client, tmp_path):
     if importlib.util.find_spec(client) is None:

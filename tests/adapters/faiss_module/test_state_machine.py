@@ -235,6 +235,14 @@ class SameAsFaissOnTheGraph(SameAsFaiss):
     recall = 1.0
 
 
-@pytest.mark.parametrize(("machine", "examples"), [(SameAsFaiss, 60), (SameAsFaissOnTheGraph, 20)])
+@pytest.mark.parametrize(
+    ("machine", "examples"),
+    [
+        (SameAsFaiss, 6),
+        (SameAsFaissOnTheGraph, 3),
+        pytest.param(SameAsFaiss, 60, marks=pytest.mark.slow),
+        pytest.param(SameAsFaissOnTheGraph, 20, marks=pytest.mark.slow),
+    ],
+)
 def test_every_call_gives_what_faiss_gives(machine, examples):
     run_state_machine_as_test(machine, settings=settings(max_examples=examples, stateful_step_count=30))

@@ -6,6 +6,7 @@ import importlib
 import io
 import pickle
 import sys
+import types
 
 import faiss as real
 import numpy as np
@@ -113,6 +114,49 @@ def selectors(faiss):
     yield from graph.search(QUERIES, 3, params=faiss.SearchParametersHNSW(sel=low, efSearch=60))
 
 
+def refilled_buffers(faiss):
+    ids = np.array([1, 2, 3])
+    bits = np.zeros(2, np.uint8)
+    listed = [faiss.IDSelectorArray(ids), faiss.IDSelectorArray(3, faiss.swig_ptr(ids)), faiss.IDSelectorBatch(ids)]
+    bitmap = faiss.IDSelectorBitmap(bits)
+
+    def remaining():
+        for selector in (*listed, bitmap):
+            index = faiss.index_factory(8, "IDMap,Flat")
+            index.add_with_ids(ROWS[:16], np.arange(16))
+            index.remove_ids(selector)
+            yield faiss.vector_to_array(index.id_map)
+            coded = faiss.IndexLSH(8, 8)
+            coded.add(ROWS[:16])
+            yield coded.remove_ids(selector)
+
+    yield from remaining()
+    ids[:] = [7, 7, 9]
+    bits[:] = 5
+    yield from remaining()
+    listed[0].n = bitmap.n = 1
+    listed[1].ids = faiss.swig_ptr(IDS)
+    yield from remaining()
+
+
+def byte_vectors(faiss):
+    writer = faiss.VectorIOWriter()
+    for kind in (lambda: faiss.VectorIOReader().data, faiss.UInt8Vector):
+        for swap in (lambda a, b: a.swap(b), lambda a, b: b.swap(a)):
+            faiss.write_index(flat(faiss, ROWS[:3]), writer)
+            reader = faiss.VectorIOReader()
+            between = reader.data if kind is not faiss.UInt8Vector else kind()
+            swap(writer.data, between)
+            if kind is faiss.UInt8Vector:
+                swap(reader.data, between)
+            yield from (writer.data.size(), reader.data.size(), reader.data.at(4), faiss.read_index(reader).ntotal)
+    writer = faiss.VectorIOWriter()
+    writer.data.push_back(7)
+    writer.data.resize(3)
+    faiss.write_index(flat(faiss, ROWS[:3]), writer)
+    yield from (faiss.vector_to_array(writer.data), faiss.rev_swig_ptr(writer.data.data(), 9).copy())
+
+
 def other_metrics(faiss):
     for metric in (faiss.METRIC_L1, faiss.METRIC_Linf, faiss.METRIC_Lp, faiss.METRIC_Canberra):
         inner = faiss.IndexFlat(8, metric)
@@ -178,7 +222,7 @@ def contrib(faiss):
 
 CONTRIB = ("exhaustive_search", "factory_tools", "inspect_tools", "ivf_tools")
 PROGRAMS = [quantizer, wrappers, shards, the_index_inside_an_id_map, clustering, selectors, other_metrics, copies]
-PROGRAMS += [binary_indexes_and_their_files, kinds, contrib]
+PROGRAMS += [binary_indexes_and_their_files, kinds, contrib, refilled_buffers, byte_vectors]
 
 
 @pytest.mark.parametrize("program", PROGRAMS)
@@ -193,6 +237,7 @@ def test_a_program_sees_what_it_sees_on_faiss(program, undo_install):
 
 def test_losing_the_graph_warns_and_from_faiss_brings_one_back(undo_install, recwarn):
     ours.install(recall=0.99)
+    recwarn.clear()  # This module imported FAISS before.
     ivf_on(ours, ours.IndexFlatL2(8))
     assert not recwarn
     index = flat(ours)
@@ -216,7 +261,7 @@ def test_losing_the_graph_warns_and_from_faiss_brings_one_back(undo_install, rec
     ],
 )
 def test_a_recall_that_faiss_would_ignore_is_refused(make):
-    with pytest.raises(RuntimeError, match="cannot have a recall"):
+    with pytest.raises(RuntimeError, match="cannot have recall="):
         make()
 
 
@@ -237,6 +282,16 @@ def test_a_subclass_keeps_its_methods_and_fields_when_handed_over():
         np.testing.assert_array_equal(each.search(QUERIES, 3)[1], top_k(ROWS, QUERIES, 3)[1])
         assert isinstance(each, Counting) and (each.name, each.searches) == ("mine", 2)
     assert not isinstance(real.IndexFlatL2(8), Counting)
+
+
+@pytest.mark.parametrize("statement", ["import faiss", "from faiss import IndexFlatL2 as Flat"])
+def test_install_names_the_modules_that_already_hold_the_real_faiss(statement, undo_install, monkeypatch):
+    for name, source in (("early_library", statement), ("unharmed_library", "from faiss import Kmeans")):
+        monkeypatch.setitem(sys.modules, name, types.ModuleType(name))
+        exec(source, vars(sys.modules[name]))
+    with pytest.warns(UserWarning, match="early_library") as caught:
+        ours.install()
+    assert "unharmed_library" not in str(caught[0].message) and "navindex_adapters" not in str(caught[0].message)
 
 
 def test_the_functions_of_faiss_take_our_index_without_install():

@@ -6,7 +6,7 @@ from functools import cache
 from importlib.machinery import PathFinder
 from typing import Any
 
-from navindex_adapters.faiss.real import real_faiss, stepping_aside, when_loaded
+from navindex_adapters.faiss.real import real_faiss, real_faiss_importable, when_loaded
 from navindex_adapters.faiss.tensors import answer_with_tensors
 
 
@@ -15,7 +15,7 @@ def _real_torch_utils(faiss: Any) -> Any:
     """FAISS's module of this name, run on FAISS's classes. It is kept out of sys.modules, where this one stands."""
     spec: Any = PathFinder.find_spec("faiss.contrib.torch_utils", [os.path.join(faiss.__path__[0], "contrib")])
     module = importlib.util.module_from_spec(spec)
-    with stepping_aside():
+    with real_faiss_importable():
         spec.loader.exec_module(module)
     return module
 
