@@ -1,17 +1,17 @@
-import asyncio
 import copy
-import datetime
-import inspect
 import pickle
+import re
+import subprocess
+import sys
 import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 from langchain_core.documents import Document
 from langchain_core.embeddings import DeterministicFakeEmbedding, Embeddings
-from langchain_tests.integration_tests import VectorStoreIntegrationTests
 
 from navindex import IndexFileError, NavigableIndex
 from navindex_adapters.langchain import NavigableVectorStore
@@ -20,21 +20,12 @@ from stores import EMBEDDING, METADATAS, TEXTS, make
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
-# The suite leaves its async tests unmarked.
-for _, async_test in inspect.getmembers(VectorStoreIntegrationTests, inspect.iscoroutinefunction):
-    pytest.mark.asyncio(async_test)
 
-
-class TestStandardSuite(VectorStoreIntegrationTests):
-    @pytest.fixture(params=[None, 0.99])
-    def vectorstore(self, request):
-        return NavigableVectorStore(self.get_embeddings(), recall=request.param)
-
-
-def faiss_store(**options):
-    from langchain_community.vectorstores import FAISS
-
-    return make(FAISS, **options)
+@pytest.mark.slow
+def test_the_standard_suite_of_langchain_passes():
+    command = [sys.executable, "-m", "pytest", "-q", Path(__file__).with_name("langchain_suite.py")]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0 and int(re.search(r"(\d+) passed", result.stdout)[1]) >= 40, result.stdout
 
 
 @pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
@@ -61,26 +52,8 @@ def test_relevance_of_unit_vectors_is_the_cosine(metric):
     np.testing.assert_allclose(found, [1, 0.5, 0], atol=1e-6)
 
 
-@pytest.mark.parametrize("recall", [None, 0.99])
-@pytest.mark.parametrize(
-    "filter",
-    [
-        {"n": 299},
-        {"n": -1},
-        {"colour": ["red", "blue"], "n": {"$gte": 100, "$lt": 120}},
-        {"$or": [{"n": {"$lte": 1}}, {"$and": [{"n": {"$gt": 290}}, {"colour": {"$neq": "red"}}]}]},
-        {"$not": {"colour": {"$nin": ["green"]}}},
-        {"n": {"$in": list(range(0, 300, 20))}, "absent": {"$eq": None}},
-        lambda metadata: metadata["n"] % 100 == 7,
-    ],
-)
-def test_a_filter_gives_what_the_faiss_store_gives_when_that_fetches_everything(filter, recall):
-    expected = faiss_store().similarity_search("query", filter=filter, fetch_k=len(TEXTS))
-    assert make(recall=recall).as_retriever(search_kwargs={"filter": filter}).invoke("query") == expected
-
-
 def test_a_missing_or_unlike_field_does_not_match_a_comparison():
-    store = NavigableVectorStore.from_texts(["a", "b", "c", "d"], EMBEDDING, [{}, {"n": "x"}, {"n": [2]}, {"n": 2}])
+    store = NavigableVectorStore.from_texts(["a", "b", "c", "d"], EMBEDDING, [{}, {"n": "x"}, {"n": ["2"]}, {"n": 2}])
     for filter in ({"n": {"$gt": 1}}, {"n": [1, 2]}):
         assert [found.page_content for found in store.similarity_search("a", filter=filter)] == ["d"]
 
@@ -93,26 +66,9 @@ def test_a_bad_filter_is_refused(filter):
         make().similarity_search("query", filter=filter)
 
 
-def test_mmr_chooses_what_the_faiss_store_chooses():
-    found = make().max_marginal_relevance_search("query", k=5, lambda_mult=0.3)
-    assert found == faiss_store().max_marginal_relevance_search("query", k=5, lambda_mult=0.3)
-    assert found != make().similarity_search("query", k=5)
-    assert {each.metadata["n"] for each in make().max_marginal_relevance_search("query", filter={"n": [1, 2]})} == {
-        1,
-        2,
-    }
-
-
-@pytest.mark.parametrize("options", [{}, {"normalize_L2": True}, {"distance_strategy": "MAX_INNER_PRODUCT"}])
-def test_a_faiss_store_moves_over(options):
-    source = faiss_store(**options)
-    source.delete(TEXTS[::4])
-    moved = NavigableVectorStore.from_faiss_store(source)
-    assert moved.similarity_search("query", k=20) == source.similarity_search("query", k=20)
-
-
 def test_an_id_given_again_replaces_text_and_vector():
-    store = NavigableVectorStore.from_texts(["a", "b", "c"], EMBEDDING, ids=["1", "2", "1"])
+    store = NavigableVectorStore.from_texts(["a", "b"], EMBEDDING, ids=["1", "2"])
+    store.add_texts(["c"], ids=["1"])
     store.add_embeddings([("d", EMBEDDING.embed_query("d"))], ids=["2"])
     hits = store.similarity_search_with_score("d", k=9)
     assert [(found.id, found.page_content) for found, _ in hits] == [("2", "d"), ("1", "c")] and hits[0][1] == 0
@@ -125,7 +81,12 @@ def test_an_id_given_again_replaces_text_and_vector():
         lambda store: store.add_embeddings([("new", [1.0] * 7)], ids=TEXTS[:1]),
         lambda store: store.add_texts(["new", "newer"], ids=TEXTS[:1]),
         lambda store: store.add_texts("new"),
+        lambda store: store.add_texts(["a", "b", "c"], ids=["a.pdf"] * 3),
+        lambda store: store.add_embeddings([("a", [1.0] * 8), ("b", [2.0] * 8)], ids=[7, "7"]),
+        lambda store: store.add_documents([Document("a", id=TEXTS[0]), Document("b", id=TEXTS[0])]),
         lambda store: store.delete(),
+        lambda store: store.delete(filter={}),
+        lambda store: store.delete(TEXTS, filter={"n": {"$like": 1}}),
     ],
 )
 def test_a_bad_change_changes_nothing(call):
@@ -160,10 +121,10 @@ def test_a_saved_store_answers_the_same_and_can_change(recall, tmp_path):
     store.add_texts(["é\n\u2028😀"], [{"page": np.int64(3), "box": (1, 2)}], ids=[TEXTS[0]])
     store.save_local(tmp_path / "new folder")
     loaded = NavigableVectorStore.load_local(tmp_path / "new folder", EMBEDDING)
-    assert loaded._index.certified == (recall is not None)
+    assert loaded.guarantee == ("none" if recall is None else "navigable")
     assert loaded.similarity_search_with_score("query") == store.similarity_search_with_score("query")
     (odd,) = loaded.get_by_ids(TEXTS[:1])
-    assert (odd.page_content, odd.metadata) == ("é\n\u2028😀", {"page": 3, "box": [1, 2]})
+    assert (odd.page_content, odd.metadata) == ("é\n\u2028😀", {"page": 3, "box": (1, 2)})
     loaded.add_texts(["more"])
     assert loaded.similarity_search("more", k=1)[0].page_content == "more"
 
@@ -173,8 +134,8 @@ def test_an_empty_store_is_saved(tmp_path):
     assert NavigableVectorStore.load_local(tmp_path, EMBEDDING).max_marginal_relevance_search("query") == []
 
 
-@pytest.mark.parametrize("metadata", [{"day": datetime.date(2020, 1, 1)}, {"pages": {1: "a"}}])
-def test_metadata_that_json_cannot_hold_is_named_and_the_old_file_stays(metadata, tmp_path):
+@pytest.mark.parametrize("metadata", [{"parser": object()}, {"pages": [{"phase": np.complex64(1j)}]}])
+def test_metadata_that_cannot_be_saved_is_named_and_the_old_file_stays(metadata, tmp_path):
     (store := make()).save_local(tmp_path)
     store.add_texts(["new"], [metadata], ids=["culprit"])
     with pytest.raises(TypeError, match="culprit"):
@@ -252,16 +213,6 @@ def test_a_subclass_keeps_its_own_relevance():
     assert make(Own).similarity_search_with_relevance_scores(TEXTS[3], k=1)[0][1] == 0.5
 
 
-def test_from_embeddings_gives_what_the_faiss_store_gives():
-    from langchain_community.vectorstores import FAISS
-
-    pairs = list(zip(TEXTS, EMBEDDING.embed_documents(TEXTS[::-1]), strict=True))
-    expected = FAISS.from_embeddings(pairs, EMBEDDING, METADATAS, TEXTS).similarity_search("query")
-    ours = NavigableVectorStore.from_embeddings(iter(pairs), EMBEDDING, iter(METADATAS), TEXTS)
-    awaited = asyncio.run(NavigableVectorStore.afrom_embeddings(pairs, EMBEDDING, METADATAS, ids=TEXTS))
-    assert ours.similarity_search("query") == awaited.similarity_search("query") == expected
-
-
 class OnlyAsync(Embeddings):
     def embed_query(self, text):
         raise AssertionError("an async call used a blocking method")
@@ -318,12 +269,12 @@ def test_the_choices_and_the_graph_survive_files_and_copies(tmp_path):
     )
     assert store.similarity_search(texts[7], k=1)[0].id == texts[7]
     assert store.wait() and store.guarantee == "reachable"
-    store.add_texts(["new"], ids=[texts[7]])
+    store.add_texts(["new"], ids=["new"])
     store.save_local(tmp_path)
     for twin in (NavigableVectorStore.load_local(tmp_path, EMBEDDING), pickle.loads(pickle.dumps(store))):
-        assert twin._index.info()["unbuilt_rows"] == 1  # Saving built nothing.
-        assert twin.guarantee == "reachable" and twin._index.background
-        assert twin.similarity_search("new", k=1)[0].id == texts[7]
+        assert twin._collection.index.info()["unbuilt_rows"] == 1  # Saving built nothing.
+        assert twin.guarantee == "reachable" and twin._collection.index.background
+        assert twin.similarity_search("new", k=1)[0].id == "new"
 
 
 @pytest.mark.parametrize("recall", [None, 0.99])
@@ -333,18 +284,20 @@ def test_an_empty_store_keeps_its_choices_and_an_exact_one_has_no_background(tmp
     assert store and len(store) == 0 and store.wait()
     store.add_texts(["oak"], ids=[7])
     assert len(store) == 1 and 7 in store and "7" in store and "oak" not in store
-    assert (store.guarantee, store._index.background) == (("reachable", True) if recall else ("none", False))
+    assert (store.guarantee, store._collection.index.background) == (("reachable", True) if recall else ("none", False))
 
 
-def test_a_replacement_is_one_write_that_filters_and_files_follow(tmp_path):
+def test_a_replacement_is_one_write_that_filters_and_files_follow(tmp_path, monkeypatch):
     store = make()
     assert len(store.similarity_search("query", k=300, filter={"colour": "red"})) == 100
     writes = []
-    write = store._index._keeper.write
-    store._index._keeper.write = lambda *arguments: (writes.append(arguments), write(*arguments))[1]
+    upsert = NavigableIndex.upsert
+    monkeypatch.setattr(NavigableIndex, "upsert", lambda *arguments: (writes.append(arguments), upsert(*arguments))[1])
+    monkeypatch.setattr(NavigableIndex, "remove", None)
     for colour in ("pink", "grey"):
         store.add_texts(["a", "b"], [{"colour": colour}] * 2, ids=["other", TEXTS[3]])
     assert len(writes) == 2
+    monkeypatch.undo()
     store.delete([TEXTS[6]])
     store.save_local(tmp_path)
     for each in (store, NavigableVectorStore.load_local(tmp_path, EMBEDDING)):
@@ -363,3 +316,27 @@ def test_a_rounded_store_keeps_its_precision_and_finds_its_texts(tmp_path, preci
         assert document.id == TEXTS[7] and 0.1 < score**0.5 * 2**precision < 10
     with pytest.raises(ValueError, match="precision must be 32, 16 or 8"):
         NavigableVectorStore(EMBEDDING, precision=4)
+
+
+def test_rows_that_float32_cannot_tell_apart_are_refused_and_set_no_dimension():
+    store = NavigableVectorStore(EMBEDDING)
+    with pytest.raises(ValueError, match="origin"):
+        store.add_embeddings([(str(second), [1_700_000_000 + second]) for second in range(100)])
+    assert len(store) == 0 and len(store.add_texts(TEXTS)) == len(TEXTS)
+
+
+def test_mmr_picks_unlike_documents_among_the_nearest():
+    pairs = [("best", [1.0, 0.1]), ("its copy", [1.0, 0.11]), ("unlike", [1.0, -0.5]), ("far", [-1.0, 0.0])]
+    store = NavigableVectorStore.from_embeddings(pairs, EMBEDDING)
+    found = store.max_marginal_relevance_search_by_vector([1.0, 0.0], k=2, fetch_k=3)
+    assert [document.page_content for document in found] == ["best", "unlike"]
+
+
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+def test_normalize_l2_scores_unit_vectors_also_after_loading(metric, tmp_path):
+    unit = Scaled(1, is_normalised=True)
+    scores, numbers = top_k(unit.embed_documents(TEXTS), unit.embed_query("query"), 5, metric)
+    make(metric=metric, normalize_L2=True).save_local(tmp_path)
+    hits = NavigableVectorStore.load_local(tmp_path, EMBEDDING).similarity_search_with_score("query", k=5)
+    assert [document.metadata["n"] for document, _ in hits] == numbers[0].tolist()
+    np.testing.assert_allclose([score for _, score in hits], scores[0], rtol=1e-5)

@@ -1,3 +1,4 @@
+import asyncio
 import datetime
 import decimal
 import operator
@@ -24,12 +25,20 @@ COMPARISONS = {"$eq": operator.eq, "$gt": operator.gt, "$gte": operator.ge, "$lt
 
 
 def holds(value, name, operand):
+    """A tuple counts as a list, and a list or a set also matches by any member."""
+    value, operand = (list(each) if isinstance(each, tuple) else each for each in (value, operand))
+    members = value if isinstance(value, list | set) else []
+    return any(compares(each, name, operand) for each in (value, *members))
+
+
+def compares(value, name, operand):
     try:
         return COMPARISONS[name](value, operand)
     except (TypeError, decimal.InvalidOperation):
         return False
 
 
+@pytest.mark.filterwarnings("ignore:the filter compares")
 @given(st.lists(st.tuples(st.integers(0, 40), st.sampled_from(FIELD_VALUES)), max_size=6), st.data())
 def test_filters_agree_with_python_on_values_of_every_kind_as_documents_come_and_go(changes, data):
     values = dict(enumerate(FIELD_VALUES))
@@ -54,7 +63,7 @@ def test_filters_agree_with_python_on_values_of_every_kind_as_documents_come_and
 def test_numpy_values_match_the_plain_ones_that_they_equal():
     metadatas = [{"v": np.float32(0.1)}, {"v": np.int8(3)}, {"v": np.arange(4)}, {"v": 0.1}]
     store = NavigableVectorStore.from_texts(list("abcd"), EMBEDDING, metadatas)
-    for condition, expected in ((0.1, "ad"), (np.float32(0.1), "ad"), (3, "b"), ({"$gt": np.int64(1)}, "b")):
+    for condition, expected in ((0.1, "ad"), (np.float32(0.1), "ad"), (3, "bc"), ({"$gt": np.int64(1)}, "bc")):
         assert {each.page_content for each in store.similarity_search("a", filter={"v": condition})} == set(expected)
 
 
@@ -114,3 +123,93 @@ def test_a_function_sees_only_documents_that_are_still_in_question():
     store.delete(TEXTS[:2])
     store.similarity_search("query", filter={"$and": [{"n": {"$lt": 5}}, is_even]})
     assert seen == [2, 3, 4]
+
+
+NESTED = {
+    "draft": {"tags": ["draft", "tax"], "src": {"site": "p", "file.name": "a"}, "authors": [{"name": "ann"}]},
+    "tuple": {"tags": ("tax",), "src": {"site": "q"}, "authors": [{"name": "ann"}, {"name": "bob"}]},
+    "plain": {"tags": "law", "src.site": "p", "src": {"site": "r"}},
+    "empty": {"tags": [], "src": "p"},
+}
+
+
+@pytest.mark.parametrize(
+    ("filter", "expected"),
+    [
+        ({"tags": "tax"}, "draft tuple"),
+        ({"tags": {"$in": ["draft", "law"]}}, "draft plain"),
+        ({"tags": ["draft", "law"]}, "draft plain"),
+        ({"tags": {"$nin": ["draft"]}}, "tuple plain empty"),
+        ({"tags": {"$ne": "tax"}}, "plain empty"),
+        ({"tags": {"$lt": "e"}}, "draft"),
+        ({"tags": {"$eq": ["draft", "tax"]}}, "draft"),
+        ({"tags": [["tax"], []]}, "tuple empty"),
+        ({"src.site": "p"}, "draft plain"),
+        ({"src.site": {"$nin": ["p", "q"]}}, "empty"),
+        ({"src.site": None}, "empty"),
+        ({"src.file.name": "a"}, "draft"),
+        ({"authors.name": "bob"}, "tuple"),
+        ({"src": {"$eq": {"site": "q"}}}, "tuple"),
+    ],
+    ids=str,
+)
+def test_a_list_matches_by_its_members_and_a_dotted_name_by_its_path(filter, expected):
+    store = NavigableVectorStore.from_texts(list(NESTED), EMBEDDING, list(NESTED.values()))
+    assert {each.page_content for each in store.similarity_search("query", filter=filter)} == set(expected.split())
+
+
+@pytest.mark.parametrize("name", ["where", "filters", "where_document", "pre_filter", "expr", "Filter", "fitler"])
+def test_a_filter_under_another_name_is_refused(name):
+    store = make()
+    misnamed = {name: {"colour": "red"}}
+    for call in (
+        lambda: store.similarity_search("query", **misnamed),
+        lambda: store.similarity_search_with_relevance_scores("query", **misnamed),
+        lambda: store.max_marginal_relevance_search("query", **misnamed),
+        lambda: store.as_retriever(search_kwargs=misnamed).invoke("query"),
+        lambda: asyncio.run(store.asimilarity_search_with_score("query", **misnamed)),
+        lambda: store.delete(TEXTS, **misnamed),
+        lambda: asyncio.run(store.adelete(TEXTS, **misnamed)),
+    ):
+        with pytest.raises(TypeError, match=f"{name}=.*filter="):
+            call()
+    assert len(store) == len(TEXTS)
+
+
+def test_other_keywords_are_ignored():
+    store = make()
+    assert store.similarity_search("query", fetch_k=1, timeout=3, where=None) == store.similarity_search("query")
+
+
+def test_delete_applies_a_filter_with_or_without_ids():
+    store = make()
+    store.delete([], filter={"colour": "red"})
+    store.delete([*TEXTS[:6], TEXTS[0]], filter={"colour": "red"})
+    store.delete(filter={"n": {"$gte": 9}})
+    asyncio.run(store.adelete(filter=lambda metadata: metadata["n"] == 7))
+    assert sorted(each.metadata["n"] for each in store.similarity_search("query", k=999)) == [1, 2, 4, 5, 6, 8]
+
+
+@pytest.mark.parametrize(
+    ("value", "condition"),
+    [
+        (MOMENT.date(), {"$gte": "2019-01-01"}),
+        (MOMENT.date(), {"$lt": MOMENT}),
+        (MOMENT, {"$gte": MOMENT.replace(tzinfo=datetime.UTC)}),
+        ("2020-01-01", MOMENT.date()),
+        (2020, ["2020"]),
+        (["7"], 7),
+        (uuid.UUID(int=1), {"$ne": str(uuid.UUID(int=1))}),
+    ],
+)
+def test_a_comparison_of_unlike_types_warns(value, condition):
+    store = NavigableVectorStore.from_texts(["a", "b"], EMBEDDING, [{"v": value}, {}])
+    with pytest.warns(UserWarning, match="compares 'v' with"):
+        store.similarity_search("query", filter={"v": condition})
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("filter", [{"v": 3.5}, {"v": "z"}, {"v": []}, {"v": None}, {"absent": 1}], ids=str)
+def test_a_comparison_that_only_happens_to_match_nothing_is_silent(filter):
+    store = NavigableVectorStore.from_texts(["a", "b"], EMBEDDING, [{"v": 1}, {"v": ["x"]}])
+    assert store.similarity_search("query", filter=filter) == []

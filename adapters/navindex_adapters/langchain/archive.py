@@ -1,101 +1,106 @@
-"""A store's file: a zip of JSON and the index. It is one file so that it can be replaced in one step."""
+"""A store's file. It is one zip, so that it can be replaced in one step.
+
+store.json        the format's version, the options, and the name of the relevance function
+documents.jsonl   a line for each document, in the order of the index's rows: [key, id, text, metadata]
+vectors.navindex  the index, whose ids are the keys; absent if no vector was ever added
+
+In version 1 the metadata is plain JSON. Version 2 adds the types of `metadata_json`, `normalize_L2` and `relevance`.
+"""
 
 import io
 import json
+import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, cast
+from typing import BinaryIO, TypeAlias, cast
 
-import numpy as np
 from langchain_core.documents import Document
 
 import navindex
-from navindex import IndexFileError, NavigableIndex
+from navindex import IndexFileError
 from navindex.storage.atomic import atomic_write
+from navindex_adapters.langchain.collection import Collection
+from navindex_adapters.langchain.metadata_json import from_json_object, to_json
+from navindex_adapters.langchain.options import Options
 
-_FORMAT = 1
-_SETTINGS = "store.json"
+Checksums: TypeAlias = tuple[int, ...]  # The CRC of each member, by which a store recognises its own file.
+
+_VERSION = 2
+_HEADER = "store.json"
 _DOCUMENTS = "documents.jsonl"
 _INDEX = "vectors.navindex"
-_SIGNS_OF_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, RuntimeError, TypeError, ValueError)
+_SIGNS_OF_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, ArithmeticError, EOFError, LookupError),
+    *(OSError, RuntimeError, TypeError, ValueError),
+)
 
 
-class Settings(NamedTuple):
-    """The constructor's keywords. Older files lack those that have a default."""
-
-    metric: str
-    recall: float | None
-    certify: bool | str = True
-    background: bool = False
-    precision: int = 32
+def path_in(folder: str | os.PathLike[str], index_name: str) -> Path:
+    """The file's path with links resolved, so that each file has one name."""
+    return Path(os.path.realpath(Path(folder) / f"{index_name}.navstore"))
 
 
-class Contents(NamedTuple):
-    """All that a store saves. `documents` goes by the ids of `index`, which is absent until a vector is added."""
-
-    settings: Settings
-    documents: dict[int, Document]
-    vectors: NavigableIndex | None
-
-
-def save(path: Path, contents: Contents) -> None:
-    """Write `contents`, or leave `path` as it was."""
-    settings = {"format": _FORMAT, **contents.settings._asdict()}
+def save(path: Path, collection: Collection, relevance: str | None, own_files: list[Checksums] | None) -> Checksums:
+    """Write the file, or leave `path` as it was. With `own_files`, no other file is replaced."""
+    header = {"format": _VERSION, **collection.options._asdict(), "relevance": relevance}
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(_SETTINGS, json.dumps(settings))
+        # atomic_write holds the path's lock, so no other save can come between this check and the rename.
+        if own_files is not None and path.is_file() and path.stat().st_size and _checksums_at(path) not in own_files:
+            raise FileExistsError(
+                f"{path} has been replaced since this store loaded or saved it, so nothing was saved. "
+                "Load it again and repeat your changes, or pass overwrite=True to discard the other writer's."
+            )
+        archive.writestr(_HEADER, json.dumps(header))
         with archive.open(_DOCUMENTS, "w", force_zip64=True) as member:
-            for key, document in contents.documents.items():
-                member.write(_encode(key, document))
-        if contents.vectors is not None:
+            for key, document in collection.documents.items():
+                member.write(_encode_document(key, document))
+        if collection.index is not None:
             with archive.open(_INDEX, "w", force_zip64=True) as member:
-                contents.vectors.save(cast(BinaryIO, member))
+                collection.index.save(cast(BinaryIO, member))
+        return _checksums(archive)
 
 
-def load(path: Path) -> Contents:
-    """What `save` wrote, or IndexFileError."""
+def load(path: Path) -> tuple[Collection, str | None, Checksums]:
+    """The collection and the relevance function's name that `save` wrote, and the file's checksums."""
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                return _read(archive)
+                header = json.loads(archive.read(_HEADER))
+                return _read_collection(archive, header), header.get("relevance"), _checksums(archive)
         except _SIGNS_OF_DAMAGE as error:
             raise IndexFileError(f"cannot read {path} as a NavigableVectorStore: {error}") from error
 
 
-def _read(archive: zipfile.ZipFile) -> Contents:
-    settings = json.loads(archive.read(_SETTINGS))
-    if settings["format"] != _FORMAT:
-        raise ValueError(f"it has format {settings['format']} and this release reads format {_FORMAT}")
+def _read_collection(archive: zipfile.ZipFile, header: dict) -> Collection:
+    if (version := header["format"]) not in range(1, _VERSION + 1):
+        raise ValueError(f"it has format {version} and this release reads formats up to {_VERSION}")
+    decoder = json.JSONDecoder(object_hook=from_json_object if version > 1 else None)
     documents = {}
     for line in archive.read(_DOCUMENTS).splitlines():
-        key, name, text, metadata = json.loads(line)
-        documents[key] = Document(text, id=name, metadata=metadata)
+        key, document_id, text, metadata = decoder.decode(line.decode())
+        documents[key] = Document(text, id=document_id, metadata=metadata)
     index = navindex.load(io.BytesIO(archive.read(_INDEX))) if _INDEX in archive.namelist() else None
     if list(documents) != ([] if index is None else index.ids.tolist()):
         raise ValueError("its documents and its vectors do not match")
-    return Contents(
-        Settings(**{name: settings[name] for name in Settings._fields if name in settings}), documents, index
-    )
+    return Collection(Options(**{name: header[name] for name in Options._fields if name in header}), documents, index)
 
 
-def _encode(key: int, document: Document) -> bytes:
+def _encode_document(key: int, document: Document) -> bytes:
     try:
-        line = json.dumps([key, document.id, document.page_content, _plain(document.metadata)])
+        metadata = to_json(document.metadata)
     except TypeError as error:
-        raise TypeError(
-            f"the metadata of document {document.id!r} is not JSON, so nothing was saved: {error}"
-        ) from None
-    return f"{line}\n".encode()
+        raise TypeError(f"in the metadata of document {document.id!r}, {error}; nothing was saved") from None
+    return f"{json.dumps([key, document.id, document.page_content, metadata])}\n".encode()
 
 
-def _plain(value: Any) -> Any:
-    """`value` with Python's numbers for numpy's. Keys must be strings, or JSON would change them unasked."""
-    if isinstance(value, dict):
-        if others := [key for key in value if not isinstance(key, str)]:
-            raise TypeError(f"the key {others[0]!r} is not a string")
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufU":
-        return value.tolist()
-    return value
+def _checksums(archive: zipfile.ZipFile) -> Checksums:
+    return tuple(member.CRC for member in archive.infolist())
+
+
+def _checksums_at(path: Path) -> Checksums | None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _checksums(archive)
+    except zipfile.BadZipFile:
+        return None

@@ -1,54 +1,55 @@
-"""Metadata filters, in the language of LangChain's FAISS store."""
+"""Metadata filters, in the language of LangChain's FAISS store, with MongoDB's rules for lists and dotted names."""
 
 import operator
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from navindex.checks import quoted
-from navindex_adapters.langchain.catalogue import Catalogue
+from navindex_adapters.langchain.metadata_index import Field, MetadataIndex
+from navindex_adapters.langchain.metadata_values import kind_of, with_lists
 
-Test: TypeAlias = Callable[[dict[str, Any]], bool]
-Filter: TypeAlias = Mapping[str, Any] | Test
-# It narrows a mask of slots, so a function inside a filter sees only the documents that are still in question.
-Selection: TypeAlias = Callable[[Catalogue, np.ndarray], np.ndarray]
+FilterFunction: TypeAlias = Callable[[dict[str, Any]], bool]
+Filter: TypeAlias = Mapping[str, Any] | FilterFunction
+# A compiled filter narrows a mask of slots, so a function inside it sees only the documents that are still in question.
+Selection: TypeAlias = Callable[[MetadataIndex, np.ndarray], np.ndarray]
 
-_OPPOSITES = {"$ne": "$eq", "$neq": "$eq", "$nin": "$in"}
-_ORDERS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
-_OPERATORS = ("$eq", "$in", *_OPPOSITES, *_ORDERS)
-_COLLECTIONS = (list, tuple, set, frozenset)
+_NEGATIONS = {"$ne": "$eq", "$neq": "$eq", "$nin": "$in"}
+_INEQUALITIES = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+_OPERATORS = ("$eq", "$in", *_NEGATIONS, *_INEQUALITIES)
 
 
 def compile_filter(filter: Filter) -> Selection:
-    """All entries of a dict must hold."""
+    """Check a filter, and return the function that applies it. All entries of a dict must hold."""
     if callable(filter):
-        return _passing(filter)
+        return _compile_function(filter)
     if not isinstance(filter, Mapping):
         raise ValueError(f"filter must be a dict or a function of the metadata, got {quoted(filter)}")
     return _all_of([_compile_entry(key, condition) for key, condition in filter.items()])
 
 
-def _passing(test: Test) -> Selection:
-    def select(catalogue: Catalogue, slots: np.ndarray) -> np.ndarray:
+def _compile_function(test: FilterFunction) -> Selection:
+    def select(index: MetadataIndex, slots: np.ndarray) -> np.ndarray:
         passed = np.zeros_like(slots)
-        passed[slots] = [bool(test(catalogue.metadatas[slot])) for slot in np.flatnonzero(slots).tolist()]
+        passed[slots] = [bool(test(index.metadatas[slot])) for slot in np.flatnonzero(slots).tolist()]
         return passed
 
     return select
 
 
 def _all_of(parts: list[Selection]) -> Selection:
-    def select(catalogue: Catalogue, slots: np.ndarray) -> np.ndarray:
+    def select(index: MetadataIndex, slots: np.ndarray) -> np.ndarray:
         for part in parts:
-            slots = part(catalogue, slots)
+            slots = part(index, slots)
         return slots
 
     return select
 
 
 def _not(part: Selection) -> Selection:
-    return lambda catalogue, slots: slots & ~part(catalogue, slots)
+    return lambda index, slots: slots & ~part(index, slots)
 
 
 def _compile_entry(key: str, condition: Any) -> Selection:
@@ -66,33 +67,48 @@ def _compile_entry(key: str, condition: Any) -> Selection:
     return _all_of([_compile_comparison(key, name, operand) for name, operand in condition.items()])
 
 
-def _compile_comparison(field: str, name: str, operand: Any) -> Selection:
+def _compile_comparison(field_name: str, name: str, operand: Any) -> Selection:
     if name not in _OPERATORS:
         raise ValueError(f"filter has the unknown operator {name}; expected one of {', '.join(_OPERATORS)}")
-    if name in ("$in", "$nin") and not isinstance(operand, _COLLECTIONS):
+    if name in ("$in", "$nin") and not isinstance(operand, list | tuple | set | frozenset):
         raise ValueError(f"{name} takes a list, got {quoted(operand)}")
-    if name in _OPPOSITES:
-        return _not(_compile_comparison(field, _OPPOSITES[name], operand))
-    if name in _ORDERS:
-        test = _value_test(_ORDERS[name], operand)
-        is_above = name in ("$gt", "$gte")
-        is_strict = name in ("$gt", "$lt")
-        return lambda catalogue, slots: slots & catalogue.field(field).beyond(operand, is_above, is_strict, test)
-    choices = [operand] if name == "$eq" else list(operand)
-    test = _value_test(_is_among, choices)
-    return lambda catalogue, slots: slots & catalogue.field(field).among(choices, test)
+    if name in _NEGATIONS:
+        return _not(_compile_comparison(field_name, _NEGATIONS[name], operand))
+    operands = with_lists(list(operand) if name == "$in" else [operand])
+
+    def select(index: MetadataIndex, slots: np.ndarray) -> np.ndarray:
+        field = index.field(field_name)
+        if name in _INEQUALITIES:
+            test = _value_test(_INEQUALITIES[name], operands)
+            matches = field.beyond(operands[0], name in ("$gt", "$gte"), name in ("$gt", "$lt"), test)
+        else:
+            matches = field.equal_to_any(operands, _value_test(operator.eq, operands))
+        if not matches.any():
+            _warn_of_unlike_types(field_name, field, operands)
+        return slots & matches
+
+    return select
 
 
-def _is_among(value: Any, choices: list[Any]) -> bool:
-    # An array that is compared gives an array, which is no answer.
-    return any(isinstance(same := value == choice, bool | np.bool_) and same for choice in choices)
+def _value_test(compare: Callable[[Any, Any], Any], operands: list[Any]) -> Callable[[Any], bool]:
+    """A test of whether a value compares as asked with any of `operands`."""
 
-
-def _value_test(compare: Callable[[Any, Any], Any], operand: Any) -> Callable[[Any], bool]:
-    def test(value: Any) -> bool:
+    def holds(value: Any, operand: Any) -> bool:
         try:
-            return bool(compare(value, operand))
+            result = compare(value, operand)
         except (TypeError, ValueError, ArithmeticError):  # A value of another type is neither above nor below.
             return False
+        # A NumPy scalar that is compared with a list gives an array, which is no answer.
+        return isinstance(result, bool | np.bool_) and bool(result)
 
-    return test
+    return lambda value: any(holds(value, operand) for operand in operands)
+
+
+def _warn_of_unlike_types(field_name: str, field: Field, operands: list[Any]) -> None:
+    asked = set(map(kind_of, operands))
+    if asked and field.kinds and None not in asked | field.kinds and asked.isdisjoint(field.kinds):
+        warnings.warn(
+            f"the filter compares {field_name!r} with {quoted(operands[0])}, a {kind_of(operands[0])}, but no such "
+            f"comparison can match: the field holds only values of type {', '.join(sorted(map(str, field.kinds)))}",
+            stacklevel=2,
+        )

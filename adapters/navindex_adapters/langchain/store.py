@@ -1,73 +1,68 @@
-"""The vector store."""
+"""The vector store: how it is made, changed, saved and copied. Its searches are in `searches`."""
 
 import copy
 import os
 import pickle
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
-import numpy as np
 from langchain_core.documents import Document
 from langchain_core.embeddings import Embeddings
 from langchain_core.runnables.config import run_in_executor
-from langchain_core.vectorstores import VectorStore
-from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
-from navindex import NavigableIndex
-from navindex.checks import (
-    MAX_ROWS,
-    as_rows,
-    check_certify,
-    check_choice,
-    check_flag,
-    check_integer,
-    check_precision,
-    check_recall,
-)
-from navindex.index.filters import PreparedFilter
-from navindex.spaces.embedding import METRICS
-from navindex_adapters.langchain import archive
-from navindex_adapters.langchain.arguments import Id, as_names, as_texts, new_documents
-from navindex_adapters.langchain.catalogue import Catalogue
-from navindex_adapters.langchain.filters import Filter, compile_filter
-from navindex_adapters.langchain.relevance import OF_UNIT_VECTORS, relevance_function
-
-_TRIED_FIRST = 32  # Times k. A function that passes one document in ten nearly always finds its k among so many.
+from navindex.checks import check_flag, quoted
+from navindex_adapters.langchain import archive, migration, relevance
+from navindex_adapters.langchain.arguments import Id, as_document_ids, as_texts, new_documents, refuse_misnamed_filter
+from navindex_adapters.langchain.collection import Collection
+from navindex_adapters.langchain.filters import Filter
+from navindex_adapters.langchain.options import Options
+from navindex_adapters.langchain.relevance import Relevance
+from navindex_adapters.langchain.searches import SearchMethods
 
 
-class NavigableVectorStore(VectorStore):
-    """Documents in memory. Search is exact; with a `recall`, it runs on the certified graph.
+class NavigableVectorStore(SearchMethods):
+    """A LangChain vector store in memory. Search is exact unless a `recall` is given.
 
-    Scores are squared distances under "l2", and similarities under "cosine" and "ip". A `filter` is applied before
-    the search, so it gives k documents whenever k match. Calls from several threads take turns. `certify` and
-    `background` are those of `NavigableIndex`, and matter only with a `recall`. With `precision` 16 or 8 the vectors
-    are stored rounded, and searches are about those.
+    A filter is applied before the search, so it gives k documents whenever k match. Calls from several threads take
+    turns. `len(store)` counts the documents, and `id in store` looks for one.
+
+    Parameters
+    ----------
+    embedding : Embeddings
+        Turns texts into vectors.
+    relevance_score_fn : callable, optional
+        Turns a score into a relevance. The default gives the cosine for unit vectors, and is always from 0 to 1.
+    metric : {"l2", "ip", "cosine"}, default "l2"
+        Scores are squared distances under "l2", and similarities under the others.
+    recall : float, optional
+        The mean recall that searches of the graph are calibrated to, such as 0.99.
+    certify, background
+        As for `NavigableIndex`. They matter only with a `recall`.
+    precision : {32, 16, 8}, default 32
+        The bits that a stored value takes. Scores are those of the rounded vectors.
+    normalize_L2 : bool, default False
+        Scale every embedding to length 1 first, as LangChain's FAISS store does.
+
+    Examples
+    --------
+    >>> from langchain_core.embeddings import DeterministicFakeEmbedding
+    >>> from navindex_adapters.langchain import NavigableVectorStore
+    >>> store = NavigableVectorStore(DeterministicFakeEmbedding(size=8), metric="cosine")
+    >>> store.add_texts(["oak", "cod"], [{"kind": "tree"}, {"kind": "fish"}], ids=["a", "b"])
+    ['a', 'b']
+    >>> store.similarity_search("oak", k=1, filter={"kind": "fish"})[0].page_content
+    'cod'
     """
 
-    def __init__(
-        self,
-        embedding: Embeddings,
-        *,
-        metric: str = "l2",
-        recall: float | None = None,
-        certify: bool | str = True,
-        background: bool = False,
-        precision: int = 32,
-    ) -> None:
+    def __init__(self, embedding: Embeddings, *, relevance_score_fn: Relevance | None = None, **options: Any) -> None:
+        if relevance_score_fn is not None and not callable(relevance_score_fn):
+            raise TypeError(f"relevance_score_fn must be a function of the score, got {quoted(relevance_score_fn)}")
         self._embedding = embedding
-        self._metric = check_choice(metric, "metric", METRICS)
-        self._recall = None if recall is None else check_recall(recall)
-        self._certify = check_certify(certify)
-        self._background = check_flag(background, "background") and recall is not None
-        self._precision = check_precision(precision)
-        self._index: NavigableIndex | None = None  # The first vector sets its width.
-        self._documents: dict[int, Document] = {}  # By key, which is the id in the index.
-        self._keys: dict[str, int] = {}
-        self._next_key = 0
-        self._catalogue: Catalogue | None = None  # The first filter makes it.
+        self._relevance_score_fn = relevance_score_fn
+        self._collection = Collection(Options(**options).checked(), {}, None)
+        self._known_files: dict[str, archive.Checksums] = {}  # By path, as this store last loaded or saved each.
         self._lock = threading.RLock()
 
     @classmethod
@@ -80,7 +75,7 @@ class NavigableVectorStore(VectorStore):
         ids: Sequence[Id] | None = None,
         **kwargs: Any,
     ) -> Self:
-        """A store of `texts`. Other keywords go to the constructor."""
+        """Make a store and call `add_texts` on it. Other keywords go to the constructor."""
         store = cls(embedding, **kwargs)
         store.add_texts(texts, metadatas, ids=ids)
         return store
@@ -120,52 +115,119 @@ class NavigableVectorStore(VectorStore):
         return await run_in_executor(None, cls.from_embeddings, *args, **kwargs)
 
     @classmethod
-    def from_faiss_store(cls, source: Any, *, recall: float | None = None, **kwargs: Any) -> Self:
-        """A copy of one of LangChain's FAISS stores. Nothing is embedded again. Keywords go to the constructor."""
+    def from_faiss_store(cls, source: Any, **kwargs: Any) -> Self:
+        """Copy one of LangChain's FAISS stores. Nothing is embedded again.
+
+        Parameters
+        ----------
+        source : langchain_community.vectorstores.FAISS
+            Its index must use L2 or inner product, and have one row for each document.
+        **kwargs
+            Passed to the constructor. The copy has the source's scores and relevance function, so that thresholds keep
+            their meaning, unless a `metric` is given.
+
+        Returns
+        -------
+        NavigableVectorStore
+
+        Examples
+        --------
+        >>> store = NavigableVectorStore.from_faiss_store(faiss_store, recall=0.99)  # doctest: +SKIP
+        """
         if not isinstance(source.embeddings, Embeddings):
             raise TypeError("the FAISS store must have an Embeddings object, not a bare function")
-        metric = "cosine" if source._normalize_L2 else "l2" if source.index.metric_type == 1 else "ip"
-        store = cls(source.embeddings, metric=metric, recall=recall, **kwargs)
-        ids = [source.index_to_docstore_id[position] for position in range(source.index.ntotal)]
-        documents = [source.docstore.search(name) for name in ids]
-        texts = [found.page_content for found in documents]
-        metadatas = [found.metadata for found in documents]
-        store._store(new_documents(texts, metadatas, ids), source.index.reconstruct_n(0, len(ids)))
+        scoring = migration.scoring_options(source)
+        store = cls(source.embeddings, **(kwargs if "metric" in kwargs else scoring | kwargs))
+        documents, rows = migration.documents_and_rows(source)
+        if store._collection.options.normalize_L2 and not scoring["normalize_L2"]:
+            store._collection.add(documents, rows)
+        else:
+            store._collection.add_rows(documents, rows)
         return store
 
     @classmethod
-    def load_local(cls, folder_path: str | os.PathLike[str], embeddings: Embeddings, index_name: str = "index") -> Self:
-        """Open what `save_local` wrote. No code from the file is run."""
-        contents = archive.load(_file_in(folder_path, index_name))
-        store = cls(embeddings, **contents.settings._asdict())
-        store._index = contents.vectors
-        store._documents = contents.documents
-        store._keys = {str(document.id): key for key, document in contents.documents.items()}
-        store._next_key = max(contents.documents, default=-1) + 1
+    def load_local(
+        cls,
+        folder_path: str | os.PathLike[str],
+        embeddings: Embeddings,
+        index_name: str = "index",
+        *,
+        relevance_score_fn: Relevance | None = None,
+    ) -> Self:
+        """Open what `save_local` wrote. No code from the file is run.
+
+        Parameters
+        ----------
+        folder_path, index_name
+            As given to `save_local`, which has an example.
+        embeddings : Embeddings
+            The model that made the saved vectors.
+        relevance_score_fn : callable, optional
+            If the saved store had a function of your own, relevance scores raise an error unless it is given again.
+
+        Returns
+        -------
+        NavigableVectorStore
+        """
+        path = archive.path_in(folder_path, index_name)
+        collection, relevance_name, checksums = archive.load(path)
+        store = cls(embeddings)
+        store._collection = collection
+        store._relevance_score_fn = relevance_score_fn or relevance.function_named(relevance_name)
+        store._known_files[str(path)] = checksums
         return store
 
-    def save_local(self, folder_path: str | os.PathLike[str], index_name: str = "index") -> None:
-        """Write `index_name`.navstore into the folder, atomically. A graph is built first, if not in the background."""
-        Path(folder_path).mkdir(parents=True, exist_ok=True)
+    def save_local(
+        self, folder_path: str | os.PathLike[str], index_name: str = "index", *, overwrite: bool = False
+    ) -> None:
+        """Write the store to one file, atomically. Nothing of a deleted or replaced document is in it.
+
+        With a `recall` and no `background`, the graph is built first if a search would have to build it, or if
+        documents were deleted or replaced.
+
+        Parameters
+        ----------
+        folder_path : str or path
+            The folder, which is made if it is missing.
+        index_name : str, default "index"
+            The file is `index_name` + ".navstore".
+        overwrite : bool, default False
+            Replace the file even if another writer has replaced it since this store loaded or saved it. Otherwise
+            that raises FileExistsError.
+
+        Examples
+        --------
+        >>> from langchain_core.embeddings import DeterministicFakeEmbedding
+        >>> embedding = DeterministicFakeEmbedding(size=8)
+        >>> NavigableVectorStore.from_texts(["oak", "cod"], embedding).save_local("notes")
+        >>> len(NavigableVectorStore.load_local("notes", embedding))
+        2
+        """
+        overwrite = check_flag(overwrite, "overwrite")
+        path = archive.path_in(folder_path, index_name)
+        path.parent.mkdir(parents=True, exist_ok=True)
         with self._lock:
-            if self._index is not None and self._recall is not None and not self._background:
-                self._index.build()
-            settings = archive.Settings(self._metric, self._recall, self._certify, self._background, self._precision)
-            archive.save(_file_in(folder_path, index_name), archive.Contents(settings, self._documents, self._index))
+            self._collection.build_if_due()
+            # Any file of this store's may be replaced, since a program may save elsewhere and then rename.
+            own_files = list(self._known_files.values()) if str(path) in self._known_files and not overwrite else None
+            relevance_name = relevance.name_of(self._relevance_score_fn)
+            self._known_files[str(path)] = archive.save(path, self._collection, relevance_name, own_files)
 
     @property
     def embeddings(self) -> Embeddings:
-        """What turns texts into vectors."""
+        """The model that turns texts into vectors."""
         return self._embedding
 
     @property
     def guarantee(self) -> str:
-        """What holds of the graph now: "navigable", "reachable" or "none". An exact store uses no graph."""
-        return "none" if self._recall is None or self._index is None else self._index.guarantee
+        """`NavigableIndex.guarantee`. It is "none" for a store with no `recall` or no vector yet."""
+        index = self._collection.index
+        return "none" if self._collection.options.recall is None or index is None else index.guarantee
 
     def wait(self, timeout: float | None = None) -> bool:
-        """`NavigableIndex.wait`. Other calls go on meanwhile."""
-        return self._index is None or self._index.wait(timeout)
+        """Wait for the background work, as `NavigableIndex.wait` does. Other calls go on meanwhile."""
+        index = self._collection.index
+        return index is None or index.wait(timeout)
 
     def add_texts(
         self,
@@ -175,10 +237,24 @@ class NavigableVectorStore(VectorStore):
         ids: Sequence[Id] | None = None,
         **kwargs: Any,
     ) -> list[str]:
-        """Embed and store `texts`, and return their ids. A document whose id is present replaces the old one."""
+        """Embed and store texts. If the call fails, nothing is added.
+
+        Parameters
+        ----------
+        texts : iterable of str
+        metadatas : list of dict, optional
+            One for each text. They are copied.
+        ids : sequence of str, int or UUID, optional
+            One for each text, all different; random by default. An id that is present replaces that document.
+
+        Returns
+        -------
+        list of str
+            The ids.
+        """
         texts = as_texts(texts, "texts")
         documents = new_documents(texts, metadatas, ids)
-        return self._store(documents, self._embedding.embed_documents(texts) if texts else [])
+        return self._add_embedded(documents, self._embedding.embed_documents(texts) if texts else [])
 
     async def aadd_texts(
         self,
@@ -192,7 +268,7 @@ class NavigableVectorStore(VectorStore):
         texts = as_texts(texts, "texts")
         documents = await run_in_executor(None, new_documents, texts, metadatas, ids)
         vectors = await self._embedding.aembed_documents(texts) if texts else []
-        return await run_in_executor(None, self._store, documents, vectors)
+        return await run_in_executor(None, self._add_embedded, documents, vectors)
 
     def add_embeddings(
         self,
@@ -202,245 +278,105 @@ class NavigableVectorStore(VectorStore):
     ) -> list[str]:
         """`add_texts` for pairs of a text and its vector."""
         pairs = list(text_embeddings)
-        return self._store(new_documents([text for text, _ in pairs], metadatas, ids), [row for _, row in pairs])
+        documents = new_documents([text for text, _ in pairs], metadatas, ids)
+        return self._add_embedded(documents, [vector for _, vector in pairs])
 
-    def delete(self, ids: Sequence[Id] | None = None, **kwargs: Any) -> bool:
-        """Remove the documents with these ids. Ids that are not there are ignored."""
-        names = as_names(ids, "delete")
+    def delete(self, ids: Sequence[Id] | None = None, *, filter: Filter | None = None, **kwargs: Any) -> bool:
+        """Remove documents by id, by filter, or by both.
+
+        Parameters
+        ----------
+        ids : sequence of str, int or UUID, optional
+            Ids that are not in the store are ignored.
+        filter : dict or callable, optional
+            Only documents that pass it are removed. With no `ids`, it is required and must not be empty.
+
+        Returns
+        -------
+        bool
+            Always True.
+
+        Examples
+        --------
+        >>> from langchain_core.embeddings import DeterministicFakeEmbedding
+        >>> owners = [{"owner": "ann"}, {"owner": "bob"}]
+        >>> store = NavigableVectorStore.from_texts(["oak", "cod"], DeterministicFakeEmbedding(size=8), owners)
+        >>> store.delete(filter={"owner": "bob"}), len(store)
+        (True, 1)
+        """
+        refuse_misnamed_filter(kwargs)
+        if ids is None and not filter:  # That would delete every document.
+            raise ValueError("delete needs a list of ids, or a filter that is not empty")
+        document_ids = None if ids is None else as_document_ids(ids, "delete")
         with self._lock:
-            keys = {name: self._keys[name] for name in names if name in self._keys}
-            if keys and self._index is not None:
-                self._index.remove(list(keys.values()))
-                self._forget(keys)
+            self._collection.delete(document_ids, filter)
         return True
 
     def get_by_ids(self, ids: Sequence[Id], /) -> list[Document]:
-        """The documents with these ids, in that order, leaving out those that are not there."""
-        names = as_names(ids, "get_by_ids")
+        """Copies of the documents with these ids, in that order, leaving out those that are not there."""
+        document_ids = as_document_ids(ids, "get_by_ids")
         with self._lock:
-            return [self._copy_of(self._keys[name]) for name in names if name in self._keys]
+            return list(map(self._collection.get, self._collection.keys_of(document_ids)))
 
     def calibrate(self, queries: Iterable[str]) -> None:
-        """Fit the search's effort to these texts, embedded as queries. Give some hundreds like the real ones."""
+        """Make `recall` hold for queries like these, which matters if they are unlike the documents.
+
+        Parameters
+        ----------
+        queries : iterable of str
+            Some hundreds of texts. They are embedded as queries, and passed to `NavigableIndex.calibrate`.
+        """
         if not (texts := as_texts(queries, "queries")):
             raise ValueError("calibrate needs at least one query, got none")
-        if self._recall is None:
+        if self._collection.options.recall is None:
             warnings.warn("this store has no recall, so its searches are exact and need no calibration", stacklevel=2)
             return
-        vectors = as_rows([self._embedding.embed_query(text) for text in texts], "the embedded queries")
+        vectors = [self._embedding.embed_query(text) for text in texts]
         with self._lock:
-            self._index_for(vectors).calibrate(vectors)
-
-    def similarity_search(self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any) -> list[Document]:
-        """The `k` documents nearest to `query`, best first."""
-        return self.similarity_search_by_vector(self._embedding.embed_query(query), k, filter, **kwargs)
-
-    async def asimilarity_search(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> list[Document]:
-        """`similarity_search`, by the embedding's async method."""
-        return await self._with_embedded(query, self.similarity_search_by_vector, k, filter, **kwargs)
-
-    def similarity_search_by_vector(
-        self, embedding: list[float], k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> list[Document]:
-        """The `k` documents nearest to a vector, best first."""
-        return [document for document, _ in self.similarity_search_with_score_by_vector(embedding, k, filter, **kwargs)]
-
-    def similarity_search_with_score(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> list[tuple[Document, float]]:
-        """The `k` documents nearest to `query`, with their scores."""
-        return self.similarity_search_with_score_by_vector(self._embedding.embed_query(query), k, filter, **kwargs)
-
-    async def asimilarity_search_with_score(
-        self, query: str, k: int = 4, filter: Filter | None = None, **kwargs: Any
-    ) -> list[tuple[Document, float]]:
-        """`similarity_search_with_score`, by the embedding's async method."""
-        return await self._with_embedded(query, self.similarity_search_with_score_by_vector, k, filter, **kwargs)
-
-    def similarity_search_with_score_by_vector(
-        self,
-        embedding: list[float],
-        k: int = 4,
-        filter: Filter | None = None,
-        *,
-        score_threshold: float | None = None,
-        **kwargs: Any,
-    ) -> list[tuple[Document, float]]:
-        """The `k` documents nearest to a vector, with their scores, leaving out any worse than `score_threshold`."""
-        with self._lock:
-            hits = [(self._copy_of(key), score) for key, score in self._search(embedding, k, filter).items()]
-        if score_threshold is None:
-            return hits
-        sign = 1 if self._metric == "l2" else -1
-        return [(document, score) for document, score in hits if sign * score <= sign * score_threshold]
-
-    async def asimilarity_search_with_score_by_vector(self, *args: Any, **kwargs: Any) -> list[tuple[Document, float]]:
-        """`similarity_search_with_score_by_vector`, off the event loop."""
-        return await run_in_executor(None, self.similarity_search_with_score_by_vector, *args, **kwargs)
-
-    def max_marginal_relevance_search(
-        self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
-    ) -> list[Document]:
-        """`k` of the `fetch_k` nearest documents, chosen to differ from each other. It takes a `filter` too."""
-        embedding = self._embedding.embed_query(query)
-        return self.max_marginal_relevance_search_by_vector(embedding, k, fetch_k, lambda_mult, **kwargs)
-
-    async def amax_marginal_relevance_search(
-        self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
-    ) -> list[Document]:
-        """`max_marginal_relevance_search`, by the embedding's async method."""
-        search = self.max_marginal_relevance_search_by_vector
-        return await self._with_embedded(query, search, k, fetch_k, lambda_mult, **kwargs)
-
-    def max_marginal_relevance_search_by_vector(
-        self,
-        embedding: list[float],
-        k: int = 4,
-        fetch_k: int = 20,
-        lambda_mult: float = 0.5,
-        filter: Filter | None = None,
-        **kwargs: Any,
-    ) -> list[Document]:
-        """`max_marginal_relevance_search` for a vector."""
-        with self._lock:
-            keys = list(self._search(embedding, max(k, fetch_k), filter))
-            if self._index is None or not keys:
-                return []
-            candidates = self._index.reconstruct(keys).tolist()
-            chosen = maximal_marginal_relevance(as_rows(embedding, "embedding")[0], candidates, lambda_mult, k)
-            return [self._copy_of(keys[rank]) for rank in chosen]
+            self._collection.calibrate(vectors)
 
     def __len__(self) -> int:
         with self._lock:
-            return len(self._documents)
+            return len(self._collection.documents)
 
     def __bool__(self) -> bool:
         return True
 
     def __contains__(self, identifier: object) -> bool:
         with self._lock:
-            return str(identifier) in self._keys
+            return str(identifier) in self._collection.key_of
 
     def __getstate__(self) -> dict[str, Any]:
-        with self._lock:  # The state is read after this returns, when other threads may be changing the store.
-            state = {name: value for name, value in vars(self).items() if name not in ("_lock", "_catalogue")}
-            return state | {
-                "_index": pickle.dumps(self._index),
-                "_documents": dict(self._documents),
-                "_keys": dict(self._keys),
-            }
+        # Pickle reads the state after this returns, when other threads may be changing the store, so it holds copies.
+        with self._lock:
+            left_out = ("_collection", "_known_files", "_lock")
+            state = {name: value for name, value in vars(self).items() if name not in left_out}
+            state |= {f"_{name}": value for name, value in self._collection.options._asdict().items()}
+            index = pickle.dumps(self._collection.index)
+            return state | {"_index": index, "_documents": dict(self._collection.documents)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_certify=True, _background=False, _precision=32)  # Older pickles lack them.
-        vars(self).update(state, _index=pickle.loads(state["_index"]), _catalogue=None, _lock=threading.RLock())
+        state = {"_relevance_score_fn": None} | state  # Older pickles lack it.
+        options = Options(**{name: state.pop(f"_{name}") for name in Options._fields if f"_{name}" in state})
+        collection = Collection(options, state.pop("_documents"), pickle.loads(state.pop("_index")))
+        for derived in ("_keys", "_next_key"):  # Older pickles hold these too.
+            state.pop(derived, None)
+        vars(self).update(state, _collection=collection, _known_files={}, _lock=threading.RLock())
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """The copy shares the embedding, which may be a large model, or a client that cannot be copied."""
-        memo.setdefault(id(self._embedding), self._embedding)
-        twin = memo[id(self)] = type(self).__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        return twin
-
-    async def _with_embedded(self, query: str, search: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        return await run_in_executor(None, search, await self._embedding.aembed_query(query), *args, **kwargs)
-
-    def _select_relevance_score_fn(self) -> Callable[[float], float]:
-        return OF_UNIT_VECTORS[self._metric]
-
-    def _similarity_search_with_relevance_scores(
-        self, query: str, k: int = 4, **kwargs: Any
-    ) -> list[tuple[Document, float]]:
-        return self._relevant_to(self._embedding.embed_query(query), k, **kwargs)
-
-    async def _asimilarity_search_with_relevance_scores(
-        self, query: str, k: int = 4, **kwargs: Any
-    ) -> list[tuple[Document, float]]:
-        return await self._with_embedded(query, self._relevant_to, k, **kwargs)
-
-    def _relevant_to(self, embedding: list[float], k: int, **kwargs: Any) -> list[tuple[Document, float]]:
-        relevance = self._select_relevance_score_fn()  # LangChain has subclasses put their own here.
+        clone = memo[id(self)] = type(self).__new__(type(self))
         with self._lock:
-            hits = self.similarity_search_with_score_by_vector(embedding, k, **kwargs)
-            if hits and self._index is not None and relevance is OF_UNIT_VECTORS[self._metric]:
-                best = self._index.reconstruct(self._keys[str(hits[0][0].id)])
-                relevance = relevance_function(self._metric, as_rows(embedding, "embedding")[0], best)
-        return [(document, relevance(score)) for document, score in hits]
+            for shared in (self._embedding, self._relevance_score_fn):
+                memo.setdefault(id(shared), shared)
+            memo[id(self._collection)] = self._collection.copy()
+            memo[id(self._lock)] = threading.RLock()
+            vars(clone).update(copy.deepcopy(vars(self), memo))
+        return clone
 
-    def _index_for(self, rows: np.ndarray) -> NavigableIndex:
-        if self._index is None:
-            self._index = NavigableIndex(
-                rows.shape[1],
-                self._metric,
-                certify=self._certify,
-                background=self._background,
-                precision=self._precision,
-            )
-        return self._index
-
-    def _store(self, documents: list[Document], vectors: Any) -> list[str]:
-        if len(vectors) != len(documents):
-            raise ValueError(f"got {len(vectors)} embeddings for {len(documents)} texts; nothing was added")
-        names = [str(document.id) for document in documents]
-        if not names:
-            return names
-        last_of_each = sorted({name: place for place, name in enumerate(names)}.values())
+    def _add_embedded(self, documents: list[Document], vectors: Any) -> list[str]:
         with self._lock:
-            rows = as_rows(vectors, "embeddings", None if self._index is None else self._index.d, "; nothing was added")
-            replaced = {name: self._keys[name] for name in names if name in self._keys}
-            keys = [replaced.get(names[place], self._next_key + place) for place in last_of_each]
-            self._index_for(rows).upsert(rows[last_of_each], np.array(keys))
-            self._next_key += len(names)
-            self._forget(replaced)  # So that the documents stay in the order of the index's rows.
-            added = {key: documents[place] for key, place in zip(keys, last_of_each, strict=True)}
-            self._documents |= added
-            self._keys |= {str(document.id): key for key, document in added.items()}
-            if self._catalogue is not None:
-                self._catalogue.add(added)
-        return names
-
-    def _forget(self, keys: dict[str, int]) -> None:
-        for name, key in keys.items():
-            del self._documents[key], self._keys[name]
-        if keys and self._catalogue is not None:
-            self._catalogue.remove(list(keys.values()))
-            if len(self._catalogue.keys) > 2 * len(self._documents):  # Most of it is of removed documents.
-                self._catalogue = None
-
-    def _search(self, embedding: list[float], k: int, filter: Filter | None) -> dict[int, float]:
-        """The scores of the best documents by key, best first."""
-        k = check_integer(k, "k", 0, MAX_ROWS)
-        if filter is None:
-            return self._nearest(embedding, k)
-        if callable(filter) and _TRIED_FIRST * k < len(self._documents):
-            near = self._nearest(embedding, _TRIED_FIRST * k)
-            if len(passed := [key for key in near if filter(self._documents[key].metadata)]) >= k:
-                return {key: near[key] for key in passed[:k]}
-        select = compile_filter(filter)
-        if (index := self._index) is None:
-            return {}
-        catalogue = self._catalogue = self._catalogue or Catalogue(self._documents)
-        allow = catalogue.prepared(
-            filter, lambda: index.filter(catalogue.keys.take(np.flatnonzero(select(catalogue, catalogue.live))))
-        )
-        return self._nearest(embedding, k, allow)
-
-    def _nearest(self, embedding: list[float], k: int, allow: PreparedFilter | None = None) -> dict[int, float]:
-        count = min(k, len(self._documents))
-        if self._index is None or not count:
-            return {}
-        scores, keys = self._index.search(
-            embedding, count, recall=self._recall, exact=self._recall is None, allow=allow
-        )
-        hits = dict(zip(keys[0].tolist(), scores[0].tolist(), strict=True))
-        hits.pop(-1, None)  # The padding, if fewer documents pass.
-        return hits
-
-    def _copy_of(self, key: int) -> Document:
-        # Callers annotate what they get, such as with a score; that must not change the store.
-        return self._documents[key].model_copy(deep=True)
-
-
-def _file_in(folder: str | os.PathLike[str], index_name: str) -> Path:
-    return Path(folder) / f"{index_name}.navstore"
+            return self._collection.add(documents, vectors)
