@@ -20,19 +20,20 @@ __all__ = ["NavigableTransformer"]
 
 _METRICS = {"euclidean": "l2", "l2": "l2", "minkowski": "l2", "sqeuclidean": "l2", "cosine": "cosine"}
 _MODES = ("distance", "connectivity")
-_COSINE_ROUNDING = 2 * np.finfo(np.float32).eps  # Of a unit row's product with itself.
-_ORIGIN_SAMPLE = 1000  # Rows. Any value in the middle of the data will do as the origin.
+_COSINE_ROUNDING = 2 * np.finfo(np.float32).eps  # The error in a unit row's product with itself.
+_ORIGIN_SAMPLE_ROWS = 1000  # Any value in the middle of the data will do as the origin.
 
 
 class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """In place of `KNeighborsTransformer`, with sparse rows made dense.
+    """A replacement for `KNeighborsTransformer`. Sparse rows are made dense.
 
     Parameters
     ----------
-    mode : "distance" or "connectivity"
+    mode : {"distance", "connectivity"}, default "distance"
         What the graph holds. With distances each row has `n_neighbors + 1` entries, as a fitted row finds itself.
-    n_neighbors : int
-    metric : "euclidean" (also "l2" and "minkowski"), "sqeuclidean" or "cosine"
+    n_neighbors : int, default 5
+    metric : {"euclidean", "sqeuclidean", "cosine"}, default "euclidean"
+        "l2" and "minkowski" also mean "euclidean".
     recall : float or None
         None searches exactly. A share such as 0.99 builds the certified graph in `fit` and searches that.
     n_jobs : int or None
@@ -41,7 +42,18 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     Attributes
     ----------
     index_ : NavigableIndex
-    n_samples_fit_, n_features_in_, feature_names_in_ : as in scikit-learn
+    n_samples_fit_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> from navindex_adapters.sklearn import NavigableTransformer
+    >>> transformer = NavigableTransformer(n_neighbors=1, mode="connectivity").fit([[0], [1], [5]])
+    >>> transformer.transform([[4]]).toarray().tolist()
+    [[0.0, 0.0, 1.0]]
+    >>> distances, neighbors = transformer.kneighbors()
+    >>> distances.tolist(), neighbors.tolist()
+    ([[1.0], [1.0], [4.0]], [[1], [0], [1]])
     """
 
     def __init__(
@@ -60,7 +72,17 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Index the rows of `X`."""
+        """Index the rows, and build the graph if there is a `recall`.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (n_samples, n_features)
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
         check_choice(self.mode, "mode", _MODES)
         check_integer(self.n_neighbors, "n_neighbors", 1, MAX_K)
         metric = _METRICS[check_choice(self.metric, "metric", _METRICS)]
@@ -70,7 +92,7 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         # The origin is made of values from the data, so whole numbers stay whole.
         origin = np.zeros(X.shape[1], np.float32)
         if X.dtype == np.float64 and metric == "l2":
-            origin = np.quantile(X[:: 1 + len(X) // _ORIGIN_SAMPLE], 0.5, axis=0, method="lower")
+            origin = np.quantile(X[:: 1 + len(X) // _ORIGIN_SAMPLE_ROWS], 0.5, axis=0, method="lower")
         index = NavigableIndex(X.shape[1], metric, threads=self._threads())
         index.add(X - origin)
         if recall is not None:
@@ -82,11 +104,37 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return self
 
     def transform(self, X: Any) -> csr_matrix | csr_array:
-        """A sparse matrix with a row for each row of `X` and a column for each fitted row, nearest first."""
+        """Give the graph of neighbours that `mode` and `n_neighbors` describe.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (n_queries, n_features)
+
+        Returns
+        -------
+        CSR matrix of shape (n_queries, n_samples_fit_)
+            Each row's entries are stored nearest first.
+        """
         return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)
 
     def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
-        """The distances and the numbers of each row's nearest fitted rows. With no `X`, each fitted row's others."""
+        """Find the nearest fitted rows.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (n_queries, n_features), optional
+            By default the fitted rows are the queries, and none is its own neighbour.
+        n_neighbors : int, optional
+            In place of the constructor's.
+        return_distance : bool, default True
+
+        Returns
+        -------
+        distances : float64 array of shape (n_queries, n_neighbors)
+            Only with `return_distance`.
+        neighbors : int64 array of shape (n_queries, n_neighbors)
+            Positions among the fitted rows, nearest first.
+        """
         check_is_fitted(self)
         k = check_integer(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1, MAX_K)
         if k > (available := self.n_samples_fit_ - (X is None)):
@@ -105,7 +153,19 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
     ) -> csr_matrix | csr_array:
-        """`kneighbors` as a sparse matrix of distances, or of ones. A distance of 0 is a stored entry."""
+        """Give the result of `kneighbors` as a sparse matrix.
+
+        Parameters
+        ----------
+        X, n_neighbors
+            As for `kneighbors`.
+        mode : {"connectivity", "distance"}, default "connectivity"
+            Whether the entries are ones or distances. A distance of 0 is a stored entry.
+
+        Returns
+        -------
+        CSR matrix of shape (n_queries, n_samples_fit_)
+        """
         check_choice(mode, "mode", _MODES)
         distances, neighbors = self.kneighbors(X, n_neighbors)
         values = distances.ravel() if mode == "distance" else np.ones(neighbors.size)

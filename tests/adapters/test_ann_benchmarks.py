@@ -24,7 +24,11 @@ def combinations(grid):
 
 @pytest.mark.parametrize(
     ("project", "distance", "metric"),
-    [("ann-benchmarks", "euclidean", "l2"), ("ann-benchmarks", "angular", "cosine"), ("vibe", "ip", "ip")],
+    [
+        ("ann-benchmarks", "euclidean", "l2"),
+        pytest.param("ann-benchmarks", "angular", "cosine", marks=pytest.mark.slow),
+        pytest.param("vibe", "ip", "ip", marks=pytest.mark.slow),
+    ],
 )
 def test_each_configured_entry_runs_through_the_runners_calls(project, distance, metric):
     config = yaml.safe_load((files("navindex_adapters.ann_benchmarks") / project / "config.yml").read_text())
@@ -48,6 +52,7 @@ def test_each_configured_entry_runs_through_the_runners_calls(project, distance,
     assert len(set(names)) == len(names) > 10
 
 
+@pytest.mark.slow
 def test_a_fresh_process_loads_its_code_before_the_build_is_timed():
     program = """if True:
         import numpy as np
@@ -66,14 +71,19 @@ def test_a_fresh_process_loads_its_code_before_the_build_is_timed():
     assert before == after > 0 and seconds == 0
 
 
-def test_memory_is_counted_as_each_project_counts_it():
+@pytest.fixture
+def no_warm_up(monkeypatch):
+    monkeypatch.setattr(Navindex, "_warm_up", lambda algorithm: None)
+
+
+def test_memory_is_counted_as_each_project_counts_it(no_warm_up):
     resident = Navindex("euclidean").get_memory_usage
     unique = VibeNavindex("euclidean").get_memory_usage
     assert resident() * 1024 == pytest.approx(psutil.Process().memory_info().rss, rel=0.01)
     assert unique() * 1024 == pytest.approx(psutil.Process().memory_full_info().uss, rel=0.01)
 
 
-def test_vibes_sample_queries_reach_calibrate(monkeypatch):
+def test_vibes_sample_queries_reach_calibrate(monkeypatch, no_warm_up):
     samples = []
     calibrate = navindex.NavigableIndex.calibrate
     monkeypatch.setattr(
@@ -85,7 +95,7 @@ def test_vibes_sample_queries_reach_calibrate(monkeypatch):
     assert oracle.recall(ROWS, QUERIES, np.array([algorithm.query(query, 10) for query in QUERIES]), "ip") > 0.95
 
 
-def test_padding_is_never_returned():
+def test_padding_is_never_returned(no_warm_up):
     algorithm = Navindex("euclidean")
     algorithm.fit(ROWS[:3])
     algorithm.batch_query(QUERIES, 10)

@@ -15,8 +15,14 @@ ROWS = gaussian(300, 10).astype(np.float64)
 QUERIES = gaussian(40, 10, seed=1).astype(np.float64)
 
 
-@parametrize_with_checks([NavigableTransformer(), NavigableTransformer(recall=0.99, metric="cosine")])
+@parametrize_with_checks([NavigableTransformer()])
 def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks([NavigableTransformer(recall=0.99, metric="cosine")])
+def test_estimator_checks_on_the_graph(estimator, check):
     check(estimator)
 
 
@@ -56,6 +62,16 @@ def test_float64_far_from_the_origin_keeps_its_small_differences():
     np.testing.assert_array_equal(found, top_k(ROWS, QUERIES, 5)[1])
 
 
+def test_int64_timestamps_find_themselves():
+    seconds = 1_700_000_000 + np.arange(100)[:, None] ** 2
+    np.testing.assert_array_equal(NavigableTransformer().fit(seconds).kneighbors(seconds, 1)[1].ravel(), np.arange(100))
+
+
+def test_directions_that_float32_cannot_tell_apart_are_refused():
+    with pytest.raises(ValueError, match="too close together for float32"):
+        NavigableTransformer(metric="cosine").fit(ROWS + 1e8)
+
+
 def test_a_recall_builds_the_graph_in_fit():
     rows = gaussian(2000, 16)
     queries = gaussian(200, 16, seed=1)
@@ -71,12 +87,14 @@ def test_it_feeds_the_classifier():
     np.testing.assert_array_equal(model.predict(X[900:]), KNeighborsClassifier().fit(X[:900], y[:900]).predict(X[900:]))
 
 
+@pytest.mark.slow
 def test_it_feeds_isomap():
     X = make_swiss_roll(300, random_state=0)[0]
     model = make_pipeline(NavigableTransformer(n_neighbors=8), Isomap(n_neighbors=8, metric="precomputed"))
     np.testing.assert_allclose(abs(model.fit_transform(X)), abs(Isomap(n_neighbors=8).fit_transform(X)), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_feeds_tsne():
     X = load_digits().data[:200]
     tsne = TSNE(perplexity=10, metric="precomputed", init="random", max_iter=400, random_state=0)
