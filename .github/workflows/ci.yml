@@ -35,9 +35,11 @@ jobs:
         versions:
           - name: oldest
             python: "3.11"
-            pins: numba==0.61.0 llvmlite==0.44.0 numpy==2.0.0 scipy==1.13.0 filelock==3.13.0 tqdm==4.66.0 xxhash==3.4.1
+            pins: >-
+              filelock==3.13.0 llvmlite==0.44.0 numba==0.61.0 numpy==2.0.0 platformdirs==4.0.0 pyarrow==17.0.0
+              scipy==1.13.0 threadpoolctl==3.5.0 tqdm==4.66.0 webencodings==0.5.1 xxhash==3.4.1
           - name: newest
-            python: "3.x"
+            python: "3.14" # For 3.15, h5py has no wheels, and FAISS has none for Windows.
             pins: ""
     steps:
       - uses: actions/checkout@v4
@@ -47,7 +49,7 @@ jobs:
       - run: >-
           python -m pip install --editable ".[hdf5,parquet,faiss,sklearn]" ${{ matrix.versions.pins }}
           hypothesis pandas psutil pytest pytest-xdist safetensors
-      - run: python -m navindex compile
+      - run: python -m navindex compile --instructions native
       - run: python -m pytest -q -n auto --dist loadfile tests/navindex
 
   wheels:

@@ -19,7 +19,12 @@ _WITHOUT_KERNELS = ("navindex.cli", "navindex.formats", "navindex.kernels", "nav
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--instructions", nargs="+", metavar="SET", help="only these, such as avx2 (default: all)")
+    parser.add_argument(
+        "--instructions",
+        nargs="+",
+        metavar="SET",
+        help="only these, such as avx2, or native for this processor's (default: all)",
+    )
     parser.add_argument("--into", type=Path, metavar="FOLDER", help="also copy the kernels there, as a wheel has them")
 
 
@@ -36,9 +41,10 @@ def all_kernels() -> list[Any]:
 def run(args: argparse.Namespace) -> int:
     from navindex.kernels.compiler import folders, store, supply, target
 
-    for name in args.instructions or ():
+    names = [target.INSTRUCTIONS if name == "native" else name for name in args.instructions or target.SETS]
+    for name in names:
         if name not in target.SETS:
-            raise ValueError(f"--instructions takes {', '.join(target.SETS)} on this platform, got {name!r}")
+            raise ValueError(f"--instructions takes {', '.join(target.SETS)} or native on this platform, got {name!r}")
     if folders.writable_cache() is None and args.into is None:
         raise OSError("no folder for the kernels is writable; set NUMBA_CACHE_DIR to one")
     if cache := folders.writable_cache():
@@ -46,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
             cache.chmod(folders.READABLE_BY_ALL)
     if args.into is not None:
         args.into.mkdir(parents=True, exist_ok=True)
-    for name in args.instructions or target.SETS:
+    for name in names:
         variants = {v._replace(instructions=name): k for k in all_kernels() for v in k.declared_variants()}
         supply.compile_all(variants)
         for variant, kernel in variants.items():

@@ -7,7 +7,10 @@ import sys
 
 import pytest
 
+from navindex.cli import compile as command
+from navindex.cli import main
 from navindex.kernels.compiler import folders, store
+from navindex.kernels.compiler.target import INSTRUCTIONS
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX owners and modes")
 as_root = pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid() != 0, reason="only root can give a file away")
@@ -71,12 +74,10 @@ def test_what_root_compiled_serves_another_user(cache, monkeypatch):
     assert store.read_file("a.kernel") == b"code"
 
 
-def test_the_compile_command_lets_all_users_read_the_cache(cache, monkeypatch):
-    from navindex.cli import compile as command
-    from navindex.cli import main
-
+def test_the_compile_command_lets_all_users_read_the_cache(cache, monkeypatch, capsys):
     monkeypatch.setattr(command, "all_kernels", list)
-    assert main(["compile"]) == 0
+    assert main(["compile", "--instructions", "native"]) == 0
+    assert f"0 kernels are ready for {INSTRUCTIONS}" in "".join(capsys.readouterr())
     assert stat.S_IMODE(cache.stat().st_mode) == 0o755
 
 
