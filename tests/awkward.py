@@ -7,6 +7,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from indexes import cases
 from navindex.codes.int8 import encode_points, fit_codes
 from navindex.spaces.points import Points
 from oracle import gaussian
@@ -81,6 +82,9 @@ TIGHT_SHAPES = {
 }
 
 
+# The shapes that `make test` tries. `make test-all` tries them all.
+QUICK_SHAPES = ["normal", "whole beside tiny", "every scale", "aligned int8 errors"]
+EVERY_SHAPE = pytest.mark.parametrize("shape", cases(SHAPES | TIGHT_SHAPES, QUICK_SHAPES))
 CENTRES = {"fitted": lambda centre: centre, "whole": np.rint, "origin": np.zeros_like}
 
 
@@ -118,4 +122,4 @@ def on_every_shape(test):
     test = given(draws=st.tuples(st.sampled_from(WIDTHS), st.integers(0, 999), st.sampled_from(sorted(CENTRES))))(test)
     for draws in (2, 1, "origin"), (33, 2, "origin"), (130, 3, "origin"), (7, 4, "whole"), (33, 5, "fitted"):
         test = example(draws=draws)(test)
-    return pytest.mark.parametrize("shape", SHAPES | TIGHT_SHAPES)(settings(max_examples=5)(test))
+    return EVERY_SHAPE(settings(max_examples=5)(test))

@@ -2,16 +2,32 @@
 
 import io
 import multiprocessing
+import threading
 import warnings
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
 import navindex
 import oracle
+from navindex.search import costs
+from navindex.search.scan_plan import ScanPlan
 
 METRICS = ("l2", "ip", "cosine")
 FLOAT32_MAX = np.finfo(np.float32).max
+
+
+def cases(values, quick):
+    """Parameters of which only the `quick` ones run in `make test`."""
+    values = list(values)
+    assert all(value in values for value in quick)
+    return [
+        pytest.param(
+            *(value if isinstance(value, tuple) else [value]), marks=() if value in quick else pytest.mark.slow
+        )
+        for value in values
+    ]
 
 
 def filled(rows, metric="l2", ids=None, **options):
@@ -73,9 +89,37 @@ def violations(index, rows):
     return oracle.vector_violations(rows.astype(np.float32), graph, index.alpha)
 
 
-def assert_right(index, rows, queries):
-    """Default recall holds, each row finds itself or an equal one, and the graph is navigable."""
-    values, found = index.search(queries, min(10, len(rows)))
+@contextmanager
+def scanned_queries():
+    """A list with the size of each batch that this thread scans meanwhile, by plan or after giving its walks up."""
+    sizes, real, thread = [], ScanPlan.search, threading.current_thread()
+
+    def search(plan, queries, threads):
+        sizes.append(len(queries) if threading.current_thread() is thread else 0)
+        return real(plan, queries, threads)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ScanPlan, "search", search)
+        yield sizes
+
+
+def search_by(plan, index, queries, k=10, most_scanned=0.1, **how):
+    """`index.search`, which must "scan" all queries, or "walk" all but the share `most_scanned` to the end."""
+    index.search(queries[:1], k, **how)  # Any build that is due scans queries of its own.
+    with scanned_queries() as sizes:
+        answer = index.search(queries, k, **how)
+    scanned = sum(sizes) / len(queries)
+    assert scanned <= most_scanned if plan == "walk" else scanned == 1, (scanned, index.info()["plan"])
+    return answer
+
+
+def assert_right(index, rows, queries, plan=None):
+    """Default recall holds, each row finds itself or an equal one, and the graph is navigable.
+
+    Unless the `plan` is given, 100 different rows or more must be walked under the `slow_scans` fixture.
+    """
+    can_walk = len(np.unique(rows, axis=0)) >= 100 and costs._PAIR_CYCLES > 100
+    values, found = search_by(plan or ("walk" if can_walk else "scan"), index, queries, min(10, len(rows)))
     assert index.certified
     assert index.ntotal == len(rows)
     assert_true_values(rows, queries, values, positions(index, found), index.metric)

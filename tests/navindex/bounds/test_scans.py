@@ -5,9 +5,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from awkward import SHAPES, TIGHT_SHAPES, Case, on_every_shape
+from awkward import EVERY_SHAPE, Case, on_every_shape
 from exact import exact_scores, fractions
-from indexes import filled
+from indexes import cases, filled
 from navindex.codes.probes import CUTOFF, OFFSET, UNIT, VALUES, set_aside_wide_axes
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.pool import as_cutoff, clamped
@@ -133,7 +133,7 @@ def test_no_row_beats_its_bound(metric, shape, draws):
     assert_bounds_hold(Case(shape, *draws), metric)
 
 
-@pytest.mark.parametrize("shape", SHAPES | TIGHT_SHAPES)
+@EVERY_SHAPE
 @pytest.mark.parametrize(("metric", "precision", "d"), [("l2", 8, 33), ("ip", 16, 33), ("l2", 16, 7), ("ip", 8, 2)])
 def test_no_rounded_row_beats_its_bound(metric, precision, d, shape):
     case = Case(shape, d, 1, "fitted")
@@ -144,7 +144,10 @@ def test_no_rounded_row_beats_its_bound(metric, precision, d, shape):
 
 
 @BY_METRIC
-@pytest.mark.parametrize("shape", ["a sum that rounds up", "a sum that rounds down", "eight sums that round up"])
+@pytest.mark.parametrize(
+    "shape",
+    cases(["a sum that rounds up", "a sum that rounds down", "eight sums that round up"], ["eight sums that round up"]),
+)
 def test_no_row_beats_its_bound_after_a_long_sum(metric, shape):
     assert_bounds_hold(Case(shape, 2048, 0, "origin"), metric)
 

@@ -1,46 +1,59 @@
 import os
+from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
 
 import oracle
-from indexes import METRICS, assert_right, built, filled, positions, reloaded, saved
+from indexes import METRICS, assert_right, built, cases, filled, positions, reloaded, saved, search_by
 from navindex.index import upkeep
 from navindex.index.state import Snapshot
 from oracle import gaussian
 
+pytestmark = pytest.mark.usefixtures("slow_scans")
 # NAVINDEX_TEST_SCALE=4 gives the long tests 20,000 rows.
 MANY = 5000 * int(os.environ.get("NAVINDEX_TEST_SCALE", "1"))
 QUERIES = gaussian(300, 16, 1)
 
 
+@cache
+def original(metric):
+    return built(gaussian(3000, 16), metric)
+
+
 def assert_large_index_is_right(index, rows):
     assert index.certified
-    assert oracle.recall(rows, QUERIES, positions(index, index.search(QUERIES, 10)[1])) >= 0.98
+    assert oracle.recall(rows, QUERIES, positions(index, search_by("walk", index, QUERIES)[1])) >= 0.98
     np.testing.assert_array_equal(index.search(rows, 1, beam=1)[1][:, 0], index.ids)
     assert index.verify().ok
 
 
-def test_rows_added_one_by_one_are_found_at_once(monkeypatch):
+@pytest.mark.parametrize("count", cases([3200, MANY], [3200]))
+def test_rows_added_one_by_one_are_found_at_once(count, monkeypatch):
     wired, real = [], upkeep.build_hybrid
     monkeypatch.setattr(
         upkeep, "build_hybrid", lambda points, *rest: wired.append(len(points.row_of)) or real(points, *rest)
     )
-    rows = gaussian(MANY, 16)
+    rows = gaussian(count, 16)
     index = filled(rows[:0])
     for number, row in enumerate(rows):
         index.add(row)
         values, found = index.search(row, 1)
         assert (values[0, 0], found[0, 0]) == (0, number)
-    assert 0 < sum(wired) <= 2 * MANY
+    assert 0 < sum(wired) <= 2 * count
     assert_large_index_is_right(index, rows)
 
 
-@pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("victims", ["entries", "a fifth", "one side", "nine tenths"])
+@pytest.mark.parametrize(
+    ("victims", "metric"),
+    cases(
+        product(["entries", "a fifth", "one side", "nine tenths"], METRICS), [("entries", "l2"), ("nine tenths", "l2")]
+    ),
+)
 def test_removal_leaves_live_hits(victims, metric):
     rows = gaussian(3000, 16)
-    index = built(rows, metric)
+    index = reloaded(original(metric))
     graph = index._keeper.snapshot.built.graph
     gone = {
         "entries": graph.first_row[graph.entries],
@@ -50,21 +63,24 @@ def test_removal_leaves_live_hits(victims, metric):
     }[victims]
     assert index.remove(np.concatenate([gone, gone, [-1, 9999]])) == len(gone)
     assert index.remove(gone) == 0
-    for _ in ("as waypoints", "compacted"):
-        assert_right(index, np.delete(rows, gone, axis=0), QUERIES)
+    # Removing most rows drops the graph, until `assert_right` asks for it. That also compacts the index.
+    for plan in "scan" if victims == "nine tenths" else "walk", "walk":
+        assert_right(index, np.delete(rows, gone, axis=0), QUERIES, plan)
 
 
 def test_removing_all_gives_the_memory_back_and_ids_are_not_reused():
-    index, rows = built(gaussian(3000, 16)), gaussian(500, 16, 2)
+    index, rows = reloaded(original("l2")), gaussian(500, 16, 2)
     assert index.remove(index.ids) == 3000
     assert index.nbytes < 1000
     assert (index.search(QUERIES, 2)[1] == -1).all()
     index = reloaded(index)
     index.add(rows)
     assert index.ids.tolist() == list(range(3000, 3500))
+    assert_right(index, rows, QUERIES, "scan")  # So few rows get a graph only when it is asked for.
     assert_right(index, rows, QUERIES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.1, 0.01])
 def test_churn_ends_where_it_began(share):
     rows, random, count = gaussian(MANY, 16), np.random.default_rng(0), int(share * MANY)
@@ -77,7 +93,8 @@ def test_churn_ends_where_it_began(share):
         rows = np.vstack([np.delete(rows, gone, axis=0), new])
         if share < 0.1:
             index.build()
-        assert oracle.recall(rows, QUERIES[:100], positions(index, index.search(QUERIES[:100], 10)[1])) >= 0.97
+        found = search_by("walk", index, QUERIES[:100])[1]
+        assert oracle.recall(rows, QUERIES[:100], positions(index, found)) >= 0.97
         assert index.nbytes < 2 * first["nbytes"]
     assert_large_index_is_right(index, rows)
     index.build()
@@ -141,7 +158,7 @@ def test_an_interrupted_removal_removes_nothing_later(monkeypatch):
 
 def test_upsert_replaces_and_adds_or_changes_nothing():
     rows = gaussian(3000, 16)
-    index = built(rows)
+    index = reloaded(original("l2"))
     index.upsert(QUERIES[:2], [5, 9000])
     assert (len(index), 5 in index, np.int64(9000) in index, 3000 in index) == (3001, True, True, False)
     assert index.search(QUERIES[:2], 1)[1].ravel().tolist() == [5, 9000] and index.search(rows[5], 1)[0] > 0

@@ -2,6 +2,8 @@
 
 import pickle
 from dataclasses import replace
+from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from hypothesis import strategies as st
 import navindex
 import oracle
 from awkward import awkward_rows
-from indexes import METRICS, assert_same, built, filled, reloaded, violations
+from indexes import METRICS, assert_same, built, cases, filled, reloaded, search_by, violations
 from navindex.graph.edges import Edges
 from oracle import gaussian
 
@@ -25,6 +27,12 @@ KINDS = {
     "identity": np.eye(300, dtype=np.float32),
     "copies and zeros": np.vstack([ROWS[:800], ROWS[:800], np.zeros((3, 40), np.float32)]),
 }
+
+
+@cache
+def noise_index(certify):
+    """Shared: a test that changes it takes a copy."""
+    return built(ROWS, certify=certify, threads=3)
 
 
 def lost(index, rows, k=1, **how):
@@ -47,18 +55,21 @@ def stuck_targets(index, rows):
     return stuck
 
 
-@pytest.mark.parametrize("metric", ["l2", "cosine"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "metric"), cases(product(KINDS, ["l2", "cosine"]), [("noise", "l2"), ("copies and zeros", "cosine")])
+)
 def test_every_row_is_found_for_any_k_beam_and_filter(kind, metric):
     rows = KINDS[kind]
-    index = built(rows, metric, certify="reachable")
+    index = noise_index("reachable") if (kind, metric) == ("noise", "l2") else built(rows, metric, certify="reachable")
     assert (index.guarantee, index.certified) == ("reachable", False)
     assert index.verify().ok
+    search_by("walk", index, rows[:50], 1, beam=1)
     for k, how in [(1, {"beam": 1}), (10, {"beam": 2}), (1, {}), (120, {"beam": 1})]:
         assert lost(index, rows, k, **how) == 0
     assert lost(index, rows[::2], beam=1, allow=np.arange(0, len(rows), 2)) == 0
 
 
+@pytest.mark.slow
 @given(awkward_rows(most=400), st.sampled_from([1.0, 1.5]))
 def test_every_row_is_found_whatever_the_codes_are_worth(rows, alpha):
     index = built(rows, certify="reachable", alpha=alpha)
@@ -67,14 +78,14 @@ def test_every_row_is_found_whatever_the_codes_are_worth(rows, alpha):
 
 
 def test_the_graph_does_the_finding_and_near_edges_alone_would_not():
-    index = built(ROWS, certify="reachable")
+    index = noise_index("reachable")
     assert stuck_targets(index, ROWS) == 0 and violations(index, ROWS) > 0
-    plain = built(ROWS, certify=False)
+    plain = noise_index(False)
     assert plain.guarantee == "none" and stuck_targets(plain, ROWS) > 100 and lost(plain, ROWS, beam=1) > 0
 
 
 def test_verify_reports_the_routes_that_stick():
-    index = built(ROWS, certify="reachable")
+    index = reloaded(noise_index("reachable"))
     snapshot = index._keeper.snapshot
     snapshot.built = replace(snapshot.built, graph=snapshot.built.graph._replace(cover=Edges.none(len(ROWS))))
     certificate = reloaded(index).verify()
@@ -85,7 +96,7 @@ def test_verify_reports_the_routes_that_stick():
     assert distances[index.graph.neighbors(source)].min() > distances[source] > 0
 
 
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", cases(METRICS, ["l2"]))
 def test_it_is_kept_through_changes_and_files_and_has_the_recall(metric):
     rows = gaussian(6000, 16)
     queries = gaussian(500, 16, 1)
@@ -93,7 +104,7 @@ def test_it_is_kept_through_changes_and_files_and_has_the_recall(metric):
     index.remove(range(100))
     index.add(rows[4800:])
     assert index.guarantee == "none"
-    assert oracle.recall(rows[100:], queries, index.search(queries, 10)[1] - 100, metric) >= 0.98
+    assert oracle.recall(rows[100:], queries, search_by("walk", index, queries)[1] - 100, metric) >= 0.98
     for each in (index, reloaded(index), pickle.loads(pickle.dumps(index))):
         assert (each.guarantee, each.info()["unbuilt_rows"], each.verify().ok) == ("reachable", 0, True)
         assert_same(each.search(queries, 10), index.search(queries, 10))
@@ -104,19 +115,21 @@ def test_it_is_kept_through_changes_and_files_and_has_the_recall(metric):
     assert index.guarantee == "reachable" and index.verify().ok
 
 
-def test_it_can_be_raised_to_the_graph_of_a_certified_build():
-    index = built(ROWS, certify=False)
+@pytest.mark.parametrize("count", cases([500, 3000], [500]))
+def test_it_can_be_raised_to_the_graph_of_a_certified_build(count):
+    rows = ROWS[:count]
+    index = built(rows, certify=False)
     index.build(certify="reachable")
-    assert index.guarantee == "reachable" and lost(index, ROWS, beam=1) == 0
+    assert index.guarantee == "reachable" and lost(index, rows, beam=1) == 0
     with pytest.raises(ValueError, match="needs a certified graph"):
         index.search(ROWS[:1], 1, approximation=2)
     index.build(certify=True)
     assert (index.guarantee, index.verify().guarantee) == ("navigable", "navigable")
-    assert index.graph == built(ROWS).graph
+    assert index.graph == built(rows).graph
 
 
 def test_the_graph_does_not_depend_on_the_threads():
-    assert built(ROWS, certify="reachable", threads=1).graph == built(ROWS, certify="reachable", threads=3).graph
+    assert built(ROWS, certify="reachable", threads=1).graph == noise_index("reachable").graph
 
 
 def test_other_values_of_certify_are_refused():

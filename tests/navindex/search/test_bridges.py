@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from indexes import filled
 from navindex.codes.int8 import encode_int8
@@ -20,6 +21,7 @@ def test_a_bridge_is_an_edge_that_only_the_hidden_node_stood_in_front_of():
     assert np.array_equal(routes, before)
 
 
+@pytest.mark.slow
 def test_the_calibrated_beam_is_near_the_least_that_new_queries_need():
     mixing = gaussian(20, 40, seed=2)
     rows, queries = gaussian(12_000, 20) @ mixing, gaussian(1000, 20, seed=1) @ mixing

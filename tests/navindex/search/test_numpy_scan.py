@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from indexes import cases
 from navindex import NavigableIndex
 from navindex.kernels.compiler import jit, supply
 from navindex.search import numpy_scan
@@ -56,7 +57,7 @@ def all_answers(rows, queries, metric, k):
     return index, [array for part in (found, *parts) for array in part]
 
 
-@pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
+@pytest.mark.parametrize("metric", cases(["l2", "ip", "cosine"], ["cosine"]))
 @given(
     st.sampled_from(list(SHAPES)),
     st.sampled_from([1, 3, 16, 45, 130]),
@@ -105,6 +106,7 @@ print(jit.scans_are_compiled(), jit.supply.seconds_compiling() < 1, threading.ac
 """
 
 
+@pytest.mark.slow
 def test_a_short_program_compiles_nothing_and_a_long_one_gets_kernels_without_waiting(tmp_path):
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "1"}
     done = subprocess.run([sys.executable, "-c", SERVICE, tmp_path], env=variables, capture_output=True, text=True)

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 import navindex
+from indexes import cases
 from oracle import gaussian, top_k
 
 
-@pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
+@pytest.mark.parametrize("metric", cases(["l2", "ip", "cosine"], ["cosine"]))
 def test_one_query_scanned_by_several_threads_gives_the_float64_answer_with_ties_to_the_earlier_row(metric):
     rows, queries = np.tile(gaussian(8000, 200), (4, 1)), gaussian(3, 200, seed=1)
     index = navindex.NavigableIndex(200, metric, threads=3)

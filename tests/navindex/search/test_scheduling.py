@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from indexes import assert_same, filled
+from indexes import assert_same, filled, search_by
 from navindex.kernels.compiler.jit import kernel
 from navindex.search import walk_plan
 from navindex.search.scheduling import TO_PREPARE, TO_SEARCH, Schedule, claim, sort_by_starts
@@ -12,7 +12,7 @@ from oracle import gaussian
 
 @pytest.fixture(scope="module")
 def index(slow_scans):
-    index = filled(gaussian(3000, 12), "l2")
+    index = filled(gaussian(1200, 12), "l2")
     index.build()
     return index
 
@@ -52,13 +52,14 @@ def test_queries_are_sorted_by_their_best_two_starts(count, nodes, seed):
 def test_a_batch_gets_the_answers_of_single_calls(index, count, beam, threads):
     queries = gaussian(count, 12, seed=1)
     singly = zip(*(index.search(query, 5, beam=beam) for query in queries), strict=True)
-    assert_same(index.search(queries, 5, beam=beam, threads=threads), tuple(map(np.vstack, singly)))
+    assert_same(search_by("walk", index, queries, 5, beam=beam, threads=threads), tuple(map(np.vstack, singly)))
 
 
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("bad", [0, 700, 1499])
 def test_a_bad_query_anywhere_in_a_batch_is_named(index, bad, threads):
     queries = gaussian(1500, 12, seed=1)
+    search_by("walk", index, queries[:50], 5)
     queries[bad, 3] = np.nan
     with pytest.raises(ValueError, match=rf"\b{bad}\b"):
         index.search(queries, 5, threads=threads)

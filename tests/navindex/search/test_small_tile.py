@@ -77,6 +77,7 @@ def test_a_scan_that_stays_on_small_lanes_is_exact(metric):
     assert scan_scratch.block(200, 10).counters[RECHECKS] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(HAS_SMALL_TILE or "avx2" not in USABLE, reason="AVX2 is in use, or is not there")
 def test_these_and_the_bounds_hold_with_avx2():
     users = [
