@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 from navindex.checks import as_ids
 from navindex.index.state import Snapshot
 
+_MASK_BYTES_PER_ID = 32  # At most. A walk looks a sparser filter's rows up by binary search.
+_NO_MASK = np.empty(0, np.uint8)
+
 
 class PreparedFilter:
     """Ids for `allow`. They are looked up once after each change of the index, and not in every search."""
@@ -29,8 +32,8 @@ Allowed = np.ndarray | PreparedFilter | None
 class Filter(NamedTuple):
     """Allowed ids, as rows of one snapshot."""
 
-    rows: np.ndarray
-    mask: np.ndarray
+    rows: np.ndarray  # int32, rising
+    mask: np.ndarray  # A byte for each row of the snapshot; empty where that would be far larger than `rows`.
     plans: dict[Any, Any]
 
 
@@ -51,6 +54,12 @@ def filter_of(snapshot: Snapshot, allowed: Allowed) -> Filter | None:
 
 
 def _look_up(snapshot: Snapshot, ids: np.ndarray) -> Filter:
+    found = snapshot.find(ids)
+    if snapshot.count > _MASK_BYTES_PER_ID * len(ids):
+        rows = np.sort(found).astype(np.int32)
+        is_first_copy = rows >= 0
+        is_first_copy[1:] &= rows[1:] != rows[:-1]
+        return Filter(rows[is_first_copy], _NO_MASK, {})
     mask = np.zeros(snapshot.count + 1, np.uint8)
-    mask[snapshot.find(ids)] = 1  # An id that is not live marks the spare last place.
+    mask[found] = 1  # An id that is not live marks the spare last place.
     return Filter(np.flatnonzero(mask[:-1].view(bool)).astype(np.int32), mask, {})

@@ -128,6 +128,5 @@ def _request(snapshot: Snapshot, built: Built, question: Question, allowed: Filt
     if allowed is None:
         widest = affordable if slack else retried
         return Request(k, beam, slack, radius, plain_beam, widest, snapshot.version, NO_FILTER)
-    return Request(
-        k, beam, slack, radius, plain_beam, affordable if slack else min(affordable, retried), -1, allowed.mask
-    )
+    widest = affordable if slack else min(affordable, retried)
+    return Request(k, beam, slack, radius, plain_beam, widest, -1, allowed.mask, allowed.rows)

@@ -89,7 +89,8 @@ class Request(NamedTuple):
     plain_beam: int  # The beam that gives the asked recall when every row may be returned; 0 if the beam was given.
     widest_beam: int  # A query that needs more is left to a scan.
     version: int  # Rows removed by this version may not be returned; -1 if there are none.
-    allowed: UInt8Array  # For each row; empty if all live rows may be returned.
+    allowed: UInt8Array  # For each row, whether it is among `allowed_rows`; empty where those are few.
+    allowed_rows: Int32Array = np.empty(0, np.int32)  # Rising; empty if all live rows may be returned.
 
 
 class Search(NamedTuple):
@@ -130,7 +131,19 @@ def beam_for_rank(beam: int, ratio: float) -> int:
 
 @inline
 def is_restricted(request: Request) -> bool:
-    return request.version >= 0 or len(request.allowed) > 0
+    return request.version >= 0 or len(request.allowed_rows) > 0
+
+
+@subroutine
+def _contains(rising: np.ndarray, value: int) -> bool:
+    """Binary search in an array that is not empty."""
+    low = 0
+    size = len(rising)
+    while size > 1:
+        half = size >> 1
+        low += half * (peek(rising, low + half) <= value)
+        size -= half
+    return peek(rising, low) == value
 
 
 @inline
@@ -138,6 +151,8 @@ def may_return(search: Search, row: int) -> bool:
     request = search.request
     if len(request.allowed):
         return request.allowed[row] != 0
+    if len(request.allowed_rows):
+        return _contains(request.allowed_rows, row)
     return request.version < 0 or search.tail.columns.removed_at[row] > request.version
 
 

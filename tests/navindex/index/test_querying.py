@@ -1,3 +1,7 @@
+import tracemalloc
+from functools import cache
+from itertools import product
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,7 +9,20 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import oracle
-from indexes import FLOAT32_MAX, METRICS, assert_right, assert_same, assert_true_values, built, filled, reloaded
+from indexes import (
+    FLOAT32_MAX,
+    METRICS,
+    assert_right,
+    assert_same,
+    assert_true_values,
+    built,
+    cases,
+    filled,
+    reloaded,
+    search_by,
+)
+from navindex.index import filters
+from navindex.search import costs
 from oracle import gaussian
 
 pytestmark = pytest.mark.usefixtures("slow_scans")
@@ -13,12 +30,17 @@ ROWS, QUERIES = gaussian(6000, 16), gaussian(200, 16, 1)
 CLUSTERS = np.repeat(gaussian(20, 16, 2) * 1000, 100, axis=0) + gaussian(2000, 16, 3) * 0.01
 
 
-@pytest.fixture(scope="module", params=METRICS)
+@pytest.fixture(scope="module", params=cases(METRICS, ["l2", "ip"]))
 def index(request, slow_scans):
     """Built, with the last rows left waiting outside the graph."""
     index = built(ROWS[:5900], request.param)
     index.add(ROWS[5900:])
     return index
+
+
+@cache
+def clustered():
+    return built(CLUSTERS)
 
 
 def assert_exact(rows, queries, answer, metric):
@@ -62,20 +84,21 @@ def test_exact_search_matches_the_oracle_at_any_scale(data, metric, d, exponent,
 @pytest.mark.parametrize("k", [1, 10, 100])
 def test_default_recall(index, k):
     queries = gaussian(600, 16, 4)
-    values, found = index.search(queries, k)
+    values, found = search_by("walk", index, queries, k)
     assert_true_values(ROWS, queries, values, found, index.metric)
     assert oracle.recall(ROWS, queries, found, index.metric) >= 0.98
 
 
 def test_a_lower_recall_costs_less_and_is_met(index):
     assert index.beam_for(10, 0.8) < index.beam_for(10) <= index.beam_for(10, 1.0)
-    assert oracle.recall(ROWS, QUERIES, index.search(QUERIES, 10, recall=0.8)[1], index.metric) >= 0.8
+    assert oracle.recall(ROWS, QUERIES, search_by("walk", index, QUERIES, recall=0.8)[1], index.metric) >= 0.8
     assert index.count_distances(QUERIES, 10, 2).mean() < index.count_distances(QUERIES, 10).mean() < len(ROWS) / 2
 
 
-@pytest.mark.parametrize("rows", [ROWS[:2000], CLUSTERS], ids=["cloud", "clusters"])
-def test_any_k_gets_real_hits(rows):
-    index, queries = built(rows), rows[::100] + np.float32(0.001)
+@pytest.mark.parametrize("kind", cases(["cloud", "clusters"], ["clusters"]))
+def test_any_k_gets_real_hits(kind):
+    rows = ROWS[:2000] if kind == "cloud" else CLUSTERS
+    index, queries = built(rows) if kind == "cloud" else clustered(), rows[::100] + np.float32(0.001)
     for k, how in [(2000, {}), (2000, {"beam": 1}), (900, {"beam": 2}), (150, {"beam": 1}), (5, {"beam": 2**62})]:
         assert_true_values(rows, queries, *index.search(queries, k, **how))
     assert_right(index, rows, rows[::10] + gaussian(200, 16, 7) * 0.01)
@@ -83,7 +106,9 @@ def test_any_k_gets_real_hits(rows):
 
 def test_recall_holds_for_a_k_larger_than_the_querys_cluster():
     queries = CLUSTERS[::100] + np.float32(0.001)
-    assert oracle.recall(CLUSTERS, queries, built(CLUSTERS).search(queries, 150)[1]) >= 0.98
+    # The slack takes in the whole next cluster and more, so the default search gives its walks up.
+    assert oracle.recall(CLUSTERS, queries, search_by("scan", clustered(), queries, 150)[1]) >= 0.98
+    assert oracle.recall(CLUSTERS, queries, search_by("walk", clustered(), queries, 150, beam=300)[1]) >= 0.98
 
 
 @pytest.mark.parametrize("how", [{}, {"exact": True}, {"approximation": 1}, {"allow": range(6000)}])
@@ -118,13 +143,15 @@ def test_a_filter_gives_allowed_rows_at_the_asked_recall(index, count, far):
         assert oracle.recall(ROWS[allowed], queries, place[found[:, :hits]], index.metric) >= 0.98
 
 
-@pytest.mark.parametrize("far", [False, True])
-def test_a_filter_that_is_walked_keeps_the_recall(far):
-    rows, queries = gaussian(12_000, 4) @ gaussian(4, 64, 1), gaussian(200, 4, 2) @ gaussian(4, 64, 1)
-    allowed = np.flatnonzero(rows[:, 0] > 0) if far else np.arange(0, 12_000, 2)
-    found = built(rows).search(queries, 10, allow=allowed)[1]
-    assert np.isin(found, allowed).all()
-    assert oracle.recall(rows[allowed], queries, np.searchsorted(allowed, found)) >= 0.98
+@pytest.mark.parametrize("count", cases([3000, 12_000], [3000]))
+def test_a_filter_that_is_walked_keeps_the_recall(count):
+    rows, queries = gaussian(count, 4) @ gaussian(4, 64, 1), gaussian(200, 4, 2) @ gaussian(4, 64, 1)
+    index = built(rows)
+    # Queries that are far from all allowed rows are left to a scan.
+    for allowed, most_scanned in (np.arange(0, count, 2), 0.1), (np.flatnonzero(rows[:, 0] > 0), 0.4):
+        found = search_by("walk", index, queries, most_scanned=most_scanned, allow=allowed)[1]
+        assert np.isin(found, allowed).all()
+        assert oracle.recall(rows[allowed], queries, np.searchsorted(allowed, found)) >= 0.98
 
 
 @pytest.mark.parametrize("share", [0.002, 0.02, 0.2])
@@ -154,17 +181,17 @@ def test_a_radius_can_hold_no_row_or_all(index):
     assert index.range_search(QUERIES[:0], 1)[0].tolist() == [0]
 
 
-@pytest.mark.parametrize("edge", [3, 100, 400])
-def test_the_radius_itself_is_outside(edge):
+def test_the_radius_itself_is_outside():
     rows = np.arange(1000.0)[:, None]
-    assert built(rows).range_search([0], edge**2)[2].tolist() == list(range(edge))
-    assert built(rows, "ip").range_search([1], 999 - edge, exact=True)[2].tolist() == list(range(999, 999 - edge, -1))
+    by_distance, by_product = built(rows), filled(rows, "ip")
+    for edge in 3, 100, 400:
+        assert by_distance.range_search([0], edge**2)[2].tolist() == list(range(edge))
+        assert by_product.range_search([1], 999 - edge, exact=True)[2].tolist() == list(range(999, 999 - edge, -1))
 
 
-@pytest.mark.parametrize("metric", ["l2", "cosine"])
-@pytest.mark.parametrize("ratio", [1, 1.1, 2, 10])
-@pytest.mark.parametrize("rows", [gaussian(2000, 48), CLUSTERS], ids=["cloud", "clusters"])
-def test_approximation_leaves_out_no_row_within_its_ratio(rows, ratio, metric):
+@pytest.mark.parametrize(("kind", "metric"), cases(product(["cloud", "clusters"], ["l2", "cosine"]), [("cloud", "l2")]))
+def test_approximation_leaves_out_no_row_within_its_ratio(kind, metric):
+    rows = gaussian(2000, 48) if kind == "cloud" else CLUSTERS
     # The low recall makes the walk that comes first miss rows, so that the stopping rule has to find them.
     index, queries = built(rows[:1950], metric, recall=0.05), gaussian(60, rows.shape[1], 5) * rows.std()
     index.add(rows[1950:])
@@ -172,8 +199,8 @@ def test_approximation_leaves_out_no_row_within_its_ratio(rows, ratio, metric):
     squares = oracle.scores(rows, queries, metric)
     squares = squares if metric == "l2" else 2 + 2 * squares
     squares[:, ::9] = np.inf
-    for k in (1, 10):
-        values, found = index.search(queries, k, approximation=ratio)
+    for k, ratio in product([1, 10], [1, 1.1, 2, 10]):
+        values, found = search_by("walk", index, queries, k, approximation=ratio)
         assert_true_values(rows, queries, values, found, metric)
         left_out, kth = squares.copy(), np.take_along_axis(squares, found, 1).max(axis=1)
         np.put_along_axis(left_out, found, np.inf, 1)
@@ -188,19 +215,47 @@ def test_approximation_is_refused_where_it_has_no_proof():
         built(ROWS[:100], certify=False).search(QUERIES, 1, approximation=2)
 
 
-def test_calibration_fits_queries_unlike_the_rows_and_is_kept():
-    rows = gaussian(5000, 48) * np.float32([1] * 6 + [0.15] * 42)
+@pytest.mark.parametrize(("first", "count"), cases([(1000, 2100), (3000, 5000)], [(1000, 2100)]))
+def test_calibration_fits_queries_unlike_the_rows_and_is_kept(first, count):
+    rows = gaussian(count, 48) * np.float32([1] * 6 + [0.15] * 42)
     queries = gaussian(800, 48, 1) * np.float32([0.2] * 6 + [3] * 42)
-    index = built(rows[:3000])
+    index = built(rows[:first])
     plain = index.beam_for(10)
     index.calibrate(queries[:500])
     assert index.beam_for(10) > plain
-    assert oracle.recall(rows[:3000], queries[500:], index.search(queries[500:], 10)[1]) >= 0.98
+    assert oracle.recall(rows[:first], queries[500:], search_by("walk", index, queries[500:])[1]) >= 0.98
     index = reloaded(index)
-    index.add(rows[3000:])
-    assert oracle.recall(rows, queries[500:], index.search(queries[500:], 10)[1]) >= 0.98
+    index.add(rows[first:])
+    assert oracle.recall(rows, queries[500:], search_by("walk", index, queries[500:])[1]) >= 0.98
     with pytest.raises(ValueError, match="at least one query"):
         index.calibrate(queries[:0])
+
+
+def test_prepared_filters_take_memory_in_proportion_to_their_ids():
+    rows = gaussian(40_000, 2)
+    index = filled(rows, threads=1)
+    index.search(rows[0], 1, exact=True)
+    ids = np.random.default_rng(0).integers(0, len(rows), (200, 10))
+    tracemalloc.start()
+    try:
+        kept = list(map(index.filter, ids))
+        for some, prepared in zip(ids, kept, strict=True):
+            assert index.search(rows[some[3]], 1, exact=True, allow=prepared)[1] == some[3]
+        assert tracemalloc.get_traced_memory()[0] < 2500 * len(kept)  # A byte for each row would be 40,000.
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_walk_needs_no_mask_for_a_sparse_filter(index, monkeypatch):
+    allowed, how = np.arange(3, 6000, 40), {"k": 2, "beam": 100}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(costs, "_PAIR_CYCLES", 1e5)
+        prepared = index.filter([*allowed, 3, 43, 7000])
+        answer = search_by("walk", index, QUERIES, allow=prepared, **how)
+        assert not len(index._keeper.snapshot.filters[prepared].mask)
+        monkeypatch.setattr(filters, "_MASK_BYTES_PER_ID", 6000)
+        assert_same(search_by("walk", index, QUERIES, allow=allowed, **how), answer)
+    assert np.isin(answer[1], allowed).all()
 
 
 def test_a_prepared_filter_answers_as_its_ids_do_through_changes():
