@@ -114,7 +114,7 @@ def codebook(centre: np.ndarray, unit: float, bits: int, axes: np.ndarray | None
     packed[:] = levels.view(np.int32).reshape(-1, BLOCK, padded(d) // 4).transpose(0, 2, 1).ravel()
     records = np.zeros((0, 0 if bits == 32 else CACHE_LINE * record_lines(coordinates, bits)), np.uint8)
     rounded = levels * steps[:, None]
-    stretch = math.sqrt(np.linalg.eigvalsh(rounded @ rounded.T).max(initial=1.0))
+    stretch = 1.0 if axes is None else math.sqrt(np.linalg.eigvalsh(rounded @ rounded.T).max(initial=1.0))
     biases = 128 * levels.sum(axis=1, dtype=np.int32)
     shrink = math.floor(9999 / stretch) / 10_000
     return WalkCodes(records, packed, steps, biases, centre, unit, coordinates, bits, shrink)

@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +21,12 @@ from navindex.index import changes, state, upkeep
 from navindex.index.background import Worker
 from navindex.index.state import Settings, Snapshot
 from navindex.runtime.threads import default_threads
-from navindex.search.rounding_loss import warn_of_rounding
+from navindex.search.rounding_loss import rounding_loss_without_graph, warn_of_rounding
 from navindex.storage.labels import Labels
 
 # A write waits while the rows added during one background step exceed both this and the rows that the step began with.
 _FREE_BACKLOG = 16_384
+_ROUNDING_CHECK_GROWTH = 1.3  # Rows that are only scanned are checked again when they have grown by this factor.
 _keepers: "weakref.WeakSet[Keeper]" = weakref.WeakSet()
 
 
@@ -39,6 +41,7 @@ class Keeper:
         self.file_checksums: dict[str, str] = {}  # By path: the header checksum of what was loaded or saved there.
         self.last_written = ""  # The checksum of a save that may not be among those yet.
         self._needs_rollback = False  # A write was interrupted after it had begun to change the table.
+        self._rounding_checked: tuple[object, int] = None, 0  # A table's numbering, and its rows at the last check.
         self._reset_threads()
         _keepers.add(self)
 
@@ -141,6 +144,21 @@ class Keeper:
         before_building()
         with self._write_lock:
             return self._build_for_search(needs_graph)
+
+    def check_rounding(self, snapshot: Snapshot) -> None:
+        """Warn if rounding costs recall. A build does that too, so this is for rows that are searched without one."""
+        if self.settings.precision == 32:
+            return
+        table = snapshot.table
+        numbering, checked = self._rounding_checked
+        checked = max(checked if numbering is table.numbering else 0, snapshot.built.rows if snapshot.built else 0)
+        if snapshot.count > _ROUNDING_CHECK_GROWTH * checked and not self._has_work():
+            self._rounding_checked = table.numbering, snapshot.count
+            threads = self.threads
+            codes = partial(table.codes, snapshot.count, threads)
+            rows = snapshot.live_rows()
+            loss = rounding_loss_without_graph(table.columns, rows, codes, snapshot.sample_queries, threads)
+            warn_of_rounding(loss, self.settings.precision)
 
     def _build_for_search(self, needs_graph: bool) -> Snapshot:
         self.snapshot = snapshot = self._writable_snapshot().replace(searched=True)

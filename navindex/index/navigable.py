@@ -547,6 +547,7 @@ class NavigableIndex:
         if (plan := plans.get(asked)) is None:
             if len(plans) >= _MAX_CACHED_PLANS:
                 plans.clear()
+            self._keeper.check_rounding(snapshot)
             plan = plans[asked] = make_plan(snapshot, question, allowed, threads)
         return plan
 
@@ -615,6 +616,7 @@ class NavigableIndex:
         ids = as_allowed(allow)
         self._keeper.snapshot.table.check_file()
         snapshot = self._keeper.snapshot if exact else self._searchable(source, False)
+        self._keeper.check_rounding(snapshot)
         allowed = filter_of(snapshot, ids)
         threads = self._keeper.threads
         return search_within_radius(

@@ -119,7 +119,7 @@ def _learn(fit: Fit, nodes: Scan, queries: np.ndarray | None) -> list[Shortcuts]
         learned = from_shared_answers(
             ScanPlan(nodes, _LEARNED_DEPTH).search(queries, fit.threads)[1], count, fit.threads
         )
-    elif length_counts(nodes):
+    elif length_counts(nodes.columns, nodes.rows):
         longest = np.argsort(-nodes.codes.stats[nodes.rows, NORM], kind="stable")[:_LONGEST_ROWS]
         plan = ScanPlan(nodes._replace(rows=nodes.rows[np.sort(longest)]), MOST_LEARNED + 1)
         pieces = np.array_split(fit.graph.first_row, -(-count // _LONGEST_ROWS))

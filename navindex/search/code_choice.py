@@ -9,7 +9,7 @@ from navindex.codes.walk import FACTOR_BYTES, NOT_WEIGHTED, Projector, WalkCodes
 from navindex.codes.walk_query import WalkQueries, estimate_scores
 from navindex.graph.nodes import NodeGraph
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
-from navindex.runtime.threads import NO_FORK, spans
+from navindex.runtime.threads import numpy_threads, spans
 from navindex.search.sample import Sample
 from navindex.search.scan import Scan
 from navindex.spaces.embedding import COSINE, IP
@@ -58,7 +58,9 @@ def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.rando
     fitted = sample.nodes[:, :_DEEPEST_RANKING].ravel() if by_product and not sample.hidden.size else slice(None)
     rows = graph.first_row[fitted]
     size = min(len(rows), int(np.clip(6 * d, 1024, 4096)) if d <= _LARGEST_PROJECTED else 128)
-    vectors = nodes.columns.vectors(rows[np.linspace(0, len(rows) - 1, size).astype(np.intp)]).astype(np.float64)
+    rows = rows[np.linspace(0, len(rows) - 1, size).astype(np.intp)]
+    vectors = nodes.columns.vectors(rows).astype(np.float64)
+    distinct = np.unique(rows, return_index=True)[1]
     centre, unit = robust_centre(vectors)
     # Decoding a rounded row takes about as long as reading one more plane.
     row_lines = min(nodes.columns.planes.precision / 8 + 1, 4) * d / CACHE_LINE
@@ -73,7 +75,7 @@ def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.rando
     lead, weights = _lead_and_weights(vectors - centre, sample.queries) if by_product else (NOT_WEIGHTED, NOT_WEIGHTED)
     answering_nodes = len(np.unique(sample.nodes))
     principal_axes = None
-    for bits, coordinates, projected in _code_shapes(d):
+    for bits, coordinates, projected in _code_shapes(d, len(distinct)):
         lines: float = record_lines(coordinates, bits)
         if answering_nodes * lines * CACHE_LINE <= _CACHE_BYTES:
             lines /= _CACHED_LINES
@@ -81,13 +83,13 @@ def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.rando
         if _lines_read(lines, _CODE_K + 2, row_lines, matrix_lines) >= best_cost:
             continue
         axes = None
-        if projected:
-            with NO_FORK:
+        with numpy_threads(threads):
+            if projected:
                 if principal_axes is None:
-                    principal_axes = _principal_axes((vectors - centre) * (weights if by_product else 1.0))
+                    principal_axes = _principal_axes((vectors - centre) * (weights if by_product else 1.0), distinct)
                 rotation = np.linalg.qr(random.standard_normal((coordinates, coordinates)))[0]
                 axes = rotation @ principal_axes[:coordinates]
-        book = codebook(centre, unit, bits, axes)._replace(lead=lead, weights=weights)
+            book = codebook(centre, unit, bits, axes)._replace(lead=lead, weights=weights)
         trial = encode_stored(book, nodes.columns, neighbors.ravel(), threads)
         scratch = Projector.empty(trial), WalkQueries.empty(trial, 1)
         estimate_scores(trial, sample.queries[: len(places)], places, by_product, *scratch, estimates)
@@ -107,11 +109,11 @@ def _lines_read(node_lines: float, depth: float, row_lines: float, matrix_lines:
     return _NODES_A_STEP * (_USUAL_BEAM + depth) * (node_lines + 1) + depth * row_lines + matrix_lines / _CACHED_LINES
 
 
-def _code_shapes(d: int) -> Iterator[tuple[int, int, bool]]:
-    """(bits, coordinates, projected), narrowest first."""
+def _code_shapes(d: int, rows: int) -> Iterator[tuple[int, int, bool]]:
+    """(bits, coordinates, projected), narrowest first. There are no more principal axes than `rows`."""
     shapes = {(bits, d, False) for bits in (4, 8)}
     for lines in (1, 2, 3, 4, 5, 6, 8, 12, 16) if d <= _LARGEST_PROJECTED else ():
-        shapes |= {(bits, min(d, (lines * CACHE_LINE - FACTOR_BYTES) * 8 // bits), True) for bits in (4, 8)}
+        shapes |= {(bits, min(d, rows, (lines * CACHE_LINE - FACTOR_BYTES) * 8 // bits), True) for bits in (4, 8)}
     yield from sorted(shapes, key=lambda shape: (record_lines(shape[1], shape[0]), shape[2], -shape[0]))
 
 
@@ -131,7 +133,15 @@ def _lead_and_weights(centred: np.ndarray, queries: np.ndarray) -> tuple[np.ndar
     return lead, weights * np.linalg.norm(row_widths) / np.linalg.norm(weights * row_widths)
 
 
-def _principal_axes(centred: np.ndarray) -> np.ndarray:
-    """One axis a row, widest first."""
+def _principal_axes(centred: np.ndarray, distinct: np.ndarray) -> np.ndarray:
+    """One axis a row, widest first. `distinct` has the position of one copy of each vector."""
     directions = _directions(centred).astype(np.float32)
-    return np.linalg.eigh(directions.T @ directions)[1].T[::-1].astype(np.float64)
+    if len(distinct) >= directions.shape[1]:
+        return _eigenvectors(directions).astype(np.float64)
+    # Fewer vectors than dimensions span a subspace, in which the eigenproblem is far smaller than d × d.
+    basis = np.linalg.qr(directions[distinct].T)[0]
+    return (_eigenvectors(directions @ basis) @ basis.T).astype(np.float64)
+
+
+def _eigenvectors(vectors: np.ndarray) -> np.ndarray:
+    return np.linalg.eigh(vectors.T @ vectors)[1].T[::-1]

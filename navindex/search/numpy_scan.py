@@ -7,7 +7,7 @@ import numpy as np
 
 from navindex.checks import as_rows, bad_rows_error
 from navindex.kernels.compiler.jit import scans_are_compiled, standing_in
-from navindex.runtime.threads import NO_FORK, spans
+from navindex.runtime.threads import numpy_threads, spans
 from navindex.search.hits import FLOAT32_MAX, ORTHOGONAL
 from navindex.search.scan_plan import Results, ScanPlan
 from navindex.spaces.embedding import COSINE, IP, L2
@@ -38,7 +38,7 @@ class NumpyPlan(NamedTuple):
             if start and scans_are_compiled():
                 values[start:], ids[start:] = self.search(source[start:], threads)
                 break
-            scores, rows = standing_in(self._best, queries[start:stop].astype(np.float64), norms[start:stop])
+            scores, rows = standing_in(self._best, queries[start:stop].astype(np.float64), norms[start:stop], threads)
             values[start:stop, : rows.shape[1]] = _reported(self.columns.metric, scores, norms[start:stop])
             ids[start:stop, : rows.shape[1]] = self.columns.ids[rows]
         return values, ids
@@ -46,7 +46,7 @@ class NumpyPlan(NamedTuple):
     def count_distances(self, source: np.ndarray, threads: int) -> np.ndarray:
         return np.full(len(as_rows(source, "q")), len(self.rows))
 
-    def _best(self, queries: np.ndarray, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _best(self, queries: np.ndarray, norms: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
         """Scores and rows. A matrix product rules most rows out, and the rest are scored as a kernel scores them."""
         columns = self.columns
         count, d = queries.shape
@@ -56,7 +56,7 @@ class NumpyPlan(NamedTuple):
         for start, stop in spans(len(self.rows), max(VALUES_AT_ONCE // max(count, d), k)):
             rows = self.rows[start:stop]
             vectors = columns.vectors(rows).astype(np.float64)
-            estimates, errors = _estimates(columns, rows, vectors, queries)
+            estimates, errors = _estimates(columns, rows, vectors, queries, threads)
             ceilings = best_scores[:, -1] if start else np.partition(estimates, k - 1)[:, k - 1] + errors
             is_open = estimates <= (ceilings + errors)[:, None]
             if columns.metric != L2:  # For a zero query all rows tie.
@@ -79,11 +79,11 @@ class NumpyPlan(NamedTuple):
 
 
 def _estimates(
-    columns: Columns, rows: np.ndarray, vectors: np.ndarray, queries: np.ndarray
+    columns: Columns, rows: np.ndarray, vectors: np.ndarray, queries: np.ndarray, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """A score for each query and row, and for each query the most by which one can be wrong."""
     row_squares, query_squares = (np.einsum("ij,ij->i", side, side) for side in (vectors, queries))
-    with NO_FORK:
+    with numpy_threads(threads):
         estimates = (-2 * queries) @ vectors.T
     if columns.metric != IP:
         estimates += row_squares

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navindex.checks import MAX_NORM
 from navindex.graph.nodes import NodeGraph
 from navindex.search.context import CALIBRATED_K
 from navindex.search.scan import Scan
 from navindex.search.scan_plan import ScanPlan
 from navindex.search.walk_plan import NONE_HIDDEN
-from navindex.spaces.embedding import IP, L2
+from navindex.spaces.embedding import IP, L2, row_norms
+from navindex.storage.table import Columns
 
 ANY_ROW, NEWEST_ROW, CENTRED_ROW, OPPOSITE_ROW = range(4)  # The kinds of stored row that stand in for queries.
 _EQUAL_NORMS = 0.01  # With less spread than this, inner product ranks as distance does.
@@ -37,10 +39,10 @@ def node_scan(scan: Scan, graph: NodeGraph) -> Scan:
     return Scan(scan.columns._replace(ids=nodes), scan.codes, np.sort(graph.first_row))
 
 
-def length_counts(nodes: Scan) -> bool:
+def length_counts(columns: Columns, rows: np.ndarray) -> bool:
     """Whether a row can win by being long."""
-    norms = nodes.columns.norms[nodes.rows]
-    return nodes.columns.metric == IP and bool(norms.std() > _EQUAL_NORMS * norms.mean())
+    norms = columns.norms[rows]
+    return columns.metric == IP and bool(norms.std() > _EQUAL_NORMS * norms.mean())
 
 
 def sample_of_queries(nodes: Scan, queries: np.ndarray, threads: int, k: int = CALIBRATED_K[-1]) -> Sample:
@@ -51,6 +53,8 @@ def sample_of_rows(nodes: Scan, rows: np.ndarray, kinds: np.ndarray, threads: in
     queries = nodes.columns.vectors(rows)
     hidden = _tight_groups(nodes, queries, threads)
     queries[kinds == CENTRED_ROW] -= nodes.codes.centre
+    # A centred row can be twice as long as a query may be. Under inner product a query's length changes no ranking.
+    queries[(kinds == CENTRED_ROW) & (row_norms(queries) > MAX_NORM / 2)] /= 4
     queries[kinds == OPPOSITE_ROW] *= -1
     return _answered(nodes, queries, kinds, hidden, k, threads)
 
@@ -64,7 +68,7 @@ def draw_rows(nodes: Scan, count: int, newest: int, random: np.random.Generator)
     pools = {ANY_ROW: nodes.rows, NEWEST_ROW: nodes.rows[nodes.rows >= newest]}
     if nodes.columns.metric == IP:
         pools[CENTRED_ROW] = nodes.rows
-    if length_counts(nodes):
+    if length_counts(nodes.columns, nodes.rows):
         pools[OPPOSITE_ROW] = nodes.rows
     size = count // max(len(pools), 3)
     sizes = {kind: size for kind in pools} | {ANY_ROW: count - size * (len(pools) - 1)}

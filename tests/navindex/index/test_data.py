@@ -1,5 +1,8 @@
 """Data that has broken other indexes, and input that must be refused."""
 
+from functools import cache
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -12,12 +15,16 @@ from indexes import (
     assert_same,
     assert_true_values,
     built,
+    cases,
     filled,
     reloaded,
     saved,
 )
 from navindex.checks import MAX_DIMENSION, MAX_K, MAX_NORM, MAX_ROWS
+from navindex.search import costs
 from oracle import gaussian
+
+pytestmark = pytest.mark.usefixtures("slow_scans")
 
 
 def one_huge_value(n, seed):
@@ -45,67 +52,108 @@ HARD_DATA = {
 }
 
 
-@pytest.mark.parametrize("name", HARD_DATA)
+def plan_for(name, metric, rows):
+    """The sets of over 100 different rows that are scanned even where scans count as costly; None for the others."""
+    is_scanned = (
+        name == "d 4096"  # A walk would have to score nearly all of the few rows.
+        or (
+            name == "d 1" and (metric == "cosine" or (metric, len(rows)) == ("l2", 400))
+        )  # Two directions; a short path.
+        or (name, metric) == ("one huge value", "ip")  # All other rows are lifted to one point, so walks are given up.
+    )
+    return "scan" if is_scanned else None
+
+
+@pytest.mark.parametrize("name", cases(HARD_DATA, ["one huge value", "all equal", "one row", "two rows", "grid"]))
 def test_hard_data_is_right_and_survives_a_file(name):
     rows, queries = HARD_DATA[name](2000, 0), HARD_DATA[name](200, 1)
     index = built(rows)
-    assert_right(index, rows, queries)
+    assert_right(index, rows, queries, plan_for(name, "l2", rows))
     k = min(10, len(rows))
     np.testing.assert_array_equal(index.search(queries, k, exact=True)[1], oracle.top_k(rows, queries, k)[1])
     assert_same(reloaded(index).search(queries, 10), index.search(queries, 10))
 
 
-@pytest.mark.parametrize("metric", ["ip", "cosine"])
-@pytest.mark.parametrize("name", ["far rows", "one huge value", "tiny", "huge", "all equal", "all zero", "d 1"])
+@pytest.mark.parametrize(
+    ("name", "metric"),
+    cases(
+        product(["far rows", "one huge value", "tiny", "huge", "all equal", "all zero", "d 1"], ["ip", "cosine"]),
+        [("tiny", "cosine"), ("huge", "ip"), ("all zero", "ip"), ("all zero", "cosine")],
+    ),
+)
 def test_hard_data_is_right_under_similarities(name, metric):
     rows, queries = HARD_DATA[name](1000, 0), HARD_DATA[name](200, 1)
-    assert_right(reloaded(built(rows, metric)), rows, queries)
+    assert_right(reloaded(built(rows, metric)), rows, queries, plan_for(name, metric, rows))
 
 
 @pytest.mark.filterwarnings("ignore:rounding to precision")
-@pytest.mark.parametrize("name", HARD_DATA)
-@pytest.mark.parametrize(("metric", "precision"), [("l2", 16), ("l2", 8), ("cosine", 8), ("ip", 16)])
-def test_hard_data_is_right_about_its_rounded_rows(name, metric, precision):
-    queries = HARD_DATA[name](100, 1)
-    index = reloaded(built(HARD_DATA[name](400, 0), metric, precision=precision))
-    assert_right(index, index.reconstruct(index.ids), queries)
+@pytest.mark.parametrize(
+    ("name", "metric", "precision"),
+    cases(
+        [(name, *how) for name in HARD_DATA for how in [("l2", 16), ("l2", 8), ("cosine", 8), ("ip", 16)]],
+        [("offset", "l2", 16), ("two clouds", "l2", 8), ("d 13", "cosine", 8), ("one huge value", "ip", 16)],
+    ),
+)
+def test_hard_data_is_right_about_its_rounded_rows(name, metric, precision, monkeypatch):
+    rows, queries = HARD_DATA[name](400, 0), HARD_DATA[name](100, 1)
+    plan = plan_for(name, metric, rows)
+    if (name, metric) == ("one wide column", "cosine"):  # The next test walks it.
+        monkeypatch.setattr(costs, "_PAIR_CYCLES", 0)
+        plan = "scan"
+    index = reloaded(built(rows, metric, precision=precision))
+    assert_right(index, index.reconstruct(index.ids), queries, plan)
 
 
-def test_many_copies_share_one_node():
-    rows = np.vstack([np.repeat(gaussian(1, 16, 5), 5000, axis=0), gaussian(500, 16)])
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:rounding to precision")
+@pytest.mark.xfail(strict=True, reason="calibration counts misses on float32 cosines, which all tie here")
+def test_a_walk_keeps_its_recall_where_cosines_differ_by_less_than_float32_holds():
+    index = built(HARD_DATA["one wide column"](400, 0), "cosine", precision=8)
+    assert_right(index, index.reconstruct(index.ids), HARD_DATA["one wide column"](100, 1))
+
+
+@pytest.mark.parametrize("copies", cases([300, 5000], [300]))
+def test_many_copies_share_one_node(copies):
+    rows = np.vstack([np.repeat(gaussian(1, 16, 5), copies, axis=0), gaussian(500, 16)])
     index = built(rows)
     values, found = index.search(rows[0], 100)
     assert not values.any()
     assert found[0].tolist() == list(range(100))
     assert index.info()["nodes"] == 501
-    assert index.count_distances(rows[0], 100) <= built(gaussian(5500, 16)).count_distances(rows[0], 100)
+    assert index.count_distances(rows[0], 100) <= built(gaussian(len(rows), 16)).count_distances(rows[0], 100)
     assert_right(index, rows, gaussian(200, 16, 1))
 
 
 def test_the_identity_matrix_gets_the_complete_graph():
     rows = np.eye(300, dtype=np.float32)
     index = built(rows)
-    assert_right(index, rows, gaussian(100, 300))
+    assert_right(index, rows, gaussian(100, 300), "scan")
     assert (index.graph.degrees == 299).all()
 
 
-@pytest.mark.parametrize("how", [{}, {"exact": True}, {"beam": 4}, {"approximation": 1.5}])
-def test_zero_vectors_have_cosine_zero(how):
+def test_zero_vectors_have_cosine_zero():
     rows = np.abs(gaussian(1000, 8))
     rows[[3, 500]] = 0
     index = built(rows, "cosine")
-    values, found = index.search(np.zeros(8), 5, **how)
-    assert not values.any()
-    assert len(set(found[0]) - {-1}) == 5
-    values, found = index.search(-np.ones(8), 3, **how)
-    assert found[0, :2].tolist() == [3, 500]
-    assert values[0, 0] == values[0, 1] == 0 > values[0, 2]
+    for how in {}, {"exact": True}, {"beam": 4}, {"approximation": 1.5}:
+        values, found = index.search(np.zeros(8), 5, **how)
+        assert not values.any()
+        assert len(set(found[0]) - {-1}) == 5
+        values, found = index.search(-np.ones(8), 3, **how)
+        assert found[0, :2].tolist() == [3, 500]
+        assert values[0, 0] == values[0, 1] == 0 > values[0, 2]
     assert_right(index, rows, np.abs(gaussian(200, 8, 1)))
 
 
-def test_inner_product_with_spread_norms():
-    rows = gaussian(3000, 24) * np.geomspace(1, 100, 3000, dtype=np.float32)[:, None]
+@pytest.mark.parametrize("count", cases([600, 3000], [600]))
+def test_inner_product_with_spread_norms(count):
+    rows = gaussian(count, 24) * np.geomspace(1, 100, count, dtype=np.float32)[:, None]
     assert_right(built(rows, "ip"), rows, gaussian(300, 24, 1))
+
+
+@cache
+def small_index(metric, precision):
+    return built(gaussian(300, 8), metric, precision=precision)
 
 
 @pytest.mark.parametrize("metric", METRICS)
@@ -114,7 +162,7 @@ def test_inner_product_with_spread_norms():
 )
 @pytest.mark.parametrize(("value", "cause"), [(np.nan, "NaN"), (-np.inf, "inf"), (3e19, "overflow")])
 def test_a_bad_value_is_named_and_changes_nothing(value, cause, dtype, precision, metric):
-    index, bad = built(gaussian(300, 8), metric, precision=precision), gaussian(200, 8, 1).astype(dtype) + 100
+    index, bad = small_index(metric, precision), gaussian(200, 8, 1).astype(dtype) + 100
     bad[70, 2], before = value, saved(index)
     calls = [
         lambda: index.add(bad),
@@ -146,6 +194,17 @@ def test_the_longest_rows_that_are_accepted_can_be_loaded_again(precision):
     assert_right(index, index.reconstruct(index.ids), -rows.astype(np.float64))
 
 
+@pytest.mark.parametrize(("precision", "shift"), cases([(32, 0), (32, 2), (16, 2), (8, 0)], [(32, 2)]))
+def test_rows_of_nearly_the_greatest_length_are_right_under_inner_product(precision, shift):
+    rows = gaussian(700, 16).astype(np.float64) + shift * np.where(np.arange(700) % 4, 1, -1)[:, None]
+    rows = (rows * 8e18 / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
+    index = built(rows[100:600], "ip", precision=precision)
+    assert_right(index, index.reconstruct(index.ids), rows[:100])
+    index.add(rows[600:])
+    index.build()
+    assert_right(reloaded(index), index.reconstruct(index.ids), rows[:100])
+
+
 def read_only(rows, _):
     return np.frombuffer(rows.tobytes(), np.float32).reshape(rows.shape)
 
@@ -171,11 +230,16 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("metric", ["l2", "cosine"])
+@cache
+def index_of_whole_numbers(metric):
+    return built(np.rint(gaussian(120, 6) * 20), metric)
+
+
+@pytest.mark.parametrize("metric", cases(["l2", "cosine"], ["cosine"]))
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_array_reads_as_float32(form, metric, tmp_path):
-    rows = np.rint(gaussian(300, 6) * 20)
-    given, expected = FORMS[form](rows, tmp_path), built(rows, metric)
+    rows = np.rint(gaussian(120, 6) * 20)
+    given, expected = FORMS[form](rows, tmp_path), index_of_whole_numbers(metric)
     index = built(given, metric)
     for how in ({}, {"exact": True}):
         assert_same(index.search(given, 5, **how), expected.search(rows, 5, **how))
@@ -185,7 +249,7 @@ def test_every_form_of_array_reads_as_float32(form, metric, tmp_path):
         given[:] = 0
     index.reconstruct(index.ids)[:] = 0
     index.ids[:] = 0
-    np.testing.assert_allclose(index.reconstruct(np.arange(300)), rows, rtol=1e-6)
+    np.testing.assert_allclose(index.reconstruct(np.arange(120)), rows, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -266,7 +330,7 @@ def test_an_empty_index_pads(metric):
     assert (len(index.graph), index.remove([0]), index.ntotal) == (0, 0, 0)
 
 
-@pytest.mark.parametrize("tiny", [6e-17, -1e-30, 1e-45])
+@pytest.mark.parametrize("tiny", cases([6e-17, -1e-30, 1e-45], [6e-17]))
 def test_a_row_that_differs_from_whole_numbers_by_less_than_centring_keeps_is_found(tiny):
     rows = np.random.default_rng(0).integers(0, 200, (3001, 16)).astype(np.float32)
     rows[5, 0] = 0

@@ -11,12 +11,13 @@ import safetensors.numpy
 import navindex
 import oracle
 from awkward import SHAPES
-from indexes import METRICS, assert_same, assert_true_values, built, filled, reloaded, saved
+from indexes import METRICS, assert_same, assert_true_values, built, cases, filled, reloaded, saved
 from navindex.kernels.compiler import jit
 from navindex.storage import planes
 from oracle import gaussian
 
 ROUNDED = pytest.mark.parametrize("precision", [16, 8])
+IGNORE_THE_WARNING = pytest.mark.filterwarnings("ignore:rounding to precision")
 
 
 def added_in(batch, rows, index):
@@ -66,7 +67,7 @@ def test_bytes_are_scored_on_their_codes_alone(precision):
 
 
 @ROUNDED
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", cases(METRICS, ["cosine"]))
 def test_a_stored_row_never_changes(metric, precision, tmp_path):
     index = filled(gaussian(1, 37), metric, precision=precision)
     index.add(gaussian(300, 37, 1) - 20)
@@ -114,8 +115,9 @@ def test_the_file_decodes_as_documented(precision):
     np.testing.assert_array_equal(stored, index.reconstruct(index.ids))
 
 
+@IGNORE_THE_WARNING
 @ROUNDED
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", cases(METRICS, ["cosine"]))
 def test_numpy_stores_and_answers_as_the_kernels_do(metric, precision, monkeypatch):
     def answers():
         for shape in SHAPES.values():
@@ -134,6 +136,7 @@ def test_numpy_stores_and_answers_as_the_kernels_do(metric, precision, monkeypat
     assert_same(list(answers()), compiled)
 
 
+@IGNORE_THE_WARNING
 @ROUNDED
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("shape", ["wide column", "two far clouds"])
@@ -147,7 +150,7 @@ def test_scans_that_fall_back_from_the_codes_are_exact(shape, metric, precision)
         np.testing.assert_allclose(values, oracle.top_k(stored, queries, 10, metric)[0], rtol=1e-6)
 
 
-@ROUNDED
+@pytest.mark.parametrize("precision", cases([16, 8], [8]))
 def test_no_float_rows_are_kept_or_held_on_the_way(precision):
     rows = np.random.default_rng(0).standard_normal((4000, 128), np.float32).astype(np.float16)
     index = navindex.NavigableIndex(128, precision=precision, certify=False)
@@ -171,8 +174,13 @@ def tight_clusters(spread, count, seed):
     return np.resize(gaussian(50, 24), (count, 24)) + np.float32(spread) * gaussian(count, 24, seed)
 
 
-@pytest.mark.parametrize("background", [False, True])
-@pytest.mark.parametrize(("spread", "precision", "is_costly"), [(1, 8, False), (0.02, 8, True), (0.02, 16, False)])
+@pytest.mark.parametrize(
+    ("spread", "precision", "is_costly", "background"),
+    cases(
+        [(*case, flag) for case in [(1, 8, False), (0.02, 8, True), (0.02, 16, False)] for flag in (False, True)],
+        [(0.02, 8, True, True)],
+    ),
+)
 def test_a_build_warns_where_rounding_costs_recall(spread, precision, is_costly, background):
     rows, queries = tight_clusters(spread, 2500, 1), tight_clusters(spread, 200, 2)
     with warnings.catch_warnings(record=True) as caught:
@@ -185,7 +193,48 @@ def test_a_build_warns_where_rounding_costs_recall(spread, precision, is_costly,
     assert background or all(warning.filename == __file__ for warning in caught)
 
 
-@pytest.mark.parametrize(("narrow", "width", "is_costly"), [(2, 0.005, True), (2, 0.5, False), (24, 0, False)])
+def rounding_warnings(*calls):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for call in calls:
+            call()
+    assert all("new index with precision=16" in str(one.message) and one.filename == __file__ for one in caught)
+    return len(caught)
+
+
+@pytest.mark.parametrize(("spread", "precision", "is_costly"), [(1, 8, False), (0.001, 8, True), (0.02, 16, False)])
+def test_an_index_that_is_too_small_for_a_graph_warns_once(spread, precision, is_costly):
+    rows, queries = tight_clusters(spread, 2000, 1), tight_clusters(spread, 200, 2)
+    index = filled(rows, precision=precision)
+    assert rounding_warnings(lambda: index.search(queries, 10), lambda: index.search(queries, 3)) == is_costly
+    assert index.info()["unbuilt_rows"] == 2000
+    loss = 1 - oracle.recall(rows, queries, index.search(queries, 10)[1])
+    assert loss > 0.08 if is_costly else loss < 0.03
+
+
+SCANS = {
+    "exact": lambda index, query: index.search(query, 10, exact=True),
+    "filtered": lambda index, query: index.search(query, 10, exact=True, allow=range(50)),
+    "by radius": lambda index, query: index.range_search(query, 0.1, exact=True),
+}
+
+
+@pytest.mark.parametrize("how", SCANS)
+def test_an_index_that_is_only_scanned_warns_at_any_size_and_of_later_rows(how):
+    rows = tight_clusters(0.001, 3000, 1)
+    index = reloaded(filled(rows, precision=8))
+    assert rounding_warnings(lambda: SCANS[how](index, rows[0])) == 1
+    index = filled(gaussian(300, 24, 3), precision=8)
+    assert rounding_warnings(lambda: SCANS[how](index, rows[0])) == 0
+    index.add(rows[:1000])
+    assert rounding_warnings(lambda: SCANS[how](index, rows[0])) == 1
+    index.add(rows[1000])
+    assert rounding_warnings(lambda: SCANS[how](index, rows[0])) == 0
+
+
+@pytest.mark.parametrize(
+    ("narrow", "width", "is_costly"), cases([(2, 0.005, True), (2, 0.5, False), (24, 0, False)], [(2, 0.005, True)])
+)
 def test_under_inner_product_the_warning_allows_for_queries_wide_where_rows_are_narrow(narrow, width, is_costly):
     widths = np.where(np.arange(48) < narrow, width, 1)
     turn = np.linalg.qr(gaussian(48, 48, 2))[0]
