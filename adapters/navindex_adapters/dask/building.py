@@ -1,4 +1,4 @@
-"""One index, certified by a cluster."""
+"""Builds one index, with its proof computed by a cluster."""
 
 import os
 from contextlib import ExitStack, closing
@@ -19,10 +19,22 @@ def build(
     certify: bool | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> None:
-    """`index.build(certify, checkpoint=checkpoint)`, with the proof spread over workers. The graph is the same.
+    """Build `index` in place, with the proof computed by Dask workers. The graph is the one that `index.build` gives.
 
-    `client` is a Dask client, which stays open, or a scheduler's address. With neither, a cluster runs on loopback for
-    as long as the build needs it. Only this process reads and writes the checkpoint.
+    Parameters
+    ----------
+    index : NavigableIndex
+        Its method must be "hybrid". After an error or Ctrl-C it is as it was.
+    client : distributed.Client or str, optional
+        A client, which stays open, or the address of a scheduler. By default a private cluster runs on this machine
+        while the build needs it. A script then needs the usual ``if __name__ == "__main__":`` guard.
+    certify, checkpoint
+        As for `NavigableIndex.build`. Only this process reads and writes the checkpoint.
+
+    Examples
+    --------
+    >>> from navindex_adapters.dask import build
+    >>> build(index, "tcp://10.0.0.1:8786", checkpoint="progress")  # doctest: +SKIP
     """
     if not isinstance(index, NavigableIndex):
         raise TypeError(f"index must be a NavigableIndex, got {type(index).__name__}")
@@ -41,7 +53,7 @@ def build(
 
 
 def _connect(address: str) -> distributed.Client:
-    try:  # A client that meets a bad address is left half open, and holds up the interpreter's exit.
+    try:  # Dask leaves a client with a bad address half open, which delays the interpreter's exit.
         host, port = get_address_host_port(address)
         if not host or not 0 < port < 2**16:
             raise ValueError("it needs a host, and a port from 1 to 65535")

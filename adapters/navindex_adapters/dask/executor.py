@@ -18,35 +18,35 @@ from navindex.builders.certify.job import Job
 from navindex.builders.tasks.checkpoint import code_version
 from navindex.builders.tasks.executor import StreamingExecutor, Task
 from navindex.runtime.threads import thread_map
-from navindex_adapters.dask.supplies import Parcel, Supply, local_copy
+from navindex_adapters.dask.broadcast import Broadcast, Payload, local_copy
 
-_BATCH_SECONDS = 0.25  # Dask spends some milliseconds on each of its tasks, so short ones travel together.
-_BATCHES_A_THREAD = 2  # One runs while the other is on its way.
-_SENDERS = 4  # Workers that are sent the job at once: enough to fill a link, with few copies in memory.
-_MOST_FAILED_SENDS = 10  # With no result in between. Beyond that, the sending itself is what kills the workers.
-_WORKER_GONE = (OSError, KeyError)  # The scheduler raises the second for an address that it has dropped.
+_BATCH_SECONDS = 0.25  # Dask spends some milliseconds on each of its tasks, so short tasks are batched.
+_BATCHES_PER_THREAD = 2  # One runs while the next is being sent.
+_PARALLEL_SENDS = 4  # Workers that are sent the job at once: enough to fill a link, with few copies in memory.
+_MAX_FAILED_SENDS = 10  # In a row. More than this means that receiving the job is what kills the workers.
+_WORKER_GONE = (OSError, KeyError)  # The scheduler raises KeyError for an address that it has dropped.
 
 
 class _Finished(NamedTuple):
-    results: Parcel
+    results: Payload
     seconds: float
 
 
-class _Unsupplied(NamedTuple):
-    """The answer of a worker that joined late, or lost its copies."""
+class _MissingBroadcasts(NamedTuple):
+    """The answer of a worker that lacks these broadcasts, because it joined late or lost its copies."""
 
     worker: str
     names: list[str]
 
 
-def _run_batch(task: Task, names: list[str], items: Parcel) -> _Finished | _Unsupplied:
+def _run_batch(task: Task, names: list[str], items: Payload) -> _Finished | _MissingBroadcasts:
     copies = {name: local_copy(name) for name in names}
-    if lacking := [name for name, copy in copies.items() if copy is None]:
-        return _Unsupplied(distributed.get_worker().address, lacking)
+    if missing := [name for name, copy in copies.items() if copy is None]:
+        return _MissingBroadcasts(distributed.get_worker().address, missing)
     job, shared = (copy.contents for copy in copies.values() if copy is not None)
     started = time.perf_counter()
     results = [task(job, shared, item) for item in items.contents]
-    return _Finished(Parcel(results), time.perf_counter() - started)
+    return _Finished(Payload(results), time.perf_counter() - started)
 
 
 class DaskExecutor(StreamingExecutor):
@@ -54,7 +54,7 @@ class DaskExecutor(StreamingExecutor):
 
     def __init__(self, connect: Callable[[], distributed.Client]) -> None:
         self._connect = connect
-        self._job: Supply | None = None
+        self._job: Broadcast | None = None
 
     @cached_property
     def _client(self) -> distributed.Client:
@@ -72,11 +72,11 @@ class DaskExecutor(StreamingExecutor):
             return
         if self._job is None or self._job.value is not job:
             self.close()
-            self._job = Supply(self._client, job)
+            self._job = Broadcast(self._client, job)
         try:
             with (
-                closing(Supply(self._client, shared)) as supply,
-                closing(_Round(self._client, task, [self._job, supply])) as tasks,
+                closing(Broadcast(self._client, shared)) as broadcast,
+                closing(_Round(self._client, task, [self._job, broadcast])) as tasks,
             ):
                 tasks.run(items, deliver)
         except distributed.KilledWorker as error:
@@ -91,12 +91,12 @@ class DaskExecutor(StreamingExecutor):
 
 
 class _Round:
-    """One call's tasks, submitted a few at a time: that bounds what Dask holds, and what a killed client loses."""
+    """The tasks of one call. Submitting a few at a time bounds what Dask holds, and what a killed client loses."""
 
-    def __init__(self, client: distributed.Client, task: Task, supplies: list[Supply]) -> None:
+    def __init__(self, client: distributed.Client, task: Task, broadcasts: list[Broadcast]) -> None:
         self._client = client
         self._task = task
-        self._supplies = supplies
+        self._broadcasts = broadcasts
         self._threads = client.nthreads()
         self._running: dict[distributed.Future, tuple[list[int], float]] = {}
         self._failed_sends = 0
@@ -108,64 +108,64 @@ class _Round:
     def run(self, items: Sequence[Any], deliver: Callable[[int, Any], object]) -> None:
         if not self._threads:
             warnings.warn("the Dask cluster has no workers; the build waits for one", RuntimeWarning, stacklevel=1)
-        thread_map(self._supply_ahead, self._threads, _SENDERS)
+        thread_map(self._send_at_start, self._threads, _PARALLEL_SENDS)
         waiting = deque(range(len(items)))
         ended = distributed.as_completed(loop=self._client.loop)
-        timely_size = 1
+        batch_size = 1
         while waiting or self._running:
-            window = _BATCHES_A_THREAD * max(sum(self._threads.values()), 1)
+            window = _BATCHES_PER_THREAD * max(sum(self._threads.values()), 1)
             while waiting and len(self._running) < window:
                 # Batches shrink towards the end of a round, so that the workers finish together.
-                size = max(1, min(timely_size, len(waiting) // window))
+                size = max(1, min(batch_size, len(waiting) // window))
                 ended.add(self._submit(items, [waiting.popleft() for _ in range(size)]))
             answer = (future := next(ended)).result()
             batch, submitted_at = self._running.pop(future)
             future.release()
-            if isinstance(answer, _Unsupplied):
-                self._supply_late(answer, submitted_at)
+            if isinstance(answer, _MissingBroadcasts):
+                self._send_missing(answer, submitted_at)
                 waiting.extendleft(batch)
                 continue
-            timely_size = int(_BATCH_SECONDS * len(batch) / max(answer.seconds, 1e-6))
+            batch_size = int(_BATCH_SECONDS * len(batch) / max(answer.seconds, 1e-6))
             self._failed_sends = 0
             for position, result in zip(batch, answer.results.contents, strict=True):
                 deliver(position, result)
 
     def _submit(self, items: Sequence[Any], batch: list[int]) -> distributed.Future:
-        names = [supply.name for supply in self._supplies]
-        parcel = Parcel([items[position] for position in batch])
-        future = self._client.submit(_run_batch, self._task, names, parcel, key=f"navindex-{uuid.uuid4().hex}")
+        names = [broadcast.name for broadcast in self._broadcasts]
+        payload = Payload([items[position] for position in batch])
+        future = self._client.submit(_run_batch, self._task, names, payload, key=f"navindex-{uuid.uuid4().hex}")
         self._running[future] = batch, time.perf_counter()
         return future
 
-    def _supply_ahead(self, worker: str) -> None:
+    def _send_at_start(self, worker: str) -> None:
         with suppress(*_WORKER_GONE):  # If it is still there, it will ask.
-            self._send(worker, [supply for supply in self._supplies if worker not in supply.sent_at])
+            self._send(worker, [broadcast for broadcast in self._broadcasts if worker not in broadcast.sent_at])
 
-    def _supply_late(self, answer: _Unsupplied, submitted_at: float) -> None:
+    def _send_missing(self, answer: _MissingBroadcasts, submitted_at: float) -> None:
         worker = answer.worker
         self._threads = self._client.nthreads()
         if worker not in self._threads:
             return
-        lacking = [supply for supply in self._supplies if supply.name in answer.names]
+        missing = [broadcast for broadcast in self._broadcasts if broadcast.name in answer.names]
         try:
-            # A batch that set out before the last sending says nothing about what the worker has now.
-            self._send(worker, [supply for supply in lacking if supply.sent_at.get(worker, -math.inf) < submitted_at])
+            # A batch that was submitted before the last send cannot tell what the worker has now.
+            self._send(worker, [each for each in missing if each.sent_at.get(worker, -math.inf) < submitted_at])
         except _WORKER_GONE as error:
             self._failed_sends += 1
-            if self._failed_sends > _MOST_FAILED_SENDS:
+            if self._failed_sends > _MAX_FAILED_SENDS:
                 raise ConnectionError(
                     f"workers keep failing to take the vectors, which each must hold whole; last {worker}: {error!r}"
                 ) from error
 
-    def _send(self, worker: str, supplies: list[Supply]) -> None:
-        if not any(worker in supply.sent_at for supply in self._supplies):
+    def _send(self, worker: str, broadcasts: list[Broadcast]) -> None:
+        if not any(worker in broadcast.sent_at for broadcast in self._broadcasts):
             _check_version(self._client, worker)
-        for supply in supplies:
-            supply.send(worker)
+        for broadcast in broadcasts:
+            broadcast.send(worker)
 
 
 def _check_version(client: distributed.Client, worker: str) -> None:
-    """Kernels trust their input, so other code could crash on ours, or certify what it should not."""
+    """Kernels do not check their input, so another version could crash on ours, or certify a wrong graph."""
     try:
         version = client.run(code_version, workers=[worker])[worker]
     except ImportError as error:

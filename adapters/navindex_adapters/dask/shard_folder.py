@@ -1,99 +1,167 @@
-"""Changes to a sharded index's folder: new files that nothing refers to, then one new manifest that does."""
+"""Transactions on a sharded index's folder: write new files, then replace the manifest with one that lists them."""
 
 import secrets
-from collections.abc import Callable, Iterator
+import stat
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-import locket  # It comes with distributed.
+import filelock
 import xxhash
 
 from navindex.errors import IndexFileError
 from navindex.storage.atomic import atomic_write
-from navindex_adapters.dask.shard_manifest import FILE_NAME, File, Manifest, Shard, read_manifest, write_manifest
+from navindex_adapters.dask.shard_manifest import (
+    FILE_NAME,
+    MANIFEST,
+    File,
+    Manifest,
+    Shard,
+    read_manifest,
+    write_manifest,
+)
+
+_LOCK = "lock"
+
+
+class OtherWriterError(RuntimeError):
+    """Another object has committed to the folder since this one read its manifest."""
 
 
 class Draft(NamedTuple):
-    """A change that is being written. Workers get a copy."""
+    """A change that is not yet committed. Workers get a copy, and write their files through it."""
 
     folder: Path
     generation: int
     change: str
+    like: Path | None  # New files get the owner and permissions of this one.
 
-    def new_path(self, suffix: str) -> Path:
-        """Never the same twice, so a task that is run again, or runs late, overwrites nothing."""
-        return self.folder / f"{self.generation:08}-{self.change}-{secrets.token_hex(4)}.{suffix}"
+    @property
+    def marker(self) -> Path:
+        """An empty file that exists for as long as the draft is open."""
+        return self.folder / f"{self.generation:08}-{self.change}-00000000.draft"
 
-    def write(self, suffix: str, fill: Callable[[BinaryIO], object]) -> File:
-        """A new file, synced to storage."""
-        path = self.new_path(suffix)
-        with atomic_write(path) as stream:
+    def write(self, suffix: str, fill: Callable[[BinaryIO], object]) -> Path:
+        """Write a file under a new name, so that a task that runs twice overwrites nothing."""
+        path = self.folder / f"{self.generation:08}-{self.change}-{secrets.token_hex(4)}.{suffix}"
+        with atomic_write(path, like=self.like) as stream:
             fill(stream)
-        return File(path.name, path.stat().st_size, _checksum(path))
+        # Dask cannot stop a running task, so this one may have outlived a call that failed and cleaned up.
+        if not self.marker.exists():
+            path.unlink(missing_ok=True)
+            raise FileNotFoundError(f"{self.marker} is missing. All machines must see this folder at the same path")
+        return path
 
 
 @contextmanager
-def drafting(folder: Path, parent: Manifest | None) -> Iterator[Draft]:
-    """A change that follows `parent`. Whatever it wrote and did not commit is deleted at the end."""
+def open_draft(folder: Path, parent: Manifest | None, like: Path | None = None) -> Iterator[Draft]:
+    """Begin a change that follows `parent`. The files that it wrote and did not commit are deleted at the end.
+
+    New files get the permissions of the most private file of `parent`, or else those of `like`.
+    """
     check_current(folder, parent)
-    draft = Draft(folder, parent.generation + 1 if parent else 1, secrets.token_hex(4))
+    if parent is not None:
+        like = most_private_file(folder, parent.shards) or folder / MANIFEST
+    draft = Draft(folder, parent.generation + 1 if parent else 1, secrets.token_hex(4), like)
     try:
+        draft.marker.touch()
         yield draft
     except (OSError, ValueError):
-        check_current(folder, parent)  # A writer that got in first deletes our files, and is then the real cause.
+        check_current(folder, parent)  # A writer that commits first deletes our files, and is then the real cause.
         raise
     finally:
         with suppress(OSError):
-            _delete_unused(folder, read_manifest(folder), lambda _, change: change == draft.change)
+            draft.marker.unlink(missing_ok=True)
+            _delete_unlisted(folder, read_manifest(folder), lambda _, change: change == draft.change)
 
 
 def commit(folder: Path, parent: Manifest | None, manifest: Manifest) -> None:
     """Replace `parent` by `manifest`, unless another writer has replaced it first."""
-    with locket.lock_file(str(folder / "lock")):
+    with filelock.FileLock(folder / _LOCK):
         check_current(folder, parent)
         for shard in set(manifest.shards) - set(parent.shards if parent else ()):
-            check_files(folder, shard, read=False)  # A worker's folder of this name may not be the client's.
+            check_sizes(folder, shard)
         write_manifest(folder, manifest)
-    with suppress(OSError):  # Later generations belong to writers that have already opened this one.
-        _delete_unused(folder, manifest, lambda generation, _: generation <= manifest.generation)
+    with suppress(OSError):  # The change is made, and the next commit tries again.
+        delete_old_files(folder, manifest)
+
+
+def delete_old_files(folder: Path, manifest: Manifest) -> None:
+    """Delete the files that `manifest` has replaced. Later generations belong to writers that are at work now."""
+    _delete_unlisted(folder, manifest, lambda generation, _: generation <= manifest.generation)
+
+
+def _delete_unlisted(folder: Path, manifest: Manifest | None, select: Callable[[int, str], bool]) -> None:
+    listed = {file.name for file in manifest.files} if manifest else set()
+    for path in folder.iterdir():
+        # A writer that was killed leaves a hidden temporary file whose name starts with that of its target.
+        parts = FILE_NAME.match(path.name, 1) if path.match(".*.tmp") else FILE_NAME.fullmatch(path.name)
+        if parts and path.name not in listed and select(int(parts[1]), parts[2]):
+            path.unlink(missing_ok=True)
 
 
 def check_current(folder: Path, manifest: Manifest | None) -> None:
     if read_manifest(folder) != manifest:
-        raise RuntimeError(f"{folder} was changed by another writer, so this call changed nothing; load it again")
+        raise OtherWriterError(f"{folder} was changed by another writer, so this call changed nothing; load it again")
 
 
-def check_files(folder: Path, shard: Shard, *, read: bool = True) -> None:
-    """Check that a shard's files have the sizes in the manifest and, with `read`, the checksums."""
-    for file in shard.files:
-        path = folder / file.name
-        try:
-            if (size := path.stat().st_size) != file.size:
-                fault = f"is damaged: it has {size:,} bytes, not {file.size}"
-            elif read and _checksum(path) != file.checksum:
-                fault = "is damaged: its checksum does not match"
-            else:
-                continue
-        except FileNotFoundError:
-            fault = "is missing. All machines must see this folder; if another writer has changed it, load it again"
-        except OSError as error:
-            fault = f"cannot be read: {error.strerror}"
-        raise IndexFileError(f"shard {shard.number} cannot be opened: {path} {fault}")
+def is_index_file(file: Path) -> bool:
+    """Whether a sharded index wrote this file, so that it must not be taken for input."""
+    if file.name in (MANIFEST, _LOCK):
+        return any(FILE_NAME.fullmatch(other.name) for other in file.parent.iterdir())
+    return FILE_NAME.fullmatch(file.name) is not None
 
 
-def _checksum(path: Path) -> str:
+def most_private_file(folder: Path, shards: Iterable[Shard]) -> Path | None:
+    """Return the shards' index file that the fewest users can read, or None if none of them exists."""
+    readers = {}
+    for path in [folder / shard.files[0].name for shard in shards if shard.files]:
+        with suppress(FileNotFoundError):
+            mode = path.stat().st_mode
+            readers[path] = mode & stat.S_IROTH, mode & stat.S_IRGRP
+    return min(readers, key=readers.__getitem__, default=None)
+
+
+def describe_file(path: Path) -> File:
     digest = xxhash.xxh3_64()
     with path.open("rb") as stream:
         while block := stream.read(2**20):
             digest.update(block)
-    return digest.hexdigest()
+        return File(path.name, stream.tell(), digest.hexdigest())
 
 
-def _delete_unused(folder: Path, manifest: Manifest | None, is_over: Callable[[int, str], bool]) -> None:
-    used = {file.name for file in manifest.files} if manifest else set()
-    for path in folder.iterdir():
-        # The temporary file of a writer that was killed is named ".NAME.RANDOM.tmp".
-        name = path.name[1:].rsplit(".", 2)[0] if path.match(".*.tmp") else path.name
-        if (parts := FILE_NAME.fullmatch(name)) and path.name not in used and is_over(int(parts[1]), parts[2]):
-            path.unlink(missing_ok=True)
+def check_sizes(folder: Path, shard: Shard) -> dict[File, int]:
+    """Check that a shard's files have the sizes in the manifest. Return the time at which each was last modified."""
+    times = {}
+    for file in shard.files:
+        with _naming_faults(shard, folder / file.name) as path:
+            if (status := path.stat()).st_size != file.size:
+                raise ValueError(f"it has {status.st_size:,} bytes, not {file.size}")
+        times[file] = status.st_mtime_ns
+    return times
+
+
+def check_files(folder: Path, shard: Shard, checked: Mapping[File, int] | None = None) -> dict[File, int]:
+    """`check_sizes`, and the checksum of each file that was modified since an earlier check returned `checked`."""
+    times = check_sizes(folder, shard)
+    for file, time in times.items():
+        if checked is None or checked.get(file) != time:
+            with _naming_faults(shard, folder / file.name) as path:
+                if describe_file(path) != file:
+                    raise ValueError("its checksum does not match")
+    return times
+
+
+@contextmanager
+def _naming_faults(shard: Shard, path: Path) -> Iterator[Path]:
+    start = f"shard {shard.number} cannot be opened: {path}"
+    try:
+        yield path
+    except FileNotFoundError:
+        advice = "All machines must see this folder; if another writer has changed it, load it again"
+        raise IndexFileError(f"{start} is missing. {advice}") from None
+    except OSError as error:
+        raise IndexFileError(f"{start} cannot be read: {error.strerror or error}") from error
+    except ValueError as error:
+        raise IndexFileError(f"{start} is damaged: {error}") from None

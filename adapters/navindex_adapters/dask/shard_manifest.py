@@ -1,4 +1,4 @@
-"""The file that says which files make up a sharded index. Nothing else in its folder counts."""
+"""The manifest lists the files that make up a sharded index. A file that it does not list is not part of the index."""
 
 import json
 import re
@@ -13,13 +13,13 @@ from navindex.storage.atomic import atomic_write
 
 MANIFEST = "manifest.json"
 FORMAT = "navindex-sharded"
-VERSION = 2  # The first with `precision`. A manifest that lacks that setting is written as version 1.
+VERSION = 3
 MAX_SHARDS = 4096  # Every search asks every shard, so more would be a mistake.
-# The generation, the change that wrote the file, and a part that is new at each attempt.
-FILE_NAME = re.compile(r"([0-9]{8,19})-([0-9a-f]{8})-[0-9a-f]{8}\.(?:navindex|npz|npy)")
-_LARGEST_MANIFEST = 2**26  # Bytes: more than the most shards need, with all their deltas.
-_SETTINGS = {"d", "metric", "alpha", "recall", "seed"}
-OPTIONAL_SETTINGS = {"certify": True, "background": False, "precision": 32}  # Left out where they have these values.
+# The generation, the change that wrote the file, and a random part that differs in each attempt at the write.
+FILE_NAME = re.compile(r"([0-9]{8,19})-([0-9a-f]{8})-[0-9a-f]{8}\.(?:navindex|npz|npy|draft)")
+SETTINGS = ("d", "metric", "alpha", "recall", "seed", "certify", "background", "precision")
+_OLD_DEFAULTS = {"certify": True, "background": False, "precision": 32}  # Versions 1 and 2 leave these out.
+_MAX_MANIFEST_BYTES = 2**26  # More than 4,096 shards need, with all their journals.
 
 
 class File(NamedTuple):
@@ -29,19 +29,23 @@ class File(NamedTuple):
 
 
 class Shard(NamedTuple):
-    """`files` is a saved index, then the changes to it in order. A shard that never had a row may have none."""
+    """`files` is an index file, then its journals in order. A shard that never had a row may have no files."""
 
     number: int
     rows: int
     files: tuple[File, ...]
+    needs_purge: bool = False  # Whether the files may still hold a row that was removed or replaced.
 
 
 class Manifest(NamedTuple):
-    generation: int
-    change: str  # Tells apart two manifests that reached the same generation.
+    identity: str  # Random, and kept for the life of the index.
     settings: dict[str, Any]
-    next_id: int
-    shards: tuple[Shard, ...]
+    shards: tuple[Shard, ...] = ()
+    generation: int = 0  # The number of commits.
+    change: str = ""  # Random. It tells apart two manifests that reached the same generation.
+    next_id: int = 0
+    columns: tuple[str, ...] = ()  # The names of the columns that `create` read, in the vector's order.
+    copy_of: str | None = None  # The identity of the index that was saved here, until the copy itself is changed.
 
     @property
     def files(self) -> list[File]:
@@ -49,19 +53,21 @@ class Manifest(NamedTuple):
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
-    shards = [{"rows": shard.rows, "files": [file._asdict() for file in shard.files]} for shard in manifest.shards]
-    version = VERSION if "precision" in manifest.settings else 1
-    fields = {"format": FORMAT, "version": version} | manifest._asdict() | {"shards": shards}
+    shards = [
+        {"rows": shard.rows, "needs_purge": shard.needs_purge, "files": [file._asdict() for file in shard.files]}
+        for shard in manifest.shards
+    ]
+    fields = {"format": FORMAT, "version": VERSION} | manifest._asdict() | {"shards": shards}
     with atomic_write(folder / MANIFEST) as file:
         file.write(json.dumps(fields | {"checksum": _checksum(fields)}, indent=1).encode())
 
 
 def read_manifest(folder: Path) -> Manifest | None:
-    """None if the folder has no manifest."""
+    """Read and check the folder's manifest. Return None if there is none."""
     path = folder / MANIFEST
     try:
         with path.open("rb") as file:
-            fields = json.loads(file.read(min(path.stat().st_size, _LARGEST_MANIFEST) + 1))
+            fields = json.loads(file.read(min(path.stat().st_size, _MAX_MANIFEST_BYTES) + 1))
     except FileNotFoundError:
         return None
     except (ValueError, RecursionError) as error:
@@ -73,7 +79,7 @@ def read_manifest(folder: Path) -> Manifest | None:
     if fields.pop("checksum", None) != _checksum(fields):
         raise IndexFileError(f"{path} is damaged: its checksum does not match")
     try:
-        return _parsed(fields)
+        return _parse(fields if version == VERSION else _upgrade(fields))
     except (KeyError, TypeError, ValueError) as error:
         raise IndexFileError(f"{path} is damaged: {error!r}") from error
 
@@ -82,21 +88,36 @@ def _checksum(fields: dict[str, Any]) -> str:
     return xxhash.xxh3_64_hexdigest(json.dumps(fields, sort_keys=True, separators=(",", ":")).encode())
 
 
-def _parsed(fields: dict[str, Any]) -> Manifest:
+def _upgrade(fields: dict[str, Any]) -> dict[str, Any]:
+    """Fill in the fields that versions 1 and 2 lack."""
+    return fields | {
+        "identity": _checksum(fields),  # The same at every load, and unique because it covers random file names.
+        "settings": _OLD_DEFAULTS | fields["settings"],
+        "shards": [shard | {"needs_purge": bool(shard["files"])} for shard in fields["shards"]],
+        "columns": [],
+        "copy_of": None,
+    }
+
+
+def _parse(fields: dict[str, Any]) -> Manifest:
     check_integer(len(fields["shards"]), "the number of shards", 1, MAX_SHARDS)
-    if set(fields["settings"]) - set(OPTIONAL_SETTINGS) != _SETTINGS:
-        raise ValueError(f"the settings must be {', '.join(sorted(_SETTINGS))}")
-    manifest = Manifest(
-        check_integer(fields["generation"], "generation", 1, 2**62),
-        str(fields["change"]),
-        dict(fields["settings"]),
-        check_integer(fields["next_id"], "next_id", 0, 2**63),
-        tuple(
-            Shard(number, check_integer(shard["rows"], "rows", 0, MAX_ROWS), tuple(File(**f) for f in shard["files"]))
-            for number, shard in enumerate(fields["shards"])
-        ),
+    if set(fields["settings"]) != set(SETTINGS):
+        raise ValueError(f"the settings must be {', '.join(SETTINGS)}")
+    return Manifest(
+        identity=str(fields["identity"]),
+        settings=dict(fields["settings"]),
+        shards=tuple(_parse_shard(number, shard) for number, shard in enumerate(fields["shards"])),
+        generation=check_integer(fields["generation"], "generation", 1, 2**62),
+        change=str(fields["change"]),
+        next_id=check_integer(fields["next_id"], "next_id", 0, 2**63),
+        columns=tuple(map(str, fields["columns"])),
+        copy_of=fields["copy_of"],
     )
-    for file in manifest.files:
+
+
+def _parse_shard(number: int, fields: dict[str, Any]) -> Shard:
+    files = tuple(File(**file) for file in fields["files"])
+    for file in files:
         if not FILE_NAME.fullmatch(file.name):
             raise ValueError(f"{file.name!r} is not the name of a shard's file in this folder")
-    return manifest
+    return Shard(number, check_integer(fields["rows"], "rows", 0, MAX_ROWS), files, bool(fields["needs_purge"]))

@@ -1,18 +1,16 @@
-"""Makes one answer out of the shards' answers."""
+"""Merges the shards' answers into one."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from navindex import NavigableIndex
 from navindex.graph.guarantee import Guarantee
 from navindex.proof.certificate import Certificate
 from navindex.spaces.embedding import row_norms
 
-if TYPE_CHECKING:
-    from navindex import NavigableIndex
-
-_VALUES_AT_ONCE = 2**17  # A megabyte of float64, which stays in cache.
+_BLOCK_VALUES = 2**17  # A megabyte of float64, which stays in cache.
 
 
 class ShardHits(NamedTuple):
@@ -24,33 +22,35 @@ class ShardHits(NamedTuple):
 class ShardRanges(NamedTuple):
     """The hits of a range search in one list, each with the number of its query."""
 
-    owners: np.ndarray
+    query_numbers: np.ndarray
     values: np.ndarray
     ids: np.ndarray
     scores: np.ndarray
 
 
-def with_scores(index: "NavigableIndex", queries: np.ndarray, values: np.ndarray, ids: np.ndarray) -> ShardHits:
+def score_hits(index: NavigableIndex, queries: np.ndarray, values: np.ndarray, ids: np.ndarray) -> ShardHits:
     scores = np.full(ids.shape, np.inf)
     found = ids >= 0
-    scores[found] = _hit_scores(index, queries, np.nonzero(found)[0], ids[found])
+    scores[found] = _rescore(index, queries, np.nonzero(found)[0], ids[found])
     return ShardHits(values, ids, scores)
 
 
-def ranges_with_scores(
-    index: "NavigableIndex", queries: np.ndarray, lims: np.ndarray, values: np.ndarray, ids: np.ndarray
+def score_ranges(
+    index: NavigableIndex, queries: np.ndarray, lims: np.ndarray, values: np.ndarray, ids: np.ndarray
 ) -> ShardRanges:
-    owners = np.repeat(np.arange(len(queries)), np.diff(lims).astype(np.intp))
-    return ShardRanges(owners, values, ids, _hit_scores(index, queries, owners, ids))
+    query_numbers = np.repeat(np.arange(len(queries)), np.diff(lims).astype(np.intp))
+    return ShardRanges(query_numbers, values, ids, _rescore(index, queries, query_numbers, ids))
 
 
-def _hit_scores(index: "NavigableIndex", queries: np.ndarray, owners: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    """Float32 values cannot order the merge: a row and its near copy on another shard both have a cosine of 1."""
+def _rescore(index: NavigableIndex, queries: np.ndarray, query_numbers: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    """Score hits in float64. In float32, a row and its near-duplicate on another shard both have a cosine of 1."""
     scores = np.empty(len(ids))
-    step = max(1, _VALUES_AT_ONCE // index.d)
+    step = max(1, _BLOCK_VALUES // index.d)
     for start in range(0, len(ids), step):
         hits = slice(start, start + step)
-        scores[hits] = _scores(index.reconstruct(ids[hits]).astype(np.float64), queries[owners[hits]], index.metric)
+        scores[hits] = _scores(
+            index.reconstruct(ids[hits]).astype(np.float64), queries[query_numbers[hits]], index.metric
+        )
     return scores
 
 
@@ -60,8 +60,8 @@ def _scores(rows: np.ndarray, queries: np.ndarray, metric: str) -> np.ndarray:
     if metric == "l2":
         return np.square(rows - queries).sum(axis=1)
     with np.errstate(invalid="ignore"):
-        gaps = rows / row_norms(rows)[:, None] - queries / row_norms(queries)[:, None]
-    return np.nan_to_num(np.square(gaps).sum(axis=1), nan=2.0)  # A zero vector is orthogonal to everything.
+        differences = rows / row_norms(rows)[:, None] - queries / row_norms(queries)[:, None]
+    return np.nan_to_num(np.square(differences).sum(axis=1), nan=2.0)  # A zero vector is orthogonal to everything.
 
 
 def merge_hits(parts: Sequence[ShardHits], metric: str, values: np.ndarray, ids: np.ndarray) -> None:
@@ -73,14 +73,16 @@ def merge_hits(parts: Sequence[ShardHits], metric: str, values: np.ndarray, ids:
 
 
 def merge_ranges(parts: Sequence[ShardRanges], metric: str, queries: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """FAISS's (lims, D, I), best first. Ties go to the smaller id."""
+    """Return FAISS's (lims, D, I), best first. Ties go to the smaller id."""
     found = ShardRanges(*map(np.concatenate, zip(*parts, strict=True)))
-    order = np.lexsort((found.ids, found.scores, found.values if metric == "l2" else -found.values, found.owners))
-    lims = np.searchsorted(found.owners[order], np.arange(queries + 1)).astype(np.uint64)
+    order = np.lexsort(
+        (found.ids, found.scores, found.values if metric == "l2" else -found.values, found.query_numbers)
+    )
+    lims = np.searchsorted(found.query_numbers[order], np.arange(queries + 1)).astype(np.uint64)
     return lims, found.values[order], found.ids[order]
 
 
-def weakest(guarantees: Iterable[str]) -> str:
+def weakest_guarantee(guarantees: Iterable[str]) -> str:
     return min(guarantees, key=lambda name: Guarantee[name.upper()])
 
 
@@ -97,5 +99,5 @@ def merge_certificates(parts: Sequence[Certificate]) -> Certificate:
         mean_degree=edges / max(nodes, 1),
         max_degree=max(part.max_degree for part in parts),
         targets=sum(part.targets for part in parts),
-        guarantee=weakest(part.guarantee for part in parts),
+        guarantee=weakest_guarantee(part.guarantee for part in parts),
     )

@@ -1,4 +1,4 @@
-"""Which worker holds which shard, and waiting for tasks while workers come and go."""
+"""Assigns shards to workers, and runs tasks on them while workers join and die."""
 
 import asyncio
 import bisect
@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import distributed
 
 _POLL_SECONDS = 0.25  # Often enough to notice a lost worker, at no cost to the scheduler.
-_MOST_DEATHS = 3  # A shard too large for any worker would otherwise kill them all, for ever.
+_MAX_WORKER_DEATHS = 3  # A shard too large for any worker would otherwise kill them all, for ever.
 
 
-class Home(NamedTuple):
+class Location(NamedTuple):
     worker: str
-    slot: Any  # A future, so that Dask frees the shard when the client lets go of it, or dies.
+    slot: Any  # A future, so that Dask frees the shard when the client releases it or dies.
 
 
 class Attempt(NamedTuple):
@@ -33,60 +33,65 @@ class Placement:
         self.client = client
         self._timeout = timeout
         self._new_slot = new_slot
-        self._homes: dict[int, Home] = {}
+        self._locations: dict[int, Location] = {}
 
-    def workers(self, need: str) -> dict[str, int]:
-        """The threads of each worker, once there is one."""
+    def wait_for_workers(self, consequence: str) -> dict[str, int]:
+        """Return each worker's number of threads, as soon as there is a worker. A timeout names the `consequence`."""
         deadline = time.monotonic() + self._timeout
         while not (workers := self.client.nthreads()):
             if time.monotonic() >= deadline:
-                raise TimeoutError(f"{need}: the cluster has had no worker for {self._timeout:g} s")
+                raise TimeoutError(f"{consequence}: the cluster has had no worker for {self._timeout:g} s")
             time.sleep(_POLL_SECONDS)
         return workers
 
     def compute(self, tasks: Sequence[Any]) -> list[Any]:
-        """The values of delayed tasks that may run anywhere. Dask itself repeats those of a worker that dies."""
+        """Compute delayed tasks that may run on any worker. Dask itself repeats those of a worker that dies."""
         futures = self.client.compute(list(tasks))
         try:
-            outcome = self._outcome(futures)
+            outcome = self._fetch(futures)
             while not concurrent.futures.wait([outcome], _POLL_SECONDS).done:
-                self.workers("the rows cannot be read")
+                self.wait_for_workers("the rows cannot be read")
             return outcome.result()
         finally:
             self._cancel(futures)
 
     def run(self, task: Callable[..., Any], arguments: Mapping[int, tuple]) -> dict[int, Any]:
-        """`task(slot, threads, *arguments[shard])` on each shard's worker: all the results, or an error."""
+        """Run `task(slot, threads, *arguments[shard])` on each shard's worker. Return all the results, or raise."""
         results: dict[int, Any] = {}
         running: dict[int, Attempt] = {}
         deaths: Counter[int] = Counter()
         try:
             while waiting := [shard for shard in arguments if shard not in results]:
-                workers = self.workers(f"shard {', '.join(map(str, waiting))} cannot be brought back")
-                for shard in [shard for shard in running if self._homes[shard].worker not in workers]:
+                workers = self.wait_for_workers(f"shard {', '.join(map(str, waiting))} cannot be brought back")
+                for shard in [shard for shard in running if self._locations[shard].worker not in workers]:
                     self._cancel([running.pop(shard).future])
                     deaths[shard] += 1
-                    if deaths[shard] > _MOST_DEATHS:
+                    if deaths[shard] > _MAX_WORKER_DEATHS:
                         raise RuntimeError(
                             f"shard {shard} cannot be brought back: {deaths[shard]} workers died while they held it. "
                             "They may have too little memory for it."
                         )
-                self._spread(waiting, workers, rebalance=not (results or running))
-                sharing = Counter(self._homes[shard].worker for shard in waiting)
+                self._place(waiting, workers, rebalance=not (results or running))
+                sharing = Counter(self._locations[shard].worker for shard in waiting)
                 for shard in waiting:
                     if shard not in running:
-                        worker, slot = self._homes[shard]
+                        worker, slot = self._locations[shard]
                         threads = max(1, workers[worker] // sharing[worker])
                         future = self._submit(worker, task, slot, threads, *arguments[shard])
-                        running[shard] = Attempt(future, self._outcome(future))
+                        running[shard] = Attempt(future, self._fetch(future))
                 self._collect(running, results, deaths)
         finally:
             self._cancel([attempt.future for attempt in running.values()])
         return {shard: results[shard] for shard in arguments}
 
-    def release(self) -> None:
-        while self._homes:
-            self._homes.popitem()[1].slot.release()
+    def placed_shards(self) -> list[int]:
+        """Return the shards whose worker is alive."""
+        workers = self.client.nthreads()
+        return [shard for shard, location in self._locations.items() if location.worker in workers]
+
+    def close(self) -> None:
+        while self._locations:
+            self._locations.popitem()[1].slot.release()
 
     def _collect(self, running: dict[int, Attempt], results: dict[int, Any], deaths: Counter[int]) -> None:
         outcomes = [attempt.outcome for attempt in running.values()]
@@ -97,36 +102,36 @@ class Placement:
                 results[shard] = outcome.result()
             except (distributed.KilledWorker, concurrent.futures.CancelledError) as error:
                 # The cluster was restarted, or Dask's own retries are turned off.
-                del self._homes[shard]
+                del self._locations[shard]
                 deaths[shard] += 1
-                if deaths[shard] > _MOST_DEATHS:
+                if deaths[shard] > _MAX_WORKER_DEATHS:
                     raise RuntimeError(f"shard {shard} cannot be brought back: {error}") from error
             finally:
-                future.release()  # The client keeps a task's error, whose traceback would keep the task and the shard.
+                future.release()  # Or the traceback of a failed task would keep it, and the shard, in memory.
 
-    def _spread(self, shards: list[int], workers: dict[str, int], rebalance: bool) -> None:
-        """House the shards that have no worker. With `rebalance`, leave no worker two shards ahead of another."""
-        self._homes = {shard: home for shard, home in self._homes.items() if home.worker in workers}
+    def _place(self, shards: list[int], workers: dict[str, int], rebalance: bool) -> None:
+        """Give each of `shards` a worker. With `rebalance`, the workers' numbers of shards then differ by at most 1."""
+        self._locations = {shard: location for shard, location in self._locations.items() if location.worker in workers}
         held: dict[str, list[int]] = {worker: [] for worker in sorted(workers)}
-        for shard, home in self._homes.items():
-            held[home.worker].append(shard)
-        homeless = [shard for shard in reversed(shards) if shard not in self._homes]
+        for shard, location in self._locations.items():
+            held[location.worker].append(shard)
+        unplaced = [shard for shard in reversed(shards) if shard not in self._locations]
         while True:
             emptiest = min(held.values(), key=len)
             fullest = max(held.values(), key=len)
-            if not homeless and not (rebalance and len(fullest) > len(emptiest) + 1):
+            if not unplaced and not (rebalance and len(fullest) > len(emptiest) + 1):
                 break
-            emptiest.append((homeless or fullest).pop())
+            emptiest.append((unplaced or fullest).pop())
         for worker, its_shards in held.items():
             for shard in its_shards:
-                if shard not in self._homes or self._homes[shard].worker != worker:
-                    self._homes[shard] = Home(worker, self._submit(worker, self._new_slot))
+                if shard not in self._locations or self._locations[shard].worker != worker:
+                    self._locations[shard] = Location(worker, self._submit(worker, self._new_slot))
 
     def _submit(self, worker: str, task: Callable[..., Any], *arguments: Any) -> Any:
         key = f"navindex-{task.__name__}-{secrets.token_hex(16)}"
         return self.client.submit(task, *arguments, key=key, workers=[worker])
 
-    def _outcome(self, futures: Any) -> concurrent.futures.Future:
+    def _fetch(self, futures: Any) -> concurrent.futures.Future:
         """Fetch in the background: a result that dies with its worker would block `gather` for good."""
 
         async def fetch() -> Any:
@@ -141,7 +146,7 @@ class Placement:
 
 
 def even_spans(sizes: Sequence[int], count: int) -> list[tuple[int, int]]:
-    """For each shard, the (start, stop) of the `count` new rows that it gets, so that the smallest fill up first."""
+    """Divide `count` new rows so that the smallest shards fill up first. Return each shard's (start, stop)."""
 
     def needed(level: int) -> int:
         return sum(max(level - size, 0) for size in sizes)

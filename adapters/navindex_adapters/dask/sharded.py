@@ -1,10 +1,10 @@
-"""The sharded index. It holds the manifest and checks arguments; the rows are on the workers."""
+"""The sharded index's public class. It checks arguments and merges answers; the rows are on the workers."""
 
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,39 +12,45 @@ import distributed
 import numpy as np
 from numpy.typing import ArrayLike
 
-import navindex
-from navindex.checks import MAX_ROWS, as_ids, as_rows, check_integer, check_real, quoted
+from navindex import NavigableIndex
+from navindex.checks import MAX_ROWS, as_ids, as_rows, check_flag, check_integer, check_real, quoted
 from navindex.errors import IndexFileError
-from navindex.formats.columns import Columns
+from navindex.formats.reading import Columns
 from navindex.proof.certificate import Certificate
 from navindex_adapters.dask import shard_tasks as tasks
 from navindex_adapters.dask.cluster import start_local_cluster
-from navindex_adapters.dask.shard_folder import Draft, commit, drafting
-from navindex_adapters.dask.shard_manifest import (
-    MANIFEST,
-    MAX_SHARDS,
-    OPTIONAL_SETTINGS,
-    Manifest,
-    Shard,
-    read_manifest,
-)
-from navindex_adapters.dask.shard_merge import merge_certificates, merge_hits, merge_ranges, weakest
-from navindex_adapters.dask.shard_placement import Placement, even_spans
-from navindex_adapters.dask.shard_sources import Staged, stage
+from navindex_adapters.dask.shard_manifest import MANIFEST, MAX_SHARDS, SETTINGS, Manifest, Shard, read_manifest
+from navindex_adapters.dask.shard_merge import merge_certificates, merge_hits, merge_ranges, weakest_guarantee
+from navindex_adapters.dask.shard_placement import Placement
+from navindex_adapters.dask.shard_set import ShardSet, new_identity
+from navindex_adapters.dask.shard_slot import Slot
+from navindex_adapters.dask.shard_sources import order_columns, stage
 
-_PAUSE_SECONDS = 0.25  # Between the looks of `wait`, when other calls have their turn.
+_WAIT_POLL_SECONDS = 0.25  # `wait` sleeps this long between polls, and other calls run meanwhile.
 
 
 class ShardedIndex:
-    """Certified `NavigableIndex` shards on Dask workers, searched as one. Get one from `create` or `load`.
+    """Certified `NavigableIndex` shards on Dask workers, searched as one index. Get one from `create` or `load`.
 
-    It lives in a folder that the client and all workers see at the same path, and each change is there before its
-    call returns. Calls from several threads take turns.
+    The index lives in a folder that the client and all workers see at the same path. Each change is in the folder
+    before its call returns, and a change that fails leaves nothing. Calls from several threads run one at a time.
+
+    Examples
+    --------
+    >>> from navindex_adapters.dask import ShardedIndex
+    >>> with ShardedIndex.create(np.eye(4), "index", shards=2) as index:
+    ...     index.add([[1, 1, 0, 0]], ids=[10])
+    ...     index.remove([0])
+    ...     index.search([1, 0, 0, 0], 2)
+    1
+    (array([[1., 2.]], dtype=float32), array([[10,  1]]))
     """
 
-    _manifest: Manifest
     _placement: Placement
-    _owns_client: bool
+    _shards: ShardSet
+    _resources: ExitStack  # The workers' memory, and the cluster if this object started it.
+    _lock: threading.Lock
+    _closed: bool
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         raise TypeError("use ShardedIndex.create(x, folder, client) or ShardedIndex.load(folder, client)")
@@ -68,14 +74,33 @@ class ShardedIndex:
         seed: int = 0,
         timeout: float = 60.0,
     ) -> Self:
-        """Build an index of `x` in `folder`. `x`, `ids` and `columns` are as for `add`.
+        """Build an index of `x` in a folder that holds no index yet.
 
-        `shards` defaults to the number of workers. With no `client` a local cluster starts. `timeout` is how many
-        seconds a call waits while the cluster has no worker. `certify` is True or "reachable". With `background`,
-        changes return once they are in the folder, and the workers build behind the searches. With `precision` 16
-        or 8, each shard stores its rows rounded.
+        Parameters
+        ----------
+        x, ids, columns
+            The first rows, as for `add`.
+        folder : str or path
+            It is made if it does not exist.
+        client : distributed.Client, optional
+            By default a private cluster starts on this machine, and ends with `close`. A script then needs the usual
+            ``if __name__ == "__main__":`` guard.
+        shards : int, optional
+            At most 4,096; by default the number of workers. It never changes.
+        metric, alpha, recall, certify, background, precision, seed
+            As for `NavigableIndex`, but `certify` cannot be False. They never change.
+        timeout : float
+            The seconds that a call waits while the cluster has no worker.
+
+        Returns
+        -------
+        ShardedIndex
+
+        Examples
+        --------
+        >>> index = ShardedIndex.create("texts/*.parquet", "index", client, ids="doc")  # doctest: +SKIP
         """
-        facts = navindex.NavigableIndex(
+        facts = NavigableIndex(
             1,
             metric,
             alpha=alpha,
@@ -87,118 +112,187 @@ class ShardedIndex:
         ).info()
         if not facts["certify"]:
             raise ValueError("shards are always proved, so certify must be True or 'reachable', got False")
-        settings = {name: facts[name] for name in ("metric", "alpha", "recall", "seed")}
-        settings |= {name: facts[name] for name, default in OPTIONAL_SETTINGS.items() if facts[name] != default}
-        shards = None if shards is None else check_integer(shards, "shards", 1, MAX_SHARDS)
+        count = None if shards is None else check_integer(shards, "shards", 1, MAX_SHARDS)
         if read_manifest(path := _absolute(folder)) is not None:
             raise FileExistsError(f"{path} already holds a sharded index; open it with ShardedIndex.load")
-        with cls._connecting(path, client, timeout) as index:
+        manifest = Manifest(new_identity(), {name: facts[name] for name in SETTINGS})
+        with cls._connect(path, manifest, client, timeout) as index:
             path.mkdir(parents=True, exist_ok=True)
-            with drafting(path, None) as draft:
+            with index._shards.transaction() as draft:
                 staged = stage(x, ids, columns, None, draft, index._placement)
-                shards = shards or min(len(index._placement.workers("no shard can be built")), MAX_SHARDS)
-                empty = tuple(Shard(number, 0, ()) for number in range(shards))
-                index._manifest = Manifest(0, "", {"d": staged.d} | settings, 0, empty)
-                index._commit(draft, *index._distribute(staged, draft, False))
+                count = count or min(len(index._placement.wait_for_workers("no shard can be built")), MAX_SHARDS)
+                index._shards.manifest = manifest._replace(
+                    settings=manifest.settings | {"d": staged.d},
+                    shards=tuple(Shard(number, 0, ()) for number in range(count)),
+                    columns=staged.names,
+                )
+                index._shards.add(staged, draft, replaces=False)
         return index
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], client: Any = None, *, timeout: float = 60.0) -> Self:
-        """Open a folder on any number of workers, which check every byte. Later changes go to this folder."""
+        """Open an index on any number of workers, which check every byte of its files.
+
+        Parameters
+        ----------
+        folder : str or path
+            A folder that `create` or `save` wrote. Later changes go to it.
+        client, timeout
+            As for `create`.
+
+        Returns
+        -------
+        ShardedIndex
+
+        Examples
+        --------
+        >>> index = ShardedIndex.load("index", client)  # doctest: +SKIP
+        """
         if (manifest := read_manifest(path := _absolute(folder))) is None:
             raise FileNotFoundError(f"{path} holds no sharded index: there is no {MANIFEST}")
         try:
-            navindex.NavigableIndex(**manifest.settings)
+            NavigableIndex(**manifest.settings)
         except (TypeError, ValueError) as error:
             raise IndexFileError(f"{path / MANIFEST} is damaged: {error}") from error
-        with cls._connecting(path, client, timeout) as index:
-            index._manifest = manifest
-            index._on_all(tasks.open_shard)
+        with cls._connect(path, manifest, client, timeout) as index:
+            index._shards.run_on_all(tasks.open_shard)
         return index
 
     @property
     def d(self) -> int:
-        return self._manifest.settings["d"]
+        """The number of values in a row."""
+        return self._shards.manifest.settings["d"]
 
     @property
     def metric(self) -> str:
-        return self._manifest.settings["metric"]
+        """The metric: "l2", "ip" or "cosine"."""
+        return self._shards.manifest.settings["metric"]
 
     @property
     def precision(self) -> int:
-        return self._manifest.settings.get("precision", OPTIONAL_SETTINGS["precision"])
+        """The bits that a stored value takes: 32, 16 or 8."""
+        return self._shards.manifest.settings["precision"]
 
     @property
     def shard_sizes(self) -> tuple[int, ...]:
-        """The number of live rows in each shard."""
-        return tuple(shard.rows for shard in self._manifest.shards)
+        """The number of live rows in each shard. `len(index)` is their sum."""
+        return tuple(shard.rows for shard in self._shards.manifest.shards)
 
     @property
     def guarantee(self) -> str:
-        """The weakest that a shard has now: "navigable", "reachable" or "none". It asks the workers."""
-        with self._turn():
-            return weakest(self._on_all(tasks.guarantee_of).values())
+        """The weakest guarantee that a shard has now: "navigable", "reachable" or "none". It asks the workers."""
+        with self._locked() as shards:
+            return weakest_guarantee(shards.run_on_all(tasks.get_guarantee).values())
 
     def __len__(self) -> int:
         return sum(self.shard_sizes)
 
     def __contains__(self, identifier: object) -> bool:
-        with self._turn():
-            return isinstance(identifier, int | np.integer) and any(self._on_filled(tasks.has_id, identifier).values())
+        with self._locked() as shards:
+            is_integer = isinstance(identifier, int | np.integer)
+            return is_integer and any(shards.run_on_nonempty(tasks.has_id, identifier).values())
 
     def add(self, x: Any, ids: Any = None, *, columns: Columns | None = None) -> None:
-        """Add all of these rows or none. Default ids count up past every id that was ever used.
+        """Add rows to the smallest shards: all of them, or none.
 
-        `x` is an array, a Dask array, or Parquet or npy files: a path, a pattern, a folder or a list of those. `ids`
-        is an array, a Dask array or the name of a Parquet column. `columns` picks the vector's columns in files.
+        Parameters
+        ----------
+        x : array or Dask array of shape (n, d), path, or list of paths
+            A path is a vector file, a glob pattern, or a folder of Parquet or npy files. Workers read the files.
+        ids : array or Dask array of shape (n,), or str, optional
+            New ids, or the name of a Parquet column of them. Default ids count up past every id that was ever used.
+        columns : str or sequence, optional
+            The columns of a file that make the vector, as for `navindex.formats.read_vectors`.
+
+        Examples
+        --------
+        >>> index.add("more/", ids="doc", columns="embedding")  # doctest: +SKIP
         """
-        self._write(x, ids, columns, False)
+        self._add(x, ids, columns, replaces=False)
 
     def upsert(self, x: Any, ids: Any, *, columns: Columns | None = None) -> None:
-        """`add`, in place of any rows that have these ids, as one change."""
+        """Add rows in place of any that have the same ids, as one change. A row may move to another shard.
+
+        Parameters
+        ----------
+        x, ids, columns
+            As for `add`.
+
+        Examples
+        --------
+        >>> index.upsert([[0, 0, 1, 1]], ids=[10])  # doctest: +SKIP
+        """
         if ids is None:
             raise TypeError("upsert needs ids, got None")
-        self._write(x, ids, columns, True)
+        self._add(x, ids, columns, replaces=True)
 
-    def _write(self, x: Any, ids: Any, columns: Columns | None, replaces: bool) -> None:
-        with self._turn(), drafting(self._folder, self._manifest) as draft:
+    def _add(self, x: Any, ids: Any, columns: Columns | None, replaces: bool) -> None:
+        with self._locked() as shards, shards.transaction() as draft:
             staged = stage(x, ids, columns, self.d, draft, self._placement)
+            if columns is None and sorted(staged.names) == sorted(shards.manifest.columns):
+                staged = order_columns(staged, shards.manifest.columns)
             if staged.total:
-                self._commit(draft, *self._distribute(staged, draft, replaces))
+                shards.add(staged, draft, replaces)
 
     def remove(self, ids: ArrayLike) -> int:
-        """Remove rows by id, and return how many were there."""
+        """Remove rows by id. `close` erases them from the folder, and `save` never writes them.
+
+        Parameters
+        ----------
+        ids : int or iterable of int
+            Ids that are not in the index are ignored.
+
+        Returns
+        -------
+        int
+            The number of rows removed.
+
+        Examples
+        --------
+        >>> index.remove([3, 999])  # doctest: +SKIP
+        1
+        """
         given = as_ids(ids, "ids")
-        with self._turn(), drafting(self._folder, self._manifest) as draft:
+        with self._locked() as shards, shards.transaction() as draft:
             before = len(self)
-            shards = self._on_filled(tasks.remove_ids, given, draft)
-            if any(shard != self._manifest.shards[number] for number, shard in shards.items()):
-                self._commit(draft, shards, self._manifest.next_id)
-            return before - len(self)
+            changed = shards.run_on_nonempty(tasks.remove_ids, given, draft)
+            if removed := before - sum(shard.rows for shard in changed.values()):
+                shards.commit(draft, changed, copy_of=None)
+            return removed
 
     def wait(self, timeout: float | None = None) -> bool:
-        """True once no shard has background work left, and their graphs are in the folder.
+        """Wait until no shard has background work left, and write their graphs to the folder.
 
-        False after `timeout` seconds. It raises what that work raised. Other calls go on meanwhile.
+        Other calls go on meanwhile. An error in the background work is raised here.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The most seconds to wait.
+
+        Returns
+        -------
+        bool
+            False if the time ran out.
+
+        Examples
+        --------
+        >>> index.wait(timeout=60)  # doctest: +SKIP
+        True
         """
-        if timeout is not None and (timeout := check_real(timeout, "timeout")) < 0:
-            raise ValueError(f"timeout must not be negative, got {timeout:g}")
-        deadline = time.monotonic() + (np.inf if timeout is None else timeout)
+        deadline = time.monotonic() + (np.inf if timeout is None else _check_timeout(timeout))
         while not self._save_if_idle():
             if (left := deadline - time.monotonic()) <= 0:
                 return False
-            time.sleep(min(left, _PAUSE_SECONDS))
+            time.sleep(min(left, _WAIT_POLL_SECONDS))
         return True
 
     def _save_if_idle(self) -> bool:
-        with self._turn():
-            is_unsaved = self._on_filled(tasks.wait_briefly) if self._manifest.settings.get("background") else {}
+        with self._locked() as shards:
+            is_unsaved = shards.run_on_nonempty(tasks.poll_background) if shards.manifest.settings["background"] else {}
             if None in is_unsaved.values():
                 return False
-            if unsaved := [number for number in is_unsaved if is_unsaved[number]]:
-                with drafting(self._folder, self._manifest) as draft:
-                    saved = self._on(tasks.copy_shard, dict.fromkeys(unsaved, (draft, True)))
-                    self._commit(draft, saved, self._manifest.next_id)
+            shards.rewrite(tasks.save_graph, [number for number in is_unsaved if is_unsaved[number]])
             return True
 
     def search(
@@ -212,94 +306,177 @@ class ShardedIndex:
         exact: bool = False,
         allow: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The k best rows of all shards, as from `NavigableIndex.search`. Ties go to the smaller id."""
+        """Find the k best rows of all shards for each query. Ties between shards go to the smaller id.
+
+        Parameters
+        ----------
+        q, k, beam, recall, approximation, exact, allow
+            As for `NavigableIndex.search`. Every shard gets all queries and all of `allow`, so a prepared filter saves
+            nothing. `approximation` is refused if the index has ``certify="reachable"``.
+
+        Returns
+        -------
+        D : float32 array of shape (len(q), k)
+            Squared distances or similarities, best first.
+        I : int64 array of shape (len(q), k)
+            Their ids, with -1 for a missing hit.
+
+        Examples
+        --------
+        >>> D, I = index.search(queries, 10, recall=0.95)  # doctest: +SKIP
+        """
         queries = as_rows(q, "q", self.d)
         options: dict[str, Any] = {"beam": beam, "recall": recall, "approximation": approximation, "exact": exact}
         options["allow"] = None if allow is None else as_ids(allow, "allow")
         # An empty index checks the arguments as the shards would, and answers with padding.
-        values, ids = navindex.NavigableIndex(self.d, self.metric).search(queries, k, **options)
-        if approximation is not None and self._manifest.settings.get("certify") == "reachable":
+        values, ids = NavigableIndex(self.d, self.metric).search(queries, k, **options)
+        if approximation is not None and self._shards.manifest.settings["certify"] == "reachable":
             raise ValueError("approximation needs all pairs proved, and this index was made with certify='reachable'")
-        with self._turn():
+        with self._locked() as shards:
             if len(queries) and len(self):
-                parts = self._on_filled(tasks.search_shard, queries, ids.shape[1], options)
+                parts = shards.run_on_nonempty(tasks.search_shard, queries, ids.shape[1], options)
                 merge_hits(list(parts.values()), self.metric, values, ids)
         return values, ids
 
     def range_search(
         self, q: ArrayLike, radius: float, *, exact: bool = False, allow: ArrayLike | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The hits of all shards, as from `NavigableIndex.range_search`. Ties go to the smaller id."""
+        """Find the rows of all shards within a radius of each query, best first. Ties go to the smaller id.
+
+        Parameters
+        ----------
+        q, radius, exact, allow
+            As for `NavigableIndex.range_search`.
+
+        Returns
+        -------
+        lims, D, I : arrays
+            As in FAISS: the hits of query i are ``I[lims[i]:lims[i + 1]]``.
+
+        Examples
+        --------
+        >>> lims, D, I = index.range_search(queries, 0.5)  # doctest: +SKIP
+        """
         queries = as_rows(q, "q", self.d)
         options: dict[str, Any] = {"exact": exact, "allow": None if allow is None else as_ids(allow, "allow")}
-        no_hits = navindex.NavigableIndex(self.d, self.metric).range_search(queries, radius, **options)
-        with self._turn():
+        no_hits = NavigableIndex(self.d, self.metric).range_search(queries, radius, **options)
+        with self._locked() as shards:
             if not (len(queries) and len(self)):
                 return no_hits
-            parts = self._on_filled(tasks.range_search_shard, queries, radius, options)
+            parts = shards.run_on_nonempty(tasks.range_search_shard, queries, radius, options)
         return merge_ranges(list(parts.values()), self.metric, len(queries))
 
     def reconstruct(self, ids: ArrayLike) -> np.ndarray:
-        """The rows with these ids, or one row for one integer, as from `NavigableIndex.reconstruct`."""
+        """Return stored rows by id. Each shard reads through all its ids, so ask in batches.
+
+        Parameters
+        ----------
+        ids : int or iterable of int
+            An id that is not in the index raises `ValueError`.
+
+        Returns
+        -------
+        float32 array of shape (len(ids), d), or (d,) for one integer
+
+        Examples
+        --------
+        >>> index.reconstruct(10)  # doctest: +SKIP
+        array([1., 1., 0., 0.], dtype=float32)
+        """
         wanted = as_ids(ids, "ids")
-        with self._turn():
-            parts = self._on_filled(tasks.reconstruct_held, wanted)
+        with self._locked() as shards:
+            parts = shards.run_on_nonempty(tasks.reconstruct_rows, wanted)
         vectors = np.empty((len(wanted), self.d), np.float32)
         is_missing = np.ones(len(wanted), bool)
-        for places, rows in parts.values():
-            vectors[places] = rows
-            is_missing[places] = False
+        for positions, rows in parts.values():
+            vectors[positions] = rows
+            is_missing[positions] = False
         if is_missing.any():
             raise ValueError(f"id {wanted[is_missing][0]} is not in the index")
         return vectors[0] if isinstance(ids, int | np.integer) else vectors
 
     def calibrate(self, queries: ArrayLike) -> None:
-        """Fit each shard's search to these queries, as `NavigableIndex.calibrate` does. Every shard is rewritten."""
+        """Fit each shard's search to sample queries, as `NavigableIndex.calibrate` does. Every shard is rewritten.
+
+        Parameters
+        ----------
+        queries : array of shape (n, d)
+            Each shard keeps a sample of them, and fits to it again after later changes.
+
+        Examples
+        --------
+        >>> index.calibrate(past_queries)  # doctest: +SKIP
+        """
         sample = as_rows(queries, "queries", self.d)
         if not len(sample):
             raise ValueError("calibrate needs at least one query, got none")
-        with self._turn(), drafting(self._folder, self._manifest) as draft:
+        with self._locked() as shards, shards.transaction() as draft:
             # Empty shards too: they keep the queries for the rows that come later.
-            self._commit(draft, self._on_all(tasks.calibrate_shard, sample, draft), self._manifest.next_id)
+            shards.commit(draft, shards.run_on_all(tasks.calibrate_shard, sample, draft), copy_of=None)
 
     def verify(self, *, targets: int | None = None) -> Certificate:
-        """Check each shard's files, and the guarantee of its graph as it stands. A shard with no graph first gets one.
+        """Check each shard's files, and the guarantee of its graph. A shard with no graph first gets one.
 
-        `targets` limits the check to a sample of that size in each shard. The examples are pairs of ids.
+        Parameters
+        ----------
+        targets : int, optional
+            Check only this number of sampled target rows in each shard.
+
+        Returns
+        -------
+        Certificate
+            One for all shards. It names the weakest guarantee that was checked, and its examples are pairs of ids.
+
+        Examples
+        --------
+        >>> index.verify().ok  # doctest: +SKIP
+        True
         """
         targets = None if targets is None else check_integer(targets, "targets", 1, MAX_ROWS)
-        with self._turn():
-            if behind := [number for number, lacks in self._on_all(tasks.lacks_graph).items() if lacks]:
-                with drafting(self._folder, self._manifest) as draft:
-                    built = self._on(tasks.build_shard, dict.fromkeys(behind, (draft,)))
-                    self._commit(draft, built, self._manifest.next_id)
-            return merge_certificates(list(self._on_all(tasks.verify_shard, targets).values()))
+        with self._locked() as shards:
+            lacks_graph = shards.run_on_all(tasks.lacks_graph)
+            shards.rewrite(tasks.build_shard, [number for number in lacks_graph if lacks_graph[number]])
+            return merge_certificates(list(shards.run_on_all(tasks.verify_shard, targets).values()))
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write a copy, one file a shard. `folder` holds the index that it held or this one, whatever happens.
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a copy with one file for each shard, and no removed or replaced row.
 
-        Later changes still go to the index's own folder. Saving to that one rewrites it from the workers' memory.
+        Whatever happens, `folder` holds what it held before or the whole copy. Later changes still go to the index's
+        own folder.
+
+        Parameters
+        ----------
+        folder : str or path
+            A folder with no index, or with an earlier copy of this one. The index's own folder is rewritten from the
+            workers' memory, which repairs lost files.
+        overwrite : bool
+            Replace another index too, or a copy that was itself changed. Otherwise those raise `FileExistsError`.
+
+        Examples
+        --------
+        >>> index.save("backup")  # doctest: +SKIP
         """
         path = _absolute(folder)
-        with self._turn():
-            path.mkdir(parents=True, exist_ok=True)
-            is_own = self._folder.exists() and path.samefile(self._folder)
-            parent = self._manifest if is_own else read_manifest(path)
-            with drafting(path, parent) as draft:
-                shards = self._on_all(tasks.copy_shard, draft, is_own)
-                if is_own:
-                    self._commit(draft, shards, self._manifest.next_id)
-                else:
-                    commit(path, parent, self._successor(draft, shards, self._manifest.next_id))
+        overwrite = check_flag(overwrite, "overwrite")
+        with self._locked() as shards:
+            if path.exists() and shards.folder.exists() and path.samefile(shards.folder):
+                shards.rewrite_from_memory(overwrite)
+            else:
+                shards.save_copy(path, overwrite)
 
     def close(self) -> None:
-        """Free the workers' memory, and end the cluster if this index started it. The folder stays."""
-        with self._lock:
-            self._closed = True
-            self._placement.release()
-            if self._owns_client:
-                self._owns_client = False
-                self._placement.client.close()
+        """Erase removed rows from the folder, free the workers' memory, and end a cluster that this object started.
+
+        An object that has not written to the folder leaves it alone. Leaving a ``with`` block calls this method.
+
+        Examples
+        --------
+        >>> index.close()  # doctest: +SKIP
+        """
+        with self._lock, self._resources:
+            if not self._closed:
+                self._closed = True
+                self._shards.purge_if_written()
 
     def __enter__(self) -> Self:
         return self
@@ -308,85 +485,40 @@ class ShardedIndex:
         self.close()
 
     def __repr__(self) -> str:
-        return (
-            f"ShardedIndex({str(self._folder)!r}, d={self.d}, metric={self.metric!r}, shard_sizes={self.shard_sizes})"
-        )
-
-    def _connect(self, folder: Path, client: Any, timeout: float) -> None:
-        if (timeout := check_real(timeout, "timeout")) < 0:
-            raise ValueError(f"timeout must not be negative, got {timeout:g}")
-        if client is not None and (not isinstance(client, distributed.Client) or client.asynchronous):
-            raise TypeError(f"client must be a distributed.Client that is not asynchronous, got {quoted(client)}")
-        self._folder = folder
-        self._lock = threading.Lock()
-        self._closed = False
-        self._owns_client = client is None
-        self._placement = Placement(start_local_cluster() if client is None else client, timeout, tasks.Slot)
+        folder = str(self._shards.folder)
+        return f"ShardedIndex({folder!r}, d={self.d}, metric={self.metric!r}, shard_sizes={self.shard_sizes})"
 
     @classmethod
     @contextmanager
-    def _connecting(cls, folder: Path, client: Any, timeout: float) -> Iterator[Self]:
-        index = cls.__new__(cls)
-        index._connect(folder, client, timeout)
-        try:
+    def _connect(cls, folder: Path, manifest: Manifest, client: Any, timeout: float) -> Iterator[Self]:
+        """Give a new object. If the block fails, free the workers' memory and end a cluster that was started."""
+        timeout = _check_timeout(timeout)
+        if client is not None and (not isinstance(client, distributed.Client) or client.asynchronous):
+            raise TypeError(f"client must be a distributed.Client that is not asynchronous, got {quoted(client)}")
+        with ExitStack() as resources:
+            if client is None:
+                client = resources.enter_context(closing(start_local_cluster()))
+            index = cls.__new__(cls)
+            index._placement = resources.enter_context(closing(Placement(client, timeout, Slot)))
+            index._shards = ShardSet(folder, manifest, index._placement)
+            index._lock = threading.Lock()
+            index._closed = False
             yield index
-        except BaseException:
-            index.close()
-            raise
+            index._resources = resources.pop_all()
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
+    def _locked(self) -> Iterator[ShardSet]:
         with self._lock:
             if self._closed:
-                raise ValueError(f"the index is closed; open {self._folder} again with ShardedIndex.load")
-            yield
-
-    def _on(self, task: Callable[..., Any], arguments: Mapping[int, tuple]) -> dict[int, Any]:
-        settings = self._manifest.settings
-        shards = self._manifest.shards
-        return self._placement.run(
-            task, {at: (tasks.Source(self._folder, settings, shards[at]), *rest) for at, rest in arguments.items()}
-        )
-
-    def _on_all(self, task: Callable[..., Any], *arguments: Any) -> dict[int, Any]:
-        return self._on(task, {shard.number: arguments for shard in self._manifest.shards})
-
-    def _on_filled(self, task: Callable[..., Any], *arguments: Any) -> dict[int, Any]:
-        return self._on(task, {shard.number: arguments for shard in self._manifest.shards if shard.rows})
-
-    def _distribute(self, staged: Staged, draft: Draft, replaces: bool) -> tuple[dict[int, Shard], int]:
-        """Give the new rows to the smallest shards. Returns those shards, and the next default id."""
-        spans = even_spans(self.shard_sizes, staged.total)
-        first_id = self._manifest.next_id
-        if staged.ids is not None:
-            largest = self._on(tasks.check_ids, {at: (staged, *span, replaces) for at, span in enumerate(spans)})
-            next_id = max(first_id, max(largest.values()) + 1)
-        elif (next_id := first_id + staged.total) > 2**63:
-            raise ValueError(
-                f"default ids follow the largest id so far, {first_id - 1}, and would not fit int64; pass ids"
-            )
-        work = {
-            at: (staged, start, stop, first_id, replaces, draft)
-            for at, (start, stop) in enumerate(spans)
-            if start < stop or replaces
-        }
-        return self._on(tasks.add_rows, work), next_id
-
-    def _successor(self, draft: Draft, changed: dict[int, Shard], next_id: int) -> Manifest:
-        shards = tuple(changed.get(shard.number, shard) for shard in self._manifest.shards)
-        return Manifest(draft.generation, draft.change, self._manifest.settings, next_id, shards)
-
-    def _commit(self, draft: Draft, changed: dict[int, Shard], next_id: int) -> None:
-        manifest = self._successor(draft, changed, next_id)
-        try:
-            commit(self._folder, self._manifest if self._manifest.generation else None, manifest)
-            self._manifest = manifest
-        except BaseException:
-            with suppress(OSError):  # Ctrl-C may come just after the manifest was replaced.
-                if read_manifest(self._folder) == manifest:
-                    self._manifest = manifest
-            raise
+                raise ValueError(f"the index is closed; open {self._shards.folder} again with ShardedIndex.load")
+            yield self._shards
 
 
 def _absolute(folder: str | os.PathLike[str]) -> Path:
     return Path(folder).expanduser().absolute()
+
+
+def _check_timeout(timeout: float) -> float:
+    if (timeout := check_real(timeout, "timeout")) < 0:
+        raise ValueError(f"timeout must not be negative, got {timeout:g}")
+    return timeout

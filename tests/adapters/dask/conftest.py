@@ -1,80 +1,89 @@
-"""A real scheduler and real worker processes on loopback."""
+"""Fixtures that run the shards' tasks: in this thread for the quick tests, and on real workers for the slow ones."""
 
-import os
-import subprocess
-import sys
-import time
-from pathlib import Path
+from types import SimpleNamespace
 
-import distributed
 import pytest
 
-ROOT = Path(__file__).parents[3]
 
+class InlinePlacement:
+    """Runs each task at once in this thread, as a cluster of two workers would."""
 
-class Cluster:
-    """`client` is connected to the scheduler at `address`. Workers have one thread and no nanny: the dead stay dead."""
+    def __init__(self, client, timeout, new_slot):
+        self.slots, self._new_slot = {}, new_slot
 
-    def __init__(self, workers, folder):
-        self._scheduler = distributed.LocalCluster(
-            n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False}
-        )
-        self.address = self._scheduler.scheduler_address
-        self.client = distributed.Client(self.address, set_as_default=False)
-        self._folder, self._processes = folder, {}
-        try:
-            self.add_workers(workers)
-        except BaseException:
-            self.close()
-            raise
+    def wait_for_workers(self, consequence):
+        return {"first": 1, "second": 1}
 
-    @property
-    def workers(self):
-        """The addresses of the live workers."""
-        return sorted(self.client.nthreads())
+    def compute(self, tasks):
+        return [task.compute(scheduler="synchronous") for task in tasks]
 
-    def add_workers(self, count, threads=1):
-        wanted = len(self.workers) + count
-        paths = os.pathsep.join(str(ROOT / name) for name in ("", "adapters", "eval", "tests"))
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", self.address, f"--nthreads={threads}"]
-        command += ["--no-nanny", "--no-dashboard", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
-        command += ["--memory-limit=0", "--death-timeout=60", f"--local-directory={self._folder}"]
-        with open(self._folder / "workers.log", "ab") as log:
-            for _ in range(count):
-                process = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": paths}, stdout=log, stderr=log)
-                self._processes[process.pid] = process
-        if wanted:
-            self.client.wait_for_workers(wanted, timeout=90)
-        self._pids = self.client.run(os.getpid)
+    def run(self, task, arguments):
+        return {at: task(self.slots.setdefault(at, self._new_slot()), 1, *rest) for at, rest in arguments.items()}
 
-    def kill(self, worker=None):
-        """SIGKILL the worker at this address, or the first, and wait until the scheduler has noticed."""
-        worker = worker or self.workers[0]
-        process = self._processes.pop(self._pids[worker])
-        process.kill()
-        process.wait()
-        deadline = time.monotonic() + 30
-        while worker in self.workers:
-            assert time.monotonic() < deadline, "the scheduler still lists the dead worker"
-            time.sleep(0.01)
+    def placed_shards(self):
+        return list(self.slots)
 
     def close(self):
-        self.client.close()
-        for process in self._processes.values():
-            process.kill()
-            process.wait()
-        self._scheduler.close()
+        self.slots.clear()
+
+
+@pytest.fixture
+def inline(monkeypatch):
+    """A sharded index with no client starts no cluster, and runs its tasks in this thread."""
+    from navindex_adapters.dask import sharded
+
+    monkeypatch.setattr(sharded, "Placement", InlinePlacement)
+    monkeypatch.setattr(sharded, "start_local_cluster", lambda: SimpleNamespace(close=lambda: None))
+
+
+@pytest.fixture(params=["inline", pytest.param("cluster", marks=pytest.mark.slow)])
+def client(request):
+    """The `client` argument. A test runs once with no cluster, and once on real workers."""
+    found = request.getfixturevalue(request.param)
+    return found and found.client
+
+
+@pytest.fixture
+def da():
+    import dask.array
+
+    return dask.array
 
 
 @pytest.fixture(scope="session")
-def _shared_cluster(tmp_path_factory):
-    cluster = Cluster(2, tmp_path_factory.mktemp("cluster"))
+def _credentials(tmp_path_factory):
+    """Temporary TLS credentials as Dask's configuration, which is how a user's own cluster has them."""
+    import distributed
+
+    security = distributed.Security.temporary()
+    folder = tmp_path_factory.mktemp("credentials")
+    (folder / "cert").write_text(security.tls_ca_file)
+    (folder / "key").touch(0o600)
+    (folder / "key").write_text(security.tls_client_key)
+    pair = {"cert": str(folder / "cert"), "key": str(folder / "key")}
+    tls = {f"{role}.{part}": file for role in ("client", "scheduler", "worker") for part, file in pair.items()}
+    return {f"distributed.comm.tls.{name}": file for name, file in (tls | {"ca-file": pair["cert"]}).items()}
+
+
+@pytest.fixture
+def _configured(_credentials):
+    import dask
+
+    with dask.config.set(_credentials):
+        yield
+
+
+@pytest.fixture(scope="session")
+def _shared_cluster(_credentials, tmp_path_factory):
+    from adapters.dask.killable_cluster import Cluster
+
+    cluster = Cluster(_credentials, tmp_path_factory.mktemp("cluster"))
     yield cluster
     cluster.close()
 
 
 @pytest.fixture
-def cluster(_shared_cluster):
+def cluster(_shared_cluster, _configured):
     """Two workers that tests share. A test may kill them: the next one gets replacements."""
     while len(_shared_cluster.workers) > 2:
         _shared_cluster.kill()
@@ -83,14 +92,10 @@ def cluster(_shared_cluster):
 
 
 @pytest.fixture
-def start_cluster(tmp_path_factory):
-    """`start_cluster(workers)` gives a cluster of the test's own."""
-    started = []
+def empty_cluster(_credentials, _configured, tmp_path_factory):
+    """A cluster of the test's own, with no worker yet."""
+    from adapters.dask.killable_cluster import Cluster
 
-    def start(workers):
-        started.append(Cluster(workers, tmp_path_factory.mktemp("cluster")))
-        return started[-1]
-
-    yield start
-    for cluster in started:
-        cluster.close()
+    cluster = Cluster(_credentials, tmp_path_factory.mktemp("cluster"))
+    yield cluster
+    cluster.close()

@@ -17,10 +17,11 @@ from indexes import built, filled, reloaded, saved, violations
 from navindex.builders.certify.job import Job
 from navindex.cli import main
 from navindex_adapters.dask import build, executor
+from navindex_adapters.dask.broadcast import Broadcast
 from navindex_adapters.dask.executor import DaskExecutor
-from navindex_adapters.dask.supplies import Supply
 from oracle import gaussian
 
+pytestmark = pytest.mark.slow
 ROWS = gaussian(4000, 12)
 
 
@@ -53,14 +54,14 @@ def after_results(monkeypatch):
 
 @pytest.fixture
 def sent(monkeypatch):
-    """How often each (supply, worker) was sent, with "job" for the supply that holds the vectors."""
-    counts, send = Counter(), Supply.send
+    """How often each (broadcast, worker) was sent, with "job" for the broadcast that holds the vectors."""
+    counts, send = Counter(), Broadcast.send
 
     def counted(self, worker):
         send(self, worker)
         counts["job" if isinstance(self.value, Job) else self.name, worker] += 1
 
-    monkeypatch.setattr(Supply, "send", counted)
+    monkeypatch.setattr(Broadcast, "send", counted)
     return counts
 
 
@@ -117,8 +118,8 @@ def test_a_replacement_gets_the_vectors_when_every_worker_has_died(cluster, expe
 
 
 def test_a_worker_that_dies_as_the_vectors_are_sent_is_passed_over(cluster, expected, monkeypatch):
-    doomed, send = cluster.workers[0], Supply.send
-    monkeypatch.setattr(Supply, "send", lambda self, to: (to == doomed and cluster.kill(to), send(self, to)))
+    doomed, send = cluster.workers[0], Broadcast.send
+    monkeypatch.setattr(Broadcast, "send", lambda self, to: (to == doomed and cluster.kill(to), send(self, to)))
     build(index := filled(ROWS), cluster.client)
     assert len(cluster.workers) == 1 and saved(index) == expected
 
@@ -143,8 +144,8 @@ def test_an_interrupted_build_goes_on_elsewhere_from_its_checkpoint(cluster, exp
     assert saved(local) == expected and set(tmp_path.iterdir()) == files
 
 
-def test_an_empty_cluster_is_waited_for_and_a_lost_scheduler_is_an_error(start_cluster, after_results):
-    cluster, index = start_cluster(0), filled(ROWS)
+def test_an_empty_cluster_is_waited_for_and_a_lost_scheduler_is_an_error(empty_cluster, after_results):
+    cluster, index = empty_cluster, filled(ROWS)
     joining = threading.Thread(target=cluster.add_workers, args=(1,))
     after_results({3: lambda: (joining.join(), cluster._scheduler.close())})
     with dask.config.set({"distributed.comm.timeouts.connect": "1s"}), pytest.warns(match="no workers"):

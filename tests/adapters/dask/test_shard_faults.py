@@ -7,7 +7,6 @@ import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import dask.array as da
 import numpy as np
 import pytest
 import xxhash
@@ -56,6 +55,7 @@ def with_a_death(cluster, marker, call):
         return running.result()
 
 
+@pytest.mark.slow
 def test_a_death_in_a_build_a_change_or_a_search_changes_no_answer(cluster, tmp_path, monkeypatch):
     def run(folder, call):
         index = call("add_rows", lambda: ShardedIndex.create(ROWS[:2800], folder, cluster.client, shards=4))
@@ -79,14 +79,16 @@ def test_a_death_in_a_build_a_change_or_a_search_changes_no_answer(cluster, tmp_
     assert index.verify() == calm.verify() and index.verify().violations == 0
 
 
-def test_a_death_while_the_rows_are_read_loses_none(cluster, tmp_path):
+@pytest.mark.slow
+def test_a_death_while_the_rows_are_read_loses_none(cluster, da, tmp_path):
     blocks = da.from_array(ROWS[:600], chunks=(100, 16))
     x = blocks.map_blocks(stalling(np.copy, tmp_path / "marker"), meta=ROWS[:0])
     index = with_a_death(cluster, tmp_path / "marker", lambda: ShardedIndex.create(x, tmp_path / "a", cluster.client))
     assert_holds(index, np.arange(600))
 
 
-def test_with_no_worker_left_a_call_names_the_shards_and_works_again_later(cluster, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_with_no_worker_left_a_call_names_the_shards_and_works_again_later(cluster, da, tmp_path, monkeypatch):
     index = ShardedIndex.create(ROWS[:600], tmp_path, cluster.client, timeout=0.3)
     wanted = answers(index)
     cluster.kill()
@@ -101,15 +103,17 @@ def test_with_no_worker_left_a_call_names_the_shards_and_works_again_later(clust
     assert len(index) == 600
 
 
+@pytest.mark.slow
 def test_a_shard_that_kills_its_workers_is_given_up(cluster, tmp_path, monkeypatch):
     index = ShardedIndex.create(ROWS[:100], tmp_path, cluster.client, shards=1)
-    monkeypatch.setattr(shard_placement, "_MOST_DEATHS", 0)
+    monkeypatch.setattr(shard_placement, "_MAX_WORKER_DEATHS", 0)
     monkeypatch.setattr(shard_tasks, "search_shard", lambda *_: os.kill(os.getpid(), signal.SIGKILL))
     with pytest.raises(RuntimeError, match=r"shard 0 cannot be brought back.*died"):
         answers(index)
     assert len(cluster.workers) == 1
 
 
+@pytest.mark.slow
 def test_a_lost_shard_is_an_error_and_never_a_partial_answer(cluster, tmp_path):
     index = ShardedIndex.create(ROWS[:600], tmp_path / "a", cluster.client)
     wanted = answers(index)
@@ -123,28 +127,28 @@ def test_a_lost_shard_is_an_error_and_never_a_partial_answer(cluster, tmp_path):
     np.testing.assert_array_equal(answers(index), wanted)
 
 
-@pytest.mark.parametrize("which", [0, 1], ids=["index", "delta"])
-def test_damage_is_named_and_a_save_from_memory_mends_it(cluster, tmp_path, which):
-    index = ShardedIndex.create(ROWS[:600], tmp_path, cluster.client)
+@pytest.mark.parametrize("which", [0, 1], ids=["index", "journal"])
+def test_damage_is_named_and_a_save_from_memory_mends_it(client, tmp_path, which):
+    index = ShardedIndex.create(ROWS[:600], tmp_path, client)
     index.add(ROWS[600:610])
     path = tmp_path / json.loads((tmp_path / "manifest.json").read_text())["shards"][1]["files"][which]["name"]
     whole = path.read_bytes()
     for damaged, message in [(whole[:-1], "bytes, not"), (whole[:300] + bytes([whole[300] ^ 1]) + whole[301:], "sum")]:
         path.write_bytes(damaged)
         with pytest.raises(IndexFileError, match=f"shard 1 cannot be opened.*{path.name} is damaged.*{message}"):
-            ShardedIndex.load(tmp_path, cluster.client)
+            ShardedIndex.load(tmp_path, client)
     index.save(tmp_path)
-    np.testing.assert_array_equal(answers(ShardedIndex.load(tmp_path, cluster.client)), answers(index))
+    np.testing.assert_array_equal(answers(ShardedIndex.load(tmp_path, client)), answers(index))
     assert index.verify().ok
     next(tmp_path.glob("*.navindex")).write_bytes(whole)
     with pytest.raises(IndexFileError, match="is damaged"):
         index.verify()
 
 
-def test_a_bad_manifest_is_refused(cluster, tmp_path):
+def test_a_bad_manifest_is_refused(client, tmp_path):
     with pytest.raises(FileNotFoundError, match="no sharded index"):
-        ShardedIndex.load(tmp_path, cluster.client)
-    ShardedIndex.create(ROWS[:50], folder := tmp_path / "a", cluster.client, shards=1).close()
+        ShardedIndex.load(tmp_path, client)
+    ShardedIndex.create(ROWS[:50], folder := tmp_path / "a", client, shards=1).close()
     text = (folder / "manifest.json").read_text()
     name = shutil.copy(next(folder.glob("*.navindex")), tmp_path).rsplit(os.sep)[-1]
 
@@ -158,7 +162,7 @@ def test_a_bad_manifest_is_refused(cluster, tmp_path):
         (text[:-5], "damaged"),
         (text.replace('"next_id": 50', '"next_id": 40'), "checksum"),
         ('{"name": "an app"}', "not the manifest"),
-        (edited('"version": 1', '"version": 3'), "newer"),
+        (edited('"version": 3', '"version": 4'), "newer"),
         (edited(name, f"../{name}"), "not the name of a shard's file"),
         (edited(name, str(tmp_path / name)), "not the name of a shard's file"),
         (edited('"l2"', '"l7"'), "metric"),
@@ -166,11 +170,11 @@ def test_a_bad_manifest_is_refused(cluster, tmp_path):
     ]:
         (folder / "manifest.json").write_text(manifest)
         with pytest.raises(IndexFileError, match=message):
-            ShardedIndex.load(folder, cluster.client)
+            ShardedIndex.load(folder, client)
 
 
-def test_a_change_that_fails_on_one_shard_or_at_the_manifest_is_on_none(cluster, tmp_path, monkeypatch):
-    index, add_rows = ShardedIndex.create(ROWS[:600], tmp_path, cluster.client), shard_tasks.add_rows
+def test_a_change_that_fails_on_one_shard_or_at_the_manifest_is_on_none(client, tmp_path, monkeypatch):
+    index, add_rows = ShardedIndex.create(ROWS[:600], tmp_path, client), shard_tasks.add_rows
     wanted, files = answers(index), sorted(os.listdir(tmp_path))
 
     def full_disk(*_):
@@ -188,40 +192,41 @@ def test_a_change_that_fails_on_one_shard_or_at_the_manifest_is_on_none(cluster,
         patch.setattr(shard_tasks, "add_rows", fails_on_one)
         with pytest.raises(OSError, match="No space"):
             index.add(ROWS[600:700])
+        assert sorted(os.listdir(tmp_path)) == files
     np.testing.assert_array_equal(answers(index), wanted)
     index.add(ROWS[600:650])
     assert_holds(index, np.arange(650))
-    assert_holds(ShardedIndex.load(tmp_path, cluster.client), np.arange(650))
+    assert_holds(ShardedIndex.load(tmp_path, client), np.arange(650))
 
 
-def test_a_stale_writer_is_refused(cluster, tmp_path, monkeypatch):
-    first = ShardedIndex.create(ROWS[:600], tmp_path, cluster.client)
-    second, third = ShardedIndex.load(tmp_path, cluster.client), ShardedIndex.load(tmp_path, cluster.client)
-    commit = third._commit
+def test_a_stale_writer_is_refused(client, tmp_path, monkeypatch):
+    first = ShardedIndex.create(ROWS[:600], tmp_path, client)
+    second, third = ShardedIndex.load(tmp_path, client), ShardedIndex.load(tmp_path, client)
+    commit = third._shards.commit
 
-    def overtaken(*arguments):
+    def overtaken(*arguments, **fields):
         first.add(ROWS[600:650])
-        commit(*arguments)
+        commit(*arguments, **fields)
 
-    monkeypatch.setattr(third, "_commit", overtaken)
+    monkeypatch.setattr(third._shards, "commit", overtaken)
     for call in (third.add, second.add, lambda _: second.remove([1]), lambda _: second.save(tmp_path)):
         with pytest.raises(RuntimeError, match="another writer"):
             call(ROWS[700:720])
     with pytest.raises(FileExistsError):
-        ShardedIndex.create(ROWS[:5], tmp_path, cluster.client)
+        ShardedIndex.create(ROWS[:5], tmp_path, client)
     assert_holds(third, np.arange(600))
-    assert_holds(ShardedIndex.load(tmp_path, cluster.client), np.arange(650))
+    assert_holds(ShardedIndex.load(tmp_path, client), np.arange(650))
 
 
-def test_a_save_replaces_an_older_one_whole_and_spares_other_files(cluster, tmp_path, monkeypatch):
-    index, copy = ShardedIndex.create(ROWS[:600], tmp_path / "a", cluster.client), tmp_path / "copy"
+def test_a_save_replaces_an_older_one_whole_and_spares_other_files(client, tmp_path, monkeypatch):
+    index, copy = ShardedIndex.create(ROWS[:600], tmp_path / "a", client), tmp_path / "copy"
     index.save(copy)
     (copy / "mine.npy").write_text("kept")
     index.add(ROWS[600:650])
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(shard_folder, "write_manifest", lambda *_: 1 / 0)
         index.save(copy)
-    assert_holds(ShardedIndex.load(copy, cluster.client), np.arange(600))
+    assert_holds(ShardedIndex.load(copy, client), np.arange(600))
     index.save(copy)
-    assert_holds(ShardedIndex.load(copy, cluster.client), np.arange(650))
+    assert_holds(ShardedIndex.load(copy, client), np.arange(650))
     assert sorted(path.suffix for path in copy.iterdir()) == ["", ".json", ".navindex", ".navindex", ".npy"]

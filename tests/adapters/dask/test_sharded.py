@@ -6,14 +6,13 @@ import re
 import time
 from pathlib import Path
 
-import dask.array as da
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import navindex
-from navindex_adapters.dask import shard_tasks
+from navindex_adapters.dask import shard_slot
 from navindex_adapters.dask.shard_merge import merge_certificates
 from navindex_adapters.dask.shard_placement import even_spans
 from navindex_adapters.dask.sharded import ShardedIndex
@@ -33,7 +32,8 @@ def assert_holds(index, rows, ids):
         np.testing.assert_array_equal(index.search(rows, 1, beam=1)[1][:, 0], ids)
 
 
-def test_four_shards_meet_the_recall_find_every_row_and_open_on_another_cluster(cluster, tmp_path):
+@pytest.mark.slow
+def test_four_shards_meet_the_recall_find_every_row_and_open_on_another_cluster(cluster, da, tmp_path):
     rows, queries = gaussian(10_000, 16), gaussian(500, 16, seed=1)
     gc.collect()  # Indexes that earlier tests dropped give up their shards.
     wait_for(lambda: not any(slots(cluster).values()))
@@ -75,13 +75,13 @@ def wait_for(condition):
 
 
 @pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
-def test_answers_follow_the_conventions_of_one_index(cluster, tmp_path, metric):
+def test_answers_follow_the_conventions_of_one_index(client, tmp_path, metric):
     rows = gaussian(300, 16)
     rows[[120, 250]], rows[[5, 290]] = rows[3], 0  # Ties across shards.
     queries = np.vstack([QUERIES[:20], rows[3], rows[5]])
     one = navindex.NavigableIndex(16, metric)
     one.add(rows)
-    with ShardedIndex.create(rows, tmp_path, cluster.client, shards=3, metric=metric) as index:
+    with ShardedIndex.create(rows, tmp_path, client, shards=3, metric=metric) as index:
         for q, k, allow in [
             (queries, 10, None),
             (queries, 305, None),
@@ -102,11 +102,11 @@ def test_answers_follow_the_conventions_of_one_index(cluster, tmp_path, metric):
 
 
 @pytest.mark.parametrize(("metric", "radius"), [("l2", 22), ("ip", 4), ("cosine", 0.3)])
-def test_range_search_gives_the_hits_of_a_scan_best_first(cluster, tmp_path, metric, radius):
+def test_range_search_gives_the_hits_of_a_scan_best_first(client, tmp_path, metric, radius):
     rows = gaussian(300, 16)
     rows[[120, 250]] = rows[3]  # Ties across shards.
     queries = np.vstack([QUERIES[:9], rows[3], 0 * rows[0] + (metric == "l2") * 50])  # The last has no hit.
-    with ShardedIndex.create(rows, tmp_path, cluster.client, shards=3, metric=metric) as index:
+    with ShardedIndex.create(rows, tmp_path, client, shards=3, metric=metric) as index:
         for exact, allow in [(True, None), (False, None), (False, np.arange(0, 300, 2))]:
             ids = np.arange(300) if allow is None else allow
             values, order = top_k(rows[ids], queries, len(ids), metric)
@@ -123,9 +123,9 @@ def test_range_search_gives_the_hits_of_a_scan_best_first(cluster, tmp_path, met
             index.range_search(queries, np.nan)
 
 
-def test_reconstruct_gathers_rows_from_all_shards_in_the_order_asked(cluster, tmp_path):
+def test_reconstruct_gathers_rows_from_all_shards_in_the_order_asked(client, tmp_path):
     rows = gaussian(90, 16)
-    with ShardedIndex.create(rows, tmp_path, cluster.client, ids=np.arange(90) * 7, shards=3) as index:
+    with ShardedIndex.create(rows, tmp_path, client, ids=np.arange(90) * 7, shards=3) as index:
         asked = np.array([89, 0, 45, 0])
         np.testing.assert_array_equal(index.reconstruct(asked * 7), rows[asked], strict=True)
         np.testing.assert_array_equal(index.reconstruct(14), rows[2], strict=True)
@@ -136,9 +136,9 @@ def test_reconstruct_gathers_rows_from_all_shards_in_the_order_asked(cluster, tm
 
 
 @pytest.mark.parametrize("filled", [0, 600])
-def test_calibration_reaches_every_shard_and_its_file_even_before_its_rows(cluster, tmp_path, filled):
+def test_calibration_reaches_every_shard_and_its_file_even_before_its_rows(client, tmp_path, filled):
     rows = gaussian(600, 16)
-    with ShardedIndex.create(rows[:filled], tmp_path, cluster.client, shards=2) as index:
+    with ShardedIndex.create(rows[:filled], tmp_path, client, shards=2) as index:
         for bad, message in [(QUERIES[:0], "at least one query"), (QUERIES[:, :3], "shape")]:
             with pytest.raises(ValueError, match=message):
                 index.calibrate(bad)
@@ -149,26 +149,26 @@ def test_calibration_reaches_every_shard_and_its_file_even_before_its_rows(clust
     assert [shard.ntotal for shard in shards] == [300, 300]
     for shard in shards:
         np.testing.assert_array_equal(shard._keeper.snapshot.sample_queries, QUERIES + 3)
-    with ShardedIndex.load(tmp_path, cluster.client) as reopened:
+    with ShardedIndex.load(tmp_path, client) as reopened:
         assert_holds(reopened, rows, np.arange(600))
 
 
-def test_a_row_outranks_its_near_copy_on_another_shard_though_float32_cannot_tell(cluster, tmp_path):
+def test_a_row_outranks_its_near_copy_on_another_shard_though_float32_cannot_tell(client, tmp_path):
     rows = np.vstack([gaussian(50, 16), gaussian(50, 16) + 1e-5 * gaussian(50, 16, seed=2)])
-    with ShardedIndex.create(rows, tmp_path, cluster.client, metric="cosine") as index:
+    with ShardedIndex.create(rows, tmp_path, client, metric="cosine") as index:
         D, I = index.search(rows, 2)
     assert (D == 1).all()
     np.testing.assert_array_equal(I[:, 0], np.arange(100))
 
 
-def test_changes_are_in_the_folder_when_they_return(cluster, tmp_path):
+def test_changes_are_in_the_folder_when_they_return(client, da, tmp_path):
     rows, live = gaussian(4000, 16), np.zeros(4000, bool)
-    index = ShardedIndex.create(rows[:0], tmp_path, cluster.client, shards=2)
+    index = ShardedIndex.create(rows[:0], tmp_path, client, shards=2)
     assert index.search(QUERIES, 2)[1].max() == -1 and index.remove([0]) == 0 and index.verify().ok
 
     def check(changed, state):
         live[changed] = state
-        with ShardedIndex.load(tmp_path, cluster.client) as reopened:
+        with ShardedIndex.load(tmp_path, client) as reopened:
             assert_holds(reopened, rows[live], np.flatnonzero(live))
             np.testing.assert_array_equal(reopened.search(QUERIES, 5, beam=2), index.search(QUERIES, 5, beam=2))
 
@@ -195,23 +195,23 @@ def test_changes_are_in_the_folder_when_they_return(cluster, tmp_path):
     check(slice(3902, 3910), True)
 
 
-def test_small_changes_leave_the_shard_file_alone_until_they_are_folded_in(cluster, tmp_path):
+def test_small_changes_leave_the_shard_file_alone_until_they_are_folded_in(inline, tmp_path):
     rows = gaussian(300, 16)
-    with ShardedIndex.create(rows[:200], tmp_path, cluster.client, shards=1) as index:
+    with ShardedIndex.create(rows[:200], tmp_path, shards=1) as index:
         first = list(tmp_path.glob("*.navindex"))
-        for row in rows[200 : 200 + shard_tasks.MOST_DELTAS]:
+        for row in rows[200 : 200 + shard_slot.MAX_JOURNALS]:
             index.add(row)
         assert list(tmp_path.glob("*.navindex")) == first and len(list(tmp_path.glob("*.npz"))) == 64
         index.add(rows[264:])
     assert sorted(path.suffix for path in tmp_path.iterdir()) == ["", ".json", ".navindex"]
-    assert_holds(ShardedIndex.load(tmp_path, cluster.client), rows, np.arange(300))
+    assert_holds(ShardedIndex.load(tmp_path), rows, np.arange(300))
 
 
-def test_bad_input_changes_nothing(cluster, tmp_path):
+def test_bad_input_changes_nothing(client, da, tmp_path):
     rows, new, ids = gaussian(90, 16), gaussian(6, 16, seed=3), np.arange(90) + (2**63 - 91)
     spoiled = new.copy()
     spoiled[5, 2] = np.nan
-    index = ShardedIndex.create(rows, tmp_path, cluster.client, ids=ids, shards=3)
+    index = ShardedIndex.create(rows, tmp_path, client, ids=ids, shards=3)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for x, new_ids, message in [
         (spoiled, range(6), "row 5 of x contains NaN"),
@@ -249,8 +249,8 @@ def test_bad_options_are_refused_before_anything_is_written(tmp_path, option):
     assert not os.listdir(tmp_path)
 
 
-def test_the_settings_reach_the_shards(cluster, tmp_path):
-    with ShardedIndex.create(gaussian(80, 4), tmp_path, cluster.client, alpha=1.2, recall=0.9, seed=7) as index:
+def test_the_settings_reach_the_shards(client, tmp_path):
+    with ShardedIndex.create(gaussian(80, 4), tmp_path, client, alpha=1.2, recall=0.9, seed=7) as index:
         assert index.verify().alpha == 1.2
     facts = [navindex.load(path).info() for path in tmp_path.glob("*.navindex")]
     assert [(f["alpha"], f["recall"], f["seed"], f["certified"]) for f in facts] == [(1.2, 0.9, 7, True)] * 2
@@ -273,6 +273,7 @@ def test_new_rows_are_shared_out_as_if_each_went_to_the_smallest_shard(sizes, co
     assert [size + stop - start for size, (start, stop) in zip(sizes, spans, strict=True)] == wanted
 
 
+@pytest.mark.slow
 def test_the_manual_runs_on_a_cluster_of_its_own(tmp_path, monkeypatch):
     page = (Path(__file__).parents[3] / "docs" / "sharding.md").read_text(encoding="utf-8")
     examples = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
@@ -282,11 +283,11 @@ def test_the_manual_runs_on_a_cluster_of_its_own(tmp_path, monkeypatch):
     assert names["index"]._placement.client.status == "closed"
 
 
-@pytest.mark.parametrize("background", [False, True])
-def test_reachable_shards_keep_their_choices_and_their_graphs_in_the_folder(cluster, tmp_path, background):
+@pytest.mark.parametrize("background", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_reachable_shards_keep_their_choices_and_their_graphs_in_the_folder(client, tmp_path, background):
     rows = gaussian(5000, 16)
     options = {"shards": 2, "certify": "reachable", "background": background}
-    with ShardedIndex.create(rows[:4990], tmp_path, cluster.client, **options) as index:
+    with ShardedIndex.create(rows[:4990], tmp_path, client, **options) as index:
         index.add(rows[4990:])
         assert_holds(index, rows, np.arange(5000))
         assert index.wait() and index.guarantee == "reachable"
@@ -294,41 +295,40 @@ def test_reachable_shards_keep_their_choices_and_their_graphs_in_the_folder(clus
     saved = [navindex.load(file).info() for file in tmp_path.glob("*.navindex")]
     assert [(facts["guarantee"], facts["background"]) for facts in saved] == [("reachable", background)] * 2
     assert len(list(tmp_path.glob("*.npz"))) == (0 if background else 2)
-    with ShardedIndex.load(tmp_path, cluster.client) as index:
+    with ShardedIndex.load(tmp_path, client) as index:
         assert index.wait() and (tmp_path / "manifest.json").read_bytes() == manifest
         certificate = index.verify()
         assert certificate.ok and certificate.guarantee == "reachable"
         with pytest.raises(ValueError, match="needs all pairs"):
             index.search(QUERIES, 1, approximation=2)
     with pytest.raises(ValueError, match="certify must be True or 'reachable'"):
-        ShardedIndex.create(rows, tmp_path / "other", cluster.client, certify=False)
+        ShardedIndex.create(rows, tmp_path / "other", client, certify=False)
 
 
 @pytest.mark.parametrize(("precision", "background"), [(8, False), (16, True)])
-def test_rounded_shards_come_back_with_the_same_rows(cluster, tmp_path, precision, background):
+def test_rounded_shards_come_back_with_the_same_rows(client, tmp_path, precision, background):
     rows, ids = np.vstack([gaussian(300, 16), gaussian(20, 16, seed=2) + 5]), np.arange(320)
     options = {"shards": 2, "precision": precision, "background": background}
-    with ShardedIndex.create(rows[:300], tmp_path, cluster.client, **options) as index:
+    with ShardedIndex.create(rows[:300], tmp_path, client, **options) as index:
         index.add(rows[300:])
         stored = index.reconstruct(ids)
     assert 0.5 < np.abs(stored - rows).max() * 2**precision < 10
     assert len(list(tmp_path.glob("*.npz"))) == (0 if background else 2)
-    assert '"version": 2' in (tmp_path / "manifest.json").read_text()
-    with ShardedIndex.load(tmp_path, cluster.client) as index:
+    with ShardedIndex.load(tmp_path, client) as index:
         assert index.precision == precision
         np.testing.assert_array_equal(index.reconstruct(ids), stored)
         assert_holds(index, stored, ids)
 
 
-def test_an_upsert_replaces_rows_in_any_shard_as_one_change(cluster, tmp_path):
+def test_an_upsert_replaces_rows_in_any_shard_as_one_change(client, tmp_path):
     rows, new = gaussian(90, 16), gaussian(3, 16, seed=2)
-    with ShardedIndex.create(rows, tmp_path, cluster.client, shards=3) as index:
+    with ShardedIndex.create(rows, tmp_path, client, shards=3) as index:
         with pytest.raises(ValueError, match="more than once"):
             index.upsert(new, [1, 89, 1])
         assert_holds(index, rows, np.arange(90))
         index.upsert(new[:1], [89])  # The new row goes to the first shard, and the last only loses one.
         index.upsert(new[1:], [0, 500])
         assert [each in index for each in (89, 500, 90, "0")] == [True, True, False, False]
-    with ShardedIndex.load(tmp_path, cluster.client) as index:
+    with ShardedIndex.load(tmp_path, client) as index:
         assert_holds(index, np.vstack([rows[1:89], new]), np.array([*range(1, 90), 0, 500]))
         assert index.guarantee == "navigable"

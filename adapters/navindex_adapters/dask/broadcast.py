@@ -1,8 +1,8 @@
-"""Values that every task of a build or a round needs, sent to each worker once.
+"""Sends each worker one copy of a value that every task of a build or a round needs.
 
-A scattered value that tasks depend on would not do. Between rounds no task waits for it, so Dask's memory manager
-drops all copies but one, and if that one's worker dies the tasks fail. So each worker gets a copy under a key of its
-own, and tasks look it up. Dask still owns the copies, and frees them even if the client is killed.
+Dask's own `scatter(broadcast=True)` is not enough. Between rounds no task depends on the value, so Dask's memory
+manager drops all copies but one, and if that one's worker dies the tasks fail. Here each worker's copy has its own key,
+which tasks look up. Dask still owns the copies, and frees them even if the client is killed.
 """
 
 import time
@@ -14,8 +14,8 @@ import distributed
 from navindex.builders.tasks.payloads import laid_out
 
 
-class Parcel:
-    """Carries a nest past Dask, which would look inside it, and lays its arrays out for kernels on arrival."""
+class Payload:
+    """Hides nested values from Dask, which would search them for tasks. Unpickling aligns their arrays for kernels."""
 
     def __init__(self, contents: Any) -> None:
         self.contents = contents
@@ -24,19 +24,19 @@ class Parcel:
         self.contents = laid_out(state["contents"])
 
 
-class Supply:
-    """The client's side: a value, and the workers that it has been sent to."""
+class Broadcast:
+    """A value on the client, and when each worker was sent its copy."""
 
     def __init__(self, client: distributed.Client, value: Any) -> None:
         self.value = value
-        self.name = f"navindex-supply-{uuid.uuid4().hex}"
+        self.name = f"navindex-broadcast-{uuid.uuid4().hex}"
         self.sent_at: dict[str, float] = {}
         self._client = client
         self._copies: list[distributed.Future] = []
 
     def send(self, worker: str) -> None:
         # The timeout is not for the transfer: it is how long the scheduler waits for a worker that is paused.
-        copies = self._client.scatter({_key(self.name, worker): Parcel(self.value)}, workers=[worker], timeout=1)
+        copies = self._client.scatter({_key(self.name, worker): Payload(self.value)}, workers=[worker], timeout=1)
         self._copies += copies.values()
         self.sent_at[worker] = time.perf_counter()
 
@@ -46,7 +46,7 @@ class Supply:
 
 
 def local_copy(name: str) -> Any:
-    """The worker's side: the parcel of the supply with this name, or None."""
+    """On a worker, return its copy of the broadcast with this name, or None if it has none."""
     worker = distributed.get_worker()
     return worker.data.get(_key(name, worker.address))
 
