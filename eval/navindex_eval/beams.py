@@ -8,7 +8,7 @@ _FINE_STEP = 1.15  # Around a target, so that interpolation errs far less than t
 # The range of recalls that people run an index at.
 _LOW_RECALL = 0.9
 _HIGH_RECALL = 0.995
-# The recall has stopped rising if so many steps gain so little. Narrow beams can stall and then rise again.
+# The recall has stopped rising if it gains under 0.0002 in 3 steps. Narrow beams can stall and then rise again.
 _PLATEAU = 0.0002
 _PLATEAU_STEPS = 3
 _PLATEAU_BEAM = 64

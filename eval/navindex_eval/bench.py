@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from navindex.errors import import_extra
 from navindex.graph import Graph
@@ -15,15 +16,15 @@ from navindex.runtime.threads import spans
 from navindex_eval.contestants.base import Contestant, Search
 from navindex_eval.contestants.roster import FAMILIES, Entrant
 
-_SHORTEST_TIMING = 0.1  # Seconds: many of the scheduler's ticks.
+_SHORTEST_TIMING = 0.1  # Seconds. Long beside the operating system's time slices.
 _SINGLE_QUERIES = 2000  # Leaves 20 above the 99th percentile.
-_SINGLE_SECONDS = 1.0  # Cuts a slow scan short.
-_COMPILE_SHARE = 0.01  # Less is lost in the noise of a build's time.
-_COUNTED_QUERIES = 500  # Counts have no noise but the sample's.
-# Asked before timing, because another process has had the caches.
+_SINGLE_SECONDS = 1.0  # Stops the timing early for an index that is slow.
+_COMPILE_SHARE = 0.01  # A build that spent more of its time compiling is timed again.
+_COUNTED_QUERIES = 500  # Distance counts are deterministic, so a small sample will do.
+# Queries to run before timing, because another contestant has filled the processor's caches.
 _WARM_UP_BATCH = 64
 _WARM_UP_SINGLES = 16
-_ROWS_ASKED_AT_ONCE = 8192  # Bounds the copy that is made of them.
+_STORED_ROW_BATCH = 8192  # Rows searched for in one call, which bounds the memory for their copy.
 
 
 def time_build(contestant: Contestant, rows: np.ndarray, threads: int) -> tuple[float, bool]:
@@ -44,7 +45,7 @@ class Bench:
         self._contestant = family(library, queries.shape[1], metric, entrant.settings, learn)
         self._queries = self._contestant.prepare(queries)
         self._rows_file = data / "rows.npy"
-        self._pools = import_extra("threadpoolctl", "eval").ThreadpoolController()
+        self._pools = ThreadpoolController()
         self._rows: np.ndarray | None = None
 
     def warm_up(self, threads: int) -> float:
@@ -119,11 +120,11 @@ class Bench:
         search = self._searcher(1, beam, threads)
         missed = 0
         # Rows that differ only in how their scaling rounded are the same direction.
-        slack = 2 * np.finfo(np.float32).eps if self._contestant.metric == "cosine" else 0
-        for start, stop in spans(len(rows[::step]), _ROWS_ASKED_AT_ONCE):
+        tolerance = 2 * np.finfo(np.float32).eps if self._contestant.metric == "cosine" else 0
+        for start, stop in spans(len(rows[::step]), _STORED_ROW_BATCH):
             asked = np.array(stored(np.arange(start, stop) * step))
             found = self._contestant.ids(search(self._contestant.prepare(asked))).astype(np.int64)[:, 0]
-            missed += int(np.sum((found < 0) | (np.abs(stored(np.maximum(found, 0)) - asked).max(axis=1) > slack)))
+            missed += int(np.sum((found < 0) | (np.abs(stored(np.maximum(found, 0)) - asked).max(axis=1) > tolerance)))
         return missed
 
     def graph(self) -> Graph | None:

@@ -20,19 +20,19 @@ from navindex_eval.summary import Record, curve, points_around
 from navindex_eval.worker import ContestantError, Worker
 
 CERTIFICATE_ROWS = 50_000  # Checking all pairs is quadratic, and beyond this would outlast the rest of the run.
-_SCANNED_ROWS = 1000  # A scan cannot be asked for every row in reasonable time.
+_SCANNED_ROWS = 1000  # An exact index is too slow to search for every stored row, so it gets a sample.
 _BUILD_FIGURES = ("warm_up_seconds", "peak_bytes", "index_bytes", "build_seconds")
 _WIDEST_BEAM = 4096  # By then a walk costs as much as a scan of most sets.
-_NEGLIGIBLE_TOLERANCE = 0.01  # Of the k-th distance. More admits rows that are not ties.
+_NEGLIGIBLE_TOLERANCE = 0.01  # As a share of the k-th distance. More admits rows that are not ties.
 
 
 def new_record(dataset: Dataset, plan: Plan) -> Record:
     notes = list(dataset.notes)
     scale = float(np.median(np.abs(dataset.truth.distances[:, min(plan.ks) - 1])))
-    if plan.tie_tolerance > _NEGLIGIBLE_TOLERANCE * scale:
+    if plan.tie_tolerance is not None and plan.tie_tolerance > _NEGLIGIBLE_TOLERANCE * scale:
         notes.append(
             f"The tolerance for ties, {plan.tie_tolerance:g}, is large beside the neighbours' distances (about "
-            f"{scale:.2g}) and flatters every recall; --tie-tolerance 0 counts only exact ties."
+            f"{scale:.2g}) and flatters every recall; without --tie-tolerance, only true ties count."
         )
     return {
         "name": dataset.name,
@@ -72,7 +72,7 @@ class Contest:
                 np.save(Path(folder, "learn.npy"), self._dataset.learn)
             try:
                 for entry in self._record["contestants"]:
-                    with self._surviving(entry):
+                    with self._recording_failure(entry):
                         self._enter(entry, Path(folder))
                     self._checkpoint()
                 while self._record["rounds"] < self._plan.repeats:
@@ -87,7 +87,7 @@ class Contest:
         self._checkpoint()
 
     @contextmanager
-    def _surviving(self, entry: Record) -> Iterator[None]:
+    def _recording_failure(self, entry: Record) -> Iterator[None]:
         try:
             yield
         except ContestantError as error:
@@ -158,7 +158,7 @@ class Contest:
             for entry in self._running():
                 if len(entry["build_seconds"]) == count:
                     say(f"{entry['label']}: building again")
-                    with self._surviving(entry):
+                    with self._recording_failure(entry):
                         entry["build_seconds"].append(self._build(self._workers[entry["label"]])[0])
                     self._checkpoint()
 
@@ -218,7 +218,7 @@ class Contest:
             decisive = beam is None or any(point in points_around(entry, k, target) for target in plan.recalls)
             if entry["status"] != "ok" or not (decisive or plan.wants("curve")):
                 continue
-            with self._surviving(entry):
+            with self._recording_failure(entry):
                 call = self._workers[entry["label"]].call
                 timings += [(point, f"qps_{t}", call("time_batch", k, beam, t)) for t in plan.search_threads]
                 if decisive and plan.wants("single"):

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 from navindex.runtime.threads import default_threads
 from navindex_eval.contestants.roster import Entrant
-from navindex_eval.recall import TIE_TOLERANCE
 
 EXTRAS = {
     "curve": "timing the beams that are not next to a target recall",
@@ -26,7 +25,7 @@ class Plan:
     search_threads: list[int] = field(default_factory=lambda: [1])
     repeats: int = 3
     build_repeats: int = 1
-    tie_tolerance: float = TIE_TOLERANCE
+    tie_tolerance: float | None = None  # An absolute distance. None counts only ties within float32 rounding.
     skip: list[str] = field(default_factory=list)
     timeout: float | None = None
     seed: int = 0

@@ -11,7 +11,9 @@ from pathlib import Path
 
 from navindex.cli.program import say
 from navindex.errors import import_extra
+from navindex.storage.atomic import atomic_write
 from navindex_eval import machine
+from navindex_eval.blas import describe_blas, narrow_kernel_notes
 from navindex_eval.contest import Contest, new_record
 from navindex_eval.datasets.dataset import Dataset
 from navindex_eval.plan import Plan
@@ -22,7 +24,7 @@ from navindex_eval.summary import Record
 
 def evaluate(datasets: Iterable[Dataset], plan: Plan, out: Path | None, fresh: bool = False) -> Record:
     """Measure and print each dataset. With `out`, also write results.json and report.html there."""
-    for module in ("psutil", "threadpoolctl", "matplotlib", "plotly"):
+    for module in ("psutil", "matplotlib", "plotly"):
         import_extra(module, "eval")
     if out is None:
         with tempfile.TemporaryDirectory(prefix="navindex-eval-") as folder:
@@ -44,17 +46,18 @@ def _measure(datasets: Iterable[Dataset], plan: Plan, out: Path, fresh: bool) ->
         "versions": machine.versions(),
         "datasets": [],
     }
+    say(describe_blas(results["hardware"]["blas"]))
     records = results["datasets"] = [] if fresh else _interrupted_records(file, results)
 
     def checkpoint() -> None:
-        partial = file.with_suffix(".part")
-        partial.write_text(json.dumps(results, indent=1))
-        partial.replace(file)
+        with atomic_write(file) as stream:
+            stream.write(json.dumps(results, indent=1).encode())
 
     count = 0
     for count, dataset in enumerate(datasets, 1):
         say(f"{dataset.name}: {len(dataset.rows):,} × {dataset.rows.shape[1]}, {dataset.metric}")
         record = new_record(dataset, plan)
+        record["notes"] += narrow_kernel_notes(results["hardware"]["blas"])
         if count <= len(records) and all(records[count - 1][key] == record[key] for key in ("name", "digest")):
             say(f"resuming the interrupted run in {out}")
             record = records[count - 1]

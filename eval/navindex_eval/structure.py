@@ -10,7 +10,7 @@ from navindex.proof.verify import verify_rows
 from navindex.spaces.embedding import embed
 from navindex_eval.datasets.dataset import Dataset
 
-SAMPLED_TARGETS = 256  # Each meets every source, so that makes millions of pairs.
+SAMPLED_TARGETS = 256  # Each is paired with every source, which makes millions of pairs.
 SAMPLED_SOURCES = 8  # Each costs a linear program over all rows.
 
 

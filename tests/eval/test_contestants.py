@@ -31,7 +31,7 @@ def built(text, dataset, folder):
     np.save(folder / "queries.npy", dataset.queries)
     bench = Bench(*choose_entrants([text]), dataset.metric, folder)
     bench.get_ready()
-    bench.build(2)
+    bench.build(1)  # On busy cores, the OpenMP threads of some peers spin for far longer than they work.
     return bench
 
 
@@ -40,17 +40,18 @@ def siftsmall(shared_data):
     return prepare(open_source(str(shared_data / "siftsmall"), SourceOptions({})), 10, 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_recall_on_siftsmall_equals_a_naive_count(siftsmall, shared_data, tmp_path, family):
     found = built(family, siftsmall, tmp_path).search(10, 10, 1)
     distances = np.sqrt(oracle.scores(siftsmall.rows, siftsmall.queries))
     tenth = read_vectors(shared_data / "siftsmall/siftsmall_groundtruth.ivecs")[:, 9]
-    hits = sum(distances[q, row] <= distances[q, tenth[q]] + 1e-3 for q in range(100) for row in set(found[q]) - {-1})
+    hits = sum(distances[q, row] <= distances[q, tenth[q]] for q in range(100) for row in set(found[q]) - {-1})
     assert siftsmall.truth.recall(found) == hits / 1000
     assert hits == 1000 if family == "faiss-flat" else hits > 500
 
 
-@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+@pytest.mark.parametrize("metric", ["l2", *(pytest.param(name, marks=pytest.mark.slow) for name in ("cosine", "ip"))])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_contestant_answers_in_each_metric_and_again_after_loading(tmp_path, family, metric):
     rows = oracle.gaussian(400, 12) * np.random.default_rng(0).uniform(1, 2, (400, 1)).astype("f4")
@@ -85,6 +86,7 @@ def test_rows_not_found_match_a_naive_count_and_a_copy_counts_as_found(tmp_path,
     assert (missed == 0) == (text == "navindex")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_one_query_a_call_gets_the_answers_of_a_batch(tmp_path, family):
     rows = oracle.gaussian(400, 12)
@@ -92,6 +94,7 @@ def test_one_query_a_call_gets_the_answers_of_a_batch(tmp_path, family):
     assert found[0].shape == (1, 3) and found[0][0, 0] == found[1][0, 0] == 0
 
 
+@pytest.mark.slow
 def test_navindex_is_calibrated_on_the_learn_queries(tmp_path):
     rows = oracle.gaussian(3000, 16)
     learn = oracle.gaussian(300, 16, 1) + 3

@@ -45,6 +45,11 @@ def test_true_neighbours_are_recomputed_when_those_given_do_not_apply(neighbors,
     assert any("computed" in note for note in dataset.notes) == recomputed
 
 
+def test_wrong_neighbours_are_noticed_on_data_of_small_scale():
+    dataset = prepare(Source("x", ROWS * 1e-5, QUERIES * 1e-5, NEIGHBORS, "ip"), 10, 20)
+    np.testing.assert_array_equal(dataset.truth.neighbors, oracle.top_k(ROWS, QUERIES, 10, "ip")[1])
+
+
 def test_bad_data_is_refused_with_the_row_that_the_file_has():
     with pytest.raises(ValueError, match=r"row 299 .* NaN"):
         prepare(Source("x", np.vstack([ROWS[:-1], np.full(8, np.nan)])), 5, 1000)
@@ -58,6 +63,7 @@ def test_a_texmex_folder_brings_its_queries_and_true_neighbours(shared_data):
     assert dataset.truth.recall(read_vectors(shared_data / "siftsmall/siftsmall_groundtruth.ivecs"), 0) == 1
 
 
+@pytest.mark.slow
 def test_a_column_of_a_hugging_face_dataset(tmp_path, monkeypatch):
     import datasets
 
@@ -76,5 +82,6 @@ def test_a_column_of_a_hugging_face_dataset(tmp_path, monkeypatch):
         open_source(str(tmp_path / "saved"), SourceOptions({}))
 
 
+@pytest.mark.slow
 def test_the_demo_has_over_twenty_thousand_different_real_vectors():
     assert len(np.unique(photo_patches().rows, axis=0)) > 25_000

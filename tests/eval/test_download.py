@@ -13,15 +13,16 @@ import pytest
 import oracle
 from navindex_eval.datasets import download
 from navindex_eval.datasets.sources import SourceOptions, open_source
+from navindex_eval.datasets.standard import STANDARD_SETS
 
 ROWS = oracle.gaussian(300, 8)
 NAME = "mnist-784-euclidean"
 NOW = "Tue, 02 Jan 2024 12:00:00 GMT"
 
 
-def benchmark_bytes(rows):
+def benchmark_bytes(rows, queries=ROWS[:20]):
     with h5py.File(content := io.BytesIO(), "w") as store:
-        store.update(train=rows, test=rows[:20])
+        store.update(train=rows, test=queries)
         store.attrs["distance"] = "euclidean"
     return content.getvalue()
 
@@ -85,6 +86,7 @@ class Handler(BaseHTTPRequestHandler):
 def server(tmp_path, monkeypatch):
     monkeypatch.setenv("NAVINDEX_CACHE", str(tmp_path))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setitem(STANDARD_SETS, NAME, STANDARD_SETS[NAME]._replace(rows=300, d=8))
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         vars(server).update(content=OLD, validators="tag", ranges=[], pauses=[], cuts=[], refusals=[])
         vars(server).update(resumes=True, heeds_conditions=True, tells_size=True, alignment=1, longest_range=10**9)
@@ -93,7 +95,7 @@ def server(tmp_path, monkeypatch):
         server.url = f"http://127.0.0.1:{server.server_port}"
         server.fetch = lambda name=NAME: open_source(name, SourceOptions({}, mirror=server.url))
         monkeypatch.setattr(download, "time", SimpleNamespace(sleep=server.pauses.append))
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=(0.002,), daemon=True).start()
         yield server
         server.may_answer.set()
         server.shutdown()
@@ -205,9 +207,10 @@ def test_a_long_pause_is_left_to_the_user(server):
     assert server.ranges == [None] and not server.pauses
 
 
+@pytest.mark.slow
 def test_a_second_process_waits_for_the_first_and_asks_for_nothing(server):
     program = "import sys, pathlib; from navindex_eval.datasets.download import download as get;"
-    program += "get(sys.argv[1], pathlib.Path(sys.argv[2]))"
+    program += "get(sys.argv[1], pathlib.Path(sys.argv[2]), print)"
     command = [sys.executable, "-c", program, f"{server.url}/{NAME}.hdf5", os.fspath(server.file)]
     server.may_answer.clear()
     (first := threading.Thread(target=server.fetch)).start()
@@ -227,6 +230,21 @@ def test_an_error_page_is_never_cached(server, tmp_path):
     with pytest.raises(ValueError, match="did not send an HDF5 file"):
         server.fetch()
     assert not list(tmp_path.glob("*.hdf5"))
+
+
+@pytest.mark.parametrize(
+    ("rows", "queries"), [(ROWS[:, :4], ROWS[:20, :4]), (ROWS[:200], ROWS[:20]), (ROWS, ROWS[:20, :4]), (ROWS[0], ROWS)]
+)
+def test_a_file_of_another_shape_is_never_cached(server, tmp_path, rows, queries):
+    server.content = benchmark_bytes(rows, queries)
+    with pytest.raises(ValueError, match=r"sent another dataset.*this set has 300 rows of 8 values"):
+        server.fetch()
+    assert {file.suffix for file in tmp_path.iterdir()} <= {".lock"}
+
+
+def test_a_standard_set_has_the_width_in_its_name():
+    unlike = {name for name, standard in STANDARD_SETS.items() if f"-{standard.d}-" not in name}
+    assert {name.split("-")[0] for name in unlike} == {"lastfm", "dbpedia"}
 
 
 def test_a_misspelt_name_gets_a_suggestion_and_no_request(server):

@@ -1,11 +1,21 @@
 import argparse
 
-from matplotlib.image import imread
+import pytest
 
 from navindex_eval import paper
+from navindex_eval.cli import main
 
 
+def test_one_experiment_can_be_run_alone(tmp_path, capsys):
+    assert main(["paper", "--quick", "--only", "tree", "--out", str(tmp_path)]) == 0
+    assert [file.name for file in tmp_path.iterdir()] == ["tree.png"]
+    assert "slow-diskann 7 15 31" in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.mark.slow
 def test_each_experiment_prints_its_table_and_draws_its_picture(tmp_path, capsys):
+    from matplotlib.image import imread
+
     parser = argparse.ArgumentParser()
     paper.add_arguments(parser)
     assert paper.run(parser.parse_args(["--quick", "--out", str(tmp_path / "new folder")])) == 0

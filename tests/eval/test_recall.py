@@ -10,9 +10,11 @@ from navindex_eval.recall import Truth, exact_neighbors
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
-def test_true_neighbours_equal_a_naive_scan_across_blocks(metric):
-    rows = oracle.gaussian(9000, 6) * np.linspace(1, 3, 9000)[:, None]
-    queries = oracle.gaussian(600, 6, 1)
+def test_true_neighbours_equal_a_naive_scan_across_blocks(metric, monkeypatch):
+    monkeypatch.setattr("navindex_eval.recall._BLOCK_ROWS", 800)
+    monkeypatch.setattr("navindex_eval.recall._BLOCK_VALUES", 800 * 50)
+    rows = oracle.gaussian(900, 6) * np.linspace(1, 3, 900)[:, None]
+    queries = oracle.gaussian(60, 6, 1)
     dataset = prepare(Source("x", rows, queries, metric=metric), 5, 600)
     np.testing.assert_array_equal(dataset.truth.neighbors, oracle.top_k(rows.astype("f4"), queries, 5, metric)[1])
 
@@ -37,6 +39,24 @@ def test_recall_equals_a_naive_count_with_ties_repeats_and_padding(seed, k, tole
     assert Truth(rows, queries, "l2", exact_neighbors(rows, queries, "l2", 8)).recall(found, tolerance) == hits / (
         6 * k
     )
+
+
+@pytest.mark.parametrize(
+    ("metric", "scale", "offset"), [("l2", 1e-4, 0), ("l2", 1e6, 0), ("ip", 1e-4, 0), ("cosine", 1, 1000)]
+)
+def test_by_default_a_miss_is_a_miss_at_any_scale(metric, scale, offset):
+    rows, queries = (oracle.gaussian(n, 32, n) * scale + offset for n in (500, 50))
+    dataset = prepare(Source("x", rows, queries, metric=metric), 10, 50)
+    ranked = oracle.top_k(dataset.rows, dataset.queries, 45, metric)[1]
+    assert dataset.truth.recall(ranked[:, :10]) == 1
+    assert dataset.truth.recall(np.hstack([ranked[:, :3], ranked[:, 38:]])) == 0.3
+
+
+def test_by_default_a_tie_is_a_hit_though_scaling_to_unit_length_broke_it():
+    rows = oracle.gaussian(1, 32) * np.linspace(1, 2, 40, dtype=np.float32)[:, None]
+    truth = prepare(Source("x", rows, oracle.gaussian(1, 32, 1), metric="cosine"), 10, 1).truth
+    everything = np.arange(40).reshape(4, 1, 10)
+    assert [truth.recall(found) for found in everything] == [1] * 4 != [truth.recall(found, 0) for found in everything]
 
 
 def swept(recall_at, narrowest=1, widest=4096):

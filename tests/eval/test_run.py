@@ -39,11 +39,12 @@ def vectors(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def full_run(vectors, tmp_path_factory):
+def full_run(vectors, in_process, tmp_path_factory):
     out = tmp_path_factory.mktemp("run")
     options = "-k 1 10 --search-threads 1 2 --recall 0.95 --repeats 1 --build-repeats 2"
     contestants = ["navindex", "navindex:method=optimal", "faiss-flat", "faiss-hnsw:M=6"]
-    assert main(["run", vectors, "--out", str(out), *options.split(), "-c", *contestants]) == 0
+    with in_process():
+        assert main(["run", vectors, "--out", str(out), *options.split(), "-c", *contestants]) == 0
     return out
 
 
@@ -54,6 +55,7 @@ def test_a_run_records_every_figure(full_run):
     flat = entries["faiss-flat"]
     hnsw = entries["faiss-hnsw:M=6"]
     assert results["complete"] and results["versions"]["numpy"] == np.__version__ and results["hardware"]["cores"]
+    assert any("faiss" in kernel["package"] for kernel in results["hardware"]["blas"])
     assert entries["navindex:method=optimal"]["status"] == "too large"
     assert [(point["recall"], point["distances"]) for point in flat["points"]] == [(1, 1080), (1, 1080)]
     assert ours["certificate"] == {"ok": True, "violations": 0}
@@ -75,9 +77,10 @@ def test_a_run_records_every_figure(full_run):
     ]
 
 
-def test_recall_is_plotted_against_bytes_a_row_and_rounded_rows_are_sought_as_stored(vectors, tmp_path):
-    options = "--skip single distances curve lower-bound --repeats 1 --tie-tolerance 0 -c navindex:precision=8"
-    assert main(["run", vectors, "--out", str(tmp_path), *options.split()]) == 0
+def test_recall_is_plotted_against_bytes_a_row_and_rounded_rows_are_sought_as_stored(vectors, in_process, tmp_path):
+    options = "--skip single distances curve lower-bound --repeats 1 -c navindex:precision=8"
+    with in_process():
+        assert main(["run", vectors, "--out", str(tmp_path), *options.split()]) == 0
     results = results_in(tmp_path)
     [entry] = results["datasets"][0]["contestants"]
     assert entry["not_found"]["count"] == 0 and entry["certificate"]["ok"]
@@ -105,7 +108,7 @@ def test_the_comparison_is_at_equal_recall_and_says_who_wins(full_run, speed, ve
 
 
 def with_speeds(results, *speeds):
-    """A dataset on which navindex, the scan and HNSW answer so many queries a second; None misses the recall."""
+    """A dataset on which navindex, the scan and HNSW have these speeds; None misses the recall."""
     dataset = copy.deepcopy(results["datasets"][0])
     for entry, speed in zip(finished(dataset), speeds, strict=True):
         recall = 0.95 if speed else 0.5
@@ -118,8 +121,8 @@ def with_speeds(results, *speeds):
     [
         ((900, 10, 300), "900 queries a second, 3.00 times as fast as the fastest other index (faiss-hnsw:M=6)."),
         ((100, 400, 300), "100 queries a second, 4.00 times slower than the fastest other index (faiss-flat)."),
-        ((100, None, None), "100 queries a second; no other index found so many."),
-        ((None, 10, None), "is faiss-flat, with 10 queries a second; navindex did not find so many."),
+        ((100, None, None), "100 queries a second; no other index reached that recall."),
+        ((None, 10, None), "is faiss-flat, with 10 queries a second; navindex did not reach that recall."),
         ((None, None, None), "no index found 95% of the nearest neighbours."),
     ],
 )
@@ -148,6 +151,7 @@ def test_a_run_in_which_nothing_finished_still_gets_a_report(full_run, tmp_path)
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
+@pytest.mark.slow
 def test_in_a_browser_the_answer_comes_first_plots_respond_and_names_stay_text(full_run, tmp_path):
     results = results_in(full_run)
     dataset = results["datasets"][0]
@@ -172,6 +176,7 @@ def test_in_a_browser_the_answer_comes_first_plots_respond_and_names_stay_text(f
     assert seen["scripts"] == 2 and seen["links"] == 0
 
 
+@pytest.mark.slow
 def test_a_worker_that_showed_a_progress_bar_leaves_no_semaphore(tmp_path):
     # Python warns as the parent exits, so the parent is a process of its own.
     (tmp_path / "hnswlib.py").write_text(
@@ -190,6 +195,7 @@ def test_a_worker_that_showed_a_progress_bar_leaves_no_semaphore(tmp_path):
     assert "shown" in said.stderr and "leaked" not in said.stderr
 
 
+@pytest.mark.slow
 def test_a_contestant_that_is_missing_or_crashes_is_named_and_the_run_goes_on(vectors, tmp_path, monkeypatch, capsys):
     (tmp_path / "hnswlib.py").write_text("raise ImportError")
     (tmp_path / "rabitqlib.py").write_text("import os; os._exit(9)")
@@ -204,6 +210,7 @@ def test_a_contestant_that_is_missing_or_crashes_is_named_and_the_run_goes_on(ve
     assert not list(tmp_path.glob("**/results.json"))
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_and_a_finished_one_starts_again(vectors, tmp_path, monkeypatch, capsys):
     command = ["run", vectors, "--out", str(tmp_path), *BRIEF, "-c", "hnswlib"]
 
@@ -224,12 +231,23 @@ def test_an_interrupted_run_resumes_and_a_finished_one_starts_again(vectors, tmp
     assert "hnswlib: building" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_entrants_that_differ_only_in_how_they_search_share_a_build(vectors, tmp_path, capsys):
     pytest.importorskip("lorann")
     assert main(["run", vectors, "--out", str(tmp_path), *BRIEF, "-c", "lorann:clusters=16,rank=16,rerank=1/9"]) == 0
     few, many = entries_in(tmp_path).values()
     assert few["build_seconds"] == many["build_seconds"] and capsys.readouterr().err.count(": building") == 1
     assert few["points"][-1]["recall"] < many["points"][-1]["recall"] and few["points"][-1]["beam"] <= 16
+
+
+def test_a_run_on_data_of_small_scale_reports_its_true_recall(in_process, tmp_path, capsys):
+    def best_recall(scale, *options):
+        np.save(file := tmp_path / "rows.npy", oracle.gaussian(600, 32) * scale)
+        with in_process():
+            assert main(["run", str(file), *BRIEF, "--recall", "0.5", "-c", "faiss-hnsw:M=2", *options]) == 0
+        return float(re.search(r"faiss-hnsw:M=2 .* ([01]\.\d{4})", capsys.readouterr().out)[1])
+
+    assert best_recall(2.0**-14) == best_recall(1) < best_recall(2.0**-14, "--tie-tolerance", "0.001") == 1
 
 
 def test_a_missing_dataset_stops_the_run_before_it_starts(vectors, capsys):
@@ -239,6 +257,7 @@ def test_a_missing_dataset_stops_the_run_before_it_starts(vectors, capsys):
     ]
 
 
+@pytest.mark.slow
 def test_the_demo_ends_with_the_comparison_the_certificate_and_the_report(tmp_path, capsys):
     assert main(["demo", "--limit", "600", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out

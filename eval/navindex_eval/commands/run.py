@@ -24,7 +24,6 @@ from navindex_eval.contestants.roster import COMPACT, FAMILIES, QUICK, choose_en
 from navindex_eval.datasets.dataset import Dataset, prepare
 from navindex_eval.datasets.sources import SourceOptions, check_exists, open_source
 from navindex_eval.plan import EXTRAS, Plan
-from navindex_eval.recall import TIE_TOLERANCE
 from navindex_eval.runner import evaluate
 from navindex_eval.summary import Record, finished
 
@@ -54,7 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--build-repeats", type=positive, default=1, metavar="N", help="default: 1")
     extras = "; ".join(f"{name} ({meaning})" for name, meaning in EXTRAS.items())
     add("--skip", nargs="+", choices=[*EXTRAS, "all"], default=[], metavar="PART", help=f"all, or any of: {extras}")
-    add("--tie-tolerance", type=float, default=TIE_TOLERANCE, metavar="T", help="default: 0.001, as ann-benchmarks")
+    ties = "count rows up to T farther than the k-th as hits; ann-benchmarks uses 0.001 (default: float32 rounding)"
+    add("--tie-tolerance", type=float, metavar="T", help=ties)
     add("--timeout", type=positive, metavar="SECONDS", help="drop a contestant when one of its steps takes longer")
     add("--seed", type=int, default=0, help="for subsets and samples (default: 0)")
 
@@ -75,7 +75,7 @@ def _families() -> str:
 
 
 def run(args: argparse.Namespace) -> int:
-    if not 0 <= args.tie_tolerance < float("inf"):
+    if args.tie_tolerance is not None and not 0 <= args.tie_tolerance < float("inf"):
         raise ValueError(f"--tie-tolerance must be finite and at least 0, got {args.tie_tolerance}")
     plan = Plan(
         entrants=choose_entrants([*args.compact, *(args.contestants or [])], args.wide, args.alpha),

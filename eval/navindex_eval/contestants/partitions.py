@@ -12,7 +12,7 @@ import numpy as np
 from navindex.spaces.embedding import row_norms
 from navindex_eval.contestants.base import Contestant, Search, padded
 
-_ROWS_A_CLUSTER = 32  # On a small set there are fewer clusters than asked for, so that each can be trained.
+_MIN_ROWS_PER_CLUSTER = 32  # On a small set there are fewer clusters than asked for, so that each can be trained.
 _LORANN_MIN_WIDTH = 64  # It refuses shorter vectors,
 _LORANN_AXES_STEP = 32  # and keeps a multiple of this many axes.
 
@@ -24,7 +24,7 @@ class _Partitioned(Contestant):
     widest_beam_setting = "clusters"
 
     def _clusters(self, rows: np.ndarray) -> int:
-        return max(1, min(self.settings["clusters"], len(rows) // _ROWS_A_CLUSTER))
+        return max(1, min(self.settings["clusters"], len(rows) // _MIN_ROWS_PER_CLUSTER))
 
 
 class Scann(_Partitioned):

@@ -11,7 +11,7 @@ import numpy as np
 
 from navindex_eval.contestants.base import Contestant, Search
 
-_ROWS_AN_ENTRY_POINT = 100  # deglib picks its entry points from 3% of the rows, so a small set must ask for few.
+_ROWS_PER_ENTRY_POINT = 100  # deglib picks its entry points from 3% of the rows, so a small set must ask for few.
 _ENTRY_POINTS = 256  # Its default.
 
 
@@ -92,7 +92,7 @@ class Deglib(Contestant):
         quantizer.fit(rows)
         self._coded = edges.to_readonly(self._space("Int8"), quantizer.quantize(rows))
         self.index = self.library.search.create_searcher(self._coded, quantizer, self._space("FP32"), rows)
-        self.index.optimize(max(1, min(_ENTRY_POINTS, len(rows) // _ROWS_AN_ENTRY_POINT)))
+        self.index.optimize(max(1, min(_ENTRY_POINTS, len(rows) // _ROWS_PER_ENTRY_POINT)))
 
     def searcher(self, k: int, beam: int | None, threads: int) -> Search:
         search = self.index.search

@@ -13,8 +13,8 @@ from navindex_eval.recall import Truth, exact_neighbors
 _QUERIES_CHECKED = 16  # A wrong metric or numbering shows in nearly every query.
 _ROWS_PER_HELD_QUERY = 10  # Leaves nine tenths to index.
 # A file's neighbours were often ranked in float32, which swaps near ties.
-_RELATIVE_SLACK = 1e-4
-_SIMILARITY_SLACK = 1e-6
+_RELATIVE_TOLERANCE = 1e-4
+_TIE_TOLERANCE_FACTOR = 8
 
 
 class Source(NamedTuple):
@@ -69,12 +69,12 @@ def prepare(source: Source, k: int, query_count: int, limit: int | None = None, 
     if len(rows) < k or not len(queries):
         raise ValueError(f"there are {len(rows):,} rows to index and {len(queries):,} queries, too few for k = {k}")
 
-    rows = _ready(rows, "the vectors", metric, None)
-    queries = _ready(queries[:query_count], "the queries", metric, rows.shape[1])
+    rows = _prepare_vectors(rows, "the vectors", metric, None)
+    queries = _prepare_vectors(queries[:query_count], "the queries", metric, rows.shape[1])
     if learn is not None:
-        learn = _ready(learn, "the learn queries", metric, rows.shape[1])
+        learn = _prepare_vectors(learn, "the learn queries", metric, rows.shape[1])
         notes.append(f"Its {len(learn):,} learn queries go to each index that can train on queries.")
-    if neighbors is not None and (fault := _fault_in(neighbors, rows, queries, metric, k)):
+    if neighbors is not None and (fault := _check_neighbors(neighbors, rows, queries, metric, k)):
         notes.append(f"The true neighbours that came with it {fault}.")
         neighbors = None
     if neighbors is None:
@@ -84,12 +84,12 @@ def prepare(source: Source, k: int, query_count: int, limit: int | None = None, 
     return Dataset(name, metric, rows, queries, truth, notes, learn)
 
 
-def _ready(vectors: np.ndarray, name: str, metric: str, d: int | None) -> np.ndarray:
+def _prepare_vectors(vectors: np.ndarray, name: str, metric: str, d: int | None) -> np.ndarray:
     rows = as_rows(vectors, name, d)
     return unit_rows(rows, row_norms(rows), np.empty_like(rows)) if metric == "cosine" else rows
 
 
-def _fault_in(neighbors: np.ndarray, rows: np.ndarray, queries: np.ndarray, metric: str, k: int) -> str | None:
+def _check_neighbors(neighbors: np.ndarray, rows: np.ndarray, queries: np.ndarray, metric: str, k: int) -> str | None:
     if len(neighbors) < len(queries) or neighbors.shape[1] < k:
         return "are too few"
     given = neighbors[: len(queries), :k]
@@ -97,8 +97,9 @@ def _fault_in(neighbors: np.ndarray, rows: np.ndarray, queries: np.ndarray, metr
         return "name rows that it does not have"
     sample = np.unique(np.linspace(0, len(queries) - 1, _QUERIES_CHECKED).astype(int))
     claimed, exact = (
-        Truth(rows, queries[sample], metric, ids.astype(np.int64)).distances
+        Truth(rows, queries[sample], metric, ids.astype(np.int64))
         for ids in (given[sample], exact_neighbors(rows, queries[sample], metric, k))
     )
-    agree = np.allclose(claimed, exact, rtol=_RELATIVE_SLACK, atol=_SIMILARITY_SLACK * (metric != "l2"))
+    tolerance = _TIE_TOLERANCE_FACTOR * exact.tie_tolerance(k)[:, None]
+    agree = np.allclose(claimed.distances, exact.distances, _RELATIVE_TOLERANCE, tolerance)
     return None if agree else f"are wrong under {metric}"

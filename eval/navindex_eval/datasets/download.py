@@ -9,40 +9,42 @@ import shutil
 import time
 import urllib.error
 import urllib.request
+from collections.abc import Callable
 from contextlib import suppress
 from email.message import Message
 from http import HTTPStatus
 from pathlib import Path
 from typing import NamedTuple
 
+import filelock
+import platformdirs
+
 import navindex
 from navindex.cli.program import say
-from navindex.errors import import_extra
-from navindex.formats.containers import array_shapes
 from navindex.runtime.progress import progress_bar
 
-_ATTEMPTS_WITHOUT_PROGRESS = 3  # Rides out a hiccup. After an outage, the next run resumes.
-_TIMEOUT_SECONDS = 60  # Of silence, not of the whole transfer.
+_ATTEMPTS_WITHOUT_PROGRESS = 3  # Enough for a brief fault. After an outage, the next run resumes.
+_TIMEOUT_SECONDS = 60  # The longest silence; the whole transfer may take longer.
 _FIRST_PAUSE_SECONDS = 1  # When the server names none. It grows with each failure in a row.
 _LONGEST_PAUSE_SECONDS = 300  # A longer wait is the user's to choose.
 _PIECE_BYTES = 1 << 16  # The most that a timeout can lose.
-# A date names one version if the answer came so long after it, even by another clock (8.8.2.2).
+# Last-Modified identifies one version of a file only if the response is at least a minute later (8.8.2.2).
 _STRONG_DATE_SECONDS = 60
 _PASSING_REFUSALS = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 
 
 def cache_folder() -> Path:
-    if chosen := os.environ.get("NAVINDEX_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "navindex"
+    return Path(os.environ.get("NAVINDEX_CACHE") or platformdirs.user_cache_path("navindex", appauthor=False))
 
 
-def download(url: str, target: Path) -> None:
-    """Fetch an HDF5 file, carrying on from what an earlier attempt left, or wait while another process fetches it."""
+def download(url: str, target: Path, check: Callable[[Path], None]) -> None:
+    """Fetch a file, resuming an earlier attempt, or wait while another process fetches it.
+
+    `check` gets the whole file before it appears at `target`. If that raises ValueError, the file is deleted.
+    """
     if not url.startswith(("http://", "https://")):
         raise ValueError(f"{url} is not an http or https address")
     target.parent.mkdir(parents=True, exist_ok=True)
-    filelock = import_extra("filelock", "eval")
     lock = filelock.FileLock(target.with_suffix(".lock"))
     try:
         lock.acquire(timeout=0)
@@ -54,7 +56,7 @@ def download(url: str, target: Path) -> None:
             say(f"downloading {url}")
             part = _Part(url, target)
             _fetch_with_retries(part)
-            part.finish()
+            part.finish(check)
     finally:
         lock.release()
 
@@ -207,12 +209,12 @@ class _Part:
         if remaining > 0:
             raise ConnectionError(f"the connection closed with {remaining:,} bytes to go")
 
-    def finish(self) -> None:
+    def finish(self, check: Callable[[Path], None]) -> None:
         try:
-            array_shapes(self._file, "hdf5")
+            check(self._file)
         except ValueError as error:
             self._file.unlink()
             self._version_file.unlink()
-            raise ValueError(f"{self.url} did not send an HDF5 file") from error
+            raise ValueError(f"{self.url} {error}") from error
         self._file.replace(self.target)
         self._version_file.unlink()

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from navindex.errors import import_extra
 from navindex.formats import read_vectors
-from navindex.formats.containers import arrow_matrix, vector_fields
+from navindex.formats.arrow import read_table
 from navindex.formats.reader import array_names, declared_metric
+from navindex.formats.reading import Options
 from navindex_eval.datasets.dataset import Source
 from navindex_eval.datasets.download import cache_folder, download
 from navindex_eval.datasets.standard import STANDARD_SETS
@@ -45,7 +46,9 @@ def open_source(name: str, options: SourceOptions) -> Source:
         source = _file(path, options)
     else:
         if not _cached(name).is_file():
-            download(f"{(options.mirror or STANDARD_SETS[name]).rstrip('/')}/{name}.hdf5", _cached(name))
+            standard = STANDARD_SETS[name]
+            server = (options.mirror or standard.server).rstrip("/")
+            download(f"{server}/{name}.hdf5", _cached(name), standard.check_file)
         source = _file(_cached(name), options)
     if options.query_file is not None:
         text_options = {option: value for option, value in options.file_options.items() if option != "key"}
@@ -101,6 +104,5 @@ def _hugging_face(name: str, options: SourceOptions) -> Source:
         if options.split not in data:
             raise ValueError(f"there is no split {options.split!r}; choose one of {', '.join(data)} with --split")
         data = data[options.split]
-    table = data.with_format("arrow")[:]
-    columns = vector_fields(table.schema, options.file_options.get("columns"))
-    return Source(Path(name).name if Path(name).exists() else name, arrow_matrix(table, columns))
+    reading = read_table(data.with_format("arrow")[:], Options(columns=options.file_options.get("columns")))
+    return Source(Path(name).name if Path(name).exists() else name, reading.vectors)

@@ -31,12 +31,12 @@ def dataset_answer(dataset: Record, plan: Record) -> str:
         if rival is None:
             return f"{place}, no index found {_goal(plan)}."
         winner = f"{named(rival[0], k, target)}, with {rival[1]:,.0f} queries a second"
-        ending = "; navindex did not find so many" if lead(dataset) else ""
+        ending = "; navindex did not reach that recall" if lead(dataset) else ""
         return f"{place}, the fastest index that finds {_goal(plan)} is {winner}{ending}."
     opening = f"{place}, navindex finds {_goal(plan)} at {speed:,.0f} queries a second"
     if rival is None:
         has_peers = any(entry["family"] != "navindex" for entry in finished(dataset))
-        return opening + ("; no other index found so many." if has_peers else ".")
+        return opening + ("; no other index reached that recall." if has_peers else ".")
     return f"{opening}, {times_as_fast(speed, rival[1])} the fastest other index ({named(rival[0], k, target)})."
 
 
@@ -58,5 +58,5 @@ def overall_answer(results: Record) -> str:
     sentence = f"At finding {_goal(results['plan'])}, navindex is the fastest index on {wins} of {len(races)} datasets"
     if ratios := [ratio for _, _, ratio in speed_ratios(results)]:
         sentence += f", with {min(ratios):.2f} to {max(ratios):.2f} times the speed of the fastest other one"
-        sentence += f" on the {len(ratios)} where both find so many" if len(ratios) < len(races) else ""
+        sentence += f" on the {len(ratios)} where both reach that recall" if len(ratios) < len(races) else ""
     return sentence + "."

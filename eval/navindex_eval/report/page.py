@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from html import escape
 from pathlib import Path
 
+from navindex_eval.blas import describe_blas
 from navindex_eval.report.answer import dataset_answer, overall_answer
 from navindex_eval.report.charts import Chart, charts, overview
 from navindex_eval.report.interactive import plot_element, scripts
@@ -119,7 +120,8 @@ def _setting(results: Record) -> str:
     versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
     return (
         f"{results['started'][:10]}. {hardware['processor']} ({features}), {hardware['cores']} cores, "
-        f"{hardware['system']}. {versions}. Timing repeats: {results['plan']['repeats']}, interleaved."
+        f"{hardware['system']}. {versions}. {describe_blas(hardware['blas'])} "
+        f"Timing repeats: {results['plan']['repeats']}, interleaved."
     )
 
 

@@ -13,6 +13,8 @@ import numpy as np
 
 from navindex_adapters import faiss as ours
 from navindex_adapters.faiss.real import real_faiss
+from navindex_eval import machine
+from navindex_eval.blas import describe_blas
 from navindex_eval.datasets.dataset import Dataset
 from navindex_eval.workloads.timing import (
     HEADER,
@@ -24,7 +26,7 @@ from navindex_eval.workloads.timing import (
     restoring_threads,
     search_each,
     seconds_for,
-    take_turns,
+    time_interleaved,
 )
 
 _RECALL = 0.99  # NavigableIndex's default.
@@ -43,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    print(describe_blas(machine.blas()))
     with restoring_threads(real_faiss(), ours):
         verdicts = [_report(dataset, args) for dataset in each_dataset(args)]
     return 0 if all(verdicts) else 1
@@ -69,12 +72,12 @@ def _report(dataset: Dataset, args: argparse.Namespace) -> bool:
 def _large_rows(theirs: Any, exact: Any, graph: Any, dataset: Dataset, args: argparse.Namespace) -> Iterator[Row]:
     queries = dataset.queries
     singles = dataset.queries[: args.single_queries]
-    recalls = [dataset.truth.recall(index.search(queries, args.k)[1], tolerance=0) for index in (exact, graph)]
+    recalls = [dataset.truth.recall(index.search(queries, args.k)[1]) for index in (exact, graph)]
     for manner, search, asked, graph_target in (
         ("batch", lambda index: index.search(queries, args.k), queries, _GRAPH_BATCH_SPEEDUP),
         ("one at a time", lambda index: search_each(index.search, singles, args.k), singles, _GRAPH_SINGLE_SPEEDUP),
     ):
-        times = take_turns([partial(search, index) for index in (theirs, exact, graph)], len(asked), args.repeats)
+        times = time_interleaved([partial(search, index) for index in (theirs, exact, graph)], len(asked), args.repeats)
         yield Row(f"exact, {manner}", times[0], times[1], _EXACT_SPEEDUP, recalls[0])
         yield Row(f"recall={_RECALL}, {manner}", times[0], times[2], graph_target, recalls[1])
 
@@ -83,9 +86,9 @@ def _small_rows(makers: list[Any], dataset: Dataset, args: argparse.Namespace) -
     rows = dataset.rows[:_SMALL_ROWS]
     queries = dataset.queries
     searches = [partial(search_each, _filled(make, rows).search, queries, args.k) for make in makers]
-    theirs, mine = take_turns(searches, len(queries), args.repeats)
+    theirs, mine = time_interleaved(searches, len(queries), args.repeats)
     yield Row(f"{len(rows):,} rows, one search", theirs, mine, _SMALL_SEARCH_SPEEDUP)
-    theirs, mine = take_turns([partial(_add_each, make, rows) for make in makers], len(rows), args.repeats)
+    theirs, mine = time_interleaved([partial(_add_each, make, rows) for make in makers], len(rows), args.repeats)
     yield Row(f"{len(rows):,} rows, adding one", theirs, mine, _SMALL_ADD_SPEEDUP)
 
 

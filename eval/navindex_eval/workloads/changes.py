@@ -24,7 +24,7 @@ from navindex_eval.workloads.timing import (
     each_dataset,
     print_rows,
     seconds_for,
-    take_turns,
+    time_interleaved,
 )
 
 _BATCHES = 100
@@ -32,11 +32,11 @@ _ROUNDS = 10
 _WARM_UP_ROWS = 5000  # Enough to get a graph.
 _WARM_UP_ADDED = 100  # Few enough to be linked in with no rebuild.
 # The project's targets. All but the recall are ratios to a fresh build.
-_LEAST_RECALL = 0.985
-_MOST_ADDITION_TIME = 0.25
-_MOST_BATCHED_TIME = 4
+_MIN_RECALL = 0.985
+_MAX_ADDITION_TIME = 0.25
+_MAX_BATCHED_TIME = 4
 _DEGREE_RANGE = (0.75, 1.25)
-_LEAST_SPEED = 0.7
+_MIN_SPEED = 0.7
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -88,7 +88,7 @@ class _Workload:
         most = len(self.rows) * 100 // 101
         index = self._built(self.rows[:most])
         share = seconds_for(lambda: self._grown(index, self.rows[most:])) / seconds
-        yield Figure("adding 1% and building: time over a fresh build's", share, high=_MOST_ADDITION_TIME)
+        yield Figure("adding 1% and building: time over a fresh build's", share, high=_MAX_ADDITION_TIME)
         yield from self._replaced()
 
     def _grown(self, index: NavigableIndex, rows: np.ndarray) -> NavigableIndex:
@@ -114,10 +114,10 @@ class _Workload:
                 index.search(self.queries[:1], k)
 
         yield Figure(
-            "in batches: time over a fresh build's", seconds_for(add_all) / fresh_seconds, high=_MOST_BATCHED_TIME
+            "in batches: time over a fresh build's", seconds_for(add_all) / fresh_seconds, high=_MAX_BATCHED_TIME
         )
-        recall = self.dataset.truth.recall(index.search(self.queries, k)[1], tolerance=0)
-        yield Figure("in batches: recall", recall, low=_LEAST_RECALL)
+        recall = self.dataset.truth.recall(index.search(self.queries, k)[1])
+        yield Figure("in batches: recall", recall, low=_MIN_RECALL)
         yield Figure("in batches: violations", self._violations(index), high=0)
         degrees = [each.graph.degrees.mean() for each in (index, fresh)]
         yield Figure("in batches: degree over a fresh build's", degrees[0] / degrees[1], *_DEGREE_RANGE)
@@ -135,12 +135,10 @@ class _Workload:
             index.search(self.queries[:1], k)
         live = index.ids
         neighbors = live[exact_neighbors(self.rows[live], self.queries, self.dataset.metric, k)]
-        recall = Truth(self.rows, self.queries, self.dataset.metric, neighbors).recall(
-            index.search(self.queries, k)[1], 0
-        )
-        yield Figure("half replaced: recall", recall, low=_LEAST_RECALL)
+        recall = Truth(self.rows, self.queries, self.dataset.metric, neighbors).recall(index.search(self.queries, k)[1])
+        yield Figure("half replaced: recall", recall, low=_MIN_RECALL)
         jobs = [partial(each.search, self.queries, k) for each in (self._built(self.rows[live]), index)]
-        fresh, changed = take_turns(jobs, len(self.queries), self.args.repeats)
+        fresh, changed = time_interleaved(jobs, len(self.queries), self.args.repeats)
         speed = statistics.median(before / after for before, after in zip(fresh, changed, strict=True))
-        yield Figure("half replaced: queries a second over a fresh index's", speed, low=_LEAST_SPEED)
+        yield Figure("half replaced: queries a second over a fresh index's", speed, low=_MIN_SPEED)
         yield Figure("half replaced: violations", self._violations(index), high=0)

@@ -19,17 +19,17 @@ from navindex.spaces.embedding import row_norms, unit_rows
 from navindex_eval.contestants.roster import FAMILIES
 from navindex_eval.datasets.dataset import Dataset
 from navindex_eval.recall import Truth, exact_neighbors
-from navindex_eval.workloads.timing import Figure, seconds_for, take_turns
+from navindex_eval.workloads.timing import Figure, seconds_for, time_interleaved
 
-_WRITES_A_SECOND = 100
-_MOVE = 0.25  # Of the way to a random row: a new version has other neighbours, and still lies among the data.
+_WRITES_PER_SECOND = 100
+_MOVE_SHARE = 0.25  # Of the way to a random row: a new version has other neighbours, and still lies among the data.
 _PEER_BEAM = 64  # USearch's default. hnswlib's, 10, would lose rows that a service would not.
 _WARM_UP_ROWS = 6000  # Enough for a graph, and for updates of it.
 _WARM_UP_RATE = 5000
 # The project's targets, for background=True.
-_MOST_FIRST_SECONDS = 0.5
-_MOST_SEARCH_MS = 100
-_LEAST_SPEED = 0.8
+_MAX_FIRST_SECONDS = 0.5
+_MAX_SEARCH_MS = 100
+_MIN_SPEED = 0.8
 _HEADER = (
     f"{'under churn':22}{'p50 µs':>9}{'p99 µs':>9}{'longest ms':>12}{'rows/s':>8}"
     f"{'probes':>9}{'missed both':>13}{'rows lost':>11}{'recall':>8}"
@@ -62,14 +62,16 @@ class Churn:
         self.queries = queries
         self.finds_rows = metric != "ip"
         self.order = random.permutation(len(rows))[: max(1, round(share * len(rows)))]
-        moved = (1 - _MOVE) * rows[self.order] + _MOVE * rows[random.integers(len(rows), size=len(self.order))]
+        moved = (1 - _MOVE_SHARE) * rows[self.order] + _MOVE_SHARE * rows[
+            random.integers(len(rows), size=len(self.order))
+        ]
         self.before = rows
         self.after = rows.copy()
         self.after[self.order] = unit_rows(moved, row_norms(moved), moved) if metric == "cosine" else moved
-        self._in_hand = self.order[:1]
+        self._being_written = self.order[:1]
 
     def run(self, service: Service) -> Outcome:
-        self._in_hand = self.order[:1]
+        self._being_written = self.order[:1]
         has_ended = threading.Event()
         with ThreadPoolExecutor(1) as pool:
             searching = pool.submit(self._search_until, has_ended, service)
@@ -88,8 +90,8 @@ class Churn:
 
     def _replace_all(self, service: Service) -> None:
         started = time.perf_counter()
-        for start, stop in spans(len(self.order), max(1, self.rate // _WRITES_A_SECOND)):
-            self._in_hand = ids = self.order[start:stop]
+        for start, stop in spans(len(self.order), max(1, self.rate // _WRITES_PER_SECOND)):
+            self._being_written = ids = self.order[start:stop]
             time.sleep(max(0, started + stop / self.rate - time.perf_counter()))
             service.replace(self.after[ids], ids)
 
@@ -111,7 +113,7 @@ class Churn:
         for turn in itertools.count():
             timed(self.queries[turn % len(self.queries)][None])
             if self.finds_rows:
-                ids = self._in_hand
+                ids = self._being_written
                 row = ids[turn % len(ids)]
                 probes += 1
                 # The old version first: if that has gone, the new one must be there already.
@@ -170,7 +172,7 @@ def figures(dataset: Dataset, threads: int, args: argparse.Namespace) -> Iterato
 
     def report(name: str, service: Service) -> Outcome:
         outcome = churn.run(service)
-        print(_line(name, outcome, truth.recall(service.search(queries), 0)), flush=True)
+        print(_line(name, outcome, truth.recall(service.search(queries))), flush=True)
         return outcome
 
     # A small run of the same steps, so that no timing includes compilation.
@@ -192,8 +194,8 @@ def figures(dataset: Dataset, threads: int, args: argparse.Namespace) -> Iterato
     index = filled(dataset.rows, True)
     first_seconds = seconds_for(lambda: index.search(queries[:1], k))
     outcome = report("navindex, background", _ours(index, k))
-    yield Figure("background: seconds for the first search after one add", first_seconds, high=_MOST_FIRST_SECONDS)
-    yield Figure("background: longest search under churn, ms", 1e3 * outcome.seconds.max(), high=_MOST_SEARCH_MS)
+    yield Figure("background: seconds for the first search after one add", first_seconds, high=_MAX_FIRST_SECONDS)
+    yield Figure("background: longest search under churn, ms", 1e3 * outcome.seconds.max(), high=_MAX_SEARCH_MS)
     if outcome.missed is not None and outcome.lost is not None:
         yield Figure("background: probes that missed both versions", outcome.missed, high=0)
         yield Figure("background: rows lost", outcome.lost, high=0)
@@ -201,9 +203,9 @@ def figures(dataset: Dataset, threads: int, args: argparse.Namespace) -> Iterato
     yield Figure("after wait(): certified", index.certified, low=1)
     yield Figure("after wait(): violations", index.verify(targets=min(args.targets, len(index))).violations, high=0)
     jobs = [partial(each.search, queries, k) for each in (filled(churn.after, False), index)]
-    fresh, changed = take_turns(jobs, len(queries), args.repeats)
+    fresh, changed = time_interleaved(jobs, len(queries), args.repeats)
     speed = statistics.median(before / after for before, after in zip(fresh, changed, strict=True))
-    yield Figure("after wait(): queries a second over a fresh index's", speed, low=_LEAST_SPEED)
+    yield Figure("after wait(): queries a second over a fresh index's", speed, low=_MIN_SPEED)
 
 
 def _line(name: str, outcome: Outcome, recall: float) -> str:

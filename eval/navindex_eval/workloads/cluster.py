@@ -28,9 +28,9 @@ from navindex.index.internals import build_with
 from navindex_eval.datasets.dataset import Dataset
 from navindex_eval.workloads.timing import Figure, each_dataset, print_rows, seconds_for
 
-_MOST_SLOWDOWN = 1.5  # The target: what sending rows and results between processes may cost.
+_MAX_SLOWDOWN = 1.5  # The target: what sending rows and results between processes may cost.
 _NEAR_HALF = (0.4, 0.6)  # The kill falls at the end of a task, so not at half exactly.
-_MOST_REPEATED = 0.1  # The target: only the tasks in flight at the kill are lost.
+_MAX_REPEATED = 0.1  # The target: only the tasks in flight at the kill are lost.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,7 +63,7 @@ def _figures(dataset: Dataset, args: argparse.Namespace) -> Iterator[Figure]:
     for local_seconds, spread_seconds in rounds[1:]:
         print(f"{args.workers} local threads: {local_seconds:.2f} s; {args.workers} workers: {spread_seconds:.2f} s")
     ratio = statistics.median(spread_seconds / local_seconds for local_seconds, spread_seconds in rounds[1:])
-    yield Figure("workers' time over local threads'", ratio, high=_MOST_SLOWDOWN)
+    yield Figure("workers' time over local threads'", ratio, high=_MAX_SLOWDOWN)
     yield Figure("builds on workers with another graph", differing, high=0)
     yield from _resumption(make, args.workers, local)
 
@@ -82,7 +82,7 @@ def _resumption(make: Callable[[], NavigableIndex], threads: int, whole: Navigab
         swept = context.Value("q", at_kill := swept.get_obj().value)
         resumed = _build_counting(make, threads, folder, swept, np.inf)
     yield Figure("share of the sweep begun at the kill", at_kill / nodes, *_NEAR_HALF)
-    yield Figure("share of the sweep done twice", swept.value / nodes - 1, 0, _MOST_REPEATED)
+    yield Figure("share of the sweep done twice", swept.value / nodes - 1, 0, _MAX_REPEATED)
     yield Figure("resumed builds with another graph", int(_differ(whole, resumed)), high=0)
 
 

@@ -16,28 +16,31 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from navindex import NavigableIndex
 from navindex.checks import PRECISIONS
 from navindex.cli.program import about, positive, printable
 from navindex.errors import import_extra
 from navindex_adapters.faiss.real import real_faiss
+from navindex_eval import machine
 from navindex_eval.bench import time_build
+from navindex_eval.blas import describe_blas
 from navindex_eval.contestants.base import Contestant
 from navindex_eval.contestants.navigable import Navindex
 from navindex_eval.contestants.peers import Hnswlib
 from navindex_eval.datasets.dataset import Dataset, prepare
 from navindex_eval.datasets.sources import SourceOptions, check_exists, open_source
 from navindex_eval.recall import Truth, exact_neighbors
-from navindex_eval.workloads.timing import restoring_threads, search_each, take_turns
+from navindex_eval.workloads.timing import restoring_threads, search_each, time_interleaved
 
 _K = 10
 _ALL_PAIRS_ROWS = 25_000  # Checking all pairs is quadratic, and takes some seconds at this size.
-_SAMPLED_TARGETS = 1000  # Each meets every source.
+_SAMPLED_TARGETS = 1000  # Each is paired with every source.
 # The project's targets.
-_LEAST_RECALL = 0.98
-_LEAST_SPEEDUP = 0.9  # As fast as FAISS flat, less the noise of timing.
-_MOST_BUILD_TIME = 4
+_MIN_RECALL = 0.98
+_MIN_SPEEDUP = 0.9  # As fast as FAISS flat, less the noise of timing.
+_MAX_BUILD_TIME = 4
 # Each heading is as wide as its column.
 _HEADINGS = (
     "  recall",
@@ -78,7 +81,8 @@ def run(args: argparse.Namespace) -> int:
         import_extra(Hnswlib.module, Hnswlib.extra)  # Now, not after the first build.
     width = max(len("dataset"), *map(len, args.datasets))
     print(
-        f"Recall@{_K}; speeds over FAISS flat's on one thread; build threads: {args.build_threads}; ! misses a target."
+        f"Recall@{_K}; speeds over FAISS flat's on one thread; build threads: {args.build_threads}; ! misses a target.",
+        describe_blas(machine.blas()),
     )
     print(f"{'dataset':{width}}  {'  '.join(_HEADINGS)}  plan", flush=True)
     all_met = True
@@ -91,7 +95,9 @@ def run(args: argparse.Namespace) -> int:
             cells = [*_search_cells(index, _as_stored(dataset, index), args), *build_cells, _violations(index, args)]
             plan = index.info().get("plan", {}).get("search", "-")
             if index.precision < 32:
-                plan += f"; recall {_recall(dataset, index.search(dataset.queries, _K)[1]):.4f} against the given rows"
+                plan += (
+                    f"; recall {dataset.truth.recall(index.search(dataset.queries, _K)[1]):.4f} against the given rows"
+                )
         figures = "".join(
             f"{cell.text:>{len(heading) + 1}}{' ' if cell.met else '!'}"
             for heading, cell in zip(_HEADINGS, cells, strict=True)
@@ -109,23 +115,19 @@ def _as_stored(dataset: Dataset, index: NavigableIndex) -> Dataset:
     return replace(dataset, rows=rows, truth=Truth(rows, dataset.queries, dataset.metric, neighbors))
 
 
-def _recall(dataset: Dataset, found: np.ndarray) -> float:
-    return dataset.truth.recall(found, dataset.truth.rounding(_K))
-
-
 def _build(dataset: Dataset, args: argparse.Namespace) -> tuple[NavigableIndex, list[_Cell]]:
     ours, seconds = _timed_build(Navindex, dataset, args.build_threads, precision=args.precision)
     comparison = _Cell("-")
     if not args.no_hnswlib:
         ratio = seconds / _timed_build(Hnswlib, dataset, args.build_threads)[1]
-        comparison = _Cell(f"{ratio:.2f}x", ratio <= _MOST_BUILD_TIME)
+        comparison = _Cell(f"{ratio:.2f}x", ratio <= _MAX_BUILD_TIME)
     return ours.index, [_Cell(f"{seconds:.1f}"), comparison]
 
 
 def _timed_build(family: type[Contestant], dataset: Dataset, threads: int, **settings: Any) -> tuple[Contestant, float]:
     library = import_extra(family.module, family.extra)
     contestant = family(library, dataset.rows.shape[1], dataset.metric, family.defaults | settings, dataset.learn)
-    with import_extra("threadpoolctl", "eval").threadpool_limits(threads):
+    with threadpool_limits(threads):
         contestant.warm_up(dataset.rows, threads)
         seconds, compiled = time_build(contestant, dataset.rows, threads)
         if compiled:  # The whole set took a path that its sample did not.
@@ -145,19 +147,19 @@ def _search_cells(index: NavigableIndex, dataset: Dataset, args: argparse.Namesp
     has_two_paths = queries.size < faiss.cvar.distance_compute_blas_threshold
     jobs += [partial(_search_with_blas, flat, queries)] if has_two_paths else []
     index.threads = 1
-    with restoring_threads(faiss), import_extra("threadpoolctl", "eval").threadpool_limits(1):
+    with restoring_threads(faiss), threadpool_limits(1):
         faiss.omp_set_num_threads(1)
-        seconds = take_turns(jobs, 1, args.repeats)
+        seconds = time_interleaved(jobs, 1, args.repeats)
     index.threads = args.build_threads
     flat_batch, default_batch, exact_batch, flat_single, exact_single, *with_blas = seconds
     flat_batch = min([flat_batch, *with_blas], key=statistics.median)
 
-    recall_of = partial(_recall, dataset)
-    recall = recall_of(index.search(queries, _K)[1])
-    yield _Cell(f"{recall:.4f}", recall >= _LEAST_RECALL)
+    recall = dataset.truth.recall(index.search(queries, _K)[1])
+    yield _Cell(f"{recall:.4f}", recall >= _MIN_RECALL)
     for theirs, mine in ((flat_batch, default_batch), (flat_batch, exact_batch), (flat_single, exact_single)):
         speedup = statistics.median(their / my for their, my in zip(theirs, mine, strict=True))
-        yield _Cell(f"{speedup:.2f}x", speedup >= _LEAST_SPEEDUP)
+        yield _Cell(f"{speedup:.2f}x", speedup >= _MIN_SPEEDUP)
+    recall_of = partial(dataset.truth.recall, tolerance=dataset.truth.score_rounding(_K))
     found = exact(queries, _K)[1]
     in_batch = recall_of(found)
     found[: len(singles)] = [exact(query, _K)[1][0] for query in singles[:, None]]

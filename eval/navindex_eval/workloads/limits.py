@@ -16,12 +16,12 @@ from navindex.kernels.compiler.target import INSTRUCTIONS
 from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.kernels.vector import peek, prefetch
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
-from navindex_eval.workloads.timing import take_turns
+from navindex_eval.workloads.timing import time_interleaved
 
 _WIDTH = 256  # A tile of such rows fits in the first-level cache.
-_TILES = 100_000  # This and the next make a round last long beside the clock's noise.
+_TILES = 100_000  # This and _READS make a round long beside the clock's noise.
 _READS = 1_000_000
-_AHEAD = 64  # More lines than a core can have in flight.
+_PREFETCH_DISTANCE = 64  # More lines than a core can have in flight.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,10 +40,10 @@ def run(args: argparse.Namespace) -> int:
     words[lines * (CACHE_LINE // 4)] = following
     jobs = [
         lambda: _multiply(rows, packed, products),
-        lambda: _read_ahead(words, following),
-        lambda: _read_in_turn(words, int(lines[0]), len(lines)),
+        lambda: _read_prefetched(words, following),
+        lambda: _read_dependent(words, int(lines[0]), len(lines)),
     ]
-    tile, ahead, in_turn = map(statistics.median, take_turns(jobs, 1, args.repeats))
+    tile, ahead, in_turn = map(statistics.median, time_interleaved(jobs, 1, args.repeats))
     print(
         f"8-bit multiplications a nanosecond ({INSTRUCTIONS}): {_TILES * TILE_ROWS * BLOCK * _WIDTH / tile / 1e9:.1f}"
     )
@@ -59,17 +59,17 @@ def _multiply(rows: UInt8Matrix, packed: Int32Array, products: Int32Matrix) -> N
 
 
 @kernel
-def _read_ahead(words: Int32Array, lines: Int32Array) -> int:
+def _read_prefetched(words: Int32Array, lines: Int32Array) -> int:
     total = 0
     for place in range(len(lines)):
-        prefetch(words, peek(lines, min(place + _AHEAD, len(lines) - 1)) * (CACHE_LINE // 4))
+        prefetch(words, peek(lines, min(place + _PREFETCH_DISTANCE, len(lines) - 1)) * (CACHE_LINE // 4))
         total += peek(words, peek(lines, place) * (CACHE_LINE // 4))
     return total
 
 
 @kernel
-def _read_in_turn(words: Int32Array, line: int, count: int) -> int:
-    """Each line names the next."""
+def _read_dependent(words: Int32Array, line: int, count: int) -> int:
+    """Each cache line holds the number of the next, so no read can start before the last has ended."""
     for _ in range(count):
         line = peek(words, line * (CACHE_LINE // 4))
     return line

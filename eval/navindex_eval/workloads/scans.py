@@ -14,6 +14,8 @@ import numpy as np
 
 from navindex import NavigableIndex
 from navindex_adapters.faiss.real import real_faiss
+from navindex_eval import machine
+from navindex_eval.blas import describe_blas
 from navindex_eval.datasets.dataset import Dataset
 from navindex_eval.recall import Truth, exact_neighbors
 from navindex_eval.workloads.timing import (
@@ -25,7 +27,7 @@ from navindex_eval.workloads.timing import (
     print_rows,
     restoring_threads,
     search_each,
-    take_turns,
+    time_interleaved,
 )
 
 _SHARES = (0.5, 0.1, 0.01, 0.001)  # From a filter that suits a walk to one that suits a scan.
@@ -43,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     faiss = real_faiss()
+    print(describe_blas(machine.blas()))
     all_met = True
     with restoring_threads(faiss):
         for dataset in each_dataset(args):
@@ -65,11 +68,11 @@ def run(args: argparse.Namespace) -> int:
 def _exact_rows(flat: Any, index: NavigableIndex, dataset: Dataset, args: argparse.Namespace) -> Iterator[Row]:
     searches = [flat.search, partial(index.search, exact=True)]
     singles = dataset.queries[: args.single_queries]
-    recall = dataset.truth.recall(searches[1](dataset.queries, args.k)[1], tolerance=0)
+    recall = dataset.truth.recall(searches[1](dataset.queries, args.k)[1])
     batches = [partial(search, dataset.queries, args.k) for search in searches]
-    theirs, mine = take_turns(batches, len(dataset.queries), args.repeats)
+    theirs, mine = time_interleaved(batches, len(dataset.queries), args.repeats)
     yield Row("exact, batch", theirs, mine, _BATCH_SPEEDUP, recall)
-    theirs, mine = take_turns(
+    theirs, mine = time_interleaved(
         [partial(search_each, search, singles, args.k) for search in searches], len(singles), args.repeats
     )
     yield Row("exact, one at a time", theirs, mine, _SINGLE_SPEEDUP, recall)
@@ -89,13 +92,11 @@ def _filter_rows(flat: Any, index: NavigableIndex, dataset: Dataset, args: argpa
             parameters = faiss.SearchParameters(sel=faiss.IDSelectorBitmap(bitmap))
             searches = [partial(flat.search, params=parameters), partial(index.search, allow=allowed)]
             neighbors = allowed[exact_neighbors(rows[allowed], queries, dataset.metric, args.k)]
-            recall = Truth(rows, queries, dataset.metric, neighbors).recall(
-                searches[1](queries, args.k)[1], tolerance=0
-            )
-            theirs, mine = take_turns(
+            recall = Truth(rows, queries, dataset.metric, neighbors).recall(searches[1](queries, args.k)[1])
+            theirs, mine = time_interleaved(
                 [partial(search, queries, args.k) for search in searches], len(queries), args.repeats
             )
             yield Row(f"{manner} {100 * share:g}%, batch", theirs, mine, 1, recall, _FILTERED_RECALL)
             jobs = [partial(search_each, search, singles, args.k) for search in searches]
-            theirs, mine = take_turns(jobs, len(singles), args.repeats)
+            theirs, mine = time_interleaved(jobs, len(singles), args.repeats)
             yield Row(f"{manner} {100 * share:g}%, one at a time", theirs, mine, 1, recall, _FILTERED_RECALL)

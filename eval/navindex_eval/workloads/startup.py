@@ -8,6 +8,7 @@ example: navindex-eval startup --wheel dist/navindex-*.whl --git "git+file://$PW
 """
 
 import argparse
+import json
 import os
 import statistics
 import subprocess
@@ -22,8 +23,10 @@ import numpy as np
 
 from navindex.cli.program import about, positive, printable, say
 from navindex.errors import import_extra
+from navindex_eval.blas import blas_kernels, describe_blas
 from navindex_eval.datasets.dataset import prepare
 from navindex_eval.datasets.sources import SourceOptions, check_exists, open_source
+from navindex_eval.machine import processor_features
 from navindex_eval.workloads.timing import Figure, print_rows, seconds_for
 
 _ROWS = "import numpy; rows = numpy.random.default_rng(0).standard_normal(({rows}, 32), numpy.float32)\n"
@@ -35,12 +38,13 @@ _PEER_GRAPH = """import hnswlib
 index = hnswlib.Index("l2", 32); index.init_index(len(rows)); index.add_items(rows); index.knn_query(rows[:10], 10)
 index.save_index("theirs")
 """
+_LIST_LIBRARIES = "import faiss, json, threadpoolctl; print(json.dumps(threadpoolctl.threadpool_info()))"
 _COUNT_THREADS = """
 import os, threading
 print(len(os.listdir("/proc/self/task")) if os.path.isdir("/proc/self/task") else threading.active_count())
 """
-# It builds, and then searches once for each line that it is sent. Cores differ by more than is to be measured, and so
-# do places in memory: all such programs keep to one core, and search a new copy each time.
+# This program builds, and then times a search for each line on its input. The choice of core and of memory addresses
+# changes a speed by more than we want to measure, so it keeps to one core and searches a new copy each time.
 _SERVE = """import copy, os, sys, time, numpy, xxhash, navindex
 rows, queries = numpy.load("rows.npy"), numpy.load("queries.npy")
 built = navindex.NavigableIndex(rows.shape[1], sys.argv[1]); built.add(rows); built.build()
@@ -53,7 +57,7 @@ for _ in sys.stdin:
     print(min(seconds), xxhash.xxh3_64_hexdigest(b"".join(part.tobytes() for part in found)), flush=True)
 """
 _COMPARED_ROUNDS = 21
-_LEAST_SPEED = 0.95  # Of the wheel's kernels, over those compiled on the spot.
+_MIN_SPEED = 0.95  # Of the wheel's kernels, over those compiled on the spot.
 
 
 class _Job(NamedTuple):
@@ -61,8 +65,8 @@ class _Job(NamedTuple):
     ours: str
     peer: str
     theirs: str
-    most_ready: float  # The project's targets: our time over the peer's, with kernels at hand and with none.
-    most_cold: float | None
+    max_ratio_compiled: float  # The project's targets: our time over the peer's, with kernels at hand and with none.
+    max_ratio_cold: float | None
 
 
 _JOBS = (
@@ -82,7 +86,7 @@ _JOBS = (
 class _Install(NamedTuple):
     name: str
     python: str
-    is_ready: bool  # Whether it has kernels.
+    has_kernels: bool
     cache: Path | None = None  # A new and empty one for each process, unless this is set.
 
     def start(self, program: str, folder: Path, *arguments: str, **variables: str) -> subprocess.Popen:
@@ -124,6 +128,9 @@ def run(args: argparse.Namespace) -> int:
         folder = Path(scratch)
         installs = list(_installs(args, folder))
         all_met = True
+        for install in installs:
+            libraries = json.loads(install.output(_LIST_LIBRARIES, folder))
+            print(f"{install.name}: {describe_blas(blas_kernels(libraries, processor_features()))}")
         for rows in args.rows:
             for install in installs:
                 print(f"\n{install.name}, {rows:,} rows")
@@ -172,11 +179,11 @@ def _figures(install: _Install, rows: str, folder: Path, repeats: int) -> Iterat
         return seconds_for(lambda: install.output(rows + program, folder))
 
     for job in _JOBS:
-        if most := job.most_ready if install.is_ready else job.most_cold:
+        if most := job.max_ratio_compiled if install.has_kernels else job.max_ratio_cold:
             rounds = [(seconds(job.ours), seconds(job.theirs)) for _ in range(repeats)]
             ours, theirs = map(statistics.median, zip(*rounds, strict=True))
             yield Figure(f"{job.name}: {ours:.2f} s over {job.peer}'s {theirs:.2f} s", ours / theirs, high=most)
-    if install.is_ready:
+    if install.has_kernels:
         threads = int(install.output(rows + _GRAPH + _COUNT_THREADS, folder, OMP_NUM_THREADS="1"))
         yield Figure("threads started with OMP_NUM_THREADS=1", threads - 1, high=0)
 
@@ -196,7 +203,7 @@ def _comparison(installs: list[_Install], name: str, folder: Path) -> Iterator[F
             server.communicate()
     yield Figure("rounds in which the answers differ", sum(wheel[1] != fresh[1] for wheel, fresh in rounds), high=0)
     speed = statistics.median(fresh[0] / wheel[0] for wheel, fresh in rounds)
-    yield Figure("the wheel's speed over that of fresh kernels", speed, low=_LEAST_SPEED)
+    yield Figure("the wheel's speed over that of fresh kernels", speed, low=_MIN_SPEED)
 
 
 def _ask(server: subprocess.Popen) -> tuple[float, str]:

@@ -26,7 +26,7 @@ class Row(NamedTuple):
     mine: list[float]
     target: float
     recall: float | None = None
-    least_recall: float = 0.0
+    min_recall: float = 0.0
 
     @property
     def speedups(self) -> list[float]:
@@ -34,7 +34,7 @@ class Row(NamedTuple):
 
     @property
     def met(self) -> bool:
-        return statistics.median(self.speedups) >= self.target and (self.recall or 0.0) >= self.least_recall
+        return statistics.median(self.speedups) >= self.target and (self.recall or 0.0) >= self.min_recall
 
     def __str__(self) -> str:
         times = "".join(f"{1e6 * statistics.median(seconds):10.1f}" for seconds in (self.theirs, self.mine))
@@ -121,7 +121,7 @@ def seconds_for(job: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def take_turns(jobs: list[Any], count: int, repeats: int) -> list[list[float]]:
+def time_interleaved(jobs: list[Any], count: int, repeats: int) -> list[list[float]]:
     """Each job's seconds for one of its `count` items, in every round but a first that warms up."""
     seconds: list[list[float]] = [[] for _ in jobs]
     for _ in range(1 + repeats):

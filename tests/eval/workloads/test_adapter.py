@@ -7,7 +7,7 @@ from navindex_eval.workloads import adapter
 from oracle import gaussian
 
 
-@pytest.mark.parametrize("distance", ["euclidean", "angular"])
+@pytest.mark.parametrize("distance", ["euclidean", pytest.param("angular", marks=pytest.mark.slow)])
 def test_every_row_is_reported_with_its_recall_and_the_status_follows_the_verdicts(distance, tmp_path, capsys):
     with h5py.File(path := tmp_path / "small.hdf5", "w") as file:
         file["train"] = gaussian(1200, 8)

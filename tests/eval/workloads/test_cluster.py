@@ -1,9 +1,11 @@
 import h5py
+import pytest
 
 from navindex_eval.cli import main
 from oracle import gaussian
 
 
+@pytest.mark.slow
 def test_cluster_reports_the_same_graph_and_what_a_resumed_build_repeats(tmp_path, capsys):
     with h5py.File(path := tmp_path / "small.hdf5", "w") as file:
         file["train"] = gaussian(6000, 8)

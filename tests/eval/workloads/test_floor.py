@@ -20,6 +20,7 @@ def cloud(tmp_path):
     return str(file)
 
 
+@pytest.mark.slow
 def test_each_set_gets_a_row_with_the_naive_recall_and_ties_count_as_hits(cloud, tmp_path, capsys):
     bits = oracle.gaussian(700, 12) > 0
     np.savez(tmp_path / "bits.npz", train=bits[:600], test=bits[600:])
@@ -34,6 +35,7 @@ def test_each_set_gets_a_row_with_the_naive_recall_and_ties_count_as_hits(cloud,
         assert row[5] == "yes" and row[8:11] == ["0", "(all", "pairs)"]
 
 
+@pytest.mark.slow
 def test_rounded_rows_are_judged_as_stored_and_their_loss_is_shown(cloud, capsys):
     (row,) = table(capsys, main(["floor", cloud, *BRIEF, "--no-hnswlib", "--precision", "8"]))
     index = NavigableIndex(16, precision=8)
@@ -60,5 +62,5 @@ def test_an_exact_search_that_is_off_by_one_place_is_reported(cloud, capsys, mon
         return tuple(np.delete(part, k - 1, axis=1) for part in search(index, queries, k + 1, **options))
 
     monkeypatch.setattr(NavigableIndex, "search", with_the_eleventh_for_the_tenth)
-    (row,) = table(capsys, main(["floor", cloud, *BRIEF, "--no-hnswlib", "--targets", "50"]))
+    (row,) = table(capsys, main(["floor", cloud, *BRIEF, "--no-hnswlib", "--targets", "50", "--limit", "300"]))
     assert row[5] == "no!" and row[7:11] == ["-", "0", "(50", "targets)"]

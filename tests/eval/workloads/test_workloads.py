@@ -25,18 +25,27 @@ def verdict_lines(capsys, status):
     return lines
 
 
-def test_scans_reports_exact_search_and_every_filter_with_its_recall(dataset, capsys):
-    lines = verdict_lines(capsys, main(["scans", dataset, "--threads", "1", "--repeats", "1"]))
+@pytest.mark.parametrize("rows", ["1000", pytest.param("6000", marks=pytest.mark.slow)])
+def test_scans_reports_exact_search_and_every_filter_with_its_recall(dataset, capsys, rows):
+    lines = verdict_lines(capsys, main(["scans", dataset, "--limit", rows, "--threads", "1", "--repeats", "1"]))
     recalls = [float(line.split()[-3]) for line in lines]
     assert len(lines) == 18 and recalls[:2] == [1, 1] and min(recalls) >= 0.98
 
 
+@pytest.mark.slow
 def test_changes_reports_no_violation_and_the_asked_recall(dataset, capsys):
     lines = verdict_lines(capsys, main(["changes", dataset, "--repeats", "1", "--only", "growth", "--drift"]))
     untimed = [line for line in lines if "violations" in line or "recall" in line or "degree" in line]
     assert len(lines) == 8 and len(untimed) == 5 and all(line.endswith("met") for line in untimed)
 
 
+def test_changes_runs_growth_and_churn_on_a_few_rows(dataset, capsys):
+    options = "--limit 300 --queries 20 --share 0.1 --repeats 1 --threads 1"
+    lines = verdict_lines(capsys, main(["changes", dataset, *options.split()]))
+    assert [line.split()[-1] for line in lines if "violations" in line] == ["met"] * 3
+
+
+@pytest.mark.slow
 def test_the_churn_alone_reports_every_index_and_loses_none_of_our_rows(dataset, capsys):
     pytest.importorskip("hnswlib")
     pytest.importorskip("usearch")
@@ -66,13 +75,14 @@ def test_the_churn_notices_a_gap_between_two_versions_and_a_row_that_never_comes
     assert outcome.lost == 1 and 0 < outcome.missed < outcome.probes
 
 
-def test_a_run_checks_a_reachable_graph_by_its_routes(dataset, capsys):
+def test_a_run_checks_a_reachable_graph_by_its_routes(dataset, in_process, capsys):
     options = "-c navindex:certify=reachable --limit 500 --repeats 1 --skip curve single lower-bound"
-    assert main(["run", dataset, *options.split()]) == 0
+    with in_process():
+        assert main(["run", dataset, *options.split()]) == 0
     printed = " ".join(capsys.readouterr().out.split())
     assert "0 violations on the routes to all 500 rows, so the graph is reachable" in printed
 
 
 def test_a_target_can_be_missed_on_either_side_and_by_recall_alone():
     assert [Figure("", value, 1, 2).met for value in (0.9, 1, 2, 2.1)] == [False, True, True, False]
-    assert not Row("", [9], [1], target=1, recall=0.9, least_recall=0.98).met
+    assert not Row("", [9], [1], target=1, recall=0.9, min_recall=0.98).met
