@@ -83,7 +83,7 @@ class Slot:
         draft = keep_permissions(source, draft)
         if _needs_build(index):
             index.build()
-        state = _graph_state(index)
+        state: tuple | None = _graph_state(index)
         if journal is not None and 0 < len(old.files) <= MAX_JOURNALS:
             files = (*old.files, describe_file(draft.write("npz", lambda stream: np.savez(stream, **journal))))
             state = None if index.background else state  # Its files lack whatever the thread has built meanwhile.
