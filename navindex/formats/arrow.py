@@ -22,7 +22,7 @@ from navindex.formats.columns import (
 )
 from navindex.formats.matrix import ParsedRows, as_vectors
 from navindex.formats.names import describe_columns, is_vector_name, pick_columns, pick_ids
-from navindex.formats.reading import QUOTED_CHARACTERS, Columns, Options, Reading, listed
+from navindex.formats.reading import QUOTED_CHARACTERS, Options, Reading, listed
 from navindex.formats.values import is_value, parse_vector
 
 _SPARK_FIELDS = ["type", "size", "indices", "values"]
@@ -82,13 +82,9 @@ def read_selection(table: Any, selection: Selection, format_name: str) -> Readin
         for row, cell in enumerate(_cells(table[name])):
             if looks_like_embedding(name, cell):
                 raise passed_over_error(name, f"row {row}", "row 0")
-    vectors = as_vectors(arrow_matrix(table, selection.vector))
+    vectors = as_vectors(_side_by_side(table, selection.vector))
     ids = None if selection.ids is None else table[selection.ids].to_pylist()
     return Reading(vectors, f"{selection.description} of {format_name}", selection.left_out, ids, selection.vector)
-
-
-def vector_fields(schema: Any, columns: Columns | None) -> list[str]:
-    return select_columns(schema, Options(columns=columns), lambda names: []).vector
 
 
 def _may_hide_vectors(kind: Any) -> bool:
@@ -181,7 +177,7 @@ def _is_spark_vector(kind: Any) -> bool:
     return _is(kind, "struct") and sorted(field.name for field in kind) == sorted(_SPARK_FIELDS)
 
 
-def arrow_matrix(table: Any, names: list[str]) -> np.ndarray:
+def _side_by_side(table: Any, names: list[str]) -> np.ndarray:
     """Put columns of numbers, or of equally long vectors, side by side."""
     return np.hstack([_column_matrix(table[name], name) for name in names])
 

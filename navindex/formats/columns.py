@@ -23,7 +23,7 @@ from navindex.formats.names import (
     is_vector_prefix,
     split_numbered,
 )
-from navindex.formats.reading import CHOOSE_COLUMNS, UNKNOWN_FORMAT, Columns, counted, listed, option  # noqa: F401
+from navindex.formats.reading import CHOOSE_COLUMNS, UNKNOWN_FORMAT, counted, listed, option
 from navindex.formats.values import is_bracketed, is_list, is_missing, is_number, is_whole, list_values
 
 SAMPLE_ROWS = 32  # A column is classified by this many rows, so that a few damaged ones are outvoted.

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from navindex.formats.arrow import arrow_matrix, vector_fields  # noqa: F401
 from navindex.formats.hdf5 import hdf5_shapes, read_hdf5
 from navindex.formats.matrix import read_matrix
 from navindex.formats.npz import npz_shapes, read_npz
