@@ -23,7 +23,7 @@ from navindex_adapters.faiss.constants import METRIC_INNER_PRODUCT, METRIC_L2, F
 from navindex_adapters.faiss.contents import Contents, read_contents
 from navindex_adapters.faiss.errors import ForeignIndex
 from navindex_adapters.faiss.handover import HandOverOnRead, faiss_method, turn_into
-from navindex_adapters.faiss.options import GRAPH_OPTIONS, Options
+from navindex_adapters.faiss.options import GRAPH_OPTIONS, OPTIONS_KEY, Options
 from navindex_adapters.faiss.pointers import Pointer, array_at
 from navindex_adapters.faiss.real import interruptible, is_real, real_faiss
 from navindex_adapters.faiss.rows import Rows
@@ -141,7 +141,7 @@ class Index(MatchesFaissClass):
         'navigable'
         """
         if self.recall is not None:
-            self._stored().build(certify)
+            interruptible(self._stored().build, certify)
 
     def calibrate(self, queries: Any) -> None:
         """Make `recall` hold for queries like these, which matters if they are unlike the stored rows.
@@ -194,7 +194,10 @@ class Index(MatchesFaissClass):
         I: np.ndarray | None = None,
         numeric_type: int = Float32,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The scores and ids of each query's `k` best rows, best first, padded with id -1."""
+        """Find the `k` best rows for each row of `x`, as float32 scores and int64 ids of shape (len(x), k).
+
+        Hits come best first, padded with the id -1. Scores are exact, but with a `recall` a neighbour may be missed.
+        """
         rows = self._stored()
         allowed = None if params is None else self._allowed_rows(params)
         scores, positions = interruptible(rows.search, as_vectors(x, rows.d, numeric_type), as_k(k), allowed)
@@ -359,7 +362,7 @@ class Index(MatchesFaissClass):
         elif queries is None:
             queries = sample_queries_of(rows.core)
         # "this" is all that FAISS's pickles hold, so after install() they load as well.
-        return {"this": self._contents().to_bytes(), "_options": options, "_waiting_queries": queries, **vars(self)}
+        return {"this": self._contents().to_bytes(), OPTIONS_KEY: options, "_waiting_queries": queries, **vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -367,7 +370,7 @@ class Index(MatchesFaissClass):
         queries = state.pop("_waiting_queries", None)
         # Older pickles hold these three options as entries of their own.
         options: dict[str, Any] = {key: state.pop(key) for key in ("recall", "certify", "background") if key in state}
-        options |= state.pop("_options", {})
+        options |= state.pop(OPTIONS_KEY, {})
         Index.__init__(self)
         try:
             self._set_contents(read_contents(PyCallbackIOReader(io.BytesIO(data).read), options))

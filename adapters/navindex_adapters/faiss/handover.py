@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any
 
 from navindex_adapters.faiss.arguments import refuse_mask
+from navindex_adapters.faiss.options import OPTIONS_KEY
 from navindex_adapters.faiss.real import real_faiss
 from navindex_adapters.faiss.selectors import is_selector
 
@@ -33,7 +34,7 @@ class HandedOver:
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         added = {name: value for name, value in vars(self).items() if name not in ("this", "referenced_objects")}
-        return _reduced(self._class_before, {**self.__getstate__(), "_options": {"recall": None}, **added})  # type: ignore[dict-item]
+        return _reduced(self._class_before, {**self.__getstate__(), OPTIONS_KEY: {"recall": None}, **added})  # type: ignore[dict-item]
 
 
 def turn_into(index: Any, real_index: Any) -> None:

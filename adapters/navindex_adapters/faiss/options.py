@@ -8,6 +8,8 @@ from navindex.checks import check_flag, check_recall
 
 # A NavigableIndex cannot change these after it is made, and a saved graph records them.
 GRAPH_OPTIONS = ("certify", "alpha", "method", "seed")
+# Their key in the state of a pickle. That also holds a subclass's attributes, none of which can have this name.
+OPTIONS_KEY = "navindex options"
 
 
 class Options(NamedTuple):

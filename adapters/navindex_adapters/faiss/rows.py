@@ -135,12 +135,14 @@ class Rows:
         """Copies of the rows at `positions`, which must exist."""
         if not self._irregular.size() and self.d > 0:
             return self.core.reconstruct(self._keys_of_ranks(positions))
-        before = np.searchsorted(self.irregular_positions, positions)
-        is_aside = np.isin(positions, self.irregular_positions)
+        irregular_before = np.searchsorted(self.irregular_positions, positions)
+        is_irregular = np.isin(positions, self.irregular_positions)
         vectors = np.empty((len(positions), self.d), np.float32)
-        vectors[is_aside] = self._irregular.view()[before[is_aside]]
-        if not is_aside.all():
-            vectors[~is_aside] = self.core.reconstruct(self._keys_of_ranks((positions - before)[~is_aside]))
+        vectors[is_irregular] = self._irregular.view()[irregular_before[is_irregular]]
+        if not is_irregular.all():
+            vectors[~is_irregular] = self.core.reconstruct(
+                self._keys_of_ranks((positions - irregular_before)[~is_irregular])
+            )
         return vectors
 
     def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:

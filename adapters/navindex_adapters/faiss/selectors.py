@@ -108,6 +108,13 @@ def _listed_ids(ids_or_count: Any, pointer: Any) -> np.ndarray:
     return np.ascontiguousarray(ids_or_count, np.int64).reshape(-1)
 
 
+def _restore_with_pointer(selector: IDSelector, state: dict[str, Any], name: str) -> None:
+    """Older pickles hold an array under "_" + `name`, in place of the pointer."""
+    vars(selector).update(state)
+    if f"_{name}" in state:
+        setattr(selector, name, Pointer(vars(selector).pop(f"_{name}")))
+
+
 class IDSelectorBatch(_VectorizedSelector):
     """A copy of the listed ids: an array, or a count and a pointer. Unlike FAISS, it refuses a boolean mask."""
 
@@ -132,6 +139,9 @@ class IDSelectorArray(_VectorizedSelector):
         self.n = len(listed)
         self.ids = Pointer(listed) if pointer is None else pointer
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _restore_with_pointer(self, state, "ids")
+
     def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         return np.isin(ids, array_at(self.ids, np.int64, self.n))
 
@@ -151,6 +161,9 @@ class IDSelectorBitmap(_VectorizedSelector):
         self.n = bitmap.size if pointer is None else as_integer(bitmap, "n")
         self.bitmap = Pointer(bitmap) if pointer is None else pointer
         self._bytes()  # Checks the pointer now.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _restore_with_pointer(self, state, "bitmap")
 
     def _bytes(self) -> np.ndarray:
         # FAISS asks for the count of bytes, but many programs give that of the ids, and it works there.

@@ -165,6 +165,18 @@ def test_callbacks_subclasses_and_the_selectors_of_faiss_filter(params):
     np.testing.assert_array_equal(found, 2 * top_k(ROWS[1::2], QUERIES, 5)[1] + 1)
 
 
+@pytest.mark.parametrize(
+    ("cls", "key", "array"),
+    [(ours.IDSelectorArray, "_ids", np.array([0, 2])), (ours.IDSelectorBitmap, "_bitmap", np.uint8([5]))],
+)
+def test_a_pickled_selector_selects_the_same_also_in_its_older_form(cls, key, array):
+    older = cls.__new__(cls)
+    vars(older).update({key: array, "n": len(array)})
+    for selector in (cls(array), older):
+        restored = pickle.loads(pickle.dumps(selector))
+        assert [id for id in range(9) if restored.is_member(id)] == [0, 2]
+
+
 @pytest.mark.parametrize("form", [np.asarray, list, lambda mask: mask.astype(object)])
 @pytest.mark.parametrize(
     "call",

@@ -75,7 +75,7 @@ def test_the_graph_rides_in_a_trailer_that_faiss_ignores(description, metric, tm
     assert_same_answers(ours.read_index(path, recall=None), expected)
 
 
-def test_a_loaded_graph_that_still_has_removed_rows_goes_on_changing():
+def test_a_graph_that_was_saved_after_removals_goes_on_changing():
     index = filled(ours, "Nav")
     expected = filled(real, "Flat")
     index.recall = 1.0

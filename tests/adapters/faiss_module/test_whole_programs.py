@@ -275,12 +275,12 @@ class Counting(ours.IndexFlatL2):
 
 def test_a_subclass_keeps_its_methods_and_fields_when_handed_over():
     index = Counting(8)
-    index.name = "mine"
+    index._options = "mine"
     index.search(QUERIES, 1)
     ours.IndexRefineFlat(index).add(ROWS)
     for each in (pickle.loads(pickle.dumps(index)), index):
         np.testing.assert_array_equal(each.search(QUERIES, 3)[1], top_k(ROWS, QUERIES, 3)[1])
-        assert isinstance(each, Counting) and (each.name, each.searches) == ("mine", 2)
+        assert isinstance(each, Counting) and (each._options, each.searches) == ("mine", 2)
     assert not isinstance(real.IndexFlatL2(8), Counting)
 
 
