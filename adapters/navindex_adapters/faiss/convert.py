@@ -40,7 +40,8 @@ def from_faiss(index: Any, **options: Any) -> Index:
     Examples
     --------
     >>> from navindex_adapters import faiss
-    >>> faiss.from_faiss(faiss.IndexHNSWFlat(4, 16).storage, recall=0.95)
+    >>> hnsw = faiss.IndexHNSWFlat(4, 16)
+    >>> faiss.from_faiss(hnsw.storage, recall=0.95)
     <navindex IndexFlatL2: d=4, ntotal=0, recall=0.95>
     """
     if not is_real(index):
