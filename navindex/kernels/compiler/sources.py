@@ -56,6 +56,12 @@ class Sources:
 sources_of = functools.cache(Sources)
 
 
+@functools.cache
+def compiler_is_as_recorded() -> bool:
+    """Call this after importing the compiler. That happens late, by when an upgrade may have replaced its files."""
+    return all(_read(path) == _read.__wrapped__(path) for path in map(_path_of, COMPILER))
+
+
 class _File(NamedTuple):
     text: bytes
     digest: str

@@ -19,6 +19,7 @@ from typing import Any
 
 from navindex.errors import CompileError
 from navindex.kernels.compiler import config, folders, store
+from navindex.kernels.compiler.sources import compiler_is_as_recorded
 from navindex.kernels.compiler.store import Code, Variant
 from navindex.kernels.compiler.target import CHECKS_BOUNDS, SETS, VARIABLE
 from navindex.runtime.memory import memory_limit
@@ -120,7 +121,7 @@ def compile_here(function: Callable[..., Any], variant: Variant) -> Code:
             f"numba {version} could not compile navindex's kernel {variant.function}: {type(error).__name__}: {error}\n"
             "Install navindex from a wheel, which needs no compiling, or a numba that it is tested with (0.61 to 0.68)."
         ) from error
-    if variant.key:
+    if variant.key and compiler_is_as_recorded():
         store.write_if_possible(variant.file_name, code.content)
     return code
 

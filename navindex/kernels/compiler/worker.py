@@ -10,7 +10,7 @@ from pathlib import Path
 
 import filelock
 
-from navindex.kernels.compiler import folders, store
+from navindex.kernels.compiler import folders, sources, store
 
 
 def main() -> None:
@@ -40,6 +40,6 @@ def _compile(folder: Path, variant: store.Variant) -> None:
     from navindex.kernels.compiler.backend import compile_variant
 
     kernel = getattr(importlib.import_module(variant.module), variant.function)
-    if kernel.key != variant.key:
-        raise RuntimeError(f"{variant.module} has changed since the process that started this worker imported it")
+    if kernel.key != variant.key or not sources.compiler_is_as_recorded():
+        raise RuntimeError(f"the source of {variant.function} has changed since this worker's parent imported it")
     store.write(folder, variant.file_name, compile_variant(kernel.function, variant).content)

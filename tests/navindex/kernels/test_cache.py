@@ -157,6 +157,13 @@ def test_a_file_that_changes_under_a_process_does_not_pass_for_its_own(package):
     assert package.run() == ("22 False", True)
 
 
+@pytest.mark.slow
+def test_what_a_compiler_that_changed_under_a_process_makes_is_not_stored(package):
+    edit = "import navindex.caller; print('_CHANGED = 1', file=open('navindex/kernels/compiler/entry.py', 'a'))"
+    assert package.run(f"import sys; sys.frozen = True; {edit}; {CALL}") == ("1 True", True)
+    assert not list(package.cache.glob("*.kernel"))
+
+
 def test_a_file_that_is_damaged_or_renamed_is_not_read(tmp_path):
     store.write(tmp_path, "a.kernel", b"code")
     assert store.read_from(tmp_path, "a.kernel") == b"code"
