@@ -37,6 +37,8 @@ class Placement:
 
     def wait_for_workers(self, consequence: str) -> dict[str, int]:
         """Return each worker's number of threads, as soon as there is a worker. A timeout names the `consequence`."""
+        if self.client.status in ("closing", "closed"):
+            raise ConnectionError(f"{consequence}: the Dask client is {self.client.status}")
         deadline = time.monotonic() + self._timeout
         while not (workers := self.client.nthreads()):
             if time.monotonic() >= deadline:

@@ -11,10 +11,13 @@ import filelock
 import numpy as np
 import pytest
 import xxhash
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import navindex
 from navindex import IndexFileError, NavigableIndex
 from navindex_adapters.dask import ShardedIndex
+from navindex_adapters.dask.shard_folder import open_draft
 from oracle import gaussian
 
 ROWS, NEW = gaussian(120, 12), gaussian(10, 12, seed=1)
@@ -183,7 +186,9 @@ def test_a_rounded_row_never_changes_whatever_came_between(inline, tmp_path, pre
 def test_a_change_that_meets_a_lost_file_leaves_the_copy_in_memory_usable(client, tmp_path, damage):
     index = ShardedIndex.create(ROWS, tmp_path / "a", client)
     wanted, path = all_hits(index), row_files(tmp_path / "a")[0]
-    path.unlink() if damage == "deleted" else path.write_bytes(path.read_bytes()[::-1])
+    path.write_bytes(path.read_bytes()[::-1])
+    if damage == "deleted":
+        path.unlink()
     for change in (lambda: index.add(NEW), lambda: index.remove([0, 119]), lambda: index.calibrate(NEW)):
         with pytest.raises(IndexFileError, match=path.name):
             change()
@@ -268,10 +273,55 @@ def test_a_change_that_fails_at_any_step_leaves_nothing(inline, tmp_path, monkey
 
 
 def test_a_task_that_outlives_its_call_leaves_no_file(tmp_path):
-    from navindex_adapters.dask.shard_folder import open_draft
-
     with open_draft(tmp_path, None) as draft:
         assert draft.write("npy", lambda stream: stream.write(b"rows")).exists()
     with pytest.raises(FileNotFoundError):
         draft.write("npy", lambda stream: stream.write(b"rows"))
     assert not contents(tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"precision": 8}, {"precision": 16, "background": True}, {"metric": "cosine"}], ids=str
+)
+def test_any_series_of_calls_leaves_the_stored_rows_as_they_were_first_read(inline, tmp_path_factory, options):
+    calls = st.sampled_from(["upsert", "upsert", "remove", "search", "load", "close", "save in place"])
+
+    @settings(max_examples=12)
+    @given(st.lists(st.tuples(calls, st.integers(0, 300), st.sampled_from([1, 70, 400])), min_size=5, max_size=10))
+    def check(steps):
+        folder, stored = tmp_path_factory.mktemp("series"), {}
+        index = ShardedIndex.create(ROWS[:0], folder, shards=2, **options)
+        index.calibrate(NEW)
+        for number, (call, start, count) in enumerate(steps):
+            ids = range(start, start + count)
+            if call == "upsert":
+                index.upsert(gaussian(count, 12, seed=number) + 20 * (start % 3), ids)
+                stored.update(zip(ids, index.reconstruct(ids), strict=True))
+            elif call == "remove":
+                assert index.remove(ids) == sum(stored.pop(each, None) is not None for each in ids)
+            elif call == "search":
+                index.search(NEW, 1, beam=5)
+            elif call == "save in place":
+                index.save(folder)
+            else:
+                if call == "close":
+                    index.close()
+                index = ShardedIndex.load(folder)
+            for each in (index, ShardedIndex.load(folder)):
+                assert len(each) == len(stored)
+                np.testing.assert_array_equal(each.reconstruct(list(stored)), np.reshape([*stored.values()], (-1, 12)))
+
+    check()
+
+
+@pytest.mark.slow
+def test_a_close_after_the_client_has_closed_raises_only_if_rows_are_left_to_purge(cluster, tmp_path):
+    import distributed
+
+    with distributed.Client(cluster.address, set_as_default=False) as client:
+        clean, unpurged = (ShardedIndex.create(ROWS, tmp_path / name, client) for name in "ab")
+        unpurged.remove([7])
+    clean.close()
+    with pytest.raises(ConnectionError, match="still holds removed rows"):
+        unpurged.close()

@@ -161,14 +161,15 @@ def test_a_row_outranks_its_near_copy_on_another_shard_though_float32_cannot_tel
     np.testing.assert_array_equal(I[:, 0], np.arange(100))
 
 
-def test_changes_are_in_the_folder_when_they_return(client, da, tmp_path):
+@pytest.mark.slow
+def test_changes_are_in_the_folder_when_they_return(cluster, da, tmp_path):
     rows, live = gaussian(4000, 16), np.zeros(4000, bool)
-    index = ShardedIndex.create(rows[:0], tmp_path, client, shards=2)
+    index = ShardedIndex.create(rows[:0], tmp_path, cluster.client, shards=2)
     assert index.search(QUERIES, 2)[1].max() == -1 and index.remove([0]) == 0 and index.verify().ok
 
     def check(changed, state):
         live[changed] = state
-        with ShardedIndex.load(tmp_path, client) as reopened:
+        with ShardedIndex.load(tmp_path, cluster.client) as reopened:
             assert_holds(reopened, rows[live], np.flatnonzero(live))
             np.testing.assert_array_equal(reopened.search(QUERIES, 5, beam=2), index.search(QUERIES, 5, beam=2))
 
@@ -283,11 +284,12 @@ def test_the_manual_runs_on_a_cluster_of_its_own(tmp_path, monkeypatch):
     assert names["index"]._placement.client.status == "closed"
 
 
-@pytest.mark.parametrize("background", [pytest.param(False, marks=pytest.mark.slow), True])
-def test_reachable_shards_keep_their_choices_and_their_graphs_in_the_folder(client, tmp_path, background):
+@pytest.mark.parametrize("background", [False, True])
+@pytest.mark.slow
+def test_reachable_shards_keep_their_choices_and_their_graphs_in_the_folder(cluster, tmp_path, background):
     rows = gaussian(5000, 16)
     options = {"shards": 2, "certify": "reachable", "background": background}
-    with ShardedIndex.create(rows[:4990], tmp_path, client, **options) as index:
+    with ShardedIndex.create(rows[:4990], tmp_path, cluster.client, **options) as index:
         index.add(rows[4990:])
         assert_holds(index, rows, np.arange(5000))
         assert index.wait() and index.guarantee == "reachable"
@@ -295,14 +297,14 @@ def test_reachable_shards_keep_their_choices_and_their_graphs_in_the_folder(clie
     saved = [navindex.load(file).info() for file in tmp_path.glob("*.navindex")]
     assert [(facts["guarantee"], facts["background"]) for facts in saved] == [("reachable", background)] * 2
     assert len(list(tmp_path.glob("*.npz"))) == (0 if background else 2)
-    with ShardedIndex.load(tmp_path, client) as index:
+    with ShardedIndex.load(tmp_path, cluster.client) as index:
         assert index.wait() and (tmp_path / "manifest.json").read_bytes() == manifest
         certificate = index.verify()
         assert certificate.ok and certificate.guarantee == "reachable"
         with pytest.raises(ValueError, match="needs all pairs"):
             index.search(QUERIES, 1, approximation=2)
     with pytest.raises(ValueError, match="certify must be True or 'reachable'"):
-        ShardedIndex.create(rows, tmp_path / "other", client, certify=False)
+        ShardedIndex.create(rows, tmp_path / "other", cluster.client, certify=False)
 
 
 @pytest.mark.parametrize(("precision", "background"), [(8, False), (16, True)])
@@ -318,6 +320,14 @@ def test_rounded_shards_come_back_with_the_same_rows(client, tmp_path, precision
         assert index.precision == precision
         np.testing.assert_array_equal(index.reconstruct(ids), stored)
         assert_holds(index, stored, ids)
+
+
+def test_wait_saves_the_graphs_that_the_background_built_and_only_once(inline, tmp_path):
+    with ShardedIndex.create(gaussian(2100, 4), tmp_path, shards=1, certify="reachable", background=True) as index:
+        assert index.wait()
+        manifest = (tmp_path / "manifest.json").read_bytes()
+        assert index.wait() and (tmp_path / "manifest.json").read_bytes() == manifest
+    assert [navindex.load(file).info()["nodes"] for file in tmp_path.glob("*.navindex")] == [2100]
 
 
 def test_an_upsert_replaces_rows_in_any_shard_as_one_change(client, tmp_path):
