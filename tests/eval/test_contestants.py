@@ -21,6 +21,11 @@ def thread_limits_are_restored():
         yield
 
 
+def quick_only_for_the_usual_ones(texts):
+    usual = ("navindex", "faiss-flat", "faiss-hnsw", "hnswlib")
+    return [text if text.startswith(usual) else pytest.param(text, marks=pytest.mark.slow) for text in texts]
+
+
 def built(text, dataset, folder):
     family = FAMILIES[text.partition(":")[0]]
     if family.extra == "more-peers" and not find_spec(family.module):
@@ -52,7 +57,7 @@ def test_recall_on_siftsmall_equals_a_naive_count(siftsmall, shared_data, tmp_pa
 
 
 @pytest.mark.parametrize("metric", ["l2", *(pytest.param(name, marks=pytest.mark.slow) for name in ("cosine", "ip"))])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", quick_only_for_the_usual_ones(FAMILIES))
 def test_each_contestant_answers_in_each_metric_and_again_after_loading(tmp_path, family, metric):
     rows = oracle.gaussian(400, 12) * np.random.default_rng(0).uniform(1, 2, (400, 1)).astype("f4")
     queries = oracle.gaussian(30, 12, 1)
@@ -65,7 +70,10 @@ def test_each_contestant_answers_in_each_metric_and_again_after_loading(tmp_path
     np.testing.assert_array_equal(bench.search(5, 200, 2), found)
 
 
-@pytest.mark.parametrize("text", ["navindex", "faiss-hnsw:M=4", "faiss-nsg:R=8", "faiss-pipnn:R=8", "hnswlib:M=4"])
+@pytest.mark.parametrize(
+    "text",
+    quick_only_for_the_usual_ones(["navindex", "faiss-hnsw:M=4", "faiss-nsg:R=8", "faiss-pipnn:R=8", "hnswlib:M=4"]),
+)
 def test_a_graph_is_read_in_the_rows_order_and_its_violations_match_a_naive_count(tmp_path, text):
     rows = oracle.gaussian(structure.SAMPLED_TARGETS, 8)
     dataset = prepare(Source("x", rows, rows[:5]), 5, 5)
@@ -132,6 +140,7 @@ def test_centred_rows_give_the_same_neighbours(tmp_path, family, metric):
     assert oracle.recall(rows, queries, bench.search(5, 200, 1), metric) > 0.9
 
 
+@pytest.mark.slow
 def test_centring_rescues_a_graph_by_inner_product_on_rows_far_from_the_origin(tmp_path):
     rows = oracle.gaussian(1000, 16) + 20
     queries = oracle.gaussian(50, 16, 1)

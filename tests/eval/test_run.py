@@ -77,6 +77,7 @@ def test_a_run_records_every_figure(full_run):
     ]
 
 
+@pytest.mark.slow
 def test_recall_is_plotted_against_bytes_a_row_and_rounded_rows_are_sought_as_stored(vectors, in_process, tmp_path):
     options = "--skip single distances curve lower-bound --repeats 1 -c navindex:precision=8"
     with in_process():
@@ -240,6 +241,7 @@ def test_entrants_that_differ_only_in_how_they_search_share_a_build(vectors, tmp
     assert few["points"][-1]["recall"] < many["points"][-1]["recall"] and few["points"][-1]["beam"] <= 16
 
 
+@pytest.mark.slow
 def test_a_run_on_data_of_small_scale_reports_its_true_recall(in_process, tmp_path, capsys):
     def best_recall(scale, *options):
         np.save(file := tmp_path / "rows.npy", oracle.gaussian(600, 32) * scale)

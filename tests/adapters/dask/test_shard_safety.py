@@ -63,6 +63,7 @@ def test_no_removed_or_replaced_row_is_in_a_save_or_in_the_folder_after_close(cl
             assert index.guarantee == "navigable" and len(index) == len(live)
 
 
+@pytest.mark.slow
 def test_shards_are_still_navigable_after_a_purge_of_many_rows(inline, tmp_path):
     with ShardedIndex.create(gaussian(2500, 12), tmp_path, shards=1) as index:
         index.remove(range(0, 2500, 6))
@@ -161,7 +162,14 @@ def test_a_folder_of_version_1_keeps_one_identity_and_is_purged_by_its_first_wri
     assert len(ShardedIndex.load(backup)) == 129 and not traces(folder, ROWS[7])
 
 
-@pytest.mark.parametrize("between", ["search", "range_search", "verify", "save", "save in place"])
+@pytest.mark.parametrize(
+    "between",
+    [
+        "search",
+        "save in place",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("range_search", "verify", "save")),
+    ],
+)
 @pytest.mark.parametrize("precision", [16, pytest.param(8, marks=pytest.mark.slow)])
 def test_a_rounded_row_never_changes_whatever_came_between(inline, tmp_path, precision, between):
     folder, rows = tmp_path / "a", gaussian(1300, 12)
@@ -240,7 +248,9 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize(
+    "change", [name if name in ("upsert", "purge") else pytest.param(name, marks=pytest.mark.slow) for name in CHANGES]
+)
 @pytest.mark.parametrize("precision", [32, pytest.param(8, marks=pytest.mark.slow)])
 def test_a_change_that_fails_at_any_step_leaves_nothing(inline, tmp_path, monkeypatch, change, precision):
     start, folder, (call, expected_step) = tmp_path / "start", tmp_path / "a", CHANGES[change]

@@ -196,6 +196,7 @@ def test_changes_are_in_the_folder_when_they_return(cluster, da, tmp_path):
     check(slice(3902, 3910), True)
 
 
+@pytest.mark.slow
 def test_small_changes_leave_the_shard_file_alone_until_they_are_folded_in(inline, tmp_path):
     rows = gaussian(300, 16)
     with ShardedIndex.create(rows[:200], tmp_path, shards=1) as index:

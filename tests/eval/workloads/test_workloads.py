@@ -75,6 +75,7 @@ def test_the_churn_notices_a_gap_between_two_versions_and_a_row_that_never_comes
     assert outcome.lost == 1 and 0 < outcome.missed < outcome.probes
 
 
+@pytest.mark.slow
 def test_a_run_checks_a_reachable_graph_by_its_routes(dataset, in_process, capsys):
     options = "-c navindex:certify=reachable --limit 500 --repeats 1 --skip curve single lower-bound"
     with in_process():
