@@ -65,7 +65,8 @@ def read_from(folder: Path, name: str) -> bytes | None:
     try:
         with open(folder / name, "rb") as file:
             status = os.fstat(file.fileno())
-            checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+            checksum = file.read(_CHECKSUM_BYTES)
+            content = file.read()
     except OSError:
         return None
     if checksum != _checksum(name, content):

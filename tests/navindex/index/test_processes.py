@@ -24,7 +24,10 @@ from oracle import gaussian
 ROWS, QUERIES = gaussian(3000, 16), gaussian(200, 16, 1)
 
 
-@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda index: pickle.loads(pickle.dumps(index))])
+@pytest.mark.parametrize(
+    "duplicate",
+    [copy.copy, pytest.param(copy.deepcopy, marks=pytest.mark.slow), lambda index: pickle.loads(pickle.dumps(index))],
+)
 def test_a_copy_answers_alike_and_changes_alone(duplicate):
     index = built(ROWS, threads=3)
     index.remove([4])
@@ -66,8 +69,9 @@ def test_a_child_forked_during_a_removal_sees_none_of_it(monkeypatch):
             forked.set()
 
 
-def test_each_answer_beside_a_writer_is_right_for_some_moment():
-    rows, step, turns = gaussian(9000, 8), 100, 60
+@pytest.mark.parametrize(("turns", "least_moments"), [(5, 2), pytest.param(60, 6, marks=pytest.mark.slow)])
+def test_each_answer_beside_a_writer_is_right_for_some_moment(turns, least_moments):
+    rows, step = gaussian(9000, 8), 100
     index, queries, finished = built(rows[:3000]), gaussian(4, 8, 1), [0]
     table = oracle.scores(rows, queries)
     # After write w the live ids are windows[w]: an add and a removal take turns.
@@ -102,7 +106,7 @@ def test_each_answer_beside_a_writer_is_right_for_some_moment():
                 done.wait(0.005)
         finally:
             done.set()
-        assert len(set().union(*(reader.result() for reader in readers))) > 5
+        assert len(set().union(*(reader.result() for reader in readers))) >= least_moments
 
 
 def test_writers_side_by_side_lose_no_row():
