@@ -47,5 +47,5 @@ def shared_data():
 def slow_scans():
     """Makes scans count as costly, so that the planner walks the graph on sets that are small enough for a test."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(costs, "_PAIR_CYCLES", 300)
+        patch.setattr(costs, "PAIR_CYCLES", 300)
         yield

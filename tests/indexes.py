@@ -12,7 +12,7 @@ import pytest
 import navindex
 import oracle
 from navindex.search import costs
-from navindex.search.scan_plan import ScanPlan
+from navindex.search.scan.plan import ScanPlan
 
 METRICS = ("l2", "ip", "cosine")
 FLOAT32_MAX = np.finfo(np.float32).max
@@ -118,7 +118,7 @@ def assert_right(index, rows, queries, plan=None):
 
     Unless the `plan` is given, 100 different rows or more must be walked under the `slow_scans` fixture.
     """
-    can_walk = len(np.unique(rows, axis=0)) >= 100 and costs._PAIR_CYCLES > 100
+    can_walk = len(np.unique(rows, axis=0)) >= 100 and costs.PAIR_CYCLES > 100
     values, found = search_by(plan or ("walk" if can_walk else "scan"), index, queries, min(10, len(rows)))
     assert index.certified
     assert index.ntotal == len(rows)

@@ -17,6 +17,7 @@ LAYERS = [
     {"codes", "proof", "paper", "constructions"},
     {"storage"},
     {"builders", "search"},
+    {"tuning"},
     {"index", "methods", "formats"},
     {"cli", "__init__"},
     {"__main__"},
@@ -24,7 +25,7 @@ LAYERS = [
 # What checks a graph, and what a reader of the paper needs, owe nothing to the fast paths.
 KEPT_FROM = {
     "proof": ("navindex.codes", "navindex.kernels.vector", "navindex.kernels.dot", "navindex.kernels.tile"),
-    "formats": ("navindex.builders", "navindex.search"),
+    "formats": ("navindex.builders", "navindex.search", "navindex.tuning"),
 }
 
 
@@ -77,8 +78,9 @@ def test_imports_run_downward():
 @pytest.mark.parametrize(
     ("module", "line"),
     [
-        ("navindex.search.beam", "from navindex.builders.hybrid import arrange"),
-        ("navindex.builders.update", "def late():\n    from navindex.search import beam"),
+        ("navindex.search.walk.beam", "from navindex.builders.hybrid import arrange"),
+        ("navindex.builders.update", "def late():\n    from navindex.search import plan"),
+        ("navindex.search.plan", "from navindex.tuning.fit import tune"),
         ("navindex.proof.pairs", "import navindex.kernels.tile"),
         ("navindex.index.state", "from numba.core import cgutils"),
         ("navindex.cli.build", "import navindex_adapters"),

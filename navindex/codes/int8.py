@@ -1,8 +1,13 @@
 """8-bit codes that know their own error, so that each distance computed from them comes with a worst-case bound.
 
-A row, less the centre, is `step * (values - 128)` to within `error`. Each row has its own step, so an outlier spoils
-only itself. Rows of whole numbers that span at most 256 values, such as pixels, are held with no error at all. Where
-a few wide axes would set the step, a build's codes are of rotated rows, which have the same distances.
+A row, less the centre, is `step * (values - 128)` to within `error`. Each row has its own quantisation step, so an
+outlier spoils only its own code. Three kinds of data are treated specially:
+
+- Rows of whole numbers that span at most 256 values, such as pixels and SIFT descriptors, get a whole-numbered centre,
+  and are then held with no error at all.
+- Sparse rows, such as TF-IDF vectors, are not centred on the axes that are mostly zero, so their zeros stay exact.
+- Where a few axes are far wider than the rest and would set the step, as in the hidden states of language models, a
+  build's codes are of rotated rows. Those have the same distances.
 """
 
 import math
@@ -33,21 +38,26 @@ from navindex.spaces.points import Points, prefetch_row
 
 # Columns of `stats`. SQUARE is the centred row's squared length; NORM bounds the length of the row and of its code.
 STEP, SQUARE, NORM, ERROR = range(4)
-# docs/bounds.md derives both. The first is a share of a row's length, and stands for the float64 rounding of its code.
-# The second is a share of the magnitudes in a float64 sum, and stands for the rounding of two such sums.
-ROUNDING_ERROR = 1e-9
-SUM_ERROR = 1e-11
-_SAMPLE_VALUES = 1 << 19  # The centre is fitted on so many values: milliseconds, and any centre is sound.
+
+# Allowances for float64 rounding, which docs/bounds.md derives.
+ROUNDING_ERROR = 1e-9  # A share of a row's length: covers the rounding while its code and error are computed.
+SUM_ERROR = 1e-11  # A share of the magnitudes of a sum's terms: covers the rounding of two such sums.
+
+# Tuned numbers.
+_SAMPLE_VALUES = (
+    1 << 19
+)  # Values that the centre is fitted on. That takes milliseconds, and bounds hold for any centre.
+_OUTLIER_FACTOR = 100  # A row is left out of the centre if its squared distance is this many times the median one.
 _SPARSE_SHARE = 0.8  # With more zeros than this, centring would give each an error and shorten the rows very little.
-_ROTATION_SAMPLE = 128
-_ROTATION_GAIN = 2  # Rows are rotated where that makes the usual error so many times smaller.
+_ROTATION_SAMPLE = 128  # Rows that are encoded both ways, to see whether rotating helps.
+_ROTATION_GAIN = 2  # Rows are rotated where that divides the median error by at least this.
 
 
 class Int8Codes(NamedTuple):
     values: UInt8Matrix  # (rows, dimensions rounded up to 4), from aligned_zeros: products read past a row's end
     stats: Float64Matrix  # (rows, 4)
     centre: Float32Array  # (dimensions,)
-    unit: float  # Brings a typical centred row to about length 1, where float32 neither overflows nor underflows.
+    unit: float  # Scales a typical centred row to about length 1, where float32 neither overflows nor underflows.
     is_rotated: bool = False  # Such codes can be multiplied with each other, but not with a query.
 
     @classmethod
@@ -77,7 +87,9 @@ def robust_centre(sample: np.ndarray) -> tuple[np.ndarray, float]:
     offsets = sample - np.median(sample[:: 1 + len(sample) // 128], axis=0)
     squares = np.einsum("ij,ij->i", offsets, offsets)
     typical = float(np.median(squares[squares > 0])) if squares.any() else 1.0
-    return sample[squares <= 100 * typical].mean(axis=0).astype(np.float32), 2.0 ** -round(math.log2(typical) / 2)
+    return sample[squares <= _OUTLIER_FACTOR * typical].mean(axis=0).astype(np.float32), 2.0 ** -round(
+        math.log2(typical) / 2
+    )
 
 
 def fitted_centre(sample: np.ndarray) -> tuple[np.ndarray, float]:
@@ -111,7 +123,7 @@ def encode_points(points: Points, codes: Int8Codes, start: int, threads: int) ->
 
 
 def encode_int8(points: Points, threads: int) -> Int8Codes:
-    """The codes of a build."""
+    """The codes that a build works on: of rotated points, where those are much more precise."""
     codes = fit_codes(points, len(points.row_of))
     sample = points.pick(np.linspace(0, len(points.row_of) - 1, _ROTATION_SAMPLE).astype(np.intp))
     errors = []
@@ -132,7 +144,7 @@ def _is_exact(value: float, centre: float, difference: float) -> bool:
 
 @inline
 def subtract_centre(rows: np.ndarray, row: int, centre: np.ndarray, weight: float, centred: np.ndarray) -> bool:
-    """Returns whether no difference was rounded."""
+    """Write `rows[row] - weight * centre` to `centred`, in float64. Returns whether no difference was rounded."""
     rounded = 0
     for axis in range(rows.shape[1]):
         value = np.float64(rows[row, axis])
@@ -144,6 +156,7 @@ def subtract_centre(rows: np.ndarray, row: int, centre: np.ndarray, weight: floa
 
 @inline
 def centre_point(points: Points, point: int, centre: np.ndarray, centred: np.ndarray) -> bool:
+    """`subtract_centre` for a point, with its extra coordinate if the centre has one."""
     d = points.rows.shape[1]
     is_exact = subtract_centre(points.rows, points.row_of[point], centre, 1.0, centred)
     if len(centre) > d:
@@ -154,7 +167,7 @@ def centre_point(points: Points, point: int, centre: np.ndarray, centred: np.nda
 
 @subroutine
 def quantise(vector: np.ndarray, is_exact: bool) -> tuple[float, float, float, float]:
-    """Turn a zero-padded float64 vector into whole numbers from -128 to 127, in place, and return its stats.
+    """Round a zero-padded float64 vector, in place, to *levels* from -128 to 127. Returns (step, square, norm, error).
 
     The error is 0, which means that products are exact, only if the vector `is_exact` itself.
     """
@@ -182,7 +195,7 @@ def quantise(vector: np.ndarray, is_exact: bool) -> tuple[float, float, float, f
 
 @inline
 def store_levels(levels: np.ndarray, bias: int, out: np.ndarray, offset: int) -> int:
-    """Write the result of `quantise`, plus `bias`, as bytes. Returns its sum."""
+    """Write the levels from `quantise`, plus `bias`, as bytes. Returns the sum of the levels."""
     sums = splat(I32x8, 0)
     for axis in range(0, len(levels), 8):
         values = convert(I32x8, load(F64x8, levels, axis))

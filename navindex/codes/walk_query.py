@@ -1,4 +1,4 @@
-"""A query against the walk codes: estimated scores, and worst-case bounds."""
+"""A query against the walk codes (`walk.py`): estimated scores, and worst-case bounds on its distances."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,13 @@ import numpy as np
 
 from navindex.codes.int8 import quantise
 from navindex.codes.walk import (
-    ALONG_LEAD,
+    ALONG_DIRECTION,
     FACTOR_BYTES,
+    FULL_SQUARE,
+    INT8_ERROR,
     LARGEST_FACTOR,
-    LEFT_OUT_WEIGHT,
-    MOVED,
+    RESIDUAL_WEIGHT,
     UNBOUNDED,
-    WHOLE_SQUARE,
     Projector,
     WalkCodes,
     project,
@@ -42,37 +42,43 @@ from navindex.kernels.vector import (
 )
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 
-# Entries of `WalkQueries.terms`. The error is how far rounding moved the query. The bias weight multiplies a record's
-# bias. LEFT_OUT is the query's share of a squared distance that the estimates lack.
-_STEP, _LEVEL_BIAS, _SQUARE, _ERROR, _BIAS_WEIGHT, LEFT_OUT = range(6)
+# Columns of `WalkQueries.terms`.
+_STEP = 0  # The query's quantisation step.
+_LEVEL_BIAS = 1  # What a product gains because a record's levels are stored unsigned.
+_SQUARE = 2  # The squared length of the projected query; 0 under inner product.
+_ERROR = 3  # A bound on the query's quantisation error.
+_BIAS_WEIGHT = 4  # Multiplies a record's bias: 1, or under inner product the query's cosine with the mean direction.
+RESIDUAL_SQUARE = 5  # What the projection left out of the query. The estimates lack this part of a squared distance.
 _TERMS = 8  # Half a cache line.
-_ROUNDING = 3e-4  # Of the bias and the query's square: float32 arithmetic, and the bytes that the bounds took.
-# Asking for many lines at once stalls the core. Where scoring is slow, it hides the requests for the next records.
-PACED = INSTRUCTIONS != "avx512"
-LEAD = 16  # Records asked for ahead: about what a core keeps in flight.
+
+# A share of the bias plus the query's square. It covers float32 arithmetic, and the two bytes that the bounds took.
+_ROUNDING = 3e-4
+# Many prefetches at once stall the core. Where scoring is slow enough to hide them, they are spread through it.
+PREFETCHES_WHILE_SCORING = INSTRUCTIONS != "avx512"
+RECORDS_AHEAD = 16  # How far ahead they then are: about what a core keeps in flight.
 
 
 class WalkQueries(NamedTuple):
-    """Queries as the walk codes see them, one in each slot."""
+    """Queries that are projected and quantised to 8 bits, one in each row."""
 
-    levels: Int8Matrix  # One for each level that a record has room for.
+    levels: Int8Matrix  # Laid out to match a record's levels, with zeros against its scale and bias.
     terms: Float32Matrix
 
     @classmethod
-    def empty(cls, codes: WalkCodes, slots: int) -> "WalkQueries":
+    def empty(cls, codes: WalkCodes, count: int) -> "WalkQueries":
         levels = codes.records.shape[1] * (2 if codes.bits == 4 else 1)
-        return cls(aligned_zeros((slots, levels), np.int8), aligned_zeros((slots, _TERMS), np.float32))
+        return cls(aligned_zeros((count, levels), np.int8), aligned_zeros((count, _TERMS), np.float32))
 
 
 @subroutine
 def encode_walk_query(
-    codes: WalkCodes, projector: Projector, line: int, by_product: bool, walk_queries: WalkQueries, slot: int
+    codes: WalkCodes, projector: Projector, lane: int, is_ip: bool, walk_queries: WalkQueries, query: int
 ) -> None:
-    """Put a projected query in a slot, for `score_nodes`."""
-    whole_square = projector.facts[line, WHOLE_SQUARE]
-    moved = projector.facts[line, MOVED]
-    values = projector.projected[line]
-    levels = walk_queries.levels[slot]
+    """Write the query that `project` left in a lane to a row of `walk_queries`."""
+    full_square = projector.stats[lane, FULL_SQUARE]
+    int8_error = projector.stats[lane, INT8_ERROR]
+    values = projector.projected[lane]
+    levels = walk_queries.levels[query]
     step, _, _, error = quantise(values, False)
     room = codes.records.shape[1] - FACTOR_BYTES
     level_sum = level_squares = np.int32(0)
@@ -87,13 +93,13 @@ def encode_walk_query(
         level_sum = level_sum + level
         level_squares = level_squares + level * level
     square = level_squares * step * step
-    length = np.sqrt(max(whole_square, 1e-300))
-    walk_queries.terms[slot, _STEP] = step / length if by_product else step
-    walk_queries.terms[slot, _BIAS_WEIGHT] = projector.facts[line, ALONG_LEAD] / length if by_product else 1.0
-    walk_queries.terms[slot, LEFT_OUT] = LEFT_OUT_WEIGHT * max(whole_square - square, 0.0)
-    walk_queries.terms[slot, _LEVEL_BIAS] = level_sum * (7.5 if codes.bits == 4 else 127.5)
-    walk_queries.terms[slot, _SQUARE] = 0.0 if by_product else square
-    walk_queries.terms[slot, _ERROR] = error + moved if square < LARGEST_FACTOR and not by_product else np.inf
+    length = np.sqrt(max(full_square, 1e-300))
+    walk_queries.terms[query, _STEP] = step / length if is_ip else step
+    walk_queries.terms[query, _BIAS_WEIGHT] = projector.stats[lane, ALONG_DIRECTION] / length if is_ip else 1.0
+    walk_queries.terms[query, RESIDUAL_SQUARE] = RESIDUAL_WEIGHT * max(full_square - square, 0.0)
+    walk_queries.terms[query, _LEVEL_BIAS] = level_sum * (7.5 if codes.bits == 4 else 127.5)
+    walk_queries.terms[query, _SQUARE] = 0.0 if is_ip else square
+    walk_queries.terms[query, _ERROR] = error + int8_error if square < LARGEST_FACTOR and not is_ip else np.inf
 
 
 @inline
@@ -108,7 +114,7 @@ def prefetch_record(records: np.ndarray, width: int, node: int) -> None:
 def score_nodes(
     codes: WalkCodes,
     walk_queries: WalkQueries,
-    slot: int,
+    query: int,
     nodes: np.ndarray,
     first: int,
     count: int,
@@ -118,26 +124,26 @@ def score_nodes(
 ) -> int:
     """Estimate the scores of up to 64 `nodes` from `first` on, in fours. Returns a mask of those below `cutoff`.
 
-    Meanwhile it asks for the records of the nodes that are LEAD places on, unless they are past `stop`.
+    Meanwhile it may prefetch the records of the nodes that are RECORDS_AHEAD places on, unless they are past `stop`.
     """
     width = codes.records.shape[1]
-    # The usual shapes get loops of their own, in which the query stays in registers.
+    # The most common shapes get loops of their own, in which the query stays in registers.
     if codes.bits == 4 and width == CACHE_LINE:
-        return _score_shaped(codes.records, CACHE_LINE, 4, walk_queries, slot, nodes, first, count, cutoff, out, stop)
+        return _score_records(codes.records, CACHE_LINE, 4, walk_queries, query, nodes, first, count, cutoff, out, stop)
     if codes.bits == 4 and width == 2 * CACHE_LINE:
-        return _score_shaped(
-            codes.records, 2 * CACHE_LINE, 4, walk_queries, slot, nodes, first, count, cutoff, out, stop
+        return _score_records(
+            codes.records, 2 * CACHE_LINE, 4, walk_queries, query, nodes, first, count, cutoff, out, stop
         )
-    return _score_shaped(codes.records, width, codes.bits, walk_queries, slot, nodes, first, count, cutoff, out, stop)
+    return _score_records(codes.records, width, codes.bits, walk_queries, query, nodes, first, count, cutoff, out, stop)
 
 
 @inline
-def _score_shaped(
+def _score_records(
     records: np.ndarray,
     width: int,
     bits: int,
     walk_queries: WalkQueries,
-    slot: int,
+    query: int,
     nodes: np.ndarray,
     first: int,
     count: int,
@@ -146,13 +152,13 @@ def _score_shaped(
     stop: int,
 ) -> int:
     levels = walk_queries.levels
-    query = slot * walk_queries.levels.shape[1]
+    start = query * walk_queries.levels.shape[1]
     terms = walk_queries.terms
     passed = 0
-    step = splat(F32x4, peek(terms, _TERMS * slot + _STEP))
-    level_bias = splat(F32x4, peek(terms, _TERMS * slot + _LEVEL_BIAS))
-    square = splat(F32x4, peek(terms, _TERMS * slot + _SQUARE))
-    bias_weight = splat(F32x4, peek(terms, _TERMS * slot + _BIAS_WEIGHT))
+    step = splat(F32x4, peek(terms, _TERMS * query + _STEP))
+    level_bias = splat(F32x4, peek(terms, _TERMS * query + _LEVEL_BIAS))
+    square = splat(F32x4, peek(terms, _TERMS * query + _SQUARE))
+    bias_weight = splat(F32x4, peek(terms, _TERMS * query + _BIAS_WEIGHT))
     scale = width - FACTOR_BYTES
     bias = width - FACTOR_BYTES // 2
     for lane in range(0, count, 4):
@@ -160,21 +166,21 @@ def _score_shaped(
         b = peek(nodes, first + lane + 1) * width
         c = peek(nodes, first + lane + 2) * width
         d = peek(nodes, first + lane + 3) * width
-        if PACED and first + lane + LEAD < stop:
+        if PREFETCHES_WHILE_SCORING and first + lane + RECORDS_AHEAD < stop:
             for step_ahead in range(4):
-                prefetch_record(records, width, peek(nodes, min(first + lane + LEAD + step_ahead, stop - 1)))
+                prefetch_record(records, width, peek(nodes, min(first + lane + RECORDS_AHEAD + step_ahead, stop - 1)))
         sum_a = sum_b = sum_c = sum_d = splat(I32x16, 0)
         byte = 0
         while bits == 4 and byte < width:
-            low = load(I8x64, levels, query + byte)
-            high = load(I8x64, levels, query + width + byte)
+            low = load(I8x64, levels, start + byte)
+            high = load(I8x64, levels, start + width + byte)
             sum_a = dot_nibbles(sum_a, load(U8x64, records, a + byte), low, high)
             sum_b = dot_nibbles(sum_b, load(U8x64, records, b + byte), low, high)
             sum_c = dot_nibbles(sum_c, load(U8x64, records, c + byte), low, high)
             sum_d = dot_nibbles(sum_d, load(U8x64, records, d + byte), low, high)
             byte += CACHE_LINE
         while byte < width:
-            signed = load(I8x64, levels, query + byte)
+            signed = load(I8x64, levels, start + byte)
             sum_a = dot_bytes(sum_a, load(U8x64, records, a + byte), signed)
             sum_b = dot_bytes(sum_b, load(U8x64, records, b + byte), signed)
             sum_c = dot_bytes(sum_c, load(U8x64, records, c + byte), signed)
@@ -190,16 +196,18 @@ def _score_shaped(
 
 
 @inline
-def distance_bound(codes: WalkCodes, walk_queries: WalkQueries, slot: int, node: int, estimate: float) -> float:
-    """A distance, in units, that a node with this estimated score is not nearer than. It may be negative or NaN."""
+def distance_bound(codes: WalkCodes, walk_queries: WalkQueries, query: int, node: int, estimate: float) -> float:
+    """A lower bound on a node's distance times `codes.unit`, from its estimated score. It may be negative or NaN."""
     records = codes.records
     factors = (node + 1) * codes.records.shape[1] - FACTOR_BYTES
     error = peek(records, factors)
-    excess = peek(records, factors + 4)
+    excess_bias = peek(records, factors + 4)
     bias = float_at(records, factors + 4)
-    decoded_gap = estimate - bias * (excess / 256 + _ROUNDING) - _ROUNDING * walk_queries.terms[slot, _SQUARE]
+    decoded_square = estimate - bias * (excess_bias / 256 + _ROUNDING) - _ROUNDING * walk_queries.terms[query, _SQUARE]
     bound = (
-        codes.shrink * np.sqrt(max(decoded_gap, 0.0)) - error / 512 * np.sqrt(bias) - walk_queries.terms[slot, _ERROR]
+        codes.distance_factor * np.sqrt(max(decoded_square, 0.0))
+        - error / 512 * np.sqrt(bias)
+        - walk_queries.terms[query, _ERROR]
     )
     return 0.0 if error == UNBOUNDED else bound
 
@@ -209,15 +217,15 @@ def estimate_scores(
     codes: WalkCodes,
     queries: Float32Matrix,
     nodes: Int32Matrix,
-    by_product: bool,
+    is_ip: bool,
     projector: Projector,
     walk_queries: WalkQueries,
     out: Float32Matrix,
 ) -> None:
     """For each query, the estimated scores of its row of `nodes`, whose width is a multiple of four."""
     for query in range(len(queries)):
-        project(codes, queries, query, 1, not by_product, projector)
-        encode_walk_query(codes, projector, 0, by_product, walk_queries, 0)
+        project(codes, queries, query, 1, not is_ip, projector)
+        encode_walk_query(codes, projector, 0, is_ip, walk_queries, 0)
         for first in range(0, nodes.shape[1], 64):
             count = min(64, nodes.shape[1] - first)
             score_nodes(codes, walk_queries, 0, nodes[query], first, count, np.inf, out[query, first:], 0)

@@ -19,12 +19,11 @@ from navindex.graph.edges import NEAR_WIDTH, Edges
 from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.index.changes import MAX_ID
-from navindex.index.state import Built, Settings, Snapshot, Tuning, Upkeep
+from navindex.index.state import Built, Settings, Snapshot, Upkeep
 from navindex.runtime.memory import CACHE_LINE
 from navindex.runtime.threads import spans
-from navindex.search.calibration import Calibration, Ladder
+from navindex.search.calibration import Calibration, RecallTable
 from navindex.search.costs import beam_cost
-from navindex.search.shortcuts import Shortcuts
 from navindex.spaces.embedding import METRICS
 from navindex.spaces.points import VALUES_AT_ONCE, Points
 from navindex.storage.container import Reader, write_arrays
@@ -32,6 +31,8 @@ from navindex.storage.labels import Labels
 from navindex.storage.mapping import MappedFile
 from navindex.storage.planes import CENTRE, FACTORS, ORIGIN, Planes
 from navindex.storage.table import NEVER, Columns, Table
+from navindex.tuning.fit import Tuning
+from navindex.tuning.shortcuts import Shortcuts
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -115,7 +116,12 @@ def _built_contents(built: Built) -> Contents:
 def _tuning_contents(tuning: Tuning) -> Contents:
     codes = tuning.codes
     facts = {
-        "walk": {"unit": codes.unit, "coordinates": codes.coordinates, "bits": codes.bits, "shrink": codes.shrink},
+        "walk": {
+            "unit": codes.unit,
+            "coordinates": codes.coordinates,
+            "bits": codes.bits,
+            "shrink": codes.distance_factor,
+        },
         "calibration": {"scans_floats": tuning.calibration.scans_floats},
     }
     arrays = {
@@ -127,16 +133,16 @@ def _tuning_contents(tuning: Tuning) -> Contents:
         "walk.axis_steps": codes.axis_steps,
         "walk.axis_biases": codes.axis_biases,
         "walk.centre": codes.centre,
-        "walk.lead": codes.lead,
-        "walk.weights": codes.weights,
+        "walk.lead": codes.query_direction,
+        "walk.weights": codes.axis_weights,
     }
-    for prefix, ladder in (("beams", tuning.calibration.beams), ("efforts", tuning.calibration.default)):
+    for prefix, table in (("beams", tuning.calibration.fixed_beams), ("efforts", tuning.calibration.default)):
         arrays |= {
-            f"{prefix}.k": ladder.k,
-            f"{prefix}.beam": ladder.beam,
-            f"{prefix}.slack": ladder.slack,
-            f"{prefix}.misses": ladder.misses,
-            f"{prefix}.cost": ladder.cost,
+            f"{prefix}.k": table.k,
+            f"{prefix}.beam": table.beam,
+            f"{prefix}.slack": table.slack,
+            f"{prefix}.misses": table.misses,
+            f"{prefix}.cost": table.cost,
         }
     return facts, arrays
 
@@ -314,32 +320,31 @@ def _read_built(reader: Reader, settings: Settings, table: Table) -> Built:
         unshown = check_integer(facts["unshown_sources"], "unshown_sources", 0, MAX_ROWS)
         if check_flag(facts["reachable"], "reachable") and guarantee == Guarantee.NONE:
             guarantee = Guarantee.REACHABLE
-            graph = graph._replace(needs_route=True)
             proved = reader.read("graph.proved", np.uint8, nodes) != 0 if "graph.proved" in reader else None
     return Built(graph, _read_tuning(reader, settings.d, nodes), guarantee, solved, upkeep, unshown, proved)
 
 
 def _read_tuning(reader: Reader, d: int, nodes: int) -> Tuning:
     codes = _read_walk_codes(reader, d, nodes)
-    beams = _read_ladder(reader, "beams", codes)
+    beams = _read_recall_table(reader, "beams", codes)
     if reader.version == 1:
         return Tuning(codes, Shortcuts.none(nodes), Calibration(beams, beams, False))
     shortcuts = Shortcuts(_read_edges(reader, "shortcuts.", nodes), _read_entries(reader, "shortcuts.entries", nodes))
     scans_floats = check_flag(reader.settings["calibration"]["scans_floats"], "scans_floats")
-    return Tuning(codes, shortcuts, Calibration(beams, _read_ladder(reader, "efforts", codes), scans_floats))
+    return Tuning(codes, shortcuts, Calibration(beams, _read_recall_table(reader, "efforts", codes), scans_floats))
 
 
-def _read_ladder(reader: Reader, prefix: str, codes: WalkCodes) -> Ladder:
+def _read_recall_table(reader: Reader, prefix: str, codes: WalkCodes) -> RecallTable:
     k = reader.read(f"{prefix}.k", np.int64, None)
     beam = reader.read(f"{prefix}.beam", np.int64, len(k))
     misses = reader.read(f"{prefix}.misses", np.float64, len(k))
     sound = _within(k, 1, MAX_ROWS) and _within(beam, 1, 2 * MAX_ROWS) and _within(misses, 1e-30, 2)
     _require(len(k) and sound, "the calibration is out of range")
     if reader.version == 1:
-        return Ladder(k, beam, np.zeros(len(k)), misses, beam_cost(codes, beam, k).astype(np.float64))
+        return RecallTable(k, beam, np.zeros(len(k)), misses, beam_cost(codes, beam, k).astype(np.float64))
     slack, cost = (reader.read(f"{prefix}.{name}", np.float64, len(k)) for name in ("slack", "cost"))
     _require(_within(slack, 0, 1e3) and _within(cost, 0, 1e30), "the calibration is out of range")
-    return Ladder(k, beam, slack, misses, cost)
+    return RecallTable(k, beam, slack, misses, cost)
 
 
 def _read_edges(reader: Reader, prefix: str, nodes: int) -> Edges:
@@ -377,22 +382,22 @@ def _read_walk_codes(reader: Reader, d: int, nodes: int) -> WalkCodes:
     bits = check_integer(facts["bits"], "bits", 4, 32)
     coordinates = check_integer(facts["coordinates"], "coordinates", 1, d)
     _require(bits in (4, 8, 32), f"walk codes have {bits} bits")
-    shrink = check_real(facts.get("shrink", 0), "shrink")
-    _require(0 <= shrink <= 1, "the walk codes' shrink is out of range")
+    distance_factor = check_real(facts.get("shrink", 0), "shrink")
+    _require(0 <= distance_factor <= 1, "the walk codes' shrink is out of range")
     projection = reader.read("walk.projection", np.int32, None)
     axes = padded(coordinates) if len(projection) else 0
     _require(
         len(projection) == axes * padded(d) // 4 and (axes or coordinates == d), "the projection has the wrong size"
     )
-    lead = weights = NOT_WEIGHTED
+    direction = weights = NOT_WEIGHTED
     if reader.version > 1:
-        lead = reader.read("walk.lead", np.float64, None)
-        weights = reader.read("walk.weights", np.float64, len(lead))
+        direction = reader.read("walk.lead", np.float64, None)
+        weights = reader.read("walk.weights", np.float64, len(direction))
         _require(
-            len(lead) in (0, d) and _within(lead, -2, 2) and _within(weights, 1e-30, 1e30),
+            len(direction) in (0, d) and _within(direction, -2, 2) and _within(weights, 1e-30, 1e30),
             "the weights are out of range",
         )
-        _require(not len(lead) or reader.settings["index"]["metric"] == "ip", "only inner product has weights")
+        _require(not len(direction) or reader.settings["index"]["metric"] == "ip", "only inner product has weights")
     return WalkCodes(
         reader.read("walk.records", np.uint8, nodes, 0 if bits == 32 else CACHE_LINE * record_lines(coordinates, bits)),
         projection,
@@ -402,7 +407,7 @@ def _read_walk_codes(reader: Reader, d: int, nodes: int) -> WalkCodes:
         _unit(facts["unit"]),
         coordinates,
         bits,
-        shrink,
-        lead,
+        distance_factor,
+        direction,
         weights,
     )

@@ -21,8 +21,8 @@ from navindex.index import changes, state, upkeep
 from navindex.index.background import Worker
 from navindex.index.state import Settings, Snapshot
 from navindex.runtime.threads import default_threads
-from navindex.search.rounding_loss import rounding_loss_without_graph, warn_of_rounding
 from navindex.storage.labels import Labels
+from navindex.tuning.rounding_loss import estimate_rounding_loss_without_graph, warn_of_rounding
 
 # A write waits while the rows added during one background step exceed both this and the rows that the step began with.
 _FREE_BACKLOG = 16_384
@@ -157,7 +157,7 @@ class Keeper:
             threads = self.threads
             codes = partial(table.codes, snapshot.count, threads)
             rows = snapshot.live_rows()
-            loss = rounding_loss_without_graph(table.columns, rows, codes, snapshot.sample_queries, threads)
+            loss = estimate_rounding_loss_without_graph(table.columns, rows, codes, snapshot.sample_queries, threads)
             warn_of_rounding(loss, self.settings.precision)
 
     def _build_for_search(self, needs_graph: bool) -> Snapshot:

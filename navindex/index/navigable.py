@@ -28,17 +28,17 @@ from navindex.graph.guarantee import Guarantee
 from navindex.index import upkeep
 from navindex.index.changes import MAX_ID
 from navindex.index.files import read_snapshot
-from navindex.index.filters import PreparedFilter, as_allowed, filter_of
+from navindex.index.filters import PreparedFilter, as_allowed, look_up_filter
 from navindex.index.keeper import Keeper
-from navindex.index.planning import Plan, Question, describe_plan, make_plan, scan_plan
 from navindex.index.saving import remember_file, save_to_file, save_to_path
 from navindex.index.state import Settings, Snapshot
-from navindex.index.tuning import MOST_SAMPLE_QUERIES
 from navindex.index.verifying import verify_snapshot
 from navindex.proof.certificate import Certificate
 from navindex.runtime.threads import MAX_THREADS
-from navindex.search.within_radius import search_within_radius
+from navindex.search.plan import Plan, Request, describe_plan, make_plan
+from navindex.search.radius import search_within_radius
 from navindex.storage.container import VERSION, Reader
+from navindex.tuning.config import MAX_KEPT_QUERIES
 
 _FLOAT32 = np.dtype(np.float32)
 _MAX_CACHED_PLANS = 8  # Each keeps scratch space for its threads.
@@ -521,34 +521,34 @@ class NavigableIndex:
         return self._plan(asked, allow, source, threads).search(source, threads)
 
     def _plan(self, asked: tuple, allow: ArrayLike | None, source: np.ndarray | None, threads: int) -> Plan:
-        """The plan for the fields of a `Question`. A loop of like calls makes it once."""
+        """The plan for the fields of a `Request`. A loop of like calls makes it once."""
         snapshot = self._keeper.snapshot
         if (file := snapshot.table.file) is not None:  # `check_file`, without the cost of a call.
             file.check_unchanged()
         if allow is None and (plan := snapshot.plans.get(asked)) is not None:
             return plan
-        question = Question(*asked)
+        request = Request(*asked)
         ids = as_allowed(allow)
-        if question.ratio and self.metric == "ip":
-            if question.ratio > 1:
+        if request.approximation and self.metric == "ip":
+            if request.approximation > 1:
                 raise ValueError(
-                    f"approximation={question.ratio:g} is a ratio of distances, which inner product lacks; "
+                    f"approximation={request.approximation:g} is a ratio of distances, which inner product lacks; "
                     "use 1, or recall"
                 )
-            question = question._replace(exact=True)
-        needs_graph = bool(question.beam or question.ratio)
-        snapshot = self._keeper.snapshot if question.exact else self._searchable(source, needs_graph)
-        if question.ratio and not question.exact and snapshot.built is not None and not snapshot.built.certified:
+            request = request._replace(exact=True)
+        needs_graph = bool(request.beam or request.approximation)
+        snapshot = self._keeper.snapshot if request.exact else self._searchable(source, needs_graph)
+        if request.approximation and not request.exact and snapshot.built is not None and not snapshot.built.certified:
             if not self.background and snapshot.built.aim != Guarantee.NAVIGABLE:
                 raise ValueError("approximation needs a certified graph; call build(certify=True) first")
-            question = question._replace(exact=True)
-        allowed = filter_of(snapshot, ids)
+            request = request._replace(exact=True)
+        allowed = look_up_filter(snapshot, ids)
         plans = snapshot.plans if allowed is None else allowed.plans
         if (plan := plans.get(asked)) is None:
             if len(plans) >= _MAX_CACHED_PLANS:
                 plans.clear()
             self._keeper.check_rounding(snapshot)
-            plan = plans[asked] = make_plan(snapshot, question, allowed, threads)
+            plan = plans[asked] = make_plan(snapshot, request, allowed, threads)
         return plan
 
     def filter(self, ids: ArrayLike) -> PreparedFilter:
@@ -617,18 +617,8 @@ class NavigableIndex:
         self._keeper.snapshot.table.check_file()
         snapshot = self._keeper.snapshot if exact else self._searchable(source, False)
         self._keeper.check_rounding(snapshot)
-        allowed = filter_of(snapshot, ids)
-        threads = self._keeper.threads
-        return search_within_radius(
-            lambda queries, k: make_plan(snapshot, Question(k, 0, self.recall, exact), allowed, threads).search(
-                queries, threads
-            ),
-            lambda: scan_plan(snapshot, 1, allowed, threads).scan,
-            snapshot.table.columns.metric,
-            source,
-            limit,
-            threads,
-        )
+        allowed = look_up_filter(snapshot, ids)
+        return search_within_radius(snapshot, allowed, source, limit, self.recall, exact, self._keeper.threads)
 
     def calibrate(self, queries: ArrayLike) -> None:
         """Fit the search to sample queries in place of stored rows, now and after later builds.
@@ -650,7 +640,7 @@ class NavigableIndex:
         sample = as_rows(queries, "queries", self.d)
         if not len(sample):
             raise ValueError("calibrate needs at least one query, got none")
-        sample = sample[np.linspace(0, len(sample) - 1, min(len(sample), MOST_SAMPLE_QUERIES)).astype(np.intp)]
+        sample = sample[np.linspace(0, len(sample) - 1, min(len(sample), MAX_KEPT_QUERIES)).astype(np.intp)]
         self._keeper.calibrate(sample)
 
     def beam_for(self, k: int, recall: float | None = None) -> int:
@@ -709,9 +699,9 @@ class NavigableIndex:
         """
         source = self._queries(q)
         k = check_integer(k, "k", 1, MAX_K)
-        question = Question(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
+        request = Request(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
         self._keeper.snapshot.table.check_file()
-        return make_plan(self._searchable(source), question, None, self._keeper.threads).count_distances(
+        return make_plan(self._searchable(source), request, None, self._keeper.threads).count_distances(
             source, self._keeper.threads
         )
 

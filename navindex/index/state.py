@@ -1,7 +1,5 @@
 """What an index is at one moment. A writer makes a new snapshot; a search reads the one that it began with."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,18 +16,16 @@ from navindex.checks import (
     check_ratio,
     check_recall,
 )
-from navindex.codes.walk import WalkCodes
 from navindex.graph.edges import Edges
 from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
-from navindex.search.calibration import Calibration, Effort
 from navindex.search.scan import Scan
-from navindex.search.shortcuts import Shortcuts
-from navindex.search.walk_plan import GraphSearcher
+from navindex.search.walk.plan import GraphSearcher
 from navindex.spaces.embedding import METRICS, extra_axis
 from navindex.spaces.points import Points
 from navindex.storage.labels import Labels
 from navindex.storage.table import Table
+from navindex.tuning.fit import Tuning, TuningInput
 
 # New rows wait outside the graph, where every search scans them. They are called the tail. They are linked in once
 # there are more than MIN_TAIL, and more than TAIL_SHARE of the graph's rows.
@@ -96,15 +92,6 @@ class Upkeep(NamedTuple):
     dropped_nodes: int  # Since the last fresh build.
 
 
-class Tuning(NamedTuple):
-    """How a graph is best searched."""
-
-    codes: WalkCodes
-    shortcuts: Shortcuts
-    calibration: Calibration
-    rounding_loss: float = 0.0  # The recall that rounded rows seem to lose, where that was just estimated.
-
-
 @dataclass(eq=False)
 class Built:
     """A graph over the table's first rows, removed ones included, with all that a search of it needs."""
@@ -118,13 +105,10 @@ class Built:
     proved: np.ndarray | None = None  # While all pairs are being checked: the nodes that all sources cover so far.
     searcher: GraphSearcher = field(init=False)
     rows: int = field(init=False)
-    effort: Callable[[int, float], Effort] = field(init=False)  # For a k and a recall.
 
     def __post_init__(self) -> None:
-        self.searcher = GraphSearcher(self.graph, self.tuning.codes, self.tuning.shortcuts)
+        self.searcher = self.tuning.make_searcher(self.graph, self.guarantee, self.upkeep.radius)
         self.rows = len(self.graph.next_copy)
-        # Every search that follows a change is planned again, and looking this up takes longer than the search.
-        self.effort = functools.lru_cache(self.tuning.calibration.default.effort)
 
     @property
     def certified(self) -> bool:
@@ -136,7 +120,7 @@ class Built:
         return self.guarantee if self.proved is None else Guarantee.NAVIGABLE
 
     def beam_for(self, k: int, recall: float) -> int:
-        return min(self.tuning.calibration.beams.effort(k, recall).beam, len(self.graph.near))
+        return min(self.tuning.calibration.fixed_beams.look_up(k, recall).beam, len(self.graph.near))
 
     def summary(self) -> dict[str, Any]:
         near = Edges.from_near(self.graph.near).degrees
@@ -156,8 +140,8 @@ class Built:
     @property
     def nbytes(self) -> int:
         parts = [*self.graph, *self.graph.cover, *self.tuning.codes, self.solved_sizes]
-        if self.searcher.routes is not self.graph.near:
-            parts += [self.searcher.routes, *self.tuning.shortcuts.edges]
+        if self.searcher.edges is not self.graph.near:
+            parts += [self.searcher.edges, *self.tuning.shortcuts.edges]
         return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
 
 
@@ -173,7 +157,7 @@ class Snapshot:
     `searched` says that a search has been made, which shows that a small index is in use and not still being filled.
     """
 
-    __slots__ = (*_SNAPSHOT_FIELDS, "_scan", "_tail", "filters", "plans")
+    __slots__ = (*_SNAPSHOT_FIELDS, "_scan", "_waiting", "filters", "plans")
 
     def __init__(
         self,
@@ -197,10 +181,10 @@ class Snapshot:
         self.sample_queries = sample_queries
         self.searched = searched
         self._scan: Scan | None = None
-        self._tail: Scan | None = None
+        self._waiting: Scan | None = None
         self.labels = labels
         self.column_names = column_names  # Of the file that the command built the index from.
-        self.plans: dict[Any, Any] = {}  # For questions with no filter.
+        self.plans: dict[Any, Any] = {}  # For requests with no filter.
         self.filters: Any = None  # What prepared filters have found in it.
 
     def without_plans(self) -> "Snapshot":
@@ -221,6 +205,10 @@ class Snapshot:
     def needs_compaction(self) -> bool:
         return self.removed > MAX_REMOVED_SHARE * self.count
 
+    @property
+    def searcher(self) -> GraphSearcher | None:
+        return None if self.built is None else self.built.searcher
+
     def live_rows(self, start: int = 0) -> np.ndarray:
         rows = self.table.positions[start : self.count]
         return rows[self.table.columns.removed_at[start : self.count] > self.version] if self.removed else rows
@@ -240,6 +228,23 @@ class Snapshot:
         # The table's spare room is left out, because a build may send these rows to workers or take their checksum.
         return Points(self.table.floats(self.count), self.table.positions[: self.count], extra)
 
+    def tuning_input(
+        self, settings: Settings, graph: NodeGraph, guarantee: Guarantee, radius: float, threads: int
+    ) -> TuningInput:
+        """What the search of `graph`, a graph on these rows, is fitted to."""
+        return TuningInput(
+            table=self.table,
+            count=self.count,
+            graph=graph,
+            guarantee=guarantee,
+            lifted_norm=radius,
+            method=settings.method,
+            recall=settings.recall,
+            seed=settings.seed,
+            sample_queries=self.sample_queries,
+            threads=threads,
+        )
+
     def scan_of(self, rows: np.ndarray, threads: int) -> Scan:
         return Scan(self.table.columns, self.table.codes(self.count, threads), rows)
 
@@ -249,11 +254,11 @@ class Snapshot:
             self._scan = self.scan_of(self.live_rows(), threads)
         return self._scan
 
-    def tail(self, threads: int) -> Scan:
+    def scan_of_waiting(self, threads: int) -> Scan:
         """The live rows that are not in the graph."""
-        if self._tail is None:
-            self._tail = self.scan_of(self.live_rows(self.built.rows if self.built else 0), threads)
-        return self._tail
+        if self._waiting is None:
+            self._waiting = self.scan_of(self.live_rows(self.built.rows if self.built else 0), threads)
+        return self._waiting
 
     def keeping(self, rows: np.ndarray) -> "Snapshot":
         """Only `rows`, in a table of their own and with no graph. They count as live."""

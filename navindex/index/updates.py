@@ -18,10 +18,9 @@ from navindex.builders.update import drop_nodes, extend
 from navindex.graph.edges import Edges
 from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
-from navindex.index.state import Built, Settings, Snapshot, Tuning
-from navindex.index.tuning import Fit, encode, near_shortcuts, still_holds, tune
-from navindex.runtime.memory import aligned_zeros
+from navindex.index.state import Built, Settings, Snapshot
 from navindex.spaces.points import Points
+from navindex.tuning.fit import carry_over, still_holds, tune
 
 _MAX_CHECKED_SHARE = 1 / 3  # Of the nodes. With more sources to check, a fresh build costs no more.
 _MAX_DROPPED_SHARE = (
@@ -173,28 +172,16 @@ def apply_update(
     solved = np.where(solved == _NOT_SOLVED, cover_sizes(graph), solved).astype(np.int32)
 
     history = built.upkeep._replace(dropped_nodes=built.upkeep.dropped_nodes + survivors.dropped)
-    fit = Fit(snapshot, settings, graph, history.radius, options.threads, int(new_rows.min(initial=snapshot.count)))
+    given = snapshot.tuning_input(settings, graph, guarantee, history.radius, options.threads)
+    given = given._replace(first_new_row=int(new_rows.min(initial=snapshot.count)))
     may_keep_tuning = len(order) <= _RETUNE_GROWTH * history.tuned_nodes and guarantee == built.guarantee
-    tuning = _renumber_tuning(fit, built.tuning, survivors.is_kept, new_rows, order) if may_keep_tuning else None
-    if tuning is None or not still_holds(fit, tuning):
-        tuning = tune(fit)
+    tuning = carry_over(given, built.tuning, survivors.is_kept, new_rows, order) if may_keep_tuning else None
+    if tuning is None or not still_holds(given, tuning):
+        tuning = tune(given)
         history = history._replace(tuned_nodes=len(order))
     is_half_proved = guarantee == Guarantee.REACHABLE and built.proved is not None
     proved = is_proved[order] if is_half_proved else None
     return Built(graph, tuning, guarantee, solved, history, built.unshown_sources, proved)
-
-
-def _renumber_tuning(fit: Fit, tuning: Tuning, is_kept: np.ndarray, new_rows: np.ndarray, order: np.ndarray) -> Tuning:
-    """The old tuning for a graph of the kept nodes and then `new_rows`, put in `order`."""
-    added = encode(fit, tuning.codes, new_rows).records
-    records = aligned_zeros((len(order), added.shape[1]), np.uint8)
-    np.take(np.concatenate([tuning.codes.records[is_kept], added]), order, axis=0, out=records, mode="clip")
-    new_number = np.full(len(is_kept), -1, np.int32)
-    new_number[is_kept] = np.argsort(order)[: np.count_nonzero(is_kept)]
-    shortcuts = tuning.shortcuts.renumbered(new_number, len(order))
-    if fit.settings.method == "lazy" and len(shortcuts.edges.ends):
-        shortcuts = near_shortcuts(fit)
-    return Tuning(tuning.codes._replace(records=records), shortcuts, tuning.calibration)
 
 
 def cover_sizes(graph: NodeGraph) -> np.ndarray:

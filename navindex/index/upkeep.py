@@ -28,10 +28,10 @@ from navindex.graph.edges import Edges, split_edges
 from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.index.state import Built, Settings, Snapshot, Upkeep
-from navindex.index.tuning import Fit, tune
 from navindex.index.updates import cover_sizes, update_graph
 from navindex.spaces.embedding import FIRST_HEADROOM
 from navindex.spaces.points import Points
+from navindex.tuning.fit import tune
 
 # The background proves all pairs in stages of this many targets. Fewer would not repay coding the rows for each stage.
 STAGE_TARGETS = 32_768
@@ -88,7 +88,7 @@ def build_afresh(
         graph = _build_by_another_method(snapshot, points, settings, options)
         unshown = 0
     graph = graph._replace(next_copy=next_copy)
-    tuning = tune(Fit(snapshot, settings, graph, radius, options.threads))
+    tuning = tune(snapshot.tuning_input(settings, graph, guarantee, radius, options.threads))
     proved = np.zeros(nodes, bool) if guarantee < aim else None
     history = Upkeep(radius, headroom, nodes, 0)
     return snapshot.replace(built=Built(graph, tuning, guarantee, cover_sizes(graph), history, unshown, proved))
@@ -171,7 +171,7 @@ def retune(snapshot: Snapshot, settings: Settings, options: BuildOptions) -> Sna
     if (built := snapshot.built) is None:
         return snapshot
     snapshot.table.check_rows()
-    tuning = tune(Fit(snapshot, settings, built.graph, built.upkeep.radius, options.threads))
+    tuning = tune(snapshot.tuning_input(settings, built.graph, built.guarantee, built.upkeep.radius, options.threads))
     history = built.upkeep._replace(tuned_nodes=len(built.graph.near))
     return snapshot.replace(built=replace(built, tuning=tuning, upkeep=history))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from navindex.graph.guarantee import Guarantee
 from navindex.index.state import Settings, Snapshot
 from navindex.index.upkeep import graph_of
 from navindex.proof.certificate import Certificate
@@ -33,7 +34,9 @@ def verify_snapshot(
         graph_of(snapshot),
         settings.alpha,
         chosen[chosen < in_graph.count].astype(np.int64),
-        entries=built.graph.first_row[built.graph.entries] if built and built.graph.needs_route else None,
+        entries=built.graph.first_row[built.graph.entries]
+        if built and built.guarantee == Guarantee.REACHABLE
+        else None,
         bound_sources=bound_sources,
         random=random,
         threads=threads,

@@ -1,50 +1,76 @@
-"""What a walk and a scan cost, from counts. Plans never depend on the clock or the processor, so answers repeat.
+"""What a walk and a scan cost, in rough processor cycles. The planner and the tuning both decide by this model.
 
-Costs are rough cycle counts on a core with AVX2, fitted to the sets in docs/benchmarks.md.
+Costs come from counts, never from the clock or the kind of processor, so the same index always gives the same answers.
 """
 
 from typing import Any
 
 from navindex.codes.walk import WalkCodes
 from navindex.runtime.memory import CACHE_LINE
-
-_PRODUCTS_A_CYCLE = 14  # In a float32 matrix product.
-_PAIR_CYCLES = 1.5  # To compare a score with the k-th.
-INT8_SHARE = 0.5  # A scan on the int8 codes, over one on floats.
-_QUERY_CYCLES = 3000  # To encode a query and report its hits.
-_NODE_CYCLES = 25
-_LINE_CYCLES = 15
-_ROW_CYCLES = 100  # Besides one for each value of the row.
-_NODES_A_STEP = 15  # Scored for each node that is expanded.
-_STEPS_TO_ARRIVE = 10
-# A walk is chosen below this share of a float scan in a batch. The rest is room for the model's error.
-WALK_SHARE = 0.6
-_WIDEST_SHARE = 0.35  # One query's walk is given up at this share, so that the scan after it still keeps the floor.
-_WIDEST_BEAM = 8192  # A pool shifts its keys, so past this a step costs far more than the model says.
+from navindex.search.config import (
+    EXPANSIONS_TO_ARRIVE,
+    GIVE_UP_SHARE,
+    LINE_CYCLES,
+    MAX_BEAM,
+    MIN_BEAM_GROWTH,
+    NODE_CYCLES,
+    NODES_PER_EXPANSION,
+    PAIR_CYCLES,
+    PRODUCTS_PER_CYCLE,
+    QUERY_CYCLES,
+    RANK_EXPONENT,
+    ROW_CYCLES,
+    ROW_LINE_FACTOR,
+)
 
 
 def float_scan_cost(rows: int, d: int) -> float:
-    """For each query of a batch. FAISS flat costs about the same."""
-    return rows * (d / _PRODUCTS_A_CYCLE + _PAIR_CYCLES)
+    """The cost of a float32 scan for each query of a batch. FAISS's flat index costs about the same."""
+    return rows * (d / PRODUCTS_PER_CYCLE + PAIR_CYCLES)
+
+
+def _row_cost(codes: WalkCodes) -> float:
+    return ROW_CYCLES + len(codes.centre)
+
+
+def _nodes_scored(beam: Any) -> Any:
+    """A guess at the number of nodes that a walk with this beam scores."""
+    return NODES_PER_EXPANSION * (beam + EXPANSIONS_TO_ARRIVE)
 
 
 def _node_cost(codes: WalkCodes) -> float:
-    if codes.bits == 32:
-        return _ROW_CYCLES + len(codes.centre)
-    return _NODE_CYCLES + _LINE_CYCLES * codes.records.shape[1] / CACHE_LINE
+    return _row_cost(codes) if codes.bits == 32 else NODE_CYCLES + LINE_CYCLES * codes.records.shape[1] / CACHE_LINE
 
 
 def walk_cost(codes: WalkCodes, distances: Any, row_reads: Any) -> Any:
-    """Of a walk that computes so many `distances`, of which `row_reads` are from whole rows."""
-    return _QUERY_CYCLES + (distances - row_reads) * _node_cost(codes) + row_reads * (_ROW_CYCLES + len(codes.centre))
+    """The cost of a walk that computed `distances` scores, of which `row_reads` read a row and not a walk code."""
+    return QUERY_CYCLES + (distances - row_reads) * _node_cost(codes) + row_reads * _row_cost(codes)
 
 
 def beam_cost(codes: WalkCodes, beam: Any, k: Any) -> Any:
-    """A guess, for where nothing was counted."""
-    return walk_cost(codes, _NODES_A_STEP * (beam + _STEPS_TO_ARRIVE) + k, k)
+    """A guess at the cost of a walk whose distances were not counted."""
+    return walk_cost(codes, _nodes_scored(beam) + k, k)
+
+
+def memory_cost(beam: float, code_lines: float, row_lines: float) -> float:
+    """The cost of the cache lines that a walk reads, by which walk codes are compared before there are any to count on.
+
+    Each scored node takes `code_lines`, and one more for its place in the graph. `row_lines` are all the others.
+    """
+    return LINE_CYCLES * (_nodes_scored(beam) * (code_lines + 1) + ROW_LINE_FACTOR * row_lines)
 
 
 def affordable_beam(codes: WalkCodes, rows: int) -> int:
-    """The widest that one query's beam may grow, where a scan would have `rows`."""
-    steps = _WIDEST_SHARE * float_scan_cost(rows, len(codes.centre)) / (_NODES_A_STEP * _node_cost(codes))
-    return min(int(steps), _WIDEST_BEAM)
+    """The beam at which a query's walk is given up for a scan of `rows` rows."""
+    beam = GIVE_UP_SHARE * float_scan_cost(rows, len(codes.centre)) / (NODES_PER_EXPANSION * _node_cost(codes))
+    return min(int(beam), MAX_BEAM)
+
+
+def max_adaptive_beam(codes: WalkCodes, rows: int, beam: int) -> int:
+    """How far a slack may widen `beam` before the query is left to a scan of `rows` rows."""
+    return max(affordable_beam(codes, rows), 2 * beam + MIN_BEAM_GROWTH)
+
+
+def beam_for_depth(beam: int, ratio: float) -> int:
+    """The beam that keeps the recall of `beam` when the hits lie `ratio` times deeper among the neighbours."""
+    return int(beam * ratio**RANK_EXPONENT)

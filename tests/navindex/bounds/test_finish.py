@@ -13,13 +13,11 @@ from navindex.codes.walk_query import encode_walk_query
 from navindex.graph.edges import Edges, no_near_edges
 from navindex.graph.nodes import NodeGraph
 from navindex.kernels.compiler.jit import inline, kernel
-from navindex.search.beam import next_epoch
-from navindex.search.context import PROBED, Prepared, Request, Search, Walker
-from navindex.search.finish import answer_within_ratio, finish
-from navindex.search.hits import Hits, admit_query, clear_hits, exact_score
-from navindex.search.scan import Scan
-from navindex.search.scheduling import Schedule
-from navindex.search.walk_plan import NO_FILTER, NONE_HIDDEN, new_trace
+from navindex.search.hits import Hits, clear_hits
+from navindex.search.scores import exact_score, load_query
+from navindex.search.walk.finish import answer_within_ratio, finish
+from navindex.search.walk.scheduling import NOT_SHARED
+from navindex.search.walk.state import IS_QUANTISED, Batch, Scratch, WalkState, next_epoch
 from navindex.spaces.embedding import L2, row_norms
 from navindex.spaces.points import Points
 from navindex.storage.table import NEVER, Columns
@@ -33,19 +31,26 @@ def search_on_a_path(rows, int8, bits):
     book = codebook(int8.centre, int8.unit, bits, None)
     codes = encode_rows(book, rows, nodes, np.zeros(len(rows), np.float32), False, 1)
     columns = Columns(rows, row_norms(rows), np.arange(len(rows)), np.full(len(rows), NEVER), L2)
-    return Search(
-        graph,
-        graph.near,
-        graph.entries,
-        codes,
-        Scan(columns, int8, nodes[:0]),
-        Request(1, 1, 0.0, 0.0, 0, 1, -1, NO_FILTER),
-        Walker.empty(graph, 0, codes, 256),
-        Hits.empty(1),
-        Prepared.empty(codes, 1),
-        Schedule.of(0, 1, 1, 1),
-        new_trace(0),
-        NONE_HIDDEN,
+    return WalkState(
+        graph=graph,
+        edges=graph.near,
+        entries=graph.entries,
+        follows_route=False,
+        lifted_norm=0.0,
+        codes=codes,
+        columns=columns,
+        int8=int8,
+        waiting_rows=nodes[:0],
+        k=1,
+        beam=1,
+        slack=0.0,
+        max_beam=1,
+        unfiltered_beam=0,
+        version=-1,
+        allowed_rows=nodes[:0],
+        allowed_mask=np.empty(0, np.uint8),
+        scratch=Scratch.empty(graph, 0, codes, 256),
+        hits=Hits.empty(1),
     )
 
 
@@ -55,20 +60,20 @@ def _next_above(score):
 
 
 @kernel
-def step_from_each_node(search, source, moved):
+def step_from_each_node(state, batch, source, moved):
     """Finish from each node, as if its score were the least float64 above that of the next node."""
-    walker = search.walker
+    scratch = state.scratch
     lane = slot = 0
     for query in range(len(source)):
-        admit_query(search.tail.columns, source, query, walker.queries, lane)
-        walker.counters[PROBED] = 0
-        project(search.codes, walker.queries.vectors, lane, 1, True, walker.projector)
-        encode_walk_query(search.codes, walker.projector, lane, False, search.prepared.walk_queries, slot)
+        load_query(state.columns, source, query, scratch.queries, lane)
+        scratch.counters[IS_QUANTISED] = 0
+        project(state.codes, scratch.queries.vectors, lane, 1, True, scratch.projector)
+        encode_walk_query(state.codes, scratch.projector, lane, False, batch.encoded, slot)
         for node in range(moved.shape[1]):
-            walker.seen[node] = next_epoch(walker) + 1  # Ranked, as the best node of a walk is.
-            clear_hits(search.hits)
-            score = _next_above(exact_score(search.tail.columns, node + 1, walker.queries, lane))
-            moved[query, node] = finish(search, slot, node, score)[0] > node
+            scratch.seen[node] = next_epoch(scratch) + 1  # Scored, as the best node of a walk is.
+            clear_hits(state.hits)
+            score = _next_above(exact_score(state.columns, node + 1, scratch.queries, lane))
+            moved[query, node] = finish(state, batch, slot, node, score)[0] > node
 
 
 @on_every_shape
@@ -77,7 +82,8 @@ def test_the_finish_takes_an_edge_that_is_better_by_the_least_amount(shape, draw
     source = case.queries
     for bits in 4, 8:
         moved = np.zeros((len(source), len(case.rows) - 1), bool)
-        step_from_each_node(search_on_a_path(case.rows, case.codes(), bits), source, moved)
+        state = search_on_a_path(case.rows, case.codes(), bits)
+        step_from_each_node(state, Batch.empty(state.codes, 1, NOT_SHARED), source, moved)
         assert moved.all()
 
 
@@ -88,7 +94,7 @@ def test_a_search_within_a_ratio_expands_a_node_at_the_very_edge_of_its_reach(ra
     query = np.zeros((1, 1), np.float32)
     while (squares := exact_scores(rows, query)[0])[1] > (1 + 2 / Fraction(ratio)) ** 2 * squares[0]:
         rows[1] = np.nextafter(rows[1], 0)
-    search = search_on_a_path(rows, Case("normal", 1, 0, "origin").codes(Points.of(rows)), 8)
+    state = search_on_a_path(rows, Case("normal", 1, 0, "origin").codes(Points.of(rows)), 8)
     ids = np.empty(1, np.int64)
-    answer_within_ratio(search, query, 0, ratio, np.empty(3, np.int32), np.empty(3), np.empty(1, np.float32), ids)
+    answer_within_ratio(state, query, 0, ratio, np.empty(3, np.int32), np.empty(3), np.empty(1, np.float32), ids)
     assert ids[0] == 2

@@ -11,7 +11,7 @@ from awkward import Case, on_every_shape
 from exact import exact_scores, fractions
 from navindex.builders.geometry import Geometry
 from navindex.kernels.compiler.jit import kernel
-from navindex.search.hits import Queries, admit_query, exact_score
+from navindex.search.scores import Queries, exact_score, load_query
 from navindex.spaces.embedding import COSINE, L2, embed, row_norms
 from navindex.spaces.margin import MARGIN
 from navindex.spaces.points import Points, point_distance
@@ -23,7 +23,7 @@ from navindex.storage.table import NEVER, Columns
 def score_both_ways(points, columns, source, queries, built, searched):
     lane = 0
     for target in range(len(source)):
-        admit_query(columns, source, target, queries, lane)
+        load_query(columns, source, target, queries, lane)
         for node in range(len(source)):
             built[target, node] = point_distance(points, node, target)
             searched[target, node] = exact_score(columns, node, queries, lane)

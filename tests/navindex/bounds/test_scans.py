@@ -12,17 +12,11 @@ from navindex.codes.probes import CUTOFF, OFFSET, UNIT, VALUES, set_aside_wide_a
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.pool import as_cutoff, clamped
 from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_STRETCH, SHORT_STRETCH
-from navindex.search.block_scan import (
-    Block,
-    _recheck,
-    _scan_floats,
-    _scan_int8,
-    _shrink_query,
-    _widen_cutoff,
-    scan_block,
-)
-from navindex.search.hits import Queries, exact_score, load_query, score_bound
-from navindex.search.scan import Scan, _add_wide_axes, _bound_on_int8, bound_on_floats
+from navindex.search.scan import Scan
+from navindex.search.scan.block import _coarsen_query, _recheck, _scan_floats, _scan_int8, scan_block
+from navindex.search.scan.candidates import Block, update_coarse_cutoff
+from navindex.search.scan.single import _add_wide_axes, _bound_on_floats, _bound_on_int8
+from navindex.search.scores import Queries, exact_score, load_and_quantise_query, score_bound
 from navindex.spaces.embedding import IP, METRICS, row_norms
 from navindex.storage.table import NEVER, Columns
 
@@ -42,21 +36,21 @@ def bound_singly(scan, source, queries, rounded, is_exact, bounds):
     lane = 0
     with_wide_axes = 0
     for query in range(len(source)):
-        load_query(scan.columns, scan.codes, source, query, queries, lane)
-        _bound_on_int8(scan, 0, queries, lane)
+        load_and_quantise_query(scan.columns, scan.codes, source, query, queries, lane)
+        _bound_on_int8(scan, 0, queries)
         for row in scan.rows:
             rounded[query, row] = exact_score(scan.columns, row, queries, lane)
             bounds[0, query, row], is_exact[query, row] = score_bound(scan.columns, scan.codes, row, queries, lane)
             bounds[1, query, row] = queries.bounds[row]
-        wide = set_aside_wide_axes(scan.codes, queries.vectors, 1, scan.columns.metric == IP, queries.probes)
+        wide = set_aside_wide_axes(scan.codes, queries.vectors, 1, scan.columns.metric == IP, queries.int8)
         with_wide_axes += wide > 0
-        _bound_on_int8(scan, 0, queries, lane)
+        _bound_on_int8(scan, 0, queries)
         _add_wide_axes(scan, 0, queries, wide)
         for row in scan.rows:
             bounds[2, query, row] = queries.bounds[row]
         for axis in range(source.shape[1]):
             queries.floats[axis] = source[query, axis]
-        bound_on_floats(scan, 0, queries, lane)
+        _bound_on_floats(scan, 0, queries)
         for row in scan.rows:
             bounds[3, query, row] = queries.bounds[row]
     return with_wide_axes
@@ -73,35 +67,35 @@ def single_bounds(scan, source):
 def bound_in_block(scan, queries, block, least, bounds):
     """Go over a block's rows again, one at a time, since a scan keeps only the last row's bounds.
 
-    Small lanes have cutoffs of their own. Their bound is infinite if they rule a row out when it is the k-th itself.
+    Coarse queries have cutoffs of their own. Their bound is infinite if they rule a row out when it is the k-th itself.
     """
     count = bounds.shape[1]
-    open_lanes = count - count
+    active = count - count
     wide = 0
-    for stretch in (LONG_STRETCH, SHORT_STRETCH):
+    for sum_length in (LONG_STRETCH, SHORT_STRETCH):
         for lane in range(count if HAS_SMALL_TILE else 0):
-            _shrink_query(scan, queries, lane, stretch, block)
+            _coarsen_query(scan, queries, lane, sum_length, block)
         for row in range(len(scan.rows)):
             so_far = Scan(scan.columns, scan.codes, scan.rows[: row + 1])
-            _scan_int8(so_far, row, queries, count, open_lanes, 0, stretch, block)
+            _scan_int8(so_far, row, queries, count, active, 0, sum_length, block)
             for lane in range(count):
-                queries.probes.lanes[CUTOFF, lane] = as_cutoff(clamped(least[lane, row]))
-                _widen_cutoff(queries, lane, block)
-                if block.small.probes.lanes[CUTOFF, lane] < queries.probes.lanes[VALUES, lane]:
+                queries.int8.lanes[CUTOFF, lane] = as_cutoff(clamped(least[lane, row]))
+                update_coarse_cutoff(queries, lane, block)
+                if block.coarse.probes.lanes[CUTOFF, lane] < queries.int8.lanes[VALUES, lane]:
                     bounds[3, lane, row] = np.inf
                 _recheck(scan, queries, block, scan.rows[row], 1 << lane)
-                bounds[4, lane, row] = queries.probes.lanes[VALUES, lane]
+                bounds[4, lane, row] = queries.int8.lanes[VALUES, lane]
     for way in range(3):
         if way == 1:
-            wide = set_aside_wide_axes(scan.codes, queries.vectors, count, scan.columns.metric == IP, queries.probes)
+            wide = set_aside_wide_axes(scan.codes, queries.vectors, count, scan.columns.metric == IP, queries.int8)
         for row in range(len(scan.rows)):
             so_far = Scan(scan.columns, scan.codes, scan.rows[: row + 1])
             if way < 2:
-                _scan_int8(so_far, row, queries, count, open_lanes, wide, 0, block)
+                _scan_int8(so_far, row, queries, count, active, wide, 0, block)
             else:
-                _scan_floats(so_far, row, queries, count, open_lanes, block)
+                _scan_floats(so_far, row, queries, count, active, block)
             for lane in range(count):
-                bounds[way, lane, row] = queries.probes.lanes[VALUES, lane]
+                bounds[way, lane, row] = queries.int8.lanes[VALUES, lane]
     return wide
 
 
@@ -118,11 +112,11 @@ def assert_bounds_hold(case, metric, scan=None):
     queries, block = Queries.empty(case.d), Block.empty(case.d, 1)
     results = np.empty((len(source), 1), np.float32), np.empty((len(source), 1), np.int64)
     scan_block(scan._replace(rows=scan.rows[:1]), source, queries, block, *results)
-    stats = fractions(queries.probes.stats[:, : len(source), None])
+    stats = fractions(queries.int8.stats[:, : len(source), None])
     least = (least - stats[OFFSET]) * (Fraction(scan.codes.unit) * stats[UNIT])
     bounds = np.full((5, *exact.shape), -np.inf)
     wide = bound_in_block(scan, queries, block, least.astype(float), bounds)
-    for way, name in enumerate(["block of int8", "block with wide axes", "block of float32", "small", "rechecked"]):
+    for way, name in enumerate(["block of int8", "block with wide axes", "block of float32", "coarse", "rechecked"]):
         assert not (np.nan_to_num(bounds[way], nan=-np.inf) > least).any(), name
     return with_wide_axes > 0, wide > 0
 

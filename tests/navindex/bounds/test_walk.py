@@ -21,7 +21,7 @@ def bound_estimates(codes, walk_queries, estimates, out):
 
 
 def encoded(rows, int8, bits, coordinates):
-    """Walk codes, and the matrix that they turn a row by. No `coordinates` keeps the rows' own."""
+    """Walk codes, and the matrix that projects a row. No `coordinates` keeps the rows' own."""
     d = rows.shape[1]
     axes = np.linalg.qr(gaussian(d, min(d, coordinates)).astype(np.float64))[0].T if coordinates else None
     book = codebook(int8.centre, int8.unit, bits, axes)
@@ -63,8 +63,8 @@ def test_the_walk_codes_never_overstate_a_distance(shape, draws):
 def test_coarse_axes_turn_a_query_as_their_matrix_does_and_overstate_no_distance(shape):
     case = Case(shape, 200, 1, "fitted")
     codes, matrix = encoded(case.rows, case.codes(), 4, 130)
-    assert np.abs(codes.projection.view(np.int8)).max() <= 64 and codes.shrink > 0.95
-    assert bool(len(Projector.empty(codes).openings)) == HAS_SMALL_TILE
+    assert np.abs(codes.projection.view(np.int8)).max() <= 64 and codes.distance_factor > 0.95
+    assert bool(len(Projector.empty(codes).initial_sums)) == HAS_SMALL_TILE
     for query, squares in zip(case.queries, scores(case.rows, case.queries), strict=True):
         bounds, walk_queries = ask(codes, query)
         assert (bounds <= np.sqrt(squares) * codes.unit).all()
@@ -90,13 +90,15 @@ def test_each_step_of_the_bound_holds_by_itself(shape, draws):
     rows = case.rows
     for bits, coordinates in (4, 0), (8, 0), (4, 130), (8, 1 + case.seed % 30):
         codes, matrix = encoded(rows, case.codes(), bits, coordinates)
-        assert codes.shrink * np.linalg.norm(matrix, 2) < 1
+        assert codes.distance_factor * np.linalg.norm(matrix, 2) < 1
 
         turned = (rows.astype(np.float64) - codes.centre) * codes.unit @ matrix.T
         bounded = codes.records[:, -FACTOR_BYTES] != UNBOUNDED
         points, biases = (part[bounded] for part in decoded(codes))
         errors, excesses = codes.records[bounded, -FACTOR_BYTES :: FACTOR_BYTES // 2].T
-        assert (codes.shrink * np.linalg.norm(points - turned[bounded], axis=1) <= errors / 512 * np.sqrt(biases)).all()
+        assert (
+            codes.distance_factor * np.linalg.norm(points - turned[bounded], axis=1) <= errors / 512 * np.sqrt(biases)
+        ).all()
         squares = np.square(points).sum(axis=1)
         assert (biases - squares <= excesses / 256 * biases + 1e-4 * biases).all()
 
@@ -106,7 +108,7 @@ def test_each_step_of_the_bound_holds_by_itself(shape, draws):
             if np.finfo(np.float32).tiny < terms[_STEP] < np.inf:
                 point = np.delete(levels, range(room, room + FACTOR_BYTES))[: codes.coordinates] * terms[_STEP]
                 rounding = 2.0**-23 * np.linalg.norm(point)  # Of the step, to float32.
-                assert codes.shrink * np.linalg.norm(point - target) <= terms[_ERROR] + rounding
+                assert codes.distance_factor * np.linalg.norm(point - target) <= terms[_ERROR] + rounding
 
 
 @pytest.mark.parametrize(("bits", "share"), [(4, 0.85), (8, 0.95)])

@@ -98,7 +98,7 @@ def test_hard_data_is_right_about_its_rounded_rows(name, metric, precision, monk
     rows, queries = HARD_DATA[name](400, 0), HARD_DATA[name](100, 1)
     plan = plan_for(name, metric, rows)
     if (name, metric) == ("one wide column", "cosine"):  # The next test walks it.
-        monkeypatch.setattr(costs, "_PAIR_CYCLES", 0)
+        monkeypatch.setattr(costs, "PAIR_CYCLES", 0)
         plan = "scan"
     index = reloaded(built(rows, metric, precision=precision))
     assert_right(index, index.reconstruct(index.ids), queries, plan)

@@ -9,7 +9,7 @@ import oracle
 from indexes import built, cases, filled, search_by, violations
 from navindex.builders.certify import rounds
 from navindex.search import costs
-from navindex.search.scan_plan import ScanPlan
+from navindex.search.scan.plan import ScanPlan
 from oracle import gaussian
 
 COUNT = 6300
@@ -54,7 +54,7 @@ def recall(plan, index, rows, queries, **how):
 @pytest.fixture(params=cases(["scan", "walk"], ["walk"]))
 def plan(request, monkeypatch):
     if request.param == "walk":
-        monkeypatch.setattr(costs, "_PAIR_CYCLES", 300)
+        monkeypatch.setattr(costs, "PAIR_CYCLES", 300)
     return request.param
 
 
@@ -110,7 +110,7 @@ def test_queries_that_drift_with_the_rows_keep_their_recall_by_being_scanned():
 
 
 def test_an_update_calibrates_again_only_if_its_new_rows_miss_too_much(monkeypatch):
-    monkeypatch.setattr(costs, "_PAIR_CYCLES", 300)
+    monkeypatch.setattr(costs, "PAIR_CYCLES", 300)
     rows = low_rank(1300, 24, 1)
     index = built(rows[:1100])
     calibration = index._keeper.snapshot.built.tuning.calibration
@@ -146,7 +146,7 @@ def test_a_beam_finds_the_long_rows_that_win_under_inner_product():
 
 
 def test_sample_queries_teach_edges_that_make_queries_unlike_the_rows_cheaper(monkeypatch):
-    monkeypatch.setattr(costs, "_PAIR_CYCLES", 300)
+    monkeypatch.setattr(costs, "PAIR_CYCLES", 300)
     widths = np.exp(np.linspace(2, -2, 32, dtype=np.float32))
     rows = gaussian(8000, 32) * widths
     queries = gaussian(4500, 32, 1) / widths + 3

@@ -249,11 +249,11 @@ def test_prepared_filters_take_memory_in_proportion_to_their_ids():
 def test_a_walk_needs_no_mask_for_a_sparse_filter(index, monkeypatch):
     allowed, how = np.arange(3, 6000, 40), {"k": 2, "beam": 100}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(costs, "_PAIR_CYCLES", 1e5)
+        patch.setattr(costs, "PAIR_CYCLES", 1e5)
         prepared = index.filter([*allowed, 3, 43, 7000])
         answer = search_by("walk", index, QUERIES, allow=prepared, **how)
         assert not len(index._keeper.snapshot.filters[prepared].mask)
-        monkeypatch.setattr(filters, "_MASK_BYTES_PER_ID", 6000)
+        monkeypatch.setattr(filters, "MAX_MASK_BYTES_PER_ID", 6000)
         assert_same(search_by("walk", index, QUERIES, allow=allowed, **how), answer)
     assert np.isin(answer[1], allowed).all()
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from indexes import assert_same, filled, search_by
 from navindex.kernels.compiler.jit import kernel
-from navindex.search import walk_plan
-from navindex.search.scheduling import TO_PREPARE, TO_SEARCH, Schedule, claim, sort_by_starts
+from navindex.search.walk import plan
+from navindex.search.walk.scheduling import NEXT_TO_ANSWER, NEXT_TO_PREPARE, Schedule, claim, sort_by_starts
 from oracle import gaussian
 
 
@@ -19,7 +19,7 @@ def index(slow_scans):
 
 @kernel
 def _claim(schedule, piece):
-    piece[0], piece[1] = claim(schedule, TO_SEARCH, schedule.least, schedule.most)
+    piece[0], piece[1] = claim(schedule, NEXT_TO_ANSWER, schedule.min_claim, schedule.max_claim)
 
 
 def _claimed(schedule):
@@ -33,10 +33,10 @@ def _sort(schedule, starts, nodes):
 
 
 @given(st.integers(0, 500), st.integers(1, 9), st.integers(1, 20), st.integers(20, 99))
-def test_claims_hand_out_each_query_once(count, threads, least, most):
-    schedule = Schedule.of(count, threads, least, most)
+def test_claims_hand_out_each_query_once(count, threads, min_claim, max_claim):
+    schedule = Schedule.of(count, threads, min_claim, max_claim)
     pieces = [range(*_claimed(schedule)) for _ in range(count + 2)]
-    assert [query for piece in pieces for query in piece] == list(range(count)) and max(map(len, pieces)) <= most
+    assert [query for piece in pieces for query in piece] == list(range(count)) and max(map(len, pieces)) <= max_claim
 
 
 @given(st.integers(1, 300), st.sampled_from([1, 255, 256, 70_000, 2**31 - 1]), st.integers(0, 9))
@@ -71,14 +71,14 @@ def test_a_thread_that_comes_too_early_waits_and_then_answers(index, monkeypatch
 
     def all_claimed(*arguments):
         made.append(real(*arguments))
-        made[0].counters[TO_PREPARE] = len(queries)
+        made[0].counters[NEXT_TO_PREPARE] = len(queries)
         return made[0]
 
     def hand_back(seconds):
         naps.append(seconds)
-        made[0].counters[TO_PREPARE] = 0
+        made[0].counters[NEXT_TO_PREPARE] = 0
 
     monkeypatch.setattr(Schedule, "of", all_claimed)
-    monkeypatch.setattr(walk_plan.time, "sleep", hand_back)
+    monkeypatch.setattr(plan.time, "sleep", hand_back)
     assert_same(index.search(queries, 5, threads=1), expected)
     assert len(naps) == 1

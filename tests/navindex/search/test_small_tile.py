@@ -15,9 +15,9 @@ from navindex.codes.small_probes import longest_half, multiply_small_tile, shrin
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.compiler.target import USABLE, VARIABLE
 from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_STRETCH, SHORT_STRETCH
-from navindex.search.block_scan import RECHECKS, Block
-from navindex.search.hits import Queries
-from navindex.search.scan_plan import scan_scratch
+from navindex.search.scan.candidates import RECHECKS, Block
+from navindex.search.scan.plan import scan_scratch
+from navindex.search.scores import Queries
 from oracle import gaussian, top_k
 
 with_avx2 = pytest.mark.skipif(not HAS_SMALL_TILE, reason="another instruction set is in use")
@@ -34,7 +34,7 @@ def multiply(codes, rows, vectors, stretch, longest, probes, small):
 def assert_products_are_exact(values, lanes, stretch, is_measured):
     """Returns the lanes' steps."""
     d = lanes.shape[1]
-    probes, small = Queries.empty(d).probes, Block.empty(d, 1).small
+    probes, small = Queries.empty(d).int8, Block.empty(d, 1).coarse
     codes = Int8Codes.empty(6, np.zeros(d, np.float32), 1.0)
     codes.values[:] = 128
     codes.values[:, :d] = values
@@ -70,7 +70,7 @@ def test_shorter_codes_allow_finer_lanes_even_parallel_to_them(d):
 
 @with_avx2
 @pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
-def test_a_scan_that_stays_on_small_lanes_is_exact(metric):
+def test_a_scan_that_stays_on_coarse_queries_is_exact(metric):
     rows, queries = gaussian(3000, 200), gaussian(40, 200, seed=1)
     found = filled(rows, metric, threads=1).search(queries, 10, exact=True)[1]
     assert np.array_equal(found, top_k(rows, queries, 10, metric)[1])

@@ -4,21 +4,23 @@ import pytest
 from indexes import filled
 from navindex.codes.int8 import encode_int8
 from navindex.graph.edges import no_near_edges
-from navindex.search.bridges import bridged
 from navindex.spaces.points import Points
+from navindex.tuning.held_out import restore_edges
 from oracle import gaussian, recall
 
 
-def test_a_bridge_is_an_edge_that_only_the_hidden_node_stood_in_front_of():
-    # Node 1 is hidden. Behind it lie 2, and 3, which 4 stands in front of as well.
+def test_an_edge_is_restored_if_only_the_held_out_node_stood_in_front_of_its_end():
+    # Node 1 is held out. Behind it lie 2, and 3, which 4 stands in front of as well.
     rows = np.array([[0, 0], [10, 0], [20, 0], [12, 14], [2, 9]], np.float32)
-    routes = no_near_edges(5)
-    routes[0, :2] = 4, 1
-    routes[1, :3] = 0, 2, 3
-    before = routes.copy()
-    out, share = bridged(routes, encode_int8(Points.of(rows), 1), np.arange(5, dtype=np.int32), np.array([[1, -1]]))
+    edges = no_near_edges(5)
+    edges[0, :2] = 4, 1
+    edges[1, :3] = 0, 2, 3
+    before = edges.copy()
+    out, share = restore_edges(
+        edges, encode_int8(Points.of(rows), 1), np.arange(5, dtype=np.int32), np.array([[1, -1]])
+    )
     assert out[0, :4].tolist() == [4, 1, 2, 0] and np.array_equal(out[1:], before[1:]) and share == 1 / 5
-    assert np.array_equal(routes, before)
+    assert np.array_equal(edges, before)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Exact search in NumPy, for the time before scans have kernels. Its results are theirs, to the last bit."""
+"""Exact search in NumPy, for the time before the scan's kernels are compiled. Its results equal theirs, bit for bit."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,18 +8,20 @@ import numpy as np
 from navindex.checks import as_rows, bad_rows_error
 from navindex.kernels.compiler.jit import scans_are_compiled, standing_in
 from navindex.runtime.threads import numpy_threads, spans
-from navindex.search.hits import FLOAT32_MAX, ORTHOGONAL
-from navindex.search.scan_plan import Results, ScanPlan
+from navindex.search.config import NUMPY_QUERIES_PER_STEP
+from navindex.search.hits import Results
+from navindex.search.scan.plan import ScanPlan, no_hits
+from navindex.search.scores import ORTHOGONAL
 from navindex.spaces.embedding import COSINE, IP, L2
 from navindex.spaces.points import VALUES_AT_ONCE, ordered_sums
 from navindex.storage.table import Columns, admit_in_numpy
 
-_QUERIES_AT_ONCE = 256  # Between two looks for the kernels.
-_ERROR_A_VALUE = 2.0**-50  # Of the two squared lengths: over twice the rounding of both ways to a score.
+# A share of the two squared lengths, for each dimension: over twice the rounding of an estimate and of a score.
+_ERROR_PER_DIMENSION = 2.0**-50
 
 
 class NumpyPlan(NamedTuple):
-    """The k best of `rows`, of which there is at least one. Once there are kernels, `compiled()` answers."""
+    """The k best of `rows`, of which there is at least one. Once there are kernels, the plan `compiled()` answers."""
 
     columns: Columns
     rows: np.ndarray
@@ -32,21 +34,21 @@ class NumpyPlan(NamedTuple):
         queries = source.copy()
         if (norms := admit_in_numpy(queries, self.columns.metric)) is None:
             raise bad_rows_error(source, "q")
-        values = np.full((len(source), self.k), FLOAT32_MAX if self.columns.metric == L2 else -FLOAT32_MAX, np.float32)
-        ids = np.full(values.shape, -1, np.int64)
-        for start, stop in spans(len(source), _QUERIES_AT_ONCE):
+        values, ids = no_hits(len(source), self.k, self.columns.metric)
+        for start, stop in spans(len(source), NUMPY_QUERIES_PER_STEP):
             if start and scans_are_compiled():
                 values[start:], ids[start:] = self.search(source[start:], threads)
                 break
-            scores, rows = standing_in(self._best, queries[start:stop].astype(np.float64), norms[start:stop], threads)
-            values[start:stop, : rows.shape[1]] = _reported(self.columns.metric, scores, norms[start:stop])
-            ids[start:stop, : rows.shape[1]] = self.columns.ids[rows]
+            part = slice(start, stop)
+            scores, rows = standing_in(self._find_best, queries[part].astype(np.float64), norms[part], threads)
+            values[part, : rows.shape[1]] = _reported_values(self.columns.metric, scores, norms[part])
+            ids[part, : rows.shape[1]] = self.columns.ids[rows]
         return values, ids
 
     def count_distances(self, source: np.ndarray, threads: int) -> np.ndarray:
         return np.full(len(as_rows(source, "q")), len(self.rows))
 
-    def _best(self, queries: np.ndarray, norms: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
+    def _find_best(self, queries: np.ndarray, norms: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
         """Scores and rows. A matrix product rules most rows out, and the rest are scored as a kernel scores them."""
         columns = self.columns
         count, d = queries.shape
@@ -56,15 +58,15 @@ class NumpyPlan(NamedTuple):
         for start, stop in spans(len(self.rows), max(VALUES_AT_ONCE // max(count, d), k)):
             rows = self.rows[start:stop]
             vectors = columns.vectors(rows).astype(np.float64)
-            estimates, errors = _estimates(columns, rows, vectors, queries, threads)
-            ceilings = best_scores[:, -1] if start else np.partition(estimates, k - 1)[:, k - 1] + errors
-            is_open = estimates <= (ceilings + errors)[:, None]
+            estimates, errors = _estimate_scores(columns, rows, vectors, queries, threads)
+            kth_scores = best_scores[:, -1] if start else np.partition(estimates, k - 1)[:, k - 1] + errors
+            is_candidate = estimates <= (kth_scores + errors)[:, None]
             if columns.metric != L2:  # For a zero query all rows tie.
-                is_open[norms == 0] = np.arange(start, stop) < k
-            query, place = np.divmod(np.flatnonzero(is_open), len(rows))
+                is_candidate[norms == 0] = np.arange(start, stop) < k
+            query, place = np.divmod(np.flatnonzero(is_candidate), len(rows))
             scores = np.empty(len(query))
             for part in (slice(*span) for span in spans(len(query), max(VALUES_AT_ONCE // d, 1))):
-                scores[part] = _scores(columns.metric, vectors[place[part]], queries[query[part]])
+                scores[part] = _exact_scores(columns.metric, vectors[place[part]], queries[query[part]])
             if columns.metric == COSINE:
                 scores[columns.norms[rows[place]] == 0] = ORTHOGONAL
                 scores[norms[query] == 0] = 0.0
@@ -78,10 +80,10 @@ class NumpyPlan(NamedTuple):
         return best_scores, best_rows
 
 
-def _estimates(
+def _estimate_scores(
     columns: Columns, rows: np.ndarray, vectors: np.ndarray, queries: np.ndarray, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A score for each query and row, and for each query the most by which one can be wrong."""
+    """An estimate for each query and row, and for each query the most by which one can be wrong."""
     row_squares, query_squares = (np.einsum("ij,ij->i", side, side) for side in (vectors, queries))
     with numpy_threads(threads):
         estimates = (-2 * queries) @ vectors.T
@@ -90,14 +92,14 @@ def _estimates(
         estimates += query_squares[:, None]
     if columns.metric == COSINE:
         estimates[:, columns.norms[rows] == 0] = ORTHOGONAL
-    return estimates, _ERROR_A_VALUE * (queries.shape[1] + 8) * (query_squares + row_squares.max())
+    return estimates, _ERROR_PER_DIMENSION * (queries.shape[1] + 8) * (query_squares + row_squares.max())
 
 
-def _scores(metric: int, vectors: np.ndarray, queries: np.ndarray) -> np.ndarray:
+def _exact_scores(metric: int, vectors: np.ndarray, queries: np.ndarray) -> np.ndarray:
     return -2 * ordered_sums(vectors * queries) if metric == IP else ordered_sums(np.square(vectors - queries))
 
 
-def _reported(metric: int, scores: np.ndarray, norms: np.ndarray) -> np.ndarray:
+def _reported_values(metric: int, scores: np.ndarray, norms: np.ndarray) -> np.ndarray:
     if metric == COSINE:
         return np.where(norms[:, None] > 0, 1 - scores / 2, 0.0)
     return scores if metric == L2 else 0.0 - scores / 2

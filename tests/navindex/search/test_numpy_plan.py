@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from indexes import cases
 from navindex import NavigableIndex
 from navindex.kernels.compiler import jit, supply
-from navindex.search import numpy_scan
+from navindex.search.scan import numpy_plan
 from oracle import gaussian
 
 
@@ -25,7 +25,7 @@ def no_kernels():
         patch.setattr(supply, "are_at_hand", lambda orders: False)
         patch.setattr(supply, "start_behind", lambda orders: True)
         patch.setattr(supply, "code_for", lambda function, *_: pytest.fail(f"{function.__name__} was needed"))
-        patch.setattr(numpy_scan, "VALUES_AT_ONCE", 2000)
+        patch.setattr(numpy_plan, "VALUES_AT_ONCE", 2000)
         for kernel in jit.KERNELS:
             patch.setattr(kernel, "entry", kernel._first_call)
             patch.setattr(kernel, "loaded", {})

@@ -1,0 +1,93 @@
+"""The tuned numbers of the search.
+
+They decide how fast a search is and which plan it takes. No guarantee rests on them: the allowances for rounding stand
+beside the bounds that use them, and docs/bounds.md derives those.
+"""
+
+# The cost model (costs.py), in rough cycles of a core with AVX2. Fitted to the sets in docs/benchmarks.md.
+PRODUCTS_PER_CYCLE = 14  # Multiply-adds of a float32 matrix product.
+PAIR_CYCLES = 1.5  # To compare one row's score with a query's k-th best.
+INT8_SCAN_SHARE = 0.5  # The cost of a scan on the int8 codes, over that of a scan on floats.
+QUERY_CYCLES = 3000  # To encode a query and report its hits.
+NODE_CYCLES = 25  # To queue a node and rank it, apart from reading its walk code.
+LINE_CYCLES = 15  # To read and score one cache line of a walk code.
+ROW_LINE_FACTOR = 1.25  # A cache line of a row, over one of a walk code.
+ROW_CYCLES = 100  # To fetch a stored row. Scoring it takes one more cycle for each value.
+NODES_PER_EXPANSION = 15  # Neighbours that are new, and so are scored, when a walk expands a node.
+EXPANSIONS_TO_ARRIVE = 10  # From an entry point to the query's neighbourhood, whatever the beam.
+RANK_EXPONENT = 0.75  # Hits that lie r times deeper among the neighbours need a beam that is r ** this times wider.
+
+# The choice of a plan (plan.py).
+MAX_WALK_SHARE = 0.6  # Walk if that costs under this share of a float scan. The rest is room for the model's error.
+GIVE_UP_SHARE = 0.35  # Give a query's walk up at this share, so that it and the scan after it cost under a float scan.
+MAX_BEAM = 8192  # The candidate pool is a sorted array, so beyond this an insertion costs far more than the model says.
+MAX_WALKED_K = MAX_BEAM  # The pool must hold the hits.
+MIN_BEAM_GROWTH = (
+    32  # Nodes by which a slack may always widen a beam: a short walk beats even a cheap scan of one query.
+)
+MIN_CALIBRATED_NODES = 100  # A smaller graph has too few sample queries to measure a recall, and is scanned.
+FILTER_DEPTH_FACTOR = 1.3  # Under a filter, hits lie up to this many times deeper than the allowed share suggests.
+FILTER_RETRY_FACTOR = 4  # A walk that finds fewer than k allowed rows is repeated with up to this many times the pool.
+MAX_MASK_BYTES_PER_ID = 32  # A sparser filter gets no mask, and a walk finds its rows by binary search.
+
+# Reading a calibration (calibration.py).
+CALIBRATED_K = (1, 10, 100)  # The k at which recall is measured. Others are interpolated or extrapolated.
+TYPICAL_K = 10  # Stands for all k where only one can be measured or described.
+MISS_SAFETY_FACTOR = 0.85  # Aim for this share of the misses that the asked recall allows, because the sample is small.
+MIN_MISS_RATE = 0.002  # Calibration stops here: its sample cannot resolve much less.
+
+# The walk (walk/).
+START_NODES = 4  # Entry points at which a walk begins.
+NODES_PER_CHUNK = 16  # Queued nodes that are scored together.
+MIN_QUEUED_NODES = 32  # Nodes are expanded until this many neighbours wait for their codes to come from memory.
+QUEUE_WRAP = 512  # After this many nodes the queue moves back to the start of its array, and so stays in cache.
+EDGE_LISTS_AHEAD = 4  # The next candidates whose edge lists are prefetched.
+LIKELY_HIT_GAP = 3  # A node this many places before the one being expanded is likely to be a hit: prefetch its row.
+
+# Exact scores (scores.py, hits.py, walk/rerank.py).
+LONG_ROW_VALUES = 384  # Prefetching a longer float row all at once stalls the core.
+MAX_SORTED_HITS = 32  # Up to this k, hits are kept sorted and not in a heap. They arrive nearly in order.
+RERANK_BYTES_AHEAD = 6144  # Of rows that are prefetched: about what a core keeps in flight.
+MIN_ERROR_SAMPLES = 4  # Exact scores that the rerank needs before it trusts the spread of the estimates' errors.
+RERANK_DEVIATIONS = 0.8  # Rerank a node whose estimate is within this many standard deviations of the k-th hit,
+RERANK_DEVIATIONS_PER_DOUBLING = 0.5  # and this many more for each doubling of beam / k, which asks for more recall.
+
+# Sharing a batch of walks between threads (walk/plan.py). Work is counted as beam times queries.
+MIN_QUERY_WORK = 16  # Preparing a query costs about as much as this beam.
+SLACK_WORK_FACTOR = 3  # How much a slack typically widens a beam.
+MIN_CLAIM_WORK = 64  # With smaller claims the threads would contend for the shared counter.
+MIN_THREAD_WORK = 300  # A fraction of a millisecond. Less is done before another thread has woken.
+WORK_PER_KERNEL_CALL = 20_000  # Some ten milliseconds, after which Python gets a chance to see Ctrl-C.
+MAX_SORTED_QUERIES = 32_768  # Prepared and sorted together. This bounds the memory for their encoded forms.
+MAX_SPINS = 20_000  # Polls for a batch that another thread is preparing, before sleeping: a fraction of a millisecond.
+
+# The choice of a scan (scan/plan.py, radius.py).
+MIN_BLOCK_QUERIES = 5  # From this many queries on, one pass over the rows for all beats a pass for each.
+MAX_BLOCK_K = 2048  # Beyond this, the hits of 64 queries crowd the rows out of the cache.
+MIN_THREADED_SCAN_BYTES = 4_000_000  # Of int8 codes. Below this, waking a thread takes as long as it saves.
+NUMPY_QUERIES_PER_STEP = 256  # Between two checks of whether the kernels have been compiled.
+RADIUS_FIRST_K = 32  # A range search first asks for this many hits,
+RADIUS_K_GROWTH = 8  # then for this many times more while all of them are inside the radius,
+RADIUS_MAX_K = 256  # and past this scans, since listing the hits then costs as much as the scan that finds them.
+
+# The scan of one query (scan/single.py). A rescore is wasted if the row then does not enter the hits.
+SINGLE_MAX_FLOAT_DIMENSION = 24  # Up to here a float row is read as quickly as its int8 code and statistics.
+SINGLE_MIN_PREFETCH_DIMENSION = 65  # From here on the processor's own prefetcher does not keep up with four rows.
+SINGLE_ROWS_PER_WASTED_RESCORE = 12  # With more than one wasted rescore in this many rows, the next pass is cheaper.
+SINGLE_FREE_RESCORES = (
+    128  # Not counted, because the first rows meet a loose k-th score and say little about the codes.
+)
+WIDE_AXIS_ROWS_AHEAD = 8  # Rows whose values on the wide axes are prefetched.
+
+# The scan of a block of queries (scan/block.py, scan/candidates.py).
+BLOCK_MAX_FLOAT_DIMENSION = 12  # Up to here the float32 product, with its simpler bound, is the quicker.
+BLOCK_PAIRS_PER_WASTED_RESCORE = 20  # With more than one wasted rescore in this many pairs, the next pass is cheaper.
+BLOCK_FREE_RESCORE_LISTS = 1.5  # Candidate lists for each query that are not counted, as SINGLE_FREE_RESCORES.
+CANDIDATES_PER_HIT = 8  # A query's candidates are rescored when there are about this many times k of them.
+MAX_CANDIDATES = 1024  # In one query's list. 64 such lists stay in the second-level cache.
+MAX_SORTED_CANDIDATES = 256  # Only the best are rescored in order: sorting more costs more than it saves.
+COARSE_MIN_DIMENSION = 48  # With fewer values in a row, the product is not where the time goes.
+COARSE_MIN_ROWS = 1024  # Fewer rows do not repay rounding the queries a second time.
+COARSE_PAIRS_PER_RECHECK = 24  # With more than one recheck in this many pairs, 8-bit queries are cheaper.
+COARSEST_PAIRS_PER_RECHECK = 96  # The same for the first pass, over the second.
+COARSE_FREE_RECHECK_LISTS = 8  # Candidate lists for each query that are not counted.

@@ -1,0 +1,125 @@
+"""A query's exact score for a stored row, and a cheap lower bound on it. Walks and scans both end with these.
+
+A score is the squared distance (between unit vectors under cosine), or -2 times the inner product, in float64. A lower
+score is better under every metric.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from navindex.codes.int8 import ERROR, Int8Codes, padded
+from navindex.codes.probes import OFFSET, Probes, estimate, probe_query
+from navindex.kernels.arrays import Float32Array, Float64Array, Float64Matrix
+from navindex.kernels.compiler.jit import inline, subroutine
+from navindex.kernels.tile import BLOCK
+from navindex.kernels.vector import F64x8, load, store
+from navindex.runtime.memory import aligned_zeros
+from navindex.search.config import LONG_ROW_VALUES
+from navindex.spaces.embedding import COSINE, IP, L2
+from navindex.spaces.points import inner_product, squared_distance
+from navindex.storage.planes import is_rounded, rounded_sum
+from navindex.storage.table import Columns, admit_vector, prefetch_stored
+
+ORTHOGONAL = 2.0  # The score of a cosine of 0.
+ALL_VALID = -1  # What a kernel returns if it met no invalid query. Otherwise it returns that query's number.
+
+
+class Queries(NamedTuple):
+    """Scratch space for up to 64 queries, one in each lane. Code that handles one query at a time uses lane 0."""
+
+    vectors: Float64Matrix  # (64, d): float32 values held as float64, and normalised under cosine
+    norms: Float64Array  # Of the queries as they were given.
+    int8: Probes  # The queries, quantised for products with the rows' int8 codes.
+    bounds: Float64Array  # Lower bounds on the scores of up to 64 rows, for one query.
+    floats: Float32Array  # One query, padded with zeros.
+
+    @classmethod
+    def empty(cls, d: int) -> "Queries":
+        return cls(
+            aligned_zeros((BLOCK, d), np.float64),
+            np.zeros(BLOCK),
+            Probes.empty(d),
+            aligned_zeros(BLOCK, np.float64),
+            aligned_zeros(padded(d), np.float32),
+        )
+
+
+@inline
+def load_query(columns: Columns, source: np.ndarray, query: int, queries: Queries, lane: int) -> bool:
+    """Copy `source[query]` to a lane. Returns False if it is invalid: not finite, or too long."""
+    vectors = queries.vectors
+    d = source.shape[1]
+    for axis in range(0, d - 7, 8):
+        store(vectors, lane * d + axis, load(F64x8, source, query * d + axis))
+    for axis in range(d & ~7, d):
+        vectors[lane, axis] = source[query, axis]
+    queries.norms[lane] = admit_vector(queries.vectors, lane, columns.metric)
+    return not math.isnan(queries.norms[lane])
+
+
+@subroutine
+def load_and_quantise_query(
+    columns: Columns, codes: Int8Codes, source: np.ndarray, query: int, queries: Queries, lane: int
+) -> bool:
+    """`load_query`, and fill the lane of `queries.int8` too."""
+    if not load_query(columns, source, query, queries, lane):
+        return False
+    probe_query(codes, queries.vectors, lane, columns.metric == IP, queries.int8, lane)
+    return True
+
+
+@inline
+def is_zero_under_cosine(columns: Columns, queries: Queries, lane: int) -> bool:
+    """Whether every row ties for this query."""
+    return columns.metric == COSINE and queries.norms[lane] == 0
+
+
+@inline
+def has_long_rows(columns: Columns) -> bool:
+    """Whether a row must be prefetched a cache line at a time, while the row before it is scored."""
+    return columns.rows.shape[1] > LONG_ROW_VALUES and not is_rounded(columns.planes)
+
+
+@inline
+def exact_score(columns: Columns, row: int, queries: Queries, lane: int) -> float:
+    return _exact_score(columns, np.int64(row), queries, np.int64(lane), np.int64(row))
+
+
+@inline
+def exact_score_and_prefetch(columns: Columns, row: int, queries: Queries, lane: int, next_row: int) -> float:
+    """`exact_score`, while `next_row` comes from memory. Pass `row` again if there is nothing to prefetch."""
+    if next_row != row and not has_long_rows(columns):
+        prefetch_stored(columns, next_row)
+        return exact_score(columns, row, queries, lane)
+    return _exact_score(columns, np.int64(row), queries, np.int64(lane), np.int64(next_row))
+
+
+@subroutine
+def _exact_score(columns: Columns, row: Any, queries: Queries, lane: Any, next_row: Any) -> float:
+    if is_rounded(columns.planes):
+        score = _score_rounded_row(columns, row, queries, lane)
+    elif columns.metric == IP:
+        return -2 * inner_product(columns.rows, row, queries.vectors, lane, next_row)
+    else:
+        score = squared_distance(columns.rows, row, queries.vectors, lane, next_row)
+    # A zero vector is stored at the origin, at distance 1 from every unit row, but counts as orthogonal to them.
+    if columns.metric == COSINE and abs(score - 1) < 1e-3 and (queries.norms[lane] == 0 or columns.norms[row] == 0):
+        return ORTHOGONAL
+    return score
+
+
+@subroutine
+def _score_rounded_row(columns: Columns, row: int, queries: Queries, lane: int) -> float:
+    if columns.metric == IP:
+        return -2 * rounded_sum(columns.planes, row, queries.vectors, lane, True)
+    return rounded_sum(columns.planes, row, queries.vectors, lane, False)
+
+
+@inline
+def score_bound(columns: Columns, codes: Int8Codes, row: int, queries: Queries, lane: int) -> tuple[float, bool]:
+    """A lower bound on the row's score, from its int8 code, and whether the bound is the exact score."""
+    value, error = estimate(codes, row, queries.int8, lane, columns.metric == IP)
+    is_exact = columns.metric == L2 and codes.stats[row, ERROR] + queries.int8.stats[ERROR, lane] == 0
+    return value - error + queries.int8.stats[OFFSET, lane], is_exact

@@ -1,0 +1,14 @@
+"""Search on the graph. `answer.py` takes a query through these steps:
+
+1. `prepare.py` encodes it and picks the entry points at which it starts.
+2. `beam.py` is the beam search, or *walk*, on scores that are estimated from compact codes (`codes/walk.py`).
+3. `rerank.py` gives the best candidates their exact scores.
+4. `finish.py` takes greedy steps on exact scores over all edges. Only this step carries the guarantee.
+5. Rows that were added after the graph was built are scanned.
+
+A node has up to 32 *near edges*, to close nodes, which the walk follows. Its *cover edges* are the further ones that
+make the graph navigable, which the finish follows too. Equal rows share one node.
+
+`plan.py` is the Python side, `state.py` has the records that the kernels work on, and `scheduling.py` shares a batch
+between threads.
+"""

@@ -1,0 +1,240 @@
+"""The kernel that takes queries through the steps of a walk. It reads from the top down.
+
+Three things make a query repeat its beam search, and each has a function of its own:
+
+- `_search_graph`: the finish has found a better region than the beam search did, as in well-separated clusters.
+- `_find_and_rerank`: the walk codes cannot rank the query's neighbours, as in very tight clusters.
+- `_find_candidates`: under a filter, too few of the candidates may be returned.
+"""
+
+import numpy as np
+
+from navindex.codes.int8 import ERROR
+from navindex.kernels.arrays import Float32Matrix, Int64Matrix
+from navindex.kernels.atomic import fetch_add
+from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
+from navindex.kernels.paging import reads_so_far
+from navindex.kernels.pool import EMPTY
+from navindex.kernels.tile import TILE_ROWS
+from navindex.search.config import MAX_SPINS, RANK_EXPONENT, START_NODES
+from navindex.search.scores import ALL_VALID, load_query
+from navindex.search.walk.beam import GIVEN_UP, beam_search
+from navindex.search.walk.finish import finish, scan_waiting_rows_and_report
+from navindex.search.walk.prepare import prepare_queries
+from navindex.search.walk.rerank import rerank
+from navindex.search.walk.route import follow_route, offer_route_end
+from navindex.search.walk.scheduling import (
+    HAS_INVALID,
+    IS_SORTED,
+    NEXT_TO_ANSWER,
+    NEXT_TO_PREPARE,
+    PREPARED,
+    claim,
+    sort_by_starts,
+)
+from navindex.search.walk.state import (
+    DISTANCES,
+    INT8_IS_EXACT,
+    IS_QUANTISED,
+    ROW_READS,
+    TRACE_BEST,
+    TRACE_DISTANCES,
+    TRACE_ROW_READS,
+    WAS_IN_MEMORY,
+    Batch,
+    WalkState,
+    count_returnable,
+    is_filtered,
+    key_node,
+    pool_length,
+    quantise_query,
+)
+from navindex.spaces.embedding import IP, L2
+from navindex.spaces.points import prefetch_row
+
+# Outcomes of `answer`, besides ALL_VALID and the number of an invalid query.
+UNANSWERED = -2  # Some query needs a scan. The same number stands in place of that query's first id.
+NOT_READY = -3  # Another thread is slow to finish preparing the batch. Call again.
+
+
+@kernel_for(Use.WALK)
+def answer(state: WalkState, batch: Batch, source: Float32Matrix, values: Float32Matrix, ids: Int64Matrix) -> int:
+    """Answer the queries in `source`: all of them if the batch is not shared, and else as many as this call claims."""
+    schedule = batch.schedule
+    if not schedule.threads:
+        outcome = prepare_queries(state, batch, source, 0, len(source))
+        return _answer_range(state, batch, 0, len(source), source, values, ids) if outcome == ALL_VALID else outcome
+    outcome = _prepare_shared_batch(state, batch, source)
+    answered = 0
+    while outcome != NOT_READY and answered < schedule.max_claim and not fetch_add(schedule.counters, HAS_INVALID, 0):
+        first, stop = claim(schedule, NEXT_TO_ANSWER, schedule.min_claim, schedule.max_claim)
+        if first == stop:
+            break
+        outcome = min(outcome, _answer_range(state, batch, first, stop, source, values, ids))
+        answered += stop - first
+    return outcome
+
+
+@inline
+def _prepare_shared_batch(state: WalkState, batch: Batch, source: np.ndarray) -> int:
+    """Prepare queries until none is left to claim, and wait until the thread that finishes last has sorted them."""
+    schedule = batch.schedule
+    counters = schedule.counters
+    count = len(source)
+    outcome = ALL_VALID
+    first, stop = claim(schedule, NEXT_TO_PREPARE, 2 * TILE_ROWS, count)
+    while first < stop:
+        outcome = max(outcome, prepare_queries(state, batch, source, first, stop))
+        fetch_add(counters, HAS_INVALID, outcome != ALL_VALID)
+        if fetch_add(counters, PREPARED, stop - first) + stop - first == count:
+            sort_by_starts(schedule, batch.starts, len(state.graph.near))
+            fetch_add(counters, IS_SORTED, 1)
+        first, stop = claim(schedule, NEXT_TO_PREPARE, 2 * TILE_ROWS, count)
+    spins = 0
+    while outcome == ALL_VALID and not fetch_add(counters, IS_SORTED, 0):
+        spins += 1
+        if spins == MAX_SPINS:
+            return NOT_READY
+    return outcome
+
+
+@subroutine
+def _answer_range(
+    state: WalkState, batch: Batch, first: int, stop: int, source: np.ndarray, values: np.ndarray, ids: np.ndarray
+) -> int:
+    """Answer the prepared queries from position `first` to `stop`, in their sorted order if the batch is shared."""
+    is_shared = batch.schedule.threads > 0
+    order = batch.schedule.order[0]
+    outcome = ALL_VALID
+    for position in range(first, stop):
+        query = position
+        upcoming = min(position + 1, stop - 1)
+        if is_shared:
+            query = order[query]
+            upcoming = order[upcoming]
+        is_loaded = not is_shared and stop == 1  # A single query is still where `prepare_queries` put it.
+        if not is_loaded:
+            prefetch_row(source, upcoming)
+            prefetch_row(batch.encoded.levels, upcoming)
+            prefetch_row(batch.encoded.terms, upcoming)
+            prefetch_row(batch.starts, upcoming)
+            prefetch_row(ids, query)
+            prefetch_row(values, query)
+            # This fails only if another thread of the caller has overwritten the query since it was prepared.
+            is_loaded = load_query(state.columns, source, query, state.scratch.queries, 0)
+        if not (is_loaded and _answer_query(state, batch, query, values[query], ids[query])):
+            ids[query, 0] = outcome = UNANSWERED
+    return outcome
+
+
+@inline
+def _answer_query(state: WalkState, batch: Batch, query: int, values: np.ndarray, ids: np.ndarray) -> bool:
+    """Write one query's results. Returns False if the query must be scanned instead."""
+    counters = state.scratch.counters
+    storage_reads = reads_so_far() if state.columns.is_in_file else 0
+    _reset_counters(state)
+    best = _search_graph(state, batch, query)
+    if best >= 0:
+        scan_waiting_rows_and_report(state, values, ids)
+    if state.columns.is_in_file:
+        counters[WAS_IN_MEMORY] = reads_so_far() == storage_reads
+    if len(batch.trace):
+        batch.trace[query, TRACE_BEST] = best
+        batch.trace[query, TRACE_DISTANCES] = counters[DISTANCES] + len(state.waiting_rows)
+        batch.trace[query, TRACE_ROW_READS] = counters[ROW_READS]
+    return best >= 0
+
+
+@inline
+def _reset_counters(state: WalkState) -> None:
+    counters = state.scratch.counters
+    counters[DISTANCES] = len(state.entries)
+    counters[ROW_READS] = len(state.entries) * (state.codes.bits == 32)
+    counters[IS_QUANTISED] = counters[INT8_IS_EXACT] = 0
+    # The first row stands for all here. The rerank checks each row before it takes a code's score as exact.
+    rows_seem_whole = state.columns.metric == L2 and state.int8.stats[0, ERROR] == 0
+    if state.columns.metric == IP or len(state.waiting_rows) or rows_seem_whole:
+        quantise_query(state)
+        counters[INT8_IS_EXACT] = rows_seem_whole and state.scratch.queries.int8.stats[ERROR, 0] == 0
+
+
+@inline
+def _search_graph(state: WalkState, batch: Batch, query: int) -> int:
+    """Fill the hits from the graph. Returns the best node, or -1 if that would take too wide a beam."""
+    route_end = -1
+    route_score = np.inf
+    if state.follows_route and state.columns.metric != IP:
+        route_end, route_score = follow_route(state)
+        batch.starts[query, START_NODES - 1] = route_end
+    beam = state.beam
+    on_codes = state.codes.bits != 32
+    may_restart = state.k > 1
+    while True:
+        best, best_score, beam, on_codes = _find_and_rerank(state, batch, query, beam, on_codes)
+        if best < 0:
+            return -1
+        if route_score < best_score and offer_route_end(state, route_end, route_score):
+            best = route_end
+            best_score = route_score
+        best, found_unseen = finish(state, batch, query, best, best_score)
+        if not (found_unseen and may_restart):
+            return best
+        # A cover edge has led somewhere better, so the other hits are likely to be there too.
+        batch.starts[query, START_NODES - 1] = best
+        may_restart = False
+
+
+@inline
+def _find_and_rerank(
+    state: WalkState, batch: Batch, query: int, beam: int, on_codes: bool
+) -> tuple[int, float, int, bool]:
+    """Returns the best node or -1, its score, and the `beam` and `on_codes` that it took to find it."""
+    while True:
+        beam, widened, depth = _find_candidates(state, batch, query, beam, on_codes)
+        if widened == GIVEN_UP:
+            return -1, np.inf, beam, on_codes
+        best, best_score, stopped_early = rerank(state, widened)
+        # A rerank that needs the whole pool blames the codes, unless a filter has pushed the hits towards its end.
+        if stopped_early or not on_codes or (is_filtered(state) and depth > pool_length(widened, state.k) // 2):
+            return best, best_score, beam, on_codes
+        on_codes = False
+
+
+@inline
+def _find_candidates(state: WalkState, batch: Batch, query: int, beam: int, on_codes: bool) -> tuple[int, int, int]:
+    """Beam search, repeated with wider beams until the pool holds k rows that may be returned, well inside the beam.
+
+    Returns the beam that was enough, what the slack widened it to or GIVEN_UP, and the `_depth_of_hits`.
+    """
+    pool = state.scratch.pool
+    k = state.k
+    while beam <= state.max_beam:
+        widened = beam_search(state, batch, query, on_codes, beam)
+        if widened == GIVEN_UP:
+            break
+        if not is_filtered(state) and pool[k - 1] != EMPTY:
+            return beam, widened, k
+        size = pool_length(widened, k)
+        depth = _depth_of_hits(state, size)
+        needed = int(state.unfiltered_beam * (depth / k) ** RANK_EXPONENT)
+        if state.slack > 0:  # The slack is measured from the end of the beam, which must hold the hits.
+            needed = max(needed, depth)
+        has_seen_all = pool[size - 1] == EMPTY
+        if depth <= size and (needed <= beam or has_seen_all):
+            return beam, widened, depth
+        beam = max(2 * beam, size, needed + needed // 4)
+    return beam, GIVEN_UP, 0
+
+
+@subroutine
+def _depth_of_hits(state: WalkState, size: int) -> int:
+    """How many of the pool's first nodes it takes to hold k rows that may be returned; twice `size` if all do not."""
+    missing = state.k
+    pool = state.scratch.pool
+    for place in range(size):
+        if pool[place] == EMPTY:
+            break
+        missing -= count_returnable(state, state.graph.first_row[key_node(pool[place])], missing)
+        if missing == 0:
+            return place + 1
+    return 2 * size

@@ -1,0 +1,234 @@
+"""The plan that walks the graph: it gives each thread its scratch space, calls the kernel, and scans what is left."""
+
+import functools
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from navindex.checks import bad_rows_error
+from navindex.codes.walk import WalkCodes
+from navindex.graph.nodes import NodeGraph
+from navindex.kernels.compiler.pinned import pin
+from navindex.runtime.threads import default_threads, thread_map
+from navindex.search.calibration import NOT_CALIBRATED, Calibration
+from navindex.search.config import (
+    MAX_SORTED_QUERIES,
+    MIN_CLAIM_WORK,
+    MIN_QUERY_WORK,
+    MIN_THREAD_WORK,
+    SLACK_WORK_FACTOR,
+    WORK_PER_KERNEL_CALL,
+)
+from navindex.search.hits import Hits, Results
+from navindex.search.scan import Scan
+from navindex.search.scan.plan import ScanPlan
+from navindex.search.scores import ALL_VALID
+from navindex.search.walk.answer import NOT_READY, UNANSWERED, answer
+from navindex.search.walk.finish import answer_within_ratio
+from navindex.search.walk.scheduling import NOT_SHARED, Schedule
+from navindex.search.walk.state import (
+    NO_TRACE,
+    NONE_HELD_OUT,
+    TRACE_BEST,
+    TRACE_DISTANCES,
+    Batch,
+    Scratch,
+    WalkState,
+    lay_out_batch,
+    lay_out_state,
+    pool_capacity,
+)
+
+_NO_FILTER = np.empty(0, np.uint8), np.empty(0, np.int32)
+_MAX_UNSHARED_QUERIES = 2 * MIN_THREAD_WORK // MIN_QUERY_WORK
+_FLOAT32 = np.dtype(np.float32)
+_INT64 = np.dtype(np.int64)
+
+
+class GraphSearcher:
+    """A graph with all that was fitted to it, and scratch space for each thread. `WalkState` explains the fields."""
+
+    def __init__(
+        self,
+        graph: NodeGraph,
+        edges: np.ndarray,
+        entries: np.ndarray,
+        follows_route: bool,
+        lifted_norm: float,
+        codes: WalkCodes,
+        calibration: Calibration = NOT_CALIBRATED,
+    ) -> None:
+        self.graph = graph
+        self.edges = edges
+        self.entries = entries
+        self.follows_route = follows_route
+        self.lifted_norm = lifted_norm
+        self.codes = codes
+        self.calibration = calibration
+        self.nodes = len(graph.near)
+        self.rows = len(graph.next_copy)  # The graph holds the table's first rows, removed ones included.
+        # Every search that follows a change makes a new plan, and this look-up takes longer than the search.
+        self.look_up = functools.lru_cache(calibration.default.look_up)
+        self._local = threading.local()
+
+    def scratch(self, pool: int) -> tuple[Scratch, Any]:
+        """This thread's scratch space, with room for `pool` candidates, and its pinned `Batch` for a few queries."""
+        parts = getattr(self._local, "scratch", None)
+        if parts is None or len(parts[0].pool) < pool:
+            scratch = Scratch.empty(self.graph, len(self.entries), self.codes, max(256, 2 * pool))
+            batch = pin(Batch.empty(self.codes, _MAX_UNSHARED_QUERIES, NOT_SHARED), lay_out_batch)
+            parts = self._local.scratch = scratch, batch
+        return parts
+
+    def full_queue(self) -> tuple[np.ndarray, np.ndarray]:
+        """This thread's room to list every node with a bound, which only `answer_within_ratio` needs."""
+        if not hasattr(self._local, "queue"):
+            self._local.queue = np.empty(self.nodes, np.int32), np.empty(self.nodes)
+        return self._local.queue
+
+
+class WalkPlan:
+    """A walk of the graph and a scan of the `waiting` rows outside it, for any number of calls from any threads.
+
+    `fallback` makes the plan for queries that need too wide a beam. `allowed` is a filter's mask and rows. With an
+    `approximation`, the walk only finds a start for `answer_within_ratio`. `WalkState` explains the other arguments.
+    """
+
+    def __init__(
+        self,
+        searcher: GraphSearcher,
+        waiting: Scan,
+        fallback: Callable[[], ScanPlan],
+        *,
+        k: int,
+        beam: int,
+        slack: float,
+        max_beam: int,
+        unfiltered_beam: int = 0,
+        version: int = -1,
+        allowed: tuple[np.ndarray, np.ndarray] | None = None,
+        approximation: float = 0.0,
+    ) -> None:
+        self.searcher = searcher
+        self.waiting = waiting
+        self.fallback = fallback
+        self.k = k
+        self.beam = beam
+        self.slack = slack
+        self.max_beam = max_beam
+        self.unfiltered_beam = unfiltered_beam
+        self.version = version
+        self.allowed = allowed or _NO_FILTER
+        self.approximation = approximation
+        self._query_work = max(beam * (SLACK_WORK_FACTOR if slack else 1), k, MIN_QUERY_WORK)
+        self._max_unshared = max(2 * MIN_THREAD_WORK // self._query_work, 1)
+        self._local = threading.local()
+
+    def search(self, source: np.ndarray, threads: int) -> Results:
+        if self.approximation:
+            return self._search_within_ratio(source, threads)
+        values, ids, is_incomplete = self.walk(source, threads)
+        if is_incomplete:
+            left = ids[:, 0] == UNANSWERED
+            values[left], ids[left] = self.fallback().search(source[left], threads)
+        return values, ids
+
+    def count_distances(self, source: np.ndarray, threads: int) -> np.ndarray:
+        trace = new_trace(len(source))
+        left = self.walk(source, threads, trace)[1][:, 0] == UNANSWERED
+        return trace[:, TRACE_DISTANCES] + left * self.fallback().count_distances(source, threads)
+
+    def walk(
+        self, source: np.ndarray, threads: int, trace: np.ndarray = NO_TRACE, held_out: np.ndarray = NONE_HELD_OUT
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """(D, I) with no fallback, and whether some query is marked UNANSWERED. `held_out` needs a `trace`."""
+        count = len(source)
+        values = np.empty((count, self.k), _FLOAT32)
+        ids = np.empty((count, self.k), _INT64)
+        if count <= self._max_unshared and trace is NO_TRACE:
+            state, batch = self._pinned()
+            outcome = answer(state, batch, source, values, ids)
+        else:
+            outcomes = [ALL_VALID]
+            for start in range(0, count, MAX_SORTED_QUERIES):
+                part = slice(start, start + MAX_SORTED_QUERIES)
+                outcomes += self._share(source[part], values[part], ids[part], trace[part], held_out[part], threads)
+            outcome = max(outcomes) if max(outcomes) > ALL_VALID else min(outcomes)
+        if outcome > ALL_VALID:
+            raise bad_rows_error(source, "q")
+        return values, ids, outcome == UNANSWERED
+
+    def _pinned(self) -> tuple[Any, Any]:
+        """This thread's `WalkState` and its `Batch` for a few queries, laid out for the kernel once."""
+        try:
+            return self._local.pinned
+        except AttributeError:
+            searcher = self.searcher
+            scratch, batch = searcher.scratch(pool_capacity(self.max_beam, self.k))
+            state = WalkState(
+                graph=searcher.graph,
+                edges=searcher.edges,
+                entries=searcher.entries,
+                follows_route=searcher.follows_route,
+                lifted_norm=searcher.lifted_norm,
+                codes=searcher.codes,
+                columns=self.waiting.columns,
+                int8=self.waiting.codes,
+                waiting_rows=self.waiting.rows,
+                k=self.k,
+                beam=self.beam,
+                slack=self.slack,
+                max_beam=self.max_beam,
+                unfiltered_beam=self.unfiltered_beam,
+                version=self.version,
+                allowed_mask=self.allowed[0],
+                allowed_rows=self.allowed[1],
+                scratch=scratch,
+                hits=Hits.empty(self.k),
+            )
+            self._local.pinned = pin(state, lay_out_state), batch
+            return self._local.pinned
+
+    def _share(
+        self,
+        source: np.ndarray,
+        values: np.ndarray,
+        ids: np.ndarray,
+        trace: np.ndarray,
+        held_out: np.ndarray,
+        threads: int,
+    ) -> list[int]:
+        """Answer a batch on as many threads as it has work for. Returns the outcome of each kernel call."""
+        count = len(source)
+        work = self._query_work
+        threads = max(min(threads or default_threads(), count, count * work // MIN_THREAD_WORK), 1)
+        schedule = Schedule.of(count, threads, max(MIN_CLAIM_WORK // work, 1), max(WORK_PER_KERNEL_CALL // work, 1))
+        batch = Batch.empty(self.searcher.codes, count, schedule, trace, held_out)
+
+        def call_kernel(_: int) -> int:
+            while (outcome := answer(self._pinned()[0], batch, source, values, ids)) == NOT_READY:
+                time.sleep(1e-4)
+            return outcome
+
+        return thread_map(call_kernel, range(count // schedule.max_claim + threads), threads)
+
+    def _search_within_ratio(self, source: np.ndarray, threads: int) -> Results:
+        trace = new_trace(len(source))
+        values, ids, _ = self.walk(source, threads, trace)
+
+        def answer_one(query: int) -> None:
+            state = self._pinned()[0]
+            start = max(int(trace[query, TRACE_BEST]), 0)
+            one = source[query : query + 1]
+            queue, bounds = self.searcher.full_queue()
+            answer_within_ratio(state, one, start, self.approximation, queue, bounds, values[query], ids[query])
+
+        thread_map(answer_one, range(len(source)), threads)
+        return values, ids
+
+
+def new_trace(count: int) -> np.ndarray:
+    return np.zeros((count, NO_TRACE.shape[1]), np.int64)

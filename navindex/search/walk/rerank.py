@@ -1,0 +1,118 @@
+"""Exact scores for the best candidates of a beam search.
+
+How many need one depends on the error of the estimates, which the rerank measures as it goes, for each query. Where the
+rows and the query are small whole numbers, such as pixels or SIFT descriptors, the int8 codes give the exact scores,
+and the float rows are never read.
+"""
+
+import numpy as np
+
+from navindex.kernels.compiler.jit import subroutine
+from navindex.kernels.pool import EMPTY, key_value
+from navindex.kernels.vector import peek, prefetch
+from navindex.runtime.memory import CACHE_LINE
+from navindex.search.config import (
+    MIN_ERROR_SAMPLES,
+    RERANK_BYTES_AHEAD,
+    RERANK_DEVIATIONS,
+    RERANK_DEVIATIONS_PER_DOUBLING,
+)
+from navindex.search.hits import clear_hits
+from navindex.search.scores import exact_score_and_prefetch, has_long_rows, score_bound
+from navindex.search.walk.prefetch import may_read_storage, prefetch_for_rerank, prefetch_walk_codes
+from navindex.search.walk.state import (
+    DISTANCES,
+    EPOCH,
+    INT8_IS_EXACT,
+    ROW_READS,
+    WalkState,
+    as_estimate,
+    count_returnable,
+    is_filtered,
+    key_node,
+    may_return,
+    offer_copies,
+    pool_length,
+)
+from navindex.storage.planes import is_rounded
+
+
+@subroutine
+def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
+    """Fill the hits from the pool, in order, until the next estimate is too far above the k-th hit to be an error.
+
+    Returns the best node, its score, and whether that point came before the end of the pool.
+    """
+    graph = state.graph
+    scratch = state.scratch
+    columns = state.columns
+    hits = state.hits
+    pool = scratch.pool
+    queries = scratch.queries
+    k = state.k
+    size = pool_length(beam, k)
+    filtered = is_filtered(state)
+    on_int8 = scratch.counters[INT8_IS_EXACT] != 0
+    d = columns.rows.shape[1]
+    row_bytes = d if on_int8 else d + columns.planes.low.shape[1] if is_rounded(columns.planes) else 4 * d
+    reads_long_rows = has_long_rows(columns) and not on_int8
+    rows_ahead = max(2, RERANK_BYTES_AHEAD // (4 * CACHE_LINE if reads_long_rows else row_bytes + CACHE_LINE))
+    deviations = RERANK_DEVIATIONS + RERANK_DEVIATIONS_PER_DOUBLING * np.log2(1 + beam / k)
+    best = -1
+    best_score = np.inf
+    scored = 0
+    prefetched = 0
+    last_error = error_sum = error_squares = 0.0
+    limit = np.inf  # The highest estimate that is still worth an exact score.
+    clear_hits(hits)
+    for place in range(min(size, k + 8)):
+        prefetch(graph.first_row, key_node(pool[place]))
+        prefetch(graph.cover.starts, key_node(pool[min(place, 2)]))
+    # Storage serves many requests in the time of one, so all that might be needed are made at once.
+    while may_read_storage(state) and prefetched < min(size, pool_length(0, k)) and pool[prefetched] != EMPTY:
+        prefetch_for_rerank(state, key_node(pool[prefetched]))
+        prefetched += 1
+    for place in range(size):
+        if pool[place] == EMPTY:
+            return best, best_score, True
+        node = key_node(pool[place])
+        estimate = key_value(pool[place])
+        if scored >= MIN_ERROR_SAMPLES and hits.scores[0] < np.inf:
+            mean_error = error_sum / scored
+            deviation = np.sqrt(max(error_squares - error_sum * mean_error, 0.0) / (scored - 1))
+            # The last node's error counts too: a far cluster's estimates share an error that the nearer ones lack.
+            limit = as_estimate(state, hits.scores[0])
+            limit -= min(mean_error - deviations * deviation, last_error - deviation / 4)
+            if estimate > limit:
+                return best, best_score, True
+        while prefetched < min(size, place + rows_ahead, max(k + 1, place + 2)) and pool[prefetched] != EMPTY:
+            prefetch_for_rerank(state, key_node(pool[prefetched]))
+            prefetched += 1
+        row = graph.first_row[node]
+        if filtered and place > 0 and not count_returnable(state, row, 1):  # The finish needs the first node anyway.
+            continue
+        score, is_exact = score_bound(columns, state.int8, row, queries, 0) if on_int8 else (0.0, False)
+        if not is_exact:
+            next_key = pool[min(place + 1, size - 1)]
+            next_row = row
+            if reads_long_rows and key_value(next_key) < limit:
+                next_row = graph.first_row[key_node(next_key)]
+                next_row = next_row if may_return(state, next_row) else row
+            score = exact_score_and_prefetch(columns, row, queries, 0, next_row)
+        offer_copies(state, row, score)
+        scratch.seen[node] = scratch.counters[EPOCH] + 1
+        scratch.counters[DISTANCES] += 1
+        scratch.counters[ROW_READS] += 1
+        last_error = as_estimate(state, score) - estimate
+        scored = scored + 1
+        error_sum = error_sum + last_error
+        error_squares = error_squares + last_error * last_error
+        # The finish starts with the best node's cover edges, so those and their codes are prefetched for it.
+        if score < best_score:
+            best = node
+            best_score = score
+            prefetch(graph.cover.ends, peek(graph.cover.starts, node))
+        if scored == MIN_ERROR_SAMPLES:
+            starts = graph.cover.starts
+            prefetch_walk_codes(state.codes.records, graph.cover.ends, starts[best], starts[best + 1])
+    return best, best_score, False

@@ -1,0 +1,71 @@
+"""The step that carries the guarantee of a graph that is only reachable.
+
+Such a graph is proved for one path to each row, its *route*: greedy search on exact scores, from the entry point that
+is nearest to the row. Greedy search from where the beam search ends may not arrive, so a query follows its route too.
+"""
+
+import numpy as np
+
+from navindex.kernels.compiler.jit import inline, subroutine
+from navindex.search.scores import exact_score, score_bound
+from navindex.search.walk.finish import queue_neighbours
+from navindex.search.walk.prefetch import prefetch_int8_code, request_row_pages
+from navindex.search.walk.state import DISTANCES, EPOCH, ROW_READS, WalkState, offer_copies, quantise_query
+
+_NO_MARK = -1  # No node has it, so none is skipped.
+
+
+@subroutine
+def follow_route(state: WalkState) -> tuple[int, float]:
+    """The node at which the query's route ends, and its score."""
+    quantise_query(state)
+    count = len(state.graph.entries)
+    for place in range(count):
+        state.scratch.queue[place] = state.graph.entries[place]
+    best = -1
+    best_score = np.inf
+    while True:
+        node, score = _best_queued(state, count, best_score)
+        if node < 0:
+            return best, best_score
+        best = node
+        best_score = score
+        count = queue_neighbours(state, best, _NO_MARK)
+
+
+@inline
+def _best_queued(state: WalkState, count: int, best_score: float) -> tuple[int, float]:
+    """The queued node with the lowest exact score, and that score. The node is -1 if none is below `best_score`."""
+    scratch = state.scratch
+    columns = state.columns
+    rows = state.graph.first_row
+    scratch.counters[DISTANCES] += count
+    scratch.counters[ROW_READS] += count // 4  # An int8 code is a quarter of a row.
+    for node in scratch.queue[:count]:
+        prefetch_int8_code(state, rows[node])
+    lowest = 0
+    for place in range(count):
+        scratch.bounds[place] = score_bound(columns, state.int8, rows[scratch.queue[place]], scratch.queries, 0)[0]
+        lowest = place if scratch.bounds[place] < scratch.bounds[lowest] else lowest
+    best = -1
+    for step in range(count):
+        # The lowest bound goes first, because its score rules most of the others out.
+        place = lowest if step == 0 else 0 if step == lowest else step
+        if not scratch.bounds[place] >= best_score:
+            request_row_pages(state, rows[scratch.queue[place]])
+            score = exact_score(columns, rows[scratch.queue[place]], scratch.queries, 0)
+            if score < best_score:
+                best = scratch.queue[place]
+                best_score = score
+    return best, best_score
+
+
+@inline
+def offer_route_end(state: WalkState, node: int, score: float) -> bool:
+    """Offer the route's last node to the hits. Returns False if the rerank has done so, or the node is held out."""
+    scored_mark = state.scratch.counters[EPOCH] + 1
+    if state.scratch.seen[node] == scored_mark:
+        return False
+    state.scratch.seen[node] = scored_mark
+    offer_copies(state, state.graph.first_row[node], score)
+    return True

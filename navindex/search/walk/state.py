@@ -1,0 +1,225 @@
+"""The records that the kernels of a walk work on, and the small questions that several steps ask of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from navindex.codes.int8 import Int8Codes
+from navindex.codes.probes import OFFSET, probe_query
+from navindex.codes.walk import Projector, WalkCodes
+from navindex.codes.walk_query import WalkQueries
+from navindex.graph.nodes import NodeGraph
+from navindex.kernels.arrays import (
+    Float32Array,
+    Float64Array,
+    Int32Array,
+    Int32Matrix,
+    Int64Array,
+    Int64Matrix,
+    UInt8Array,
+)
+from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
+from navindex.kernels.compiler.pinned import copy_layout
+from navindex.kernels.pool import TAG_MASK
+from navindex.kernels.vector import peek
+from navindex.runtime.memory import aligned_zeros
+from navindex.search.config import NODES_PER_CHUNK, QUEUE_WRAP, START_NODES
+from navindex.search.hits import Hits, offer
+from navindex.search.scores import Queries
+from navindex.search.walk.scheduling import Schedule
+from navindex.spaces.embedding import IP
+from navindex.storage.table import Columns
+
+# Entries of `Scratch.counters`.
+EPOCH = 0  # In `Scratch.seen`, a node that this walk has met holds EPOCH, and one with an exact score EPOCH + 1.
+DISTANCES = 1  # The scores that were computed for this query, estimated and exact ones alike.
+ROW_READS = 2  # Those of them that read a row or its int8 code, and not a walk code.
+IS_QUANTISED = 3  # Whether `Scratch.queries.int8` holds this query yet.
+INT8_IS_EXACT = 4  # Whether this query and the rows are small whole numbers, so that int8 codes give exact scores.
+WAS_IN_MEMORY = 5  # Whether the last query on a mapped file read nothing from storage.
+
+# Columns of `Batch.trace`: the best node that was found, or -1, and the query's two counters.
+TRACE_BEST, TRACE_DISTANCES, TRACE_ROW_READS = range(3)
+NO_TRACE = np.empty((0, 3), np.int64)
+NONE_HELD_OUT = np.empty((0, 0), np.int32)
+
+EXPANDED = 1  # The lowest bit of a key in `Scratch.pool`. The node's number is above it, and its score above that.
+
+
+class Scratch(NamedTuple):
+    """One thread's working memory for one graph."""
+
+    seen: UInt8Array  # For each node; see EPOCH.
+    counters: Int64Array
+    pool: Int64Array  # The best candidates so far, as sorted keys (`kernels/pool.py`).
+    queue: Int32Array  # Nodes that wait to be scored while their codes come from memory.
+    estimates: Float32Array  # The scores of the last 64 nodes that were taken from the queue.
+    bounds: Float64Array  # Lower bounds on the scores of the nodes in the queue.
+    queries: Queries  # Lane 0 holds the query that is being answered.
+    projector: Projector
+
+    @classmethod
+    def empty(cls, graph: NodeGraph, entries: int, codes: WalkCodes, pool: int) -> "Scratch":
+        queued = 2 * QUEUE_WRAP + max(int(graph.cover.degrees.max()), len(graph.entries), entries)
+        return cls(
+            aligned_zeros(len(graph.near), np.uint8),
+            np.zeros(WAS_IN_MEMORY + 1, np.int64),
+            aligned_zeros(pool, np.int64),
+            aligned_zeros(queued, np.int32),
+            aligned_zeros(64, np.float32),
+            np.empty(queued),
+            Queries.empty(len(codes.centre)),
+            Projector.empty(codes),
+        )
+
+
+class WalkState(NamedTuple):
+    """A `WalkPlan` as one thread's kernels see it. It is the same for every call."""
+
+    graph: NodeGraph  # The graph that was proved. The finish follows its edges.
+    edges: Int32Matrix  # The edges that the beam search follows: `graph.near`, with any shortcuts in front.
+    entries: Int32Array  # Where it may start: `graph.entries`, or those that were learned with the shortcuts.
+    follows_route: bool  # Whether the graph is only reachable, so that a query must also follow `route.py`.
+    lifted_norm: float  # Under inner product, the graph is of rows with one more coordinate that gives all this norm.
+    codes: WalkCodes  # For each node.
+
+    columns: Columns  # The stored rows.
+    int8: Int8Codes  # For each row.
+    waiting_rows: Int32Array  # Those that may be returned and are not in the graph yet.
+
+    k: int
+    beam: int  # The number of best candidates that must be expanded before the beam search stops.
+    slack: float  # It also expands those whose squared distance is within 1 + slack times that of the beam's last.
+    max_beam: int  # A query that needs a wider beam is left to a scan.
+    unfiltered_beam: int  # What would reach the recall if all rows could be returned; 0 if the caller set the beam.
+
+    version: int  # Rows that were removed by this version may not be returned; -1 if there is no need to look.
+    allowed_rows: Int32Array  # The filter, rising; empty if there is none.
+    allowed_mask: UInt8Array  # The same as a byte for each row; empty for a sparse filter.
+
+    scratch: Scratch
+    hits: Hits
+
+
+class Batch(NamedTuple):
+    """What belongs to the queries of one call. Each array has a row for each query."""
+
+    encoded: WalkQueries
+    starts: Int32Matrix  # The nodes at which a query starts, best first; -1 where there are fewer than START_NODES.
+    schedule: Schedule
+    trace: Int64Matrix  # Filled in, unless it is NO_TRACE.
+    held_out: Int32Matrix  # For calibration, the nodes that a query must not meet, padded with -1; or NONE_HELD_OUT.
+
+    @classmethod
+    def empty(
+        cls,
+        codes: WalkCodes,
+        count: int,
+        schedule: Schedule,
+        trace: np.ndarray = NO_TRACE,
+        held_out: np.ndarray = NONE_HELD_OUT,
+    ) -> "Batch":
+        return cls(WalkQueries.empty(codes, count), np.empty((count, START_NODES), np.int32), schedule, trace, held_out)
+
+
+@kernel_for(Use.WALK)
+def lay_out_state(state: WalkState, words: Int64Array) -> int:
+    return copy_layout(state, words)
+
+
+@kernel_for(Use.WALK)
+def lay_out_batch(batch: Batch, words: Int64Array) -> int:
+    return copy_layout(batch, words)
+
+
+@inline
+def pool_length(beam: int, k: int) -> int:
+    """The candidates that are kept: the beam, or enough beyond k for the rerank to correct the estimates' order."""
+    return (max(beam, k + k // 2 + 16) + 7) & ~7
+
+
+def pool_capacity(max_beam: int, k: int) -> int:
+    return pool_length(max_beam, k) + 2 * NODES_PER_CHUNK
+
+
+@inline
+def key_node(key: int) -> int:
+    return (key & TAG_MASK) >> 1
+
+
+@inline
+def next_epoch(scratch: Scratch) -> int:
+    """Mark all nodes as unseen, and return the new EPOCH."""
+    if scratch.counters[EPOCH] >= 254:
+        for node in range(len(scratch.seen)):
+            scratch.seen[node] = 0
+        scratch.counters[EPOCH] = 0
+    scratch.counters[EPOCH] += 2
+    return scratch.counters[EPOCH]
+
+
+@inline
+def quantise_query(state: WalkState) -> None:
+    """Make the query ready for the int8 codes, once. Many searches never read them."""
+    queries = state.scratch.queries
+    if not state.scratch.counters[IS_QUANTISED]:
+        probe_query(state.int8, queries.vectors, 0, state.columns.metric == IP, queries.int8, 0)
+        state.scratch.counters[IS_QUANTISED] = 1
+
+
+@inline
+def as_estimate(state: WalkState, score: float) -> float:
+    """An exact score on the scale of the walk's estimates, up to a constant of the query."""
+    queries = state.scratch.queries
+    query_unit = 1 / max(queries.norms[0], 1e-100) if state.columns.metric == IP else state.codes.unit
+    return (score - queries.int8.stats[OFFSET, 0]) * state.codes.unit * query_unit
+
+
+@inline
+def is_filtered(state: WalkState) -> bool:
+    """Whether the graph holds rows that may not be returned, because they are removed or not allowed."""
+    return state.version >= 0 or len(state.allowed_rows) > 0
+
+
+@inline
+def may_return(state: WalkState, row: int) -> bool:
+    if len(state.allowed_mask):
+        return state.allowed_mask[row] != 0
+    if len(state.allowed_rows):
+        return _contains(state.allowed_rows, row)
+    return state.version < 0 or state.columns.removed_at[row] > state.version
+
+
+@subroutine
+def _contains(rising: np.ndarray, value: int) -> bool:
+    """Binary search in an array that is not empty."""
+    low = 0
+    size = len(rising)
+    while size > 1:
+        half = size >> 1
+        low += half * (peek(rising, low + half) <= value)
+        size -= half
+    return peek(rising, low) == value
+
+
+@inline
+def next_copy(graph: NodeGraph, row: int) -> int:
+    """The next row of the same node, or -1. A graph with no equal rows needs no look-up."""
+    return -1 if len(graph.next_copy) == len(graph.first_row) else graph.next_copy[row]
+
+
+@subroutine
+def offer_copies(state: WalkState, row: int, score: float) -> None:
+    """Offer a node's first row and the rows equal to it to the hits, where they may be returned."""
+    while row >= 0 and (not may_return(state, row) or offer(state.hits, score, row)):
+        row = next_copy(state.graph, row)
+
+
+@inline
+def count_returnable(state: WalkState, row: int, enough: int) -> int:
+    """How many of a node's first row and the rows equal to it may be returned, up to `enough`."""
+    count = 0
+    while row >= 0 and count < enough:
+        count += may_return(state, row)
+        row = next_copy(state.graph, row)
+    return count

@@ -1,0 +1,6 @@
+"""All that is fitted to a graph so that searches of it are fast and reach their recall. None of it bears on the proof.
+
+`fit.tune` draws sample queries (`sample.py`), picks the walk codes (`code_choice.py`), learns extra edges where they
+help (`shortcuts.py`), measures the recall of each beam (`calibration.py`) and estimates what rounded rows cost
+(`rounding_loss.py`). It decides by counts and never by the clock, so the same rows always give the same result.
+"""

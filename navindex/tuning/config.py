@@ -1,0 +1,75 @@
+"""The tuned numbers of the tuning. Those that a search reads too are in `search/config.py`."""
+
+# The sample (sample.py, fit.py).
+MAX_KEPT_QUERIES = 16_384  # Of those given to `calibrate`. Each costs a scan whenever the index is tuned.
+SAMPLE_QUERIES = 1536  # Measured by a calibration. At a recall@10 of 0.99 they show over a hundred misses.
+QUICK_SAMPLE_QUERIES = 384  # Enough to choose among shortcuts, or to see that a calibration is stale.
+NEWEST_ROW_SHARE = 1 / 16  # The rows of a fresh graph that count as new, and are sampled more.
+EQUAL_NORM_SPREAD = 0.01  # If the norms' deviation is under this share of their mean, inner product ranks as distance.
+NEAR_COPY_GAP = 1.7  # A group of near copies ends where the squared distances from its row jump by this factor.
+MAX_NEAR_COPIES = 300  # In a group that is held out. A larger one overflows a beam, and its queries are scanned.
+NEAR_COPY_PILOT_ROWS = 128  # A scan for 300 hits is slow, so only these rows get one, to show how large groups are.
+NEAR_COPY_PILOT_FACTOR = 4  # Groups over this many times their largest hold too few rows to sway a calibration.
+
+# The choice of walk codes (code_choice.py).
+CODE_TEST_QUERIES = 128  # Each candidate code is tried on this many queries,
+CODE_TEST_NEIGHBOURS = 64  # by ranking this many true neighbours of each.
+MAX_RERANK_DEPTH = 28  # A code fails a query if it ranks one of the true ten below this place.
+RERANK_DEPTH_QUANTILE = 0.995  # The rerank must reach this share of the true ten.
+CODE_LINES = (1, 2, 3, 4, 5, 6, 8, 12, 16)  # The sizes of projected codes that are tried, in cache lines.
+MAX_PROJECTED_DIMENSION = 2048  # Beyond this, projecting a query costs more than it saves.
+PCA_ROWS_PER_DIMENSION = 6  # The principal axes are fitted on this many rows for each dimension,
+PCA_ROW_LIMITS = (1024, 4096)  # within these limits.
+CENTRE_ROWS = 128  # Enough where only the centre is fitted.
+MIN_AXIS_WIDTH = 1e-3  # A share of the widest. An axis that the sample leaves flat must not get an extreme weight.
+CACHE_BYTES = 1 << 19  # A small second-level cache.
+CACHED_LINES_PER_LINE = 8  # This many lines in that cache cost as much as one from memory.
+BASE_BEAM = 20  # A search needs about this beam, plus one for each place that its rerank goes deep.
+DECODED_VALUES_AT_ONCE = 1 << 24  # Of rounded rows: enough for several threads to encode.
+
+# Shortcuts (shortcuts.py, fit.py).
+MIN_LEARNING_QUERIES = 2000  # With fewer, most rows answer no query, and all queries are better spent on measuring.
+LEARNING_K = 100  # The best rows of each given query that are linked to each other.
+MAX_LEARNED_EDGES = 24  # Of a node's 32. The near edges that remain lead to rows that no sample query wanted.
+LEARNED_ENTRIES = 48  # Every query scores them all.
+PLAIN_ENTRIES = 16  # Of the graph's own entry points, kept for queries unlike the sample.
+ENTRY_RANK = 20  # An entry point serves a query if it is among this many of the query's best rows.
+SERVED_QUERY_WEIGHT = 0.1  # A query that has an entry point counts for this much when the next one is chosen.
+HALF_WEIGHT_RANK = 10  # The rank at which a row counts half as much for a query as its best row does.
+MAX_VOTING_QUERIES = 64  # For one node: those that rank it highest. More change little, and hubs would take long.
+POPULARITY_EXPONENT = 0.6  # Votes are divided by popularity to this power. At 0 all link to hubs; at 1, to rare rows.
+MAX_LONGEST_ROWS = 32_768  # A row's own best matches are sought among these only, which keeps that linear in n.
+
+# Calibration (calibration.py, held_out.py).
+WORK_GROWTH = 1.3  # From one measurement to the next; squared while the miss rate is over HIGH_MISS_RATE.
+HIGH_MISS_RATE = 0.1
+MAX_WORK_JUMP = 2.5  # A slack that raises the cost by more is tried smaller: nothing between could be interpolated.
+FIRST_SLACK = 0.02  # In hundreds of dimensions this already widens a beam by half.
+MIN_SLACK_STEP = 1e-5  # The estimates are float32.
+MAX_SLACK = 8.0  # Three times the distance, which on a navigable graph would leave no row out.
+MIN_BEAM_UNDER_SLACK = 4  # The estimate for a single node is too noisy to measure a slack from.
+SLACK_COST_PREMIUM = 1.2  # A slack adapts to queries unlike the sample, which is worth this factor over a fixed beam.
+MIXED_BEAM_SHARE = 0.6  # Where it costs more than that, it is tried on top of this share of the fixed beam.
+MAX_MEASURED_BEAM = 1024  # Wider beams take long to measure, and are extrapolated.
+CYCLES_PER_MEASUREMENT = 20_000_000  # About 10 ms. Beyond this, only some of the queries are asked.
+COST_QUERIES = 16  # Asked in every measurement, for its mean cost. No measurement has fewer.
+K10_BUDGET_FACTOR = 4  # Most searches use k=10, so that is calibrated with this many times the two numbers above.
+KIND_MISS_FACTOR = 1.4  # One kind of query may miss this many times what all may, since its sample is smaller still.
+STALE_MISS_FACTOR = 1.6  # A calibration is stale when new rows miss this many times what the asked recall allows.
+TIE_SHARE = 2e-7  # Float32 values that differ by less than this share count as equal.
+# A held-out row misses more neighbours than a new query does, so its misses are weighted, for each of CALIBRATED_K.
+HELD_OUT_MISS_WEIGHTS = (0.6, 0.8, 1.0)
+RESTORED_MISS_WEIGHTS = (1.0, 1.0, 1.3)  # The same where edges were restored. At k=100 few queries are asked.
+RESTORED_EDGE_GAIN = 0.5  # Other queries' restored edges help too: with twice the edges, a walk misses a third less.
+GUESSED_QUERY_MISS_WEIGHT = 2.0  # Where rows say little about the real queries, those miss up to this many times more.
+MAX_RESTORED_GROUP = 4  # Held-out nodes of one query. The edges of a larger group of near copies stay inside it.
+
+# The estimate of what rounded rows cost (rounding_loss.py).
+MAX_SILENT_ROUNDING_LOSS = 0.05  # Of recall@10. More gives a warning.
+ROUNDING_QUERIES = 256  # The estimate's standard error is then about 0.005.
+ROUNDING_NEIGHBOURS = 40  # Of each query, that are ranked again.
+ROUNDING_MAX_VALUES = 1 << 23  # Of those neighbours in all. Long rows get fewer queries.
+GUESS_MAX_DIMENSION = 2048  # Guessing queries that are unlike the rows costs d³.
+GUESS_ROWS_PER_DIMENSION = 5  # With fewer rows, a sample has narrow directions by chance.
+FLAT_VARIANCE_FACTOR = 3  # A direction is flat if its variance is under this many times that of the rounding.
+SUBSPACE_FLAT_SHARE = 1 / 16  # With more flat directions, the rows lie in a subspace, and most likely the queries too.
