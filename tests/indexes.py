@@ -85,7 +85,7 @@ def violations(index, rows):
             units = stored
         rows = np.hstack([units, norms == 0])
     elif index.metric == "ip":
-        rows = np.hstack([rows, np.sqrt(index._keeper.snapshot.built.upkeep.radius**2 - norms**2)])
+        rows = np.hstack([rows, np.sqrt(index._keeper.snapshot.built.history.radius**2 - norms**2)])
     return oracle.vector_violations(rows.astype(np.float32), graph, index.alpha)
 
 

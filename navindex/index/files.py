@@ -19,7 +19,7 @@ from navindex.graph.edges import NEAR_WIDTH, Edges
 from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.index.changes import MAX_ID
-from navindex.index.state import Built, Settings, Snapshot, Upkeep
+from navindex.index.state import BuildHistory, BuiltGraph, Settings, Snapshot
 from navindex.runtime.memory import CACHE_LINE
 from navindex.runtime.threads import spans
 from navindex.search.calibration import Calibration, RecallTable
@@ -88,16 +88,16 @@ def graph_contents(settings: Settings, snapshot: Snapshot) -> Contents:
     return facts, arrays
 
 
-def _built_contents(built: Built) -> Contents:
+def _built_contents(built: BuiltGraph) -> Contents:
     graph = built.graph
     facts = {
         "certified": built.certified,
         "reachable": built.guarantee >= Guarantee.REACHABLE,
         "unshown_sources": built.unshown_sources,
-        "radius": built.upkeep.radius,
-        "headroom": built.upkeep.headroom,
-        "tuned_nodes": built.upkeep.tuned_nodes,
-        "dropped_nodes": built.upkeep.dropped_nodes,
+        "radius": built.history.radius,
+        "headroom": built.history.headroom,
+        "tuned_nodes": built.history.tuned_nodes,
+        "dropped_nodes": built.history.dropped_nodes,
     }
     arrays = {
         "graph.near": graph.near,
@@ -296,22 +296,22 @@ def read_graph(reader: Reader, settings: Settings, table: Table, next_id: int) -
     return Snapshot(table, count, int(np.count_nonzero(removed)), 0, next_id, built, queries, searched)
 
 
-def _read_built(reader: Reader, settings: Settings, table: Table) -> Built:
+def _read_built(reader: Reader, settings: Settings, table: Table) -> BuiltGraph:
     facts = reader.settings["graph"]
     is_certified = check_flag(facts["certified"], "certified")
     # Under another method, a graph that is not navigable is the hybrid one that a save put in its place.
     graph = _read_node_graph(reader, len(table.positions), settings.method != "hybrid" and is_certified)
     nodes = len(graph.near)
-    upkeep = Upkeep(
+    history = BuildHistory(
         check_real(facts["radius"], "radius"),
         check_ratio(facts["headroom"], "headroom"),
         check_integer(facts["tuned_nodes"], "tuned_nodes", 1, MAX_ROWS),
         check_integer(facts["dropped_nodes"], "dropped_nodes", 0, MAX_ROWS),
     )
     longest = table.columns.norms[: len(graph.next_copy)].max() if settings.metric == "ip" else 0
-    _require(longest <= upkeep.radius <= 2 * MAX_NORM, "the radius does not fit the norms")
+    _require(longest <= history.radius <= 2 * MAX_NORM, "the radius does not fit the norms")
     if settings.metric != "ip":  # Earlier releases stored a radius that follows from one row's norm, and is not used.
-        upkeep = upkeep._replace(radius=0.0)
+        history = history._replace(radius=0.0)
     guarantee = Guarantee.asked_by(is_certified)
     solved = reader.read("graph.solved_sizes", np.int32, nodes)
     unshown = 0
@@ -321,7 +321,7 @@ def _read_built(reader: Reader, settings: Settings, table: Table) -> Built:
         if check_flag(facts["reachable"], "reachable") and guarantee == Guarantee.NONE:
             guarantee = Guarantee.REACHABLE
             proved = reader.read("graph.proved", np.uint8, nodes) != 0 if "graph.proved" in reader else None
-    return Built(graph, _read_tuning(reader, settings.d, nodes), guarantee, solved, upkeep, unshown, proved)
+    return BuiltGraph(graph, _read_tuning(reader, settings.d, nodes), guarantee, solved, history, unshown, proved)
 
 
 def _read_tuning(reader: Reader, d: int, nodes: int) -> Tuning:

@@ -69,7 +69,7 @@ class Keeper:
         return Guarantee.NONE if snapshot.needs_build and not self.settings.background else snapshot.built.guarantee
 
     def _lacks_graph(self, snapshot: Snapshot) -> bool:
-        return snapshot.count > state.SMALL if self.settings.background else snapshot.needs_build
+        return snapshot.count > state.MAX_ROWS_WITHOUT_GRAPH if self.settings.background else snapshot.needs_build
 
     def build_options(self, executor: StreamingExecutor | None = None) -> BuildOptions:
         settings = self.settings
@@ -90,7 +90,9 @@ class Keeper:
                 after = changes.append_rows(before, matrix, ids, removes)
             gone = marked = changes.NO_ROWS
             if removes and ids is not None and len(gone := before.find_live(ids)):
-                after, marked = changes.remove_rows(after, gone, background and after.count > state.SMALL)
+                after, marked = changes.remove_rows(
+                    after, gone, background and after.count > state.MAX_ROWS_WITHOUT_GRAPH
+                )
                 if matrix is None and after.labels is not None:  # An upsert keeps the id, and so its label.
                     after.labels = after.labels.without(ids)
             settings = self.settings

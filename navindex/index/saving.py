@@ -16,7 +16,7 @@ from navindex.builders.hybrid import BuildOptions
 from navindex.graph.guarantee import Guarantee
 from navindex.index.files import write_snapshot
 from navindex.index.keeper import Keeper
-from navindex.index.state import Built, Settings, Snapshot
+from navindex.index.state import BuiltGraph, Settings, Snapshot
 from navindex.index.updates import UPDATED_METHODS, apply_update, find_survivors, near_edges_are_thin
 from navindex.index.upkeep import build_afresh
 from navindex.storage.atomic import atomic_write
@@ -85,8 +85,8 @@ def contents_to_save(keeper: Keeper, keep_removed: bool) -> tuple[Settings, Snap
 
 
 def _repair_graph(
-    in_graph: Snapshot, built: Built, live_rows: np.ndarray, settings: Settings, options: BuildOptions
-) -> Built:
+    in_graph: Snapshot, built: BuiltGraph, live_rows: np.ndarray, settings: Settings, options: BuildOptions
+) -> BuiltGraph:
     """A graph for the live rows of `built`. It keeps the guarantee where that is cheap, and is reachable otherwise."""
     hybrid = settings._replace(method="hybrid")
     if not built.graph.expand_all:

@@ -32,7 +32,7 @@ from navindex.tuning.fit import Tuning, TuningInput
 MIN_TAIL = 1024
 TAIL_SHARE = 1 / 32
 # Up to this many rows a scan is about as fast as a walk, so a search builds no graph unless it asks for one.
-SMALL = 2048
+MAX_ROWS_WITHOUT_GRAPH = 2048
 # With this share removed nearly every source has lost an edge, so repair would cost as much as a fresh build.
 MAX_REMOVED_SHARE = 1 / 4
 
@@ -83,7 +83,7 @@ class Settings(NamedTuple):
         return Table.empty(capacity, self.d, METRICS.index(self.metric), self.precision)
 
 
-class Upkeep(NamedTuple):
+class BuildHistory(NamedTuple):
     """What later updates need to know of how a graph came about."""
 
     radius: float  # Under inner product, the norm that an extra coordinate gives all rows.
@@ -93,21 +93,21 @@ class Upkeep(NamedTuple):
 
 
 @dataclass(eq=False)
-class Built:
+class BuiltGraph:
     """A graph over the table's first rows, removed ones included, with all that a search of it needs."""
 
     graph: NodeGraph
     tuning: Tuning
     guarantee: Guarantee
     solved_sizes: np.ndarray  # For each node, its number of cover edges when they were last chosen afresh.
-    upkeep: Upkeep
+    history: BuildHistory
     unshown_sources: int = 0  # The nodes for which the last fresh build did not show the degree bound.
     proved: np.ndarray | None = None  # While all pairs are being checked: the nodes that all sources cover so far.
     searcher: GraphSearcher = field(init=False)
     rows: int = field(init=False)
 
     def __post_init__(self) -> None:
-        self.searcher = self.tuning.make_searcher(self.graph, self.guarantee, self.upkeep.radius)
+        self.searcher = self.tuning.make_searcher(self.graph, self.guarantee, self.history.radius)
         self.rows = len(self.graph.next_copy)
 
     @property
@@ -166,7 +166,7 @@ class Snapshot:
         removed: int = 0,
         version: int = 0,
         next_id: int = 0,
-        built: Built | None = None,
+        built: BuiltGraph | None = None,
         sample_queries: np.ndarray | None = None,
         searched: bool = False,
         labels: Labels | None = None,
@@ -198,7 +198,7 @@ class Snapshot:
     def needs_build(self) -> bool:
         """Whether a search of the graph must first bring it up to date."""
         if self.built is None:
-            return self.count > (SMALL if self.searched else 0)
+            return self.count > (MAX_ROWS_WITHOUT_GRAPH if self.searched else 0)
         return self.count - self.built.rows > max(MIN_TAIL, TAIL_SHARE * self.built.rows)
 
     @property

@@ -18,7 +18,7 @@ from navindex.builders.update import drop_nodes, extend
 from navindex.graph.edges import Edges
 from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
-from navindex.index.state import Built, Settings, Snapshot
+from navindex.index.state import BuiltGraph, Settings, Snapshot
 from navindex.spaces.points import Points
 from navindex.tuning.fit import carry_over, still_holds, tune
 
@@ -51,12 +51,17 @@ class Survivors(NamedTuple):
 
 
 def update_graph(
-    snapshot: Snapshot, built: Built, settings: Settings, options: BuildOptions, guarantee: Guarantee, compact: bool
+    snapshot: Snapshot,
+    built: BuiltGraph,
+    settings: Settings,
+    options: BuildOptions,
+    guarantee: Guarantee,
+    compact: bool,
 ) -> Snapshot | None:
     """Link the waiting rows in and, with `compact`, drop the removed ones. Returns None if a fresh build is better."""
     if (method := _METHODS.get(settings.method)) is None:
         return None
-    if settings.metric == "ip" and snapshot.table.columns.norms[: snapshot.count].max() > built.upkeep.radius:
+    if settings.metric == "ip" and snapshot.table.columns.norms[: snapshot.count].max() > built.history.radius:
         return None  # The new rows do not fit the space that the graph was proved in.
     compact = compact and snapshot.removed > 0
     survivors = find_survivors(built, snapshot.live_rows() if compact else None, guarantee)
@@ -67,7 +72,7 @@ def update_graph(
     return snapshot.replace(built=apply_update(snapshot, built, planned, settings, options, guarantee))
 
 
-def find_survivors(built: Built, live_rows: np.ndarray | None, guarantee: Guarantee) -> Survivors:
+def find_survivors(built: BuiltGraph, live_rows: np.ndarray | None, guarantee: Guarantee) -> Survivors:
     """What stays of the graph, for a new one with `guarantee`. With no `live_rows`, every node stays."""
     graph = built.graph
     nodes = len(graph.near)
@@ -100,12 +105,12 @@ def _first_live_copies(graph: NodeGraph, live_rows: np.ndarray) -> np.ndarray:
     return position[rows]
 
 
-def near_edges_are_thin(built: Built, survivors: Survivors) -> bool:
+def near_edges_are_thin(built: BuiltGraph, survivors: Survivors) -> bool:
     """Whether a hybrid graph has lost enough nodes since its fresh build to be slow to search."""
-    return built.upkeep.dropped_nodes + survivors.dropped > _MAX_DROPPED_SHARE * len(survivors.near)
+    return built.history.dropped_nodes + survivors.dropped > _MAX_DROPPED_SHARE * len(survivors.near)
 
 
-def _plan_hybrid(built: Built, survivors: Survivors, added_rows: int) -> Survivors | None:
+def _plan_hybrid(built: BuiltGraph, survivors: Survivors, added_rows: int) -> Survivors | None:
     is_overgrown = survivors.cover.degrees > 2 * survivors.solved_sizes + _COVER_GROWTH_ALLOWANCE
     needs_check = survivors.needs_check | is_overgrown
     too_many = np.count_nonzero(needs_check) + added_rows > _MAX_CHECKED_SHARE * len(survivors.near)
@@ -124,7 +129,7 @@ def _link_hybrid(
     return extend(points, survivors.near, survivors.cover, survivors.needs_check, is_proved, options)
 
 
-def _plan_lazy(built: Built, survivors: Survivors, added_rows: int) -> Survivors | None:
+def _plan_lazy(built: BuiltGraph, survivors: Survivors, added_rows: int) -> Survivors | None:
     is_sparse = cover_sizes(built.graph).sum() <= (1 + _MAX_LAZY_EDGE_GROWTH) * built.solved_sizes.sum()
     is_small = added_rows + survivors.dropped < _MAX_LAZY_CHANGED_SHARE * len(survivors.near)
     return survivors if is_sparse and is_small else None
@@ -138,7 +143,7 @@ def _link_lazy(
 
 
 class _Method(NamedTuple):
-    plan: Callable[[Built, Survivors, int], Survivors | None]
+    plan: Callable[[BuiltGraph, Survivors, int], Survivors | None]
     # Given the kept nodes and then the new ones: the near edges, the cover edges, and the point that each node is.
     link: Callable[[Points, Survivors, np.ndarray, BuildOptions], tuple[Job, Edges, np.ndarray]]
 
@@ -149,14 +154,14 @@ UPDATED_METHODS = tuple(_METHODS)
 
 def apply_update(
     snapshot: Snapshot,
-    built: Built,
+    built: BuiltGraph,
     survivors: Survivors,
     settings: Settings,
     options: BuildOptions,
     guarantee: Guarantee,
-) -> Built:
+) -> BuiltGraph:
     """The graph on all rows of `snapshot`: the `survivors` of `built`, and a node for each row that equals no other."""
-    points = snapshot.points(settings.metric, built.upkeep.radius)
+    points = snapshot.points(settings.metric, built.history.radius)
     first_equal, next_copy = group_equal_rows(points.rows[: snapshot.count])
     is_new = first_equal == points.row_of
     is_new[survivors.first_row] = False
@@ -171,7 +176,7 @@ def apply_update(
     solved = np.pad(survivors.solved_sizes, (0, len(new_rows)), constant_values=_NOT_SOLVED)[order]
     solved = np.where(solved == _NOT_SOLVED, cover_sizes(graph), solved).astype(np.int32)
 
-    history = built.upkeep._replace(dropped_nodes=built.upkeep.dropped_nodes + survivors.dropped)
+    history = built.history._replace(dropped_nodes=built.history.dropped_nodes + survivors.dropped)
     given = snapshot.tuning_input(settings, graph, guarantee, history.radius, options.threads)
     given = given._replace(first_new_row=int(new_rows.min(initial=snapshot.count)))
     may_keep_tuning = len(order) <= _RETUNE_GROWTH * history.tuned_nodes and guarantee == built.guarantee
@@ -181,7 +186,7 @@ def apply_update(
         history = history._replace(tuned_nodes=len(order))
     is_half_proved = guarantee == Guarantee.REACHABLE and built.proved is not None
     proved = is_proved[order] if is_half_proved else None
-    return Built(graph, tuning, guarantee, solved, history, built.unshown_sources, proved)
+    return BuiltGraph(graph, tuning, guarantee, solved, history, built.unshown_sources, proved)
 
 
 def cover_sizes(graph: NodeGraph) -> np.ndarray:

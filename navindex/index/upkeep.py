@@ -27,7 +27,7 @@ from navindex.graph import Graph
 from navindex.graph.edges import Edges, split_edges
 from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
-from navindex.index.state import Built, Settings, Snapshot, Upkeep
+from navindex.index.state import BuildHistory, BuiltGraph, Settings, Snapshot
 from navindex.index.updates import cover_sizes, update_graph
 from navindex.spaces.embedding import FIRST_HEADROOM
 from navindex.spaces.points import Points
@@ -90,11 +90,11 @@ def build_afresh(
     graph = graph._replace(next_copy=next_copy)
     tuning = tune(snapshot.tuning_input(settings, graph, guarantee, radius, options.threads))
     proved = np.zeros(nodes, bool) if guarantee < aim else None
-    history = Upkeep(radius, headroom, nodes, 0)
-    return snapshot.replace(built=Built(graph, tuning, guarantee, cover_sizes(graph), history, unshown, proved))
+    history = BuildHistory(radius, headroom, nodes, 0)
+    return snapshot.replace(built=BuiltGraph(graph, tuning, guarantee, cover_sizes(graph), history, unshown, proved))
 
 
-def _choose_radius(snapshot: Snapshot, settings: Settings, old: Built | None) -> tuple[float, float]:
+def _choose_radius(snapshot: Snapshot, settings: Settings, old: BuiltGraph | None) -> tuple[float, float]:
     """The norm that all rows are given under inner product, and its ratio to the largest norm.
 
     A longer row forces a fresh build, so the room above the largest norm doubles each time that one has come.
@@ -102,8 +102,8 @@ def _choose_radius(snapshot: Snapshot, settings: Settings, old: Built | None) ->
     if settings.metric != "ip":
         return 0.0, FIRST_HEADROOM
     longest = float(snapshot.table.columns.norms[: snapshot.count].max())
-    headroom = FIRST_HEADROOM if old is None else old.upkeep.headroom
-    if old is not None and longest > old.upkeep.radius:
+    headroom = FIRST_HEADROOM if old is None else old.history.headroom
+    if old is not None and longest > old.history.radius:
         headroom = min(2 * headroom - 1, _MAX_HEADROOM)
     # Rounded down by under 2%, since the radius outlives the longest row and should not give its norm away.
     fraction, exponent = math.frexp(headroom * longest)
@@ -130,7 +130,12 @@ def _build_by_another_method(
 
 
 def upgrade_guarantee(
-    snapshot: Snapshot, built: Built, settings: Settings, options: BuildOptions, aim: Guarantee, in_stages: bool = False
+    snapshot: Snapshot,
+    built: BuiltGraph,
+    settings: Settings,
+    options: BuildOptions,
+    aim: Guarantee,
+    in_stages: bool = False,
 ) -> Snapshot:
     """The same near edges, with the cover edges that `aim` needs. With `in_stages`, it proves one stage of targets."""
     if settings.method != "hybrid":  # A save has put a reachable hybrid graph in the place of the method's own.
@@ -138,7 +143,7 @@ def upgrade_guarantee(
     snapshot.table.check_rows()
     old = built.graph
     nodes = len(old.near)
-    points = snapshot.points(settings.metric, built.upkeep.radius).pick(old.first_row)
+    points = snapshot.points(settings.metric, built.history.radius).pick(old.first_row)
     job = Job(Geometry.of(points, encode_int8(points, options.threads), options.alpha), old.near)
     cover = Edges.none(nodes)
     unshown = 0
@@ -154,7 +159,7 @@ def upgrade_guarantee(
             proved = None
     guarantee = aim if proved is None else Guarantee.REACHABLE
     graph = node_graph(job, cover, guarantee, options.threads)._replace(next_copy=old.next_copy)
-    upgraded = Built(graph, built.tuning, guarantee, cover_sizes(graph), built.upkeep, unshown, proved)
+    upgraded = BuiltGraph(graph, built.tuning, guarantee, cover_sizes(graph), built.history, unshown, proved)
     snapshot = snapshot.replace(built=upgraded)
     return snapshot if guarantee == built.guarantee else retune(snapshot, settings, options)
 
@@ -171,9 +176,9 @@ def retune(snapshot: Snapshot, settings: Settings, options: BuildOptions) -> Sna
     if (built := snapshot.built) is None:
         return snapshot
     snapshot.table.check_rows()
-    tuning = tune(snapshot.tuning_input(settings, built.graph, built.guarantee, built.upkeep.radius, options.threads))
-    history = built.upkeep._replace(tuned_nodes=len(built.graph.near))
-    return snapshot.replace(built=replace(built, tuning=tuning, upkeep=history))
+    tuning = tune(snapshot.tuning_input(settings, built.graph, built.guarantee, built.history.radius, options.threads))
+    history = built.history._replace(tuned_nodes=len(built.graph.near))
+    return snapshot.replace(built=replace(built, tuning=tuning, history=history))
 
 
 def with_checkpoint(

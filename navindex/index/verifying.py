@@ -25,7 +25,7 @@ def verify_snapshot(
     snapshot.table.check_rows()
     built = snapshot.built
     in_graph = snapshot.replace(count=0 if built is None else built.rows)
-    points = in_graph.points(settings.metric, 0.0 if built is None else built.upkeep.radius)
+    points = in_graph.points(settings.metric, 0.0 if built is None else built.history.radius)
     live = snapshot.live_rows()
     random = np.random.default_rng(settings.seed)
     chosen = live[choose_targets(len(live), targets, random)]

@@ -218,13 +218,13 @@ def updates(monkeypatch):
     def counted(snapshot, built, *rest):
         if (changed := real(snapshot, built, *rest)) is not None:
             updates["grown"] += snapshot.count > built.rows
-            updates["repaired"] += changed.built.upkeep.dropped_nodes > built.upkeep.dropped_nodes
+            updates["repaired"] += changed.built.history.dropped_nodes > built.history.dropped_nodes
             updates["with removed rows"] += changed.removed > 0
         return changed
 
     monkeypatch.setattr(upkeep, "update_graph", counted)
     monkeypatch.setattr(state, "MIN_TAIL", 16)
-    monkeypatch.setattr(state, "SMALL", 32)
+    monkeypatch.setattr(state, "MAX_ROWS_WITHOUT_GRAPH", 32)
     monkeypatch.setattr(upkeep, "STAGE_TARGETS", 150)
     return updates
 
