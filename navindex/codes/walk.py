@@ -3,7 +3,8 @@
 A row is centred, projected onto a random rotation of the leading principal axes, and quantised to 4 or 8 bits for each
 coordinate. A node's *record* holds those integer *levels* and then two float32 numbers, a scale and a bias. The row's
 score for a query is about `bias + scale * (levels . query)`, plus a term of the query alone. As in RaBitQ, the scale is
-chosen so that the quantisation error is orthogonal to the row, which makes it small for queries near the row.
+chosen so that the quantisation error is orthogonal to the row, which makes it small for queries near the row. For long
+rows with 4-bit codes the axes have fewer than 8 bits, which makes projecting a query quicker with AVX2.
 
 Under inner product, the queries' mean direction is taken out of a query, and the bias is the row's exact product with
 that direction. Each axis of the rest of the query is then divided by a weight, and that of a row multiplied by it. This

@@ -1,4 +1,7 @@
-"""A query against the walk codes (`walk.py`): estimated scores, and worst-case bounds on its distances."""
+"""A query against the walk codes (`walk.py`): estimated scores, and worst-case bounds on its distances.
+
+Records of one or two cache lines, which most data gets, are scored by loops of their own.
+"""
 
 from typing import NamedTuple
 

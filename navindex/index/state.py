@@ -234,7 +234,7 @@ class Snapshot:
         """What the search of `graph`, a graph on these rows, is fitted to."""
         return TuningInput(
             table=self.table,
-            count=self.count,
+            rows_in_use=self.count,
             graph=graph,
             guarantee=guarantee,
             lifted_norm=radius,

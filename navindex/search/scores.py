@@ -2,6 +2,9 @@
 
 A score is the squared distance (between unit vectors under cosine), or -2 times the inner product, in float64. A lower
 score is better under every metric.
+
+Rows of many hundreds of values, such as token embeddings, are prefetched a cache line at a time while another
+is scored.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""Fits the search to a graph, and keeps that fit through the graph's updates."""
+"""Fits the search to a graph, and keeps that fit through the graph's updates.
+
+A sparse graph from `method="lazy"` gets near edges as its shortcuts, or a walk would take long to find k rows.
+"""
 
 import math
 from typing import NamedTuple
@@ -35,7 +38,7 @@ class TuningInput(NamedTuple):
     """A graph over the first rows of a table, and what its search is fitted for."""
 
     table: Table
-    count: int  # The table's rows that are in use.
+    rows_in_use: int  # Of the table.
     graph: NodeGraph
     guarantee: Guarantee
     lifted_norm: float  # Under inner product, the graph is of rows with one more coordinate that gives all this norm.
@@ -112,7 +115,7 @@ def still_holds(given: TuningInput, tuning: Tuning) -> bool:
 
 def _scan_nodes(given: TuningInput) -> Scan:
     table = given.table
-    return scan_of_nodes(table.columns, table.codes(given.count, given.threads), given.graph)
+    return scan_of_nodes(table.columns, table.codes(given.rows_in_use, given.threads), given.graph)
 
 
 def _make_calibrator(given: TuningInput, nodes: Scan, tuning: Tuning, sample: Sample) -> Calibrator:
@@ -157,7 +160,7 @@ def _build_near_edges(given: TuningInput) -> Shortcuts:
     table = given.table
     rows = given.graph.first_row
     extra = extra_axis(table.columns.norms[rows], METRICS[table.columns.metric], given.lifted_norm)
-    points = Points(table.floats(given.count), rows, extra)
+    points = Points(table.floats(given.rows_in_use), rows, extra)
     job = arrange(points, BuildOptions(1.0, given.seed, given.threads, False, LocalExecutor(given.threads)))
     near = Shortcuts.none(len(rows))._replace(edges=Edges.from_near(job.near))
     return near.renumber(np.argsort(node_numbers(points, job)).astype(np.int32), len(rows))

@@ -2,7 +2,8 @@
 
 Unless the user gives queries, stored rows stand in for them. Such a row would simply find itself, so it is *held out*:
 neither its walk nor its true neighbours may include it. Its near copies are held out with it, which data with many of
-those needs, or the calibration would take all queries for easy ones.
+those needs, or the calibration would take all queries for easy ones. Under inner product some rows are centred or
+negated, for data whose queries come from another model.
 """
 
 from typing import NamedTuple

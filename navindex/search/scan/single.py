@@ -7,6 +7,8 @@ rescores were wasted on rows that did not enter the hits.
 2. The same, but with exact products on the query's few *wide axes*, whose large values would set its quantisation step.
    The hidden states of language models need this.
 3. From the rows, in float32. Tight clusters far apart need this, and rows of very few values start with it.
+
+Under a filter the rows lie scattered, and are prefetched.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """The steps that carry the guarantees of a navigable graph. docs/bounds.md has the argument.
 
 They follow all edges, use exact scores, and skip a node only on a worst-case bound. So nothing before them has to be
-exact.
+exact. Most neighbours are skipped on their walk codes, which spares long rows the reading of their int8 codes.
 """
 
 import numpy as np
