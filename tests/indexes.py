@@ -11,7 +11,6 @@ import pytest
 
 import navindex
 import oracle
-from navindex.search import costs
 from navindex.search.scan.plan import ScanPlan
 
 METRICS = ("l2", "ip", "cosine")
@@ -116,9 +115,9 @@ def search_by(plan, index, queries, k=10, most_scanned=0.1, **how):
 def assert_right(index, rows, queries, plan=None):
     """Default recall holds, each row finds itself or an equal one, and the graph is navigable.
 
-    Unless the `plan` is given, 100 different rows or more must be walked under the `slow_scans` fixture.
+    Unless the `plan` is given, 100 different rows or more must be walked, for which small sets need `slow_scans`.
     """
-    can_walk = len(np.unique(rows, axis=0)) >= 100 and costs.PAIR_CYCLES > 100
+    can_walk = len(np.unique(rows, axis=0)) >= 100
     values, found = search_by(plan or ("walk" if can_walk else "scan"), index, queries, min(10, len(rows)))
     assert index.certified
     assert index.ntotal == len(rows)

@@ -13,7 +13,18 @@ import pytest
 
 import navindex
 import oracle
-from indexes import METRICS, assert_child_succeeds, assert_right, built, filled, reloaded, start_child, violations
+from indexes import (
+    METRICS,
+    assert_child_succeeds,
+    assert_right,
+    built,
+    cases,
+    filled,
+    reloaded,
+    search_by,
+    start_child,
+    violations,
+)
 from navindex.index import keeper, upkeep
 from navindex.runtime.threads import thread_map
 from oracle import gaussian
@@ -78,7 +89,8 @@ def test_a_first_load_is_served_by_scans_then_a_reachable_graph_then_a_navigable
     for _ in range(3):
         assert not index.wait(0.01)
         assert_finds(index, rows, index.ids)
-        assert oracle.recall(rows, QUERIES, index.search(QUERIES, 10)[1]) >= 0.98
+        plan = "walk" if stages else "scan"
+        assert oracle.recall(rows, QUERIES, search_by(plan, index, QUERIES)[1]) >= 0.98
         assert oracle.recall(rows, QUERIES, index.search(QUERIES, 10, approximation=1)[1]) == 1
         stages.append((index.guarantee, "nodes" in index.info(), index.info().get("proved_share", 0) > 0))
         steps.advance()
@@ -88,12 +100,16 @@ def test_a_first_load_is_served_by_scans_then_a_reachable_graph_then_a_navigable
     assert_right(index, rows, QUERIES)
 
 
-def test_a_save_in_the_middle_keeps_the_stages_that_are_proved_through_further_changes(steps, monkeypatch):
+COPIES = {"file": reloaded, "pickle": lambda index: pickle.loads(pickle.dumps(index)), "copy": copy.deepcopy}
+
+
+@pytest.mark.parametrize("how", cases(COPIES, ["file"]))
+def test_a_save_in_the_middle_keeps_the_stages_that_are_proved_through_further_changes(how, steps, monkeypatch):
     index = filled(ROWS[:4000], background=True)
     steps.arrive()
     steps.advance()
     steps.advance()
-    copies = [reloaded(index), pickle.loads(pickle.dumps(index)), copy.deepcopy(index)]
+    each = COPIES[how](index)
     index.background = False
     steps.is_open = True
     proved = round(4000 * index.info()["proved_share"])
@@ -101,17 +117,15 @@ def test_a_save_in_the_middle_keeps_the_stages_that_are_proved_through_further_c
     swept = []
     real = upkeep.cover_targets
     monkeypatch.setattr(upkeep, "cover_targets", lambda *given: swept.append(len(given[2])) or real(*given))
-    for each in copies:
-        assert (each.background, each.guarantee, each.verify().ok) == (True, "reachable", True)
-        swept.clear()
-        each.add(ROWS[4000:5100])
-        assert each.wait(PATIENCE) and sum(swept) == 5100 - proved
-        assert each.certified and violations(each, ROWS[:5100]) == 0
+    assert (each.background, each.guarantee, each.verify().ok) == (True, "reachable", True)
+    each.add(ROWS[4000:5100])
+    assert each.wait(PATIENCE) and sum(swept) == 5100 - proved
+    assert each.certified and violations(each, ROWS[:5100]) == 0
     index.build()
     assert_right(index, ROWS[:4000], QUERIES)
 
 
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", cases(METRICS, ["l2"]))
 def test_writes_made_during_a_compaction_are_carried_over(steps, metric):
     index = built(ROWS[:4000], metric)
     index.background = True
@@ -161,7 +175,7 @@ def test_writes_that_outrun_the_upkeep_wait_and_searches_do_not(steps, monkeypat
     assert index.wait(PATIENCE) and len(index) == 3000
 
 
-@pytest.mark.parametrize("call", [lambda index: index.wait(), lambda index: index.add(QUERIES)], ids=["wait", "add"])
+@pytest.mark.parametrize("call", cases(["wait", "add"], ["add"]))
 def test_an_error_in_the_background_loses_nothing_and_is_raised_once(call, monkeypatch):
     def fail(fit):
         raise MemoryError("no room")
@@ -173,7 +187,7 @@ def test_an_error_in_the_background_loses_nothing_and_is_raised_once(call, monke
             time.sleep(0.01)
     assert_finds(index, ROWS[:3000], range(3000))
     with pytest.raises(MemoryError, match="no room"):
-        call(index)
+        index.wait() if call == "wait" else index.add(QUERIES)
     assert index.wait(PATIENCE)
     assert_right(index, ROWS[:3000], QUERIES)
 
@@ -186,7 +200,7 @@ def test_build_and_calibrate_take_over_from_the_background(steps):
     assert index.guarantee == "none"
     index.build()
     assert index.certified and index.wait(0)
-    assert oracle.recall(ROWS[:3000], QUERIES + 2, index.search(QUERIES + 2, 10)[1]) >= 0.98
+    assert oracle.recall(ROWS[:3000], QUERIES + 2, search_by("walk", index, QUERIES + 2)[1]) >= 0.98
 
 
 def test_dropping_the_index_ends_its_work(steps):
@@ -236,7 +250,8 @@ time.sleep(0.1)
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
 
 
-def test_no_search_beside_upserts_misses_both_versions_of_a_row():
+@pytest.mark.parametrize("versions", cases([20, 200], [20]))
+def test_no_search_beside_upserts_misses_both_versions_of_a_row(versions):
     """Row i is at (10 i, v) in version v, so the hit for (10 i, 0) tells which row and version a search saw."""
     count = 3000
     index = navindex.NavigableIndex(2, background=True)
@@ -245,7 +260,7 @@ def test_no_search_beside_upserts_misses_both_versions_of_a_row():
     random = np.random.default_rng(0)
 
     def write():
-        for version in range(1, 200):
+        for version in range(1, versions):
             chosen = random.choice(count, 100, replace=False)
             index.upsert(np.column_stack([10 * chosen, np.full(100, version / 100)]), chosen)
 
@@ -278,7 +293,7 @@ def _write_and_save(path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
-@pytest.mark.parametrize("delay", [0, 0.3, 0.6, 1.5])
+@pytest.mark.parametrize("delay", cases([0, 0.3, 0.6, 1.5], [0.3]))
 def test_a_process_that_is_killed_leaves_a_whole_file_with_the_guarantee_that_it_claims(delay, tmp_path):
     child = start_child(_write_and_save, tmp_path / "index")
     while child.is_alive() and not (tmp_path / "index").exists():

@@ -156,7 +156,7 @@ def small_index(metric, precision):
     return built(gaussian(300, 8), metric, precision=precision)
 
 
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", cases(METRICS, ["cosine"]))
 @pytest.mark.parametrize(
     ("dtype", "precision"), [(np.float32, 32), (np.float64, 32), (np.float32, 16), (np.float64, 8)]
 )

@@ -2,6 +2,7 @@ import functools
 import io
 import json
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import safetensors.numpy
 
 import navindex
 import oracle
-from indexes import METRICS, assert_right, assert_same, built, filled, saved
+from indexes import METRICS, assert_right, assert_same, built, cases, filled, positions, saved, search_by
 from navindex import IndexFileError
 from navindex.index import upkeep
 from navindex.index.internals import set_labels
@@ -18,6 +19,7 @@ from navindex.index.trailer import graph_to_bytes, index_from_graph_bytes
 from navindex.storage import container
 from oracle import gaussian
 
+pytestmark = pytest.mark.usefixtures("slow_scans")
 VERSION_1 = Path(__file__).with_name("version-1.navindex")
 ROWS, QUERIES = gaussian(1100, 16), gaussian(200, 16, 1)
 
@@ -51,13 +53,13 @@ def test_the_version_1_file_opens_whole(mmap):
     assert_same((index.ids, index.reconstruct(ids)), (ids, rows))
     queries = rows + gaussian(len(rows), 96)
     np.testing.assert_array_equal(index.search(queries, 10, exact=True)[1], ids[oracle.top_k(rows, queries, 10)[1]])
-    assert_right(index, rows, queries)
+    assert_right(index, rows, queries, "scan")  # At its recall of 0.995 a walk would score most of so few rows.
+    assert oracle.recall(rows, queries, positions(index, search_by("walk", index, queries, beam=60)[1])) >= 0.98
     index.add(rows[0])
     assert index.ids[-1] == ids[-1] + 1
 
 
-@pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("mmap", [False, True])
+@pytest.mark.parametrize(("metric", "mmap"), cases(product(METRICS, [False, True]), [("cosine", True)]))
 def test_a_loaded_index_goes_on_with_no_rebuild(metric, mmap, tmp_path, monkeypatch):
     if mmap and sys.platform == "win32":
         pytest.skip("Windows cannot replace a mapped file")
@@ -94,7 +96,14 @@ def present_file(precision):
     return with_removed_rows(index)
 
 
-@pytest.fixture(params=[(1, 32), (container.VERSION, 32), (container.VERSION, 16), (container.VERSION, 8)], ids=str)
+@pytest.fixture(
+    params=[
+        (1, 32),
+        (container.VERSION, 8),
+        *(pytest.param((container.VERSION, bits), marks=pytest.mark.slow) for bits in (32, 16)),
+    ],
+    ids=str,
+)
 def contents(request, monkeypatch):
     """A file's settings and arrays. What is written during the test claims the same version."""
     version, precision = request.param
@@ -129,7 +138,7 @@ def test_false_arrays_under_valid_checksums_crash_nothing(contents):
         try_false_array(facts, dict(arrays), name)
 
 
-@pytest.mark.parametrize("contents", [(container.VERSION, 32)], indirect=True, ids=str)
+@pytest.mark.parametrize("contents", [(container.VERSION, 8)], indirect=True, ids=str)
 def test_an_edge_to_no_node_under_valid_checksums_is_refused(contents):
     facts, arrays = contents
     assert is_refused(facts, arrays | {"graph.near": arrays["graph.near"] + len(arrays["graph.near"])})
@@ -164,7 +173,9 @@ def try_false_array(facts, arrays, name):
                 assert refused or value not in limits or not true.size, name
 
 
-@pytest.mark.parametrize("value", [None, "text", -1, 10**400, float("nan"), [], {}], ids=lambda value: str(value)[:8])
+@pytest.mark.parametrize(
+    "value", cases([None, "text", -1, 10**400, float("nan"), [], {}], [None, -1]), ids=lambda value: str(value)[:8]
+)
 def test_false_settings_under_valid_checksums_are_refused(contents, value):
     facts, arrays = contents
     assert not is_refused(facts, arrays)
@@ -174,7 +185,7 @@ def test_false_settings_under_valid_checksums_are_refused(contents, value):
             assert is_refused(facts | {group: entries | {name: value}}, arrays), name
 
 
-@pytest.mark.parametrize("metric", ["l2", "ip"])
+@pytest.mark.parametrize("metric", cases(["l2", "ip"], ["ip"]))
 def test_a_graph_is_restored_beside_rows_kept_elsewhere(metric):
     original, rows = lived_in(metric), ROWS[3:1050]
     index = index_from_graph_bytes(rows, graph_to_bytes(original, keep_removed=True))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import navindex
+from indexes import cases
 from navindex.builders.lazy import rounds
 from navindex.index import upkeep
 from oracle import gaussian, vector_violations
@@ -19,6 +20,7 @@ def lazy_index(rows, metric="l2"):
     return index
 
 
+@pytest.mark.slow
 def test_most_small_changes_need_no_fresh_build_and_the_graph_stays_sparse(monkeypatch):
     rows = gaussian(1600, 10)
     index = lazy_index(rows[:1000])
@@ -35,7 +37,7 @@ def test_most_small_changes_need_no_fresh_build_and_the_graph_stays_sparse(monke
     assert 0 < len(builds) < 10
 
 
-@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+@pytest.mark.parametrize("metric", cases(["l2", "cosine", "ip"], ["cosine"]))
 def test_a_saved_index_with_copies_is_changed_in_place(monkeypatch, tmp_path, metric):
     rows = gaussian(900, 8)
     lazy_index(np.vstack([rows, rows[:50]]), metric).save(tmp_path / "index")

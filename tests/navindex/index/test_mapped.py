@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import navindex
-from indexes import assert_child_succeeds, assert_same, built, saved
+from indexes import assert_child_succeeds, assert_same, built, cases, saved
 from navindex.cli import main
 from navindex.storage import mapping
 from oracle import gaussian, top_k
@@ -26,7 +26,7 @@ def all_is_large(monkeypatch):
     monkeypatch.setattr(mapping, "SMALL_BYTES", 1000)
 
 
-@pytest.mark.parametrize("precision", [32, 16, 8])
+@pytest.mark.parametrize("precision", cases([32, 16, 8], [16]))
 def test_a_mapped_index_changes_as_a_loaded_one_does_and_leaves_its_file_alone(precision, tmp_path, all_is_large):
     index = navindex.NavigableIndex(50, "cosine", precision=precision)
     index.add(ROWS[:1200])
@@ -116,7 +116,7 @@ def test_a_mapped_index_is_compacted_in_the_temporary_folder_once_its_own_is_gon
     assert np.array_equal(index.reconstruct(index.ids), ROWS[100:300])
 
 
-@pytest.mark.parametrize("precision", [32, 8])
+@pytest.mark.parametrize("precision", cases([32, 8], [8]))
 def test_a_streamed_build_writes_the_file_that_python_does(precision, tmp_path, all_is_large):
     np.save(source := tmp_path / "rows.npy", ROWS)
     options = ["--certify", "reachable", "--precision", str(precision), "-q"]

@@ -27,7 +27,7 @@ def added_in(batch, rows, index):
 
 
 @ROUNDED
-@pytest.mark.parametrize("batch", [1, 10, 300])
+@pytest.mark.parametrize("batch", cases([1, 10, 300], [10, 300]))
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e4, 0), (1e-4, 0), (1, 60), (1, -8), (1e-3, 0.1)])
 def test_later_rows_are_rounded_as_finely_wherever_they_lie(scale, shift, batch, precision):
     index = filled(gaussian(1500, 48) + 3, precision=precision)
@@ -47,7 +47,7 @@ def test_far_rows_of_the_same_batch_spoil_none(far, precision):
 
 
 @ROUNDED
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", cases(METRICS, ["l2"]))
 @pytest.mark.parametrize("batch", [1, 200])
 def test_small_whole_numbers_lose_nothing(metric, batch, precision):
     random = np.random.default_rng(0)
@@ -138,7 +138,7 @@ def test_numpy_stores_and_answers_as_the_kernels_do(metric, precision, monkeypat
 
 @IGNORE_THE_WARNING
 @ROUNDED
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", cases(METRICS, ["l2", "ip"]))
 @pytest.mark.parametrize("shape", ["wide column", "two far clouds"])
 def test_scans_that_fall_back_from_the_codes_are_exact(shape, metric, precision):
     rows = SHAPES[shape](gaussian(3020, 70)).astype(np.float32)

@@ -30,7 +30,7 @@ ROWS, QUERIES = gaussian(6000, 16), gaussian(200, 16, 1)
 CLUSTERS = np.repeat(gaussian(20, 16, 2) * 1000, 100, axis=0) + gaussian(2000, 16, 3) * 0.01
 
 
-@pytest.fixture(scope="module", params=cases(METRICS, ["l2", "ip"]))
+@pytest.fixture(scope="module", params=cases(METRICS, ["l2"]))
 def index(request, slow_scans):
     """Built, with the last rows left waiting outside the graph."""
     index = built(ROWS[:5900], request.param)
@@ -54,8 +54,8 @@ def assert_exact(rows, queries, answer, metric):
 
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("k", [1, 10, 2048, 2049, 3000])
-@pytest.mark.parametrize("count", [1, 5, 70])
-@pytest.mark.parametrize("step", [1, 0.375])
+@pytest.mark.parametrize("count", cases([1, 5, 70], [1, 5]))
+@pytest.mark.parametrize("step", cases([1, 0.375], [0.375]))
 def test_exact_search_is_a_float64_scan_with_ties_to_the_earlier_row(step, count, k, metric):
     rows, queries = np.rint(gaussian(3000, 5)) * step, np.rint(gaussian(count, 5, 1)) * step
     index = filled(rows, metric)
@@ -95,7 +95,7 @@ def test_a_lower_recall_costs_less_and_is_met(index):
     assert index.count_distances(QUERIES, 10, 2).mean() < index.count_distances(QUERIES, 10).mean() < len(ROWS) / 2
 
 
-@pytest.mark.parametrize("kind", cases(["cloud", "clusters"], ["clusters"]))
+@pytest.mark.parametrize("kind", cases(["cloud", "clusters"], ["cloud"]))
 def test_any_k_gets_real_hits(kind):
     rows = ROWS[:2000] if kind == "cloud" else CLUSTERS
     index, queries = built(rows) if kind == "cloud" else clustered(), rows[::100] + np.float32(0.001)
@@ -104,6 +104,7 @@ def test_any_k_gets_real_hits(kind):
     assert_right(index, rows, rows[::10] + gaussian(200, 16, 7) * 0.01)
 
 
+@pytest.mark.slow
 def test_recall_holds_for_a_k_larger_than_the_querys_cluster():
     queries = CLUSTERS[::100] + np.float32(0.001)
     # The slack takes in the whole next cluster and more, so the default search gives its walks up.

@@ -1,5 +1,6 @@
 """certify="reachable": searches find every row, though most pairs are never checked."""
 
+import copy
 import pickle
 from dataclasses import replace
 from functools import cache
@@ -105,9 +106,12 @@ def test_it_is_kept_through_changes_and_files_and_has_the_recall(metric):
     index.add(rows[4800:])
     assert index.guarantee == "none"
     assert oracle.recall(rows[100:], queries, search_by("walk", index, queries)[1] - 100, metric) >= 0.98
-    for each in (index, reloaded(index), pickle.loads(pickle.dumps(index))):
+    assert_same(copy.deepcopy(index).search(queries, 10), index.search(queries, 10))
+    loaded = reloaded(index)  # A file has no removed rows, so its graph is another.
+    assert_same(pickle.loads(pickle.dumps(index)).search(queries, 10), loaded.search(queries, 10))
+    for each in (index, loaded):
         assert (each.guarantee, each.info()["unbuilt_rows"], each.verify().ok) == ("reachable", 0, True)
-        assert_same(each.search(queries, 10), index.search(queries, 10))
+        assert oracle.recall(rows[100:], queries, search_by("walk", each, queries)[1] - 100, metric) >= 0.98
         assert metric == "ip" or lost(each, rows[100:], beam=1) == 0
     index.remove(range(3000))
     assert metric == "ip" or lost(index, rows[3000:], beam=1) == 0

@@ -11,7 +11,7 @@ import safetensors.numpy
 
 import navindex
 import oracle
-from indexes import METRICS, assert_same, built, filled, reloaded, saved
+from indexes import METRICS, assert_same, built, cases, filled, reloaded, saved
 from navindex.index import saving, upkeep
 from navindex.index.internals import column_names_of, labels_of, set_column_names, set_labels
 from navindex.index.trailer import graph_to_bytes
@@ -121,7 +121,7 @@ def test_a_row_stays_while_a_copy_of_it_is_live():
 
 
 @pytest.mark.parametrize("method", ["hybrid", "lazy", "greedy"])
-@pytest.mark.parametrize("in_background", [False, True])
+@pytest.mark.parametrize("in_background", cases([False, True], [True]))
 def test_a_costly_repair_gives_a_reachable_graph_that_becomes_navigable_again(method, in_background, monkeypatch):
     monkeypatch.setattr(saving, "MAX_CHECKED_SOURCES", 20)
     index = built(ROWS[:300], method=method, certify=False)

@@ -14,7 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 import navindex
 import oracle
-from indexes import METRICS, assert_same, assert_true_values, filled, positions, violations
+from indexes import METRICS, assert_same, assert_true_values, cases, filled, positions, violations
 from navindex.index import state, upkeep
 
 pytestmark = [pytest.mark.usefixtures("slow_scans"), pytest.mark.filterwarnings("ignore:rounding to precision")]
@@ -249,7 +249,8 @@ def test_a_write_that_fails_at_any_step_leaves_nothing(precision, mmap, stride, 
         (1, lambda: machine.upsert(count=1, readers=0)),
         (1, lambda: machine.remove(count=2)),
         (4 * stride if stride > 1 else 1, machine.build),  # An update that compacts.
-        (stride, lambda: machine.upsert(count=300, readers=1)),  # Over a quarter is replaced, which compacts too.
+        (1, lambda: machine.remove(count=40)),
+        (stride, lambda: machine.upsert(count=300, readers=1)),  # Now over a quarter is removed, which compacts too.
     ]
     for every, write in writes:
         machine.failures = 0
@@ -257,11 +258,11 @@ def test_a_write_that_fails_at_any_step_leaves_nothing(precision, mmap, stride, 
         write()
         assert machine.failures > 5
         machine.holds_the_model()
-    assert updates["repaired"] and "nodes" not in machine.index.info()
+    assert updates["repaired"] and machine.index.info()["removed_rows"] == 0
     machine.find_every_row()
 
 
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", cases(METRICS, ["ip"]))
 @pytest.mark.parametrize(
     ("alpha", "precision"),
     [(1, 32), (1.1, 8), *(pytest.param(*pair, marks=pytest.mark.slow) for pair in [(1.1, 32), (1, 16)])],

@@ -7,7 +7,7 @@ import safetensors.numpy
 from scipy.spatial.distance import cdist
 
 import navindex
-from indexes import built, saved
+from indexes import built, cases, saved
 from navindex.cli import main
 from navindex.storage.container import write_arrays
 from oracle import gaussian
@@ -18,7 +18,8 @@ REMOVED = np.arange(0, 1000, 20)
 
 def without_cover_edges(index):
     """The index's file, which still says that it is certified, and the graph that is left."""
-    content = saved(index)
+    index.save(file := io.BytesIO(), keep_removed=True)
+    content = file.getvalue()
     header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
     arrays = safetensors.numpy.load(content)
     arrays["graph.cover_starts"] = 0 * arrays["graph.cover_starts"]
@@ -28,7 +29,7 @@ def without_cover_edges(index):
     return file.getvalue(), first_row[arrays["graph.near"]][np.argsort(first_row)]
 
 
-@pytest.mark.parametrize("waiting", [0, 30, 1100])
+@pytest.mark.parametrize("waiting", cases([0, 30, 1100], [30, 1100]))
 def test_a_broken_graph_is_judged_as_it_stands_and_not_rebuilt_first(waiting, tmp_path, capsys):
     index = built(ROWS)
     index.remove(REMOVED)
