@@ -11,13 +11,13 @@ import numpy as np
 
 from navindex.conversion import to_integers, to_rows
 
-MAX_DIMENSION = 65_536  # A product of two 8-bit codes fits int32.
+MAX_DIMENSION = 65_536  # The inner product of two 8-bit codes then fits int32.
 MAX_ROWS = 2**30 - 1  # A node and a flag share 31 bits of a search key.
 MAX_K = 2**24
 PRECISIONS = (32, 16, 8)
 MAX_NORM = 9e18  # Two such rows are at a squared distance that still fits float32.
-_LONGEST_SQUARE = MAX_NORM**2 * (1 + 1e-10)  # Two float64 sums of 65,536 squares differ by under 65,536 · 2⁻⁵².
-_SURELY_SHORT = 0.9 * MAX_NORM**2  # A float32 sum of 65,536 squares errs by under 65,536 · 2⁻²⁴, which is 0.4%.
+_MAX_SQUARE = MAX_NORM**2 * (1 + 1e-10)  # Two float64 sums of 65,536 squares differ by under 65,536 · 2⁻⁵².
+_SAFE_SQUARE = 0.9 * MAX_NORM**2  # A float32 sum of 65,536 squares errs by under 65,536 · 2⁻²⁴, which is 0.4%.
 
 # The limits of `check_float32_keeps_rows_apart`.
 _SAMPLED_ROWS = 256  # It looks at no more rows than this, so its cost does not grow with the input.
@@ -29,19 +29,19 @@ _ORDINARY_ERROR_TO_SPREAD = 2.0**-20  # 16 times float32's own precision. Below 
 _OUTLIER_SHARE = 0.02  # The spread ignores this share of the rows, such as a few missing values written as 0.
 _NOISE_TO_ERROR = 1e-4  # Rows that are this much closer than float32 can show differ only by float64's rounding.
 
-_SHORT = reprlib.Repr()  # It shows a list of lists, or a line of text.
-_SHORT.maxlevel = 2
-_SHORT.maxstring = 80
-_SHORT.maxother = 80
+_BRIEF_REPR = reprlib.Repr()  # Long enough for a small list of lists, or a line of text.
+_BRIEF_REPR.maxlevel = 2
+_BRIEF_REPR.maxstring = 80
+_BRIEF_REPR.maxother = 80
 
 
 def quoted(value: Any) -> str:
-    """A wrong argument, for a message. It may be a whole data set in the wrong place, so it is cut short."""
-    return _SHORT.repr(value)
+    """Quote a wrong argument for a message. It may be a whole data set in the wrong place, so it is cut short."""
+    return _BRIEF_REPR.repr(value)
 
 
 def check_integer(value: Any, name: str, low: int, high: int) -> int:
-    """`value` as an int from `low` to `high`."""
+    """Return `value` as an int from `low` to `high`."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, got {quoted(value)}")
     if not low <= (number := operator.index(value)) <= high:
@@ -50,7 +50,7 @@ def check_integer(value: Any, name: str, low: int, high: int) -> int:
 
 
 def check_real(value: Any, name: str) -> float:
-    """`value` as a float that is not NaN."""
+    """Return `value` as a float that is not NaN."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {quoted(value)}")
     try:
@@ -63,28 +63,28 @@ def check_real(value: Any, name: str) -> float:
 
 
 def check_ratio(value: Any, name: str) -> float:
-    """`value` as a finite float of at least 1, such as alpha."""
+    """Return `value` as a finite float of at least 1, such as alpha."""
     if not 1 <= (ratio := check_real(value, name)) < math.inf:
         raise ValueError(f"{name} must be finite and at least 1, got {value}")
     return ratio
 
 
 def check_recall(value: Any) -> float:
-    """`value` as a share above 0 and at most 1."""
+    """Return `value` as a share above 0 and at most 1."""
     if not 0 < (recall := check_real(value, "recall")) <= 1:
         raise ValueError(f"recall must be above 0 and at most 1, got {value}")
     return recall
 
 
 def check_flag(value: Any, name: str) -> bool:
-    """`value` as a bool."""
+    """Return `value` as a bool."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {quoted(value)}")
     return bool(value)
 
 
 def check_certify(value: Any) -> bool | str:
-    """`value` as a bool, or "reachable"."""
+    """Return `value` as a bool, or "reachable"."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, str) and value == "reachable":
@@ -93,7 +93,7 @@ def check_certify(value: Any) -> bool | str:
 
 
 def check_precision(value: Any) -> int:
-    """`value` as the bits that each stored value takes."""
+    """Return `value` as the bits that each stored value takes."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"precision must be the integer 32, 16 or 8, got {quoted(value)}")
     if (bits := operator.index(value)) not in PRECISIONS:
@@ -102,14 +102,14 @@ def check_precision(value: Any) -> int:
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
-    """`value`, if it is one of `choices`."""
+    """Return `value`, if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {quoted(value)}")
     return value
 
 
 def as_matrix(values: Any, name: str, d: int | None = None) -> np.ndarray:
-    """`values` as a 2-D array of real numbers, `d` wide, with no copy of an array. A 1-D array is one row."""
+    """Return `values` as a 2-D array of real numbers, `d` wide, with no copy of an array. A 1-D array is one row."""
     wanted = f"shape (n, {'d' if d is None else d})"
     array = to_rows(values, name, wanted)
     if array.dtype.kind not in "fiub":
@@ -126,19 +126,22 @@ def as_matrix(values: Any, name: str, d: int | None = None) -> np.ndarray:
 
 
 def as_rows(values: Any, name: str, d: int | None = None, consequence: str = "") -> np.ndarray:
-    """`values` as C-ordered float32 rows, finite and short enough. It may be the caller's array: do not write to it."""
+    """Return `values` as C-ordered float32 rows that are finite and within MAX_NORM.
+
+    It may be the caller's array: do not write to it. `consequence`, such as "; nothing was added", goes into an error.
+    """
     matrix = as_matrix(values, name, d)
     with np.errstate(over="ignore"):
         rows = np.ascontiguousarray(matrix, np.float32)
         # A float32 sum is quick but rounds, and a row that `add` accepted must pass here when its file is loaded.
-        doubtful = rows[~(np.einsum("ij,ij->i", rows, rows) <= _SURELY_SHORT)]
-        if len(doubtful) and not (np.square(doubtful, dtype=np.float64).sum(axis=1) <= _LONGEST_SQUARE).all():
+        long_rows = rows[~(np.einsum("ij,ij->i", rows, rows) <= _SAFE_SQUARE)]
+        if len(long_rows) and not (np.square(long_rows, dtype=np.float64).sum(axis=1) <= _MAX_SQUARE).all():
             raise bad_rows_error(matrix, name, consequence)
     return rows
 
 
 def bad_rows_error(matrix: np.ndarray, name: str, consequence: str = "") -> ValueError:
-    """The error for a matrix with a row that is not finite, or too long."""
+    """Make the error for a matrix with a row that is not finite, or too long."""
     with np.errstate(over="ignore", invalid="ignore"):
         squares = np.einsum("ij,ij->i", matrix, matrix, dtype=np.float64, casting="unsafe")
     bad = np.flatnonzero(~(squares <= MAX_NORM**2))
@@ -224,7 +227,7 @@ def _neighbor_distance(rows: np.ndarray) -> float:
 
 
 def as_ids(values: Any, name: str) -> np.ndarray:
-    """`values` as a 1-D int64 array. It may be one integer, or any iterable of them."""
+    """Return `values` as a 1-D int64 array. It may be one integer, or any iterable of them."""
     array = np.atleast_1d(to_integers(values, name))
     if array.ndim != 1:
         raise ValueError(f"{name} must be 1-D, got shape {array.shape}")

@@ -1,6 +1,6 @@
-"""NumPy arrays out of what people hold: tensors, sparse matrices, columns of lists and plain iterables.
+"""Makes NumPy arrays from tensors, sparse matrices, columns of lists and plain iterables.
 
-No library is imported for this. Whoever holds its objects has imported it already.
+It imports none of those libraries. A caller who passes a library's objects has imported it already.
 """
 
 import math
@@ -14,31 +14,31 @@ import numpy as np
 
 from navindex.runtime.memory import memory_limit
 
-_DENSE_SHARE = 1 / 3  # Of memory: the index makes a copy of the dense rows, and then codes and a graph.
+_DENSE_SHARE = 1 / 3  # The share of memory that dense rows may take. The index makes a copy, codes and a graph too.
 _FILLED_SHARE = 0.95  # In a column that is less full, the zeros make the spread as large as the values.
 
 
 def to_rows(values: Any, name: str, wanted: str) -> np.ndarray:
-    """`values` as an array, with no copy where it has one inside. `wanted` is the shape that a message asks for."""
+    """Return `values` as an array, without a copy where possible. `wanted` names the right shape in an error."""
     if type(values) is np.ndarray and values.dtype.kind == "f":
         return values
-    if _is_stream(values) and not isinstance(values, Mapping | Set):  # Their items are no rows in a known order.
+    if _is_stream(values) and not isinstance(values, Mapping | Set):  # These have no order of rows.
         values = list(values)
     try:
         array = _to_array(values, name)
     except (TypeError, RuntimeError, ValueError):  # Rows of unequal length, or tensors that NumPy cannot take.
         if not isinstance(values, Sequence):
             raise
-        return _stacked(values, name, wanted)
+        return _stack_rows(values, name, wanted)
     if array.dtype != object or not array.ndim:
         return array
     if array.shape[1:] == (1,) and any(hasattr(cell, "__len__") for cell in array[:, 0]):
         array = array[:, 0]  # A table whose one column holds the rows.
-    return _stacked(array.tolist(), name, wanted)
+    return _stack_rows(array.tolist(), name, wanted)
 
 
 def to_integers(values: Any, name: str) -> np.ndarray:
-    """Any iterable of integers as an array of them. Anything else gives an array that the caller can describe."""
+    """Return any iterable of integers as an array. Other input gives an array too, for the caller to refuse."""
     if _is_stream(values):
         values = list(values)
     array = _to_array(values, name)
@@ -103,8 +103,8 @@ def _check_dense_size(shape: tuple[int, ...], name: str) -> None:
         )
 
 
-def _stacked(rows: Sequence[Any], name: str, wanted: str) -> np.ndarray:
-    """Rows that are each an object of their own, as one array."""
+def _stack_rows(rows: Sequence[Any], name: str, wanted: str) -> np.ndarray:
+    """Stack rows that are separate objects into one array."""
     if len(rows) and hasattr(rows[0], "toarray"):
         _check_dense_size((len(rows), rows[0].shape[-1]), name)
     arrays = []
@@ -114,18 +114,18 @@ def _stacked(rows: Sequence[Any], name: str, wanted: str) -> np.ndarray:
         except (TypeError, RuntimeError, ValueError):
             if not isinstance(row, Sequence):
                 raise
-            array = _stacked(row, name, wanted)
+            array = _stack_rows(row, name, wanted)
         if array.dtype == object and array.ndim:
-            array = _stacked(array.tolist(), name, wanted)
+            array = _stack_rows(array.tolist(), name, wanted)
         # A model that is given one text returns a batch of one row.
         arrays.append(array[0] if array.ndim == 2 and len(array) == 1 else array)
         if arrays[-1].shape != arrays[0].shape:
             raise ValueError(
                 f"the rows of {name} differ in length; expected {wanted}, "
-                f"but row 0 {_content(arrays[0])} and row {position} {_content(arrays[-1])}"
+                f"but row 0 {_describe_row(arrays[0])} and row {position} {_describe_row(arrays[-1])}"
             )
     return np.array(arrays)
 
 
-def _content(row: np.ndarray) -> str:
+def _describe_row(row: np.ndarray) -> str:
     return f"has {row.size:,} values" if row.ndim else f"is {row.item()!r:.40}"

@@ -1,4 +1,7 @@
-"""The public names of the table of methods."""
+"""The table of methods: their names, their limits, and a build that skips the checks of `build_graph`.
+
+`build_graph` itself can be imported from here too.
+"""
 
 from navindex.builders.catalog import METHODS, check_feasible
 from navindex.builders.dispatch import build_graph, build_rows

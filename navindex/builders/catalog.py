@@ -19,23 +19,23 @@ MIN_EPSILON = 0.01  # Time grows as 1/ε for `bicriteria`, and as 1/ε³ for `fa
 
 
 class Method(NamedTuple):
-    """`max_points` is where the method's growth (`cost`) turns minutes into hours."""
+    """One line of the table of methods."""
 
     build: Callable[..., Graph]
-    max_points: int
-    cost: str
-    bytes_per_pair: int = 0
-    options: tuple[str, ...] = ()
+    max_points: int  # About where minutes turn into hours.
+    cost: str  # The reason for that limit, for the error message.
+    bytes_per_pair: int = 0  # For a method whose memory grows with n².
+    options: tuple[str, ...] = ()  # The keywords of `build_graph` that it takes.
 
 
-def _hybrid(problem: Problem) -> Graph:
+def _build_hybrid(problem: Problem) -> Graph:
     return hybrid_graph(
         problem.space.table, alpha=problem.alpha, seed=problem.seed, threads=problem.threads, progress=problem.progress
     )
 
 
 CATALOG = {
-    "hybrid": Method(_hybrid, MAX_ROWS, "one sweep of all pairs"),
+    "hybrid": Method(_build_hybrid, MAX_ROWS, "one sweep of all pairs"),
     "lazy": Method(lazy, 200_000, "a dozen sweeps of all pairs"),
     "slow-diskann": Method(slow_diskann, 100_000, "several exact distances for each pair"),
     "greedy": Method(greedy, 10_000, "n³ steps", 9),
@@ -44,10 +44,32 @@ CATALOG = {
     "optimal": Method(optimal, 1_000, "an integer program for each point", 32, ("time_limit",)),
 }
 METHODS = tuple(CATALOG)
+"""The names of the methods, as `build_graph` and `NavigableIndex` take them."""
 
 
 def check_feasible(method: str, n: int) -> None:
-    """Refuse, at no cost, a method that cannot finish on `n` points."""
+    """Refuse a method that cannot finish on `n` points, without doing any work.
+
+    Parameters
+    ----------
+    method : str
+        One of `METHODS`.
+    n : int
+        The number of points.
+
+    Raises
+    ------
+    ValueError
+        If `method` would refuse `n` points, for its time or its memory. The message names a method that can.
+
+    Examples
+    --------
+    >>> from navindex.methods import check_feasible
+    >>> check_feasible("greedy", 1000)
+    >>> check_feasible("greedy", 50_000)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    ValueError: method 'greedy' takes n³ steps and is limited to 10,000 points, got 50,000; use 'lazy', ...
+    """
     entry = CATALOG[check_choice(method, "method", METHODS)]
     instead = "'hybrid' (for vectors)" if n > CATALOG["lazy"].max_points else "'lazy', or 'hybrid' for vectors"
     if n > entry.max_points:
@@ -62,7 +84,7 @@ def check_feasible(method: str, n: int) -> None:
 
 
 def check_options(method: str, **options: Any) -> dict[str, Any]:
-    """The options that were given, if `method` takes them all."""
+    """Return the options that are not None, after checking their values and that `method` takes them."""
     given = {name: value for name, value in options.items() if value is not None}
     for name in given:
         if name not in CATALOG[method].options:

@@ -16,7 +16,7 @@ from navindex.spaces.embedding import METRICS
 from navindex.spaces.margin import MARGIN
 from navindex.spaces.space import Metric, Space, as_space
 
-# The optimum is about the plain inequality, so it gives up only the ties that float64 rounding could flip.
+# The margin of "optimal". The optimum is defined by the plain inequality, so only float64's rounding is allowed for.
 ROUNDING_MARGIN = 1e-12
 
 
@@ -31,11 +31,53 @@ def build_graph(
     epsilon: float | None = None,
     time_limit: float | None = None,
 ) -> Graph:
-    """An α-navigable graph on `data`, verified before it is returned. `data` and `metric` are as for `verify`.
+    """Build an α-navigable graph, and verify all pairs before returning it.
 
-    `method` is "lazy", "greedy", "optimal", "fast-set-cover", "bicriteria", "slow-diskann" or, for vectors, "hybrid".
-    "fast-set-cover" and "bicriteria" take `constants` ("practical", or "paper" for those of the proofs) and `epsilon`.
-    "optimal" takes `time_limit`, in seconds (600), and raises TimeoutError past it.
+    docs/algorithms.md compares the methods, and gives their bounds and the most points that each takes.
+
+    Parameters
+    ----------
+    data : array-like or sequence
+        Vectors of shape (n, d), a distance matrix of shape (n, n), or any sequence of items, according to `metric`.
+        Vectors are read as float32.
+    alpha : float, default 1.0
+        At least 1, on true distances. Every source s gets, for every target t at a distance above 0, an edge to some u
+        with α·d(u, t) < d(s, t).
+    method : str, default "lazy"
+        "lazy", "greedy", "optimal", "fast-set-cover", "bicriteria", "slow-diskann" or, for vectors only, "hybrid".
+    metric : str or callable, default "l2"
+        "l2", "cosine" or "ip" for vectors, "precomputed" for a matrix, or a callable on two items. The callable is
+        asked for all n² ordered pairs.
+    seed : int, default 0
+        Decides the method's random choices.
+    constants : {"practical", "paper"}, optional
+        For "fast-set-cover" and "bicriteria". The default is "practical", and "paper" takes those of the proofs.
+    epsilon : float, optional
+        From 0.01 to 1. It selects the (1 + ε) variant of "fast-set-cover". For "bicriteria" the default is 0.2.
+    time_limit : float, optional
+        For "optimal": the seconds for the whole graph, 600 by default.
+
+    Returns
+    -------
+    Graph
+        One node for each point of `data`, in the same order.
+
+    Raises
+    ------
+    ValueError
+        If the method does not take an option that was given, or cannot finish on this many points. If a distance is
+        not finite, or is negative, asymmetric or not 0 on the diagonal by more than rounding. If the vectors lie so
+        close together, and so far from the origin, that float32 cannot tell them apart.
+    TimeoutError
+        If "optimal" passes its `time_limit`.
+
+    Examples
+    --------
+    >>> graph = navindex.build_graph([[0.0], [1.0], [2.0], [3.0]])
+    >>> sorted(graph.neighbors(1).tolist())
+    [0, 2]
+    >>> navindex.build_graph(["a", "ab", "abc"], metric=lambda x, y: abs(len(x) - len(y)))
+    Graph(3 nodes, 4 edges)
     """
     alpha = check_ratio(alpha, "alpha")
     seed = check_integer(seed, "seed", 0, 2**63 - 1)
@@ -51,12 +93,43 @@ def build_graph(
 def build_rows(
     rows: np.ndarray, *, method: str, alpha: float, seed: int, threads: int | None = None, progress: bool | None = None
 ) -> Graph:
-    """`build_graph` for an index's checked and embedded float32 rows. Here "optimal" keeps the search margin too."""
+    """Build and verify a graph as an index does, on rows that need no checks.
+
+    Unlike in `build_graph`, "optimal" too keeps the margin of 10⁻⁵ that searches need.
+
+    Parameters
+    ----------
+    rows : ndarray of shape (n, d)
+        C-ordered float32 rows, under Euclidean distance. Their values are not checked.
+    method : str
+        One of `METHODS`, with its default options.
+    alpha : float
+        At least 1, on true distances.
+    seed : int
+        Decides the method's random choices.
+    threads : int, optional
+        By default, all the cores that the process may use. The graph does not depend on it.
+    progress : bool, optional
+        Whether to show progress bars. By default they appear on a terminal or in a notebook, after two seconds.
+
+    Returns
+    -------
+    Graph
+        An α-navigable graph with one node for each row.
+
+    Examples
+    --------
+    >>> from navindex.methods import build_rows
+    >>> rows = np.array([[0], [1], [2]], np.float32)
+    >>> build_rows(rows, method="greedy", alpha=1.0, seed=0).degrees.tolist()
+    [1, 2, 1]
+    """
     check_feasible(method, len(rows))
     return _build(Problem(Space.of_rows(rows), alpha, MARGIN, seed, threads, progress), method, {})
 
 
 def _build(problem: Problem, method: str, options: dict[str, Any]) -> Graph:
+    """Run the method on the distinct points, give each copy the edges of its original, and verify all pairs."""
     distinct, copy_of = _distinct_points(problem.space)
     inner = (
         problem

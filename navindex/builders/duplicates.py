@@ -1,4 +1,4 @@
-"""Equal rows, which share one node."""
+"""Finds equal rows, which share one node of the graph."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from navindex.kernels.compiler.jit import Use, inline, kernel_for
 
 
 def group_equal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the first row equal to it, and the next one or -1."""
+    """Return, for each row, the first row that is equal to it, and the next such row or -1."""
     first = np.empty(len(rows), np.int32)
     following = np.full(len(rows), -1, np.int32)
     weights = np.random.default_rng(0).integers(-(2**63), 2**63, size=(rows.shape[1],)) | 1
@@ -28,6 +28,7 @@ def _are_equal(rows: np.ndarray, first: int, second: int) -> bool:
 def _group(
     rows: Float32Matrix, weights: Int64Array, latest: Int32Array, first: Int32Array, following: Int32Array
 ) -> None:
+    """`latest` is a hash table with linear probing. It holds the last row seen of each group."""
     for row in range(len(rows)):
         digest = 0
         for axis in range(rows.shape[1]):

@@ -1,11 +1,11 @@
-"""The nodes of a build with their codes, and the one test that decides whether an edge covers a target."""
+"""The nodes of a build with their int8 codes, and the test that decides whether an edge covers a target."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from navindex.codes.int8 import Int8Codes
-from navindex.codes.int16 import Int16Codes, close_bounds
+from navindex.codes.int16 import Int16Codes, int16_bounds
 from navindex.codes.probes import TRUSTED_ERRORS, Probes, estimate
 from navindex.kernels.arrays import Int32Array, UInt8Array, UInt8Matrix
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
@@ -14,13 +14,15 @@ from navindex.spaces.points import Points, point_distance, prefetch_row
 
 
 class Geometry(NamedTuple):
+    """Node i is point i and has code i. All distances between nodes are squared."""
+
     points: Points
     codes: Int8Codes
-    ratio: float  # u covers t for s when ratio * d(u, t)^2 < d(s, t)^2.
+    cover_factor: float  # An edge from s to u covers t when cover_factor * d(u, t)^2 < d(s, t)^2.
 
     @classmethod
     def of(cls, points: Points, codes: Int8Codes, alpha: float) -> "Geometry":
-        # No two distinct float32 rows have squared distances in a ratio above the cap.
+        # The cap changes nothing: no two squared distances between float32 rows differ by a larger factor.
         return cls(points, codes, min(alpha, 1e70) ** 2 * (1 + MARGIN))
 
     @property
@@ -28,27 +30,27 @@ class Geometry(NamedTuple):
         return np.arange(len(self.points.row_of), dtype=np.int32)
 
     def reordered(self, order: np.ndarray) -> "Geometry":
-        """With node `order[i]` as node i. The codes are moved in place, since they are most of a build's memory."""
+        """Make node `order[i]` node i. This moves the codes in place, since they are most of a build's memory."""
         for matrix in (self.codes.values, self.codes.stats.view(np.uint8)):
             _permute(matrix, order.copy(), np.empty(matrix.shape[1], np.uint8))
         return self._replace(points=self.points.pick(order))
 
 
 @kernel_for(Use.BUILD)
-def _permute(matrix: UInt8Matrix, order: Int32Array, held: UInt8Array) -> None:
-    """Follow each cycle of `order`, which is used up."""
+def _permute(matrix: UInt8Matrix, order: Int32Array, spare_row: UInt8Array) -> None:
+    """Permute the rows of `matrix` by following each cycle of `order`, which is overwritten."""
     for first in range(len(order)):
         if order[first] != first:
-            _copy(matrix[first], held)
-            place = first
-            while order[place] != first:
-                source = order[place]
+            _copy(matrix[first], spare_row)
+            position = first
+            while order[position] != first:
+                source = order[position]
                 prefetch_row(matrix, order[source])
-                _copy(matrix[source], matrix[place])
-                order[place] = place
-                place = source
-            _copy(held, matrix[place])
-            order[place] = place
+                _copy(matrix[source], matrix[position])
+                order[position] = position
+                position = source
+            _copy(spare_row, matrix[position])
+            order[position] = position
 
 
 @inline
@@ -59,12 +61,13 @@ def _copy(source: np.ndarray, out: np.ndarray) -> None:
 
 @subroutine
 def exact_distance(points: Points, first: int, second: int) -> float:
+    """`point_distance` as a shared subroutine, so that its callers stay small."""
     return point_distance(points, first, second)
 
 
 @inline
-def rough_distance(geometry: Geometry, node: int, other: int, probes: Probes, lane: int) -> float:
-    """The squared distance from `node` to `other`, which is in `lane`: good enough to choose edges by."""
+def approximate_distance(geometry: Geometry, node: int, other: int, probes: Probes, lane: int) -> float:
+    """The distance from `node` to `other`, which must be in `lane` of `probes`, accurately enough to rank edges by."""
     distance, error = estimate(geometry.codes, node, probes, lane, False)
     if distance < TRUSTED_ERRORS * error:
         return exact_distance(geometry.points, node, other)
@@ -72,22 +75,24 @@ def rough_distance(geometry: Geometry, node: int, other: int, probes: Probes, la
 
 
 @inline
-def exact_covers(geometry: Geometry, source: int, end: int, target: int) -> bool:
-    """Whether the edge from `source` to `end` covers `target`."""
-    return geometry.ratio * exact_distance(geometry.points, end, target) < exact_distance(
-        geometry.points, source, target
-    )
+def covers_exactly(geometry: Geometry, source: int, neighbor: int, target: int) -> bool:
+    """Whether the edge from `source` to `neighbor` covers `target`. This is the test that a build proves."""
+    points = geometry.points
+    return geometry.cover_factor * exact_distance(points, neighbor, target) < exact_distance(points, source, target)
 
 
 @inline
-def closely_covers(
-    geometry: Geometry, int16: Int16Codes, source: int, end: int, target: int, low: float, high: float
+def covers_by_int16(
+    geometry: Geometry, int16: Int16Codes, source: int, neighbor: int, target: int, low: float, high: float
 ) -> bool:
-    """What `exact_covers` says, mostly without the rows. `low` and `high` are the source's `close_bounds`."""
-    end_low, end_high = close_bounds(int16, end, target)
-    covered = geometry.ratio * end_high < low
-    if covered != (geometry.ratio * end_low < high):
-        for node in (np.int64(source), np.int64(end), np.int64(target)):
+    """The result of `covers_exactly`, which is called only if the int16 codes cannot decide.
+
+    `low` and `high` are the `int16_bounds` of `source` and `target`.
+    """
+    neighbor_low, neighbor_high = int16_bounds(int16, neighbor, target)
+    covered = geometry.cover_factor * neighbor_high < low
+    if covered != (geometry.cover_factor * neighbor_low < high):
+        for node in (np.int64(source), np.int64(neighbor), np.int64(target)):
             prefetch_row(geometry.points.rows, geometry.points.row_of[node])
-        return exact_covers(geometry, source, end, target)
+        return covers_exactly(geometry, source, neighbor, target)
     return covered

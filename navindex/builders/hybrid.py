@@ -1,4 +1,8 @@
-"""The default build: near edges for speed, then cover edges for the proof."""
+"""The default build: near edges for speed, then cover edges for the proof.
+
+`arrange` orders the nodes and gives each its pruned near edges (`near/`). `cover_everything` adds the edges that make
+the graph navigable (`certify/`), and `node_graph` chooses the entry points.
+"""
 
 from dataclasses import dataclass
 
@@ -7,13 +11,13 @@ import numpy as np
 from navindex.builders.certify.degree_bound import enforce_degree_bound
 from navindex.builders.certify.forecast import check_forecast
 from navindex.builders.certify.job import Job
-from navindex.builders.certify.reach import reach
+from navindex.builders.certify.reach import make_reachable
 from navindex.builders.certify.rounds import certify
 from navindex.builders.duplicates import group_equal_rows
 from navindex.builders.geometry import Geometry
 from navindex.builders.near.cells import partition
 from navindex.builders.near.entry_points import entry_points
-from navindex.builders.near.pruning import near_edges
+from navindex.builders.near.pruning import build_near_edges
 from navindex.builders.tasks.executor import Executor, LocalExecutor
 from navindex.codes.int8 import encode_int8
 from navindex.graph import Graph
@@ -27,6 +31,8 @@ from navindex.spaces.points import Points
 
 @dataclass(frozen=True)
 class BuildOptions:
+    """The settings of one build. The graph depends only on `alpha` and `seed`."""
+
     alpha: float
     seed: int
     threads: int
@@ -34,16 +40,22 @@ class BuildOptions:
     executor: Executor
 
 
-def arrange(points: Points, options: BuildOptions, nearest: np.ndarray | None = None) -> Job:
-    """Order the points and give them their near edges. `nearest` gets, for each node, those that seem nearest."""
+def arrange(points: Points, options: BuildOptions) -> Job:
+    """Encode the points, put close ones together in the node order, and give each node its near edges."""
+    return arrange_with_nearest(points, options, 0)[0]
+
+
+def arrange_with_nearest(points: Points, options: BuildOptions, count: int) -> tuple[Job, np.ndarray]:
+    """Like `arrange`, but also return the `count` approximately nearest nodes of each node, itself included."""
     codes = encode_int8(points, options.threads)
     cells = partition(points, codes, np.random.default_rng(options.seed), options.threads)
     geometry = Geometry.of(points, codes, options.alpha).reordered(cells.order)
-    return Job(geometry, near_edges(geometry, cells, options.threads, options.progress, nearest))
+    near, nearest = build_near_edges(geometry, cells, options.threads, options.progress, count)
+    return Job(geometry, near), nearest
 
 
 def cover_targets(job: Job, cover: Edges, targets: np.ndarray, options: BuildOptions) -> Edges:
-    """`cover` with the edges that all sources still need for `targets`."""
+    """Return `cover` plus the edges that all sources still need for `targets`."""
     nodes = job.geometry.nodes
     random = np.random.default_rng(options.seed)
     if not len(cover.ends):
@@ -53,31 +65,32 @@ def cover_targets(job: Job, cover: Edges, targets: np.ndarray, options: BuildOpt
 
 
 def cover_everything(job: Job, options: BuildOptions) -> tuple[Edges, int]:
-    """The cover edges that make the near edges navigable, and the number of sources whose degree bound is unshown."""
+    """Return the cover edges that make the graph navigable, and the count from `enforce_degree_bound`."""
     cover = cover_targets(job, Edges.none(len(job.near)), job.geometry.nodes, options)
     return enforce_degree_bound(job, cover, options.executor, options.progress)
 
 
 def node_graph(job: Job, cover: Edges, guarantee: Guarantee, threads: int) -> NodeGraph:
-    """The job's graph with entry points, and with the edges that their routes need if nothing more is proved."""
+    """Choose entry points and assemble the graph. A reachable graph also gets the edges that its routes need."""
     geometry = job.geometry
     graph = NodeGraph(job.near, cover, geometry.points.row_of, entries=entry_points(geometry.codes, geometry.nodes))
     if guarantee != Guarantee.REACHABLE:
         return graph
-    return graph._replace(cover=reach(job, graph, threads), needs_route=True)
+    return graph._replace(cover=make_reachable(job, graph, threads), needs_route=True)
 
 
 def build_hybrid(points: Points, options: BuildOptions, guarantee: Guarantee) -> tuple[NodeGraph, int]:
+    """Build a graph on distinct points. Also returns the number of sources for which the degree bound is not shown."""
     job = arrange(points, options)
-    is_swept = guarantee == Guarantee.NAVIGABLE
-    cover, unshown = cover_everything(job, options) if is_swept else (Edges.none(len(job.near)), 0)
-    return node_graph(job, cover, guarantee, options.threads), unshown
+    is_navigable = guarantee == Guarantee.NAVIGABLE
+    cover, unshown_sources = cover_everything(job, options) if is_navigable else (Edges.none(len(job.near)), 0)
+    return node_graph(job, cover, guarantee, options.threads), unshown_sources
 
 
 def hybrid_graph(
     rows: np.ndarray, *, alpha: float, seed: int, threads: int | None = None, progress: bool | None = None
 ) -> Graph:
-    """The graph that NavigableIndex builds by default, on float32 rows under Euclidean distance."""
+    """Build the graph that NavigableIndex builds by default, on float32 rows under Euclidean distance."""
     if len(rows) == 0:
         return Graph([0], [])
     points = Points.of(rows)

@@ -1,10 +1,10 @@
-"""Changes a hybrid graph in place of a rebuild, at a cost linear in n for each node that comes or goes."""
+"""Updates a hybrid graph without a rebuild, at a cost linear in n for each node that is added or removed."""
 
 import numpy as np
 
 from navindex.builders.certify.job import Job
 from navindex.builders.certify.rounds import certify
-from navindex.builders.geometry import Geometry, rough_distance
+from navindex.builders.geometry import Geometry, approximate_distance
 from navindex.builders.hybrid import BuildOptions
 from navindex.builders.near.pruning import choose_edges, link_outliers
 from navindex.codes.int8 import encode_int8
@@ -19,55 +19,45 @@ from navindex.spaces.points import Points
 
 
 def drop_nodes(near: np.ndarray, cover: Edges, kept: np.ndarray) -> tuple[np.ndarray, Edges, np.ndarray]:
-    """The edges between the `kept` nodes, renumbered, and which of those nodes lost one."""
+    """Return the near and cover edges between the `kept` nodes, renumbered, and a mask of those that lost an edge."""
     survivors = np.flatnonzero(kept)
-    number = (np.cumsum(kept) - 1).astype(np.int32)
+    new_number = (np.cumsum(kept) - 1).astype(np.int32)
     lists = []
-    damaged = np.zeros(len(survivors), bool)
+    lost_an_edge = np.zeros(len(survivors), bool)
     for edges in (Edges.from_near(near).pick(survivors), cover.pick(survivors)):
         left = edges.where(kept[edges.ends])
-        damaged |= left.degrees < edges.degrees
-        lists.append(Edges(left.starts, number[left.ends]))
-    return split_edges(lists[0])[0], lists[1], damaged
+        lost_an_edge |= left.degrees < edges.degrees
+        lists.append(Edges(left.starts, new_number[left.ends]))
+    return split_edges(lists[0])[0], lists[1], lost_an_edge
 
 
 def extend(
-    points: Points, near: np.ndarray, cover: Edges, stale: np.ndarray, proved: np.ndarray, options: BuildOptions
+    points: Points, near: np.ndarray, cover: Edges, needs_check: np.ndarray, proved: np.ndarray, options: BuildOptions
 ) -> tuple[Job, Edges, np.ndarray]:
-    """Wire in the points that follow the graph's nodes, so that all sources cover the points that are to be `proved`.
+    """Insert the points that follow the graph's nodes, and make every source cover the points in the mask `proved`.
 
-    Those that are old nodes are covered already, from all sources but `stale`. Returns the near edges as a job, the
-    cover edges, and for each node the point that it is.
+    The old nodes among those must be covered already, by all sources but the ones in the mask `needs_check`. Returns
+    the near edges as a job, the cover edges, and for each node its position in `points`.
     """
-    old = len(near)
+    old_count = len(near)
     geometry = Geometry.of(points, encode_int8(points, options.threads), options.alpha)
     nodes = geometry.nodes
-    grown = no_near_edges(len(nodes))
-    grown[:old] = near
-    blocks = [(nodes[old + start : old + stop], nodes) for start, stop in spans(len(nodes) - old, BLOCK)]
-    choose_edges(geometry, blocks, grown, options.threads, options.progress)
-    displaced = np.empty((2, (len(nodes) - old) * NEAR_WIDTH), np.int32)
-    count = _link_back(geometry, grown[old:].copy(), Probes.empty(len(geometry.codes.centre)), grown, displaced)
-    link_outliers(grown)
-    cover = Edges(np.pad(cover.starts, (0, len(nodes) - old), "edge"), cover.ends)
+    near, displaced = _insert_near_edges(geometry, near, options)
+    cover = Edges(np.pad(cover.starts, (0, len(nodes) - old_count), "edge"), cover.ends)
     if proved.any():  # A displaced edge may be all that covers some target.
-        cover = cover.joined(Edges.from_pairs(displaced[0, :count], displaced[1, :count], len(nodes)))
-
-    # A new node goes next to its nearest older neighbour, so that a block of targets stays a compact group.
-    anchors = nodes.copy()
-    anchors[old:] = grown[nodes[old:], (grown[old:] < old).argmax(axis=1)]
-    order = np.argsort(anchors, kind="stable").astype(np.int32)
-    number = np.empty_like(order)
-    number[order] = nodes
-    np.take(number, grown[order], out=grown, mode="clip")
+        cover = cover.joined(displaced)
+    order = _order_with_new_nodes(near, old_count)
+    new_number = np.empty_like(order)
+    new_number[order] = nodes
+    np.take(new_number, near[order], out=near, mode="clip")
     cover = cover.pick(order)
-    cover = Edges(cover.starts, number[cover.ends])
-    job = Job(geometry.reordered(order), grown)
+    cover = Edges(cover.starts, new_number[cover.ends])
+    job = Job(geometry.reordered(order), near)
     if proved.any():
-        is_new = order >= old
+        is_new = order >= old_count
         is_target = proved[order]
         random = np.random.default_rng([options.seed, len(nodes)])
-        unproved = np.pad(stale, (0, len(nodes) - old), constant_values=True)[order]
+        unproved = np.pad(needs_check, (0, len(nodes) - old_count), constant_values=True)[order]
         passes = [(nodes[unproved], nodes[is_target]), (nodes[~unproved], nodes[is_target & is_new])]
         with progress_bar("certifying", sum(len(s) * len(t) for s, t in passes), options.progress) as advance:
             for sources, targets in passes:
@@ -75,37 +65,61 @@ def extend(
     return job, cover, order
 
 
+def _insert_near_edges(geometry: Geometry, old_near: np.ndarray, options: BuildOptions) -> tuple[np.ndarray, Edges]:
+    """Link the nodes that `old_near` has no row for. Returns all near edges, and those that the new ones displaced."""
+    nodes = geometry.nodes
+    new_nodes = nodes[len(old_near) :]
+    near = no_near_edges(len(nodes))
+    near[: len(old_near)] = old_near
+    blocks = [(new_nodes[slice(*span)], nodes) for span in spans(len(new_nodes), BLOCK)]
+    choose_edges(geometry, blocks, near, options.threads, options.progress)
+    displaced = np.empty((2, len(new_nodes) * NEAR_WIDTH), np.int32)
+    count = _link_back(geometry, near[new_nodes], Probes.empty(len(geometry.codes.centre)), near, displaced)
+    link_outliers(near)
+    return near, Edges.from_pairs(displaced[0, :count], displaced[1, :count], len(nodes))
+
+
+def _order_with_new_nodes(near: np.ndarray, old_count: int) -> np.ndarray:
+    """Put each new node after its nearest old neighbour, so that a block of targets stays a compact group."""
+    sort_keys = np.arange(len(near))
+    sort_keys[old_count:] = near[sort_keys[old_count:], (near[old_count:] < old_count).argmax(axis=1)]
+    return np.argsort(sort_keys, kind="stable").astype(np.int32)
+
+
 @kernel
 def _link_back(
     geometry: Geometry, chosen: Int32Matrix, probes: Probes, near: Int32Matrix, displaced: Int32Matrix
 ) -> int:
-    """Add the edges back to new nodes that pruning would have kept. Returns how many edges made way."""
+    """Add the reverse of each new node's `chosen` edges, where pruning would have kept it.
+
+    An edge that drops out of a full row is written to `displaced`, as a source and a neighbour. Returns their count.
+    """
     count = 0
     new_lane = 0
-    end_lane = 1
+    neighbor_lane = 1
     for node in range(len(near) - len(chosen), len(near)):
         probe_row(geometry.codes, node, probes, new_lane)
-        for end in chosen[node - len(near)]:
-            if end == node:
+        for neighbor in chosen[node - len(near)]:
+            if neighbor == node:
                 break
-            probe_row(geometry.codes, end, probes, end_lane)
-            edges = near[end]
-            length = rough_distance(geometry, end, node, probes, new_lane)
-            place = 0
+            probe_row(geometry.codes, neighbor, probes, neighbor_lane)
+            edges = near[neighbor]
+            length = approximate_distance(geometry, neighbor, node, probes, new_lane)
+            position = 0
             is_wanted = True
-            while place < NEAR_WIDTH and edges[place] != end:
-                if rough_distance(geometry, edges[place], end, probes, end_lane) > length:
+            while position < NEAR_WIDTH and edges[position] != neighbor:
+                if approximate_distance(geometry, edges[position], neighbor, probes, neighbor_lane) > length:
                     break
-                is_wanted &= rough_distance(geometry, edges[place], node, probes, new_lane) >= length
-                place += 1
+                is_wanted &= approximate_distance(geometry, edges[position], node, probes, new_lane) >= length
+                position += 1
             for other in edges:
                 is_wanted &= other != node
-            if is_wanted and place < NEAR_WIDTH:
-                if edges[NEAR_WIDTH - 1] != end:
-                    displaced[0, count] = end
+            if is_wanted and position < NEAR_WIDTH:
+                if edges[NEAR_WIDTH - 1] != neighbor:
+                    displaced[0, count] = neighbor
                     displaced[1, count] = edges[NEAR_WIDTH - 1]
                     count = count + 1
-                for slot in range(NEAR_WIDTH - 1, place, -1):
+                for slot in range(NEAR_WIDTH - 1, position, -1):
                     edges[slot] = edges[slot - 1]
-                edges[place] = node
+                edges[position] = node
     return count

@@ -1,7 +1,10 @@
-"""16-bit codes, for the close calls of a build. Their error is some forty times below that of the int8 codes.
+"""16-bit codes, on which a build rechecks the pairs that the int8 codes cannot decide.
 
-A row, less the centre, is `step * values` to within `error`. The step follows the row's length, so that the
-product of two rows fits an int32.
+Their error is some forty times smaller, and they are half the size of the rows. All rows but small whole numbers need
+this, or each such pair would be read and computed in float64.
+
+A row, less the centre, is `step * values` to within `error`. The step follows the row's length, so that the product of
+two rows fits an int32.
 """
 
 import math
@@ -36,26 +39,27 @@ from navindex.kernels.vector import (
 from navindex.runtime.memory import aligned_zeros
 from navindex.spaces.points import Points, prefetch_row
 
-_LENGTH = 44_000  # Of a row, in steps. Rounding adds at most sqrt(d) / 2, and 46,340 squared fits an int32.
+_LENGTH = 44_000  # A row's length in steps. Rounding adds at most √d / 2, and 46,340 squared fits an int32.
 _PEAK = 32_767  # The largest int16.
 
 
 class Int16Codes(NamedTuple):
-    values: Int16Matrix  # (rows, padded dimensions); or no rows, and the int8 codes stand in
+    values: Int16Matrix  # (rows, padded dimensions); or no rows, if the int8 codes are used instead
     stats: Float64Matrix  # As in Int8Codes.
-    levels: UInt8Matrix  # The values of the int8 codes.
-    last_line: UInt8Array  # (64,): 255 for the bytes of a row's last cache line of `levels` that are its own
+    int8_values: UInt8Matrix  # The values of the int8 codes.
+    last_line_mask: UInt8Array  # (64,): which of the last 64 bytes read from `int8_values` belong to the row
 
 
 def encode_int16(points: Points, codes: Int8Codes, is_wanted: bool = True) -> Int16Codes:
+    """Encode the points. If that is not wanted, or the int8 `codes` are exact, the result reads those instead."""
     rows, width = codes.values.shape
-    last_line = np.where(np.arange(padded(width))[-64:] < width, 255, 0).astype(np.uint8)
+    last_line_mask = np.where(np.arange(padded(width))[-64:] < width, 255, 0).astype(np.uint8)
     if not (is_wanted and codes.stats[:, ERROR].any()):
-        return Int16Codes(np.empty((0, padded(width)), np.int16), codes.stats, codes.values, last_line)
+        return Int16Codes(np.empty((0, padded(width)), np.int16), codes.stats, codes.values, last_line_mask)
     values = aligned_zeros((rows, padded(width)), np.int16)
     stats = aligned_zeros((rows, 4), np.float64)
     _encode(points, codes, values, stats, np.zeros(padded(width)))
-    return Int16Codes(values, stats, codes.values, last_line)
+    return Int16Codes(values, stats, codes.values, last_line_mask)
 
 
 @kernel_for(Use.BUILD)
@@ -89,7 +93,7 @@ def prefetch_int16(codes: Int16Codes, row: int) -> None:
             prefetch(codes.values, row * codes.values.shape[1] + axis)
             prefetch(codes.values, row * codes.values.shape[1] + axis + 32)
     else:
-        prefetch_row(codes.levels, row)
+        prefetch_row(codes.int8_values, row)
 
 
 @inline
@@ -104,21 +108,21 @@ def _product(codes: Int16Codes, first: int, second: int) -> int:
             even = dot_words(even, load(I16x32, values, left + axis), load(I16x32, values, right + axis))
             odd = dot_words(odd, load(I16x32, values, left + axis + 32), load(I16x32, values, right + axis + 32))
         return total(even + odd)
-    levels = codes.levels
-    left = first * codes.levels.shape[1]
-    right = second * codes.levels.shape[1]
+    int8_values = codes.int8_values
+    left = first * codes.int8_values.shape[1]
+    right = second * codes.int8_values.shape[1]
     for axis in range(0, width, 64):
-        signed = load(I8x64, levels, right + axis) - splat(I8x64, -128)
+        signed = load(I8x64, int8_values, right + axis) - splat(I8x64, -128)
         if axis + 64 == width:
-            signed = signed & load(I8x64, codes.last_line, 0)
-        even = dot_bytes(even, load(U8x64, levels, left + axis), signed)
+            signed = signed & load(I8x64, codes.last_line_mask, 0)
+        even = dot_bytes(even, load(U8x64, int8_values, left + axis), signed)
         odd = dot_bytes(odd, splat(U8x64, 128), signed)
     return total(even - odd)
 
 
 @inline
-def close_bounds(codes: Int16Codes, first: int, second: int) -> tuple[float, float]:
-    """The squared distance between two rows lies between these."""
+def int16_bounds(codes: Int16Codes, first: int, second: int) -> tuple[float, float]:
+    """A lower and an upper bound on the squared distance between two rows."""
     stats = codes.stats
     left = 4 * first
     right = 4 * second

@@ -1,4 +1,8 @@
-"""The other side of a product with int8 codes: up to 64 queries or targets, one in each lane."""
+"""A block of up to 64 queries in int8, for products with the int8 codes of rows.
+
+Each query has one SIMD *lane*. A *tile* is the innermost step of a matrix product: six rows against the whole block.
+In a build, the queries are coded rows themselves.
+"""
 
 from typing import NamedTuple
 
@@ -32,34 +36,35 @@ from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.kernels.vector import F32x16, I8x64, I32x16, U8x64, convert, load, peek, splat, store, total, transpose_16
 from navindex.runtime.memory import aligned_zeros
 
-# Rows of `stats` after those of Int8Codes. A score is the estimate plus OFFSET, which is rounded down;
-# UNIT is the lane's own.
-BIAS = 4
-OFFSET = 5
-UNIT = 6
-# Rows of `lanes` after those of Int8Codes: the value above which a lane drops a row, and one row's values.
-CUTOFF = 4
-VALUES = 5
-# A worst-case error is some sqrt(d) times the usual one, so an estimate this far above it is good for ranking.
-TRUSTED_ERRORS = 3.0
-MOST_WIDE = 8  # Each costs a cache line of every float row. Language models have a handful.
-_WIDE_ENERGY = 24  # An axis is wide if its squares are so many times the mean of the others: 5 standard deviations.
-FLOAT32_SLACK = 4e-6  # Of the two squared lengths: covers the rounding of a tile's float32 arithmetic.
+# Further rows of `stats`, after those that it shares with Int8Codes.
+BIAS = 4  # 128 times the sum of the query's levels: what the offset in a row's unsigned bytes adds to a product.
+OFFSET = 5  # A score is the estimate plus this constant, which is rounded down.
+UNIT = 6  # The query's own scale, as `Int8Codes.unit` is that of the rows.
+# Further rows of `lanes`.
+CUTOFF = 4  # The value above which a query drops a row.
+VALUES = 5  # Scratch space for one row's values.
+
+TRUSTED_ERRORS = 3.0  # An estimate of 3 worst-case errors or more is good for ranking: usual errors are √d times less.
+MOST_WIDE = 8  # Each costs a cache line of every float row. The outputs of language models have a handful.
+_WIDE_ENERGY = 24  # An axis is wide if its squares are 24 times the mean of the others: about 5 standard deviations.
+FLOAT32_SLACK = 4e-6  # A share of the two squared lengths, for a tile's float32 rounding. docs/bounds.md derives it.
 
 
 class Probes(NamedTuple):
-    signed: Int8Matrix  # (64, padded dimensions), zero past the end
+    """The block of queries, with scratch space for its products."""
+
+    signed: Int8Matrix  # (64, padded dimensions): the queries' levels, zero past the end
     words: Int32Matrix  # The same memory as int32.
     stats: Float64Matrix  # (7, 64)
-    packed: Int32Array  # `signed` laid out for dot_tile
-    packed_lanes: Int64Array  # (1,)
-    lanes: Float32Matrix  # (6, 64): numbers for the tile's epilogue
-    biases: Int32Array  # (64,)
+    packed: Int32Array  # `signed`, laid out for `dot_tile`
+    packed_lanes: Int64Array  # (1,): the number of queries in `packed`
+    lanes: Float32Matrix  # (6, 64): each query's factors for turning a tile's products into distances
+    biases: Int32Array  # (64,): BIAS as integers
     products: Int32Matrix  # (6, 64): the last tile
     buffer: Float64Array  # (padded dimensions,)
-    wide_axes: Int64Array  # (MOST_WIDE,): axes that are left out of the lanes' codes, and taken exactly
-    wide_values: Float64Matrix  # (MOST_WIDE, 64): the lanes' values on them
-    energies: Float64Array  # (dimensions,)
+    wide_axes: Int64Array  # (MOST_WIDE,): axes that are left out of the queries' codes, and multiplied exactly
+    wide_values: Float64Matrix  # (MOST_WIDE, 64): the queries' values on them
+    energies: Float64Array  # (dimensions,): each axis's share of the queries' squared lengths
 
     @classmethod
     def empty(cls, dimensions: int) -> "Probes":
@@ -83,7 +88,7 @@ class Probes(NamedTuple):
 
 @subroutine
 def probe_row(codes: Int8Codes, row: int, probes: Probes, lane: int) -> None:
-    """Put a coded row in a lane."""
+    """Copy the code of a row into a lane."""
     width = codes.values.shape[1]
     stride = probes.signed.shape[1]
     for axis in range(0, stride, 64):
@@ -102,7 +107,7 @@ def probe_row(codes: Int8Codes, row: int, probes: Probes, lane: int) -> None:
 
 @subroutine
 def probe_query(codes: Int8Codes, queries: np.ndarray, query: int, by_product: bool, probes: Probes, lane: int) -> None:
-    """Put a float query in a lane. Its score is the squared distance or, `by_product`, -2 times the inner product."""
+    """Encode a float query into a lane. Its score is the squared distance or, if `by_product`, -2 times the product."""
     stats = probes.stats
     is_exact = subtract_centre(queries, query, codes.centre, 0.0 if by_product else 1.0, probes.buffer)
     offset = 0.0
@@ -123,9 +128,9 @@ def probe_query(codes: Int8Codes, queries: np.ndarray, query: int, by_product: b
 
 @subroutine
 def set_aside_wide_axes(codes: Int8Codes, queries: np.ndarray, count: int, by_product: bool, probes: Probes) -> int:
-    """Code the first `count` queries again without their widest axes, which set the step and most of the error.
+    """Encode the first `count` queries again without their widest axes, which cause most of the quantisation error.
 
-    Returns how many axes there are. The caller must add their products; the lanes' NORM is now that of the rest.
+    Returns the number of those axes. The caller must add their products. A query's NORM is now that of the other axes.
     """
     energies = probes.energies
     buffer = probes.buffer
@@ -140,20 +145,20 @@ def set_aside_wide_axes(codes: Int8Codes, queries: np.ndarray, count: int, by_pr
             energies[axis] += (buffer[axis] / stats[NORM, lane]) ** 2
             rest += (buffer[axis] / stats[NORM, lane]) ** 2
     wide = 0
-    for place in range(min(MOST_WIDE, d // 2)):
+    for position in range(min(MOST_WIDE, d // 2)):
         widest = 0
         for axis in range(d):
             widest = axis if energies[axis] > energies[widest] else widest
         rest -= energies[widest]
         if energies[widest] > max(_WIDE_ENERGY * rest / d, 0.0):
-            wide = place + 1
-        probes.wide_axes[place] = widest
+            wide = position + 1
+        probes.wide_axes[position] = widest
         energies[widest] = -1.0
     for lane in range(count if wide else 0):
         subtract_centre(queries, lane, codes.centre, 0.0 if by_product else 1.0, buffer)
-        for place in range(wide):
-            probes.wide_values[place, lane] = buffer[probes.wide_axes[place]]
-            buffer[probes.wide_axes[place]] = 0.0
+        for position in range(wide):
+            probes.wide_values[position, lane] = buffer[probes.wide_axes[position]]
+            buffer[probes.wide_axes[position]] = 0.0
         rounding = ROUNDING_ERROR * stats[NORM, lane]
         stats[STEP, lane], _, stats[NORM, lane], error = quantise(buffer, False)
         stats[ERROR, lane] = error + rounding
@@ -163,7 +168,7 @@ def set_aside_wide_axes(codes: Int8Codes, queries: np.ndarray, count: int, by_pr
 
 @inline
 def lane_product(codes: Int8Codes, row: int, probes: Probes, lane: int) -> float:
-    """The inner product of a row's code and a lane's."""
+    """The inner product of a row's code and the code in a lane."""
     start = row * codes.values.shape[1]
     stride = probes.signed.shape[1]
     stats = probes.stats
@@ -177,7 +182,7 @@ def lane_product(codes: Int8Codes, row: int, probes: Probes, lane: int) -> float
 
 @inline
 def estimate(codes: Int8Codes, row: int, probes: Probes, lane: int, by_product: bool) -> tuple[float, float]:
-    """The score of a row for a lane, less the lane's OFFSET, and the most by which that can be wrong."""
+    """The score of a row for a lane, less the lane's OFFSET, and a bound on its error."""
     stats = probes.stats
     product = lane_product(codes, row, probes, lane)
     squares = 0.0 if by_product else codes.stats[row, SQUARE] + stats[SQUARE, lane]
@@ -201,6 +206,7 @@ def pack(probes: Probes, count: int) -> None:
 
 @inline
 def six_rows(rows: np.ndarray, first: int) -> tuple[int, ...]:
+    """`rows[first : first + 6]` as a tuple. Past the end, the last row is repeated."""
     last = len(rows) - 1
     return (
         peek(rows, min(first, last)),
@@ -214,7 +220,7 @@ def six_rows(rows: np.ndarray, first: int) -> tuple[int, ...]:
 
 @inline
 def multiply_tile(codes: Int8Codes, rows: np.ndarray, first: int, probes: Probes) -> int:
-    """Multiply `rows[first : first + 6]` by the packed lanes. Returns the place of the rows that it prefetched."""
+    """Multiply `rows[first : first + 6]` by the packed lanes. Returns the position of the rows that it prefetched."""
     ahead = first + 2 * TILE_ROWS
     dot_tile(
         codes.values,
@@ -230,6 +236,6 @@ def multiply_tile(codes: Int8Codes, rows: np.ndarray, first: int, probes: Probes
 
 @inline
 def tile_products(products: np.ndarray, biases: np.ndarray, lanes: np.ndarray, line: int, lane: int) -> object:
-    """Sixteen lanes of the last tile, from those fields of Probes: the products times each lane's STEP factor."""
+    """The last tile's products for one row and 16 lanes, times each lane's STEP. The arrays are those of `Probes`."""
     signed_products = load(I32x16, products, line * BLOCK + lane) - load(I32x16, biases, lane)
     return convert(F32x16, signed_products) * load(F32x16, lanes, STEP * BLOCK + lane)

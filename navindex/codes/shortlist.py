@@ -1,4 +1,4 @@
-"""The rows with the lowest estimated distances for each of 64 lanes, from int8 codes alone."""
+"""Finds the approximately nearest rows for a block of 64 queries, from int8 codes alone."""
 
 import numpy as np
 
@@ -23,7 +23,10 @@ from navindex.runtime.threads import PerThread, spans, thread_map
 
 @kernel_for(Use.BUILD)
 def shortlist(codes: Int8Codes, rows: Int32Array, probes: Probes, count: int, pools: Int64Matrix) -> None:
-    """Fill `pools[lane]`, for the first `count` lanes, with keys of (estimated squared distance in units, row)."""
+    """For each of the first `count` lanes, fill `pools[lane]` with the nearest of `rows`, in order.
+
+    A pool's keys hold a row, and its estimated squared distance times the square of `codes.unit`.
+    """
     pack(probes, count)
     size = pools.shape[1]
     unit = codes.unit
@@ -61,6 +64,7 @@ def shortlist(codes: Int8Codes, rows: Int32Array, probes: Probes, count: int, po
 
 @kernel_for(Use.BUILD)
 def probe_rows(codes: Int8Codes, rows: Int32Array, probes: Probes) -> None:
+    """Copy the codes of up to 64 rows into the first lanes."""
     for lane in range(len(rows)):
         probe_row(codes, rows[lane], probes, lane)
 
@@ -68,7 +72,7 @@ def probe_rows(codes: Int8Codes, rows: Int32Array, probes: Probes) -> None:
 def nearest_coded(
     codes: Int8Codes, rows: np.ndarray, query_codes: Int8Codes, queries: np.ndarray, count: int, threads: int
 ) -> np.ndarray:
-    """For each of `queries` in `query_codes`, the `count` of `rows` that seem nearest, in order."""
+    """For each of `queries` in `query_codes`, return the `count` approximately nearest of `rows`, in order."""
     nearest = np.empty((len(queries), min(count, len(rows))), np.int32)
     scratch = PerThread(lambda: (Probes.empty(len(codes.centre)), np.empty((BLOCK, pool_size(count)), np.int64)))
 

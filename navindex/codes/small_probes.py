@@ -1,4 +1,9 @@
-"""Vectors rounded to the few levels that `small_tile` takes. Their bounds are looser, and settle the clear cases."""
+"""Coarse queries: vectors rounded to the few levels that `small_tile` multiplies, twice as fast, with AVX2.
+
+That tile adds its products up in 16 bits, over a *segment* of axes at a time. Of each group of four axes, the first two
+go into one sum and the last two into another; these are the two *halves* of a segment. A query's quantisation step is
+made just large enough that no half can overflow. The bounds are looser than with whole bytes, but decide most pairs.
+"""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -6,37 +11,41 @@ import numpy as np
 
 from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, STEP, Int8Codes, padded
 from navindex.codes.probes import BIAS, Probes, six_rows
-from navindex.kernels.arrays import Contiguous, UInt8Matrix
+from navindex.kernels.arrays import Contiguous, Float64Array, Float64Matrix, Int8Matrix, UInt8Matrix
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.small_tile import HAS_SMALL_TILE, LARGEST_LEVEL, LARGEST_SUM, SHORT_STRETCH, small_tile
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import peek, poke
 
-_AXES = 4 * SHORT_STRETCH
-_GROWTH = 1.03  # Of the step, for each try in which a sum could overflow.
+_SEGMENT_AXES = 4 * SHORT_STRETCH
+_STEP_GROWTH = 1.03  # The step grows by 3% after each try in which a sum could overflow.
 
-Openings = Annotated[np.ndarray, Contiguous(3, ("int16",))]  # (stretches, 64, 2)
+# (segments, 64, 2): the value at which each half's sum starts, -128 times the sum of its levels. That takes out the
+# offset in the rows' unsigned bytes.
+Openings = Annotated[np.ndarray, Contiguous(3, ("int16",))]
 
 
 class SmallProbes(NamedTuple):
+    """A block of coarse queries. It is empty on processors that have no use for them."""
+
     probes: Probes
     openings: Openings
 
     @classmethod
     def empty(cls, d: int) -> "SmallProbes":
         d = d if HAS_SMALL_TILE else 0
-        return cls(Probes.empty(d), np.zeros((padded(d) // _AXES, BLOCK, 2), np.int16))
+        return cls(Probes.empty(d), np.zeros((padded(d) // _SEGMENT_AXES, BLOCK, 2), np.int16))
 
 
 @kernel_for(Use.BUILD)
 def longest_half(values: UInt8Matrix) -> float:
-    """The greatest length that any code has in one half of a short stretch."""
+    """The greatest length that any code has in one half of a short segment."""
     longest: Any = 0
     width = values.shape[1]
     for row in range(len(values)):
-        for start in range(row * width, (row + 1) * width, _AXES):
+        for start in range(row * width, (row + 1) * width, _SEGMENT_AXES):
             low = high = np.int32(0)
-            for byte in range(start, min(start + _AXES, (row + 1) * width)):
+            for byte in range(start, min(start + _SEGMENT_AXES, (row + 1) * width)):
                 level = np.int32(peek(values, byte)) - np.int32(128)
                 low += level * level * (byte & 2 == 0)
                 high += level * level * (byte & 2 != 0)
@@ -45,13 +54,13 @@ def longest_half(values: UInt8Matrix) -> float:
 
 
 @inline
-def _largest_sum(vector: np.ndarray, stretch: int, longest: float) -> float:
-    """The most that a half's products can add up to, with a code whose halves are no longer than `longest`."""
+def _largest_sum(vector: np.ndarray, groups: int, longest: float) -> float:
+    """A bound on the sum of any half, in segments of `groups`, with a code whose halves are at most `longest`."""
     largest = 0.0
-    for half in range(2 * -(-len(vector) // (4 * stretch))):
+    for half in range(2 * -(-len(vector) // (4 * groups))):
         magnitudes = squares = 0.0
-        start = half // 2 * 4 * stretch + half % 2 * 2
-        for axis in range(start, min(start + 4 * stretch, len(vector)), 4):
+        start = half // 2 * 4 * groups + half % 2 * 2
+        for axis in range(start, min(start + 4 * groups, len(vector)), 4):
             first = np.float64(peek(vector, axis))
             second = np.float64(peek(vector, axis + 1))
             magnitudes += abs(first) + abs(second)
@@ -60,43 +69,50 @@ def _largest_sum(vector: np.ndarray, stretch: int, longest: float) -> float:
     return largest
 
 
-@subroutine
-def shrink_probe(
-    vector: np.ndarray, stretch: int, longest: float, probes: Probes, lane: int, small: SmallProbes
-) -> None:
-    """Round a padded `vector` into a lane of `small`, for codes with this `longest_half`, or infinity for any.
-
-    The lane's stats are those in `probes`, with this rounding's error.
-    """
-    levels = small.probes.signed[lane]
-    stats = small.probes.stats
+@inline
+def _round_coarsely(vector: np.ndarray, groups: int, longest: float, levels: np.ndarray) -> float:
+    """Fill `levels` with `vector` over a step at which no half can overflow. Returns the step; 0 for all zeros."""
     peak = 0.0
     for value in vector:
         peak = max(peak, abs(value))
-    step = max(peak / LARGEST_LEVEL, _largest_sum(vector, stretch, longest) / LARGEST_SUM, 1e-150)
+    step = max(peak / LARGEST_LEVEL, _largest_sum(vector, groups, longest) / LARGEST_SUM, 1e-150)
     while True:
         for axis in range(len(levels)):
             poke(levels, axis, np.int32(np.rint(peek(vector, axis) * (1 / step))))
-        if _largest_sum(levels, stretch, longest) <= LARGEST_SUM:
-            break
-        step *= _GROWTH
+        if _largest_sum(levels, groups, longest) <= LARGEST_SUM:
+            return step if peak > 0 else 0.0
+        step *= _STEP_GROWTH
+
+
+@subroutine
+def shrink_probe(
+    vector: np.ndarray, groups: int, longest: float, probes: Probes, lane: int, small: SmallProbes
+) -> None:
+    """Round a padded `vector` into a lane of `small`, for segments of `groups` groups of four axes.
+
+    `longest` is the codes' `longest_half`, or infinity to suit any codes. The lane's stats are copied from `probes`,
+    and given this rounding's step and error.
+    """
+    levels = small.probes.signed[lane]
+    stats = small.probes.stats
+    step = _round_coarsely(vector, groups, longest, levels)
     squares = 0.0
     for axis in range(len(levels)):
         squares += (peek(vector, axis) - step * peek(levels, axis)) ** 2
     error = np.sqrt(squares) + ROUNDING_ERROR * probes.stats[NORM, lane]
     for row in range(len(stats)):
         stats[row, lane] = probes.stats[row, lane]
-    stats[STEP, lane] = step if peak > 0 else 0.0
+    stats[STEP, lane] = step
     stats[NORM, lane] += error
     stats[ERROR, lane] = error
     stats[BIAS, lane] = 0
-    for place in range(-(-len(levels) // (4 * stretch))):
+    for segment in range(-(-len(levels) // (4 * groups))):
         low = high = np.int64(0)
-        for axis in range(place * 4 * stretch, min((place + 1) * 4 * stretch, len(levels)), 4):
+        for axis in range(segment * 4 * groups, min((segment + 1) * 4 * groups, len(levels)), 4):
             low += np.int64(peek(levels, axis)) + peek(levels, axis + 1)
             high += np.int64(peek(levels, axis + 2)) + peek(levels, axis + 3)
-        small.openings[place, lane, 0] = -128 * low
-        small.openings[place, lane, 1] = -128 * high
+        small.openings[segment, lane, 0] = -128 * low
+        small.openings[segment, lane, 1] = -128 * high
 
 
 @subroutine
@@ -109,32 +125,40 @@ def rounded_square(small: SmallProbes, lane: int) -> float:
 
 
 def small_steps(vectors: np.ndarray) -> np.ndarray:
-    """For each padded vector, a step with which its levels suit any code, in short stretches."""
-    halves = np.abs(vectors).reshape(len(vectors), -1, SHORT_STRETCH, 2, 2)
-    steps = np.maximum(halves.max(axis=(1, 2, 3, 4)) / LARGEST_LEVEL, _largest_sums(halves) / LARGEST_SUM)
-    while (is_over := _largest_sums(np.rint(halves / steps[:, None, None, None, None])) > LARGEST_SUM).any():
-        steps[is_over] *= _GROWTH
+    """For each padded vector, a quantisation step with which its levels suit any code, in short segments."""
+    steps = np.empty(len(vectors))
+    _choose_steps(np.ascontiguousarray(vectors, np.float64), np.empty((1, vectors.shape[1]), np.int8), steps)
     return steps
 
 
-def _largest_sums(halves: np.ndarray) -> np.ndarray:
-    """`_largest_sum` with any code, for magnitudes of shape (vectors, short stretches, groups, halves, 2)."""
-    return 128 * halves.sum(axis=(2, 4)).max(axis=(1, 2), initial=0)
+@kernel_for(Use.BUILD)
+def _choose_steps(vectors: Float64Matrix, levels: Int8Matrix, steps: Float64Array) -> None:
+    for row in range(len(vectors)):
+        steps[row] = _round_coarsely(vectors[row], SHORT_STRETCH, np.inf, levels[0])
 
 
 def openings_of(packed: np.ndarray) -> np.ndarray:
-    """For whole blocks that are packed for a tile. Empty unless `small_tile` is there, and can take their levels."""
+    """The `Openings` for whole blocks that are packed for a tile. Empty unless `small_tile` can take their levels."""
     levels = packed.view(np.int8).reshape(-1, SHORT_STRETCH, BLOCK, 2, 2)
-    if HAS_SMALL_TILE:
-        halves = np.abs(np.moveaxis(levels, 2, 0), dtype=np.int16)
-        if halves.max(initial=0) <= LARGEST_LEVEL and _largest_sums(halves).max() <= LARGEST_SUM:
+    if HAS_SMALL_TILE and levels.size:
+        by_lane = np.ascontiguousarray(np.moveaxis(levels, 2, 0).reshape(BLOCK, -1))
+        if by_lane.min() >= -LARGEST_LEVEL and by_lane.max() <= LARGEST_LEVEL and not _count_overflows(by_lane):
             return (-128 * levels.sum(axis=(1, 4))).astype(np.int16)
     return np.zeros((0, BLOCK, 2), np.int16)
 
 
+@kernel_for(Use.WALK)
+def _count_overflows(levels: Int8Matrix) -> int:
+    """The number of vectors for which some half could overflow with some code."""
+    count = 0
+    for row in range(len(levels)):
+        count += _largest_sum(levels[row], SHORT_STRETCH, np.inf) > LARGEST_SUM
+    return count
+
+
 @inline
-def multiply_small_tile(codes: Int8Codes, rows: np.ndarray, first: int, stretch: int, small: SmallProbes) -> int:
-    """As `multiply_tile`."""
+def multiply_small_tile(codes: Int8Codes, rows: np.ndarray, first: int, groups: int, small: SmallProbes) -> int:
+    """Like `multiply_tile`, for coarse queries that were rounded for segments of `groups`."""
     ahead = first + 2 * TILE_ROWS
     probes = small.probes
     if HAS_SMALL_TILE:
@@ -148,6 +172,6 @@ def multiply_small_tile(codes: Int8Codes, rows: np.ndarray, first: int, stretch:
             lanes,
             probes.products,
             small.openings,
-            stretch,
+            groups,
         )
     return ahead

@@ -1,6 +1,8 @@
-"""A block of targets for `small_tile`, whose few levels hold only how each differs from the block's mean.
+"""Rounds a build's block of targets coarsely, for the faster product that AVX2 has (`small_probes.py`).
 
-Targets in a block lie close together, so that is finer. The mean, or anchor, is multiplied by each row in whole bytes.
+The targets of a block lie close together, so the few levels hold only each target's difference from their mean. Each
+row is multiplied by that mean separately, in whole bytes. Large builds in many dimensions need this, where the products
+are most of the sweep.
 """
 
 import numpy as np
@@ -14,14 +16,14 @@ from navindex.kernels.small_tile import SHORT_STRETCH
 from navindex.kernels.vector import peek, poke
 from navindex.spaces.points import Points
 
-ANCHOR = 0  # Its lane.
+MEAN_LANE = 0  # The lane that holds the block's mean.
 
 
 @subroutine
-def shrink_targets(
+def coarsen_targets(
     points: Points, codes: Int8Codes, targets: np.ndarray, longest: float, probes: Probes, small: SmallProbes
 ) -> None:
-    """Move the targets in the lanes of `probes` to `small`, and leave their anchor in their place."""
+    """Round the targets, which are in the lanes of `probes`, into `small`. Their mean replaces them in `probes`."""
     vector = probes.buffer
     stats = probes.stats
     for axis in range(len(vector)):
@@ -31,13 +33,13 @@ def shrink_targets(
         for axis in range(len(vector)):
             poke(vector, axis, peek(vector, axis) + share * peek(probes.signed, lane * len(vector) + axis))
     step, _, norm, _ = quantise(vector, False)
-    stats[BIAS, ANCHOR] = 128 * store_levels(vector, 0, probes.signed, ANCHOR * len(vector))
-    stats[STEP, ANCHOR] = step
+    stats[BIAS, MEAN_LANE] = 128 * store_levels(vector, 0, probes.signed, MEAN_LANE * len(vector))
+    stats[STEP, MEAN_LANE] = step
     for lane in range(len(targets)):
         centre_point(points, targets[lane], codes.centre, vector)
         if codes.is_rotated:
             rotate(vector, len(codes.centre))
         for axis in range(len(vector)):
-            poke(vector, axis, peek(vector, axis) - step * peek(probes.signed, ANCHOR * len(vector) + axis))
-        stats[NORM, lane] = max(stats[NORM, lane], norm)  # The rounding of all that follows is a share of both.
+            poke(vector, axis, peek(vector, axis) - step * peek(probes.signed, MEAN_LANE * len(vector) + axis))
+        stats[NORM, lane] = max(stats[NORM, lane], norm)  # Rounding errors below grow with either norm.
         shrink_probe(vector, SHORT_STRETCH, longest, probes, lane, small)

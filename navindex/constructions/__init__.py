@@ -1,4 +1,4 @@
-"""The paper's three hard instances, each with its explicit sparse graph."""
+"""The paper's hard instances, each with its explicit sparse graph. Each has at most 2¹⁴ points."""
 
 from navindex.constructions.gadget import SetCoverGadget, set_cover_instance
 from navindex.constructions.path import perturbed_path

@@ -14,7 +14,30 @@ _GAMMA = 0.25  # A power of 2, so that every distance is exact.
 
 
 def set_cover_instance(data: Any, source: int, *, alpha: float = 1.0, metric: Metric = "l2") -> list[set[int]]:
-    """Navigability as set cover: item u is the paper's Z(source, u), the targets that an edge to u covers."""
+    """State the choice of one source's edges as a set cover.
+
+    Parameters
+    ----------
+    data : array-like or sequence
+        Vectors, a distance matrix or items, as for `build_graph`.
+    source : int
+        The node whose edges are to be chosen.
+    alpha : float, default 1.0
+        At least 1, on true distances.
+    metric : str or callable, default "l2"
+        As for `build_graph`.
+
+    Returns
+    -------
+    list of set of int
+        Item u is the paper's Z(source, u): the targets t with α·d(u, t) < d(source, t).
+
+    Examples
+    --------
+    >>> from navindex.constructions import set_cover_instance
+    >>> set_cover_instance([[0.0], [1.0], [2.0]], 0)
+    [set(), {1, 2}, {2}]
+    """
     alpha = check_ratio(alpha, "alpha")
     space = as_space(data, metric)
     source = check_integer(source, "source", 0, len(space) - 1)
@@ -23,11 +46,30 @@ def set_cover_instance(data: Any, source: int, *, alpha: float = 1.0, metric: Me
 
 
 class SetCoverGadget:
-    """Set cover as navigability: a metric in which each root needs `copies` times the smallest cover's edges.
+    """A metric whose sparsest navigable graph gives the smallest set cover.
 
-    The nodes of `distances` are `copies` roots, then `copies` gadgets, each with a node for every set and then one for
-    every element. `copies` is the paper's L; by default the number of sets and elements, which lets the roots decide
-    the maximum degree.
+    In it each root needs `copies` times as many edges as the smallest cover has sets.
+
+    Parameters
+    ----------
+    sets : iterable of collections of hashable elements
+        The set-cover instance.
+    copies : int, optional
+        The paper's L. The default is the number of sets and elements, which lets the roots decide the maximum degree.
+
+    Attributes
+    ----------
+    distances : ndarray of shape (n, n)
+        The metric. Its nodes are `copies` roots and then `copies` gadgets, each with a node for every set and then one
+        for every element.
+    copies : int
+        The number of roots, and of gadgets.
+
+    Examples
+    --------
+    >>> from navindex.constructions import SetCoverGadget
+    >>> SetCoverGadget([{"a"}, {"a", "b"}], copies=2).distances.shape
+    (10, 10)
     """
 
     def __init__(self, sets: Iterable[Iterable[Hashable]], copies: int | None = None) -> None:
@@ -56,34 +98,68 @@ class SetCoverGadget:
         to_root = np.concatenate([np.zeros(self.copies), np.tile(one[-1, :-1], self.copies)])
         distances = np.add.outer(to_root, to_root)
         distances[: self.copies, : self.copies] = 2 * (1 - np.eye(self.copies))
-        for start in self._starts():
+        for start in self._gadget_starts():
             distances[start : start + self._size, start : start + self._size] = one[:-1, :-1]
         return distances
 
-    def _starts(self) -> range:
+    def _gadget_starts(self) -> range:
         return range(self.copies, self.copies * (self._size + 1), self._size)
 
     def graph_from_cover(self, cover: Iterable[int]) -> Graph:
-        """The navigable graph in which each root has edges to the sets of `cover` in every gadget.
+        """Make the navigable graph in which each root has edges to the sets of `cover` in every gadget.
 
         Each gadget is complete. The paper links its nodes to the first root only, which is not navigable: a set is at
         distance 1 from every root and so needs an edge to each.
+
+        Parameters
+        ----------
+        cover : iterable of int
+            Positions in `sets`. Those sets must hold every element.
+
+        Returns
+        -------
+        Graph
+            A navigable graph on `distances`.
+
+        Examples
+        --------
+        >>> from navindex.constructions import SetCoverGadget
+        >>> gadget = SetCoverGadget([{"a"}, {"a", "b"}], copies=2)
+        >>> gadget.graph_from_cover([1]).neighbors(0).tolist()
+        [3, 7]
         """
         chosen = sorted({check_integer(u, "each set of the cover", 0, len(self._holds) - 1) for u in cover})
         if len(left := np.flatnonzero(~self._holds[chosen].any(axis=0))):
             raise ValueError(f"cover leaves out the element {self._elements[left[0]]!r}")
-        edges = [[start + u for start in self._starts() for u in chosen]] * self.copies
-        for start in self._starts():
+        edges = [[start + u for start in self._gadget_starts() for u in chosen]] * self.copies
+        for start in self._gadget_starts():
             for i in range(self._size):
                 roots = range(self.copies if i < len(self._holds) else 1)
                 edges.append([*roots, *(start + j for j in range(self._size) if j != i)])
         return Graph.from_lists(edges)
 
     def cover_from_graph(self, graph: Graph) -> list[int]:
-        """A cover from any navigable graph on `distances`, no larger than a root's degree over `copies`.
+        """Read a set cover from any navigable graph on `distances`.
 
         It is the smallest that some root's edges into some gadget give. An edge to an element stands for the first set
         that holds it.
+
+        Parameters
+        ----------
+        graph : Graph
+            A navigable graph on `distances`.
+
+        Returns
+        -------
+        list of int
+            Positions in `sets`. There are no more of them than a root's degree over `copies`.
+
+        Examples
+        --------
+        >>> from navindex.constructions import SetCoverGadget
+        >>> gadget = SetCoverGadget([{"a"}, {"a", "b"}], copies=2)
+        >>> gadget.cover_from_graph(navindex.build_graph(gadget.distances, metric="precomputed", method="optimal"))
+        [1]
         """
         if not isinstance(graph, Graph):
             raise TypeError(f"graph must be a navindex.Graph(indptr, indices), got {type(graph).__name__}")
@@ -92,9 +168,11 @@ class SetCoverGadget:
         stands_for = np.concatenate([np.arange(len(self._holds)), self._holds.argmax(axis=0)])
         covers = []
         for root in range(self.copies):
-            ends = graph.neighbors(root)
-            for start in self._starts():
-                covers.append(np.unique(stands_for[ends[(start <= ends) & (ends < start + self._size)] - start]))
+            neighbors = graph.neighbors(root)
+            for start in self._gadget_starts():
+                covers.append(
+                    np.unique(stands_for[neighbors[(start <= neighbors) & (neighbors < start + self._size)] - start])
+                )
                 if not self._holds[covers[-1]].any(axis=0).all():
                     raise ValueError(f"the graph is not navigable: root {root} misses an element after node {start}")
         return min(covers, key=len).tolist()

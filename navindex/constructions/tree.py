@@ -11,10 +11,29 @@ MAX_LEAVES = 2**13  # As many points as the other constructions allow.
 
 
 def binary_tree(leaves: int) -> tuple[np.ndarray, Graph]:
-    """2·leaves − 1 float32 vectors, leaves first, and a navigable graph on them of maximum degree log₂(leaves) + 1.
+    """Make the vectors on which Slow-DiskANN is dense, although a sparse navigable graph exists.
 
     A node is the unit vector spread evenly over the leaves below it, and has edges to its children and its ancestors.
     The leaves are shrunk by 1 − 0.1/√leaves, so Slow-DiskANN links nearly all pairs of them however it breaks ties.
+
+    Parameters
+    ----------
+    leaves : int
+        A power of 2, from 2 to 8,192.
+
+    Returns
+    -------
+    points : ndarray of float32, of shape (2·leaves − 1, leaves)
+        The leaves come first.
+    graph : Graph
+        A navigable graph on them, of maximum degree log₂(leaves) + 1.
+
+    Examples
+    --------
+    >>> from navindex.constructions import binary_tree
+    >>> points, graph = binary_tree(64)
+    >>> int(graph.degrees.max()), int(navindex.build_graph(points, method="slow-diskann").degrees.max())
+    (7, 63)
     """
     leaves = check_integer(leaves, "leaves", 2, MAX_LEAVES)
     if leaves & (leaves - 1):

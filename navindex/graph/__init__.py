@@ -11,11 +11,34 @@ if TYPE_CHECKING:
 
 
 class Graph:
-    """Node `s` has edges to `indices[indptr[s]:indptr[s + 1]]`. Both arrays are checked, copied and read-only."""
+    """A directed graph in compressed sparse rows.
+
+    Node s has edges to `indices[indptr[s]:indptr[s + 1]]`. Both arrays are checked and copied. `len(graph)` is the
+    number of nodes, and graphs with equal arrays are equal.
+
+    Parameters
+    ----------
+    indptr : array-like of int, of shape (nodes + 1,)
+        Where each node's edges begin. It rises from 0 to `len(indices)`.
+    indices : array-like of int, of shape (edges,)
+        The node that each edge leads to.
+
+    Attributes
+    ----------
+    indptr : ndarray of int64
+        Read-only.
+    indices : ndarray of int32
+        Read-only.
+
+    Examples
+    --------
+    >>> navindex.Graph([0, 1, 3, 4], [1, 0, 2, 1])
+    Graph(3 nodes, 4 edges)
+    """
 
     def __init__(self, indptr: ArrayLike, indices: ArrayLike) -> None:
-        starts = _integers(indptr, "indptr")
-        ends = _integers(indices, "indices")
+        starts = _as_integers(indptr, "indptr")
+        ends = _as_integers(indices, "indices")
         if len(starts) == 0 or starts[0] != 0 or starts[-1] != len(ends) or (starts[1:] < starts[:-1]).any():
             raise ValueError(f"indptr must rise from 0 to len(indices) = {len(ends)}, with one entry more than nodes")
         if len(outside := np.flatnonzero((ends < 0) | (ends >= len(starts) - 1))):
@@ -26,23 +49,72 @@ class Graph:
 
     @classmethod
     def from_lists(cls, neighbors: Sequence[ArrayLike]) -> "Graph":
-        """The graph in which node `s` has edges to `neighbors[s]`."""
-        lists = [_integers(edges, "each list of neighbours") for edges in neighbors]
+        """Make a graph from adjacency lists.
+
+        Parameters
+        ----------
+        neighbors : sequence of array-like of int
+            Item s lists the nodes that node s has edges to.
+
+        Returns
+        -------
+        Graph
+            One node for each list.
+
+        Examples
+        --------
+        >>> navindex.Graph.from_lists([[1], [0, 2], [1]]).indptr.tolist()
+        [0, 1, 3, 4]
+        """
+        lists = [_as_integers(edges, "each list of neighbours") for edges in neighbors]
         return cls(np.cumsum([0, *map(len, lists)]), np.concatenate([np.empty(0, np.int64), *lists]))
 
     @property
     def degrees(self) -> np.ndarray:
-        """The out-degree of each node."""
+        """The out-degree of each node, as an int64 array of shape (nodes,).
+
+        Examples
+        --------
+        >>> navindex.Graph.from_lists([[1], [0, 2], []]).degrees.tolist()
+        [1, 2, 0]
+        """
         return np.diff(self.indptr)
 
     def neighbors(self, node: int) -> np.ndarray:
-        """The nodes that `node` has edges to."""
+        """Return the nodes that `node` has edges to.
+
+        Parameters
+        ----------
+        node : int
+            From 0 to `len(graph) - 1`.
+
+        Returns
+        -------
+        ndarray of int32
+            A read-only view of `indices`.
+
+        Examples
+        --------
+        >>> navindex.Graph.from_lists([[1], [0, 2], []]).neighbors(1).tolist()
+        [0, 2]
+        """
         if not 0 <= node < len(self):
             raise ValueError(f"there is no node {node} in a graph of {len(self)} nodes")
         return self.indices[self.indptr[node] : self.indptr[node + 1]]
 
     def to_scipy(self) -> "csr_matrix":
-        """The adjacency matrix, with a 1 for each edge."""
+        """Return the adjacency matrix.
+
+        Returns
+        -------
+        scipy.sparse.csr_matrix of shape (nodes, nodes)
+            A float32 copy, with a 1 for each edge.
+
+        Examples
+        --------
+        >>> navindex.Graph.from_lists([[1], []]).to_scipy().toarray().tolist()
+        [[0.0, 1.0], [0.0, 0.0]]
+        """
         from scipy.sparse import csr_matrix
 
         ones = np.ones(len(self.indices), np.float32)
@@ -63,7 +135,7 @@ class Graph:
         return f"Graph({len(self)} nodes, {len(self.indices)} edges)"
 
 
-def _integers(values: ArrayLike, name: str) -> np.ndarray:
+def _as_integers(values: ArrayLike, name: str) -> np.ndarray:
     array = np.asarray(values)
     if array.ndim != 1:
         raise ValueError(f"{name} must be 1-D, got shape {array.shape}")

@@ -1,4 +1,4 @@
-"""Edge lists in the two shapes that builds use: ragged, and rows of fixed width."""
+"""Edge lists in the two shapes that builds use: compressed sparse rows, and a matrix of near edges."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from navindex.kernels.arrays import Int32Array, Int64Array
 from navindex.kernels.compiler.jit import Use, kernel_for
 from navindex.runtime.memory import aligned_zeros
 
-NEAR_WIDTH = 32  # Two cache lines of near edges a node. A shorter row is filled up with the node itself.
+NEAR_WIDTH = 32  # A node's near edges take two cache lines. A shorter row is padded with the node's own number.
 
 
 class Edges(NamedTuple):
@@ -20,15 +20,17 @@ class Edges(NamedTuple):
 
     @classmethod
     def none(cls, nodes: int) -> "Edges":
+        """Empty lists for `nodes` nodes."""
         return cls(np.zeros(nodes + 1, np.int64), np.empty(0, np.int32))
 
     @classmethod
     def from_degrees(cls, degrees: np.ndarray, ends: np.ndarray) -> "Edges":
+        """From the length of each list, and all the lists one after another."""
         return cls(np.concatenate([[0], np.cumsum(degrees, dtype=np.int64)]), np.ascontiguousarray(ends, np.int32))
 
     @classmethod
     def from_pairs(cls, sources: np.ndarray, ends: np.ndarray, nodes: int) -> "Edges":
-        """Each source keeps its edges in the order given."""
+        """From the source and the neighbour of each edge. Each source keeps its edges in the order given."""
         sources = np.ascontiguousarray(sources, np.int32)
         degrees = np.zeros(nodes, np.int64)
         _count(sources, degrees)  # np.bincount would first copy the sources to int64.
@@ -38,12 +40,13 @@ class Edges(NamedTuple):
 
     @classmethod
     def from_near(cls, near: np.ndarray) -> "Edges":
-        real = near != np.arange(len(near), dtype=np.int32)[:, None]
-        return cls.from_degrees(np.count_nonzero(real, axis=1), near[real])
+        """From a matrix of near edges, without its padding."""
+        is_edge = near != np.arange(len(near), dtype=np.int32)[:, None]
+        return cls.from_degrees(np.count_nonzero(is_edge, axis=1), near[is_edge])
 
     @classmethod
-    def spread(cls, parts: Sequence["Edges"], sources: np.ndarray, nodes: int) -> "Edges":
-        """The lists in `parts`, one after another, as those of the rising `sources`."""
+    def from_parts(cls, parts: Sequence["Edges"], sources: np.ndarray, nodes: int) -> "Edges":
+        """Give the lists in `parts`, one after another, to the sorted `sources`. The other nodes get empty lists."""
         degrees = np.zeros(nodes, np.int64)
         degrees[sources] = np.concatenate([part.degrees for part in parts])
         return cls.from_degrees(degrees, np.concatenate([part.ends for part in parts]))
@@ -58,6 +61,7 @@ class Edges(NamedTuple):
         return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), self.degrees)
 
     def of(self, node: int) -> np.ndarray:
+        """The neighbours of `node`."""
         return self.ends[self.starts[node] : self.starts[node + 1]]
 
     def joined(self, other: "Edges") -> "Edges":
@@ -67,15 +71,15 @@ class Edges(NamedTuple):
         return edges
 
     def where(self, keep: np.ndarray) -> "Edges":
-        """The edges for which `keep`, which has one flag an edge, is set."""
+        """Only the edges in the mask `keep`, which has one flag for each edge."""
         return Edges(np.concatenate([[0], np.cumsum(keep, dtype=np.int64)])[self.starts], self.ends[keep])
 
     def without(self, emptied: np.ndarray) -> "Edges":
-        """With no edges from the nodes whose flag is set."""
+        """The same lists, but empty for the nodes in the mask `emptied`."""
         return Edges.from_degrees(np.where(emptied, 0, self.degrees), self.ends[np.repeat(~emptied, self.degrees)])
 
-    def between(self, first: int, stop: int) -> "Edges":
-        """The lists of a stretch of nodes."""
+    def pick_range(self, first: int, stop: int) -> "Edges":
+        """The lists of the nodes from `first` up to `stop`."""
         return Edges(
             self.starts[first : stop + 1] - self.starts[first], self.ends[self.starts[first] : self.starts[stop]]
         )
@@ -88,17 +92,19 @@ class Edges(NamedTuple):
         return edges
 
     def reversed(self) -> "Edges":
+        """Each node's incoming edges."""
         return Edges.from_pairs(self.ends, self.sources, len(self.starts) - 1)
 
 
 def no_near_edges(nodes: int) -> np.ndarray:
+    """A matrix of near edges that holds only padding."""
     near = aligned_zeros((nodes, NEAR_WIDTH), np.int32)
     near[:] = np.arange(nodes, dtype=np.int32)[:, None]
     return near
 
 
 def split_edges(edges: Edges) -> tuple[np.ndarray, Edges]:
-    """The first edges of each node as rows of fixed width, and the rest."""
+    """Return the first 32 edges of each node as a matrix of near edges, and the rest."""
     near = no_near_edges(len(edges.starts) - 1)
     fits = np.arange(len(edges.ends)) - np.repeat(edges.starts[:-1], edges.degrees) < NEAR_WIDTH
     near[np.arange(NEAR_WIDTH) < edges.degrees[:, None]] = edges.ends[fits]
@@ -129,8 +135,8 @@ def _interleave(first: Edges, second: Edges, out: Int32Array) -> None:
 
 @kernel_for(Use.BUILD)
 def _copy_lists(edges: Edges, nodes: Int32Array, out: Int32Array) -> None:
-    place = 0
+    position = 0
     for node in nodes:
         for edge in range(edges.starts[node], edges.starts[node + 1]):
-            out[place] = edges.ends[edge]
-            place += 1
+            out[position] = edges.ends[edge]
+            position += 1

@@ -1,18 +1,19 @@
-"""What has been checked of a graph. Each level implies those below it."""
+"""What has been proved of a graph. Each level implies those below it."""
 
 from enum import IntEnum
 
 
 class Guarantee(IntEnum):
     NONE = 0
-    REACHABLE = 1  # Every greedy route from the entry points ends at the node that it is looking for.
-    NAVIGABLE = 2  # So does every greedy route from any node.
+    REACHABLE = 1  # Greedy search from the entry points finds every node.
+    NAVIGABLE = 2  # Greedy search from any node finds every node.
 
     @classmethod
     def asked_by(cls, certify: bool | str) -> "Guarantee":
+        """The level that an index's `certify` argument asks for."""
         return cls.REACHABLE if certify == "reachable" else cls.NAVIGABLE if certify else cls.NONE
 
     @property
     def certify(self) -> bool | str:
-        """The argument that asks for it."""
+        """The `certify` argument that asks for this level."""
         return (False, "reachable", True)[self]

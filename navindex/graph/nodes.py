@@ -12,18 +12,21 @@ _NONE = np.empty(0, np.int32)
 
 
 class NodeGraph(NamedTuple):
-    """Equal rows share a node, and near nodes lie together. A builder knows nothing of `next_copy`."""
+    """Equal rows share one node, and close nodes have close numbers.
 
-    near: Int32Matrix  # (nodes, NEAR_WIDTH), followed from every node that a search expands
-    cover: Edges  # followed in the greedy steps that end a search; with `expand_all`, always
-    first_row: Int32Array  # For each node.
+    A builder sees only distinct rows, so its caller fills in `next_copy`.
+    """
+
+    near: Int32Matrix  # (nodes, NEAR_WIDTH): the edges that a beam search follows
+    cover: Edges  # The other edges, which only the greedy steps at the end of a search follow.
+    first_row: Int32Array  # For each node, the first row that it stands for.
     next_copy: Int32Array = _NONE  # For each row, the next equal one, or -1.
     entries: Int32Array = _NONE  # The entry points.
-    expand_all: bool = False
+    expand_all: bool = False  # Whether the beam search follows the cover edges too, as on the paper's graphs.
     needs_route: bool = False  # Whether only the greedy route from the entry points is known to find each row.
 
     def on_rows(self) -> Graph:
-        """Each copy has its node's edges, which lead to first copies."""
+        """The graph with one node for each row. Equal rows have the same edges, and edges lead to the first of them."""
         first = np.arange(len(self.next_copy), dtype=np.int32)
         first[self.next_copy[self.next_copy >= 0]] = first[self.next_copy >= 0]
         while not np.array_equal(earlier := first[first], first):

@@ -21,8 +21,8 @@ def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 
     random = np.random.default_rng(problem.seed)
     step = problem.space.power * math.log1p(epsilon) / 2
     scales = round_down(problem.space.precompute(problem.threads).table, step)
-    gap = 1 + math.log(problem.factor) / step + 1e-6  # The last term is far more than a logarithm's rounding.
-    patience = math.ceil(120 * math.log(n, 16 / 15) if constants == "paper" else math.log2(n))
+    gap = 1 + math.log(problem.cover_factor) / step + 1e-6  # The last term is far more than a logarithm's rounding.
+    rounds_per_budget = math.ceil(120 * math.log(n, 16 / 15) if constants == "paper" else math.log2(n))
     adjacency = np.zeros((n, n), np.float32)
     uncovered = scales >= 0
     # Every unfinished source has been through the same rounds, so one counter and one budget serve them all.
@@ -30,7 +30,7 @@ def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 
     unfinished = np.flatnonzero(uncovered.any(axis=1))
     with progress_bar("covering", len(unfinished), problem.progress) as advance:
         while before := len(unfinished):
-            budget = min(2 ** (rounds // patience), n)
+            budget = min(2 ** (rounds // rounds_per_budget), n)
             for source in unfinished:
                 check_now()
                 adjacency[source, random.choice(np.flatnonzero(uncovered[source]), budget)] = 1
@@ -41,11 +41,14 @@ def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 
     return Graph.from_lists([np.flatnonzero(row) for row in adjacency])
 
 
-def round_down(values: np.ndarray, step: float) -> np.ndarray:
-    """Each value's scale: how many times e^step it is the least non-zero value. Zero is below every scale."""
+def round_down(distances: np.ndarray, step: float) -> np.ndarray:
+    """Return each distance's scale: its logarithm to the base e^step, counted from the least distance above 0.
+
+    Scales are rounded down, and a distance of 0 is below every scale.
+    """
     with np.errstate(divide="ignore"):
-        logs = np.log(values)
-    return np.floor((logs - logs.min(where=values > 0, initial=np.finfo(float).max)) / step)
+        logs = np.log(distances)
+    return np.floor((logs - logs.min(where=distances > 0, initial=np.finfo(float).max)) / step)
 
 
 def verify_nav(scales: np.ndarray, adjacency: np.ndarray, gap: float, uncovered: np.ndarray) -> np.ndarray:
@@ -55,18 +58,18 @@ def verify_nav(scales: np.ndarray, adjacency: np.ndarray, gap: float, uncovered:
     """
     pairs = np.flatnonzero(uncovered)
     pairs = pairs[np.argsort(scales.flat[pairs])]
-    still = np.zeros_like(uncovered)
+    still_uncovered = np.zeros_like(uncovered)
     for group in np.split(pairs, np.flatnonzero(np.diff(scales.flat[pairs])) + 1) if len(pairs) else []:
         check_now()
         (sources, row), (targets, column) = (_renumber(side, len(scales)) for side in np.divmod(group, len(scales)))
         edges = adjacency[sources]
-        ends = np.flatnonzero(edges.any(axis=0))
-        nearer = scales[np.ix_(ends, targets)] < scales.flat[group[0]] - gap
-        still.flat[group] = (edges[:, ends] @ nearer.astype(np.float32))[row, column] == 0
-    return still
+        neighbors = np.flatnonzero(edges.any(axis=0))
+        nearer = scales[np.ix_(neighbors, targets)] < scales.flat[group[0]] - gap
+        still_uncovered.flat[group] = (edges[:, neighbors] @ nearer.astype(np.float32))[row, column] == 0
+    return still_uncovered
 
 
 def _renumber(nodes: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct nodes, and where each of `nodes` is among them."""
+    """Return the distinct nodes, and where each of `nodes` is among them."""
     present = np.bincount(nodes, minlength=n) > 0
     return np.flatnonzero(present), np.cumsum(present)[nodes] - 1

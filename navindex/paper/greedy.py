@@ -17,20 +17,20 @@ def greedy(problem: Problem) -> Graph:
     scratch = PerThread(lambda: np.empty((n, -(-n // 64)), np.uint64))
 
     def solve(source: int) -> np.ndarray:
-        _list_sets(matrix, problem.factor, source, scratch.value)
+        _list_sets(matrix, problem.cover_factor, source, scratch.value)
         return greedy_cover(scratch.value, np.empty(0)).copy()
 
     return Graph.from_lists(problem.for_each(solve))
 
 
 @kernel
-def _list_sets(matrix: Float64Matrix, factor: float, source: int, sets: UInt64Matrix) -> None:
+def _list_sets(matrix: Float64Matrix, cover_factor: float, source: int, sets: UInt64Matrix) -> None:
     """Row u becomes the paper's Z(s, u): the targets that an edge to u covers."""
     for u in range(len(matrix)):
         for i in range(sets.shape[1]):
-            values = matrix[u, 64 * i : 64 * i + 64]
+            distances = matrix[u, 64 * i : 64 * i + 64]
             limits = matrix[source, 64 * i : 64 * i + 64]
             word = np.uint64(0)
-            for bit in range(len(values)):
-                word |= np.uint64(factor * values[bit] < limits[bit]) << np.uint64(bit)
+            for bit in range(len(distances)):
+                word |= np.uint64(cover_factor * distances[bit] < limits[bit]) << np.uint64(bit)
             sets[u, i] = word

@@ -13,12 +13,32 @@ from navindex.graph import Graph
 
 
 def greedy_search(graph: Graph, distance_to_query: Callable[[int], float] | ArrayLike, start: int = 0) -> list[int]:
-    """The path from `start` that always moves to the neighbour nearest the query, for as long as that one is nearer.
+    """Walk from `start`, always to the neighbour nearest the query, for as long as that one is nearer.
 
-    `distance_to_query` is a function of a node number, which is asked once for each node seen, or an array with one
-    distance a node. Only their order matters. On a navigable graph, a query that is a stored point is reached. On an
-    α-navigable graph with α > 1, under the triangle inequality, the node after i steps (or the last, if the path is
-    shorter) is within d₀/αⁱ + d*·(α + 1)/(α − 1) of any query, where d₀ is the start's distance and d* the least.
+    On a navigable graph, a query that is a stored point is reached. On an α-navigable graph with α > 1, under the
+    triangle inequality, the node after i steps (or the last, if the path is shorter) is within
+    d₀/αⁱ + d*·(α + 1)/(α − 1) of any query, where d₀ is the start's distance and d* the least.
+
+    Parameters
+    ----------
+    graph : Graph
+        The graph to walk.
+    distance_to_query : callable or array-like of shape (nodes,)
+        A function of a node's number, which is asked once for each node seen, or an array with a distance for each
+        node. The distances must be finite, and only their order matters.
+    start : int, default 0
+        The first node of the path.
+
+    Returns
+    -------
+    list of int
+        The nodes on the path, from `start` to the answer.
+
+    Examples
+    --------
+    >>> points = np.array([0.0, 1.0, 2.0, 3.0])
+    >>> navindex.greedy_search(navindex.build_graph(points[:, None]), abs(points - 2.2))
+    [0, 1, 2]
     """
     if not isinstance(graph, Graph):
         raise TypeError(f"graph must be a navindex.Graph(indptr, indices), got {type(graph).__name__}")

@@ -17,17 +17,17 @@ def optimal(problem: Problem, time_limit: float = 600.0) -> Graph:
     is not proved optimal.
     """
     deadline = time.monotonic() + time_limit
-    values = problem.space.precompute(problem.threads).table
+    distances = problem.space.precompute(problem.threads).table
     edges = []
-    with progress_bar("covering", len(values), problem.progress) as advance, np.errstate(over="ignore"):
-        needed = problem.factor * values.T
-        for limits in values:
+    with progress_bar("covering", len(distances), problem.progress) as advance, np.errstate(over="ignore"):
+        needed = problem.cover_factor * distances.T
+        for limits in distances:
             try:
                 edges.append(smallest_cover((needed < limits[:, None])[limits > 0], deadline))
             except TimeoutError:
                 raise TimeoutError(
-                    f"method 'optimal' solved {len(edges)} of {len(values)} sources within time_limit={time_limit:g} "
-                    "seconds; raise the limit, or use 'greedy' or 'lazy'"
+                    f"method 'optimal' solved {len(edges)} of {len(distances)} sources within "
+                    f"time_limit={time_limit:g} seconds; raise the limit, or use 'greedy' or 'lazy'"
                 ) from None
             advance(1)
     return Graph.from_lists(edges)

@@ -13,7 +13,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Problem:
-    """Find edges so that each source s has, for each target t, a u with `factor * value(u, t) < value(s, t)`."""
+    """Give each source s, for each target t, an edge to a u with `cover_factor * distance(u, t) < distance(s, t)`."""
 
     space: Space
     alpha: float
@@ -23,14 +23,14 @@ class Problem:
     progress: bool | None = None
 
     @property
-    def factor(self) -> float:
-        """Alpha and the margin, as they apply to the space's values."""
+    def cover_factor(self) -> float:
+        """Alpha and the margin, as they apply to the space's distances, which may be squared."""
         return self.space.cover_factor(self.alpha, self.margin)
 
     def for_each(
         self, solve: Callable[[int], Result], sources: Sequence[int] | None = None, label: str = "covering"
     ) -> list[Result]:
-        """`solve` for each source (all, by default), shared between the threads."""
+        """Call `solve` for each source (all, by default) on the threads, and return the results in order."""
         nodes = range(len(self.space)) if sources is None else sources
         with progress_bar(label, len(nodes), self.progress) as advance:
             return thread_map(solve, nodes, self.threads, lambda source: advance(1))

@@ -19,15 +19,16 @@ def slow_diskann(problem: Problem) -> Graph:
 
     def edges_of(source: int) -> np.ndarray:
         edges = np.empty(n, np.int32)
-        return edges[: _prune(table, problem.factor, source, np.empty(n), np.empty(n, np.int64), edges)].copy()
+        return edges[: _prune(table, problem.cover_factor, source, np.empty(n), np.empty(n, np.int64), edges)].copy()
 
     return Graph.from_lists(problem.for_each(edges_of))
 
 
 @kernel
 def _prune(
-    table: Table, factor: float, source: int, limits: Float64Array, uncovered: Int64Array, edges: Int32Array
+    table: Table, cover_factor: float, source: int, limits: Float64Array, uncovered: Int64Array, edges: Int32Array
 ) -> int:
+    """Write the edges of `source`, and return their count. `limits` and `uncovered` are scratch space."""
     left = list_targets(table, source, limits, uncovered)
     degree = 0
     while left:
@@ -41,5 +42,5 @@ def _prune(
         left = 0
         for t in uncovered[:before]:
             uncovered[left] = t
-            left += not factor * table_distance(table, nearest, t) < limits[t]
+            left += not cover_factor * table_distance(table, nearest, t) < limits[t]
     return degree

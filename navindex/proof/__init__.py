@@ -1,1 +1,4 @@
-"""What can be proved about a graph: that it is navigable, and how far it is from the sparsest."""
+"""Checks that a graph is navigable, and bounds how far it is from the sparsest.
+
+Nothing here uses the builders, the codes or their vector instructions, so a fault in those cannot hide itself.
+"""

@@ -1,7 +1,7 @@
 """Finds the pairs that a graph leaves uncovered: exactly, in linear memory, at the speed of a matrix product.
 
 A pair goes through up to three tests, and each decides only what its error bound allows: float32 bounds for 16 targets
-at once, the float64 estimates, and last the values themselves.
+at once, the float64 estimates of `Space.estimate`, and last the exact distances.
 """
 
 from collections.abc import Iterator
@@ -18,69 +18,71 @@ from navindex.runtime.threads import PerThread, spans, thread_map
 from navindex.spaces.distance import Table, table_distance
 from navindex.spaces.space import Space
 
-LANES = 16  # Float32 bounds in a cache line, and bits in a mask.
-# Past any rounding to float32, underflow included.
-_UP = 1 + 2.0**-22
-_DOWN = 1 - 2.0**-22
-_TINY = 1e-37
+LANES = 16  # The targets in a group: their float32 bounds fill a cache line, and their bits a uint16 mask.
+# These move a bound outward by more than rounding it to float32 can move it back.
+_ROUND_UP = 1 + 2.0**-22
+_ROUND_DOWN = 1 - 2.0**-22
+_UNDERFLOW = 1e-37
 
 
 class _Instance(NamedTuple):
     table: Table
-    slack: Float64Array
+    errors: Float64Array
     indptr: Int64Array
     indices: Int32Array
-    factor: float
+    cover_factor: float
 
 
-def sweep(
-    space: Space, graph: Graph, factor: float, sources: np.ndarray, targets: np.ndarray, threads: int | None
+def find_uncovered(
+    space: Space, graph: Graph, cover_factor: float, sources: np.ndarray, targets: np.ndarray, threads: int | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yields (tile, masks), 16 targets at a time. Bit j of `masks[i]` says `sources[i]` leaves `tile[j]` uncovered."""
-    instance = _Instance(space.table, space.errors, graph.indptr, graph.indices, factor)
-    panel = np.empty((min(space.batch_size, len(targets)), len(space)))
+    """Yield (group, masks) for 16 targets at a time. Bit j of `masks[i]` is set if `sources[i]` misses `group[j]`."""
+    instance = _Instance(space.table, space.errors, graph.indptr, graph.indices, cover_factor)
+    batch_estimates = np.empty((min(space.batch_size, len(targets)), len(space)))
     scratch = PerThread(lambda: aligned_zeros((len(space) + 1, LANES), np.float32))
 
     def check(piece: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        tile, estimates = piece
+        group, estimates = piece
         masks = np.empty(len(sources), np.uint16)
-        _check_tile(instance, sources, tile, estimates, scratch.value, masks)
-        return tile, masks
+        _check_group(instance, sources, group, estimates, scratch.value, masks)
+        return group, masks
 
     for start, stop in spans(len(targets), space.batch_size):
-        block = targets[start:stop]
-        space.estimate(block, panel[: len(block)])
-        yield from thread_map(check, [(block[a:b], panel[a:b]) for a, b in spans(len(block), LANES)], threads)
+        batch = targets[start:stop]
+        space.estimate(batch, batch_estimates[: len(batch)])
+        yield from thread_map(check, [(batch[a:b], batch_estimates[a:b]) for a, b in spans(len(batch), LANES)], threads)
 
 
 @kernel
-def _check_tile(
+def _check_group(
     instance: _Instance,
     sources: Int64Array,
-    tile: Int64Array,
+    group: Int64Array,
     estimates: Float64Matrix,
     bounds: Float32Matrix,
     masks: UInt16Array,
 ) -> None:
-    n = len(instance.slack)
-    slack = instance.slack
+    """Fill `masks`. Row u of `bounds` gets upper bounds for node u, and its last row the source's lower bounds."""
+    n = len(instance.errors)
+    errors = instance.errors
     for u in range(n):
-        for lane in range(len(tile)):
-            bounds[u, lane] = instance.factor * (estimates[lane, u] + slack[u] + slack[tile[lane]]) * _UP + _TINY
+        for lane in range(len(group)):
+            high = estimates[lane, u] + errors[u] + errors[group[lane]]
+            bounds[u, lane] = instance.cover_factor * high * _ROUND_UP + _UNDERFLOW
     limits = bounds[n]
     for i in range(len(sources)):
         source = sources[i]
-        for lane in range(len(tile)):
-            limits[lane] = (estimates[lane, source] - slack[source] - slack[tile[lane]]) * _DOWN
+        for lane in range(len(group)):
+            limits[lane] = (estimates[lane, source] - errors[source] - errors[group[lane]]) * _ROUND_DOWN
         edges = instance.indices[instance.indptr[source] : instance.indptr[source + 1]]
-        unsure = (1 << len(tile)) - 1
+        unsure = (1 << len(group)) - 1
         for u in edges:
             unsure &= ~_lanes_below(bounds[np.uint32(u)], limits)
             if unsure == 0:
                 break
         if unsure:
-            for lane in range(len(tile)):
-                if unsure >> lane & 1 and _is_settled(instance, source, edges, tile[lane], estimates[lane]):
+            for lane in range(len(group)):
+                if unsure >> lane & 1 and _is_covered(instance, source, edges, group[lane], estimates[lane]):
                     unsure ^= 1 << lane
         masks[i] = unsure
 
@@ -101,25 +103,25 @@ def _lanes_below(types: Any, bounds: Any, limits: Any) -> Any:
 
 
 @subroutine
-def _is_settled(instance: _Instance, source: int, edges: np.ndarray, target: int, estimates: np.ndarray) -> bool:
+def _is_covered(instance: _Instance, source: int, edges: np.ndarray, target: int, estimates: np.ndarray) -> bool:
     """Whether the pair is covered, or exempt because it is at distance 0.
 
     Where the estimates have no error they decide everything, and the table is not read. An `OnDemandSpace` has none.
     """
     table = instance.table
-    slack = instance.slack
-    factor = instance.factor
-    error = slack[source] + slack[target]
+    errors = instance.errors
+    cover_factor = instance.cover_factor
+    error = errors[source] + errors[target]
     low = estimates[source] - error
     high = estimates[source] + error
     if high <= 0 or (low <= 0 and table_distance(table, source, target) == 0):
         return True
     for u in edges:
-        error = slack[u] + slack[target]
-        if factor * (estimates[u] + error) < low:
+        error = errors[u] + errors[target]
+        if cover_factor * (estimates[u] + error) < low:
             return True
-        if factor * (estimates[u] - error) < high:
+        if cover_factor * (estimates[u] - error) < high:
             low = high = table_distance(table, source, target) if low < high else low
-            if factor * table_distance(table, u, target) < low:
+            if cover_factor * table_distance(table, u, target) < low:
                 return True
     return False

@@ -1,10 +1,10 @@
-"""Cosine and inner product as Euclidean distance: the space that graphs and certificates are about."""
+"""Turns cosine and inner product into Euclidean distance, which is what graphs and certificates are about."""
 
 import numpy as np
 
 METRICS = ("l2", "ip", "cosine")
-L2, IP, COSINE = range(3)  # As kernels know them.
-FIRST_HEADROOM = 1.05  # Rows up to a twentieth longer than the longest so far can join a graph under inner product.
+L2, IP, COSINE = range(3)  # Positions in METRICS, which is how kernels name a metric.
+FIRST_HEADROOM = 1.05  # Under inner product, rows up to 5% longer than the longest can be added without a rebuild.
 
 
 def row_norms(rows: np.ndarray) -> np.ndarray:
@@ -13,15 +13,15 @@ def row_norms(rows: np.ndarray) -> np.ndarray:
 
 
 def unit_rows(rows: np.ndarray, norms: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Divide in float64 and round once, into float32 `out`. A zero row stays zero."""
+    """Write the normalised rows to float32 `out`, dividing in float64 and rounding once. A zero row stays zero."""
     return np.divide(rows, np.where(norms > 0, norms, 1.0)[:, None], out=out, casting="same_kind")
 
 
 def extra_axis(norms: np.ndarray, metric: str, radius: float) -> np.ndarray:
-    """The coordinate that follows a row's own.
+    """The one extra coordinate that each row gets, from its norm.
 
-    Under cosine it is 1 for a zero row, which at the origin would outrank nearly everything. Under inner product it
-    brings every norm up to `radius`.
+    Under cosine it is 1 for a zero row, which would otherwise be nearer than most true neighbours. Under inner product
+    it brings every norm up to `radius`.
     """
     if metric == "ip":
         return np.sqrt(radius**2 - norms**2).astype(np.float32)
@@ -29,7 +29,7 @@ def extra_axis(norms: np.ndarray, metric: str, radius: float) -> np.ndarray:
 
 
 def embed(rows: np.ndarray, metric: str, radius: float | None = None) -> np.ndarray:
-    """Float32 rows whose Euclidean distances rank as `metric` does. `radius` defaults to that of a first build."""
+    """Return float32 rows whose Euclidean distances rank as `metric` does. `radius` defaults to a first build's."""
     if metric == "l2":
         return rows
     norms = row_norms(rows)

@@ -1,4 +1,4 @@
-"""Stored float32 rows as points, and their distances in float64: the last word wherever codes leave a doubt."""
+"""Stored float32 rows as points, and their float64 distances, which decide whatever the codes cannot."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,14 @@ from navindex.kernels.arrays import Float32Array, Float32Matrix, Int32Array
 from navindex.kernels.compiler.jit import inline
 from navindex.kernels.vector import F64x8, load, multiply_add, prefetch, prefetch_near, splat, total
 
-VALUES_AT_ONCE = 1 << 20  # What NumPy takes in one step, so that its float64 copies stay small.
+VALUES_AT_ONCE = 1 << 20  # NumPy works on this many values at a time, so that its float64 copies stay small.
 
 
 class Points(NamedTuple):
-    """Point `p` is `rows[row_of[p]]` followed by `extra[p]`, so that ordering or lifting points copies no row."""
+    """Point `p` is `rows[row_of[p]]` followed by the coordinate `extra[p]`, from `embedding.extra_axis`.
+
+    So reordering the points, or giving them that coordinate, copies no row.
+    """
 
     rows: Float32Matrix  # (rows, d)
     row_of: Int32Array
@@ -20,6 +23,7 @@ class Points(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Points":
+        """One point for each row, in order, with no extra coordinate."""
         return cls(
             np.ascontiguousarray(rows, np.float32),
             np.arange(len(rows), dtype=np.int32),
@@ -27,6 +31,7 @@ class Points(NamedTuple):
         )
 
     def pick(self, points: np.ndarray) -> "Points":
+        """The listed points, in that order."""
         return Points(self.rows, self.row_of[points], self.extra[points])
 
     def dense(self) -> np.ndarray:
@@ -37,7 +42,7 @@ class Points(NamedTuple):
 
 @inline
 def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int, upcoming: int) -> float:
-    """Between `left[i]` and `right[j]`, from their differences. Meanwhile it asks for `left[upcoming]`."""
+    """The squared distance between `left[i]` and `right[j]`, from their differences. It prefetches `left[upcoming]`."""
     d = left.shape[1]
     even = splat(F64x8, 0.0)
     odd = splat(F64x8, 0.0)
@@ -56,6 +61,7 @@ def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int, upcomi
 
 @inline
 def inner_product(left: np.ndarray, i: int, right: np.ndarray, j: int, upcoming: int) -> float:
+    """The inner product of `left[i]` and `right[j]`. It prefetches `left[upcoming]`."""
     d = left.shape[1]
     even = splat(F64x8, 0.0)
     odd = splat(F64x8, 0.0)
@@ -93,6 +99,7 @@ def point_distance(points: Points, first: int, second: int) -> float:
 
 @inline
 def prefetch_row(matrix: np.ndarray, row: int) -> None:
+    """Prefetch every cache line of a row."""
     width = matrix.shape[1]
     for offset in range(row * width, (row + 1) * width, 64 // matrix.itemsize):
         prefetch(matrix, offset)

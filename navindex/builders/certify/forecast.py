@@ -1,4 +1,7 @@
-"""What a build will cost, from a few sampled sources. Above alpha = 1, graphs get dense quickly in high dimensions."""
+"""Predicts a build's degree, time and memory from a few sampled sources.
+
+Above alpha = 1, graphs get dense quickly in high dimensions, and a user should learn that before the wait.
+"""
 
 import time
 import warnings
@@ -6,21 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from navindex.builders import config
+from navindex.builders.certify import costs
 from navindex.builders.certify.job import Job
 from navindex.builders.certify.rounds import RepairRound, certify
 from navindex.builders.tasks.executor import LocalExecutor
 from navindex.graph.edges import Edges
-from navindex.kernels.compiler.target import INSTRUCTIONS
 from navindex.runtime.memory import memory_limit
-
-WARN_SECONDS = 600  # A longer build is worth a warning.
-_SOURCES = 24  # Degrees vary little between sources, and each one sampled costs a sweep of all targets.
-_SMALL = 4000  # Even the complete graph on this many nodes is built in seconds.
-_BYTES_AN_EDGE = 24  # The lists, and their copies while a round joins them.
-# Rough rates of one core, a second: 8-bit multiplications in the sweep, and lanes compared. ARM's are not measured:
-# dotprod is taken to be a little below avx2, and neon like plain.
-_MULTIPLICATIONS = {"avx512": 1.5e11, "avx2": 7e10, "dotprod": 5e10}.get(INSTRUCTIONS, 2e10)
-_COMPARISONS = 2e10
 
 
 class Forecast(NamedTuple):
@@ -30,7 +25,7 @@ class Forecast(NamedTuple):
 
 
 class _TimedExecutor(LocalExecutor):
-    """Adds up the time spent on repair, the part of a build whose cost depends most on the data."""
+    """Adds up the time spent on repair, which depends too much on the data for the cost model to predict."""
 
     seconds = 0.0
 
@@ -42,25 +37,30 @@ class _TimedExecutor(LocalExecutor):
 
 
 def forecast(job: Job, threads: int, seed: int) -> Forecast:
-    """The mean degree, time and edge memory of certifying `job`."""
+    """Predict the mean degree, the time and the memory for edges of certifying `job`."""
     nodes = job.geometry.nodes
-    random = np.random.default_rng(seed)
-    sources = np.sort(random.choice(nodes, min(_SOURCES, len(nodes)), replace=False))
-    executor = _TimedExecutor(1)
     n = len(nodes)
-    certify(job, Edges.none(n), sources[:1], nodes[:256], LocalExecutor(1), random, lambda pairs: None)  # Compiles.
-    cover = certify(job, Edges.none(n), sources, nodes, executor, random, lambda pairs: None, budget=48 * len(sources))
+    random = np.random.default_rng(seed)
+    sources = np.sort(random.choice(nodes, min(config.FORECAST_SOURCES, n), replace=False))
+    # A first small run loads the kernels, which must not be timed.
+    certify(job, Edges.none(n), sources[:1], nodes[:256], LocalExecutor(1), random, lambda pairs: None)
+    executor = _TimedExecutor(1)
+    pairs_per_round = config.FORECAST_PAIRS_PER_SOURCE * len(sources)
+    cover = certify(job, Edges.none(n), sources, nodes, executor, random, lambda pairs: None, pairs_per_round)
     degree = float(Edges.from_near(job.near).degrees.mean() + cover.degrees[sources].mean())
-    sweep_seconds = n * n * (len(job.geometry.codes.centre) / _MULTIPLICATIONS + degree / 2 / _COMPARISONS)
-    return Forecast(
-        degree, (sweep_seconds + executor.seconds * n / len(sources)) / threads, _BYTES_AN_EDGE * degree * n
-    )
+    seconds = _sweep_seconds(job, degree) + executor.seconds * n / len(sources)
+    return Forecast(degree, seconds / threads, costs.BYTES_PER_EDGE * degree * n)
+
+
+def _sweep_seconds(job: Job, degree: float) -> float:
+    return costs.to_seconds(costs.sweep_cycles(len(job.near), len(job.geometry.codes.centre), degree))
 
 
 def check_forecast(job: Job, alpha: float, threads: int, seed: int, warns: bool = True) -> None:
-    """Warn of a long build if it `warns`, and refuse one that cannot fit in memory."""
+    """Refuse a build that cannot fit in memory and, if `warns`, warn of a long one."""
     n = len(job.near)
-    if n <= _SMALL or (alpha == 1 and n * n * len(job.geometry.codes.centre) / _MULTIPLICATIONS < WARN_SECONDS / 4):
+    # At alpha = 1 the sweep's products are most of the work, so a build in which they are quick needs no forecast.
+    if n <= config.FORECAST_MIN_NODES or (alpha == 1 and _sweep_seconds(job, 0) < config.WARN_SECONDS / 4):
         return
     degree, seconds, size = forecast(job, threads, seed)
     outlook = (
@@ -71,5 +71,5 @@ def check_forecast(job: Job, alpha: float, threads: int, seed: int, warns: bool 
         remedy = f"An alpha nearer 1 needs fewer edges, and {remedy}"
     if size > memory_limit():
         raise MemoryError(f"{outlook}, more than this machine's {memory_limit() / 2**30:,.1f} GiB. {remedy}.")
-    if warns and seconds > WARN_SECONDS:
+    if warns and seconds > config.WARN_SECONDS:
         warnings.warn(f"{outlook}, in roughly {seconds / 60:,.0f} minutes. {remedy}.", RuntimeWarning, stacklevel=2)

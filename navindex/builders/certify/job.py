@@ -1,11 +1,11 @@
-"""What the tasks of a certification work on."""
+"""The data that all tasks of one certification work on."""
 
 import threading
 from typing import Any
 
 import numpy as np
 
-from navindex.builders.certify.panel import PRECISIONS, Panel
+from navindex.builders.certify.panel import PANEL_DTYPES, Panel
 from navindex.builders.certify.sweep import Workspace
 from navindex.builders.geometry import Geometry
 from navindex.builders.tasks.payloads import laid_out
@@ -14,38 +14,44 @@ from navindex.codes.small_probes import longest_half
 
 
 class Job:
-    """What all tasks of one certification share, with scratch space for each thread that works on it."""
+    """The nodes and their near edges, with scratch space for each thread that works on them.
 
-    def __init__(self, geometry: Geometry, near: np.ndarray, has_many_close_calls: bool = True) -> None:
-        self.has_many_close_calls = has_many_close_calls
+    A pickle holds only the public attributes, so a worker on another machine makes the rest for itself. Without
+    `wants_int16`, close calls are rechecked on the int8 codes and then in float64, which suits a job that has few.
+    """
+
+    def __init__(self, geometry: Geometry, near: np.ndarray, wants_int16: bool = True) -> None:
+        self.wants_int16 = wants_int16
         self.geometry = geometry
         self.near = near
         self._local = threading.local()
-        self._encoding = threading.Lock()
+        self._lock = threading.Lock()
 
     @property
     def int16(self) -> Int16Codes:
-        """Made on first use: a build without a proof needs none, and a worker makes its own."""
-        with self._encoding:
+        """The codes for rechecks. They are made on first use, since a build without a proof needs none."""
+        with self._lock:
             if not hasattr(self, "_int16"):
-                self._int16 = encode_int16(self.geometry.points, self.geometry.codes, self.has_many_close_calls)
+                self._int16 = encode_int16(self.geometry.points, self.geometry.codes, self.wants_int16)
         return self._int16
 
     @property
     def longest_half(self) -> float:
-        with self._encoding:
+        """The bound on the int8 codes that coarse targets need, measured on first use."""
+        with self._lock:
             if not hasattr(self, "_longest_half"):
                 self._longest_half = longest_half(self.geometry.codes.values)
         return self._longest_half
 
-    def panel(self, precision: int, rows: int | None = None) -> Panel:
-        """This thread's panel with a row for each node, or with `rows`."""
+    def panel(self, panel_type: int, rows: int | None = None) -> Panel:
+        """This thread's panel of that type, with `rows` rows or else one for each node."""
         panels = self._local.__dict__.setdefault("panels", {})
-        if rows not in panels or panels[rows].bounds.dtype != PRECISIONS[precision]:
-            panels[rows] = Panel.empty(self.geometry, precision, rows or len(self.near))
+        if rows not in panels or panels[rows].bounds.dtype != PANEL_DTYPES[panel_type]:
+            panels[rows] = Panel.empty(self.geometry, panel_type, rows or len(self.near))
         return panels[rows]
 
     def workspace(self) -> Workspace:
+        """This thread's scratch space for a sweep."""
         if not hasattr(self._local, "workspace"):
             self._local.workspace = Workspace.empty(len(self.near))
         return self._local.workspace
@@ -54,4 +60,4 @@ class Job:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(laid_out(state), _local=threading.local(), _encoding=threading.Lock())
+        vars(self).update(laid_out(state), _local=threading.local(), _lock=threading.Lock())

@@ -1,14 +1,16 @@
-"""The cover edges that let greedy search from the entry points find every node, in near-linear time.
+"""Adds the cover edges that let greedy search from the entry points find every node, in near-linear time.
 
-A route takes the entry point nearest to its target, and then the nearest end of each node's edges. Where rounding
-could change the choice, all choices are followed. Routes that stick get cover edges. A new edge may turn other routes
-through its source aside, so those are followed again, until none sticks.
+The *route* to a target is that search. It starts at the entry point nearest to the target, and always moves to the
+neighbour nearest to it. Where rounding could change a choice, all choices are followed. A route is *stuck* at a node
+that has no clearly nearer neighbour, and that node gets a cover edge. A new edge may divert other routes through its
+source, so those are followed again, until none is stuck.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from navindex.builders import config
 from navindex.builders.certify.job import Job
 from navindex.builders.certify.panel import UINT16
 from navindex.builders.certify.rounds import RepairRound, repair_all
@@ -25,60 +27,57 @@ from navindex.runtime.threads import PerThread, spans, thread_map
 from navindex.spaces.margin import MARGIN
 from navindex.spaces.points import prefetch_row
 
-_TIE = 1 + MARGIN / 2  # Ends within this ratio of the nearest are all followed. Each is still nearer than its source.
-_RECORDED = 16  # Nodes of a route that are remembered: one cache line. Nearly all routes are shorter.
-_ANYWHERE = -1  # In a record: the route is to be followed again, whatever has changed.
-_TARGETS_A_TASK = 1024  # Some milliseconds.
-_STUCK_A_TASK = 8 * _TARGETS_A_TASK  # Further pairs are left to the next round.
+_TIE_RATIO = 1 + MARGIN / 2  # Neighbours this close to the nearest are all followed. Each still makes progress.
+_ALWAYS_REDO = -1  # In a route's record: follow it again, whichever nodes have gained edges.
 
 
 class _Scratch(NamedTuple):
     probes: Probes
-    ends: Int32Array
+    neighbors: Int32Array
     distances: Float64Array
     visited: Int32Array  # The nodes on the routes to one target.
     visited_distances: Float64Array
     is_visited: UInt8Array
-    stuck: Int32Matrix  # (2, _STUCK_A_TASK): sources and targets
+    stuck: Int32Matrix  # (2, pairs): the nodes at which routes are stuck, and their targets
 
     @classmethod
-    def empty(cls, geometry: Geometry, nodes: int, most_ends: int) -> "_Scratch":
+    def empty(cls, geometry: Geometry, nodes: int, max_degree: int) -> "_Scratch":
         return cls(
             Probes.empty(len(geometry.codes.centre)),
-            np.empty(most_ends, np.int32),
-            np.empty(most_ends),
+            np.empty(max_degree, np.int32),
+            np.empty(max_degree),
             np.empty(nodes, np.int32),
             np.empty(nodes),
             np.zeros(nodes, np.uint8),
-            np.empty((2, _STUCK_A_TASK), np.int32),
+            np.empty((2, config.MAX_STUCK_PAIRS_PER_TASK), np.int32),
         )
 
 
-def reach(job: Job, graph: NodeGraph, threads: int) -> Edges:
-    """The graph's cover edges, with those that its routes still need."""
+def make_reachable(job: Job, graph: NodeGraph, threads: int) -> Edges:
+    """Return the graph's cover edges plus those that its routes still need."""
     geometry = Geometry.of(job.geometry.points, job.geometry.codes, 1.0)  # A route needs progress, not a factor alpha.
-    job = Job(geometry, job.near, has_many_close_calls=False)
+    job = Job(geometry, job.near, wants_int16=False)
     nodes = len(job.near)
-    records = np.empty((nodes, _RECORDED), np.int32)
-    starts = np.full(nodes, -1, np.int32)  # For each target, its one nearest entry point, once that is known.
-    # No node gains an edge to an end that it has already.
-    most_ends = NEAR_WIDTH + int(graph.cover.degrees.max()) + nodes
-    scratch = PerThread(lambda: _Scratch.empty(geometry, nodes, most_ends))
+    records = np.empty((nodes, config.RECORDED_ROUTE_NODES), np.int32)  # The nodes on each route.
+    entry_of = np.full(nodes, -1, np.int32)  # For each target, its one nearest entry point, once that is known.
+    # A node never gains an edge that it has already, so it gains fewer edges than there are nodes.
+    max_degree = NEAR_WIDTH + int(graph.cover.degrees.max()) + nodes
+    scratch = PerThread(lambda: _Scratch.empty(geometry, nodes, max_degree))
     repair_round = RepairRound(1, UINT16, has_many_ties(geometry, job.near))
 
     def follow(targets: np.ndarray) -> np.ndarray:
-        count = _follow_routes(geometry, graph, targets, scratch.value, starts, records)
+        count = _follow_routes(geometry, graph, targets, scratch.value, entry_of, records)
         return scratch.value.stuck[:, :count].copy()
 
     targets = geometry.nodes
     while True:
-        pieces = [targets[slice(*span)] for span in spans(len(targets), _TARGETS_A_TASK)]
+        pieces = [targets[slice(*span)] for span in spans(len(targets), config.ROUTES_PER_TASK)]
         stuck = np.hstack(thread_map(follow, pieces, threads))
         if not stuck.size:
             return graph.cover
         added = repair_all(job, Edges.from_pairs(stuck[0], stuck[1], nodes), repair_round, LocalExecutor(threads)).edges
         graph = graph._replace(cover=graph.cover.joined(added))
-        has_changed = np.append(added.degrees > 0, True)
+        has_changed = np.append(added.degrees > 0, True)  # The last item is that of _ALWAYS_REDO.
         targets = np.flatnonzero(has_changed[records].any(axis=1)).astype(np.int32)
 
 
@@ -88,93 +87,93 @@ def _follow_routes(
     graph: NodeGraph,
     targets: Int32Array,
     scratch: _Scratch,
-    starts: Int32Array,
+    entry_of: Int32Array,
     records: Int32Matrix,
 ) -> int:
-    """Record the routes to `targets`, and list the pairs at which they stick. Returns how many."""
-    ends = scratch.ends
+    """Record the routes to `targets`, and list the pairs at which they are stuck. Returns their count."""
+    neighbors = scratch.neighbors
     visited = scratch.visited
     stuck = 0
     for target in targets:
         probe_row(geometry.codes, target, scratch.probes, 0)
-        entries = graph.entries if starts[target] < 0 else starts[target : target + 1]
+        entries = graph.entries if entry_of[target] < 0 else entry_of[target : target + 1]
         count = len(entries)
-        for place in range(count):
-            ends[place] = entries[place]
-        length = _visit_nearest(scratch, count, _measure(geometry, target, count, scratch), 0)
-        starts[target] = visited[0] if length == 1 else -1
+        for position in range(count):
+            neighbors[position] = entries[position]
+        length = _visit_nearest(scratch, count, _measure_neighbors(geometry, target, count, scratch), 0)
+        entry_of[target] = visited[0] if length == 1 else -1
         is_stuck = False
-        place = 0
-        while place < length:
-            node = visited[place]
+        position = 0
+        while position < length:
+            node = visited[position]
             if node != target:
-                count = _list_ends(graph, node, ends)
-                nearest = _measure(geometry, target, count, scratch)
-                if geometry.ratio * nearest < scratch.visited_distances[place]:
+                count = _list_neighbors(graph, node, neighbors)
+                nearest = _measure_neighbors(geometry, target, count, scratch)
+                if geometry.cover_factor * nearest < scratch.visited_distances[position]:
                     length = _visit_nearest(scratch, count, nearest, length)
                 else:
                     is_stuck = True
-                    if stuck < _STUCK_A_TASK:
+                    if stuck < config.MAX_STUCK_PAIRS_PER_TASK:
                         scratch.stuck[0, stuck] = node
                         scratch.stuck[1, stuck] = target
                         stuck += 1
-            place += 1
-        for place in range(length):
-            scratch.is_visited[visited[place]] = 0
-        for place in range(_RECORDED):
+            position += 1
+        for position in range(length):
+            scratch.is_visited[visited[position]] = 0
+        for position in range(config.RECORDED_ROUTE_NODES):
             # New edges from the target itself change nothing.
-            records[target, place] = visited[place if place < length and visited[place] != target else 0]
-        if is_stuck or length > _RECORDED:
-            records[target, 0] = _ANYWHERE
+            records[target, position] = visited[position if position < length and visited[position] != target else 0]
+        if is_stuck or length > config.RECORDED_ROUTE_NODES:
+            records[target, 0] = _ALWAYS_REDO
     return stuck
 
 
 @inline
-def _list_ends(graph: NodeGraph, node: int, ends: np.ndarray) -> int:
+def _list_neighbors(graph: NodeGraph, node: int, neighbors: np.ndarray) -> int:
     count = 0
-    for end in graph.near[node]:
-        ends[count] = end
-        count += end != node
-    for end in graph.cover.ends[graph.cover.starts[node] : graph.cover.starts[node + 1]]:
-        ends[count] = end
+    for neighbor in graph.near[node]:
+        neighbors[count] = neighbor
+        count += neighbor != node
+    for neighbor in graph.cover.ends[graph.cover.starts[node] : graph.cover.starts[node + 1]]:
+        neighbors[count] = neighbor
         count += 1
     return count
 
 
 @subroutine
-def _measure(geometry: Geometry, target: int, count: int, scratch: _Scratch) -> float:
-    """The least distance from the listed ends to the target. Those that come close to it are left exact too."""
+def _measure_neighbors(geometry: Geometry, target: int, count: int, scratch: _Scratch) -> float:
+    """Return the smallest distance from a listed neighbour to `target`. Those that may tie with it are made exact."""
     codes = geometry.codes
-    ends = scratch.ends
+    neighbors = scratch.neighbors
     distances = scratch.distances
-    for end in ends[:count]:
-        prefetch_row(codes.values, end)
-        prefetch(codes.stats, 4 * end)
-    ceiling = np.inf
+    for neighbor in neighbors[:count]:
+        prefetch_row(codes.values, neighbor)
+        prefetch(codes.stats, 4 * neighbor)
+    upper_bound = np.inf
     is_exact = True
-    for place in range(count):
-        distance, error = estimate(codes, ends[place], scratch.probes, 0, False)
-        distances[place] = distance - error
-        ceiling = min(ceiling, distance + error)
+    for position in range(count):
+        distance, error = estimate(codes, neighbors[position], scratch.probes, 0, False)
+        distances[position] = distance - error
+        upper_bound = min(upper_bound, distance + error)
         is_exact &= error == 0
     if is_exact:
-        return ceiling
+        return upper_bound
     nearest = np.inf
-    for place in range(count):
-        if distances[place] <= _TIE * ceiling:
-            distances[place] = exact_distance(geometry.points, ends[place], target)
-            nearest = min(nearest, distances[place])
+    for position in range(count):
+        if distances[position] <= _TIE_RATIO * upper_bound:
+            distances[position] = exact_distance(geometry.points, neighbors[position], target)
+            nearest = min(nearest, distances[position])
     return nearest
 
 
 @inline
 def _visit_nearest(scratch: _Scratch, count: int, nearest: float, length: int) -> int:
-    """Append the listed ends that tie for the nearest. Returns the new length."""
-    for place in range(count):
-        end = scratch.ends[place]
-        if scratch.distances[place] <= _TIE * nearest and not scratch.is_visited[end]:
-            scratch.is_visited[end] = 1
-            scratch.visited[length] = end
-            scratch.visited_distances[length] = scratch.distances[place]
+    """Append to the route the listed neighbours that tie for the nearest. Returns its new length."""
+    for position in range(count):
+        neighbor = scratch.neighbors[position]
+        if scratch.distances[position] <= _TIE_RATIO * nearest and not scratch.is_visited[neighbor]:
+            scratch.is_visited[neighbor] = 1
+            scratch.visited[length] = neighbor
+            scratch.visited_distances[length] = scratch.distances[position]
             length += 1
     return length

@@ -1,16 +1,17 @@
-"""Rechecks the pairs that a panel's bounds cannot decide, on int16 codes and last in float64.
+"""Decides the close calls, the pairs that a panel's bounds cannot: on int16 codes, and failing that in float64.
 
-While a block's panel stands, its close calls are only noted. Those of several blocks are then settled together, a few
-sources at a time, so that the rows of a source and of its ends come from memory once.
+While a block's panel is at hand, its close calls are only queued. Those of several blocks are then decided together,
+one chunk of sources at a time, so that the rows of a source and of its neighbours are read from memory once.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from navindex.builders import config
 from navindex.builders.certify.panel import Panel, close_call_lanes, likely_limits, miss_limits, possible_lanes
-from navindex.builders.geometry import Geometry, closely_covers
-from navindex.codes.int16 import Int16Codes, close_bounds, prefetch_int16
+from navindex.builders.geometry import Geometry, covers_by_int16
+from navindex.codes.int16 import Int16Codes, int16_bounds, prefetch_int16
 from navindex.graph.edges import Edges
 from navindex.kernels.arrays import Float64Array, Int32Array, Int64Array, Int64Matrix, UInt8Array
 from navindex.kernels.bits import count_bits, lowest_bit
@@ -18,58 +19,60 @@ from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import less, load_64, peek, poke
 
-_NOTES = 1 << 20  # 13 MB a thread: room for the close calls of a run of blocks.
-_STRETCHES = 1 << 16  # A run of 16 blocks on a million sources makes about so many.
-_STRIDE = 8  # Edges between two branches.
-_AHEAD = 8  # How many notes ahead rows are asked for.
-# Kinds of note. A source with its open lanes is followed by ends, each with the lanes to try it on. A lane has one end
-# that is likely to cover it, or else all that possibly do.
-_SOURCE, _LIKELY_END, _POSSIBLE_END = range(3)
-_START, _STOP, _BLOCK, _CHUNK = range(4)  # Columns of `Rechecks.stretches`.
+# The kinds of entry. A source with its undecided targets is followed by neighbours, each with the targets to try it on.
+# A target has one neighbour that is likely to cover it, or else all those that possibly do.
+_SOURCE, _LIKELY_NEIGHBOR, _POSSIBLE_NEIGHBOR = range(3)
+_START, _STOP, _BLOCK, _CHUNK = range(4)  # Columns of `RecheckQueue.segments`.
+_ENTRIES, _SEGMENTS, _CAPACITY = range(3)  # Items of `RecheckQueue.counts`.
 
 
-class Rechecks(NamedTuple):
-    """A list of notes, in stretches: one for each block and chunk of sources."""
+class RecheckQueue(NamedTuple):
+    """Entries of a node, a mask of targets and a kind. Those of one block and one chunk of sources form a segment."""
 
     nodes: Int32Array
     lanes: Int64Array
     kinds: UInt8Array
-    stretches: Int64Matrix
-    counts: Int64Array  # The notes, the stretches, and the notes at which the list is full.
+    segments: Int64Matrix
+    counts: Int64Array
 
     @classmethod
-    def empty(cls, room: int) -> "Rechecks":
-        """A list that takes `room` more notes when it is almost full."""
-        nodes, lanes, kinds = (np.empty(_NOTES + room, dtype) for dtype in (np.int32, np.int64, np.uint8))
-        return cls(nodes, lanes, kinds, np.empty((_STRETCHES, 4), np.int64), np.array([0, 0, _NOTES]))
+    def empty(cls, spare: int) -> "RecheckQueue":
+        """A queue with `spare` entries past its capacity, for the segment that is begun just before it is full."""
+        capacity = config.RECHECK_QUEUE_ENTRIES
+        nodes, lanes, kinds = (np.empty(capacity + spare, dtype) for dtype in (np.int32, np.int64, np.uint8))
+        segments = np.empty((config.RECHECK_QUEUE_SEGMENTS, 4), np.int64)
+        return cls(nodes, lanes, kinds, segments, np.array([0, 0, capacity]))
 
-    def emptied(self, sources: int, edges: int) -> "Rechecks":
-        """This list or a longer one, for stretches of up to so many sources and edges."""
-        room = sources * (BLOCK + 1) + edges + 1
-        self.counts[:2] = 0
-        return self if self.counts[2] + room <= len(self.nodes) else Rechecks.empty(room)
-
-
-@inline
-def is_full(rechecks: Rechecks) -> bool:
-    return rechecks.counts[0] >= rechecks.counts[2] or rechecks.counts[1] == len(rechecks.stretches)
+    def clear_for(self, sources: int, edges: int) -> "RecheckQueue":
+        """Empty this queue and return it, or a longer one if a segment of `sources` with `edges` might not fit."""
+        spare = sources * (BLOCK + 1) + edges + 1
+        self.counts[[_ENTRIES, _SEGMENTS]] = 0
+        return self if self.counts[_CAPACITY] + spare <= len(self.nodes) else RecheckQueue.empty(spare)
 
 
 @inline
-def end_stretch(rechecks: Rechecks, block: int, chunk: int) -> None:
-    """Close the notes since the last stretch. They are about the targets from `block` on."""
-    stretches = rechecks.stretches
-    count = rechecks.counts[1]
-    stretch = stretches[count]
-    stretch[_START] = stretches[count - 1, _STOP] if count else 0
-    stretch[_STOP] = rechecks.counts[0]
-    stretch[_BLOCK] = block
-    stretch[_CHUNK] = chunk
-    rechecks.counts[1] += stretch[_START] < stretch[_STOP]
+def is_full(queue: RecheckQueue) -> bool:
+    return queue.counts[_ENTRIES] >= queue.counts[_CAPACITY] or queue.counts[_SEGMENTS] == len(queue.segments)
 
 
 @inline
-def _note(nodes: np.ndarray, masks: np.ndarray, kinds: np.ndarray, count: int, node: int, lanes: int, kind: int) -> int:
+def end_segment(queue: RecheckQueue, block: int, chunk: int) -> None:
+    """Make a segment of any new entries. `block` and `chunk` are the positions of its first target and source."""
+    segments = queue.segments
+    count = queue.counts[_SEGMENTS]
+    segment = segments[count]
+    segment[_START] = segments[count - 1, _STOP] if count else 0
+    segment[_STOP] = queue.counts[_ENTRIES]
+    segment[_BLOCK] = block
+    segment[_CHUNK] = chunk
+    queue.counts[_SEGMENTS] += segment[_START] < segment[_STOP]
+
+
+@inline
+def _append(
+    nodes: np.ndarray, masks: np.ndarray, kinds: np.ndarray, count: int, node: int, lanes: int, kind: int
+) -> int:
+    """Write an entry, which is kept only if it has a target. Returns the new count."""
     poke(nodes, count, node)
     poke(masks, count, lanes)
     poke(kinds, count, kind)
@@ -77,106 +80,112 @@ def _note(nodes: np.ndarray, masks: np.ndarray, kinds: np.ndarray, count: int, n
 
 
 @subroutine
-def note_rechecks(edges: Edges, panel: Panel, source: int, lanes: int, rechecks: Rechecks) -> None:
-    """Append the notes for a source's open lanes."""
+def queue_close_calls(edges: Edges, panel: Panel, source: int, lanes: int, queue: RecheckQueue) -> None:
+    """Append the entries for the targets in `lanes`, which the panel could not prove that `source` covers."""
     bounds = panel.bounds
-    slack = panel.slack
+    widths = panel.widths
     ends = edges.ends
     first = peek(edges.starts, source)
     stop = peek(edges.starts, source + 1)
-    nodes = rechecks.nodes
-    masks = rechecks.lanes
-    kinds = rechecks.kinds
-    count = _note(nodes, masks, kinds, rechecks.counts[0], source, lanes, _SOURCE)
+    nodes = queue.nodes
+    masks = queue.lanes
+    kinds = queue.kinds
+    count = _append(nodes, masks, kinds, queue.counts[_ENTRIES], source, lanes, _SOURCE)
     limits = likely_limits(panel, source)
     edge = first
     while lanes and edge < stop:
-        for step in range(_STRIDE):
-            end = peek(ends, min(edge + step, stop - 1))
-            likely = lanes & less(load_64(bounds, end * BLOCK), limits)
-            count = _note(nodes, masks, kinds, count, end, likely, _LIKELY_END)
+        for step in range(config.EDGES_PER_PASS):
+            neighbor = peek(ends, min(edge + step, stop - 1))
+            likely = lanes & less(load_64(bounds, neighbor * BLOCK), limits)
+            count = _append(nodes, masks, kinds, count, neighbor, likely, _LIKELY_NEIGHBOR)
             lanes = lanes & ~likely
-        edge += _STRIDE
+        edge += config.EDGES_PER_PASS
     limits = miss_limits(panel, source)
     lanes &= close_call_lanes(panel, source)
     for edge in range(first, stop if lanes else first):
-        end = peek(ends, edge)
-        count = _note(
-            nodes, masks, kinds, count, end, lanes & possible_lanes(bounds, slack, end, limits), _POSSIBLE_END
+        neighbor = peek(ends, edge)
+        count = _append(
+            nodes,
+            masks,
+            kinds,
+            count,
+            neighbor,
+            lanes & possible_lanes(bounds, widths, neighbor, limits),
+            _POSSIBLE_NEIGHBOR,
         )
-    rechecks.counts[0] = count
+    queue.counts[_ENTRIES] = count
 
 
-def settle(
-    geometry: Geometry, int16: Int16Codes, edges: Edges, targets: np.ndarray, rechecks: Rechecks
+def decide_queue(
+    geometry: Geometry, int16: Int16Codes, edges: Edges, targets: np.ndarray, queue: RecheckQueue
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """Empty the list. Returns the sources and targets of the pairs that no edge covers, and how many tests it took."""
-    count = rechecks.counts[0]
-    stretches = rechecks.stretches[: rechecks.counts[1]]
-    by_chunk = stretches[np.argsort(stretches[:, _CHUNK], kind="stable")]
-    checks = _close_lanes(geometry, int16, edges, targets, rechecks, by_chunk, np.empty(2 * BLOCK))
-    rechecks.counts[:2] = 0
-    notes = np.flatnonzero(rechecks.lanes[:count] != 0)
-    blocks = stretches[np.searchsorted(stretches[:, _STOP], notes, side="right"), _BLOCK]
-    pairs = np.flatnonzero(np.unpackbits(rechecks.lanes[notes].view(np.uint8), bitorder="little").view(bool))
-    return rechecks.nodes[notes[pairs // BLOCK]], targets[blocks[pairs // BLOCK] + pairs % BLOCK], checks
+    """Empty the queue. Returns the sources and targets of the pairs that no edge covers, and the number of rechecks."""
+    count = queue.counts[_ENTRIES]
+    segments = queue.segments[: queue.counts[_SEGMENTS]]
+    by_chunk = segments[np.argsort(segments[:, _CHUNK], kind="stable")]
+    checks = _clear_covered_lanes(geometry, int16, edges, targets, queue, by_chunk, np.empty(2 * BLOCK))
+    queue.counts[[_ENTRIES, _SEGMENTS]] = 0
+    entries = np.flatnonzero(queue.lanes[:count] != 0)
+    blocks = segments[np.searchsorted(segments[:, _STOP], entries, side="right"), _BLOCK]
+    pairs = np.flatnonzero(np.unpackbits(queue.lanes[entries].view(np.uint8), bitorder="little").view(bool))
+    return queue.nodes[entries[pairs // BLOCK]], targets[blocks[pairs // BLOCK] + pairs % BLOCK], checks
 
 
 @kernel_for(Use.BUILD)
-def _close_lanes(
+def _clear_covered_lanes(
     geometry: Geometry,
     int16: Int16Codes,
     edges: Edges,
     targets: Int32Array,
-    rechecks: Rechecks,
-    stretches: Int64Matrix,
+    queue: RecheckQueue,
+    segments: Int64Matrix,
     bounds: Float64Array,
 ) -> int:
-    """Leave lanes only in the notes of sources, and only those that no edge covers. Returns how many tests it took."""
-    nodes = rechecks.nodes
-    kinds = rechecks.kinds
+    """Clear all masks but the uncovered targets in the entries of sources. Returns the number of rechecks."""
+    nodes = queue.nodes
+    kinds = queue.kinds
     checks = 0
-    for stretch in range(len(stretches)):
-        start = stretches[stretch, _START]
-        stop = stretches[stretch, _STOP]
-        block = stretches[stretch, _BLOCK]
-        following = stretches[min(stretch + 1, len(stretches) - 1)]
-        head = start
+    for segment in range(len(segments)):
+        start = segments[segment, _START]
+        stop = segments[segment, _STOP]
+        block = segments[segment, _BLOCK]
+        following = segments[min(segment + 1, len(segments) - 1)]
+        source_entry = start
         source = 0
-        for note in range(start, stop):
-            ahead = note + _AHEAD
+        for entry in range(start, stop):
+            ahead = entry + config.RECHECK_PREFETCH_ENTRIES
             if ahead >= stop:
                 ahead = min(following[_START] + ahead - stop, following[_STOP] - 1)
             prefetch_int16(int16, peek(nodes, ahead))
-            node = peek(nodes, note)
-            lanes = peek(rechecks.lanes, note)
-            kind = peek(kinds, note)
+            node = peek(nodes, entry)
+            lanes = peek(queue.lanes, entry)
+            kind = peek(kinds, entry)
             if kind == _SOURCE:
-                head = note
+                source_entry = entry
                 source = node
             else:
-                poke(rechecks.lanes, note, 0)
-            left = peek(rechecks.lanes, head)
-            lanes &= left
+                poke(queue.lanes, entry, 0)
+            uncovered = peek(queue.lanes, source_entry)
+            lanes &= uncovered
             checks += count_bits(lanes) * (kind != _SOURCE)
             while lanes:
                 lane = lowest_bit(lanes)
                 lanes &= lanes - 1
                 target = peek(targets, block + lane)
                 if kind == _SOURCE:
-                    low, high = close_bounds(int16, source, target)
+                    low, high = int16_bounds(int16, source, target)
                     poke(bounds, 2 * lane, low)
                     poke(bounds, 2 * lane + 1, high)
-                    left &= ~((target == source) << lane)
+                    uncovered &= ~((target == source) << lane)
                 else:
                     low = peek(bounds, 2 * lane)
                     high = peek(bounds, 2 * lane + 1)
-                    covered = closely_covers(geometry, int16, source, node, target, low, high)
-                    if kind == _LIKELY_END and not covered:
+                    covered = covers_by_int16(geometry, int16, source, node, target, low, high)
+                    if kind == _LIKELY_NEIGHBOR and not covered:
                         covered = _any_covers(geometry, int16, edges, source, target, low, high)
                         checks += edges.starts[source + 1] - edges.starts[source]
-                    left &= ~(covered << lane)
-            poke(rechecks.lanes, head, left)
+                    uncovered &= ~(covered << lane)
+            poke(queue.lanes, source_entry, uncovered)
     return checks
 
 
@@ -187,6 +196,6 @@ def _any_covers(
     covered = False
     edge = edges.starts[source]
     while not covered and edge < edges.starts[source + 1]:
-        covered = closely_covers(geometry, int16, source, edges.ends[edge], target, low, high)
+        covered = covers_by_int16(geometry, int16, source, edges.ends[edge], target, low, high)
         edge = edge + 1
     return covered

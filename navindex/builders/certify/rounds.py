@@ -1,58 +1,47 @@
-"""Sweep and repair in rounds, until the given sources cover the given targets."""
+"""Sweeps and repairs in rounds, until the given sources cover the given targets.
+
+Each round takes a random sample of the targets that are left, and is larger than the one before. So the edges of the
+early rounds spare the later ones most of their close calls, and the list of uncovered pairs stays linear in n.
+"""
 
 import itertools
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from navindex.builders import config
+from navindex.builders.certify import costs
 from navindex.builders.certify.job import Job
-from navindex.builders.certify.panel import FLOAT32, NO_SAVINGS, UINT8, UINT16, edge_savings
+from navindex.builders.certify.panel import FLOAT32, NO_DISCOUNTS, UINT8, UINT16, edge_discounts
 from navindex.builders.certify.repair import PANEL_ROWS, Repaired, repair
-from navindex.builders.certify.shared_cover import shared_edges
+from navindex.builders.certify.shared_cover import choose_shared_edges
 from navindex.builders.certify.sweep import Uncovered, sweep_targets
 from navindex.builders.certify.ties import has_many_ties
 from navindex.builders.tasks.executor import Executor
+from navindex.codes.int8 import ERROR
 from navindex.graph.edges import Edges
 from navindex.kernels.small_tile import HAS_SMALL_TILE
 from navindex.kernels.tile import BLOCK
 from navindex.runtime.threads import spans
 
-_PAIRS_A_NODE = 64  # A round is sized to find about this many uncovered pairs, which bounds its memory.
-_MIN_PAIRS = 2_000_000  # Some tens of megabytes, which even a small build may use.
-_MANY_PAIRS = 8_000_000  # Beyond this the budget grows a third as fast.
-_GROWTH = 6  # A round is at most so many times all before it, whose rate of uncovered pairs it trusts.
-_LAST_ROUND_ROOM = 2  # The last round may be so many times what was meant, which spares a small one after it.
-_LEAST_EARLY_GAIN = 3  # Before the last round, an edge must cover so many targets to be added.
-_RUN = 16  # Neighbouring blocks go to one task: they share their best edges, and the rows that their rechecks need.
-_REPAIR_PAIRS = 20_000  # In a repair task: a fraction of a second, so that threads finish together.
-_SAVING_TARGETS = 16_384  # For fewer, measuring the edges costs more than it saves.
-_TASKS_A_ROUND = 32  # Runs are shortened until there are so many, so that threads and workers finish together.
-_CHECKS_AN_UNCOVERED_PAIR = 25  # Where many pairs are uncovered many are close calls too, but repair ends both.
-# Rough cycle counts: of a recheck, besides its product, and what a row of each finer panel costs more.
-_CHECK_CYCLES = 150
-_UINT16_ROW_CYCLES = 150
-_FLOAT_ROW_CYCLES = 100
-_FLOAT_CYCLES_A_VALUE = 3
-_SMALL_CYCLES_A_VALUE = 0.8  # What small targets save in a row.
-_TRIAL_SOURCES = 384
-# A task must repay its trial, and a block the rounding of its targets: so many blocks, and sources times values.
-_FEWEST_SMALL_BLOCKS = 4
-_LEAST_SMALL_PRODUCT = 2_000_000
-
 
 class SweepRound(NamedTuple):
+    """What the tasks of one sweep share. Each task has its own targets."""
+
     edges: Edges
     sources: np.ndarray
-    precision: int
-    savings: np.ndarray = NO_SAVINGS
-    skips_ties: bool = False
+    panel_type: int
+    discounts: np.ndarray = NO_DISCOUNTS  # From `edge_discounts`.
+    skips_ties: bool = False  # See `ties.py`.
+    has_coarse_targets: bool = False  # See `codes/small_targets.py`. `sweep` decides this.
 
 
 class RepairRound(NamedTuple):
-    least_gain: int
-    precision: int
+    """What the tasks of one repair share. Each task has its own sources."""
+
+    min_gain: int  # An edge is added only if it covers at least this many targets.
+    panel_type: int
     skips_ties: bool
 
 
@@ -64,112 +53,156 @@ def certify(
     executor: Executor,
     random: np.random.Generator,
     advance: Callable[[float], object],
-    budget: int | None = None,
+    pairs_per_round: int | None = None,
 ) -> Edges:
-    """`cover` with the edges that `sources` still need for `targets`. `advance` counts the pairs swept."""
+    """Return `cover` plus the edges that `sources` still need for `targets`.
+
+    `advance` is called with the number of pairs that each task has swept. A round is sized to find about
+    `pairs_per_round` uncovered pairs.
+    """
     nodes = len(job.near)
     near = Edges.from_near(job.near)
-    budget = budget or max(_MIN_PAIRS, min(_PAIRS_A_NODE * nodes, (2 * _MANY_PAIRS + _PAIRS_A_NODE * nodes) // 3))
-    cover = cover.joined(shared_edges(job, near.joined(cover), sources, targets))
-    blocks = -(-len(targets) // BLOCK)
-    waiting = np.ones(blocks if len(sources) else 0, bool)
-    # The first round is safe even if no pair is covered, and its blocks are spread over the whole space.
-    size = max(1, budget // (BLOCK * max(len(sources), 1)))
-    run = 1
-    precision = UINT8
-    left = Edges.none(nodes)
-    savings = savings_for(job, near.joined(cover), sources, targets)
+    pairs_per_round = pairs_per_round or _default_pairs_per_round(nodes)
+    cover = cover.joined(choose_shared_edges(job, cover, sources, targets))
+    discounts = discounts_for(job, near.joined(cover), sources, targets)
     skips_ties = has_many_ties(job.geometry, job.near)
-    while waiting.any():
-        runs = _draw_runs(waiting, size, run, random)
-        items = [np.concatenate([targets[block * BLOCK : (block + 1) * BLOCK] for block in blocks]) for blocks in runs]
-        sweeping = SweepRound(near.joined(cover), sources, precision, savings, skips_ties)
-        found = sweep(job, sweeping, items, executor, advance)
+    panel_type = UINT8
+    uncovered = Edges.none(nodes)
+
+    blocks = -(-len(targets) // BLOCK)
+    is_waiting = np.ones(blocks if len(sources) else 0, bool)
+    # The first round keeps within its memory even if no pair is covered, and is spread over the whole space.
+    round_blocks = max(1, pairs_per_round // (BLOCK * max(len(sources), 1)))
+    task_blocks = 1
+    while is_waiting.any():
+        tasks = _draw_blocks(is_waiting, round_blocks, task_blocks, random)
+        items = [np.concatenate([targets[block * BLOCK : (block + 1) * BLOCK] for block in task]) for task in tasks]
+        sweep_round = SweepRound(near.joined(cover), sources, panel_type, discounts, skips_ties)
+        found = sweep(job, sweep_round, items, executor, advance)
+
         # A target that shares an edge with few others can wait: later rounds may bring a better edge for it.
-        least_gain = _LEAST_EARLY_GAIN if waiting.any() and len(left.ends) < budget else 1
-        left = left.joined(Edges.from_pairs(found.sources, found.targets, nodes))
-        swept = sum(map(len, runs))
-        done = int(np.count_nonzero(~waiting))
-        size = max(1, min(_GROWTH * done, swept * budget // max(len(found.sources), 1)))
-        # Repair thins the pairs out, so a last round may be planned larger than the budget.
-        size = blocks if blocks - done < _LAST_ROUND_ROOM * size else size
-        run = int(np.clip(min(size, blocks) // _TASKS_A_ROUND, 1, _RUN))
-        round_ = RepairRound(least_gain, max(precision, UINT16), skips_ties)
-        if is_too_coarse(job, precision, found, swept * len(sources)):
-            precision += 1
-            size = min(size, swept)  # The next panel may be too coarse as well.
+        min_gain = config.EARLY_MIN_GAIN if is_waiting.any() and len(uncovered.ends) < pairs_per_round else 1
+        repair_round = RepairRound(min_gain, max(panel_type, UINT16), skips_ties)
+        uncovered = uncovered.joined(Edges.from_pairs(found.sources, found.targets, nodes))
+
+        swept_blocks = sum(map(len, tasks))
+        round_blocks = _next_round_blocks(is_waiting, swept_blocks * pairs_per_round // max(len(found.sources), 1))
+        task_blocks = int(np.clip(round_blocks // config.MIN_TASKS_PER_ROUND, 1, config.MAX_BLOCKS_PER_TASK))
+        if needs_wider_panel(job, panel_type, found, swept_blocks * len(sources)):
+            panel_type += 1
+            round_blocks = min(round_blocks, swept_blocks)  # The next type may be too narrow as well.
         del found
-        added, left = repair_all(job, left, round_, executor)
+
+        added, uncovered = repair_all(job, uncovered, repair_round, executor)
         cover = cover.joined(added)
-        if len(savings) and waiting.any():
-            savings = np.minimum(savings, edge_savings(job.geometry, added, sources))
+        if len(discounts) and is_waiting.any():
+            discounts = np.minimum(discounts, edge_discounts(job.geometry, added, sources))
     return cover
 
 
-def savings_for(job: Job, edges: Edges, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    return edge_savings(job.geometry, edges, sources) if len(targets) >= _SAVING_TARGETS else NO_SAVINGS
+def _default_pairs_per_round(nodes: int) -> int:
+    pairs = config.PAIRS_PER_NODE * nodes
+    return max(config.MIN_PAIRS_PER_ROUND, min(pairs, (2 * config.LARGE_ROUND_PAIRS + pairs) // 3))
 
 
-def is_too_coarse(job: Job, precision: int, found: Uncovered, panel_rows: int) -> bool:
-    """Whether the exact checks cost more than the next finer panel would have."""
+def _next_round_blocks(is_waiting: np.ndarray, affordable_blocks: int) -> int:
+    """The size of the next round, given the blocks that would fill its memory at the last round's rate of pairs."""
+    waiting = int(np.count_nonzero(is_waiting))
+    blocks = max(1, min(config.MAX_ROUND_GROWTH * (len(is_waiting) - waiting), affordable_blocks))
+    # Repair thins the uncovered pairs out, so the last round may be larger than that rate allows.
+    return len(is_waiting) if waiting < config.LAST_ROUND_FACTOR * blocks else blocks
+
+
+def _draw_blocks(is_waiting: np.ndarray, count: int, task_blocks: int, random: np.random.Generator) -> list[np.ndarray]:
+    """Draw about `count` waiting blocks as random runs of neighbours, one run for each task, and mark them as taken."""
+    blocks = np.flatnonzero(is_waiting)
+    runs = spans(len(blocks), task_blocks)
+    picks = np.sort(random.permutation(len(runs))[: -(-count // task_blocks)])
+    drawn = [blocks[slice(*runs[pick])] for pick in picks]
+    is_waiting[np.concatenate(drawn)] = False
+    return drawn
+
+
+def discounts_for(job: Job, edges: Edges, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The `edge_discounts` for a sweep of `targets`, or none if they would not repay measuring the edges."""
+    # Discounts reduce the effect of the targets' rounding. Exact codes have none, unless the targets are made coarse.
+    may_round_targets = HAS_SMALL_TILE or job.geometry.codes.stats[:, ERROR].any()
+    if len(targets) >= config.MIN_TARGETS_FOR_DISCOUNTS and may_round_targets:
+        return edge_discounts(job.geometry, edges, sources)
+    return NO_DISCOUNTS
+
+
+def needs_wider_panel(job: Job, panel_type: int, found: Uncovered, panel_rows: int) -> bool:
+    """Whether a sweep that filled `panel_rows` rows left so many close calls that the next should use more bits."""
     d = job.geometry.points.rows.shape[1]
-    lasting_checks = found.exact_checks - _CHECKS_AN_UNCOVERED_PAIR * len(found.sources)
-    finer_row = _UINT16_ROW_CYCLES if precision == UINT8 else _FLOAT_ROW_CYCLES + _FLOAT_CYCLES_A_VALUE * d
-    return precision != FLOAT32 and lasting_checks * (_CHECK_CYCLES + d // 2) > panel_rows * finer_row
+    return panel_type != FLOAT32 and costs.wider_panel_pays(
+        d, panel_type, panel_rows, found.exact_checks, len(found.sources)
+    )
 
 
 def sweep(
     job: Job, round_: SweepRound, items: list[np.ndarray], executor: Executor, advance: Callable[[float], object]
 ) -> Uncovered:
-    """The uncovered pairs between the round's sources and the targets in `items`."""
-    bare = np.flatnonzero(round_.edges.degrees == 0)
-    if len(bare):  # The kernel needs an edge at each source, and a loop covers nothing.
-        round_ = round_._replace(edges=round_.edges.joined(Edges.from_pairs(bare, bare, len(job.near))))
-    return Uncovered.merged(
+    """Find the uncovered pairs between the round's sources and the targets in `items`, with one task for each item."""
+    edgeless = np.flatnonzero(round_.edges.degrees == 0)
+    if len(edgeless):  # The kernel needs an edge at each source, and a loop covers nothing.
+        round_ = round_._replace(edges=round_.edges.joined(Edges.from_pairs(edgeless, edgeless, len(job.near))))
+    recheck_ratio = _try_coarse_targets(job, round_, items, executor)
+    round_ = round_._replace(has_coarse_targets=recheck_ratio is not None)
+    found = Uncovered.merged(
         executor.map(_sweep_task, job, round_, items, lambda item: advance(len(item) * len(round_.sources)))
     )
-
-
-def _draw_runs(waiting: np.ndarray, size: int, run: int, random: np.random.Generator) -> list[np.ndarray]:
-    """About `size` waiting blocks, in random runs of neighbours. They are marked as no longer waiting."""
-    blocks = np.flatnonzero(waiting)
-    runs = spans(len(blocks), run)
-    drawn = [blocks[slice(*runs[pick])] for pick in np.sort(random.permutation(len(runs))[: -(-size // run)])]
-    waiting[np.concatenate(drawn)] = False
-    return drawn
+    # The count decides whether the panel needs more bits, so it leaves out the rechecks that coarse targets caused.
+    return found._replace(exact_checks=int(found.exact_checks / (recheck_ratio or 1)))
 
 
 def _sweep_task(job: Job, round_: SweepRound, targets: np.ndarray) -> Uncovered:
-    panel = job.panel(round_.precision)._replace(savings=round_.savings, skips_ties=round_.skips_ties)
-    run = partial(sweep_targets, job.geometry, job.int16, round_.edges, work=job.workspace())
-    sources = round_.sources
+    panel = job.panel(round_.panel_type)._replace(discounts=round_.discounts, skips_ties=round_.skips_ties)
+    if round_.has_coarse_targets:
+        panel = panel.with_coarse_targets(job.longest_half)
+    return sweep_targets(job.geometry, job.int16, round_.edges, round_.sources, targets, panel, job.workspace())
+
+
+def _try_coarse_targets(job: Job, round_: SweepRound, items: list[np.ndarray], executor: Executor) -> float | None:
+    """Sweep a sample both ways. If coarse targets pay, return how many times more rechecks they cause; else None.
+
+    With AVX2 they multiply faster and leave more close calls. The uncovered pairs are the same either way.
+    """
     d = job.geometry.points.rows.shape[1]
-    is_long = len(targets) >= _FEWEST_SMALL_BLOCKS * BLOCK and len(sources) * d >= _LEAST_SMALL_PRODUCT
-    if HAS_SMALL_TILE and is_long and len(round_.savings) and round_.precision != FLOAT32 and not round_.skips_ties:
-        # Small targets multiply sooner and leave more close calls. A trial shows which counts for more here.
-        small = panel._replace(longest_half=job.longest_half)
-        trial = sources[:: len(sources) // _TRIAL_SOURCES + 1].copy(), targets[BLOCK : 2 * BLOCK]
-        checks, small_checks = (run(*trial, kind).exact_checks + 1 for kind in (panel, small))
-        if (small_checks - checks) * (_CHECK_CYCLES + d // 2) < len(trial[0]) * _SMALL_CYCLES_A_VALUE * d:
-            found = run(sources, targets, small)
-            return found._replace(exact_checks=found.exact_checks * checks // small_checks)
-    return run(sources, targets, panel)
+    is_possible = HAS_SMALL_TILE and len(round_.discounts) and round_.panel_type != FLOAT32 and not round_.skips_ties
+    blocks = [item[slice(*span)] for item in items for span in spans(len(item), BLOCK)]
+    count = min(config.MAX_TRIAL_BLOCKS, len(blocks) // config.BLOCKS_PER_TRIAL_BLOCK)
+    if not (is_possible and count and len(round_.sources) * d >= config.MIN_VALUES_FOR_COARSE_TARGETS):
+        return None
+    sources = round_.sources[:: len(round_.sources) // config.TRIAL_SOURCES + 1].copy()
+    edges = Edges.from_parts([round_.edges.pick(sources)], sources, len(job.near))  # A worker is sent only these.
+    trial = round_._replace(edges=edges, sources=sources)
+    both_ways = [trial, trial._replace(has_coarse_targets=True)]
+    sampled = blocks[:: len(blocks) // count][:count]
+    fine, coarse = 1 + np.sum(executor.map(_trial_task, job, both_ways, sampled, lambda item: None), axis=0)
+    return float(coarse / fine) if costs.coarse_targets_pay(d, count * len(sources), coarse - fine) else None
+
+
+def _trial_task(job: Job, rounds: list[SweepRound], targets: np.ndarray) -> list[int]:
+    return [_sweep_task(job, round_, targets).exact_checks for round_ in rounds]
 
 
 def repair_all(job: Job, uncovered: Edges, round_: RepairRound, executor: Executor) -> Repaired:
+    """Choose edges for the targets that `uncovered` lists for each source."""
     nodes = len(job.near)
-    is_due = uncovered.degrees >= 2 * round_.least_gain - 1
+    is_due = uncovered.degrees >= 2 * round_.min_gain - 1  # Fewer targets seldom share an edge with that gain.
     sources = np.flatnonzero(is_due).astype(np.int32)
     if not len(sources):
         return Repaired(Edges.none(nodes), uncovered)
     due = uncovered.pick(sources)
-    cuts = np.unique([*np.searchsorted(due.starts, np.arange(0, len(due.ends), _REPAIR_PAIRS)), len(sources)])
-    items = [(sources[first:last], due.between(first, last)) for first, last in itertools.pairwise(cuts)]
+    task_starts = np.searchsorted(due.starts, np.arange(0, len(due.ends), config.PAIRS_PER_REPAIR_TASK))
+    cuts = np.unique([*task_starts, len(sources)])
+    items = [(sources[first:stop], due.pick_range(first, stop)) for first, stop in itertools.pairwise(cuts)]
     parts = executor.map(_repair_task, job, round_, items, lambda item: None)
-    added, left = (Edges.spread(lists, sources, nodes) for lists in zip(*parts, strict=True))
+    added, left = (Edges.from_parts(lists, sources, nodes) for lists in zip(*parts, strict=True))
     return Repaired(added, left.joined(uncovered.without(is_due)))
 
 
 def _repair_task(job: Job, round_: RepairRound, item: tuple[np.ndarray, Edges]) -> Repaired:
-    panel = job.panel(round_.precision, PANEL_ROWS)._replace(skips_ties=round_.skips_ties)
-    return repair(job.geometry, job.int16, job.near, *item, round_.least_gain, panel)
+    panel = job.panel(round_.panel_type, PANEL_ROWS)._replace(skips_ties=round_.skips_ties)
+    return repair(job.geometry, job.int16, job.near, *item, round_.min_gain, panel)

@@ -1,13 +1,14 @@
-"""Covers the hard targets of sources from a small panel. Codes choose the edges, and the exact test confirms them."""
+"""Covers each source's hard targets by local search. A small panel proposes edges, which the exact test confirms."""
 
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from navindex.builders import config
 from navindex.builders.certify.job import Job
-from navindex.builders.certify.panel import Panel, aim, fill, miss_limits, possible_lanes, sure_lanes
-from navindex.builders.geometry import Geometry, exact_covers
-from navindex.builders.lazy.local_search import Search, improve_cover, weigh_rare_elements
+from navindex.builders.certify.panel import Panel, covered_lanes, fill_rows, miss_limits, possible_lanes, set_targets
+from navindex.builders.geometry import Geometry, covers_exactly
+from navindex.builders.lazy.local_search import SearchState, improve_cover, weigh_rare_elements
 from navindex.graph.edges import Edges
 from navindex.kernels.arrays import Float32Array, Int32Array, Int32Matrix, Int64Array, Int64Matrix
 from navindex.kernels.bits import first_lanes, lowest_bit
@@ -18,17 +19,13 @@ from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import less, load_64, peek, poke
 from navindex.spaces.points import prefetch_row
 
-_ELECTED = 192  # Candidates that the targets vote for.
-_MISSED_VOTE = 4.0  # A target that the last cover missed weighs more than one that it held.
-_EDGE_NEIGHBORS = 6  # The nearest nodes of each present edge are candidates to replace it.
 
-
-class Covers(NamedTuple):
-    """One problem for each source: `edges` cover `held`, and must come to cover `missed` too."""
+class CoverProblems(NamedTuple):
+    """For each source: its present edges, the hard targets that they cover, and those that they miss."""
 
     sources: Int32Array
     edges: Edges
-    held: Edges
+    covered: Edges
     missed: Edges
 
 
@@ -36,22 +33,24 @@ class _Scratch(NamedTuple):
     targets: Int32Array
     candidates: Int32Array
     panel_rows: Int32Array
-    place_of: Int32Array  # For each node, its place among the candidates, or -1.
+    position_of: Int32Array  # For each node, its position among the candidates, or -1.
     votes: Float32Array
     voted: Int32Array
     pool: Int64Array
     sets: Int64Matrix  # (candidates, blocks): masks of the targets that a candidate seems to cover
-    doubtful: Int64Matrix  # The lanes in which `sets` may be wrong.
+    close_calls: Int64Matrix  # The bits of `sets` that are only estimates.
 
 
-def solve_covers(job: Job, nearest: np.ndarray, covers: Covers, swaps: int, precision: int) -> Edges:
-    """For each source, few edges that cover its held and missed targets. Row t of `nearest` lists t's nearest nodes.
+def solve_covers(job: Job, nearest: np.ndarray, problems: CoverProblems, swaps: int, panel_type: int) -> Edges:
+    """For each source, find few edges that cover both its covered and its missed targets.
 
-    Local search takes `swaps` steps for a source, which bounds its time.
+    Row t of `nearest` lists the nodes nearest to t. Local search takes `swaps` steps for a source, which bounds
+    its time.
     """
     n = len(nearest)
-    sizes = covers.held.degrees + covers.missed.degrees
-    rows = int((covers.missed.degrees + (1 + _EDGE_NEIGHBORS) * covers.edges.degrees).max()) + _ELECTED + 1
+    sizes = problems.covered.degrees + problems.missed.degrees
+    own_candidates = problems.missed.degrees + (1 + config.CODED_LAZY_REPLACEMENTS_PER_EDGE) * problems.edges.degrees
+    rows = int(own_candidates.max()) + config.CODED_LAZY_VOTED_CANDIDATES + 1  # The last is the source's.
     blocks = -(-int(sizes.max()) // BLOCK)
     scratch = _Scratch(
         np.empty(blocks * BLOCK, np.int32),
@@ -60,12 +59,12 @@ def solve_covers(job: Job, nearest: np.ndarray, covers: Covers, swaps: int, prec
         np.full(n, -1, np.int32),
         np.zeros(n, np.float32),
         np.empty(n + 1, np.int32),
-        np.empty(_ELECTED, np.int64),
+        np.empty(config.CODED_LAZY_VOTED_CANDIDATES, np.int64),
         *np.empty((2, rows, blocks), np.int64),
     )
     chosen = Edges.from_degrees(sizes, np.full(sizes.sum(), -1, np.int32))
-    panel = job.panel(precision, 1 << rows.bit_length())
-    _solve(job.geometry, nearest, covers, swaps, panel, scratch, Search.empty(rows, blocks), chosen)
+    panel = job.panel(panel_type, 1 << rows.bit_length())
+    _solve(job.geometry, nearest, problems, swaps, panel, scratch, SearchState.empty(rows, blocks), chosen)
     return chosen.where(chosen.ends >= 0)
 
 
@@ -73,58 +72,58 @@ def solve_covers(job: Job, nearest: np.ndarray, covers: Covers, swaps: int, prec
 def _solve(
     geometry: Geometry,
     nearest: Int32Matrix,
-    covers: Covers,
-    most_swaps: int,
+    problems: CoverProblems,
+    max_swaps: int,
     panel: Annotated[Panel, "uint16", "float32"],
     scratch: _Scratch,
-    search: Search,
+    search: SearchState,
     out: Edges,
 ) -> None:
-    for position in range(len(covers.sources)):
-        source = covers.sources[position]
-        edges = covers.edges.ends[covers.edges.starts[position] : covers.edges.starts[position + 1]]
-        held = covers.held.ends[covers.held.starts[position] : covers.held.starts[position + 1]]
-        missed = covers.missed.ends[covers.missed.starts[position] : covers.missed.starts[position + 1]]
-        targets = scratch.targets[: len(missed) + len(held)]
-        for place in range(len(targets)):
-            targets[place] = missed[place] if place < len(missed) else held[place - len(missed)]
+    for number in range(len(problems.sources)):
+        source = problems.sources[number]
+        edges = problems.edges.ends[problems.edges.starts[number] : problems.edges.starts[number + 1]]
+        covered = problems.covered.ends[problems.covered.starts[number] : problems.covered.starts[number + 1]]
+        missed = problems.missed.ends[problems.missed.starts[number] : problems.missed.starts[number + 1]]
+        targets = scratch.targets[: len(missed) + len(covered)]
+        for position in range(len(targets)):
+            targets[position] = missed[position] if position < len(missed) else covered[position - len(missed)]
         count = _list_candidates(nearest, source, edges, targets, len(missed), scratch)
-        _mark(geometry, targets, count, panel, scratch)
+        _estimate_sets(geometry, targets, count, panel, scratch)
         # The old edges and the missed targets themselves are always a cover.
-        for place in range(len(missed)):
-            scratch.sets[scratch.place_of[missed[place]], place // BLOCK] |= 1 << (place % BLOCK)
+        for position in range(len(missed)):
+            scratch.sets[scratch.position_of[missed[position]], position // BLOCK] |= 1 << (position % BLOCK)
         for candidate in range(len(edges)):
             search.best[candidate] = candidate
-            _settle(geometry, source, targets, candidate, scratch)
+            _make_set_exact(geometry, source, targets, candidate, scratch)
         weigh_rare_elements(scratch.sets[:count], len(targets), search)
         size = len(edges)
-        swaps = most_swaps
-        misled = True
-        while misled:
+        swaps = max_swaps
+        sets_changed = True
+        while sets_changed:  # Search again whenever the exact test changes a set of the cover that was found.
             size = improve_cover(scratch.sets[:count], len(targets), size, swaps, search)
-            misled = False
+            sets_changed = False
             swaps //= 2
             if size < 0:  # The panel's rounding hid what an old edge covers, so the exact test gets every lane.
                 size = len(edges)
-                misled = True
+                sets_changed = True
                 for candidate in range(size):
                     search.best[candidate] = candidate
                     for block in range((len(targets) + BLOCK - 1) // BLOCK):
-                        scratch.doubtful[candidate, block] = first_lanes(len(targets) - block * BLOCK)
+                        scratch.close_calls[candidate, block] = first_lanes(len(targets) - block * BLOCK)
             for candidate in search.best[:size]:
-                misled |= _settle(geometry, source, targets, candidate, scratch)
-        for place in range(size):
-            out.ends[out.starts[position] + place] = scratch.candidates[search.best[place]]
+                sets_changed |= _make_set_exact(geometry, source, targets, candidate, scratch)
+        for position in range(size):
+            out.ends[out.starts[number] + position] = scratch.candidates[search.best[position]]
         for node in scratch.candidates[: count + 1]:
-            scratch.place_of[node] = -1
+            scratch.position_of[node] = -1
 
 
 @inline
-def _enlist(scratch: _Scratch, node: int, count: int) -> int:
-    if scratch.place_of[node] >= 0:
+def _add_candidate(scratch: _Scratch, node: int, count: int) -> int:
+    if scratch.position_of[node] >= 0:
         return count
     scratch.candidates[count] = node
-    scratch.place_of[node] = count
+    scratch.position_of[node] = count
     return count + 1
 
 
@@ -132,29 +131,30 @@ def _enlist(scratch: _Scratch, node: int, count: int) -> int:
 def _list_candidates(
     nearest: np.ndarray, source: int, edges: np.ndarray, targets: np.ndarray, missed: int, scratch: _Scratch
 ) -> int:
-    """List the edges, the missed targets, the edges' neighbours and the winners of a vote, and then the source.
+    """List the candidates, followed by the source. Returns their count.
 
-    Each target shares one vote among the nodes that come before the source in its list.
+    They are the present neighbours, the missed targets, the nodes nearest to the neighbours, and the winners of a vote.
+    Each target divides its vote among the nodes that come before the source in its list, since those cover it.
     """
     count = 0
     voted = 0
     votes = scratch.votes
     pool = scratch.pool
-    scratch.place_of[source] = 0
+    scratch.position_of[source] = 0
     for node in edges:
-        count = _enlist(scratch, node, count)
+        count = _add_candidate(scratch, node, count)
     for node in targets[:missed]:
-        count = _enlist(scratch, node, count)
-    for end in edges:
-        for node in nearest[end, 1 : 1 + _EDGE_NEIGHBORS]:
-            count = _enlist(scratch, node, count)
-    for place in range(len(targets)):
-        prefetch_row(nearest, targets[min(place + 2, len(targets) - 1)])
-        start = targets[place] * nearest.shape[1]
+        count = _add_candidate(scratch, node, count)
+    for neighbor in edges:
+        for node in nearest[neighbor, 1 : 1 + config.CODED_LAZY_REPLACEMENTS_PER_EDGE]:
+            count = _add_candidate(scratch, node, count)
+    for position in range(len(targets)):
+        prefetch_row(nearest, targets[min(position + 2, len(targets) - 1)])
+        start = targets[position] * nearest.shape[1]
         prefix = 0
         while prefix < nearest.shape[1] and peek(nearest, start + prefix) != source:
             prefix += 1
-        share = np.float32((_MISSED_VOTE if place < missed else 1.0) / max(prefix, 1))
+        share = np.float32((config.CODED_LAZY_UNCOVERED_VOTE if position < missed else 1.0) / max(prefix, 1))
         for rank in range(prefix):
             node = peek(nearest, start + rank)
             poke(scratch.voted, voted, node)
@@ -164,46 +164,47 @@ def _list_candidates(
     for node in scratch.voted[:voted]:
         key = make_key(-votes[node], node)
         votes[node] = 0
-        if key < pool[-1] and scratch.place_of[node] < 0:
+        if key < pool[-1] and scratch.position_of[node] < 0:
             insert(pool, 0, len(pool), key)
     for key in pool:
         if key != EMPTY:
-            count = _enlist(scratch, key & TAG_MASK, count)
+            count = _add_candidate(scratch, key & TAG_MASK, count)
     scratch.candidates[count] = source
     return count
 
 
 @subroutine
-def _mark(geometry: Geometry, targets: np.ndarray, count: int, panel: Panel, scratch: _Scratch) -> None:
+def _estimate_sets(geometry: Geometry, targets: np.ndarray, count: int, panel: Panel, scratch: _Scratch) -> None:
+    """Fill `sets` and `close_calls` for `count` candidates, from the panel."""
     for block in range((len(targets) + BLOCK - 1) // BLOCK):
         members = targets[block * BLOCK : (block + 1) * BLOCK]
-        aim(panel, geometry, members)
+        set_targets(panel, geometry, members)
         for target in targets[(block + 1) * BLOCK : (block + 2) * BLOCK]:
             prefetch_row(geometry.codes.values, target)
-        fill(panel, geometry, scratch.candidates[: count + 1], scratch.panel_rows)
-        limits = scale_down(load_64(panel.bounds, count * BLOCK), panel.factor)
+        fill_rows(panel, geometry, scratch.candidates[: count + 1], scratch.panel_rows)
+        limits = scale_down(load_64(panel.bounds, count * BLOCK), panel.limit_factor)
         lanes = first_lanes(len(members))
         for candidate in range(count):
-            sure = sure_lanes(panel, count, candidate)
+            sure = covered_lanes(panel, count, candidate)
             likely = less(load_64(panel.bounds, candidate * BLOCK), limits)
             scratch.sets[candidate, block] = (sure | likely) & lanes
-            possible = possible_lanes(panel.bounds, panel.slack, candidate, miss_limits(panel, count))
-            scratch.doubtful[candidate, block] = ~sure & lanes & (likely | possible)
+            possible = possible_lanes(panel.bounds, panel.widths, candidate, miss_limits(panel, count))
+            scratch.close_calls[candidate, block] = ~sure & lanes & (likely | possible)
 
 
 @subroutine
-def _settle(geometry: Geometry, source: int, targets: np.ndarray, candidate: int, scratch: _Scratch) -> bool:
-    """Put a candidate's doubtful lanes to the exact test. Returns whether that changed its set."""
+def _make_set_exact(geometry: Geometry, source: int, targets: np.ndarray, candidate: int, scratch: _Scratch) -> bool:
+    """Decide a candidate's close calls by the exact test. Returns whether that changed its set."""
     changed = False
     for block in range((len(targets) + BLOCK - 1) // BLOCK):
-        lanes = scratch.doubtful[candidate, block]
+        lanes = scratch.close_calls[candidate, block]
         members = scratch.sets[candidate, block] & ~lanes
         while lanes:
             lane = lowest_bit(lanes)
             lanes &= lanes - 1
-            if exact_covers(geometry, source, scratch.candidates[candidate], targets[block * BLOCK + lane]):
+            if covers_exactly(geometry, source, scratch.candidates[candidate], targets[block * BLOCK + lane]):
                 members |= 1 << lane
         changed |= members != scratch.sets[candidate, block]
         scratch.sets[candidate, block] = members
-        scratch.doubtful[candidate, block] = 0
+        scratch.close_calls[candidate, block] = 0
     return changed

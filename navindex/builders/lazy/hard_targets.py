@@ -1,4 +1,4 @@
-"""The steps of the `lazy` method, on any space.
+"""The steps of the `lazy` method on exact distances, for any space.
 
 The nodes that cover a target t for a source s are those nearer to t than s is: a prefix of t's neighbours in order of
 distance. A hard target is one where that prefix is short. So a list of each target's nearest nodes tells, in linear
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navindex.builders import config
 from navindex.graph import Graph
 from navindex.graph.edges import Edges
 from navindex.kernels.arrays import Float64Array, Float64Matrix, Int32Array, Int32Matrix, Int64Array, UInt64Matrix
@@ -19,33 +20,28 @@ from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans, thread_map
 from navindex.spaces.distance import Table, list_targets, table_distance
 
-_LIST_LENGTH = 256  # A target with more coverers than this is easy, and is matched against a shortlist.
-_FIRST_TARGETS = 192  # The hardest targets that a source starts with: a few hundred nearly decide its cover.
-_OWN_NEIGHBORS = 16  # A source's nearest nodes are hard targets too, whatever their own lists say.
-_SHORTLIST = 192  # Candidates that the easy targets are matched against.
-
 
 class NearestLists(NamedTuple):
-    """Row t: t and then the nodes nearest to it, with their exact values to t in rising order."""
+    """Row t: t and then the nodes nearest to it, with their exact distances to t in rising order."""
 
     nodes: Int32Matrix
-    values: Float64Matrix
+    distances: Float64Matrix
 
 
-def nearest_lists(problem: Problem) -> NearestLists:
-    """Estimates choose the nodes. One that rounding leaves out is a candidate lost, never a wrong edge."""
+def find_nearest_lists(problem: Problem) -> NearestLists:
+    """Find each node's nearest nodes by estimates. One that rounding leaves out costs a candidate, and no more."""
     space = problem.space
     n = len(problem.space)
-    length = min(_LIST_LENGTH, n)
+    length = min(config.LAZY_NEIGHBORS, n)
     lists = NearestLists(np.empty((n, length), np.int32), np.empty((n, length)))
 
     def fill(piece: tuple[np.ndarray, np.ndarray]) -> None:
         targets, estimates = piece
         estimates[np.arange(len(targets)), targets] = -np.inf
         nodes = np.argpartition(estimates, length - 1, axis=1)[:, :length]
-        values = space.distances(nodes, targets[:, None])
-        order = np.lexsort((nodes, nodes != targets[:, None], values))
-        lists.nodes[targets], lists.values[targets] = (np.take_along_axis(a, order, 1) for a in (nodes, values))
+        distances = space.distances(nodes, targets[:, None])
+        order = np.lexsort((nodes, nodes != targets[:, None], distances))
+        lists.nodes[targets], lists.distances[targets] = (np.take_along_axis(a, order, 1) for a in (nodes, distances))
 
     with progress_bar("finding neighbours", n, problem.progress) as advance:
         for start, stop in spans(n, space.batch_size):
@@ -57,18 +53,18 @@ def nearest_lists(problem: Problem) -> NearestLists:
 
 
 def first_hard_targets(nearest: np.ndarray) -> Edges:
-    """For each source, the targets in whose lists it comes earliest, and its own nearest nodes. Some come twice."""
+    """List for each source the targets in whose lists it comes earliest, and its own nearest nodes. Some come twice."""
     n = len(nearest)
-    targets = np.empty((n, _FIRST_TARGETS), np.int32)
+    targets = np.empty((n, config.LAZY_FIRST_TARGETS), np.int32)
     counts = np.zeros(n, np.int64)
-    _invert(nearest, targets, counts)
-    own = nearest[:, 1:_OWN_NEIGHBORS]
-    hard = Edges.from_degrees(counts, targets[np.arange(_FIRST_TARGETS) < counts[:, None]])
+    _invert_lists(nearest, targets, counts)
+    own = nearest[:, 1 : config.LAZY_OWN_NEIGHBORS]
+    hard = Edges.from_degrees(counts, targets[np.arange(config.LAZY_FIRST_TARGETS) < counts[:, None]])
     return hard.joined(Edges.from_degrees(np.full(n, own.shape[1]), own.ravel()))
 
 
 @kernel
-def _invert(nodes: Int32Matrix, targets: Int32Matrix, counts: Int64Array) -> None:
+def _invert_lists(nodes: Int32Matrix, targets: Int32Matrix, counts: Int64Array) -> None:
     for rank in range(1, nodes.shape[1]):
         for t in range(len(nodes)):
             source = nodes[t, rank]
@@ -80,65 +76,67 @@ def _invert(nodes: Int32Matrix, targets: Int32Matrix, counts: Int64Array) -> Non
 def cover_hard_targets(
     problem: Problem, lists: NearestLists, source: int, targets: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
-    """A greedy cover of `targets` in which each weighs one over its number of coverers, with no redundant edge.
+    """Cover `targets` by weighted greedy set cover, and drop the redundant edges.
 
-    A target with more coverers than its list holds is also tried against a shortlist: the source's `edges` so far, and
-    the candidates that carry the most weight.
+    A target weighs one over the number of nodes that cover it. If its whole list covers it, other nodes may too, so it
+    is also tested against a shortlist: the source's `edges` so far, and the candidates that carry the most weight.
     """
     table = problem.space.table
     slots = np.full(len(lists.nodes), -1, np.int32)
     candidates = np.empty(len(lists.nodes), np.int32)
     slots[edges] = np.arange(len(edges))
     candidates[: len(edges)] = edges
-    listed = _Listed(targets, np.zeros(len(targets), np.int64), np.zeros(len(targets)), slots, candidates)
-    count = _list_candidates(table, problem.factor, lists, source, len(edges), listed)
+    found = _Candidates(targets, np.zeros(len(targets), np.int64), np.zeros(len(targets)), slots, candidates)
+    count = _list_candidates(table, problem.cover_factor, lists, source, len(edges), found)
     sets = np.zeros((count, (len(targets) + 63) // 64), np.uint64)
-    weights = 1 / np.maximum(listed.prefixes, 1)
+    weights = 1 / np.maximum(found.prefixes, 1)
     scores = np.zeros(count)
-    _fill_sets(lists, listed, weights, sets, scores)
+    _fill_sets(lists, found, weights, sets, scores)
     scores[: len(edges)] = np.inf
-    shortlist = np.argsort(-scores, kind="stable")[: len(edges) + _SHORTLIST]
-    _try_shortlist(table, problem.factor, targets, listed.limits, candidates, shortlist, sets)
+    shortlist = np.argsort(-scores, kind="stable")[: len(edges) + config.LAZY_SHORTLIST]
+    _try_shortlist(table, problem.cover_factor, targets, found.limits, candidates, shortlist, sets)
     return candidates[drop_redundant(sets, greedy_cover(sets, weights))]
 
 
-class _Listed(NamedTuple):
-    """The coverers of some targets that their lists hold."""
+class _Candidates(NamedTuple):
+    """The nodes that cover some of one source's targets, as far as the targets' lists show."""
 
     targets: Int32Array
-    prefixes: Int64Array  # For each target, how many of its list cover it.
-    limits: Float64Array  # The value that a coverer must beat, or 0 where the list already holds every coverer.
-    slots: Int32Array  # For each node, its place among the candidates, or -1.
+    prefixes: Int64Array  # For each target, how many nodes at the start of its list cover it.
+    limits: Float64Array  # The source's distance to each target, or 0 if no node outside its list can cover it.
+    slots: Int32Array  # For each node, its position among the candidates, or -1.
     candidates: Int32Array
 
 
 @kernel
-def _list_candidates(table: Table, factor: float, lists: NearestLists, source: int, count: int, listed: _Listed) -> int:
-    """Add to the `count` candidates that there are. Returns how many that makes."""
+def _list_candidates(
+    table: Table, cover_factor: float, lists: NearestLists, source: int, count: int, found: _Candidates
+) -> int:
+    """Append the nodes that cover a target to the `count` candidates so far. Returns the new count."""
     length = lists.nodes.shape[1]
-    for j, t in enumerate(listed.targets):
+    for j, t in enumerate(found.targets):
         limit = table_distance(table, source, t)
         prefix = 0
-        while prefix < length and factor * lists.values[t, prefix] < limit:
+        while prefix < length and cover_factor * lists.distances[t, prefix] < limit:
             u = lists.nodes[t, prefix]
-            if listed.slots[u] < 0:
-                listed.slots[u] = count
-                listed.candidates[count] = u
+            if found.slots[u] < 0:
+                found.slots[u] = count
+                found.candidates[count] = u
                 count += 1
             prefix += 1
-        listed.limits[j] = limit if prefix == length else 0.0
-        listed.prefixes[j] = prefix
+        found.limits[j] = limit if prefix == length else 0.0
+        found.prefixes[j] = prefix
     return count
 
 
 @kernel
 def _fill_sets(
-    lists: NearestLists, listed: _Listed, weights: Float64Array, sets: UInt64Matrix, scores: Float64Array
+    lists: NearestLists, found: _Candidates, weights: Float64Array, sets: UInt64Matrix, scores: Float64Array
 ) -> None:
-    """Each candidate's set of targets, and its weight."""
-    for j, t in enumerate(listed.targets):
-        for u in lists.nodes[t, : listed.prefixes[j]]:
-            slot = int(listed.slots[u])
+    """Fill in each candidate's bitset of targets, and their total weight."""
+    for j, t in enumerate(found.targets):
+        for u in lists.nodes[t, : found.prefixes[j]]:
+            slot = int(found.slots[u])
             add_element(sets, slot, j)
             scores[slot] += weights[j]
 
@@ -146,7 +144,7 @@ def _fill_sets(
 @kernel
 def _try_shortlist(
     table: Table,
-    factor: float,
+    cover_factor: float,
     targets: Int32Array,
     limits: Float64Array,
     candidates: Int32Array,
@@ -155,33 +153,35 @@ def _try_shortlist(
 ) -> None:
     for slot in shortlist:
         for j in range(len(targets)):
-            if limits[j] > 0 and factor * table_distance(table, candidates[slot], targets[j]) < limits[j]:
+            if limits[j] > 0 and cover_factor * table_distance(table, candidates[slot], targets[j]) < limits[j]:
                 add_element(sets, slot, j)
 
 
-def nearest_uncovered(problem: Problem, graph: Graph, sources: np.ndarray, quota: int) -> list[np.ndarray]:
-    """For each of `sources`, the nearest `quota` of the targets that `graph` leaves uncovered."""
+def find_nearest_uncovered(problem: Problem, graph: Graph, sources: list[int], quota: int) -> list[np.ndarray]:
+    """For each of `sources`, find the nearest `quota` of the targets that `graph` leaves uncovered."""
     table = problem.space.table
 
     def find(source: int) -> np.ndarray:
         limits = np.empty(len(table))
         targets = np.empty(len(table), np.int32)
-        targets = targets[: _list_uncovered(table, problem.factor, source, graph.neighbors(source), limits, targets)]
+        targets = targets[
+            : _list_uncovered(table, problem.cover_factor, source, graph.neighbors(source), limits, targets)
+        ]
         return targets[np.argsort(limits[targets], kind="stable")[:quota]]
 
-    return problem.for_each(find, sources.tolist(), "sweeping")
+    return problem.for_each(find, sources, "sweeping")
 
 
 @kernel
 def _list_uncovered(
-    table: Table, factor: float, source: int, edges: Int32Array, limits: Float64Array, targets: Int32Array
+    table: Table, cover_factor: float, source: int, edges: Int32Array, limits: Float64Array, targets: Int32Array
 ) -> int:
-    """Fill `targets` with those that `edges` leave uncovered, and `limits` from `source`. Returns how many."""
+    """Fill `targets` with those that `edges` leave uncovered, and `limits` with distances. Returns their count."""
     left = list_targets(table, source, limits, targets)
-    for end in edges:
+    for neighbor in edges:
         before = left
         left = 0
         for t in targets[:before]:
             targets[left] = t
-            left += not factor * table_distance(table, end, t) < limits[t]
+            left += not cover_factor * table_distance(table, neighbor, t) < limits[t]
     return left

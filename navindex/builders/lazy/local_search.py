@@ -1,29 +1,28 @@
-"""Small set covers by local search. Row u of `sets` holds int64 masks of the elements in set u."""
+"""Finds small set covers by local search with element weights. Row u of `sets` is a bitset of the elements in set u."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from navindex.builders import config
 from navindex.kernels.arrays import Float64Array, Int64Array, Int64Matrix
 from navindex.kernels.bits import first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.vector import I64x8, less, load, peek, poke, splat
 
-_PENALTY = 0.05  # The weight that an element gains in each swap that leaves it uncovered.
 
-
-class Search(NamedTuple):
-    weights: Float64Array
+class SearchState(NamedTuple):
+    weights: Float64Array  # For each element.
     counts: Int64Array  # For each element, how many current sets hold it,
     owners: Int64Array  # and their exclusive or, which names the set if there is just one.
     uncovered: Int64Array  # A list of the elements that none holds.
     losses: Float64Array  # For each current set, the weight that it alone holds.
     columns: Int64Matrix  # `sets`, transposed.
-    current: Int64Array
-    best: Int64Array
+    current: Int64Array  # The sets that the search is at. They need not be a cover.
+    best: Int64Array  # The smallest cover so far.
 
     @classmethod
-    def empty(cls, sets: int, words: int) -> "Search":
+    def empty(cls, sets: int, words: int) -> "SearchState":
         counts, owners, uncovered = np.empty((3, 64 * words + 1), np.int64)
         current, best = np.empty((2, sets), np.int64)
         columns = np.zeros((words, sets + 64), np.int64)
@@ -31,7 +30,7 @@ class Search(NamedTuple):
 
 
 @subroutine
-def weigh_rare_elements(sets: np.ndarray, elements: int, search: Search) -> None:
+def weigh_rare_elements(sets: np.ndarray, elements: int, search: SearchState) -> None:
     """Weigh each element by about one over the number of sets that hold it."""
     for element in range(elements):
         search.weights[element] = 1.0
@@ -46,8 +45,8 @@ def weigh_rare_elements(sets: np.ndarray, elements: int, search: Search) -> None
 
 
 @subroutine
-def improve_cover(sets: np.ndarray, elements: int, size: int, steps: int, search: Search) -> int:
-    """Complete the `size` sets in `search.best` to a cover with no needless set, and return its size.
+def improve_cover(sets: np.ndarray, elements: int, size: int, steps: int, search: SearchState) -> int:
+    """Complete the `size` sets in `search.best` to a cover with no redundant set, and return its size.
 
     Then try `steps` swaps to do with one set fewer. An element gains weight for as long as it stays uncovered, which
     leads out of local optima. Returns -1 if some element is in no set.
@@ -60,10 +59,10 @@ def improve_cover(sets: np.ndarray, elements: int, size: int, steps: int, search
     for element in range(elements):
         search.counts[element] = search.owners[element] = 0
         search.uncovered[element] = element
-    for place in range(size):
-        current[place] = search.best[place]
-        _add(sets, words, current[place], search)
-    left = _still_uncovered(elements, 0.0, search)
+    for position in range(size):
+        current[position] = search.best[position]
+        _add(sets, words, current[position], search)
+    left = _update_uncovered(elements, 0.0, search)
     best_size = len(sets) + 2
     added = -1
     removed = -1
@@ -72,15 +71,15 @@ def improve_cover(sets: np.ndarray, elements: int, size: int, steps: int, search
         if is_cover:
             best_size = size
             added = -1
-            for place in range(size):
-                search.best[place] = current[place]
+            for position in range(size):
+                search.best[position] = current[position]
         elif steps <= 0 and best_size <= len(sets):
             return best_size
         if is_cover or size >= best_size - 1 > 0:
-            place = _least_missed(size, added, search)
-            removed = current[place]
+            position = _cheapest_removal(size, added, search)
+            removed = current[position]
             size = size - 1
-            current[place] = current[size]
+            current[position] = current[size]
             left = _remove(sets, words, removed, left, search)
             if is_cover:
                 continue
@@ -93,11 +92,12 @@ def improve_cover(sets: np.ndarray, elements: int, size: int, steps: int, search
         size = size + 1
         steps = steps - (best_size <= len(sets))
         _add(sets, words, added, search)
-        left = _still_uncovered(left, _PENALTY * (best_size <= len(sets)), search)
+        left = _update_uncovered(left, config.LOCAL_SEARCH_PENALTY * (best_size <= len(sets)), search)
 
 
 @subroutine
-def _add(sets: np.ndarray, words: int, u: int, search: Search) -> None:
+def _add(sets: np.ndarray, words: int, u: int, search: SearchState) -> None:
+    """Put set `u` in, and update the counts and losses."""
     loss = 0.0
     for word in range(words):
         members = peek(sets, u * sets.shape[1] + word)
@@ -116,8 +116,8 @@ def _add(sets: np.ndarray, words: int, u: int, search: Search) -> None:
 
 
 @inline
-def _remove(sets: np.ndarray, words: int, u: int, left: int, search: Search) -> int:
-    """Returns how many elements are then uncovered, given that `left` were."""
+def _remove(sets: np.ndarray, words: int, u: int, left: int, search: SearchState) -> int:
+    """Take set `u` out. Returns the number of uncovered elements, given that it was `left`."""
     for word in range(words):
         members = peek(sets, u * sets.shape[1] + word)
         while members:
@@ -135,38 +135,38 @@ def _remove(sets: np.ndarray, words: int, u: int, left: int, search: Search) -> 
 
 
 @inline
-def _still_uncovered(listed: int, penalty: float, search: Search) -> int:
-    """Cut the list down to the elements that are uncovered, and add to their weights. Returns how many they are."""
+def _update_uncovered(listed: int, penalty: float, search: SearchState) -> int:
+    """Cut the list down to the elements that are uncovered, and add to their weights. Returns their count."""
     left = 0
-    for place in range(listed):
-        element = peek(search.uncovered, place)
-        is_open = peek(search.counts, element) == 0
-        poke(search.weights, element, peek(search.weights, element) + penalty * is_open)
+    for position in range(listed):
+        element = peek(search.uncovered, position)
+        is_uncovered = peek(search.counts, element) == 0
+        poke(search.weights, element, peek(search.weights, element) + penalty * is_uncovered)
         poke(search.uncovered, left, element)
-        left += is_open
+        left += is_uncovered
     return left
 
 
 @inline
-def _least_missed(size: int, spared: int, search: Search) -> int:
-    """The place of the current set that alone holds the least weight."""
+def _cheapest_removal(size: int, protected: int, search: SearchState) -> int:
+    """The position of the current set, other than `protected`, whose removal uncovers the least weight."""
     choice = 0
     least = np.inf
-    for place in range(size):
-        u = peek(search.current, place)
-        loss = peek(search.losses, u) if u != spared else np.inf
-        choice = place if loss < least else choice
+    for position in range(size):
+        u = peek(search.current, position)
+        loss = peek(search.losses, u) if u != protected else np.inf
+        choice = position if loss < least else choice
         least = min(least, loss)
     return choice
 
 
 @inline
-def _best_addition(sets: np.ndarray, left: int, barred: int, search: Search) -> int:
+def _best_addition(sets: np.ndarray, left: int, barred: int, search: SearchState) -> int:
     """Of the sets that hold the heaviest uncovered element, the one that adds most: `barred` only if no other does."""
     heaviest = 0
     most = 0.0
-    for place in range(left):
-        element = peek(search.uncovered, place)
+    for position in range(left):
+        element = peek(search.uncovered, position)
         heaviest = element if peek(search.weights, element) > most else heaviest
         most = max(most, peek(search.weights, element))
     column = (heaviest >> 6) * search.columns.shape[1]
@@ -184,8 +184,8 @@ def _best_addition(sets: np.ndarray, left: int, barred: int, search: Search) -> 
             u = first + lowest_bit(holders)
             holders &= holders - 1
             gain = 0.0
-            for place in range(left):
-                element = peek(search.uncovered, place)
+            for position in range(left):
+                element = peek(search.uncovered, position)
                 is_held = peek(sets, u * sets.shape[1] + (element >> 6)) >> (element & 63) & 1
                 gain += peek(search.weights, element) * is_held
             if gain > most and u != barred:

@@ -1,10 +1,11 @@
-"""Overlapping k-means cells. They supply candidate neighbours, and an order that keeps near nodes together."""
+"""Overlapping k-means cells. They supply candidate neighbours, and a node order that keeps close nodes together."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from navindex.builders import config
 from navindex.codes.int8 import Int8Codes, encode_points
 from navindex.codes.shortlist import nearest_coded
 from navindex.graph.edges import Edges
@@ -12,42 +13,38 @@ from navindex.kernels.arrays import Float64Matrix, Int32Array, Int32Matrix, Int6
 from navindex.kernels.compiler.jit import Use, kernel_for
 from navindex.spaces.points import Points
 
-_OVERLAP = 64  # The cells in which a node is a candidate. With fewer, missed neighbours slow searches down.
-_SMALLEST_CELL = 96  # A cell shares its candidates, so it should fill a tile of 64 lanes.
-_CELLS_A_ROOT = 2.5  # Times the root of n: assigning nodes to cells then costs less than ranking their candidates.
-_LLOYD_STEPS = 2  # Cells only supply candidates and overlap widely, so rough ones do.
-
 
 class Cells(NamedTuple):
-    order: np.ndarray  # The points, cell by cell. The other two fields count in this order.
+    order: np.ndarray  # The points, cell by cell. The other two fields number the nodes in this order.
     starts: np.ndarray  # Where each cell begins.
     candidates: Edges  # For each cell, the nodes that have it among their nearest cells.
 
 
 def partition(points: Points, codes: Int8Codes, random: np.random.Generator, threads: int) -> Cells:
+    """Cluster the points, and order both the cells and the points in each so that close ones lie together."""
     count = len(points.row_of)
-    everyone = np.arange(count, dtype=np.int32)
-    cell_count = math.ceil(count / max(_SMALLEST_CELL, math.sqrt(count) / _CELLS_A_ROOT))
-    leaders = np.sort(random.choice(count, cell_count, replace=False)).astype(np.int32)
-    centroids = points.pick(leaders)
+    all_points = np.arange(count, dtype=np.int32)
+    cell_count = math.ceil(count / max(config.MIN_NODES_PER_CELL, math.sqrt(count) / config.CELLS_PER_SQRT_N))
+    seeds = np.sort(random.choice(count, cell_count, replace=False)).astype(np.int32)
+    centroids = points.pick(seeds)
 
-    def nearest_cells(wanted: int) -> np.ndarray:
+    def find_nearest_cells(wanted: int) -> np.ndarray:
         centroid_codes = codes.blank(len(centroids.row_of))
         encode_points(centroids, centroid_codes, 0, threads)
-        return nearest_coded(centroid_codes, everyone[: len(centroids.row_of)], codes, everyone, wanted, threads)
+        return nearest_coded(centroid_codes, all_points[: len(centroids.row_of)], codes, all_points, wanted, threads)
 
-    for _ in range(_LLOYD_STEPS):
-        centroids = _means(points, nearest_cells(1)[:, 0].copy())
-    centroids = centroids.pick(_tree_order(centroids.dense().astype(np.float64)))
-    nearest = nearest_cells(_OVERLAP)
+    for _ in range(config.KMEANS_ITERATIONS):
+        centroids = _compute_centroids(points, find_nearest_cells(1)[:, 0].copy())
+    centroids = centroids.pick(_order_by_principal_splits(centroids.dense().astype(np.float64)))
+    nearest = find_nearest_cells(config.CELLS_PER_NODE)
     cell_count = len(centroids.row_of)
     second = min(1, nearest.shape[1] - 1)
-    # Within a cell, nodes that lean toward the same neighbouring cell lie together.
+    # Within a cell, nodes with the same second-nearest cell lie together.
     order = np.argsort(nearest[:, 0].astype(np.int64) * cell_count + nearest[:, second], kind="stable")
     starts = np.searchsorted(nearest[order, 0], np.arange(cell_count + 1))
-    listings = np.zeros(cell_count, np.int64)
-    np.add.at(listings, nearest.ravel(), 1)
-    candidates = Edges.from_degrees(listings, np.empty(nearest.size, np.int32))
+    candidate_counts = np.zeros(cell_count, np.int64)
+    np.add.at(candidate_counts, nearest.ravel(), 1)
+    candidates = Edges.from_degrees(candidate_counts, np.empty(nearest.size, np.int32))
     _list_candidates(nearest, order, candidates.starts.copy(), candidates.ends)
     return Cells(order.astype(np.int32), starts, candidates)
 
@@ -60,7 +57,7 @@ def _list_candidates(nearest: Int32Matrix, order: Int64Array, cursors: Int64Arra
             cursors[cell] += 1
 
 
-def _means(points: Points, cell_of: np.ndarray) -> Points:
+def _compute_centroids(points: Points, cell_of: np.ndarray) -> Points:
     """The centroids of the cells that are not empty."""
     sizes = np.bincount(cell_of)
     sums = np.zeros((len(sizes), points.rows.shape[1]))
@@ -79,14 +76,17 @@ def _add_rows(points: Points, cell_of: Int32Array, sums: Float64Matrix) -> None:
             cell[axis] += row[axis]
 
 
-def _tree_order(vectors: np.ndarray) -> np.ndarray:
-    """The leaves of a tree of splits along the principal axis. It avoids BLAS, whose sums depend on its threads."""
+def _order_by_principal_splits(vectors: np.ndarray) -> np.ndarray:
+    """Order the vectors by halving them again and again along their principal axis, found by power iteration.
+
+    It avoids BLAS, whose sums depend on the number of threads.
+    """
     if len(vectors) <= 2:
         return np.arange(len(vectors))
     centred = vectors - vectors.mean(axis=0)
-    heights = np.einsum("ij,j->i", centred, centred[0])
+    projections = np.einsum("ij,j->i", centred, centred[0])
     for _ in range(4):
-        direction = np.einsum("ij,i->j", centred, heights / (np.abs(heights).max() or 1.0))
-        heights = np.einsum("ij,j->i", centred, direction)
-    halves = np.array_split(np.argsort(heights, kind="stable"), 2)
-    return np.concatenate([half[_tree_order(vectors[half])] for half in halves])
+        direction = np.einsum("ij,i->j", centred, projections / (np.abs(projections).max() or 1.0))
+        projections = np.einsum("ij,j->i", centred, direction)
+    halves = np.array_split(np.argsort(projections, kind="stable"), 2)
+    return np.concatenate([half[_order_by_principal_splits(vectors[half])] for half in halves])

@@ -1,11 +1,16 @@
-"""Near edges: nearest-first pruning of each node's closest candidates, plus reverse edges. They make searches fast."""
+"""Chooses near edges by HNSW's pruning heuristic from each node's closest candidates, and adds reverse edges.
+
+Two kinds of data get help. In tight clusters and among near copies, the int8 codes cannot rank the candidates, so
+those are ranked in float32. Where norms are unequal, pruning leaves outliers with no incoming edge, so each gets one.
+"""
 
 from typing import Annotated
 
 import numpy as np
 
-from navindex.builders.certify.panel import FLOAT32, Panel, aim, fill
-from navindex.builders.geometry import Geometry, rough_distance
+from navindex.builders import config
+from navindex.builders.certify.panel import FLOAT32, Panel, fill_rows, set_targets
+from navindex.builders.geometry import Geometry, approximate_distance
 from navindex.builders.near.cells import Cells
 from navindex.codes.probes import TRUSTED_ERRORS, Probes, estimate, probe_row
 from navindex.codes.shortlist import probe_rows, shortlist
@@ -20,53 +25,54 @@ from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import PerThread, spans, thread_map
 from navindex.spaces.points import prefetch_row
 
-SHORTLIST = 96  # Candidates that a node prunes: three for each edge that it may keep.
-_OWN_LANE = BLOCK - 1
+_OWN_LANE = BLOCK - 1  # While a node is pruned it is in this lane, and its chosen neighbours are in the first lanes.
 _PANEL_ROWS = np.arange(BLOCK, dtype=np.int32)
 
 
 class _Scratch:
     def __init__(self, geometry: Geometry) -> None:
         self.probes = Probes.empty(len(geometry.codes.centre))
-        self.pools = np.empty((BLOCK, SHORTLIST), np.int64)
+        self.pools = np.empty((BLOCK, config.NEAR_CANDIDATES), np.int64)  # Each node's candidates, in order.
 
 
-def near_edges(
-    geometry: Geometry, cells: Cells, threads: int, progress: bool | None, nearest: np.ndarray | None = None
-) -> np.ndarray:
-    """A row of near edges for each node, nearest first. `nearest` gets the first candidates of each, unpruned."""
-    everyone = geometry.nodes
+def build_near_edges(
+    geometry: Geometry, cells: Cells, threads: int, progress: bool | None, keep_nearest: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a row of near edges for each node, nearest first, and its `keep_nearest` nearest candidates, unpruned."""
+    nodes = geometry.nodes
     blocks = []
     for cell, (start, stop) in enumerate(zip(cells.starts[:-1], cells.starts[1:], strict=True)):
         candidates = cells.candidates.of(cell)
-        candidates = candidates if len(candidates) >= 2 * SHORTLIST else everyone  # Nobody lists an outlier's cell.
-        blocks += [(everyone[first : min(first + BLOCK, stop)], candidates) for first in range(start, stop, BLOCK)]
-    near = no_near_edges(len(everyone))
-    choose_edges(geometry, blocks, near, threads, progress, nearest)
+        if len(candidates) < 2 * config.NEAR_CANDIDATES:  # A cell of outliers is among the nearest cells of few nodes.
+            candidates = nodes
+        blocks += [(nodes[first : min(first + BLOCK, stop)], candidates) for first in range(start, stop, BLOCK)]
+    near = no_near_edges(len(nodes))
+    nearest = choose_edges(geometry, blocks, near, threads, progress, keep_nearest)
     reverse = Edges.from_near(near).reversed()
     scratch = PerThread(lambda: _Scratch(geometry))
 
     def merge(span: tuple[int, int]) -> None:
-        _add_reverse(geometry, *span, reverse, scratch.value.probes, scratch.value.pools.ravel()[: 2 * SHORTLIST], near)
+        pool = scratch.value.pools.ravel()[: 2 * config.NEAR_CANDIDATES]
+        _add_reverse_edges(geometry, *span, reverse, scratch.value.probes, pool, near)
 
-    thread_map(merge, spans(len(near), 2048), threads)
+    thread_map(merge, spans(len(near), config.REVERSE_EDGE_NODES_PER_TASK), threads)
     link_outliers(near)
-    return near
+    return near, nearest
 
 
 def link_outliers(near: np.ndarray) -> None:
-    """Give an edge to each node that pruning left with none leading in, since no walk could come to it."""
+    """Add an edge to each node that has no incoming near edge, since no beam search could come to it."""
     incoming = np.bincount(Edges.from_near(near).ends, minlength=len(near))
     _link_from_nearby(np.flatnonzero(incoming == 0), near)
 
 
 @kernel_for(Use.BUILD)
 def _link_from_nearby(outliers: Int64Array, near: Int32Matrix) -> None:
-    """An outlier's nearest neighbour is mostly a hub with no room left, so that hub's nearest neighbours stand in."""
+    """Link each outlier from its nearest neighbour or, as that is often a full hub, from a neighbour of the hub."""
     for node in outliers:
         hub = near[node, 0]
-        for place in range(NEAR_WIDTH + 1):
-            source = near[hub, place - 1] if place else hub
+        for position in range(NEAR_WIDTH + 1):
+            source = near[hub, position - 1] if position else hub
             if source != node and near[source, NEAR_WIDTH - 1] == source:
                 slot = 0
                 while near[source, slot] != source:
@@ -81,9 +87,13 @@ def choose_edges(
     near: np.ndarray,
     threads: int,
     progress: bool | None,
-    nearest: np.ndarray | None = None,
-) -> None:
-    """For each (nodes, candidates) block, write the nodes' rows of `near`, without reverse edges."""
+    keep_nearest: int = 0,
+) -> np.ndarray:
+    """For each (nodes, candidates) block, write the nodes' rows of `near`, without reverse edges.
+
+    Returns the `keep_nearest` nearest candidates of each of those nodes, in a matrix with a row for every node.
+    """
+    nearest = np.empty((len(near), keep_nearest), np.int32)
     scratch = PerThread(lambda: _Scratch(geometry))
     panel = PerThread(lambda: Panel.empty(geometry, FLOAT32, BLOCK))
 
@@ -93,14 +103,14 @@ def choose_edges(
         pools = scratch.value.pools
         probe_rows(geometry.codes, nodes, probes)
         shortlist(geometry.codes, candidates, probes, len(nodes), pools)
-        if blurred := _blurred_lanes(geometry, len(nodes), len(candidates), pools, probes):
-            _shortlist_on_floats(geometry, nodes, blurred, candidates, panel.value, _PANEL_ROWS, pools)
+        if unranked := _mask_unranked(geometry, len(nodes), len(candidates), pools, probes):
+            _shortlist_on_floats(geometry, nodes, unranked, candidates, panel.value, _PANEL_ROWS, pools)
         _prune_shortlists(geometry, nodes, pools, probes, near)
-        if nearest is not None:
-            nearest[nodes] = pools[: len(nodes), : nearest.shape[1]] & TAG_MASK
+        nearest[nodes] = pools[: len(nodes), :keep_nearest] & TAG_MASK
 
     with progress_bar("near edges", len(blocks), progress) as advance:
         thread_map(choose, blocks, threads, lambda block: advance(1))
+    return nearest
 
 
 @subroutine
@@ -117,9 +127,9 @@ def _prune(geometry: Geometry, node: int, pool: np.ndarray, probes: Probes, edge
             break
         if candidate == node:
             continue
-        length = rough_distance(geometry, candidate, node, probes, _OWN_LANE)
+        length = approximate_distance(geometry, candidate, node, probes, _OWN_LANE)
         lane = 0
-        while lane < taken and rough_distance(geometry, candidate, edges[lane], probes, lane) >= length:
+        while lane < taken and approximate_distance(geometry, candidate, edges[lane], probes, lane) >= length:
             lane += 1
         if lane == taken:
             probe_row(geometry.codes, candidate, probes, taken)
@@ -130,11 +140,11 @@ def _prune(geometry: Geometry, node: int, pool: np.ndarray, probes: Probes, edge
 
 
 @kernel_for(Use.BUILD)
-def _blurred_lanes(geometry: Geometry, count: int, candidates: int, pools: Int64Matrix, probes: Probes) -> int:
-    """The lanes whose neighbours the codes cannot tell apart."""
+def _mask_unranked(geometry: Geometry, count: int, candidates: int, pools: Int64Matrix, probes: Probes) -> int:
+    """Mask the nodes whose median candidate is so close that the codes cannot rank the candidates."""
     lanes = 0
     for lane in range(count):
-        middle = pools[lane, min(SHORTLIST // 2, candidates - 1)] & TAG_MASK
+        middle = pools[lane, min(config.NEAR_CANDIDATES // 2, candidates - 1)] & TAG_MASK
         distance, error = estimate(geometry.codes, middle, probes, lane, False)
         lanes |= (distance < TRUSTED_ERRORS * error) << lane
     return lanes
@@ -150,23 +160,24 @@ def _shortlist_on_floats(
     panel_rows: Int32Array,
     pools: Int64Matrix,
 ) -> None:
-    """Fill the pools of those `lanes` afresh."""
+    """Rank the candidates again, on float32 distances, for the nodes in the mask `lanes`."""
     cutoffs = panel.probes.lanes[0]
-    aim(panel, geometry, nodes)
+    set_targets(panel, geometry, nodes)
     for lane in range(len(nodes)):
         cutoffs[lane] = np.inf
         if (lanes >> lane) & 1:
-            clear(pools, lane * SHORTLIST, SHORTLIST)
+            clear(pools, lane * config.NEAR_CANDIDATES, config.NEAR_CANDIDATES)
     for first in range(0, len(candidates), len(panel_rows)):
         members = candidates[first : first + len(panel_rows)]
-        fill(panel, geometry, members, panel_rows)
+        fill_rows(panel, geometry, members, panel_rows)
         for row in range(len(members)):
             passed = lanes & less(load_64(panel.bounds, row * BLOCK), load_64(cutoffs, 0))
             while passed:
                 lane = lowest_bit(passed)
                 passed &= passed - 1
-                insert(pools, lane * SHORTLIST, SHORTLIST, make_key(clamped(panel.bounds[row, lane]), members[row]))
-                cutoffs[lane] = key_value(pools[lane, SHORTLIST - 1])
+                key = make_key(clamped(panel.bounds[row, lane]), members[row])
+                insert(pools, lane * config.NEAR_CANDIDATES, config.NEAR_CANDIDATES, key)
+                cutoffs[lane] = key_value(pools[lane, config.NEAR_CANDIDATES - 1])
 
 
 @kernel_for(Use.BUILD)
@@ -179,28 +190,28 @@ def _prune_shortlists(
 
 
 @kernel_for(Use.BUILD)
-def _add_reverse(
+def _add_reverse_edges(
     geometry: Geometry, start: int, stop: int, reverse: Edges, probes: Probes, pool: Int64Array, near: Int32Matrix
 ) -> None:
+    """Merge each node's incoming edges into its own, by length, and prune them again if there are too many."""
     for node in range(start, stop):
         edges = near[node]
         incoming = reverse.ends[reverse.starts[node] : reverse.starts[node + 1]]
-        for end in incoming:
-            prefetch_row(geometry.codes.values, end)
+        for neighbor in incoming:
+            prefetch_row(geometry.codes.values, neighbor)
         probe_row(geometry.codes, node, probes, _OWN_LANE)
         clear(pool, 0, len(pool))
         count = 0
         for position in range(NEAR_WIDTH + len(incoming)):
-            end = edges[position] if position < NEAR_WIDTH else incoming[position - NEAR_WIDTH]
+            neighbor = edges[position] if position < NEAR_WIDTH else incoming[position - NEAR_WIDTH]
             repeats = 0
             for slot in range(NEAR_WIDTH if position >= NEAR_WIDTH else 0):
-                repeats += edges[slot] == end
-            if end != node and repeats == 0:
-                length = rough_distance(geometry, end, node, probes, _OWN_LANE)
+                repeats += edges[slot] == neighbor
+            if neighbor != node and repeats == 0:
+                length = approximate_distance(geometry, neighbor, node, probes, _OWN_LANE)
                 count += 1
-                insert(
-                    pool, 0, min(len(pool), (count + 7) & ~7), make_key(clamped(length * geometry.codes.unit**2), end)
-                )
+                key = make_key(clamped(length * geometry.codes.unit**2), neighbor)
+                insert(pool, 0, min(len(pool), (count + 7) & ~7), key)  # Only the filled part, in whole vectors.
         if count > NEAR_WIDTH:
             _prune(geometry, node, pool, probes, edges)
         else:

@@ -27,13 +27,13 @@ _ABSENT = object()
 
 @functools.cache
 def code_version() -> str:
-    """The release and a digest of its sources. Tasks mean the same only where this is the same."""
+    """The release and a digest of its sources. A task's result may be reused only where this is the same."""
     sources = sorted(digest(path.read_text(encoding="utf-8")) for path in Path(navindex.__file__).parent.rglob("*.py"))
     return f"{navindex.__version__}+{digest(sources)[:12]}"
 
 
 class CheckpointExecutor(StreamingExecutor):
-    """Gives `inner` the tasks whose results are not in `folder`. `facts` name the build that the folder is for."""
+    """Reads results from `folder`, and has `inner` compute the missing ones. `facts` identify the folder's build."""
 
     def __init__(self, inner: StreamingExecutor, folder: Path, facts: Mapping[str, Any]) -> None:
         _claim(folder, {"navindex version": code_version(), **facts})
@@ -59,9 +59,9 @@ class CheckpointExecutor(StreamingExecutor):
             else:
                 deliver(position, result)
 
-        def keep(place: int, result: Any) -> None:
-            _write(paths[missing[place]], result)
-            deliver(missing[place], result)
+        def keep(number: int, result: Any) -> None:
+            _write(paths[missing[number]], result)
+            deliver(missing[number], result)
 
         self._inner.run(task, job, shared, [items[position] for position in missing], keep)
 
@@ -74,7 +74,7 @@ def _claim(folder: Path, facts: dict[str, Any]) -> None:
     try:
         found = dict(json.loads((folder / MANIFEST).read_bytes()))
     except (FileNotFoundError, ValueError, TypeError):
-        found = facts  # Results vouch for themselves, so they outlive a damaged manifest.
+        found = facts  # A result is named by its own inputs, so it stays usable when the manifest is damaged.
     if differences := [
         f"{name} ({found.get(name)} there, {value} here)" for name, value in facts.items() if found.get(name) != value
     ]:
@@ -90,23 +90,24 @@ def _write(path: Path, result: Any) -> None:
     outline, buffers = flatten(result)
     about = {"name": path.name, "outline": outline, "buffers": len(buffers)}
     with atomic_write(path) as file:
-        write_arrays(file, about, {str(place): buffer for place, buffer in enumerate(buffers)})
+        write_arrays(file, about, {str(position): buffer for position, buffer in enumerate(buffers)})
 
 
 def _read(path: Path) -> Any:
+    """Return the result in `path`, or `_ABSENT` if the file is missing or damaged."""
     try:
         with open(path, "rb") as file:
             reader = Reader(file, str(path))
             if reader.settings["name"] != path.name:
                 return _ABSENT
-            buffers = [reader.read(str(place), np.uint8, None) for place in range(reader.settings["buffers"])]
+            buffers = [reader.read(str(position), np.uint8, None) for position in range(reader.settings["buffers"])]
         return unflatten(reader.settings["outline"], buffers)
     except (OSError, ValueError, TypeError, LookupError, AttributeError):
         return _ABSENT
 
 
 def as_folder(checkpoint: Any) -> Path:
-    """A caller's `checkpoint` argument."""
+    """Check a caller's `checkpoint` argument, and return it as an absolute path."""
     if not isinstance(checkpoint, str | bytes | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a folder, got {quoted(checkpoint)}")
     if not (name := os.fsdecode(checkpoint)):

@@ -1,4 +1,4 @@
-"""The seam between what a certification computes and where it runs."""
+"""Executors run the tasks of a certification, so that the build need not know where they run."""
 
 import threading
 from abc import ABC, abstractmethod
@@ -25,7 +25,10 @@ class Executor(Protocol):
         items: Sequence[Any],
         done: Callable[[Any], object],
     ) -> list[Result]:
-        """`[task(job, shared, item) for item in items]`, calling `done(item)` as each ends. `job` outlives the call."""
+        """Return `[task(job, shared, item) for item in items]`, and call `done(item)` as each task ends.
+
+        Many calls have the same `job`, so a cluster may keep it on its workers. `shared` lasts for one call.
+        """
 
 
 class StreamingExecutor(ABC):
@@ -58,10 +61,14 @@ class StreamingExecutor(ABC):
 
 
 class LocalExecutor(StreamingExecutor):
+    """Runs tasks on this process's threads."""
+
     def __init__(self, threads: int) -> None:
         self.threads = threads
 
     def run(
         self, task: Task, job: Job, shared: Any, items: Sequence[Any], deliver: Callable[[int, Any], object]
     ) -> None:
-        thread_map(lambda place: deliver(place, task(job, shared, items[place])), range(len(items)), self.threads)
+        thread_map(
+            lambda position: deliver(position, task(job, shared, items[position])), range(len(items)), self.threads
+        )

@@ -1,4 +1,7 @@
-"""What tasks take and give: arrays and numbers, nested in tuples, named tuples, lists and dicts."""
+"""Copies, stores and hashes the arguments and results of tasks.
+
+A payload is arrays and numbers, nested in tuples, named tuples, lists and dicts.
+"""
 
 import json
 import sys
@@ -12,7 +15,7 @@ from navindex.runtime.memory import aligned_copy
 
 
 def laid_out(payload: Any) -> Any:
-    """`payload` with a copy of each array that kernels can take: writable, contiguous, aligned and padded."""
+    """Copy each array in `payload` to memory that kernels can take: writable, contiguous, aligned and padded."""
     if isinstance(payload, np.ndarray):
         return aligned_copy(payload)
     if isinstance(payload, dict):
@@ -23,7 +26,7 @@ def laid_out(payload: Any) -> Any:
 
 
 def flatten(payload: Any) -> tuple[Any, list[np.ndarray]]:
-    """An outline that is ready for JSON, and the bytes of each array."""
+    """Split `payload` into an outline of its structure, which is ready for JSON, and the bytes of each array."""
     buffers: list[np.ndarray] = []
 
     def outline(part: Any) -> Any:
@@ -46,8 +49,8 @@ def flatten(payload: Any) -> tuple[Any, list[np.ndarray]]:
 def unflatten(outline: Any, buffers: Sequence[np.ndarray]) -> Any:
     """The inverse of `flatten`. An outline may come from a file, so nothing that it names is imported or called."""
     match outline:
-        case ["array" | "scalar" as kind, place, dtype, shape]:
-            array = buffers[place].view(np.dtype(dtype)).reshape(shape)
+        case ["array" | "scalar" as kind, position, dtype, shape]:
+            array = buffers[position].view(np.dtype(dtype)).reshape(shape)
             return array if kind == "array" else array[()]
         case ["dict", parts]:
             return {name: unflatten(part, buffers) for name, part in parts}
@@ -62,7 +65,7 @@ def unflatten(outline: Any, buffers: Sequence[np.ndarray]) -> Any:
 
 
 def digest(payload: Any) -> str:
-    """128 bits that tell payloads apart by structure, types and values."""
+    """Hash the structure, types and values of `payload` to 128 bits."""
     outline, buffers = flatten(payload)
     state = xxhash.xxh3_128(json.dumps(outline).encode())
     for buffer in buffers:

@@ -64,7 +64,7 @@ def _choose(
 
 
 def drop_redundant(sets: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """`chosen` without the sets that the others make needless, looking at the last chosen first."""
+    """Return `chosen` without the sets that the others make redundant, looking at the last chosen first."""
     earlier = np.zeros((len(chosen) + 1, sets.shape[1]), np.uint64)
     np.bitwise_or.accumulate(sets[chosen], out=earlier[1:])
     kept = np.empty(len(chosen), np.int32)
@@ -75,7 +75,7 @@ def drop_redundant(sets: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 def _keep_needed(
     sets: UInt64Matrix, chosen: Int32Array, earlier: UInt64Matrix, later: UInt64Array, kept: Int32Array
 ) -> int:
-    """Fills `kept` from its end, and returns where they start."""
+    """Fill `kept` from its end with the sets that alone hold some element. Returns the position of the first."""
     words = sets.shape[1]
     first = len(chosen)
     for position in range(len(chosen) - 1, -1, -1):

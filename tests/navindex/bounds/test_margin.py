@@ -45,7 +45,7 @@ def test_the_margin_is_more_than_any_two_readings_of_a_distance_can_disagree(met
     score_both_ways(points, columns, given_rows, Queries.empty(case.d), built, searched)
     proved = Space.of_rows(embedded).distances(ids, ids[:, None])
 
-    ratio = Fraction(Geometry.of(points, case.codes(points), 1.0).ratio)
+    ratio = Fraction(Geometry.of(points, case.codes(points), 1.0).cover_factor)
     is_apart = built > 0
     for reading in exact_scores(embedded, embedded), fractions(searched), fractions(proved):
         assert not reading[~is_apart].any()
@@ -57,5 +57,5 @@ def test_the_margin_is_more_than_any_two_readings_of_a_distance_can_disagree(met
 @given(st.floats(1, 1e60))
 def test_the_ratio_of_a_build_keeps_the_margin_above_alpha_squared(alpha):
     case = Case("normal", 1, 0, "fitted")
-    ratio = Geometry.of(Points.of(case.rows), case.codes(), alpha).ratio
+    ratio = Geometry.of(Points.of(case.rows), case.codes(), alpha).cover_factor
     assert Fraction(ratio) / Fraction(alpha) ** 2 - 1 > Fraction(MARGIN) * Fraction(999_999, 1_000_000)

@@ -9,18 +9,18 @@ from awkward import Case, on_every_shape
 from exact import exact_scores, fractions
 from navindex.builders.certify.panel import (
     FLOAT32,
-    NO_SAVINGS,
+    NO_DISCOUNTS,
     SCALE,
     UINT8,
     UINT16,
     Panel,
-    aim,
-    edge_savings,
-    fill,
+    covered_lanes,
+    edge_discounts,
+    fill_rows,
     lower_bound,
     miss_limits,
     possible_lanes,
-    sure_lanes,
+    set_targets,
     upper_bound,
 )
 from navindex.builders.geometry import Geometry
@@ -33,20 +33,20 @@ from navindex.kernels.vector import store
 from navindex.spaces.points import Points
 from oracle import gaussian, scores
 
-PRECISIONS = pytest.mark.parametrize("precision", [UINT8, UINT16, FLOAT32])
+PANEL_TYPES = pytest.mark.parametrize("panel_type", [UINT8, UINT16, FLOAT32])
 
 
 @kernel
 def read_panel(panel, geometry, nodes, targets, bounds, masks):
-    aim(panel, geometry, targets)
-    fill(panel, geometry, nodes, nodes)
+    set_targets(panel, geometry, targets)
+    fill_rows(panel, geometry, nodes, nodes)
     for node in nodes:
         for lane in range(len(targets)):
             bounds[0, node, lane] = lower_bound(panel, node, lane)
             bounds[1, node, lane] = upper_bound(panel, node, lane)
         for end in nodes:
-            masks[0, node, end] = sure_lanes(panel, node, end)
-            masks[1, node, end] = ~possible_lanes(panel.bounds, panel.slack, end, miss_limits(panel, node))
+            masks[0, node, end] = covered_lanes(panel, node, end)
+            masks[1, node, end] = ~possible_lanes(panel.bounds, panel.widths, end, miss_limits(panel, node))
 
 
 def claims(panel, geometry):
@@ -57,7 +57,7 @@ def claims(panel, geometry):
     return *bounds, *(masks[..., None] >> targets & 1).astype(bool)
 
 
-def exact_covers(squares, ratio):
+def covers_exactly(squares, ratio):
     """By source, end and target. Ranks compare as the fractions do, and far sooner."""
     both = np.stack([squares, Fraction(ratio) * squares]) * 2**400
     source, end = np.unique(np.frompyfunc(int, 1, 1)(both), return_inverse=True)[1].reshape(both.shape)
@@ -74,58 +74,59 @@ def test_a_panel_encloses_every_distance_and_its_verdicts_are_those_of_exact_ari
     squares = exact_scores(rows, rows)
     for alpha in 1.0, 1.0004, 1.2:
         geometry = Geometry.of(points, case.codes(points, is_rotated=case.seed > 500), alpha)
-        covers = exact_covers(squares, geometry.ratio)
-        for precision in UINT8, UINT16, FLOAT32:
-            panel = Panel.empty(geometry, precision, len(rows))
+        covers = covers_exactly(squares, geometry.cover_factor)
+        for panel_type in UINT8, UINT16, FLOAT32:
+            panel = Panel.empty(geometry, panel_type, len(rows))
             low, high, sure, missed = claims(panel, geometry)
             assert covers[sure].all() and not covers[missed].any()
             if alpha != 1.0004:
-                scaled = squares * Fraction(panel.block[SCALE])
+                scaled = squares * Fraction(panel.block_stats[SCALE])
                 assert (low <= scaled).all() and (scaled < high).all()
 
 
 @pytest.mark.skipif(not HAS_SMALL_TILE, reason="another instruction set is in use")
 @on_every_shape
-def test_small_targets_keep_every_bound_and_lead(shape, draws):
+def test_coarse_targets_keep_every_bound_and_lead(shape, draws):
     case = Case(shape, *draws)
     points = Points.of(case.rows)
     geometry = Geometry.of(points, case.codes(is_rotated=case.seed > 500), 1.0)
     squares, longest = exact_scores(case.rows, case.rows), longest_half(geometry.codes.values)
-    panel = Panel.empty(geometry, UINT16, len(squares))._replace(longest_half=longest)
+    panel = Panel.empty(geometry, UINT16, len(squares)).with_coarse_targets(longest)
     low, high, _, _ = claims(panel, geometry)
-    scaled = squares * Fraction(panel.block[SCALE])
+    scaled = squares * Fraction(panel.block_stats[SCALE])
     assert (low <= scaled).all() and (scaled < high).all()
     sources = geometry.nodes
-    savings = edge_savings(geometry, Edges.from_pairs(sources, sources ^ 1, len(sources)), sources)
-    assert_leads_hold(geometry, savings, squares, sources ^ 1, longest)
+    discounts = edge_discounts(geometry, Edges.from_pairs(sources, sources ^ 1, len(sources)), sources)
+    assert_leads_hold(geometry, discounts, squares, sources ^ 1, longest)
 
 
-@PRECISIONS
+@PANEL_TYPES
 @pytest.mark.parametrize("alpha", [1.0, 1.0004, 1.002, 1.2, 3.0])
-def test_verdicts_hold_among_many_close_calls(alpha, precision):
-    # Whole numbers have exact codes, so no slack hides the rounding of the limits. Their squares are exact in float64.
+def test_verdicts_hold_among_many_close_calls(alpha, panel_type):
+    # Whole numbers have exact codes, so no width hides the rounding of the limits. Their squares are exact in float64.
     points = Points.of(np.random.default_rng(0).integers(0, 256, (300, 3)))
     geometry = Geometry.of(points, encode_int8(points, 1), alpha)
-    _, _, sure, missed = claims(Panel.empty(geometry, precision, 300), geometry)
+    _, _, sure, missed = claims(Panel.empty(geometry, panel_type, 300), geometry)
     squares = scores(points.rows[:64], points.rows)
-    covers = geometry.ratio * squares[None] < squares[:, None]
+    covers = geometry.cover_factor * squares[None] < squares[:, None]
     assert covers[sure].all() and not covers[missed].any()
     assert (sure | missed).mean() > 0.6
 
 
-def assert_leads_hold(geometry, savings, squares, ends, longest=0.0):
+def assert_leads_hold(geometry, discounts, squares, ends, longest=0.0):
     """An edge is taken to cover where its lead is not negative, so that must never exceed the true lead."""
-    panel = Panel.empty(geometry, UINT16, len(ends))._replace(savings=savings, longest_half=longest)
+    panel = Panel.empty(geometry, UINT16, len(ends))._replace(discounts=discounts)
+    panel = panel.with_coarse_targets(longest) if longest else panel
     claims(panel, geometry)
     bounds = panel.bounds[:, : len(ends)].astype(int)
-    leads = bounds - panel.margins[:, None] - (bounds[ends] + 1)
-    true_leads = (squares - Fraction(geometry.ratio) * squares[ends]) * Fraction(panel.block[SCALE])
-    is_open = (bounds[ends] < panel.ceiling) & (panel.margins[:, None] < panel.ceiling)
+    leads = bounds - panel.source_margins[:, None] - (bounds[ends] + 1)
+    true_leads = (squares - Fraction(geometry.cover_factor) * squares[ends]) * Fraction(panel.block_stats[SCALE])
+    is_open = (bounds[ends] < panel.ceiling) & (panel.source_margins[:, None] < panel.ceiling)
     assert (leads < true_leads)[is_open].all()
 
 
 @on_every_shape
-def test_savings_leave_a_margin_that_covers_the_errors_of_a_source_and_its_end(shape, draws):
+def test_discounts_leave_a_margin_that_covers_the_errors_of_a_source_and_its_end(shape, draws):
     case = Case(shape, *draws)
     rows = case.rows
     geometry = Geometry.of(Points.of(rows), case.codes(), 1.0)
@@ -133,21 +134,21 @@ def test_savings_leave_a_margin_that_covers_the_errors_of_a_source_and_its_end(s
     norms = fractions(geometry.codes.stats[:, NORM])
     for flipped in 1, 2, 4:
         ends = sources ^ flipped
-        savings = edge_savings(geometry, Edges.from_pairs(sources, ends, len(rows)), sources)
-        lengths = norms + norms[ends] - fractions(savings)
-        assert ((savings == 0) | ((lengths >= 0) & (squares[sources, ends] <= lengths**2))).all()
+        discounts = edge_discounts(geometry, Edges.from_pairs(sources, ends, len(rows)), sources)
+        lengths = norms + norms[ends] - fractions(discounts)
+        assert ((discounts == 0) | ((lengths >= 0) & (squares[sources, ends] <= lengths**2))).all()
 
-        # A measured saving is some way below the largest that the derivation allows.
+        # A measured discount is some way below the largest that the derivation allows.
         most = (norms + norms[ends] - np.sqrt(squares[sources, ends].astype(float))).astype(float) * (1 - 1e-6)
-        for allowed in savings, np.where(savings > 0, most, 0).astype(np.float32):
+        for allowed in discounts, np.where(discounts > 0, most, 0).astype(np.float32):
             assert_leads_hold(geometry, allowed, squares, ends)
 
 
 @pytest.mark.parametrize("alpha", [1.0, 1.0004])
-def test_a_ratio_that_goes_into_the_slack_holds_up_to_the_ceiling(alpha):
+def test_a_ratio_that_goes_into_the_widths_holds_up_to_the_ceiling(alpha):
     points = Points.of(np.linspace(-126, 126, 64)[:, None])
     geometry = Geometry.of(points, encode_int8(points, 1), alpha)
-    assert_leads_hold(geometry, NO_SAVINGS, exact_scores(points.rows, points.rows), geometry.nodes ^ 1)
+    assert_leads_hold(geometry, NO_DISCOUNTS, exact_scores(points.rows, points.rows), geometry.nodes ^ 1)
 
 
 @kernel
@@ -156,22 +157,22 @@ def read_miss_limits(panel, out):
         store(out, node * out.shape[1], miss_limits(panel, node))
 
 
-@pytest.mark.parametrize("precision", [UINT8, UINT16])
+@pytest.mark.parametrize("panel_type", [UINT8, UINT16])
 @given(st.floats(1.001, 1.5))
-def test_a_miss_limit_makes_up_for_its_rounding(precision, alpha):
+def test_a_miss_limit_makes_up_for_its_rounding(panel_type, alpha):
     points = Points.of(gaussian(255, 1))
     geometry = Geometry.of(points, encode_int8(points, 1), alpha)
-    panel = Panel.empty(geometry, precision, 255)
+    panel = Panel.empty(geometry, panel_type, 255)
     panel.bounds[:] = np.linspace(0, panel.ceiling - 1, panel.bounds.size).reshape(-1, 64)
     read_miss_limits(panel, limits := np.empty((255, 64)))
-    assert (limits >= panel.bounds / geometry.ratio).all()
+    assert (limits >= panel.bounds / geometry.cover_factor).all()
 
 
-@PRECISIONS
-def test_a_panel_decides_most_pairs_of_ordinary_rows(precision):
+@PANEL_TYPES
+def test_a_panel_decides_most_pairs_of_ordinary_rows(panel_type):
     points = Points.of(gaussian(64, 33))
     geometry = Geometry.of(points, encode_int8(points, 1), 1.0)
-    _, _, sure, missed = claims(Panel.empty(geometry, precision, 64), geometry)
+    _, _, sure, missed = claims(Panel.empty(geometry, panel_type, 64), geometry)
     assert (sure | missed).mean() > 0.8
 
 
@@ -182,15 +183,15 @@ def test_float32_rounding_does_not_carry_an_entry_across_a_whole_number(seed):
     geometry = Geometry.of(points, encode_int8(points, 1), 1.0)
     panel = Panel.empty(geometry, UINT16, 100)
     low, high, _, _ = claims(panel, geometry)
-    scaled = scores(points.rows[:64], points.rows) * panel.block[SCALE]
+    scaled = scores(points.rows[:64], points.rows) * panel.block_stats[SCALE]
     assert (low <= scaled).all() and (scaled < high).all()
 
 
-@PRECISIONS
-def test_verdicts_hold_where_the_inverse_of_the_ratio_is_subnormal_in_float32(precision):
+@PANEL_TYPES
+def test_verdicts_hold_where_the_inverse_of_the_ratio_is_subnormal_in_float32(panel_type):
     points = Points.of(np.vstack([[[0], [2.6e-4], [8e18]], gaussian(20, 1)]))
     geometry = Geometry.of(points, encode_int8(points, 1), 3.6e22)
     geometry = geometry._replace(codes=geometry.codes._replace(unit=1.0))
-    _, _, sure, missed = claims(Panel.empty(geometry, precision, 23), geometry)
-    covers = exact_covers(exact_scores(points.rows, points.rows), geometry.ratio)
+    _, _, sure, missed = claims(Panel.empty(geometry, panel_type, 23), geometry)
+    covers = covers_exactly(exact_scores(points.rows, points.rows), geometry.cover_factor)
     assert covers[sure].all() and not covers[missed].any()

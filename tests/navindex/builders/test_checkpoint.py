@@ -36,6 +36,7 @@ def computed(before_each_task):
     return tasks
 
 
+@pytest.mark.slow
 def test_a_build_killed_at_half_repeats_at_most_a_tenth_of_the_sweep(tmp_path, before_each_task):
     rows, log = gaussian(8000, 8), tmp_path / "targets"
     expected = saved(built(rows))

@@ -5,6 +5,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import navindex
+from indexes import cases
+from navindex.builders import config
 from navindex.builders.hybrid import BuildOptions
 from navindex.builders.lazy import coded_rounds, rounds
 from navindex.builders.tasks.executor import LocalExecutor
@@ -27,7 +29,7 @@ def on_codes(rows, alpha=1.0, threads=None, **settings):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(rounds, "_MOST_UNCODED", 0)
         for name, value in settings.items():
-            patch.setattr(coded_rounds, name, value)
+            patch.setattr(config, name, value)
         return build_rows(np.asarray(rows, np.float32), method="lazy", alpha=alpha, seed=0, threads=threads)
 
 
@@ -36,7 +38,7 @@ def assert_navigable_with_margin(rows, graph, alpha):
     assert all(len({s, *graph.neighbors(s)}) == graph.degrees[s] + 1 for s in range(len(graph)))
 
 
-@pytest.mark.parametrize("alpha", [1.0, 1.2, 2.0])
+@pytest.mark.parametrize("alpha", cases([1.0, 1.2, 2.0], [1.2]))
 @pytest.mark.parametrize("name", ROWS)
 def test_the_graph_is_navigable_with_the_search_margin(name, alpha):
     assert_navigable_with_margin(ROWS[name], on_codes(ROWS[name], alpha), alpha)
@@ -50,14 +52,16 @@ def test_tiny_and_degenerate_inputs_are_navigable(rows, alpha):
     assert_navigable_with_margin(rows, on_codes(rows, alpha), alpha)
 
 
-@pytest.mark.parametrize("settings", [{"_SWAPS": (0, 0)}, {"_MAX_HELD": 0}, {"_MAX_QUOTA": 1}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{"CODED_LAZY_SWAPS": (0, 0)}, {"CODED_LAZY_MAX_TARGETS": 0}, {"CODED_LAZY_MAX_QUOTA": 1}], ids=str
+)
 def test_no_target_is_lost_when_a_limit_is_reached(settings):
     rows = gaussian(700, 8)
     assert_navigable_with_margin(rows, on_codes(rows, 1.1, **settings), 1.1)
 
 
 @pytest.mark.parametrize("quota", [2, 512])
-@pytest.mark.parametrize("alpha", [1.0, 1.2])
+@pytest.mark.parametrize("alpha", cases([1.0, 1.2], [1.0]))
 @pytest.mark.parametrize("name", ["gaussian", "clusters too tight for codes", "lengths of many sizes"])
 def test_a_graph_that_loses_and_gains_nodes_is_navigable_again(monkeypatch, name, alpha, quota):
     options = BuildOptions(alpha, 0, 1, False, LocalExecutor(1))
@@ -66,7 +70,7 @@ def test_a_graph_that_loses_and_gains_nodes_is_navigable_again(monkeypatch, name
     kept = job.geometry.points.row_of >= 30
     near, cover, stale = drop_nodes(job.near, cover, kept)
     points = points.pick(np.concatenate([job.geometry.points.row_of[kept], points.row_of[:20]]))
-    monkeypatch.setattr(coded_rounds, "_MAX_QUOTA", quota)
+    monkeypatch.setattr(config, "CODED_LAZY_MAX_QUOTA", quota)
     job, cover, order = coded_rounds.extend_lazy(points, Edges.from_near(near).joined(cover), stale, options)
     graph = navindex.Graph(*Edges.from_near(job.near).joined(cover))
     assert_navigable_with_margin(points.rows[points.row_of[order]], graph, alpha)
@@ -86,6 +90,7 @@ def test_the_binary_tree_stays_sparse():
     assert on_codes(binary_tree(256)[0]).degrees.max() <= 18
 
 
+@pytest.mark.slow
 def test_it_is_close_to_the_lower_bound_on_sift(shared_data):
     rows = np.fromfile(shared_data / "siftsmall/siftsmall_base.fvecs", np.float32).reshape(-1, 129)[:1000, 1:]
     sources = np.random.default_rng(0).choice(len(rows), 20, replace=False)
@@ -94,6 +99,7 @@ def test_it_is_close_to_the_lower_bound_on_sift(shared_data):
     assert graph.degrees[sources].sum() <= 1.4 * navindex.degree_lower_bound(rows, sources).sum()
 
 
+@pytest.mark.slow
 def test_a_single_uncovered_pair_among_many_points_is_refused(monkeypatch):
     n = 5000
     path = [[end for end in (source - 1, source + 1) if 0 <= end < n] for source in range(n)]

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 import navindex
 from awkward import awkward_rows
-from navindex.builders.certify import degree_bound, forecast, rounds
-from navindex.builders.certify.degree_bound import enforce_degree_bound, free_edges
+from navindex.builders import config
+from navindex.builders.certify import forecast, rounds
+from navindex.builders.certify.degree_bound import degree_threshold, enforce_degree_bound
 from navindex.builders.certify.job import Job
 from navindex.builders.duplicates import group_equal_rows
 from navindex.builders.hybrid import BuildOptions, arrange, cover_everything, hybrid_graph
@@ -31,14 +32,14 @@ def test_the_graph_is_navigable_whatever_the_codes_are_worth(rows, alpha):
 
 
 @pytest.mark.parametrize("offset", [0, 3])
-def test_narrower_margins_for_short_edges_change_no_edge(offset, monkeypatch):
+def test_discounts_for_short_edges_change_no_edge(offset, monkeypatch):
     rows = gaussian(2500, 48) + offset * (np.arange(2500, dtype=np.float32) % 5)[:, None]
-    monkeypatch.setattr(rounds, "_MIN_PAIRS", 1)  # Many rounds, each with longer edges.
-    monkeypatch.setattr(rounds, "is_too_coarse", lambda *arguments: False)
+    monkeypatch.setattr(config, "MIN_PAIRS_PER_ROUND", 1)  # Many rounds, each with longer edges.
+    monkeypatch.setattr(rounds, "needs_wider_panel", lambda *arguments: False)
     plain = hybrid_graph(rows, alpha=1.0, seed=0)
-    monkeypatch.setattr(rounds, "_SAVING_TARGETS", 1)
-    measured, real = [], rounds.edge_savings
-    monkeypatch.setattr(rounds, "edge_savings", lambda *arguments: measured.append(real(*arguments)) or measured[-1])
+    monkeypatch.setattr(config, "MIN_TARGETS_FOR_DISCOUNTS", 1)
+    measured, real = [], rounds.edge_discounts
+    monkeypatch.setattr(rounds, "edge_discounts", lambda *arguments: measured.append(real(*arguments)) or measured[-1])
     narrow = hybrid_graph(rows, alpha=1.0, seed=0)
     assert len(measured) > 1 and np.median(measured[0]) > 0
     assert np.array_equal(narrow.indices, plain.indices) and vector_violations(rows, narrow) == 0
@@ -50,7 +51,7 @@ def test_near_edges_alone_are_not_navigable_so_the_sweep_has_work():
 
 
 def test_sources_with_needless_cover_edges_are_solved_afresh_within_the_bound(monkeypatch):
-    monkeypatch.setattr(degree_bound, "_FREE_PRODUCTS", 1e12)
+    monkeypatch.setattr(config, "DEGREE_BUDGET_BASE_CYCLES", 3e10)
     rows = np.random.default_rng(0).random((300, 2), np.float32)
     job, options = arranged(rows)
     job, nodes, rows = Job(job.geometry, no_near_edges(300)), job.geometry.nodes, job.geometry.points.dense()
@@ -62,7 +63,7 @@ def test_sources_with_needless_cover_edges_are_solved_afresh_within_the_bound(mo
 
 
 def test_sources_that_the_budget_does_not_reach_keep_their_edges_and_are_counted(monkeypatch):
-    monkeypatch.setattr(degree_bound, "_USEFUL_PRODUCTS", 0)
+    monkeypatch.setattr(config, "DEGREE_BUDGET_BONUS_CYCLES", 0)
     job, options = arranged(np.random.default_rng(0).random((1000, 2), np.float32))
     job = Job(job.geometry, no_near_edges(1000))
     nodes = job.geometry.nodes
@@ -75,7 +76,7 @@ def test_sources_that_the_budget_does_not_reach_keep_their_edges_and_are_counted
 def test_the_instance_that_defeats_pruning_stays_sparse():
     rows = np.asarray(binary_tree(256)[0], np.float32)
     job, options = arranged(rows)
-    assert cover_everything(job, options)[0].degrees.max() <= free_edges(len(rows))
+    assert cover_everything(job, options)[0].degrees.max() <= degree_threshold(len(rows))
 
 
 def test_equal_rows_are_chained_in_order_and_minus_zero_equals_zero():
@@ -83,6 +84,7 @@ def test_equal_rows_are_chained_in_order_and_minus_zero_equals_zero():
     assert first.tolist() == [0, 1, 0, 1, 0] and following.tolist() == [2, 3, 4, -1, -1]
 
 
+@pytest.mark.slow
 def test_the_forecast_is_near_the_degree_that_the_build_reaches():
     job, options = arranged(gaussian(4500, 10), alpha=1.3)
     reached = Edges.from_near(job.near).joined(cover_everything(job, options)[0]).degrees.mean()
@@ -99,7 +101,7 @@ def test_a_build_that_cannot_fit_is_refused_and_a_long_one_warns(monkeypatch):
         small_machine.setattr(forecast, "memory_limit", lambda: 2**20)
         index.build()
     assert not index.certified
-    monkeypatch.setattr(forecast, "WARN_SECONDS", 0)
+    monkeypatch.setattr(config, "WARN_SECONDS", 0)
     with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="minutes"):
         index.build()
 

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import navindex
+from indexes import cases
 from metric_spaces import SPACES, grid_with_duplicates, least_degree, road_network, vectors
 from navindex import build_graph
-from navindex.builders import catalog
-from navindex.builders.lazy import hard_targets, rounds
+from navindex.builders import catalog, config
 from navindex.methods import METHODS, build_rows, check_feasible
 from navindex.paper.bicriteria import round_down, verify_nav
 from navindex.paper.fast_set_cover import build_and_count
@@ -29,7 +29,7 @@ VARIANTS = [
 small_grids = arrays(np.int8, st.tuples(st.integers(0, 9), st.integers(1, 3)), elements=st.integers(-3, 3))
 
 
-@pytest.mark.parametrize("alpha", [1.0, 1.2, 2.0])
+@pytest.mark.parametrize("alpha", cases([1.0, 1.2, 2.0], [1.2]))
 @pytest.mark.parametrize("space", SPACES)
 @pytest.mark.parametrize("variant", VARIANTS, ids=lambda variant: " ".join(map(str, variant.values())))
 def test_every_method_is_navigable_on_every_kind_of_space(variant, space, alpha):
@@ -62,8 +62,8 @@ def test_optimal_matches_trying_every_set_of_edges(points, alpha):
     assert build_graph(rows, alpha=alpha, method="optimal").degrees.tolist() == least
 
 
-@pytest.mark.parametrize("alpha", [1.0, 1.2, 2.0])
-@pytest.mark.parametrize("space", [*SPACES, lambda: vectors(gaussian(60, 6))])
+@pytest.mark.parametrize("alpha", cases([1.0, 1.2, 2.0], [1.2]))
+@pytest.mark.parametrize("space", cases([*SPACES, lambda: vectors(gaussian(60, 6))], [road_network]))
 def test_each_degree_lies_between_the_lower_bound_and_ln_n_times_the_optimum(space, alpha):
     data, metric, _ = space()
 
@@ -111,11 +111,11 @@ def test_membership_queries_grow_far_slower_than_n_cubed(epsilon):
 
 
 @pytest.mark.parametrize("fresh_rounds", [0, 12])
-@pytest.mark.parametrize("alpha", [1.0, 1.2])
+@pytest.mark.parametrize("alpha", cases([1.0, 1.2], [1.0]))
 def test_lazy_stays_as_sparse_as_greedy_when_lists_hold_few_of_the_points(monkeypatch, fresh_rounds, alpha):
-    monkeypatch.setattr(hard_targets, "_LIST_LENGTH", 40)
+    monkeypatch.setattr(config, "LAZY_NEIGHBORS", 40)
     monkeypatch.setattr("navindex.spaces.space._MAX_PRECOMPUTED_POINTS", 0)
-    monkeypatch.setattr(rounds, "_FRESH_ROUNDS", fresh_rounds)
+    monkeypatch.setattr(config, "LAZY_SOLVING_ROUNDS", fresh_rounds)
     rows = gaussian(500, 12)
     graph = build_graph(rows, alpha=alpha)
     assert vector_violations(rows, graph, alpha) == 0
@@ -123,6 +123,7 @@ def test_lazy_stays_as_sparse_as_greedy_when_lists_hold_few_of_the_points(monkey
     assert graph.degrees.sum() <= (1.0 if fresh_rounds else 1.3) * greedy.degrees.sum()
 
 
+@pytest.mark.slow
 def test_lazy_is_close_to_the_lower_bound_on_sift(shared_data):
     rows = np.fromfile(shared_data / "siftsmall/siftsmall_base.fvecs", np.float32).reshape(-1, 129)[:1000, 1:]
     sources = np.random.default_rng(0).choice(len(rows), 20, replace=False)

@@ -4,7 +4,6 @@ from scipy.optimize import LinearConstraint, milp
 
 import navindex
 from metric_spaces import vectors
-from navindex.proof import branching
 from oracle import gaussian
 
 
@@ -15,35 +14,13 @@ def relaxed_and_least(covers):
 
 
 @pytest.mark.parametrize("alpha", [1.0, 1.2])
-def test_the_bound_lies_between_the_whole_relaxation_and_the_optimum(alpha):
+def test_the_bound_is_the_whole_relaxation_and_never_passes_the_optimum(alpha):
     rows, _, distances = vectors(gaussian(200, 10))
     problems = [np.delete(alpha * distances < distances[:, [source]], source, axis=0) for source in range(4)]
     relaxed, least = np.transpose([relaxed_and_least(covers) for covers in problems])
     bounds = navindex.degree_lower_bound(rows, range(4), alpha=alpha)
-    assert (relaxed <= bounds).all()
+    assert (relaxed == bounds).all()
     assert (bounds <= least).all()
-
-
-def test_the_bound_passes_the_relaxation():
-    # Node 0 must dominate three squares. Each takes two nodes, or a third of all four.
-    square = [[0, 1, 2, 1], [1, 0, 1, 2], [2, 1, 0, 1], [1, 2, 1, 0]]
-    distances = np.full((13, 13), 2.0)
-    distances[0, 0] = 0
-    for first in (1, 5, 9):
-        distances[first : first + 4, first : first + 4] = square
-    assert navindex.degree_lower_bound(distances, [0], metric="precomputed").tolist() == [6]
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_branching_finds_the_optimum_from_any_prices_and_never_passes_it(monkeypatch, seed):
-    random = np.random.default_rng(seed)
-    covers = random.random((random.integers(1, 80), 30)) < random.uniform(0.05, 0.4)
-    covers[np.arange(len(covers)), random.integers(0, 30, len(covers))] = True
-    prices = random.normal(0, 0.3, len(covers))
-    least = relaxed_and_least(covers)[1]
-    assert branching.least_sets(covers, prices, 0) <= least
-    monkeypatch.setattr(branching, "_WORK_A_SET", 10**9)
-    assert branching.least_sets(covers, prices, 0) == least
 
 
 def test_known_degrees():

@@ -101,6 +101,7 @@ def test_the_degree_ratio_is_edges_over_the_least_possible():
     assert verify_rows(rows, complete, 1.0, bound_sources=50).degree_ratio == 90 / 18
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_square():
     n = 12_000
     rows, graph = np.arange(n, dtype=np.float32)[:, None], random_graph(n, 2)

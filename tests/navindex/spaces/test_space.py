@@ -72,7 +72,7 @@ def test_any_form_of_a_matrix_reads_the_same(form):
 
 
 @pytest.mark.parametrize("d", [1, 7, 300])
-def test_estimates_stay_within_their_slack_of_the_exact_values(d):
+def test_estimates_stay_within_their_errors_of_the_exact_distances(d):
     rows = gaussian(120, d) * np.float32(10) ** np.arange(-6, 6, 0.1, np.float32)[:, None]
     rows[::2] += 1e4
     space, nodes = Space.of_rows(rows), np.arange(120)
