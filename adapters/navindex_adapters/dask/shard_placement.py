@@ -5,12 +5,15 @@ import bisect
 import concurrent.futures
 import secrets
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import distributed
+
+from navindex_adapters.dask.worker_warnings import call_recording_warnings
 
 _POLL_SECONDS = 0.25  # Often enough to notice a lost worker, at no cost to the scheduler.
 _MAX_WORKER_DEATHS = 3  # A shard too large for any worker would otherwise kill them all, for ever.
@@ -58,7 +61,10 @@ class Placement:
             self._cancel(futures)
 
     def run(self, task: Callable[..., Any], arguments: Mapping[int, tuple]) -> dict[int, Any]:
-        """Run `task(slot, threads, *arguments[shard])` on each shard's worker. Return all the results, or raise."""
+        """Run `task(slot, threads, *arguments[shard])` on each shard's worker. Return all the results, or raise.
+
+        The tasks' warnings are given here.
+        """
         results: dict[int, Any] = {}
         running: dict[int, Attempt] = {}
         deaths: Counter[int] = Counter()
@@ -79,12 +85,16 @@ class Placement:
                     if shard not in running:
                         worker, slot = self._locations[shard]
                         threads = max(1, workers[worker] // sharing[worker])
-                        future = self._submit(worker, task, slot, threads, *arguments[shard])
+                        future = self._submit(
+                            worker, task.__name__, call_recording_warnings, task, slot, threads, *arguments[shard]
+                        )
                         running[shard] = Attempt(future, self._fetch(future))
                 self._collect(running, results, deaths)
         finally:
             self._cancel([attempt.future for attempt in running.values()])
-        return {shard: results[shard] for shard in arguments}
+        for warning in {str(each): each for _, recorded in results.values() for each in recorded}.values():
+            warnings.warn(warning, stacklevel=1)
+        return {shard: results[shard][0] for shard in arguments}
 
     def placed_shards(self) -> list[int]:
         """Return the shards whose worker is alive."""
@@ -127,10 +137,10 @@ class Placement:
         for worker, its_shards in held.items():
             for shard in its_shards:
                 if shard not in self._locations or self._locations[shard].worker != worker:
-                    self._locations[shard] = Location(worker, self._submit(worker, self._new_slot))
+                    self._locations[shard] = Location(worker, self._submit(worker, "Slot", self._new_slot))
 
-    def _submit(self, worker: str, task: Callable[..., Any], *arguments: Any) -> Any:
-        key = f"navindex-{task.__name__}-{secrets.token_hex(16)}"
+    def _submit(self, worker: str, name: str, task: Callable[..., Any], *arguments: Any) -> Any:
+        key = f"navindex-{name}-{secrets.token_hex(16)}"
         return self.client.submit(task, *arguments, key=key, workers=[worker])
 
     def _fetch(self, futures: Any) -> concurrent.futures.Future:

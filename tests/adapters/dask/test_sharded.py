@@ -323,6 +323,13 @@ def test_rounded_shards_come_back_with_the_same_rows(client, tmp_path, precision
         assert_holds(index, stored, ids)
 
 
+@pytest.mark.slow
+def test_a_workers_warning_that_rounding_costs_recall_reaches_the_caller(cluster, tmp_path):
+    rows = np.tile(gaussian(50, 16), (100, 1)) + 0.001 * gaussian(5000, 16, seed=2)
+    with pytest.warns(UserWarning, match="precision=8 seems to cost"):
+        ShardedIndex.create(rows, tmp_path, cluster.client, shards=1, precision=8).close()
+
+
 def test_wait_saves_the_graphs_that_the_background_built_and_only_once(inline, tmp_path):
     with ShardedIndex.create(gaussian(2100, 4), tmp_path, shards=1, certify="reachable", background=True) as index:
         assert index.wait()
