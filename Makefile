@@ -17,7 +17,7 @@ test: test-setup
 test-all: test
 	$(PYTEST) -m slow
 
-CORE := builders/test_hybrid.py builders/test_sweep.py search index/test_changes.py index/test_data.py \
+CORE := builders/test_hybrid.py builders/test_sweep.py search tuning index/test_changes.py index/test_data.py \
 	index/test_querying.py index/test_reachable.py
 
 # The two that are left out would each compile another set of kernels.
