@@ -140,10 +140,21 @@ def write_adapters(folder, answers):
         answers["shards"] = index_answers(sharded)
 
 
+def write_rounded_journals(folder, answers):
+    """Far rows that come a few at a time open new rounding centres, each time that the journals are read."""
+    from navindex_adapters.dask import ShardedIndex
+
+    with ShardedIndex.create(ROWS[:100], folder / "shards-8-bits", shards=1, precision=8) as sharded:
+        for rows in (ROWS[100:101] + 90, ROWS[101:103] + 90, ROWS[[103] * 4] - 90, ROWS[104:106] - 90):
+            sharded.add(rows)
+        answers["shards-8-bits"] = {"stored": (sharded.reconstruct(range(109)), np.arange(109))}
+
+
 def write(folder):
     answers = {}
     write_indexes(folder, answers)
     write_adapters(folder, answers)
+    write_rounded_journals(folder, answers)
     arrays = {
         f"{kind}.{effort}.{part}": array
         for kind, efforts in answers.items()

@@ -7,6 +7,10 @@ removed. An outlier that comes alone still needs a centre near it. It gets an *e
 goes with it, and the first neighbour that follows opens a shared centre between the two.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 
 from navindex.codes.int8 import fitted_centre
@@ -25,6 +29,21 @@ _GROUP_SEEDS = 8  # The rows around which groups are looked for.
 _BASE_CENTRES = 32  # A table of any size may have these.
 _ROWS_PER_CENTRE = 512  # For each further one. Centres then add under 1% to the planes.
 _MAX_CENTRES = 256  # Each new row is compared with all.
+_rows_may_be_shared = ContextVar("rows_may_be_shared", default=False)
+
+
+@contextmanager
+def without_exclusive_centres() -> Iterator[None]:
+    """Choose centres as the first releases did, where any row could become a shared centre.
+
+    A shard's journal holds float32 rows, which are rounded again each time that it is read. One that such a release
+    wrote must give the rows that it gave then.
+    """
+    token = _rows_may_be_shared.set(True)
+    try:
+        yield
+    finally:
+        _rows_may_be_shared.reset(token)
 
 
 def nearest_centres(planes: Planes, vectors: np.ndarray, shared_only: bool = False) -> np.ndarray:
@@ -89,18 +108,18 @@ def _add_centre(planes: Planes, centre: np.ndarray, count: int, is_exclusive: bo
         return planes
     return planes._replace(
         centres=np.vstack([planes.centres, centre.astype(np.float32)]),
-        is_exclusive=np.append(planes.is_exclusive, np.uint8(is_exclusive)),
+        is_exclusive=np.append(planes.is_exclusive, np.uint8(is_exclusive and not _rows_may_be_shared.get())),
     )
 
 
 def _is_one_row(centre: np.ndarray, rows: np.ndarray) -> bool:
     """Whether a mean of `rows` is just a row of which most of them are copies."""
-    return bool((rows == centre.astype(np.float32)).all(axis=1).mean() > 0.5)
+    return not _rows_may_be_shared.get() and bool((rows == centre.astype(np.float32)).all(axis=1).mean() > 0.5)
 
 
 def add_outlier_centre(planes: Planes, vector: np.ndarray, count: int) -> Planes:
     """Give a row that lies far from all centres an exclusive one, unless it has one."""
-    is_known = (planes.centres == vector).all(axis=1).any()
+    is_known = not _rows_may_be_shared.get() and (planes.centres == vector).all(axis=1).any()
     return planes if is_known else _add_centre(planes, vector, count, is_exclusive=True)
 
 

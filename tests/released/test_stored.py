@@ -134,6 +134,15 @@ def test_a_shard_folder(samples, tmp_path):
             assert_changed(copy, "l2")
 
 
+@pytest.mark.slow
+def test_the_journals_of_a_rounded_shard_give_the_rows_that_they_gave(tmp_path):
+    from navindex_adapters.dask import ShardedIndex
+
+    folder = shutil.copytree(THIRD / "shards-8-bits", tmp_path / "shards")
+    with ShardedIndex.load(folder) as index, np.load(THIRD / "answers.npz") as then:
+        np.testing.assert_array_equal(index.reconstruct(range(109)), then["shards-8-bits.stored.D"])
+
+
 @pytest.mark.parametrize("pickled", [False, True])
 def test_a_version_2_file_with_learned_edges_and_half_a_proof(pickled):
     if pickled:

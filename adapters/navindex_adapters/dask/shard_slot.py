@@ -8,7 +8,7 @@ has altered the index since the last file. Otherwise a new index file is written
 import copy
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ import numpy as np
 import navindex
 from navindex import NavigableIndex
 from navindex.errors import IndexFileError
+from navindex.storage.centres import without_exclusive_centres
 from navindex_adapters.dask.shard_folder import Draft, check_files, check_sizes, describe_file, most_private_file
 from navindex_adapters.dask.shard_manifest import File, Shard
 
@@ -71,7 +72,9 @@ class Slot:
         index = self.index
         # How a row is rounded depends on the rows in the table, which the background thread may compact at any time.
         can_replay = (index.precision == 32 or not len(ids)) if index.background else not self.has_unsaved_graph
-        journal = {"replaced": removed, "ids": ids, "rows": rows} if len(ids) else {"ids": removed}
+        journal = {"ids": removed}
+        if len(ids):
+            journal = {"replaced": removed, "ids": ids, "rows": rows, "exclusive_centres": np.array(True)}
         self.begin_change(source)
         _apply(journal, index)
         return journal if can_replay and not _needs_build(index) else None
@@ -126,7 +129,8 @@ def _apply(journal: Mapping[str, np.ndarray], index: NavigableIndex) -> None:
         return
     if "replaced" in journal:
         index.remove(journal["replaced"])
-    index.add(journal["rows"], journal["ids"])
+    with nullcontext() if "exclusive_centres" in journal else without_exclusive_centres():
+        index.add(journal["rows"], journal["ids"])
 
 
 def _read(source: Source, threads: int) -> tuple[NavigableIndex, tuple | None]:
