@@ -14,11 +14,13 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 import venv
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import filelock
 import numpy as np
 
 from navindex.cli.program import about, positive, printable, say
@@ -29,6 +31,7 @@ from navindex_eval.datasets.sources import SourceOptions, check_exists, open_sou
 from navindex_eval.machine import processor_features
 from navindex_eval.workloads.timing import Figure, print_rows, seconds_for
 
+_WORKER_START_SECONDS = 1.0  # A compile worker has taken its lock by then.
 _ROWS = "import numpy; rows = numpy.random.default_rng(0).standard_normal(({rows}, 32), numpy.float32)\n"
 _FLAT = "index = faiss.IndexFlatL2(32); index.add(rows); index.search(rows[:10], 10)"
 _GRAPH = """import navindex
@@ -176,7 +179,10 @@ def _installed(source: str, folder: Path) -> str:
 
 def _figures(install: _Install, rows: str, folder: Path, repeats: int) -> Iterator[Figure]:
     def seconds(program: str) -> float:
-        return seconds_for(lambda: install.output(rows + program, folder))
+        taken = seconds_for(lambda: install.output(rows + program, folder))
+        if not install.has_kernels:
+            _wait_for_compile_workers(folder)
+        return taken
 
     for job in _JOBS:
         if most := job.max_ratio_compiled if install.has_kernels else job.max_ratio_cold:
@@ -186,6 +192,14 @@ def _figures(install: _Install, rows: str, folder: Path, repeats: int) -> Iterat
     if install.has_kernels:
         threads = int(install.output(rows + _GRAPH + _COUNT_THREADS, folder, OMP_NUM_THREADS="1"))
         yield Figure("threads started with OMP_NUM_THREADS=1", threads - 1, high=0)
+
+
+def _wait_for_compile_workers(folder: Path) -> None:
+    """A program with no kernels can leave workers compiling them, which would disturb the next timing."""
+    time.sleep(_WORKER_START_SECONDS)
+    for lock in folder.rglob("background-*.lock"):
+        with filelock.FileLock(lock):
+            pass
 
 
 def _comparison(installs: list[_Install], name: str, folder: Path) -> Iterator[Figure]:
