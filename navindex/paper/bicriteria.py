@@ -7,7 +7,7 @@ import numpy as np
 from navindex.graph import Graph
 from navindex.paper.problem import Problem
 from navindex.runtime.progress import progress_bar
-from navindex.runtime.threads import check_now
+from navindex.runtime.threads import check_now, numpy_threads
 
 
 def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 0.2) -> Graph:
@@ -34,7 +34,7 @@ def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 
             for source in unfinished:
                 check_now()
                 adjacency[source, random.choice(np.flatnonzero(uncovered[source]), budget)] = 1
-            uncovered = verify_nav(scales, adjacency, gap, uncovered)
+            uncovered = verify_nav(scales, adjacency, gap, uncovered, problem.threads)
             rounds = rounds + 1
             unfinished = np.flatnonzero(uncovered.any(axis=1))
             advance(before - len(unfinished))
@@ -51,7 +51,9 @@ def round_down(distances: np.ndarray, step: float) -> np.ndarray:
     return np.floor((logs - logs.min(where=distances > 0, initial=np.finfo(float).max)) / step)
 
 
-def verify_nav(scales: np.ndarray, adjacency: np.ndarray, gap: float, uncovered: np.ndarray) -> np.ndarray:
+def verify_nav(
+    scales: np.ndarray, adjacency: np.ndarray, gap: float, uncovered: np.ndarray, threads: int | None = None
+) -> np.ndarray:
     """VerifyNav: which of the `uncovered` pairs (s, t) still have no edge to a u more than `gap` scales nearer to t.
 
     One product A·B for each scale, 0 included, cut down to the sources and targets that have such a pair there.
@@ -65,7 +67,9 @@ def verify_nav(scales: np.ndarray, adjacency: np.ndarray, gap: float, uncovered:
         edges = adjacency[sources]
         neighbors = np.flatnonzero(edges.any(axis=0))
         nearer = scales[np.ix_(neighbors, targets)] < scales.flat[group[0]] - gap
-        still_uncovered.flat[group] = (edges[:, neighbors] @ nearer.astype(np.float32))[row, column] == 0
+        with numpy_threads(threads):
+            covering_edges = edges[:, neighbors] @ nearer.astype(np.float32)
+        still_uncovered.flat[group] = covering_edges[row, column] == 0
     return still_uncovered
 
 

@@ -45,17 +45,19 @@ def degree_lower_bound(data: Any, sources: Any, *, alpha: float = 1.0, metric: M
     return bound_degrees(space, as_nodes(sources, "sources", len(space)), alpha)
 
 
-def bound_degrees(space: Space, sources: np.ndarray, alpha: float, progress: bool | None = None) -> np.ndarray:
+def bound_degrees(
+    space: Space, sources: np.ndarray, alpha: float, threads: int | None = None, progress: bool | None = None
+) -> np.ndarray:
     """`degree_lower_bound` on a space. It has no margin, so it holds for every graph that `verify` accepts."""
     bounds = np.empty(len(sources), np.int64)
     with progress_bar("bounding degrees", len(sources), progress) as advance:
         for i, source in enumerate(sources):
-            bounds[i] = _bound_source(space, source, space.cover_factor(alpha))
+            bounds[i] = _bound_source(space, source, space.cover_factor(alpha), threads)
             advance(1)
     return bounds
 
 
-def _bound_source(space: Space, source: int, cover_factor: float) -> int:
+def _bound_source(space: Space, source: int, cover_factor: float, threads: int | None) -> int:
     """Start from the nearest targets, and keep adding those that the fractional cover covers least."""
     limits = space.distances(source, np.arange(len(space)))
     is_unused = limits > 0
@@ -72,12 +74,13 @@ def _bound_source(space: Space, source: int, cover_factor: float) -> int:
             np.lexsort((limits[undercovered], coverage[undercovered]))[: config.LOWER_BOUND_TARGETS_PER_ROUND]
         ]
         is_unused[targets] = False
-        covers = np.concatenate([covers, space.cover_matrix(source, targets, cover_factor)])
+        covers = np.concatenate([covers, space.cover_matrix(source, targets, cover_factor, threads)])
         value, sets, shares = relax(covers, np.union1d(sets, targets))
         bound = max(bound, value)
         # Estimates will do here: they only choose the next targets, and any choice gives a true bound.
         coverage[:] = 0
         for start, stop in spans(len(sets), space.batch_size):
-            for share, row in zip(shares[start:stop], space.estimate(sets[start:stop]), strict=True):
+            estimates = space.estimate(sets[start:stop], threads)
+            for share, row in zip(shares[start:stop], estimates, strict=True):
                 coverage += share * (row < limits * ((1 - 1e-9) / cover_factor))
     return math.ceil(bound - 1e-9)  # The term is far more than the rounding of the sums behind `bound`.

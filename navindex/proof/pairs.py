@@ -49,7 +49,7 @@ def find_uncovered(
 
     for start, stop in spans(len(targets), space.batch_size):
         batch = targets[start:stop]
-        space.estimate(batch, batch_estimates[: len(batch)])
+        space.estimate(batch, threads, batch_estimates[: len(batch)])
         yield from thread_map(check, [(batch[a:b], batch_estimates[a:b]) for a, b in spans(len(batch), LANES)], threads)
 
 

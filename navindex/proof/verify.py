@@ -108,7 +108,7 @@ def verify_space(
     ratio = None
     if bound_sources:
         sources = np.random.default_rng(random).choice(n, min(bound_sources, n), replace=False)
-        bound = bound_degrees(space, sources, alpha, progress).sum()
+        bound = bound_degrees(space, sources, alpha, threads, progress).sum()
         ratio = float(degrees[sources].sum() / bound) if bound else np.inf if degrees[sources].any() else 1.0
     return Certificate(
         ok=violations == 0,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from navindex.checks import as_ids, as_matrix, as_rows, check_choice, check_float32_keeps_rows_apart
-from navindex.runtime.threads import spans, thread_map
+from navindex.runtime.threads import numpy_threads, spans, thread_map
 from navindex.spaces.distance import fill_distances
 from navindex.spaces.embedding import METRICS, embed
 from navindex.spaces.matrices import (
@@ -91,7 +91,7 @@ class Space:
         """How many targets to pass to `estimate` at once: a multiple of 16 that keeps the result near 256 MB."""
         return int(np.clip(_BATCH_ENTRIES // max(len(self), 1) // 16 * 16, 32, 256))
 
-    def estimate(self, targets: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def estimate(self, targets: np.ndarray, threads: int | None = None, out: np.ndarray | None = None) -> np.ndarray:
         """Estimate the distances from all nodes to `targets`, by one matrix product.
 
         Entry (i, u) is within `errors[u] + errors[t]` of the distance from u to t = `targets[i]`.
@@ -103,7 +103,8 @@ class Space:
             return out
         own = self._augmented_rows[targets]
         left = np.column_stack([-2 * own[:, :-2], own[:, -1], own[:, -2]])
-        return np.matmul(left, self._augmented_rows.T, out=out)
+        with numpy_threads(threads):
+            return np.matmul(left, self._augmented_rows.T, out=out)
 
     def _columns(self, targets: np.ndarray) -> Any:
         return self.table[:, targets].T
@@ -132,13 +133,15 @@ class Space:
         augmented[:, -2] = np.einsum("ij,ij->i", centred, centred)
         return augmented
 
-    def cover_matrix(self, source: int, targets: np.ndarray, cover_factor: float) -> np.ndarray:
+    def cover_matrix(
+        self, source: int, targets: np.ndarray, cover_factor: float, threads: int | None = None
+    ) -> np.ndarray:
         """Booleans of shape (targets, n): exactly whether an edge from `source` to each node covers each target."""
         covers = np.empty((len(targets), len(self)), bool)
         limits = self.distances(source, targets)
         with np.errstate(over="ignore"):
             for start, stop in spans(len(targets), self.batch_size):
-                for i, row in enumerate(self.estimate(targets[start:stop]), start):
+                for i, row in enumerate(self.estimate(targets[start:stop], threads), start):
                     error = self.errors + self.errors[targets[i]]
                     covers[i] = cover_factor * (row + error) < limits[i]
                     unsure = np.flatnonzero(~covers[i] & (cover_factor * (row - error) < limits[i]))

@@ -45,10 +45,10 @@ def find_nearest_lists(problem: Problem) -> NearestLists:
 
     with progress_bar("finding neighbours", n, problem.progress) as advance:
         for start, stop in spans(n, space.batch_size):
-            block = np.arange(start, stop)
-            panel = space.estimate(block)
-            thread_map(fill, [(block[a:b], panel[a:b]) for a, b in spans(len(block), 16)], problem.threads)
-            advance(len(block))
+            batch = np.arange(start, stop)
+            batch_estimates = space.estimate(batch, problem.threads)
+            thread_map(fill, [(batch[a:b], batch_estimates[a:b]) for a, b in spans(len(batch), 16)], problem.threads)
+            advance(len(batch))
     return lists
 
 

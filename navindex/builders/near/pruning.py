@@ -1,7 +1,8 @@
 """Chooses near edges by HNSW's pruning heuristic from each node's closest candidates, and adds reverse edges.
 
 Two kinds of data get help. In tight clusters and among near copies, the int8 codes cannot rank the candidates, so
-those are ranked in float32. Where norms are unequal, pruning leaves outliers with no incoming edge, so each gets one.
+those are ranked in float32. In many dimensions, and most of all where norms are unequal, pruning leaves outliers with
+no incoming edge, so each gets one.
 """
 
 from typing import Annotated

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from navindex.runtime.threads import check_now
+from navindex.runtime.threads import check_now, numpy_threads
 
 _FIRST_ELEMENTS = 48  # The size of the first program. A few dozen rare elements mostly decide the optimum.
 _BLOCKING_SECONDS = 1.0  # HiGHS cannot be interrupted, so the caller's thread spends at most this long inside it.
@@ -77,5 +77,6 @@ def _run_interruptibly(work: Callable[[], Any]) -> Any:
 def _maximal_sets(covers: np.ndarray) -> np.ndarray:
     """The sets that lie inside no other, and the first of equal ones. Some smallest cover uses only these."""
     members = covers.astype(np.float32)
-    inside = members.T @ members == members.sum(axis=0)[:, None]
+    with numpy_threads(1):  # The product takes milliseconds.
+        inside = members.T @ members == members.sum(axis=0)[:, None]
     return np.flatnonzero(~(inside & (~inside.T | np.tri(len(inside), k=-1, dtype=bool))).any(axis=1))

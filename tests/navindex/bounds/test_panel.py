@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from awkward import Case, on_every_shape
 from exact import exact_scores, fractions
+from indexes import cases
 from navindex.builders.certify.panel import (
     FLOAT32,
     NO_DISCOUNTS,
@@ -101,7 +102,7 @@ def test_coarse_targets_keep_every_bound_and_lead(shape, draws):
 
 
 @PANEL_TYPES
-@pytest.mark.parametrize("alpha", [1.0, 1.0004, 1.002, 1.2, 3.0])
+@pytest.mark.parametrize("alpha", cases([1.0, 1.0004, 1.002, 1.2, 3.0], [1.0, 1.2]))
 def test_verdicts_hold_among_many_close_calls(alpha, panel_type):
     # Whole numbers have exact codes, so no width hides the rounding of the limits. Their squares are exact in float64.
     points = Points.of(np.random.default_rng(0).integers(0, 256, (300, 3)))

@@ -5,7 +5,7 @@ import signal
 import numpy as np
 import pytest
 
-from indexes import built, filled, reloaded, saved, start_child, violations
+from indexes import built, cases, filled, reloaded, saved, start_child, violations
 from navindex.builders.certify.rounds import SweepRound
 from navindex.builders.tasks import checkpoint
 from navindex.builders.tasks.executor import LocalExecutor
@@ -84,10 +84,10 @@ def test_only_damaged_results_are_computed_again_and_other_files_are_left_alone(
     ("rows", "settings", "named"),
     [
         (np.vstack([ROWS[:-1], 2 * ROWS[-1]]), {}, r"in data \(\w+ there, \w+ here\);"),
-        (ROWS[:-1], {}, r"rows \(1500 there, 1499 here\)"),
+        pytest.param(ROWS[:-1], {}, r"rows \(1500 there, 1499 here\)", marks=pytest.mark.slow),
         (ROWS, {"alpha": 1.1}, r"in alpha \(1.0 there, 1.1 here\);"),
-        (ROWS, {"seed": 3}, r"in seed \(0 there, 3 here\);"),
-        (ROWS, {"metric": "ip"}, r"in metric \(l2 there, ip here\);"),
+        pytest.param(ROWS, {"seed": 3}, r"in seed \(0 there, 3 here\);", marks=pytest.mark.slow),
+        pytest.param(ROWS, {"metric": "ip"}, r"in metric \(l2 there, ip here\);", marks=pytest.mark.slow),
     ],
 )
 def test_a_checkpoint_of_another_build_is_refused_by_name_and_kept(tmp_path, rows, settings, named):
@@ -113,7 +113,7 @@ def test_results_of_other_code_or_data_are_not_used_even_with_no_manifest(tmp_pa
     assert len(computed) == tasks
 
 
-@pytest.mark.parametrize("certified", [True, False])
+@pytest.mark.parametrize("certified", cases([True, False], [True]))
 def test_an_update_or_a_late_proof_resumes_from_a_saved_index(tmp_path, computed, certified):
     index = built(ROWS[:1400], certify=certified)
     if certified:

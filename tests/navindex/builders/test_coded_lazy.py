@@ -60,7 +60,7 @@ def test_no_target_is_lost_when_a_limit_is_reached(settings):
     assert_navigable_with_margin(rows, on_codes(rows, 1.1, **settings), 1.1)
 
 
-@pytest.mark.parametrize("quota", [2, 512])
+@pytest.mark.parametrize("quota", cases([2, 512], [2]))
 @pytest.mark.parametrize("alpha", cases([1.0, 1.2], [1.0]))
 @pytest.mark.parametrize("name", ["gaussian", "clusters too tight for codes", "lengths of many sizes"])
 def test_a_graph_that_loses_and_gains_nodes_is_navigable_again(monkeypatch, name, alpha, quota):

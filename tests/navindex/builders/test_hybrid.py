@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import navindex
 from awkward import awkward_rows
+from indexes import cases
 from navindex.builders import config
 from navindex.builders.certify import forecast, rounds
 from navindex.builders.certify.degree_bound import degree_threshold, enforce_degree_bound
@@ -31,7 +32,7 @@ def test_the_graph_is_navigable_whatever_the_codes_are_worth(rows, alpha):
     assert vector_violations(rows, hybrid_graph(rows, alpha=alpha, seed=0), alpha) == 0
 
 
-@pytest.mark.parametrize("offset", [0, 3])
+@pytest.mark.parametrize("offset", cases([0, 3], [3]))
 def test_discounts_for_short_edges_change_no_edge(offset, monkeypatch):
     rows = gaussian(2500, 48) + offset * (np.arange(2500, dtype=np.float32) % 5)[:, None]
     monkeypatch.setattr(config, "MIN_PAIRS_PER_ROUND", 1)  # Many rounds, each with longer edges.
@@ -52,29 +53,31 @@ def test_near_edges_alone_are_not_navigable_so_the_sweep_has_work():
 
 def test_sources_with_needless_cover_edges_are_solved_afresh_within_the_bound(monkeypatch):
     monkeypatch.setattr(config, "DEGREE_BUDGET_BASE_CYCLES", 3e10)
-    rows = np.random.default_rng(0).random((300, 2), np.float32)
+    rows = np.random.default_rng(0).random((120, 2), np.float32)
     job, options = arranged(rows)
-    job, nodes, rows = Job(job.geometry, no_near_edges(300)), job.geometry.nodes, job.geometry.points.dense()
-    complete = Edges.from_degrees([299] * 300, np.concatenate([np.delete(nodes, source) for source in nodes]))
+    job, nodes, rows = Job(job.geometry, no_near_edges(120)), job.geometry.nodes, job.geometry.points.dense()
+    complete = Edges.from_degrees([119] * 120, np.concatenate([np.delete(nodes, source) for source in nodes]))
     cover, unshown = enforce_degree_bound(job, complete, options.executor, False)
     assert unshown == 0 and vector_violations(rows, navindex.Graph(*cover)) == 0
     least = navindex.degree_lower_bound(rows, range(20))
-    assert (cover.degrees[:20] <= (math.log(300) + 1) * least).all()
+    assert (cover.degrees[:20] <= (math.log(120) + 1) * least).all()
 
 
 def test_sources_that_the_budget_does_not_reach_keep_their_edges_and_are_counted(monkeypatch):
     monkeypatch.setattr(config, "DEGREE_BUDGET_BONUS_CYCLES", 0)
-    job, options = arranged(np.random.default_rng(0).random((1000, 2), np.float32))
-    job = Job(job.geometry, no_near_edges(1000))
+    monkeypatch.setattr(config, "DEGREE_BUDGET_BASE_CYCLES", 3e6)
+    job, options = arranged(np.random.default_rng(0).random((300, 2), np.float32))
+    job = Job(job.geometry, no_near_edges(300))
     nodes = job.geometry.nodes
-    complete = Edges.from_degrees([999] * 1000, np.concatenate([np.delete(nodes, source) for source in nodes]))
+    complete = Edges.from_degrees([299] * 300, np.concatenate([np.delete(nodes, source) for source in nodes]))
     cover, unshown = enforce_degree_bound(job, complete, options.executor, False)
-    assert 0 < unshown == np.count_nonzero(cover.degrees == 999) < 1000
+    assert 0 < unshown == np.count_nonzero(cover.degrees == 299) < 300
     assert vector_violations(job.geometry.points.dense(), navindex.Graph(*cover)) == 0
 
 
-def test_the_instance_that_defeats_pruning_stays_sparse():
-    rows = np.asarray(binary_tree(256)[0], np.float32)
+@pytest.mark.parametrize("leaves", cases([128, 256], [128]))
+def test_the_instance_that_defeats_pruning_stays_sparse(leaves):
+    rows = np.asarray(binary_tree(leaves)[0], np.float32)
     job, options = arranged(rows)
     assert cover_everything(job, options)[0].degrees.max() <= degree_threshold(len(rows))
 

@@ -15,6 +15,7 @@ from navindex.methods import METHODS, build_rows, check_feasible
 from navindex.paper.bicriteria import round_down, verify_nav
 from navindex.paper.fast_set_cover import build_and_count
 from navindex.paper.problem import Problem
+from navindex.runtime.threads import numpy_threads
 from navindex.spaces.space import as_space
 from oracle import gaussian, vector_violations, violations
 
@@ -146,6 +147,18 @@ def test_the_seed_and_not_the_threads_decides_the_graph(method):
     )
     assert one == three
     assert (one == other) == (method == "lazy")
+
+
+@pytest.mark.parametrize("method", ["lazy", "bicriteria", "optimal"])
+def test_threads_also_limits_numpys_matrix_products(method, monkeypatch):
+    limits = []
+    for module in "spaces.space", "paper.bicriteria", "paper.set_cover.integer_program":
+        monkeypatch.setattr(
+            f"navindex.{module}.numpy_threads", lambda limit: limits.append(limit) or numpy_threads(limit)
+        )
+    monkeypatch.setattr("navindex.spaces.space._MAX_PRECOMPUTED_POINTS", 0)
+    build_rows(gaussian(20, 5), method=method, alpha=1.0, seed=0, threads=1)
+    assert len(limits) > 1 and set(limits) == {1}  # The method's own products, and that of the check.
 
 
 def test_a_graph_that_is_not_navigable_is_never_returned(monkeypatch):

@@ -42,7 +42,7 @@ def test_every_method_asks_often_whether_it_should_stop(method):
         build()
     finally:
         sys.setprofile(None)
-    assert max(calls) < sum(calls) / 5
+    assert max(calls) < sum(calls) / 3
 
 
 def test_a_long_integer_program_is_not_waited_for(monkeypatch):

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from awkward import SHAPES, awkward_rows
+from indexes import cases
 from navindex.builders import config
 from navindex.builders.certify import costs, rounds
 from navindex.builders.certify.degree_bound import cover_masks
@@ -55,7 +56,7 @@ def test_the_sweep_finds_exactly_the_pairs_that_float64_leaves_uncovered(panel_t
 
 @pytest.mark.parametrize("limit", ["MAX_CACHED_PANEL_BYTES", "RECHECK_QUEUE_ENTRIES", "RECHECK_QUEUE_SEGMENTS"])
 @pytest.mark.parametrize("panel_type", [UINT8, UINT16])
-@pytest.mark.parametrize(("d", "stride"), [(2, 1), (40, 1), (40, 6)])
+@pytest.mark.parametrize(("d", "stride"), cases([(2, 1), (40, 1), (40, 6)], [(40, 1)]))
 def test_it_finds_them_with_a_large_panel_or_a_full_recheck_queue(limit, panel_type, d, stride, monkeypatch):
     monkeypatch.setattr(config, limit, 2)
     assert_sweep_is_exact(gaussian(700, d), 1.0, panel_type, stride, seed=1)

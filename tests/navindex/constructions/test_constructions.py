@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import shortest_path
 
+from indexes import cases
 from metric_spaces import words
 from navindex import Graph, build_graph, verify
 from navindex.constructions import SetCoverGadget, binary_tree, perturbed_path, set_cover_instance
@@ -20,9 +21,10 @@ def test_the_trees_own_graph_is_navigable_and_sparse(leaves):
     assert graph.degrees.max() <= np.log2(leaves) + 1
 
 
-def test_slow_diskann_is_dense_on_the_tree_in_any_order_and_set_cover_is_not():
-    points = np.random.default_rng(0).permutation(binary_tree(256)[0])
-    assert (build_graph(points, method="slow-diskann").degrees >= 254).sum() == 256
+@pytest.mark.parametrize("leaves", cases([64, 256], [64]))
+def test_slow_diskann_is_dense_on_the_tree_in_any_order_and_set_cover_is_not(leaves):
+    points = np.random.default_rng(0).permutation(binary_tree(leaves)[0])
+    assert (build_graph(points, method="slow-diskann").degrees >= leaves - 2).sum() == leaves
     assert build_graph(points, method="greedy").degrees.max() <= 18
     assert build_graph(points, method="lazy").degrees.max() <= 18
     assert build_graph(points, method="hybrid").degrees.mean() <= 45

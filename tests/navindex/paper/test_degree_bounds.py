@@ -55,7 +55,7 @@ def test_fast_set_cover_finds_the_hub_from_a_sample(constants, epsilon):
     assert edges.tolist() == [N - 1] and sample < N - 1 and tried > 0 and rest == 0
 
 
-@pytest.mark.parametrize("constants", ["paper", "practical"])
+@pytest.mark.parametrize("constants", [pytest.param("paper", marks=pytest.mark.slow), "practical"])
 def test_bicriteria_is_within_ln_n_of_the_optimum_at_twice_alpha(constants):
     n = 300
     rows = np.arange(n)[:, None]

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import navindex
+from indexes import cases
 from metric_spaces import SPACES, vectors
 from navindex import Graph
 from navindex.proof.verify import verify_rows
@@ -35,7 +36,7 @@ HARD_ROWS = {
 }
 
 
-@pytest.mark.parametrize("name", HARD_ROWS)
+@pytest.mark.parametrize("name", cases(HARD_ROWS, ["offset", "outlier", "squares below float32", "identity"]))
 def test_awkward_vectors_are_counted_as_a_naive_check_counts_them(name, monkeypatch):
     monkeypatch.setattr(
         "navindex.spaces.space._MAX_PRECOMPUTED_POINTS", 0
