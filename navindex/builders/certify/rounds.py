@@ -133,7 +133,7 @@ def discounts_for(job: Job, edges: Edges, sources: np.ndarray, targets: np.ndarr
 
 
 def needs_wider_panel(job: Job, panel_type: int, found: Uncovered, panel_rows: int) -> bool:
-    """Whether a sweep that filled `panel_rows` rows left so many close calls that the next should use more bits."""
+    """Whether a sweep that filled `panel_rows` rows left enough close calls to make a wider panel pay."""
     d = job.geometry.points.rows.shape[1]
     return panel_type != FLOAT32 and costs.wider_panel_pays(
         d, panel_type, panel_rows, found.exact_checks, len(found.sources)

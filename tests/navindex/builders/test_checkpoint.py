@@ -12,7 +12,7 @@ from navindex.builders.tasks.executor import LocalExecutor
 from navindex.cli import main
 from oracle import gaussian
 
-ROWS = gaussian(1500, 12)
+ROWS = gaussian(1500, 8)
 
 
 @pytest.fixture
@@ -102,8 +102,8 @@ def test_results_of_other_code_or_data_are_not_used_even_with_no_manifest(tmp_pa
     filled(ROWS).build(checkpoint=tmp_path)
     tasks = len(computed)
     (tmp_path / checkpoint.MANIFEST).unlink()
-    (other := filled(gaussian(1500, 12, seed=1))).build(checkpoint=tmp_path)
-    assert saved(other) == saved(built(gaussian(1500, 12, seed=1)))
+    (other := filled(gaussian(1500, 8, seed=1))).build(checkpoint=tmp_path)
+    assert saved(other) == saved(built(gaussian(1500, 8, seed=1)))
     monkeypatch.setattr(checkpoint, "code_version", lambda: "9.9")
     with pytest.raises(ValueError, match=r"navindex version \(\S+ there, 9.9 here\)"):
         filled(ROWS).build(checkpoint=tmp_path)

@@ -76,8 +76,9 @@ def test_a_graph_that_loses_and_gains_nodes_is_navigable_again(monkeypatch, name
     assert_navigable_with_margin(points.rows[points.row_of[order]], graph, alpha)
 
 
-def test_threads_do_not_change_the_graph():
-    rows = gaussian(1500, 10)
+@pytest.mark.parametrize("n", cases([500, 1500], [500]))
+def test_threads_do_not_change_the_graph(n):
+    rows = gaussian(n, 10)
     assert on_codes(rows, threads=1) == on_codes(rows, threads=3)
 
 

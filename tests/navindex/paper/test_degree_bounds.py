@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import navindex
+from indexes import cases
 from navindex.paper.fast_set_cover import choose_constants, cover_source
 
 N = 3000
@@ -55,9 +56,10 @@ def test_fast_set_cover_finds_the_hub_from_a_sample(constants, epsilon):
     assert edges.tolist() == [N - 1] and sample < N - 1 and tried > 0 and rest == 0
 
 
-@pytest.mark.parametrize("constants", [pytest.param("paper", marks=pytest.mark.slow), "practical"])
-def test_bicriteria_is_within_ln_n_of_the_optimum_at_twice_alpha(constants):
-    n = 300
+@pytest.mark.parametrize(
+    ("constants", "n"), cases([("paper", 300), ("practical", 300), ("practical", 200)], [("practical", 200)])
+)
+def test_bicriteria_is_within_ln_n_of_the_optimum_at_twice_alpha(constants, n):
     rows = np.arange(n)[:, None]
     # On a line, an edge of length u covers the lengths from u·2.2/3.2 to u·2.2/1.2, so each side is covered greedily.
     reached = [0]
