@@ -9,9 +9,11 @@ from navindex.errors import IndexFileError
 from navindex.index.files import checking, graph_contents, read_graph
 from navindex.index.navigable import NavigableIndex
 from navindex.index.saving import contents_to_save
-from navindex.index.state import Settings
-from navindex.spaces.embedding import row_norms
+from navindex.index.state import Settings, Snapshot
+from navindex.spaces.embedding import METRICS, row_norms
 from navindex.storage.container import Reader, digest, write_arrays
+from navindex.storage.mapping import MappedFile
+from navindex.storage.table import Table
 
 
 def graph_to_bytes(index: NavigableIndex, keep_removed: bool = False) -> bytes:
@@ -30,8 +32,11 @@ def graph_to_bytes(index: NavigableIndex, keep_removed: bool = False) -> bytes:
     return payload.getvalue()
 
 
-def index_from_graph_bytes(rows: np.ndarray, payload: bytes) -> NavigableIndex:
-    """The index that gave `payload`, whose live `rows` get the ids 0, 1, 2, ..."""
+def index_from_graph_bytes(rows: np.ndarray, payload: bytes, file: MappedFile | None = None) -> NavigableIndex:
+    """The index that gave `payload`, whose live `rows` get the ids 0, 1, 2, ...
+
+    Rows that are mapped from `file` are not copied, unless the graph passes through removed rows.
+    """
     reader = Reader(io.BytesIO(payload), "the graph")
     with checking(reader):
         settings = Settings.checked(**reader.settings["index"])
@@ -41,6 +46,9 @@ def index_from_graph_bytes(rows: np.ndarray, payload: bytes) -> NavigableIndex:
         fits = rows.shape == (np.count_nonzero(~removed), settings.d)
         if not fits or digest(rows := as_rows(rows, "rows")) != reader.settings["live_rows_xxh3"]:
             raise IndexFileError("the graph was built for other rows")
+        if file is not None and not removed.any():
+            table = _mapped_table(rows, file, settings.metric)
+            return NavigableIndex._restored(settings, read_graph(reader, settings, table, len(rows)))
         table = settings.empty_table(len(removed))
         columns = table.columns
         columns.rows[~removed] = rows
@@ -52,3 +60,20 @@ def index_from_graph_bytes(rows: np.ndarray, payload: bytes) -> NavigableIndex:
         columns.ids[removed] = -1 - np.arange(len(removed) - len(rows))
         table.register(0, len(removed))
         return NavigableIndex._restored(settings, read_graph(reader, settings, table, len(rows)))
+
+
+def use_mapped_rows(empty: NavigableIndex, rows: np.ndarray, file: MappedFile) -> None:
+    """Give an empty float32 "l2" or "ip" index `rows`, which are mapped from `file`, with the ids 0, 1, 2, ...
+
+    They are not copied. The caller has checked that they are finite and short enough.
+    """
+    empty._keeper.snapshot = Snapshot(_mapped_table(rows, file, empty.metric), len(rows), next_id=len(rows))
+
+
+def _mapped_table(rows: np.ndarray, file: MappedFile, metric: str) -> Table:
+    table = Table(rows, METRICS.index(metric))
+    table.file = file
+    table.columns.norms[:] = row_norms(rows)
+    table.columns.ids[:] = table.positions
+    table.register(0, len(rows))
+    return table
