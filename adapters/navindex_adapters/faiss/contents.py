@@ -8,7 +8,7 @@ import numpy as np
 
 from navindex_adapters.faiss import layout, settings
 from navindex_adapters.faiss.rows import Rows
-from navindex_adapters.faiss.streams import IOReader, IOWriter, PyCallbackIOWriter
+from navindex_adapters.faiss.streams import IOReader, IOWriter, MappingReader, PyCallbackIOWriter
 from navindex_adapters.faiss.trailer import read_magic, read_trailer, write_trailer
 
 _NO_IDS = np.empty(0, np.int64)
@@ -52,13 +52,16 @@ def read_contents(reader: IOReader, options: Mapping[str, Any]) -> Contents:
     options_without_graph = settings.default_options.updated(options)
     outer, header = layout.read_headers(reader, read_magic(reader))
     id_map_magic = outer.magic if outer.magic in layout.ID_MAPS else None
-    vectors = layout.read_array(reader, header.ntotal * header.d, "<f4", "the vectors").reshape(header.ntotal, header.d)
+    file = reader.mapped_file if isinstance(reader, MappingReader) else None
+    fetch = reader.map_bytes if isinstance(reader, MappingReader) else None
+    values = layout.read_array(reader, header.ntotal * header.d, "<f4", "the vectors", fetch)
+    vectors = values.reshape(header.ntotal, header.d)
     ids = layout.read_array(reader, header.ntotal, "<i8", "the ids") if id_map_magic else _NO_IDS
 
     ignores_trailer = "recall" in options and options["recall"] is None
-    if not ignores_trailer and (rows := read_trailer(reader, vectors, header)):
+    if not ignores_trailer and (rows := read_trailer(reader, vectors, header, file)):
         rows.configure(options)
     else:
         rows = Rows(header.d, header.metric, options_without_graph)
-        rows.add(vectors)
+        rows.fill(vectors, file)
     return Contents(rows, id_map_magic, ids)

@@ -10,13 +10,21 @@ import numpy as np
 from navindex.storage.atomic import atomic_write
 from navindex_adapters.faiss import layout
 from navindex_adapters.faiss.base import Index
+from navindex_adapters.faiss.constants import IO_FLAG_MMAP_IFC
 from navindex_adapters.faiss.contents import read_contents, write_contents
 from navindex_adapters.faiss.errors import FileError, ForeignIndex, file_error
 from navindex_adapters.faiss.flat import flat_from_contents
 from navindex_adapters.faiss.id_map import IndexIDMap, IndexIDMap2
 from navindex_adapters.faiss.real import is_real, real_faiss
 from navindex_adapters.faiss.settings import faiss_for
-from navindex_adapters.faiss.streams import IOReader, IOWriter, PyCallbackIOReader, PyCallbackIOWriter, our_reader
+from navindex_adapters.faiss.streams import (
+    IOReader,
+    IOWriter,
+    MappingReader,
+    PyCallbackIOReader,
+    PyCallbackIOWriter,
+    our_reader,
+)
 
 _ID_MAPS = {layout.ID_MAP: IndexIDMap, layout.ID_MAP2: IndexIDMap2}
 
@@ -67,7 +75,7 @@ def read_index(source: str | os.PathLike[str] | IOReader, io_flags: int = 0, **o
     ----------
     source : str, path or IOReader
     io_flags : int, default 0
-        FAISS's flags.
+        FAISS's flags. With IO_FLAG_MMAP_IFC and a path, the vectors stay in the file, and processes share their pages.
     **options
         Those of `IndexFlat`. They take precedence over the options of a saved graph. `recall=None` leaves that unread.
 
@@ -90,7 +98,10 @@ def read_index(source: str | os.PathLike[str] | IOReader, io_flags: int = 0, **o
     try:
         with open(source, "rb") as file:
             path = os.fspath(source) if file.seekable() else None
-            return _read(PyCallbackIOReader(file.read), io_flags, options, path)
+            reader = (
+                MappingReader(file, path) if path and io_flags & IO_FLAG_MMAP_IFC else PyCallbackIOReader(file.read)
+            )
+            return _read(reader, io_flags, options, path)
     except OSError as error:
         raise file_error("read", source, error) from error
 

@@ -1,7 +1,8 @@
 """The pieces of FAISS's file layout. All are little-endian and unpadded."""
 
 import struct
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from navindex_adapters.faiss.arguments import describe_metric, metric_name
 from navindex_adapters.faiss.constants import METRIC_INNER_PRODUCT, METRIC_L2
 from navindex_adapters.faiss.errors import FileError, ForeignIndex
 from navindex_adapters.faiss.streams import IOReader
+
+Bytes = TypeVar("Bytes", bytearray, np.ndarray)
 
 FLAT_L2 = b"IxF2"
 FLAT_IP = b"IxFI"
@@ -70,7 +73,11 @@ def pack_array(values: np.ndarray, dtype: str) -> bytes:
 
 def read_exactly(reader: IOReader, size: int, what: str) -> bytearray:
     """The next `size` bytes, which hold `what`."""
-    if len(data := reader.read_bytes(size)) < size:
+    return _whole(reader.read_bytes(size), size, what)
+
+
+def _whole(data: Bytes, size: int, what: str) -> Bytes:
+    if len(data) < size:
         raise FileError(f"the index is cut short: {what} should take {size:,} bytes, but {len(data):,} are left")
     return data
 
@@ -106,9 +113,14 @@ def _read_header(reader: IOReader, head: bytearray, accepted: tuple[bytes, ...])
     return Header(magic, d, ntotal, metric, mark == _TRAILER_FOLLOWS)
 
 
-def read_array(reader: IOReader, count: int, dtype: str, what: str) -> np.ndarray:
-    """What `pack_array` wrote, which must be `count` values."""
+def read_array(
+    reader: IOReader, count: int, dtype: str, what: str, fetch: Callable[[int], np.ndarray] | None = None
+) -> np.ndarray:
+    """What `pack_array` wrote, which must be `count` values. `fetch` gives their bytes in place of `reader`."""
     (stated,) = COUNT.unpack(read_exactly(reader, COUNT.size, f"the count of {what}"))
     if stated != count:
         raise FileError(f"the index is damaged: its header calls for {count:,} values in {what}, not {stated:,}")
-    return np.frombuffer(read_exactly(reader, count * np.dtype(dtype).itemsize, what), dtype)
+    size = count * np.dtype(dtype).itemsize
+    if fetch is not None:
+        return _whole(fetch(size), size, what).view(dtype)
+    return np.frombuffer(read_exactly(reader, size, what), dtype)

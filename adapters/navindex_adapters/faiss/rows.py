@@ -7,7 +7,9 @@ import numpy as np
 
 from navindex import NavigableIndex
 from navindex.index.internals import sample_queries_of
+from navindex.index.trailer import use_mapped_rows
 from navindex.runtime.threads import spans
+from navindex.storage.mapping import MappedFile
 from navindex_adapters.faiss import settings
 from navindex_adapters.faiss.options import GRAPH_OPTIONS, Options
 from navindex_adapters.faiss.scan import FLOAT_MAX, Hits, best, can_match, is_regular, join, scan
@@ -98,6 +100,14 @@ class Rows:
     def matchable_irregular_positions(self) -> np.ndarray:
         """Those of `irregular_positions` that a search could return."""
         return self.irregular_positions[self._irregular_can_match.view()]
+
+    def fill(self, vectors: np.ndarray, file: MappedFile | None) -> None:
+        """Add the first rows. If they are mapped from `file` and all regular, they are used in place."""
+        if file is not None and len(vectors) and is_regular(vectors).all():
+            use_mapped_rows(self.core, vectors, file)
+            self.count = len(vectors)
+        else:
+            self.add(vectors)
 
     def add(self, vectors: np.ndarray) -> None:
         """Append float32 vectors of any content."""

@@ -6,11 +6,12 @@ import os
 import weakref
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from navindex.checks import check_integer
+from navindex.storage.mapping import MappedFile, mapped
 from navindex_adapters.faiss.errors import FileError, file_error
 from navindex_adapters.faiss.real import is_real
 from navindex_adapters.faiss.swig import SwigArgument
@@ -147,6 +148,21 @@ class PyCallbackIOReader(IOReader):
     def _file(self) -> Any:
         # The `read` of a named temporary file is a wrapper around the file's own.
         return getattr(inspect.unwrap(self.callback), "__self__", None)
+
+
+class MappingReader(PyCallbackIOReader):
+    """Reads a seekable file whose vectors are to be mapped, so that processes share their pages."""
+
+    def __init__(self, file: BinaryIO, path: str) -> None:
+        super().__init__(file.read)
+        self.mapped_file = MappedFile(file.fileno(), path)
+
+    def map_bytes(self, size: int) -> np.ndarray:
+        """`read_bytes`, but as a read-only array in the file."""
+        file = self._file()
+        start = file.tell()
+        stop = file.seek(min(start + size, file.seek(0, io.SEEK_END)))
+        return mapped(file.fileno(), start, (stop - start,), np.uint8) if stop > start else np.empty(0, np.uint8)
 
 
 class _ForwardingReader(IOReader):

@@ -11,6 +11,7 @@ import numpy as np
 
 from navindex.errors import IndexFileError
 from navindex.index.trailer import graph_to_bytes, index_from_graph_bytes
+from navindex.storage.mapping import MappedFile
 from navindex_adapters.faiss.errors import FileError
 from navindex_adapters.faiss.layout import MAGIC_SIZE, Header, read_exactly
 from navindex_adapters.faiss.rows import Rows
@@ -33,8 +34,11 @@ def write_trailer(writer: IOWriter, rows: Rows) -> None:
     writer.write_bytes(graph)
 
 
-def read_trailer(reader: IOReader, vectors: np.ndarray, header: Header) -> Rows | None:
-    """`vectors` with their graph and recall, if a trailer comes next. Other bytes are left unread."""
+def read_trailer(reader: IOReader, vectors: np.ndarray, header: Header, file: MappedFile | None) -> Rows | None:
+    """`vectors` with their graph and recall, if a trailer comes next. Other bytes are left unread.
+
+    `file` is the one that `vectors` are mapped from, if any.
+    """
     # In the oldest files the header does not announce the trailer. Looking for it in a stream could block for ever.
     if not (header.has_trailer or reader.can_rewind()):
         return None
@@ -45,7 +49,7 @@ def read_trailer(reader: IOReader, vectors: np.ndarray, header: Header) -> Rows 
     try:
         if start != _MAGIC:
             raise FileError("the header announces one, but none follows the index")
-        return _read_graph(reader, vectors, header.metric)
+        return _read_graph(reader, vectors, header.metric, file)
     except IndexFileError as error:
         raise FileError(f"cannot use the saved graph: {error}. Pass recall=None to read the vectors alone") from error
 
@@ -61,7 +65,7 @@ def read_magic(reader: IOReader) -> bytes:
     return bytes(magic)
 
 
-def _read_graph(reader: IOReader, vectors: np.ndarray, metric: str) -> Rows:
+def _read_graph(reader: IOReader, vectors: np.ndarray, metric: str, file: MappedFile | None) -> Rows:
     fields = read_exactly(reader, _FIELDS.size, "the trailer's header")
     version, recall, irregular_count, graph_size = _FIELDS.unpack(fields)
     if version != _VERSION:
@@ -73,7 +77,10 @@ def _read_graph(reader: IOReader, vectors: np.ndarray, metric: str) -> Rows:
     if not 0 < recall <= 1 or (np.diff(irregular, prepend=-1, append=len(vectors)) <= 0).any():
         raise FileError("the trailer's header does not fit this index")
     graph = bytes(read_exactly(reader, graph_size, "the graph"))
-    core = index_from_graph_bytes(np.delete(vectors, irregular, axis=0) if len(irregular) else vectors, graph)
+    if len(irregular):
+        core = index_from_graph_bytes(np.delete(vectors, irregular, axis=0), graph)
+    else:
+        core = index_from_graph_bytes(vectors, graph, file)
     if core.metric != metric:
         raise FileError(f"it is for the metric {core.metric}, not {metric}")
     return Rows.from_saved(core, recall, vectors[irregular], irregular)

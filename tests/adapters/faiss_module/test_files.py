@@ -2,9 +2,11 @@
 
 import copy
 import io
+import mmap
 import os
 import pickle
 import struct
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
@@ -136,6 +138,60 @@ def test_nothing_of_a_removed_row_is_saved_but_a_copy_keeps_the_graph_as_it_stan
         np.testing.assert_array_equal(found.ravel(), np.delete(ids, removed))
         each.reset()
     assert index.ntotal == 298
+
+
+def mapped_bytes(path):
+    """How much of the file this process maps so that other processes share it."""
+    with open("/proc/self/maps") as maps:
+        spans = [line.split()[0].split("-") for line in maps if line.rstrip().endswith(str(path)) and " r--s " in line]
+    return sum(int(stop, 16) - int(start, 16) for start, stop in spans)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.parametrize(
+    ("description", "metric", "options"), [("Flat", 1, {}), ("IDMap2,Flat", 0, {"recall": 1.0}), ("IDMap,Nav", 1, {})]
+)
+def test_a_mapped_file_shares_its_pages_and_can_be_changed_and_replaced(description, metric, options, tmp_path):
+    expected = filled(real, description.replace("Nav", "Flat"), metric, ROWS[:600])
+    (source := filled(ours, description, metric, ROWS[:600])).build()
+    ours.write_index(source, path := tmp_path / "index")
+    index = ours.read_index(path, ours.IO_FLAG_MMAP_IFC, **options)
+    assert index.guarantee == source.guarantee
+    assert_same_answers(index, expected, ROWS[:20])
+    assert index._stored().core._keeper.snapshot.table.columns.is_in_file
+    assert mapped_bytes(path) > ROWS[:600].nbytes - mmap.PAGESIZE
+    for each in (index, expected):
+        each.add_with_ids(QUERIES, 9000 + np.arange(100)) if "IDMap" in description else each.add(QUERIES)
+        each.remove_ids(np.array([0, 10]))
+    ours.write_index(index, path)
+    for each in (index, ours.clone_index(index), ours.read_index(path, recall=None)):
+        assert_same_answers(each, expected, ROWS[:20])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows does not let a mapped file be changed")
+def test_a_mapped_file_that_is_changed_in_place_is_noticed(tmp_path):
+    ours.write_index(filled(ours, "Flat"), path := tmp_path / "index")
+    index = ours.read_index(path, ours.IO_FLAG_MMAP_IFC)
+    path.write_bytes(b"")
+    for call in (
+        lambda: index.search(QUERIES, 1),
+        lambda: index.search(np.float32([[1e19] * 12]), 1),
+        lambda: index.range_search(QUERIES, 9.0),
+        lambda: index.reconstruct(7),
+        lambda: ours.serialize_index(index),
+    ):
+        with pytest.raises(IndexFileError, match="changed in place"):
+            call()
+
+
+def test_files_that_cannot_be_mapped_are_read_or_refused_as_without_the_flag(tmp_path):
+    for rows in (ROWS[:0], np.vstack([ROWS[:300], np.full((1, 12), np.nan, "f4")])):
+        for description in ("Flat", "Nav"):
+            ours.write_index(filled(ours, description, rows=rows), path := tmp_path / "index")
+            np.testing.assert_array_equal(ours.read_index(path, ours.IO_FLAG_MMAP_IFC).reconstruct_n(), rows)
+    path.write_bytes(path.read_bytes()[:9000])
+    with pytest.raises(RuntimeError, match="cut short"):
+        ours.read_index(path, ours.IO_FLAG_MMAP_IFC)
 
 
 def test_the_later_of_two_writers_wins_as_in_faiss(tmp_path):
