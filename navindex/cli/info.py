@@ -13,7 +13,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from navindex.index.internals import check_mapped_rows  # It loads LLVM, which --help has no need of.
+
     with about(args.index):
-        facts = navindex.load(args.index).info()
+        index = navindex.load(args.index, mmap=True)
+        check_mapped_rows(index)
+        facts = index.info()
     print_facts({**facts, "file_bytes": args.index.stat().st_size}, args.json)
     return 0

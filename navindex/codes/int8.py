@@ -11,6 +11,7 @@ outlier spoils only its own code. Three kinds of data are treated specially:
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -48,9 +49,12 @@ _SAMPLE_VALUES = (
     1 << 19
 )  # Values that the centre is fitted on. That takes milliseconds, and bounds hold for any centre.
 _OUTLIER_FACTOR = 100  # A row is left out of the centre if its squared distance is this many times the median one.
+_MEAN_GRID_ROWS = 32  # A mean of n rows is rounded to at most 32 / n of their standard deviation.
 _SPARSE_SHARE = 0.8  # With more zeros than this, centring would give each an error and shorten the rows very little.
 _ROTATION_SAMPLE = 128  # Rows that are encoded both ways, to see whether rotating helps.
 _ROTATION_GAIN = 2  # Rows are rotated where that divides the median error by at least this.
+
+Mean = Callable[[np.ndarray], np.ndarray]
 
 
 class Int8Codes(NamedTuple):
@@ -82,19 +86,30 @@ def sample_points(points: Points, count: int) -> np.ndarray:
     return np.column_stack([rows, points.extra[picks]]) if points.extra.any() else rows
 
 
-def robust_centre(sample: np.ndarray) -> tuple[np.ndarray, float]:
+def coarse_mean(rows: np.ndarray) -> np.ndarray:
+    """The mean, rounded so that a removed row cannot be worked out from it and the others.
+
+    A row is n times the mean less the other rows. The grid makes n times the rounding error larger than the spread
+    of the rows, and is never coarser than that spread.
+    """
+    mean = rows.mean(axis=0, dtype=np.float64)
+    spread = rows.std(axis=0, dtype=np.float64)
+    spacing = np.ldexp(1.0, np.frexp(spread * min(_MEAN_GRID_ROWS / len(rows), 1))[1] - 1)
+    return np.where(spread > 0, np.rint(mean / spacing) * spacing, mean)
+
+
+def robust_centre(sample: np.ndarray, mean: Mean = coarse_mean) -> tuple[np.ndarray, float]:
     """The mean of the rows that are not outliers, and the unit for rows centred there."""
     offsets = sample - np.median(sample[:: 1 + len(sample) // 128], axis=0)
     squares = np.einsum("ij,ij->i", offsets, offsets)
     typical = float(np.median(squares[squares > 0])) if squares.any() else 1.0
-    return sample[squares <= _OUTLIER_FACTOR * typical].mean(axis=0).astype(np.float32), 2.0 ** -round(
-        math.log2(typical) / 2
-    )
+    centre = mean(sample[squares <= _OUTLIER_FACTOR * typical]).astype(np.float32)
+    return centre, 2.0 ** -round(math.log2(typical) / 2)
 
 
-def fitted_centre(sample: np.ndarray) -> tuple[np.ndarray, float]:
+def fitted_centre(sample: np.ndarray, mean: Mean = coarse_mean) -> tuple[np.ndarray, float]:
     """`robust_centre`, but sparse rows keep their zeros."""
-    centre, unit = robust_centre(sample)
+    centre, unit = robust_centre(sample, mean)
     if np.count_nonzero(sample == 0) > _SPARSE_SHARE * sample.size:
         centre[2 * np.count_nonzero(sample, axis=0) < len(sample)] = 0
     return centre, unit

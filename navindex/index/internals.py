@@ -26,6 +26,11 @@ def keep_rows_in(index: NavigableIndex, folder: Path) -> None:
     index._keeper.snapshot.table.folder = folder
 
 
+def check_mapped_rows(index: NavigableIndex) -> None:
+    """Check the rows of a mapped index against their checksums, as `verify` does."""
+    index._keeper.snapshot.table.check_rows()
+
+
 def set_labels(index: NavigableIndex, labels: Sequence[str]) -> None:
     """Give id i the label `labels[i]`, in the index and in its file, until that id is removed."""
     index._keeper.annotate(labels=Labels.of(labels))

@@ -21,6 +21,7 @@ from navindex.index import changes, state, upkeep
 from navindex.index.background import Worker
 from navindex.index.state import Settings, Snapshot
 from navindex.runtime.threads import default_threads
+from navindex.storage.known_files import KnownFiles
 from navindex.storage.labels import Labels
 from navindex.tuning.rounding_loss import estimate_rounding_loss_without_graph, warn_of_rounding
 
@@ -38,8 +39,7 @@ class Keeper:
         self.snapshot = snapshot
         self.asked_threads = 0  # None were asked for.
         self.progress = progress
-        self.file_checksums: dict[str, str] = {}  # By path: the header checksum of what was loaded or saved there.
-        self.last_written = ""  # The checksum of a save that may not be among those yet.
+        self.known_files = KnownFiles()
         self._needs_rollback = False  # A write was interrupted after it had begun to change the table.
         self._rounding_checked: tuple[object, int] = None, 0  # A table's numbering, and its rows at the last check.
         self._reset_threads()
@@ -90,9 +90,8 @@ class Keeper:
                 after = changes.append_rows(before, matrix, ids, removes)
             gone = marked = changes.NO_ROWS
             if removes and ids is not None and len(gone := before.find_live(ids)):
-                after, marked = changes.remove_rows(
-                    after, gone, background and after.count > state.MAX_ROWS_WITHOUT_GRAPH
-                )
+                keeps_graph = background and after.count > state.MAX_ROWS_WITHOUT_GRAPH
+                after, marked = changes.remove_rows(after, gone, keeps_graph)
                 if matrix is None and after.labels is not None:  # An upsert keeps the id, and so its label.
                     after.labels = after.labels.without(ids)
             settings = self.settings

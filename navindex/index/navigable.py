@@ -30,7 +30,7 @@ from navindex.index.changes import MAX_ID
 from navindex.index.files import read_snapshot
 from navindex.index.filters import PreparedFilter, as_allowed, look_up_filter
 from navindex.index.keeper import Keeper
-from navindex.index.saving import remember_file, save_to_file, save_to_path
+from navindex.index.saving import save_to_file, save_to_path
 from navindex.index.state import Settings, Snapshot
 from navindex.index.verifying import verify_snapshot
 from navindex.proof.certificate import Certificate
@@ -876,6 +876,7 @@ class NavigableIndex:
         """An independent copy. It stays in this process, so it keeps the removed rows and builds nothing."""
         index = type(self).__new__(type(self))
         index.__setstate__(self._state(keep_removed=True))
+        index._keeper.known_files = self._keeper.known_files
         return index
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -963,5 +964,5 @@ def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> Navigab
 def _load_from(file: BinaryIO, name: str, mmap: bool) -> NavigableIndex:
     reader = Reader(file, name)
     index = NavigableIndex._restored(*read_snapshot(reader, mmap))
-    remember_file(index._keeper, file, reader.checksum)
+    index._keeper.known_files.remember(reader.checksum, getattr(file, "name", None))
     return index

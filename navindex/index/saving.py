@@ -1,65 +1,54 @@
-"""What a save writes, and where it may write it.
+"""What a save writes.
 
 A removed row stays in the graph, because searches pass through it. People remove rows because they must, and then
 ship or back up the file. So a save writes a copy of the snapshot without those rows, and repairs the copy's graph. The
 index itself is not changed, and its writers and its background work go on.
 """
 
-import errno
-import os
 from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
 
+from navindex.builders.bypass import bypass_dropped_nodes
 from navindex.builders.hybrid import BuildOptions
+from navindex.graph.edges import Edges
 from navindex.graph.guarantee import Guarantee
 from navindex.index.files import write_snapshot
 from navindex.index.keeper import Keeper
 from navindex.index.state import BuiltGraph, Settings, Snapshot
-from navindex.index.updates import UPDATED_METHODS, apply_update, find_survivors, near_edges_are_thin
+from navindex.index.updates import (
+    UPDATED_METHODS,
+    Survivors,
+    apply_update,
+    cover_sizes,
+    find_survivors,
+    near_edges_are_thin,
+)
 from navindex.index.upkeep import build_afresh
 from navindex.storage.atomic import atomic_write
-from navindex.storage.container import header_checksum
 
-# Checking a source against all n targets costs time in n, and so does a reachable build. They cost about the same at
-# this number of sources, whatever n is. With more to check, the file gets a reachable graph.
-MAX_CHECKED_SOURCES = 8192
+# A check of sources against all n targets computes the distances from some nodes to all targets: from about
+# _NODES_PER_SOURCE for each source, and from n at most. Like a reachable build, it takes time in n for each such node,
+# so the two cost about the same at MAX_CHECKED_NODES, whatever n is.
+MAX_CHECKED_NODES = 12_000
+_NODES_PER_SOURCE = 7
+MAX_BYPASS_SHARE = 1 / 5  # Of the graph's edges: the most that may have been added since set cover last chose them.
 
 
 def save_to_path(keeper: Keeper, path: str, overwrite: bool, keep_removed: bool) -> None:
     """The snapshot is taken under the path's lock, so that of two threads' saves the later one wins."""
     with atomic_write(path) as file:
         if not overwrite:
-            _check_no_other_writer(keeper, path)
+            keeper.known_files.check_no_other_writer(path)
         checksum = write_snapshot(file, *contents_to_save(keeper, keep_removed), keeper.threads)
-        keeper.last_written = checksum  # Before the lock is released, for another thread that saves this index.
-    keeper.file_checksums[os.path.realpath(path)] = checksum
+        keeper.known_files.remember(checksum)  # Before the lock is released, for another thread that saves this index.
+    keeper.known_files.remember(checksum, path)
 
 
 def save_to_file(keeper: Keeper, file: BinaryIO, keep_removed: bool) -> None:
     checksum = write_snapshot(file, *contents_to_save(keeper, keep_removed), keeper.threads)
-    remember_file(keeper, file, checksum)
-
-
-def remember_file(keeper: Keeper, file: BinaryIO, checksum: str) -> None:
-    """Note which index the file held when it was read or written, if it has a path."""
-    if isinstance(name := getattr(file, "name", None), str | bytes):
-        keeper.file_checksums[os.path.realpath(os.fsdecode(name))] = checksum
-
-
-def _check_no_other_writer(keeper: Keeper, path: str) -> None:
-    known = dict(keeper.file_checksums)
-    if os.path.realpath(path) not in known or not os.path.isfile(path) or not os.path.getsize(path):
-        return
-    # Any of this index's own files will do, since a program may save elsewhere and then rename.
-    if header_checksum(path) not in (*known.values(), keeper.last_written):
-        raise FileExistsError(
-            errno.EEXIST,
-            "the file has been replaced since this index loaded or saved it, and saving would undo that writer's "
-            "changes. Load it again and repeat yours, or pass overwrite=True",
-            path,
-        )
+    keeper.known_files.remember(checksum, getattr(file, "name", None))
 
 
 def contents_to_save(keeper: Keeper, keep_removed: bool) -> tuple[Settings, Snapshot]:
@@ -93,15 +82,31 @@ def _repair_graph(
         settings = hybrid
     weaker = min(built.guarantee, Guarantee.REACHABLE)
     survivors = find_survivors(built, live_rows, built.guarantee)
-    is_cheap = np.count_nonzero(survivors.needs_check) * survivors.is_proved.mean() <= MAX_CHECKED_SOURCES
     is_hybrid = settings.method == "hybrid"
-    can_update = settings.method in UPDATED_METHODS and not (is_hybrid and near_edges_are_thin(built, survivors))
-    if can_update and is_cheap:
-        return apply_update(in_graph, built, survivors, settings, options, built.guarantee)
-    if can_update and is_hybrid:  # The near edges stay, and the proof of all pairs goes.
-        unproved = replace(built, proved=None)
-        return apply_update(in_graph, unproved, find_survivors(unproved, live_rows, weaker), settings, options, weaker)
-    is_small = is_hybrid and len(survivors.near) <= MAX_CHECKED_SOURCES
+    if settings.method in UPDATED_METHODS and not (is_hybrid and near_edges_are_thin(built, survivors)):
+        repairable = survivors if _is_cheap_to_check(survivors) else _with_bypasses(built, survivors)
+        if repairable is not None:
+            return apply_update(in_graph, built, repairable, settings, options, built.guarantee)
+        if is_hybrid:  # The near edges stay, and the proof of all pairs goes.
+            built = replace(built, proved=None)
+            return apply_update(in_graph, built, find_survivors(built, live_rows, weaker), settings, options, weaker)
+    is_small = is_hybrid and len(survivors.near) <= MAX_CHECKED_NODES
     fresh = build_afresh(in_graph, hybrid, options, built.guarantee if is_small else weaker).built
     assert fresh is not None
     return fresh
+
+
+def _is_cheap_to_check(survivors: Survivors) -> bool:
+    nodes = min(_NODES_PER_SOURCE * np.count_nonzero(survivors.needs_check), len(survivors.near))
+    return nodes * survivors.is_proved.mean() <= MAX_CHECKED_NODES
+
+
+def _with_bypasses(built: BuiltGraph, survivors: Survivors) -> Survivors | None:
+    """The survivors with edges around the dropped nodes, which spares the check. None if that takes too many."""
+    graph = built.graph
+    edges = Edges.from_near(graph.near).joined(graph.cover)
+    added_before = np.maximum(cover_sizes(graph) - built.solved_sizes, 0).sum()
+    bypasses = bypass_dropped_nodes(edges, survivors.is_kept, MAX_BYPASS_SHARE * len(edges.ends) - added_before)
+    if bypasses is None:
+        return None
+    return survivors._replace(cover=survivors.cover.joined(bypasses), needs_check=np.zeros_like(survivors.needs_check))

@@ -13,7 +13,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
-from navindex.codes.int8 import fitted_centre
+from navindex.codes.int8 import coarse_mean, fitted_centre
 from navindex.runtime.threads import NO_FORK
 from navindex.storage.planes import Planes
 
@@ -29,21 +29,21 @@ _GROUP_SEEDS = 8  # The rows around which groups are looked for.
 _BASE_CENTRES = 32  # A table of any size may have these.
 _ROWS_PER_CENTRE = 512  # For each further one. Centres then add under 1% to the planes.
 _MAX_CENTRES = 256  # Each new row is compared with all.
-_rows_may_be_shared = ContextVar("rows_may_be_shared", default=False)
+_as_first_releases = ContextVar("as_first_releases", default=False)
 
 
 @contextmanager
 def without_exclusive_centres() -> Iterator[None]:
-    """Choose centres as the first releases did, where any row could become a shared centre.
+    """Choose centres as the first releases did, with exact means and no exclusive centres.
 
     A shard's journal holds float32 rows, which are rounded again each time that it is read. One that such a release
     wrote must give the rows that it gave then.
     """
-    token = _rows_may_be_shared.set(True)
+    token = _as_first_releases.set(True)
     try:
         yield
     finally:
-        _rows_may_be_shared.reset(token)
+        _as_first_releases.reset(token)
 
 
 def nearest_centres(planes: Planes, vectors: np.ndarray, shared_only: bool = False) -> np.ndarray:
@@ -108,24 +108,28 @@ def _add_centre(planes: Planes, centre: np.ndarray, count: int, is_exclusive: bo
         return planes
     return planes._replace(
         centres=np.vstack([planes.centres, centre.astype(np.float32)]),
-        is_exclusive=np.append(planes.is_exclusive, np.uint8(is_exclusive and not _rows_may_be_shared.get())),
+        is_exclusive=np.append(planes.is_exclusive, np.uint8(is_exclusive and not _as_first_releases.get())),
     )
+
+
+def _mean(rows: np.ndarray) -> np.ndarray:
+    return rows.mean(axis=0, dtype=np.float64) if _as_first_releases.get() else coarse_mean(rows)
 
 
 def _is_one_row(centre: np.ndarray, rows: np.ndarray) -> bool:
     """Whether a mean of `rows` is just a row of which most of them are copies."""
-    return not _rows_may_be_shared.get() and bool((rows == centre.astype(np.float32)).all(axis=1).mean() > 0.5)
+    return not _as_first_releases.get() and bool((rows == centre.astype(np.float32)).all(axis=1).mean() > 0.5)
 
 
 def add_outlier_centre(planes: Planes, vector: np.ndarray, count: int) -> Planes:
     """Give a row that lies far from all centres an exclusive one, unless it has one."""
-    is_known = not _rows_may_be_shared.get() and (planes.centres == vector).all(axis=1).any()
+    is_known = not _as_first_releases.get() and (planes.centres == vector).all(axis=1).any()
     return planes if is_known else _add_centre(planes, vector, count, is_exclusive=True)
 
 
 def move_home(planes: Planes, sample: np.ndarray, count: int) -> Planes:
     """Move home to the middle of the `sample`, if that is worth it with `count` rows stored."""
-    centre = fitted_centre(sample.astype(np.float64))[0]
+    centre = fitted_centre(sample.astype(np.float64), _mean)[0]
     is_whole = np.array_equal(sample, np.rint(sample))
     centre = np.rint(centre) if is_whole else centre
     low = sample.min()
@@ -152,7 +156,7 @@ def add_group_centres(planes: Planes, sample: np.ndarray, count: int) -> Planes:
     for seed in dict.fromkeys([now.argmax(), *np.linspace(0, len(sample) - 1, _GROUP_SEEDS).astype(np.intp)]):
         group = sample[_GROUP_GAIN * distances(sample, sample[seed]) < now]
         if len(group) >= max(_MIN_GROUP_ROWS, _MIN_GROUP_SHARE * len(sample)):
-            centre = group.mean(axis=0, dtype=np.float64).astype(np.float32)
+            centre = _mean(group).astype(np.float32)
             planes = (add_outlier_centre if _is_one_row(centre, group) else _add_centre)(planes, centre, count)
             now = np.minimum(now, distances(sample, centre))
     return planes

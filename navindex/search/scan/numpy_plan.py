@@ -7,7 +7,7 @@ import numpy as np
 
 from navindex.checks import as_rows, bad_rows_error
 from navindex.kernels.compiler.jit import scans_are_compiled, standing_in
-from navindex.runtime.threads import numpy_threads, spans
+from navindex.runtime.threads import check_now, numpy_threads, spans
 from navindex.search.config import NUMPY_QUERIES_PER_STEP
 from navindex.search.hits import Results
 from navindex.search.scan.plan import ScanPlan, no_hits
@@ -56,6 +56,7 @@ class NumpyPlan(NamedTuple):
         best_scores = np.empty((count, 0))
         best_rows = np.empty((count, 0), np.int32)
         for start, stop in spans(len(self.rows), max(VALUES_AT_ONCE // max(count, d), k)):
+            check_now()
             rows = self.rows[start:stop]
             vectors = columns.vectors(rows).astype(np.float64)
             estimates, errors = _estimate_scores(columns, rows, vectors, queries, threads)

@@ -123,7 +123,7 @@ def test_a_row_stays_while_a_copy_of_it_is_live():
 @pytest.mark.parametrize("method", ["hybrid", "lazy", "greedy"])
 @pytest.mark.parametrize("in_background", cases([False, True], [True]))
 def test_a_costly_repair_gives_a_reachable_graph_that_becomes_navigable_again(method, in_background, monkeypatch):
-    monkeypatch.setattr(saving, "MAX_CHECKED_SOURCES", 20)
+    monkeypatch.setattr(saving, "MAX_CHECKED_NODES", 20)
     index = built(ROWS[:300], method=method, certify=False)
     index.build(certify=True)
     index.remove(range(15))
@@ -145,6 +145,33 @@ def test_a_costly_repair_gives_a_reachable_graph_that_becomes_navigable_again(me
         loaded.build()
     assert loaded.guarantee == "navigable" and oracle.vector_violations(ROWS[16:300], loaded.graph, 1.0) == 0
     assert method != "greedy" or loaded.graph == navindex.build_graph(ROWS[16:300], method=method)
+
+
+@pytest.mark.parametrize(("method", "alpha"), [("hybrid", 1), ("lazy", 1.05)])
+def test_where_a_check_is_costly_a_few_removed_nodes_are_bypassed(method, alpha, monkeypatch):
+    monkeypatch.setattr(saving, "MAX_CHECKED_NODES", 20)
+    index = built(ROWS[:600], method=method, alpha=alpha)
+    edges = len(index.graph.indices)
+    guarantees = []
+    for first in range(40):
+        index.remove([first])
+        index = reloaded(index)
+        guarantees.append(index.guarantee)
+        if not index.certified:
+            break
+        assert oracle.vector_violations(ROWS[first + 1 : 600], index.graph, alpha) == 0
+        assert len(index.graph.indices) < 1.25 * edges
+    assert guarantees[:2] == ["navigable"] * 2 and guarantees[-1] == "reachable"  # Bypasses do not pile up.
+
+
+@pytest.mark.parametrize("precision", [32, 8])
+def test_a_removed_row_cannot_be_worked_out_from_a_mean(precision):
+    index = built(ROWS[:300], precision=precision)
+    index.remove([0])
+    arrays = safetensors.numpy.load(saved(index))
+    for centre in arrays["codes.centre"], arrays["walk.centre"]:
+        guess = 300 * centre.astype(np.float64) - ROWS[1:300].sum(axis=0, dtype=np.float64)
+        assert np.linalg.norm(guess - ROWS[0]) > np.linalg.norm(ROWS[0])
 
 
 def test_after_many_removals_the_file_has_fresh_near_edges():
@@ -212,7 +239,7 @@ def test_a_small_index_that_was_searched_keeps_its_guarantee():
     assert index.guarantee == reloaded(index).guarantee == pickle.loads(pickle.dumps(index)).guarantee == "navigable"
 
 
-@pytest.mark.parametrize("second_opens", ["path", "mapped", "link", "file", "saved there"])
+@pytest.mark.parametrize("second_opens", ["path", "mapped", "link", "file", "copy", "saved there"])
 def test_a_save_does_not_undo_another_writers(second_opens, tmp_path):
     path = tmp_path / "index"
     (second := filled(ROWS[:10])).save(path)
@@ -223,6 +250,8 @@ def test_a_save_does_not_undo_another_writers(second_opens, tmp_path):
     elif second_opens == "file":
         with open(path, "rb") as file:
             second = navindex.load(file)
+    elif second_opens == "copy":
+        second = copy.deepcopy(navindex.load(path))
     elif second_opens != "saved there":
         second = navindex.load(path, mmap=second_opens == "mapped")
     first.remove([0])
@@ -234,6 +263,17 @@ def test_a_save_does_not_undo_another_writers(second_opens, tmp_path):
     second.save(path, overwrite=True)
     second.save(path)
     assert navindex.load(path).ids.tolist() == list(range(11))
+
+
+def test_a_link_that_another_writer_has_pointed_elsewhere_is_not_written_through(tmp_path):
+    for count in (10, 9):
+        filled(ROWS[:count]).save(tmp_path / str(count))
+    (link := tmp_path / "current").symlink_to("10")
+    index = navindex.load(link)
+    link.unlink()
+    link.symlink_to("9")
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        index.save(link)
 
 
 def test_an_index_replaces_its_own_files_and_those_that_it_never_opened(tmp_path):
@@ -249,6 +289,11 @@ def test_an_index_replaces_its_own_files_and_those_that_it_never_opened(tmp_path
     index.add(ROWS[12])
     with open(path, "wb") as file:
         index.save(file)
+    index.save(path)
+    index.remove([12])
+    path.write_bytes(saved(index))
+    index.add(ROWS[12])
+    copy.copy(index).save(path)
     index.save(path)
     path.unlink()
     index.save(path)
