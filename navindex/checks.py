@@ -21,12 +21,11 @@ _SAFE_SQUARE = 0.9 * MAX_NORM**2  # A float32 sum of 65,536 squares errs by unde
 
 # The limits of `check_float32_keeps_rows_apart`.
 _SAMPLED_ROWS = 256  # It looks at no more rows than this, so its cost does not grow with the input.
-_NEIGHBOR_RANK = (
-    8  # Rounding is compared with the distance to the 8th neighbour, which a few near-duplicates leave alone.
-)
+_NEIGHBOR_RANK = 8  # Rounding is compared with the distance to this neighbour, which a few near copies leave alone.
 _MAX_ERROR_TO_NEIGHBOR = 0.01  # Rounding by 1% of that distance changes about 1% of the true neighbours.
 _ORDINARY_ERROR_TO_SPREAD = 2.0**-20  # 16 times float32's own precision. Below this, no other origin would gain much.
 _OUTLIER_SHARE = 0.02  # The spread ignores this share of the rows, such as a few missing values written as 0.
+_MAX_COORDINATES = 4  # In so few dimensions, close rows are places or times. In more, they are near copies.
 _NOISE_TO_ERROR = 1e-4  # Rows that are this much closer than float32 can show differ only by float64's rounding.
 
 _BRIEF_REPR = reprlib.Repr()  # Long enough for a small list of lists, or a line of text.
@@ -174,7 +173,10 @@ def check_float32_keeps_rows_apart(
         sample = matrix[np.sort(np.random.default_rng(0).choice(len(matrix), _SAMPLED_ROWS, replace=False))]
     if sample.dtype.kind != "f":
         sample = sample.astype(np.int64)  # Differences of integers are exact, also where float64 would round.
-    error = _quantile(_lengths(sample - sample.astype(np.float32).astype(sample.dtype)), 0.75)
+    errors = sample - sample.astype(np.float32).astype(sample.dtype)
+    if len(sample) > _NEIGHBOR_RANK:  # A constant column is rounded alike in every row, which changes no distance.
+        errors[:, (sample == sample[0]).all(axis=0)] = 0
+    error = _quantile(_lengths(errors), 0.75)
     if error == 0:
         return
 
@@ -186,7 +188,10 @@ def check_float32_keeps_rows_apart(
     if stored is not None and len(stored):
         others = stored - centre.astype(np.float64)
         spread = max(spread, _quantile(_lengths(others), 0.5))
-    if error <= _ORDINARY_ERROR_TO_SPREAD * spread:
+    is_spread_out = error <= _ORDINARY_ERROR_TO_SPREAD * spread
+    # Places and times can still be blurred, where they form tight groups that lie far apart.
+    may_form_groups = len(sample) > _NEIGHBOR_RANK and (matrix.shape[1] <= _MAX_COORDINATES or error >= 0.5)
+    if is_spread_out and not may_form_groups:
         return
 
     distinct = np.unique(np.vstack([centred, others]), axis=0)
@@ -195,18 +200,17 @@ def check_float32_keeps_rows_apart(
     # even hold whole numbers, small differences are data.
     if error < 0.5 and (len(distinct) <= _NEIGHBOR_RANK or gap < _NOISE_TO_ERROR * error):
         return
-    # All the rows lie closer together than the sample does. Repeats in the sample show that few rows are distinct.
-    repeats = len(centred) - len(np.unique(centred, axis=0))
-    distinct_rows = min(len(matrix), len(sample) ** 2 / (2 * repeats) if repeats else math.inf)
-    gap /= max(distinct_rows / len(sample), 1) ** (1 / matrix.shape[1])
+    if not is_spread_out:
+        # All the rows lie closer together than the sample does. Repeats in the sample show that few rows are distinct.
+        repeats = len(centred) - len(np.unique(centred, axis=0))
+        distinct_rows = min(len(matrix), len(sample) ** 2 / (2 * repeats) if repeats else math.inf)
+        gap /= max(distinct_rows / len(sample), 1) ** (1 / matrix.shape[1])
     if error > _MAX_ERROR_TO_NEIGHBOR * gap:
         is_tiny = np.abs(sample).max() < np.finfo(np.float32).tiny
-        remedy = (
-            "Scale the data up." if is_tiny else f"Subtract an origin, such as {name}[0], from all rows and queries."
-        )
+        remedy = "Scale the data up" if is_tiny else f"Subtract an origin, such as {name}[0], from all rows and queries"
         raise ValueError(
             f"the rows of {name} are too close together for float32: rounding moves a row by about {error:.2g}, and "
-            f"its neighbours are about {gap:.2g} away{consequence}. {remedy}"
+            f"its neighbours are about {gap:.2g} away{consequence}. {remedy}, or cast to float32 to accept the loss."
         )
 
 

@@ -156,7 +156,9 @@ def thread_map(
     check = _checks.check
 
     def drain() -> None:
+        own_check = _checks.check
         try:
+            _checks.check = check  # So that `check_now` inside a long item works in a helper too.
             while not stopped.is_set():
                 if check is not None:
                     check()
@@ -171,6 +173,8 @@ def thread_map(
         except BaseException:
             stopped.set()
             raise
+        finally:
+            _checks.check = own_check
 
     wanted = min(threads or default_threads(), len(queue)) if len(queue) > 1 else 1
     idle = _idle_helpers.setdefault(threading.Lock, [])

@@ -43,6 +43,7 @@ KEPT_APART = {
     "repeated days": TIME + 1 + 86_400 * (np.arange(100_000)[:, None] % 20),
     "places in a country": square(5000, (45.0, 2.0), 5),
     "one row": np.array([[TIME + 1]]),
+    "a constant column": np.column_stack([normal(500, 8), np.full(500, TIME + 1)]),
     "no rows": np.empty((0, 3)),
     "copies": np.repeat(normal(1, 8), 50, axis=0),
     "copies but for the last bits": normal(1, 8) + 1e-15 * normal(50, 8, 1),
@@ -77,7 +78,22 @@ def test_they_are_refused_when_they_come_one_at_a_time(name):
 @pytest.mark.parametrize("name", KEPT_APART)
 def test_other_rows_pass(name):
     checks.check_float32_keeps_rows_apart(KEPT_APART[name], "x")
-    add_one_at_a_time(KEPT_APART[name][::-1][:40])
+    if name != "a constant column":  # In one row, it cannot be told from a time that has moved on by a second.
+        add_one_at_a_time(KEPT_APART[name][::-1][:40])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        np.r_[TIME + np.arange(100), TIME + 60_000_000 + np.arange(100)][:, None],
+        np.r_[TIME + np.arange(100), np.zeros(5, int)][:, None],
+        np.vstack([square(200, (48.8584, 2.2945), 2e-5), square(200, (40.6892, -74.0445), 2e-5)]),
+    ],
+    ids=["two days", "missing times", "two cities"],
+)
+def test_tight_groups_that_lie_far_apart_are_refused(rows):
+    with pytest.raises(ValueError, match="too close together for float32"):
+        navindex.NavigableIndex(rows.shape[1]).add(rows)
 
 
 def test_a_batch_of_near_copies_passes_beside_ordinary_stored_rows():
