@@ -135,6 +135,7 @@ def test_an_empty_store_is_saved(tmp_path):
 
 
 @pytest.mark.parametrize("metadata", [{"parser": object()}, {"pages": [{"phase": np.complex64(1j)}]}])
+@pytest.mark.filterwarnings("ignore:save_local will fail")
 def test_metadata_that_cannot_be_saved_is_named_and_the_old_file_stays(metadata, tmp_path):
     (store := make()).save_local(tmp_path)
     store.add_texts(["new"], [metadata], ids=["culprit"])

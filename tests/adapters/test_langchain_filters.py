@@ -158,7 +158,9 @@ def test_a_list_matches_by_its_members_and_a_dotted_name_by_its_path(filter, exp
     assert {each.page_content for each in store.similarity_search("query", filter=filter)} == set(expected.split())
 
 
-@pytest.mark.parametrize("name", ["where", "filters", "where_document", "pre_filter", "expr", "Filter", "fitler"])
+@pytest.mark.parametrize(
+    "name", ["where", "filters", "where_document", "pre_filter", "expr", "Filter", "fitler", "metadata"]
+)
 def test_a_filter_under_another_name_is_refused(name):
     store = make()
     misnamed = {name: {"colour": "red"}}
@@ -213,3 +215,46 @@ def test_a_comparison_of_unlike_types_warns(value, condition):
 def test_a_comparison_that_only_happens_to_match_nothing_is_silent(filter):
     store = NavigableVectorStore.from_texts(["a", "b"], EMBEDDING, [{"v": 1}, {"v": ["x"]}])
     assert store.similarity_search("query", filter=filter) == []
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [
+        *({}, {"colour": {}}, {"$and": []}, {"$or": []}, {"$or": [{}]}, {"$or": [{"n": 1}, {"$and": [{}]}]}),
+        *({"$not": {"$or": []}}, {"n": {"$nin": []}}, {"$not": {"n": []}}, {"$not": {"$or": [{"n": {"$in": ()}}]}}),
+    ],
+    ids=str,
+)
+def test_delete_refuses_an_empty_condition_at_any_depth(filter):
+    store = make()
+    for ids in (None, TEXTS):
+        with pytest.raises(ValueError, match="empty"):
+            store.delete(ids, filter=filter)
+    store.delete(filter={"n": []})
+    assert len(store) == len(TEXTS)
+
+
+def test_a_search_refuses_a_field_with_no_condition_and_takes_a_filter_with_no_fields():
+    store = make()
+    with pytest.raises(ValueError, match="empty condition for 'colour'"):
+        store.similarity_search("query", filter={"$or": [{"colour": {}}]})
+    for filter in ({}, {"$and": []}):
+        assert store.similarity_search("query", filter=filter) == store.similarity_search("query")
+
+
+def test_delete_refuses_every_unknown_keyword():
+    store = make()
+    with pytest.raises(TypeError, match="colour="):
+        store.delete(TEXTS, colour="red")
+    assert len(store) == len(TEXTS)
+
+
+def test_a_retriever_takes_a_filter_only_in_its_search_kwargs():
+    store, red = make(), {"colour": "red"}
+    for misplaced in ({"filter": red}, {"where": red}, {"search_args": {"filter": red}}):
+        with pytest.raises(TypeError, match=r'search_kwargs=\{"filter"'):
+            store.as_retriever(**misplaced)
+    with pytest.raises(TypeError, match=r"search_kwargs=.*filter="):
+        store.similarity_search("query", search_kwargs={"filter": red})
+    retriever = store.as_retriever(search_kwargs={"filter": red}, metadata={"run": 1}, tags=["a"])
+    assert {each.metadata["colour"] for each in retriever.invoke("query")} == {"red"}

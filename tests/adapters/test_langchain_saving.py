@@ -3,6 +3,7 @@
 import copy
 import datetime
 import decimal
+import enum
 import json
 import pickle
 import uuid
@@ -125,3 +126,66 @@ def test_a_relevance_function_of_ones_own_is_not_dropped_silently(tmp_path):
         loaded.similarity_search_with_relevance_scores("query")
     loaded = NavigableVectorStore.load_local(tmp_path, EMBEDDING, relevance_score_fn=lambda score: 0.25)
     assert loaded.similarity_search_with_relevance_scores("query", k=1)[0][1] == 0.25
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_enum_is_saved_as_its_value_and_filters_match_it_before_and_after(tmp_path):
+    State = enum.Enum("State", {"DRAFT": 1, "FINAL": "final"})
+    metadatas = [{"state": State.DRAFT}, {"state": [State.FINAL]}]
+    store = NavigableVectorStore.from_texts(["a", "b"], EMBEDDING, metadatas, ids=["a", "b"])
+    loaded = reloaded(store, tmp_path)
+    assert [each.metadata["state"] for each in loaded.get_by_ids(["a", "b"])] == [1, ["final"]]
+    for each in (store, loaded):
+        for condition in (State.DRAFT, 1, {"$ne": State.FINAL}):
+            assert [hit.id for hit in each.similarity_search("query", filter={"state": condition})] == ["a"]
+
+
+def test_metadata_that_cannot_be_saved_warns_once_when_added_and_is_kept():
+    (circle := []).append(circle)
+    metadata = {"pages": [range(3)], "circle": circle, "number": 1}
+    store = NavigableVectorStore(EMBEDDING)
+    with pytest.warns(UserWarning, match="save_local will fail") as caught:
+        store.add_texts(["a", "b"], [metadata] * 2, ids=["a", "b"])
+        store.add_texts(["c"], [metadata])
+    assert [str(warning.message).split("'")[1] for warning in caught] == ["pages", "circle"]
+    assert store.similarity_search("a", k=1)[0].metadata["pages"] == [range(3)]
+
+
+@pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy])
+def test_a_store_and_its_copies_are_one_writer(clone, tmp_path):
+    store = make()
+    early = clone(store)
+    store.save_local(tmp_path)
+    for text in "ab":
+        store.add_texts([text])
+        clone(store).save_local(tmp_path)
+    other = NavigableVectorStore.load_local(tmp_path, EMBEDDING)
+    other.delete(TEXTS[:1])
+    other.save_local(tmp_path)
+    for stale in (early, clone(store)):
+        with pytest.raises(FileExistsError):
+            stale.save_local(tmp_path)
+    assert tmp_path.name.encode() not in pickle.dumps(store)
+
+
+def test_a_link_that_another_writer_repoints_counts_as_a_replaced_file(tmp_path):
+    make().save_local(tmp_path / "v1")
+    (link := tmp_path / "current").symlink_to("v1")
+    store = NavigableVectorStore.load_local(link, EMBEDDING)
+    NavigableVectorStore.from_texts(["new"], EMBEDDING).save_local(tmp_path / "v2")
+    link.unlink()
+    link.symlink_to("v2")
+    with pytest.raises(FileExistsError):
+        store.save_local(link)
+    assert len(NavigableVectorStore.load_local(link, EMBEDDING)) == 1
+
+
+def test_the_kept_sample_of_format_2_opens():
+    """Never write the sample again: it stands for the files that users have. Its vectors were (3, 4) and (0, 2)."""
+    store = NavigableVectorStore.load_local(Path(__file__).parent, EMBEDDING, "langchain_format_2")
+    hits = store.similarity_search_with_score_by_vector([30, 40])  # Distance 0 needs `normalize_L2`.
+    assert [(hit.id, hit.page_content, hit.metadata) for hit, _ in hits] == [
+        ("a", "oak", {"planted": datetime.date(2020, 1, 2), "place": ("north", 7)}),
+        ("b", "cod", {}),
+    ]
+    assert [score for _, score in hits] == pytest.approx([0, 0.4], abs=1e-6)

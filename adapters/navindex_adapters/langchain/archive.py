@@ -36,9 +36,10 @@ _SIGNS_OF_DAMAGE = (
 )
 
 
-def path_in(folder: str | os.PathLike[str], index_name: str) -> Path:
-    """The file's path with links resolved, so that each file has one name."""
-    return Path(os.path.realpath(Path(folder) / f"{index_name}.navstore"))
+def names_of(folder: str | os.PathLike[str], index_name: str) -> tuple[str, str]:
+    """The names under which a store remembers a file: as given, since a link may be repointed, and the real one."""
+    path = Path(folder) / f"{index_name}.navstore"
+    return os.path.abspath(path), os.path.realpath(path)
 
 
 def save(path: Path, collection: Collection, relevance: str | None, own_files: list[Checksums] | None) -> Checksums:

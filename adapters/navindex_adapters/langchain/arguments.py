@@ -15,7 +15,9 @@ from navindex.checks import quoted
 Id: TypeAlias = str | int | uuid.UUID  # Kept as a string, as LangChain's documents keep it.
 
 # What other vector stores call their filter: `where_document`, `pre_filter`, `expr` and the like.
-_OTHER_NAME_OF_FILTER = re.compile(r"filter|where|predicate|condition|(^|_)expr(ession)?s?($|_)", re.IGNORECASE)
+_OTHER_NAME_OF_FILTER = re.compile(
+    r"filter|where|predicate|condition|(^|_)expr(ession)?s?($|_)|^(metadata|namespace|tenant)$", re.IGNORECASE
+)
 _MISSPELLING_SIMILARITY = 0.8  # By difflib's ratio, "fitler" has 0.83 and "filtr" 0.91.
 
 
@@ -50,11 +52,17 @@ def new_documents(texts: list[str], metadatas: Iterable[Any] | None, ids: Iterab
     ]
 
 
-def refuse_misnamed_filter(keywords: Mapping[str, Any]) -> None:
-    """LangChain's stores ignore unknown keywords. An ignored filter would show or delete documents that it excludes."""
+def refuse_misnamed_filter(keywords: Mapping[str, Any], right_way: str = "filter=") -> None:
+    """LangChain's stores ignore unknown keywords. An ignored filter would show the documents that it excludes."""
     for name, value in keywords.items():
-        if value is not None and (
-            _OTHER_NAME_OF_FILTER.search(name)
-            or difflib.get_close_matches(name, ["filter"], 1, _MISSPELLING_SIMILARITY)
-        ):
-            raise TypeError(f"this store does not take {name}=; pass a dict or a function as filter=")
+        if _is_filter(name, value):
+            raise TypeError(f"this call does not take {name}=; pass a dict or a function as {right_way}")
+
+
+def _is_filter(name: str, value: Any) -> bool:
+    """Whether a keyword is named like a filter, or holds one that is, as a misplaced `search_kwargs` does."""
+    if value is None:
+        return False
+    if _OTHER_NAME_OF_FILTER.search(name) or difflib.get_close_matches(name, ["filter"], 1, _MISSPELLING_SIMILARITY):
+        return True
+    return isinstance(value, Mapping) and any(_is_filter(str(key), item) for key, item in value.items())

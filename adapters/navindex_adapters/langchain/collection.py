@@ -1,6 +1,7 @@
 """The documents of a store and the index of their vectors, kept in step."""
 
 import copy
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,8 +11,9 @@ from langchain_core.documents import Document
 from navindex import NavigableIndex
 from navindex.checks import MAX_ROWS, as_matrix, as_rows, check_integer
 from navindex.index.filters import PreparedFilter
-from navindex_adapters.langchain.filters import Filter, compile_filter
+from navindex_adapters.langchain.filters import Filter, compile_filter, refuse_empty_conditions
 from navindex_adapters.langchain.metadata_index import MetadataIndex
+from navindex_adapters.langchain.metadata_json import unsavable_fields
 from navindex_adapters.langchain.options import Options
 
 # A filter function is first tried on this many documents for each hit. That is nearly always enough if one document
@@ -30,6 +32,7 @@ class Collection:
         self.key_of = {str(document.id): key for key, document in documents.items()}
         self._next_key = max(documents, default=-1) + 1
         self._metadata: MetadataIndex | None = None  # Made for the first filter.
+        self._unsavable_fields: set[Any] = set()  # Those that a warning has named.
 
     def copy(self) -> "Collection":
         """An independent copy. It can share the documents, which are never changed in place."""
@@ -57,6 +60,7 @@ class Collection:
 
     def add_rows(self, documents: list[Document], rows: np.ndarray) -> None:
         """`add` for a matrix that is to be stored as it is."""
+        self._warn_of_unsavable_fields(documents)
         ids = [str(document.id) for document in documents]
         keys = [self.key_of.get(document_id, key) for key, document_id in enumerate(ids, self._next_key)]
         index = self.index or self.options.new_index(rows.shape[1])
@@ -74,6 +78,8 @@ class Collection:
         """Remove the documents that have one of `ids` and pass `filter`. None for either sets no condition."""
         keys = list(self.documents) if ids is None else self.keys_of(dict.fromkeys(ids))
         if filter is not None:
+            compile_filter(filter)  # Refuses a malformed filter, which the next check does not expect.
+            refuse_empty_conditions(filter)
             keys = self._keys_passing(filter, keys).tolist()
         if keys and self.index is not None:
             self.index.remove(keys)
@@ -119,6 +125,18 @@ class Collection:
             return {}
         allow = self._metadata_index().cached_filter(filter, lambda: index.filter(self._keys_passing(filter)))
         return self._nearest(embedding, k, allow)
+
+    def _warn_of_unsavable_fields(self, documents: list[Document]) -> None:
+        """A store that is never saved may hold any object, so this is no error. It warns once for each field."""
+        for document in documents:
+            for name, reason in unsavable_fields(document.metadata).items():
+                if name not in self._unsavable_fields:
+                    warnings.warn(
+                        f"save_local will fail on the metadata field {name!r} of document {document.id!r}: {reason}. "
+                        "Convert the field before adding documents, unless this store is never saved.",
+                        stacklevel=2,
+                    )
+                    self._unsavable_fields.add(name)
 
     def _nearest(self, embedding: Any, k: int, allow: PreparedFilter | None = None) -> dict[int, float]:
         count = min(k, len(self.documents))

@@ -30,6 +30,25 @@ def compile_filter(filter: Filter) -> Selection:
     return _all_of([_compile_entry(key, condition) for key, condition in filter.items()])
 
 
+def refuse_empty_conditions(filter: Filter, is_negated: bool = False) -> None:
+    """Raise if a part of a valid filter is empty. Every document passes such a part, so `delete` must not take it.
+
+    An empty list of allowed values passes nothing, and is refused only where it is negated.
+    """
+    if callable(filter):
+        return
+    if not filter:
+        raise ValueError("delete does not take an empty filter, at any depth; nothing was deleted")
+    for key, condition in filter.items():
+        if key == "$not":
+            refuse_empty_conditions(condition, not is_negated)
+        elif key in ("$and", "$or"):
+            for part in condition or [{}]:
+                refuse_empty_conditions(part, is_negated)
+        elif (values := _comparisons(condition).get("$in" if is_negated else "$nin")) is not None and not values:
+            raise ValueError(f"delete does not take an empty list of values to keep for {key!r}; nothing was deleted")
+
+
 def _compile_function(test: FilterFunction) -> Selection:
     def select(index: MetadataIndex, slots: np.ndarray) -> np.ndarray:
         passed = np.zeros_like(slots)
@@ -62,9 +81,18 @@ def _compile_entry(key: str, condition: Any) -> Selection:
         return _not(compile_filter(condition))
     if str(key).startswith("$"):
         raise ValueError(f"filter has {key} where a field, $and, $or or $not belongs")
-    if not isinstance(condition, Mapping):
-        condition = {"$in" if isinstance(condition, list) else "$eq": condition}
-    return _all_of([_compile_comparison(key, name, operand) for name, operand in condition.items()])
+    if not (comparisons := _comparisons(condition)):
+        raise ValueError(
+            f"filter has an empty condition for {key!r}; leave the field out, or match an empty dict by {{'$eq': {{}}}}"
+        )
+    return _all_of([_compile_comparison(key, name, operand) for name, operand in comparisons.items()])
+
+
+def _comparisons(condition: Any) -> Mapping[str, Any]:
+    """A field's condition as operands by operator."""
+    if isinstance(condition, Mapping):
+        return condition
+    return {"$in" if isinstance(condition, list) else "$eq": condition}
 
 
 def _compile_comparison(field_name: str, name: str, operand: Any) -> Selection:

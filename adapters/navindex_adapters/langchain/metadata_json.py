@@ -7,9 +7,11 @@ be taken for one of these. The names are part of the file format.
 import base64
 import datetime
 import decimal
+import enum
+import json
 import pathlib
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +59,9 @@ _CODECS = {
 
 def to_json(value: Any) -> Any:
     """`value` in the types that `json.dumps` takes, or TypeError."""
+    # The value must be hashable, as the member is, or a set or a key that holds it could not be read back.
+    if isinstance(value, enum.Enum) and isinstance(value.value, Hashable):
+        return to_json(value.value)
     if isinstance(value, datetime.datetime) and value != value:  # pandas' NaT, for which datetime has no value.
         value = np.datetime64("NaT", "ns")
     if isinstance(value, np.generic | np.ndarray) and not _needs_its_dtype(value):
@@ -71,6 +76,21 @@ def to_json(value: Any) -> Any:
         if isinstance(value, codec.cls):
             return {_TYPE_KEY: name, "value": to_json(codec.encode(value))}
     raise TypeError(f"a value of type {type(value).__name__} cannot be saved")
+
+
+def unsavable_fields(metadata: Mapping[Any, Any]) -> dict[Any, str]:
+    """The reason for each field of `metadata` that cannot be saved."""
+    reasons = {}
+    for name, value in metadata.items():
+        if type(name) is str and type(value) in (str, float, bool):  # The usual case, which needs no trial.
+            continue
+        try:
+            json.dumps(to_json({name: value}))
+        except RecursionError:
+            reasons[name] = "a value that contains itself cannot be saved"
+        except (TypeError, ValueError) as error:
+            reasons[name] = str(error)
+    return reasons
 
 
 def _needs_its_dtype(value: np.generic | np.ndarray) -> bool:

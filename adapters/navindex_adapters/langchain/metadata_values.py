@@ -1,6 +1,7 @@
 """Which values a filter sees in a document's metadata, and which of them can be hashed, sorted or compared."""
 
 import datetime
+import enum
 import numbers
 import uuid
 from collections.abc import Mapping
@@ -52,9 +53,14 @@ def _follow_path(value: Any, name: Any) -> list[Any]:
 
 
 def with_lists(value: Any) -> Any:
-    """`value` with a list for each tuple and array in it. Saving can turn those into lists, so filters equate them."""
+    """`value` with a list for each tuple and array in it, and its own value for each Enum.
+
+    Saving can make these changes, so filters must not tell the difference.
+    """
     if type(value) in _HASHED_TYPES:
         return value
+    if isinstance(value, enum.Enum):
+        return with_lists(value.value)
     if isinstance(value, np.ndarray) and not value.ndim:
         return value[()]
     if isinstance(value, list | tuple | np.ndarray):

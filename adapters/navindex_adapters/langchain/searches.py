@@ -7,7 +7,7 @@ from typing import Any
 from langchain_core.documents import Document
 from langchain_core.embeddings import Embeddings
 from langchain_core.runnables.config import run_in_executor
-from langchain_core.vectorstores import VectorStore
+from langchain_core.vectorstores import VectorStore, VectorStoreRetriever
 from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
 from navindex.checks import as_rows
@@ -126,6 +126,12 @@ class SearchMethods(VectorStore):
             candidates = collection.index.reconstruct(keys).tolist()
             chosen = maximal_marginal_relevance(as_rows(embedding, "embedding")[0], candidates, lambda_mult, k)
             return [collection.get(keys[rank]) for rank in chosen]
+
+    def as_retriever(self, **kwargs: Any) -> VectorStoreRetriever:
+        """LangChain's retriever for this store. A filter outside `search_kwargs` raises TypeError."""
+        ignored = {name: value for name, value in kwargs.items() if name not in VectorStoreRetriever.model_fields}
+        refuse_misnamed_filter(ignored, 'search_kwargs={"filter": ...}')
+        return super().as_retriever(**kwargs)
 
     async def _embed_and_search(self, query: str, search: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         return await run_in_executor(None, search, await self._embedding.aembed_query(query), *args, **kwargs)

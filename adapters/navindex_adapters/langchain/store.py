@@ -6,6 +6,7 @@ import pickle
 import threading
 import warnings
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 from langchain_core.documents import Document
@@ -14,7 +15,7 @@ from langchain_core.runnables.config import run_in_executor
 
 from navindex.checks import check_flag, quoted
 from navindex_adapters.langchain import archive, migration, relevance
-from navindex_adapters.langchain.arguments import Id, as_document_ids, as_texts, new_documents, refuse_misnamed_filter
+from navindex_adapters.langchain.arguments import Id, as_document_ids, as_texts, new_documents
 from navindex_adapters.langchain.collection import Collection
 from navindex_adapters.langchain.filters import Filter
 from navindex_adapters.langchain.options import Options
@@ -62,7 +63,8 @@ class NavigableVectorStore(SearchMethods):
         self._embedding = embedding
         self._relevance_score_fn = relevance_score_fn
         self._collection = Collection(Options(**options).checked(), {}, None)
-        self._known_files: dict[str, archive.Checksums] = {}  # By path, as this store last loaded or saved each.
+        # By path, as this store or a copy of it last loaded or saved each.
+        self._known_files: dict[str, archive.Checksums] = {}
         self._lock = threading.RLock()
 
     @classmethod
@@ -169,12 +171,12 @@ class NavigableVectorStore(SearchMethods):
         -------
         NavigableVectorStore
         """
-        path = archive.path_in(folder_path, index_name)
-        collection, relevance_name, checksums = archive.load(path)
+        given, real = archive.names_of(folder_path, index_name)
+        collection, relevance_name, checksums = archive.load(Path(real))
         store = cls(embeddings)
         store._collection = collection
         store._relevance_score_fn = relevance_score_fn or relevance.function_named(relevance_name)
-        store._known_files[str(path)] = checksums
+        store._known_files = {given: checksums, real: checksums}
         return store
 
     def save_local(
@@ -192,8 +194,8 @@ class NavigableVectorStore(SearchMethods):
         index_name : str, default "index"
             The file is `index_name` + ".navstore".
         overwrite : bool, default False
-            Replace the file even if another writer has replaced it since this store loaded or saved it. Otherwise
-            that raises FileExistsError.
+            Replace the file even if another writer has replaced it since this store, or a copy of it, loaded or saved
+            it. Otherwise that raises FileExistsError.
 
         Examples
         --------
@@ -204,14 +206,16 @@ class NavigableVectorStore(SearchMethods):
         2
         """
         overwrite = check_flag(overwrite, "overwrite")
-        path = archive.path_in(folder_path, index_name)
-        path.parent.mkdir(parents=True, exist_ok=True)
+        given, real = archive.names_of(folder_path, index_name)
+        Path(real).parent.mkdir(parents=True, exist_ok=True)
         with self._lock:
             self._collection.build_if_due()
+            is_known = given in self._known_files or real in self._known_files
             # Any file of this store's may be replaced, since a program may save elsewhere and then rename.
-            own_files = list(self._known_files.values()) if str(path) in self._known_files and not overwrite else None
+            own_files = list(self._known_files.values()) if is_known and not overwrite else None
             relevance_name = relevance.name_of(self._relevance_score_fn)
-            self._known_files[str(path)] = archive.save(path, self._collection, relevance_name, own_files)
+            checksums = archive.save(Path(real), self._collection, relevance_name, own_files)
+            self._known_files.update({given: checksums, real: checksums})
 
     @property
     def embeddings(self) -> Embeddings:
@@ -243,7 +247,7 @@ class NavigableVectorStore(SearchMethods):
         ----------
         texts : iterable of str
         metadatas : list of dict, optional
-            One for each text. They are copied.
+            One for each text. They are copied. A field that `save_local` cannot write gives one warning.
         ids : sequence of str, int or UUID, optional
             One for each text, all different; random by default. An id that is present replaces that document.
 
@@ -289,7 +293,9 @@ class NavigableVectorStore(SearchMethods):
         ids : sequence of str, int or UUID, optional
             Ids that are not in the store are ignored.
         filter : dict or callable, optional
-            Only documents that pass it are removed. With no `ids`, it is required and must not be empty.
+            Only documents that pass it are removed. With no `ids`, it is required. No part of it may be empty.
+        **kwargs
+            Any other keyword raises TypeError, unless it is None, since it may be meant to spare some documents.
 
         Returns
         -------
@@ -304,7 +310,8 @@ class NavigableVectorStore(SearchMethods):
         >>> store.delete(filter={"owner": "bob"}), len(store)
         (True, 1)
         """
-        refuse_misnamed_filter(kwargs)
+        if unknown := [name for name, value in kwargs.items() if value is not None]:
+            raise TypeError(f"delete does not take {unknown[0]}=, only ids= and filter=; nothing was deleted")
         if ids is None and not filter:  # That would delete every document.
             raise ValueError("delete needs a list of ids, or a filter that is not empty")
         document_ids = None if ids is None else as_document_ids(ids, "delete")
@@ -367,10 +374,13 @@ class NavigableVectorStore(SearchMethods):
         return copy.deepcopy(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """The copy shares the embedding, which may be a large model, or a client that cannot be copied."""
+        """The copy shares the embedding, which may be a large model, or a client that cannot be copied.
+
+        It also shares the record of known files, so a program may take a new copy for each save.
+        """
         clone = memo[id(self)] = type(self).__new__(type(self))
         with self._lock:
-            for shared in (self._embedding, self._relevance_score_fn):
+            for shared in (self._embedding, self._relevance_score_fn, self._known_files):
                 memo.setdefault(id(shared), shared)
             memo[id(self._collection)] = self._collection.copy()
             memo[id(self._lock)] = threading.RLock()
