@@ -58,11 +58,12 @@ class Draft(NamedTuple):
 def open_draft(folder: Path, parent: Manifest | None, like: Path | None = None) -> Iterator[Draft]:
     """Begin a change that follows `parent`. The files that it wrote and did not commit are deleted at the end.
 
-    New files get the permissions of the most private file of `parent`, or else those of `like`.
+    New files get the permissions of the most private file of `parent`, or those of `like` if it is more private.
     """
     check_current(folder, parent)
     if parent is not None:
-        like = most_private_file(folder, parent.shards) or folder / MANIFEST
+        own = most_private_file(folder, parent.shards) or folder / MANIFEST
+        like = own if like is None else min(own, like, key=_readers)
     draft = Draft(folder, parent.generation + 1 if parent else 1, secrets.token_hex(4), like)
     try:
         draft.marker.touch()
@@ -118,9 +119,14 @@ def most_private_file(folder: Path, shards: Iterable[Shard]) -> Path | None:
     readers = {}
     for path in [folder / shard.files[0].name for shard in shards if shard.files]:
         with suppress(FileNotFoundError):
-            mode = path.stat().st_mode
-            readers[path] = mode & stat.S_IROTH, mode & stat.S_IRGRP
+            readers[path] = _readers(path)
     return min(readers, key=readers.__getitem__, default=None)
+
+
+def _readers(path: Path) -> tuple[int, int]:
+    """A key that sorts a file that fewer users can read first."""
+    mode = path.stat().st_mode
+    return mode & stat.S_IROTH, mode & stat.S_IRGRP
 
 
 def describe_file(path: Path) -> File:

@@ -8,6 +8,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from navindex.checks import check_float32_keeps_rows_apart
 from navindex_adapters.dask import shard_tasks as tasks
 from navindex_adapters.dask.shard_folder import (
     Draft,
@@ -20,7 +23,9 @@ from navindex_adapters.dask.shard_folder import (
 from navindex_adapters.dask.shard_manifest import Manifest, Shard, read_manifest
 from navindex_adapters.dask.shard_placement import Placement, even_spans
 from navindex_adapters.dask.shard_slot import Source
-from navindex_adapters.dask.shard_sources import Staged
+from navindex_adapters.dask.shard_sources import Staged, take_unrounded_sample
+
+_COMPARED_ROWS = 32  # Stored rows, of all shards together, that new rows must stay apart from in float32.
 
 
 def new_identity() -> str:
@@ -34,6 +39,7 @@ class ShardSet:
         self.folder = folder
         self.manifest = manifest
         self._placement = placement
+        self.was_asked_to_remove = False
         self._loaded_generation = manifest.generation
 
     def run(self, task: Callable[..., Any], arguments: Mapping[int, tuple]) -> dict[int, Any]:
@@ -87,6 +93,9 @@ class ShardSet:
 
     def add(self, staged: Staged, draft: Draft, replaces: bool) -> None:
         """Give the staged rows to the smallest shards, and commit."""
+        staged, sample = take_unrounded_sample(staged)
+        if sample is not None:  # Each piece has passed alone, but rows may come one to a piece or one to a call.
+            check_float32_keeps_rows_apart(sample, "x", self._sample_stored_rows(), "; nothing was added")
         spans = even_spans([shard.rows for shard in self.manifest.shards], staged.total)
         first_id = self.manifest.next_id
         if staged.ids is not None:
@@ -101,7 +110,15 @@ class ShardSet:
             for at, (start, stop) in enumerate(spans)
             if start < stop or replaces
         }
-        self.commit(draft, self.run(tasks.add_rows, work), next_id=next_id, copy_of=None)
+        columns = self.manifest.columns or staged.names
+        self.commit(draft, self.run(tasks.add_rows, work), next_id=next_id, columns=columns, copy_of=None)
+
+    def _sample_stored_rows(self) -> np.ndarray | None:
+        numbers = [shard.number for shard in self.manifest.shards if shard.rows][:_COMPARED_ROWS]
+        if not numbers:
+            return None
+        samples = self.run(tasks.sample_rows, dict.fromkeys(numbers, (_COMPARED_ROWS // len(numbers),)))
+        return np.concatenate(list(samples.values()))
 
     def rewrite(self, task: Callable[..., Shard], numbers: list[int]) -> None:
         """Commit the new files that `task` writes for these shards. Their rows stay the same."""
@@ -123,9 +140,13 @@ class ShardSet:
         self.run_on_all(tasks.open_shard)  # Later journals must follow the index as the new files hold it.
 
     def purge_if_written(self) -> None:
-        """Purge the shards that need it, but only if this object has written to the folder: a reader must not."""
+        """Purge the shards that need it, but only if this object has written to the folder: a reader must not.
+
+        A removal that found nothing counts as a write, since it may repeat that of a writer that was killed.
+        """
+        is_writer = self.was_asked_to_remove or self.manifest.generation != self._loaded_generation
         numbers = [shard.number for shard in self.manifest.shards if shard.needs_purge]
-        if not numbers or self.manifest.generation == self._loaded_generation:
+        if not numbers or not is_writer:
             return
         remedy = f"{self.folder} still holds removed rows. To purge them, load it and save it to the same folder."
         try:

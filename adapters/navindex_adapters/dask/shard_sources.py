@@ -10,6 +10,7 @@ import dask
 import numpy as np
 
 from navindex.checks import as_ids, as_matrix, as_rows, check_float32_keeps_rows_apart
+from navindex.formats.names import listed, match_columns, split_numbered
 from navindex.formats.parquet import like_first_part, parquet_batches
 from navindex.formats.reader import file_format, read_file
 from navindex.formats.reading import Columns, Options, Reading
@@ -18,6 +19,7 @@ from navindex_adapters.dask.shard_folder import Draft, is_index_file
 from navindex_adapters.dask.shard_placement import Placement
 
 _PIECE_VALUES = 2**24  # 64 MB of float32: a comfortable size for one Dask task.
+_SAMPLED_VALUES = 2**12  # Of each piece that was rounded. The client holds the samples of all pieces at once.
 
 
 class Piece(NamedTuple):
@@ -28,6 +30,9 @@ class Piece(NamedTuple):
     origin: str  # Where the rows came from, for error messages.
     names: tuple[str, ...] = ()  # Of the columns that they came from.
     order: np.ndarray | None = None  # The order in which to read its columns, if not as they are stored.
+    unrounded: np.ndarray | None = (
+        None  # A few of its rows as they were given, if that was in a type wider than float32.
+    )
 
 
 class Staged(NamedTuple):
@@ -66,10 +71,46 @@ def stage(data: Any, ids: Any, columns: Columns | None, d: int | None, draft: Dr
     staged = Staged(rows, id_pieces, _check_width(rows, d))
     if id_pieces is not None and _count(id_pieces) != staged.total:
         raise ValueError(f"x has {staged.total:,} rows, but there are {_count(id_pieces):,} ids; nothing was added")
-    return order_columns(staged, staged.names)
+    return _order_columns(staged, staged.names)
 
 
-def order_columns(staged: Staged, names: tuple[str, ...]) -> Staged:
+def match_index_columns(staged: Staged, names: tuple[str, ...], columns: Columns | None) -> Staged:
+    """Have the new rows read in the order of the index's column `names`, in any letter case, or refuse other names.
+
+    Names count only where each dimension has its own. `columns` allows other names, and fixes the order if it
+    lists the names.
+    """
+    if not all(1 < len(set(each)) == len(each) == staged.d for each in (names, staged.names)):
+        return staged
+    own = [name.casefold() for name in staged.names]
+    if sorted(own) == sorted(map(str.casefold, names)):
+        asked = ",".join(map(str, columns)) if isinstance(columns, list | tuple) else str(columns)
+        if asked.casefold().replace(" ", "") == ",".join(own).replace(" ", ""):
+            return staged
+        order = match_columns(Reading(np.arange(staged.d)[None], "", names=staged.names), names).vectors[0]
+        return _order_columns(staged, tuple(staged.names[at] for at in order))
+    is_renumbered = all(map(split_numbered, [*staged.names, *names]))  # Such as f1 to f8 for f0 to f7.
+    if columns is None and not is_renumbered:
+        origin = next(piece.origin for piece in staged.rows if piece.names)
+        raise ValueError(
+            f"{origin}: its columns are {listed(staged.names)}, but the index was built from {listed(names)}; "
+            "nothing was added. If they are the same, give them in the index's order as columns="
+        )
+    return staged
+
+
+def take_unrounded_sample(staged: Staged) -> tuple[Staged, np.ndarray | None]:
+    """Return the pieces without their samples, which no shard needs, and the samples as one matrix, if any."""
+    samples = [
+        piece.unrounded if piece.order is None else piece.unrounded[:, piece.order]
+        for piece in staged.rows
+        if piece.unrounded is not None
+    ]
+    rows = [piece._replace(unrounded=None) for piece in staged.rows]
+    return staged._replace(rows=rows), np.concatenate(samples) if samples else None
+
+
+def _order_columns(staged: Staged, names: tuple[str, ...]) -> Staged:
     """Have every file's named columns read in the order of `names`, as `read_vectors` does for a folder."""
 
     def reorder(piece: Piece) -> Piece:
@@ -180,14 +221,18 @@ def _write_rows(draft: Draft, values: Any, origin: str, first_row: int = 0) -> l
     pieces = []
     step = max(1, _PIECE_VALUES // matrix.shape[1])
     for start in range(0, max(len(matrix), 1), step):  # An empty piece still tells the width.
+        given = matrix[start : start + step]
         try:
-            rows = as_rows(matrix[start : start + step], "x", consequence="; nothing was added")
-            check_float32_keeps_rows_apart(matrix[start : start + step], "x", consequence="; nothing was added")
+            rows = as_rows(given, "x", consequence="; nothing was added")
+            check_float32_keeps_rows_apart(given, "x", consequence="; nothing was added")
         except ValueError as error:
             row = first_row + start
             where = (f"{origin}: " if origin else "") + (f"counting from row {row}, " if row else "")
             raise ValueError(f"{where}{error}") from error
-        pieces.append(_write_piece(draft, rows, origin))
+        piece = _write_piece(draft, rows, origin)
+        if not np.can_cast(given.dtype, np.float32):
+            piece = piece._replace(unrounded=given[:: 1 + given.size // _SAMPLED_VALUES].copy())
+        pieces.append(piece)
     return pieces
 
 

@@ -148,6 +148,12 @@ def reconstruct_rows(slot: Slot, threads: int, source: Source, ids: np.ndarray) 
         return positions, index.reconstruct(ids[positions])
 
 
+def sample_rows(slot: Slot, threads: int, source: Source, count: int) -> np.ndarray:
+    """Return at most `count` rows from all over the shard, the newest among them."""
+    with slot.open(source, threads) as index:
+        return index.reconstruct(index.ids[:: -(1 + index.ntotal // count)])
+
+
 def has_id(slot: Slot, threads: int, source: Source, identifier: int) -> bool:
     with slot.open(source, threads) as index:
         return identifier in index

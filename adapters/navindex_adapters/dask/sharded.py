@@ -24,7 +24,7 @@ from navindex_adapters.dask.shard_merge import merge_certificates, merge_hits, m
 from navindex_adapters.dask.shard_placement import Placement
 from navindex_adapters.dask.shard_set import ShardSet, new_identity
 from navindex_adapters.dask.shard_slot import Slot
-from navindex_adapters.dask.shard_sources import order_columns, stage
+from navindex_adapters.dask.shard_sources import match_index_columns, stage
 
 _WAIT_POLL_SECONDS = 0.25  # `wait` sleeps this long between polls, and other calls run meanwhile.
 
@@ -124,7 +124,6 @@ class ShardedIndex:
                 index._shards.manifest = manifest._replace(
                     settings=manifest.settings | {"d": staged.d},
                     shards=tuple(Shard(number, 0, ()) for number in range(count)),
-                    columns=staged.names,
                 )
                 index._shards.add(staged, draft, replaces=False)
         return index
@@ -202,7 +201,8 @@ class ShardedIndex:
         ids : array or Dask array of shape (n,), or str, optional
             New ids, or the name of a Parquet column of them. Default ids count up past every id that was ever used.
         columns : str or sequence, optional
-            The columns of a file that make the vector, as for `navindex.formats.read_vectors`.
+            The columns of a file that make the vector, as for `navindex.formats.read_vectors`. Without it, columns
+            are matched to the index's by name, and other names are refused.
 
         Examples
         --------
@@ -229,10 +229,9 @@ class ShardedIndex:
     def _add(self, x: Any, ids: Any, columns: Columns | None, replaces: bool) -> None:
         with self._locked() as shards, shards.transaction() as draft:
             staged = stage(x, ids, columns, self.d, draft, self._placement)
-            if columns is None and sorted(staged.names) == sorted(shards.manifest.columns):
-                staged = order_columns(staged, shards.manifest.columns)
             if staged.total:
-                shards.add(staged, draft, replaces)
+                shards.add(match_index_columns(staged, shards.manifest.columns, columns), draft, replaces)
+            shards.was_asked_to_remove |= replaces
 
     def remove(self, ids: ArrayLike) -> int:
         """Remove rows by id. `close` erases them from the folder, and `save` never writes them.
@@ -258,6 +257,7 @@ class ShardedIndex:
             changed = shards.run_on_nonempty(tasks.remove_ids, given, draft)
             if removed := before - sum(shard.rows for shard in changed.values()):
                 shards.commit(draft, changed, copy_of=None)
+            shards.was_asked_to_remove = True
             return removed
 
     def wait(self, timeout: float | None = None) -> bool:
@@ -467,7 +467,8 @@ class ShardedIndex:
     def close(self) -> None:
         """Erase removed rows from the folder, free the workers' memory, and end a cluster that this object started.
 
-        An object that has not written to the folder leaves it alone. Leaving a ``with`` block calls this method.
+        An object that has neither written to the folder nor called `remove` or `upsert` leaves it alone. Leaving a
+        ``with`` block calls this method.
 
         Examples
         --------

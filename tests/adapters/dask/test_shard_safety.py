@@ -84,6 +84,14 @@ def test_the_next_writer_purges_what_a_killed_one_removed_and_a_reader_writes_no
     assert not traces(tmp_path, ROWS[7], IDS[7])
 
 
+@pytest.mark.parametrize("call", [lambda index: index.remove(IDS[7]), lambda index: index.upsert(NEW[:0], [])])
+def test_a_rerun_that_finds_nothing_to_remove_still_purges(inline, tmp_path, call):
+    ShardedIndex.create(ROWS, tmp_path, ids=IDS).remove(IDS[7])
+    with ShardedIndex.load(tmp_path) as rerun:
+        assert not call(rerun) and traces(tmp_path, ROWS[7])
+    assert not traces(tmp_path, ROWS[7], IDS[7])
+
+
 def test_a_close_that_cannot_purge_says_so_and_saving_in_place_purges(inline, tmp_path, monkeypatch):
     index = ShardedIndex.create(ROWS, tmp_path, ids=IDS)
     index.remove(IDS[7])
@@ -113,10 +121,18 @@ def test_private_files_stay_private_in_every_change_and_in_a_backup(inline, tmp_
     index.save(backup)
     index.close()
     assert {pair for pair in seen if pair[0] != ".json"} == {(".npy", 0o600), (".npz", 0o600), (".navindex", 0o600)}
-    for path in row_files(backup):
-        path.chmod(0o640)
-    ShardedIndex.load(folder).save(backup)
-    assert [path.stat().st_mode & 0o777 for path in row_files(backup)] == [0o640] * 2
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX modes")
+def test_a_backup_gets_the_stricter_of_its_own_mode_and_that_of_the_index(inline, tmp_path):
+    folder, backup = tmp_path / "a", tmp_path / "backup"
+    (index := ShardedIndex.create(ROWS, folder)).save(backup)
+    for own, earlier in [(0o600, 0o644), (0o600, 0o640), (0o640, 0o644), (0o644, 0o640), (0o640, 0o600)]:
+        for place, mode in ((folder, own), (backup, earlier)):
+            for path in row_files(place):
+                path.chmod(mode)
+        index.save(backup)
+        assert [path.stat().st_mode & 0o777 for path in row_files(backup)] == [own & earlier] * 2
 
 
 def test_a_save_replaces_only_its_own_unchanged_copy(inline, tmp_path):

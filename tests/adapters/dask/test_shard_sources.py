@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from navindex_adapters.dask import shard_tasks
 from navindex_adapters.dask.sharded import ShardedIndex
 from oracle import gaussian
 
@@ -147,3 +148,46 @@ def test_an_index_inside_its_input_never_reads_its_own_files(inline, tmp_path, x
     assert found_ids(index) == list(range(120)) and not left.exists()
     index.add(tmp_path / x)
     assert len(index) == 240
+
+
+@pytest.mark.parametrize("starts_empty", [False, True])
+def test_later_files_are_matched_in_any_letter_case_and_other_names_need_columns(inline, tmp_path, starts_empty):
+    write_table(first := tmp_path / "first.parquet", age=[1.5], income=[2.5])
+    write_table(swapped := tmp_path / "swapped.parquet", Income=[4.5], Age=[3.5])
+    write_table(other := tmp_path / "other.parquet", lat=[5.5], lon=[6.5])
+    index = ShardedIndex.create(np.empty((0, 2)) if starts_empty else first, tmp_path / "index")
+    index.upsert(first, [0])
+    index.add(swapped)
+    with pytest.raises(ValueError, match=r"other.parquet: its columns are 'lat', 'lon'.*columns="):
+        index.add(other)
+    index.add(other, columns=["lon", "lat"])
+    index.add(swapped, columns="0:")
+    index.add(swapped, columns=["Income", "Age"])
+    assert index.reconstruct(range(5)).tolist() == [[1.5, 2.5], [3.5, 4.5], [6.5, 5.5], [3.5, 4.5], [4.5, 3.5]]
+
+
+@pytest.mark.parametrize("source", ["array", "file", "dask"])
+def test_timestamps_are_refused_when_they_come_one_at_a_time(inline, da, tmp_path, source):
+    times = 1_700_000_000 + np.arange(12)[:, None]
+    index = ShardedIndex.create(times[:1], tmp_path / "index")
+    np.save(tmp_path / "next.npy", times[1:2])
+    x = {"array": times[1:2], "file": tmp_path / "next.npy", "dask": da.from_array(times[1:2])}[source]
+    with pytest.raises(ValueError, match="too close together for float32"):
+        index.add(x)
+    assert len(index) == 1
+
+
+def test_timestamps_are_refused_when_each_block_holds_one(inline, da, tmp_path):
+    with pytest.raises(ValueError, match="too close together for float32"):
+        ShardedIndex.create(da.from_array(1_700_000_000 + np.arange(12)[:, None], chunks=1), tmp_path)
+
+
+def test_stored_rows_are_fetched_only_for_input_that_is_not_float32(inline, tmp_path, monkeypatch):
+    index = ShardedIndex.create(ROWS, tmp_path / "index")
+    samples, sample_rows = [], shard_tasks.sample_rows
+    monkeypatch.setattr(shard_tasks, "sample_rows", lambda *given: samples.append(sample_rows(*given)) or samples[-1])
+    np.save(tmp_path / "more.npy", np.float32(ROWS[:2] + 1))
+    index.add(tmp_path / "more.npy")
+    assert not samples
+    index.add(np.float64(ROWS[:2]) + 0.1)
+    assert 16 <= sum(map(len, samples)) <= 32 and len(index) == 124
