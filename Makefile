@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # Idle BLAS and OpenMP threads would spin, on the cores that the other test processes need.
 PYTEST := OPENBLAS_THREAD_TIMEOUT=4 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --dist loadfile --durations 10
 
-.PHONY: demo test test-all test-bounds test-setup kernels lint wheel
+.PHONY: demo test test-all test-bounds test-setup kernels lint reference wheel
 
 demo: .venv/has-eval
 	$(BIN)/navindex-eval demo
@@ -35,6 +35,9 @@ kernels: .venv/has-core
 
 wheel: .venv/has-core
 	$(BIN)/python .ci/make-wheel
+
+reference: .venv/has-test
+	$(BIN)/python docs/make_reference.py
 
 # ruff's cache does not notice that a module has appeared, which changes how its imports sort.
 lint: .venv/has-test .venv/has-lint

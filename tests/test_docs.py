@@ -1,26 +1,17 @@
-"""The docs agree with the tree: examples run, what they name exists, and the reference leaves nothing out."""
+"""The docs agree with the tree: their examples run, and what they name exists."""
 
-import dataclasses
-import importlib
-import inspect
 import re
 from collections import Counter
 from pathlib import Path
 
 import pytest
 
-import navindex
-from indexes import built
-from oracle import gaussian
-
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+PAGES = ["README.md", "CHANGELOG.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
 PACKAGES = [ROOT / "navindex", ROOT / "adapters" / "navindex_adapters", ROOT / "eval" / "navindex_eval"]
 SOURCE_ROOTS = [ROOT, *PACKAGES, *(package.parent for package in PACKAGES[1:]), PACKAGES[1] / "ann_benchmarks"]
 SOURCE_FOLDERS = {path.name for root in SOURCE_ROOTS for path in root.iterdir() if path.is_dir()} - {".venv"}
 IN_OTHER_PROJECTS = {"create_dataset.py", "ann_benchmarks/algorithms/navindex/", "vibe/algorithms/navindex/", "images/"}
-PUBLIC_MODULES = ["navindex", "navindex.constructions", "navindex.formats", "navindex.methods"]
-SPECIAL_METHODS = {"__len__": r"`len\(\w+\)`", "__bool__": r"`bool\(\w+\)`", "__contains__": r"`\w+ in \w+`"}
 
 
 def read(page):
@@ -75,7 +66,7 @@ def test_every_source_path_exists(page):
 
 
 def test_a_broken_link_anchor_or_path_is_noticed():
-    links = "[a](gone.md) [b](reference.md#gone) [c](#gone) [d](reference.md#verify-1) [e](#limits) [f](https://a.org)"
+    links = "[a](gone.md) [b](reference.md#gone) [c](#gone) [d](reference.md#verify-1) [e](#search) [f](https://a.org)"
     assert list(broken_links("docs/reference.md", links)) == ["gone.md", "reference.md#gone", "#gone"]
     paths = "`simd/dot.py` `simd/` `.ci/gone` `kernels/dot.py` `.ci/run` `rows.npy` `M/2`"
     assert list(missing_paths(paths)) == ["simd/dot.py", "simd/", ".ci/gone"]
@@ -91,70 +82,3 @@ def test_the_architectures_picture_has_the_librarys_folders():
     picture = read("docs/architecture.md").split("```")[1]
     folders = {file.parent.name for file in (ROOT / "navindex").glob("*/__init__.py")}
     assert set(re.findall(r"(\w+)/", picture)) == folders
-
-
-def sections(text, level):
-    """By title. The text before the first heading has the title ''."""
-    pieces = ["", *re.split(rf"^{'#' * level} (.*)\n", text, flags=re.MULTILINE)]
-    return dict(zip(pieces[::2], pieces[1::2], strict=True))
-
-
-def call_omissions(name, function, text):
-    """The signature must stand in `text`, and each argument be named in the same subsection."""
-    parameters = [
-        parameter.replace(annotation=parameter.empty)
-        for parameter in inspect.signature(function).parameters.values()
-        if parameter.name != "self"
-    ]
-    signature = f"`{name}{inspect.Signature(parameters)}`".replace("'", '"')
-    entry = next((entry for entry in sections(text, 3).values() if signature in entry), None)
-    if entry is None:
-        return [signature]
-    return [f"{name}: {parameter.name}" for parameter in parameters if f"`{parameter.name}`" not in entry]
-
-
-def omissions(name, value, text):
-    if inspect.isroutine(value):
-        return call_omissions(name, value, text)
-    if not inspect.isclass(value):
-        return [] if f"`{name}`" in text else [name]
-    missing = []
-    members = {member: getattr(value, member) for member in vars(value) if not member.startswith("_")}
-    if dataclasses.is_dataclass(value):
-        members |= dict.fromkeys(field.name for field in dataclasses.fields(value))
-    elif "__init__" in vars(value):
-        missing += call_omissions(name, value, text)
-    for member, content in members.items():
-        missing += omissions(member, content, text)
-    return missing + [key for key, use in SPECIAL_METHODS.items() if key in vars(value) and not re.search(use, text)]
-
-
-@pytest.mark.parametrize("module_name", PUBLIC_MODULES)
-def test_the_reference_has_every_public_name_and_argument(module_name):
-    parts = sections(read("docs/reference.md"), 2)
-    module = importlib.import_module(module_name)
-    missing = []
-    for name in module.__all__:
-        text = parts.get(name if name in navindex.__all__ else module_name)
-        missing += [name] if text is None else omissions(name, getattr(module, name), text)
-    assert missing == []
-
-
-@pytest.mark.parametrize(
-    ("then", "now", "missing"),
-    [
-        ("| `allow` |", "| |", ["search: allow"]),
-        ("`add(x, ids=None)`", "`add(x)`", ["`add(x, ids=None)`"]),
-        ("| `graph` |", "| |", ["graph"]),
-    ],
-)
-def test_an_omission_from_the_reference_is_noticed(then, now, missing):
-    text = sections(read("docs/reference.md"), 2)["NavigableIndex"]
-    assert omissions("NavigableIndex", navindex.NavigableIndex, text.replace(then, now)) == missing
-
-
-def test_the_reference_has_every_key_of_info():
-    entry = sections(sections(read("docs/reference.md"), 2)["NavigableIndex"], 3)["info"]
-    facts = built(gaussian(50, 3)).info()
-    assert "nodes" in facts
-    assert [key for key in facts if f"`{key}`" not in entry] == []
