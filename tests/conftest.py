@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 
 from navindex.kernels.compiler import jit
 from navindex.kernels.compiler.jit import KERNELS
-from navindex.kernels.compiler.signature import declared_signatures, spelled_out
+from navindex.kernels.compiler.signature import declared_signatures, describe_kind
 from navindex.search import costs
 
 # Seeded, and with no deadline because a first example may compile kernels.
@@ -17,7 +17,7 @@ settings.load_profile("navindex")
 
 
 # Tests meet the kernels and not their NumPy stand-ins, whatever the cache holds. Each is compiled when first called.
-jit._Cold.is_over = True
+jit._StandIns.have_ended = True
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +26,7 @@ def only_declared_signatures():
     before = {kernel: set(kernel.loaded) for kernel in KERNELS}
     yield
     undeclared = [
-        f"{kernel.__module__}.{kernel.__name__}{spelled_out(signature)}"
+        f"{kernel.__module__}.{kernel.__name__}{describe_kind(signature)}"
         for kernel, loaded in before.items()
         for signature in kernel.loaded.keys() - loaded
         if kernel.__module__.startswith("navindex.") and signature not in declared_signatures(kernel.function)

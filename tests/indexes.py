@@ -79,12 +79,12 @@ def violations(index, rows):
     if index.metric == "cosine":
         units = rows / np.where(norms > 0, norms, 1)
         if index.precision < 32:  # Rounded rows can differ in their last bit alone, which `reconstruct` may lose.
-            stored = index._keeper.snapshot.table.floats(len(rows))
+            stored = index._manager.snapshot.table.floats(len(rows))
             np.testing.assert_allclose(stored, units, atol=3e-7)
             units = stored
         rows = np.hstack([units, norms == 0])
     elif index.metric == "ip":
-        rows = np.hstack([rows, np.sqrt(index._keeper.snapshot.built.history.radius**2 - norms**2)])
+        rows = np.hstack([rows, np.sqrt(index._manager.snapshot.built.history.radius**2 - norms**2)])
     return oracle.vector_violations(rows.astype(np.float32), graph, index.alpha)
 
 

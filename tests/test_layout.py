@@ -101,7 +101,7 @@ def test_nothing_outside_the_index_touches_its_private_attributes():
     private = {node.attr for node in ast.walk(owner) if isinstance(node, ast.Attribute)}
     private = {name for name in private if name.startswith("_") and not name.endswith("__")}
     private -= {"_asdict", "_replace"}  # A named tuple's, and public.
-    assert "_keeper" in private
+    assert "_manager" in private
     touched = [
         (module, node.attr)
         for module, tree in TREES.items()

@@ -6,7 +6,7 @@ import numpy as np
 
 from navindex.codes.int8 import Int8Codes
 from navindex.codes.int16 import Int16Codes, int16_bounds
-from navindex.codes.probes import TRUSTED_ERRORS, Probes, estimate
+from navindex.codes.query_codes import TRUSTED_ERRORS, QueryCodes, estimate
 from navindex.kernels.arrays import Int32Array, UInt8Array, UInt8Matrix
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.spaces.margin import MARGIN
@@ -66,9 +66,9 @@ def exact_distance(points: Points, first: int, second: int) -> float:
 
 
 @inline
-def approximate_distance(geometry: Geometry, node: int, other: int, probes: Probes, lane: int) -> float:
-    """The distance from `node` to `other`, which must be in `lane` of `probes`, accurately enough to rank edges by."""
-    distance, error = estimate(geometry.codes, node, probes, lane, False)
+def approximate_distance(geometry: Geometry, node: int, other: int, query_codes: QueryCodes, lane: int) -> float:
+    """The distance from `node` to `other`, which is in `lane` of `query_codes`, accurately enough to rank edges."""
+    distance, error = estimate(geometry.codes, node, query_codes, lane, False)
     if distance < TRUSTED_ERRORS * error:
         return exact_distance(geometry.points, node, other)
     return distance

@@ -1,7 +1,7 @@
 """The default build: near edges for speed, then cover edges for the proof.
 
 `arrange` orders the nodes and gives each its pruned near edges (`near/`). `cover_everything` adds the edges that make
-the graph navigable (`certify/`), and `node_graph` chooses the entry points.
+the graph navigable (`certify/`), and `assemble_graph` chooses the entry points.
 """
 
 from dataclasses import dataclass
@@ -70,13 +70,13 @@ def cover_everything(job: Job, options: BuildOptions) -> tuple[Edges, int]:
     return enforce_degree_bound(job, cover, options.executor, options.progress)
 
 
-def node_graph(job: Job, cover: Edges, guarantee: Guarantee, threads: int) -> NodeGraph:
+def assemble_graph(job: Job, cover: Edges, guarantee: Guarantee, threads: int) -> NodeGraph:
     """Choose entry points and assemble the graph. A reachable graph also gets the edges that its routes need."""
     geometry = job.geometry
     graph = NodeGraph(job.near, cover, geometry.points.row_of, entries=entry_points(geometry.codes, geometry.nodes))
     if guarantee != Guarantee.REACHABLE:
         return graph
-    return graph._replace(cover=make_reachable(job, graph, threads), needs_route=True)
+    return graph._replace(cover=make_reachable(job, graph, threads))
 
 
 def build_hybrid(points: Points, options: BuildOptions, guarantee: Guarantee) -> tuple[NodeGraph, int]:
@@ -84,7 +84,7 @@ def build_hybrid(points: Points, options: BuildOptions, guarantee: Guarantee) ->
     job = arrange(points, options)
     is_navigable = guarantee == Guarantee.NAVIGABLE
     cover, unshown_sources = cover_everything(job, options) if is_navigable else (Edges.none(len(job.near)), 0)
-    return node_graph(job, cover, guarantee, options.threads), unshown_sources
+    return assemble_graph(job, cover, guarantee, options.threads), unshown_sources
 
 
 def hybrid_graph(

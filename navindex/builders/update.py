@@ -8,7 +8,7 @@ from navindex.builders.geometry import Geometry, approximate_distance
 from navindex.builders.hybrid import BuildOptions
 from navindex.builders.near.pruning import choose_edges, link_outliers
 from navindex.codes.int8 import encode_int8
-from navindex.codes.probes import Probes, probe_row
+from navindex.codes.query_codes import QueryCodes, copy_into_lane
 from navindex.graph.edges import NEAR_WIDTH, Edges, no_near_edges, split_edges
 from navindex.kernels.arrays import Int32Matrix
 from navindex.kernels.compiler.jit import kernel
@@ -74,7 +74,7 @@ def _insert_near_edges(geometry: Geometry, old_near: np.ndarray, options: BuildO
     blocks = [(new_nodes[slice(*span)], nodes) for span in spans(len(new_nodes), BLOCK)]
     choose_edges(geometry, blocks, near, options.threads, options.progress)
     displaced = np.empty((2, len(new_nodes) * NEAR_WIDTH), np.int32)
-    count = _link_back(geometry, near[new_nodes], Probes.empty(len(geometry.codes.centre)), near, displaced)
+    count = _link_back(geometry, near[new_nodes], QueryCodes.empty(len(geometry.codes.centre)), near, displaced)
     link_outliers(near)
     return near, Edges.from_pairs(displaced[0, :count], displaced[1, :count], len(nodes))
 
@@ -88,7 +88,7 @@ def _order_with_new_nodes(near: np.ndarray, old_count: int) -> np.ndarray:
 
 @kernel
 def _link_back(
-    geometry: Geometry, chosen: Int32Matrix, probes: Probes, near: Int32Matrix, displaced: Int32Matrix
+    geometry: Geometry, chosen: Int32Matrix, query_codes: QueryCodes, near: Int32Matrix, displaced: Int32Matrix
 ) -> int:
     """Add the reverse of each new node's `chosen` edges, where pruning would have kept it.
 
@@ -98,19 +98,19 @@ def _link_back(
     new_lane = 0
     neighbor_lane = 1
     for node in range(len(near) - len(chosen), len(near)):
-        probe_row(geometry.codes, node, probes, new_lane)
+        copy_into_lane(geometry.codes, node, query_codes, new_lane)
         for neighbor in chosen[node - len(near)]:
             if neighbor == node:
                 break
-            probe_row(geometry.codes, neighbor, probes, neighbor_lane)
+            copy_into_lane(geometry.codes, neighbor, query_codes, neighbor_lane)
             edges = near[neighbor]
-            length = approximate_distance(geometry, neighbor, node, probes, new_lane)
+            length = approximate_distance(geometry, neighbor, node, query_codes, new_lane)
             position = 0
             is_wanted = True
             while position < NEAR_WIDTH and edges[position] != neighbor:
-                if approximate_distance(geometry, edges[position], neighbor, probes, neighbor_lane) > length:
+                if approximate_distance(geometry, edges[position], neighbor, query_codes, neighbor_lane) > length:
                     break
-                is_wanted &= approximate_distance(geometry, edges[position], node, probes, new_lane) >= length
+                is_wanted &= approximate_distance(geometry, edges[position], node, query_codes, new_lane) >= length
                 position += 1
             for other in edges:
                 is_wanted &= other != node

@@ -10,31 +10,31 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, STEP, Int8Codes, padded
-from navindex.codes.probes import BIAS, Probes, six_rows
+from navindex.codes.query_codes import BIAS, QueryCodes, six_rows
 from navindex.kernels.arrays import Contiguous, Float64Array, Float64Matrix, Int8Matrix, UInt8Matrix
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
-from navindex.kernels.small_tile import HAS_SMALL_TILE, LARGEST_LEVEL, LARGEST_SUM, SHORT_STRETCH, small_tile
+from navindex.kernels.small_tile import HAS_SMALL_TILE, MAX_LEVEL, MAX_SUM, SHORT_SEGMENT, small_tile
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import peek, poke
 
-_SEGMENT_AXES = 4 * SHORT_STRETCH
+_SEGMENT_AXES = 4 * SHORT_SEGMENT
 _STEP_GROWTH = 1.03  # The step grows by 3% after each try in which a sum could overflow.
 
 # (segments, 64, 2): the value at which each half's sum starts, -128 times the sum of its levels. That takes out the
 # offset in the rows' unsigned bytes.
-Openings = Annotated[np.ndarray, Contiguous(3, ("int16",))]
+InitialSums = Annotated[np.ndarray, Contiguous(3, ("int16",))]
 
 
-class SmallProbes(NamedTuple):
+class CoarseQueryCodes(NamedTuple):
     """A block of coarse queries. It is empty on processors that have no use for them."""
 
-    probes: Probes
-    openings: Openings
+    query_codes: QueryCodes
+    initial_sums: InitialSums
 
     @classmethod
-    def empty(cls, d: int) -> "SmallProbes":
+    def empty(cls, d: int) -> "CoarseQueryCodes":
         d = d if HAS_SMALL_TILE else 0
-        return cls(Probes.empty(d), np.zeros((padded(d) // _SEGMENT_AXES, BLOCK, 2), np.int16))
+        return cls(QueryCodes.empty(d), np.zeros((padded(d) // _SEGMENT_AXES, BLOCK, 2), np.int16))
 
 
 @kernel_for(Use.BUILD)
@@ -75,33 +75,33 @@ def _round_coarsely(vector: np.ndarray, groups: int, longest: float, levels: np.
     peak = 0.0
     for value in vector:
         peak = max(peak, abs(value))
-    step = max(peak / LARGEST_LEVEL, _largest_sum(vector, groups, longest) / LARGEST_SUM, 1e-150)
+    step = max(peak / MAX_LEVEL, _largest_sum(vector, groups, longest) / MAX_SUM, 1e-150)
     while True:
         for axis in range(len(levels)):
             poke(levels, axis, np.int32(np.rint(peek(vector, axis) * (1 / step))))
-        if _largest_sum(levels, groups, longest) <= LARGEST_SUM:
+        if _largest_sum(levels, groups, longest) <= MAX_SUM:
             return step if peak > 0 else 0.0
         step *= _STEP_GROWTH
 
 
 @subroutine
-def shrink_probe(
-    vector: np.ndarray, groups: int, longest: float, probes: Probes, lane: int, small: SmallProbes
+def coarsen_into_lane(
+    vector: np.ndarray, groups: int, longest: float, query_codes: QueryCodes, lane: int, small: CoarseQueryCodes
 ) -> None:
     """Round a padded `vector` into a lane of `small`, for segments of `groups` groups of four axes.
 
-    `longest` is the codes' `longest_half`, or infinity to suit any codes. The lane's stats are copied from `probes`,
-    and given this rounding's step and error.
+    `longest` is the codes' `longest_half`, or infinity to suit any codes. The lane's stats are copied from
+    `query_codes`, and given this rounding's step and error.
     """
-    levels = small.probes.signed[lane]
-    stats = small.probes.stats
+    levels = small.query_codes.signed[lane]
+    stats = small.query_codes.stats
     step = _round_coarsely(vector, groups, longest, levels)
     squares = 0.0
     for axis in range(len(levels)):
         squares += (peek(vector, axis) - step * peek(levels, axis)) ** 2
-    error = np.sqrt(squares) + ROUNDING_ERROR * probes.stats[NORM, lane]
+    error = np.sqrt(squares) + ROUNDING_ERROR * query_codes.stats[NORM, lane]
     for row in range(len(stats)):
-        stats[row, lane] = probes.stats[row, lane]
+        stats[row, lane] = query_codes.stats[row, lane]
     stats[STEP, lane] = step
     stats[NORM, lane] += error
     stats[ERROR, lane] = error
@@ -111,20 +111,20 @@ def shrink_probe(
         for axis in range(segment * 4 * groups, min((segment + 1) * 4 * groups, len(levels)), 4):
             low += np.int64(peek(levels, axis)) + peek(levels, axis + 1)
             high += np.int64(peek(levels, axis + 2)) + peek(levels, axis + 3)
-        small.openings[segment, lane, 0] = -128 * low
-        small.openings[segment, lane, 1] = -128 * high
+        small.initial_sums[segment, lane, 0] = -128 * low
+        small.initial_sums[segment, lane, 1] = -128 * high
 
 
 @subroutine
-def rounded_square(small: SmallProbes, lane: int) -> float:
+def rounded_square(small: CoarseQueryCodes, lane: int) -> float:
     """The squared length of what a lane was rounded to."""
     squares = np.int64(0)
-    for level in small.probes.signed[lane]:
+    for level in small.query_codes.signed[lane]:
         squares += np.int64(level) ** 2
-    return squares * small.probes.stats[STEP, lane] ** 2
+    return squares * small.query_codes.stats[STEP, lane] ** 2
 
 
-def small_steps(vectors: np.ndarray) -> np.ndarray:
+def choose_coarse_steps(vectors: np.ndarray) -> np.ndarray:
     """For each padded vector, a quantisation step with which its levels suit any code, in short segments."""
     steps = np.empty(len(vectors))
     _choose_steps(np.ascontiguousarray(vectors, np.float64), np.empty((1, vectors.shape[1]), np.int8), steps)
@@ -134,15 +134,15 @@ def small_steps(vectors: np.ndarray) -> np.ndarray:
 @kernel_for(Use.BUILD)
 def _choose_steps(vectors: Float64Matrix, levels: Int8Matrix, steps: Float64Array) -> None:
     for row in range(len(vectors)):
-        steps[row] = _round_coarsely(vectors[row], SHORT_STRETCH, np.inf, levels[0])
+        steps[row] = _round_coarsely(vectors[row], SHORT_SEGMENT, np.inf, levels[0])
 
 
-def openings_of(packed: np.ndarray) -> np.ndarray:
-    """The `Openings` for whole blocks that are packed for a tile. Empty unless `small_tile` can take their levels."""
-    levels = packed.view(np.int8).reshape(-1, SHORT_STRETCH, BLOCK, 2, 2)
+def initial_sums_of(packed: np.ndarray) -> np.ndarray:
+    """The `InitialSums` for whole blocks, packed for a tile. Empty unless `small_tile` can take their levels."""
+    levels = packed.view(np.int8).reshape(-1, SHORT_SEGMENT, BLOCK, 2, 2)
     if HAS_SMALL_TILE and levels.size:
         by_lane = np.ascontiguousarray(np.moveaxis(levels, 2, 0).reshape(BLOCK, -1))
-        if by_lane.min() >= -LARGEST_LEVEL and by_lane.max() <= LARGEST_LEVEL and not _count_overflows(by_lane):
+        if by_lane.min() >= -MAX_LEVEL and by_lane.max() <= MAX_LEVEL and not _count_overflows(by_lane):
             return (-128 * levels.sum(axis=(1, 4))).astype(np.int16)
     return np.zeros((0, BLOCK, 2), np.int16)
 
@@ -152,26 +152,26 @@ def _count_overflows(levels: Int8Matrix) -> int:
     """The number of vectors for which some half could overflow with some code."""
     count = 0
     for row in range(len(levels)):
-        count += _largest_sum(levels[row], SHORT_STRETCH, np.inf) > LARGEST_SUM
+        count += _largest_sum(levels[row], SHORT_SEGMENT, np.inf) > MAX_SUM
     return count
 
 
 @inline
-def multiply_small_tile(codes: Int8Codes, rows: np.ndarray, first: int, groups: int, small: SmallProbes) -> int:
+def multiply_small_tile(codes: Int8Codes, rows: np.ndarray, first: int, groups: int, small: CoarseQueryCodes) -> int:
     """Like `multiply_tile`, for coarse queries that were rounded for segments of `groups`."""
     ahead = first + 2 * TILE_ROWS
-    probes = small.probes
+    query_codes = small.query_codes
     if HAS_SMALL_TILE:
-        lanes = probes.packed_lanes[0]
+        lanes = query_codes.packed_lanes[0]
         small_tile(
             codes.values,
             six_rows(rows, first),
             six_rows(rows, ahead),
-            probes.packed,
+            query_codes.packed,
             0,
             lanes,
-            probes.products,
-            small.openings,
+            query_codes.products,
+            small.initial_sums,
             groups,
         )
     return ahead

@@ -45,12 +45,12 @@ CUTOFF = 4  # The value above which a query drops a row.
 VALUES = 5  # Scratch space for one row's values.
 
 TRUSTED_ERRORS = 3.0  # An estimate of 3 worst-case errors or more is good for ranking: usual errors are √d times less.
-MOST_WIDE = 8  # Each costs a cache line of every float row. The outputs of language models have a handful.
+MAX_WIDE_AXES = 8  # Each costs a cache line of every float row. The outputs of language models have a handful.
 _WIDE_ENERGY = 24  # An axis is wide if its squares are 24 times the mean of the others: about 5 standard deviations.
-FLOAT32_SLACK = 4e-6  # A share of the two squared lengths, for a tile's float32 rounding. docs/bounds.md derives it.
+FLOAT32_ERROR = 4e-6  # A share of the two squared lengths, for a tile's float32 rounding. docs/bounds.md derives it.
 
 
-class Probes(NamedTuple):
+class QueryCodes(NamedTuple):
     """The block of queries, with scratch space for its products."""
 
     signed: Int8Matrix  # (64, padded dimensions): the queries' levels, zero past the end
@@ -62,12 +62,12 @@ class Probes(NamedTuple):
     biases: Int32Array  # (64,): BIAS as integers
     products: Int32Matrix  # (6, 64): the last tile
     buffer: Float64Array  # (padded dimensions,)
-    wide_axes: Int64Array  # (MOST_WIDE,): axes that are left out of the queries' codes, and multiplied exactly
-    wide_values: Float64Matrix  # (MOST_WIDE, 64): the queries' values on them
+    wide_axes: Int64Array  # (MAX_WIDE_AXES,): axes that are left out of the queries' codes, and multiplied exactly
+    wide_values: Float64Matrix  # (MAX_WIDE_AXES, 64): the queries' values on them
     energies: Float64Array  # (dimensions,): each axis's share of the queries' squared lengths
 
     @classmethod
-    def empty(cls, dimensions: int) -> "Probes":
+    def empty(cls, dimensions: int) -> "QueryCodes":
         width = padded(dimensions)
         signed = aligned_zeros((BLOCK, width), np.int8)
         return cls(
@@ -80,112 +80,118 @@ class Probes(NamedTuple):
             aligned_zeros(BLOCK, np.int32),
             aligned_zeros((TILE_ROWS, BLOCK), np.int32),
             aligned_zeros(width, np.float64),
-            np.zeros(MOST_WIDE, np.int64),
-            aligned_zeros((MOST_WIDE, BLOCK), np.float64),
+            np.zeros(MAX_WIDE_AXES, np.int64),
+            aligned_zeros((MAX_WIDE_AXES, BLOCK), np.float64),
             np.zeros(dimensions),
         )
 
 
 @subroutine
-def probe_row(codes: Int8Codes, row: int, probes: Probes, lane: int) -> None:
+def copy_into_lane(codes: Int8Codes, row: int, query_codes: QueryCodes, lane: int) -> None:
     """Copy the code of a row into a lane."""
     width = codes.values.shape[1]
-    stride = probes.signed.shape[1]
+    stride = query_codes.signed.shape[1]
     for axis in range(0, stride, 64):
-        store(probes.signed, lane * stride + axis, load(U8x64, codes.values, row * width + axis) - splat(U8x64, 128))
+        store(
+            query_codes.signed, lane * stride + axis, load(U8x64, codes.values, row * width + axis) - splat(U8x64, 128)
+        )
     for axis in range(width, stride):
-        probes.signed[lane, axis] = 0
+        query_codes.signed[lane, axis] = 0
     sums = splat(I32x16, 0)
     for axis in range(0, stride, 64):
-        sums = dot_bytes(sums, splat(U8x64, 128), load(I8x64, probes.signed, lane * stride + axis))
+        sums = dot_bytes(sums, splat(U8x64, 128), load(I8x64, query_codes.signed, lane * stride + axis))
     for column in range(4):
-        probes.stats[column, lane] = codes.stats[row, column]
-    probes.stats[BIAS, lane] = total(sums)
-    probes.stats[OFFSET, lane] = 0.0
-    probes.stats[UNIT, lane] = codes.unit
+        query_codes.stats[column, lane] = codes.stats[row, column]
+    query_codes.stats[BIAS, lane] = total(sums)
+    query_codes.stats[OFFSET, lane] = 0.0
+    query_codes.stats[UNIT, lane] = codes.unit
 
 
 @subroutine
-def probe_query(codes: Int8Codes, queries: np.ndarray, query: int, by_product: bool, probes: Probes, lane: int) -> None:
-    """Encode a float query into a lane. Its score is the squared distance or, if `by_product`, -2 times the product."""
-    stats = probes.stats
-    is_exact = subtract_centre(queries, query, codes.centre, 0.0 if by_product else 1.0, probes.buffer)
+def quantise_into_lane(
+    codes: Int8Codes, queries: np.ndarray, query: int, is_ip: bool, query_codes: QueryCodes, lane: int
+) -> None:
+    """Encode a float query into a lane. Its score is the squared distance or, if `is_ip`, -2 times the product."""
+    stats = query_codes.stats
+    is_exact = subtract_centre(queries, query, codes.centre, 0.0 if is_ip else 1.0, query_codes.buffer)
     offset = 0.0
-    if by_product:
+    if is_ip:
         magnitudes = 0.0
         for axis in range(queries.shape[1]):
-            term = 2 * probes.buffer[axis] * codes.centre[axis]
+            term = 2 * query_codes.buffer[axis] * codes.centre[axis]
             offset -= term
             magnitudes += abs(term)
         offset -= SUM_ERROR * magnitudes  # The terms may cancel, so the sum itself says nothing of its rounding.
-    stats[STEP, lane], square, norm, stats[ERROR, lane] = quantise(probes.buffer, is_exact and not by_product)
-    stats[BIAS, lane] = 128 * store_levels(probes.buffer, 0, probes.signed, lane * probes.signed.shape[1])
-    stats[SQUARE, lane] = 0.0 if by_product else square
+    stats[STEP, lane], square, norm, stats[ERROR, lane] = quantise(query_codes.buffer, is_exact and not is_ip)
+    stats[BIAS, lane] = 128 * store_levels(
+        query_codes.buffer, 0, query_codes.signed, lane * query_codes.signed.shape[1]
+    )
+    stats[SQUARE, lane] = 0.0 if is_ip else square
     stats[NORM, lane] = norm
     stats[OFFSET, lane] = offset
-    stats[UNIT, lane] = 1 / norm if by_product and norm > 0 else codes.unit
+    stats[UNIT, lane] = 1 / norm if is_ip and norm > 0 else codes.unit
 
 
 @subroutine
-def set_aside_wide_axes(codes: Int8Codes, queries: np.ndarray, count: int, by_product: bool, probes: Probes) -> int:
+def set_aside_wide_axes(codes: Int8Codes, queries: np.ndarray, count: int, is_ip: bool, query_codes: QueryCodes) -> int:
     """Encode the first `count` queries again without their widest axes, which cause most of the quantisation error.
 
     Returns the number of those axes. The caller must add their products. A query's NORM is now that of the other axes.
     """
-    energies = probes.energies
-    buffer = probes.buffer
-    stats = probes.stats
+    energies = query_codes.energies
+    buffer = query_codes.buffer
+    stats = query_codes.stats
     d = len(energies)
     rest = 0.0
     for axis in range(d):
         energies[axis] = 0.0
     for lane in range(count):
-        subtract_centre(queries, lane, codes.centre, 0.0 if by_product else 1.0, buffer)
+        subtract_centre(queries, lane, codes.centre, 0.0 if is_ip else 1.0, buffer)
         for axis in range(d if stats[NORM, lane] > 0 else 0):
             energies[axis] += (buffer[axis] / stats[NORM, lane]) ** 2
             rest += (buffer[axis] / stats[NORM, lane]) ** 2
     wide = 0
-    for position in range(min(MOST_WIDE, d // 2)):
+    for position in range(min(MAX_WIDE_AXES, d // 2)):
         widest = 0
         for axis in range(d):
             widest = axis if energies[axis] > energies[widest] else widest
         rest -= energies[widest]
         if energies[widest] > max(_WIDE_ENERGY * rest / d, 0.0):
             wide = position + 1
-        probes.wide_axes[position] = widest
+        query_codes.wide_axes[position] = widest
         energies[widest] = -1.0
     for lane in range(count if wide else 0):
-        subtract_centre(queries, lane, codes.centre, 0.0 if by_product else 1.0, buffer)
+        subtract_centre(queries, lane, codes.centre, 0.0 if is_ip else 1.0, buffer)
         for position in range(wide):
-            probes.wide_values[position, lane] = buffer[probes.wide_axes[position]]
-            buffer[probes.wide_axes[position]] = 0.0
+            query_codes.wide_values[position, lane] = buffer[query_codes.wide_axes[position]]
+            buffer[query_codes.wide_axes[position]] = 0.0
         rounding = ROUNDING_ERROR * stats[NORM, lane]
         stats[STEP, lane], _, stats[NORM, lane], error = quantise(buffer, False)
         stats[ERROR, lane] = error + rounding
-        stats[BIAS, lane] = 128 * store_levels(buffer, 0, probes.signed, lane * probes.signed.shape[1])
+        stats[BIAS, lane] = 128 * store_levels(buffer, 0, query_codes.signed, lane * query_codes.signed.shape[1])
     return wide
 
 
 @inline
-def lane_product(codes: Int8Codes, row: int, probes: Probes, lane: int) -> float:
+def lane_product(codes: Int8Codes, row: int, query_codes: QueryCodes, lane: int) -> float:
     """The inner product of a row's code and the code in a lane."""
     start = row * codes.values.shape[1]
-    stride = probes.signed.shape[1]
-    stats = probes.stats
+    stride = query_codes.signed.shape[1]
+    stats = query_codes.stats
     sums = splat(I32x16, 0)
     for axis in range(0, stride, 64):
         sums = dot_bytes(
-            sums, load(U8x64, codes.values, start + axis), load(I8x64, probes.signed, lane * stride + axis)
+            sums, load(U8x64, codes.values, start + axis), load(I8x64, query_codes.signed, lane * stride + axis)
         )
     return (total(sums) - stats[BIAS, lane]) * codes.stats[row, STEP] * stats[STEP, lane]
 
 
 @inline
-def estimate(codes: Int8Codes, row: int, probes: Probes, lane: int, by_product: bool) -> tuple[float, float]:
+def estimate(codes: Int8Codes, row: int, query_codes: QueryCodes, lane: int, is_ip: bool) -> tuple[float, float]:
     """The score of a row for a lane, less the lane's OFFSET, and a bound on its error."""
-    stats = probes.stats
-    product = lane_product(codes, row, probes, lane)
-    squares = 0.0 if by_product else codes.stats[row, SQUARE] + stats[SQUARE, lane]
+    stats = query_codes.stats
+    product = lane_product(codes, row, query_codes, lane)
+    squares = 0.0 if is_ip else codes.stats[row, SQUARE] + stats[SQUARE, lane]
     error = 2 * (codes.stats[row, ERROR] * stats[NORM, lane] + codes.stats[row, NORM] * stats[ERROR, lane])
     if codes.stats[row, ERROR] + stats[ERROR, lane] > 0:
         error += SUM_ERROR * squares
@@ -193,15 +199,17 @@ def estimate(codes: Int8Codes, row: int, probes: Probes, lane: int, by_product: 
 
 
 @subroutine
-def pack(probes: Probes, count: int) -> None:
+def pack(query_codes: QueryCodes, count: int) -> None:
     """Lay the first `count` lanes out for tiles. The results of the others mean nothing."""
-    groups = probes.words.shape[1]
-    probes.packed_lanes[0] = count
+    groups = query_codes.words.shape[1]
+    query_codes.packed_lanes[0] = count
     for lane in range(0, count, 16):
         for group in range(0, groups, 16):
-            transpose_16(probes.words, lane * groups + group, groups, probes.packed, group * BLOCK + lane, BLOCK)
+            transpose_16(
+                query_codes.words, lane * groups + group, groups, query_codes.packed, group * BLOCK + lane, BLOCK
+            )
     for lane in range(count):
-        probes.biases[lane] = probes.stats[BIAS, lane]
+        query_codes.biases[lane] = query_codes.stats[BIAS, lane]
 
 
 @inline
@@ -219,23 +227,23 @@ def six_rows(rows: np.ndarray, first: int) -> tuple[int, ...]:
 
 
 @inline
-def multiply_tile(codes: Int8Codes, rows: np.ndarray, first: int, probes: Probes) -> int:
+def multiply_tile(codes: Int8Codes, rows: np.ndarray, first: int, query_codes: QueryCodes) -> int:
     """Multiply `rows[first : first + 6]` by the packed lanes. Returns the position of the rows that it prefetched."""
     ahead = first + 2 * TILE_ROWS
     dot_tile(
         codes.values,
         six_rows(rows, first),
         six_rows(rows, ahead),
-        probes.packed,
+        query_codes.packed,
         0,
-        probes.packed_lanes[0],
-        probes.products,
+        query_codes.packed_lanes[0],
+        query_codes.products,
     )
     return ahead
 
 
 @inline
 def tile_products(products: np.ndarray, biases: np.ndarray, lanes: np.ndarray, line: int, lane: int) -> object:
-    """The last tile's products for one row and 16 lanes, times each lane's STEP. The arrays are those of `Probes`."""
+    """The last tile's products for one row and 16 lanes, times each lane's STEP. The arrays are from `QueryCodes`."""
     signed_products = load(I32x16, products, line * BLOCK + lane) - load(I32x16, biases, lane)
     return convert(F32x16, signed_products) * load(F32x16, lanes, STEP * BLOCK + lane)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from navindex.codes.int8 import SQUARE, STEP, Int8Codes
-from navindex.codes.probes import (
+from navindex.codes.query_codes import (
     CUTOFF,
     VALUES,
-    Probes,
+    QueryCodes,
+    copy_into_lane,
     multiply_tile,
     pack,
-    probe_row,
     tile_products,
 )
 from navindex.kernels.arrays import Int32Array, Int64Matrix
@@ -22,27 +22,27 @@ from navindex.runtime.threads import PerThread, spans, thread_map
 
 
 @kernel_for(Use.BUILD)
-def shortlist(codes: Int8Codes, rows: Int32Array, probes: Probes, count: int, pools: Int64Matrix) -> None:
+def shortlist(codes: Int8Codes, rows: Int32Array, query_codes: QueryCodes, count: int, pools: Int64Matrix) -> None:
     """For each of the first `count` lanes, fill `pools[lane]` with the nearest of `rows`, in order.
 
     A pool's keys hold a row, and its estimated squared distance times the square of `codes.unit`.
     """
-    pack(probes, count)
+    pack(query_codes, count)
     size = pools.shape[1]
     unit = codes.unit
-    lanes = probes.lanes
+    lanes = query_codes.lanes
     clear(pools, 0, count * size)
     for lane in range(count):
-        lanes[STEP, lane] = -2 * probes.stats[STEP, lane] * unit
-        lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * unit**2
+        lanes[STEP, lane] = -2 * query_codes.stats[STEP, lane] * unit
+        lanes[SQUARE, lane] = query_codes.stats[SQUARE, lane] * unit**2
         lanes[CUTOFF, lane] = np.inf
     values = lanes[VALUES]
     stats = codes.stats
-    products = probes.products
-    biases = probes.biases
+    products = query_codes.products
+    biases = query_codes.biases
     last = len(rows) - 1
     for first in range(0, len(rows), TILE_ROWS):
-        ahead = multiply_tile(codes, rows, first, probes)
+        ahead = multiply_tile(codes, rows, first, query_codes)
         for line in range(min(TILE_ROWS, len(rows) - first)):
             prefetch(stats, 4 * peek(rows, min(ahead + line, last)))
             row = peek(rows, first + line)
@@ -63,24 +63,24 @@ def shortlist(codes: Int8Codes, rows: Int32Array, probes: Probes, count: int, po
 
 
 @kernel_for(Use.BUILD)
-def probe_rows(codes: Int8Codes, rows: Int32Array, probes: Probes) -> None:
+def copy_into_lanes(codes: Int8Codes, rows: Int32Array, query_codes: QueryCodes) -> None:
     """Copy the codes of up to 64 rows into the first lanes."""
     for lane in range(len(rows)):
-        probe_row(codes, rows[lane], probes, lane)
+        copy_into_lane(codes, rows[lane], query_codes, lane)
 
 
 def nearest_coded(
-    codes: Int8Codes, rows: np.ndarray, query_codes: Int8Codes, queries: np.ndarray, count: int, threads: int
+    codes: Int8Codes, rows: np.ndarray, codes_of_queries: Int8Codes, queries: np.ndarray, count: int, threads: int
 ) -> np.ndarray:
-    """For each of `queries` in `query_codes`, return the `count` approximately nearest of `rows`, in order."""
+    """For each of `queries` in `codes_of_queries`, return the `count` approximately nearest of `rows`, in order."""
     nearest = np.empty((len(queries), min(count, len(rows))), np.int32)
-    scratch = PerThread(lambda: (Probes.empty(len(codes.centre)), np.empty((BLOCK, pool_size(count)), np.int64)))
+    scratch = PerThread(lambda: (QueryCodes.empty(len(codes.centre)), np.empty((BLOCK, pool_size(count)), np.int64)))
 
     def search_block(span: tuple[int, int]) -> None:
-        probes, pools = scratch.value
+        query_codes, pools = scratch.value
         block = queries[slice(*span)]
-        probe_rows(query_codes, block, probes)
-        shortlist(codes, rows, probes, len(block), pools)
+        copy_into_lanes(codes_of_queries, block, query_codes)
+        shortlist(codes, rows, query_codes, len(block), pools)
         nearest[slice(*span)] = pools[: len(block), : nearest.shape[1]] & TAG_MASK
 
     thread_map(search_block, spans(len(queries), BLOCK), threads)

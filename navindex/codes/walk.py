@@ -23,12 +23,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from navindex.codes.coarse_queries import InitialSums, choose_coarse_steps, initial_sums_of
 from navindex.codes.int8 import padded, quantise, store_levels, subtract_centre
-from navindex.codes.small_probes import Openings, openings_of, small_steps
 from navindex.kernels.arrays import Float32Array, Float32Matrix, Float64Array, Float64Matrix, Int32Array, UInt8Matrix
 from navindex.kernels.bits import float_to_bits
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
-from navindex.kernels.small_tile import HAS_SMALL_TILE, SHORT_STRETCH, small_tile
+from navindex.kernels.small_tile import HAS_SMALL_TILE, SHORT_SEGMENT, small_tile
 from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.kernels.vector import (
     F64x8,
@@ -89,7 +89,7 @@ class Projector(NamedTuple):
     products: Int32Array
     projected: Float64Matrix  # (lanes, padded coordinates), scaled by the codes' unit
     stats: Float64Matrix  # (lanes, 4)
-    initial_sums: Openings  # What `small_tile` needs to multiply by the axes; empty if it cannot.
+    initial_sums: InitialSums  # What `small_tile` needs to multiply by the axes; empty if it cannot.
 
     @classmethod
     def empty(cls, codes: WalkCodes) -> "Projector":
@@ -100,7 +100,7 @@ class Projector(NamedTuple):
             aligned_zeros(TILE_ROWS * BLOCK, np.int32),
             aligned_zeros((TILE_ROWS, padded(codes.coordinates)), np.float64),
             np.zeros((TILE_ROWS, 4)),
-            openings_of(codes.projection),
+            initial_sums_of(codes.projection),
         )
 
 
@@ -119,7 +119,7 @@ def codebook(centre: np.ndarray, unit: float, bits: int, axes: np.ndarray | None
         # Axes of fewer than 8 bits multiply twice as fast with AVX2, and their error is nothing beside that of 4 bits.
         is_coarse = bits == 4 and d >= _COARSE_AXES_MIN_DIMENSION
         padded_axes = np.pad(axes, [(0, 0), (0, padded(d) - d)])
-        steps[:coordinates] = small_steps(padded_axes) if is_coarse else np.abs(axes).max(axis=1) / 127
+        steps[:coordinates] = choose_coarse_steps(padded_axes) if is_coarse else np.abs(axes).max(axis=1) / 127
         levels[:coordinates, :d] = np.rint(axes / steps[:coordinates, None])
     packed = aligned_zeros(levels.size // 4, np.int32)
     packed[:] = levels.view(np.int32).reshape(-1, BLOCK, padded(d) // 4).transpose(0, 2, 1).ravel()
@@ -202,8 +202,8 @@ def _multiply(codes: WalkCodes, lanes: Any, axis: int, projector: Projector) -> 
     unsigned = projector.unsigned
     offset = axis * unsigned.shape[1] // 4
     if HAS_SMALL_TILE and len(projector.initial_sums):
-        sums = projector.initial_sums[offset // (BLOCK * SHORT_STRETCH) :]
-        small_tile(unsigned, lanes, lanes, codes.projection, offset, BLOCK, projector.products, sums, SHORT_STRETCH)
+        sums = projector.initial_sums[offset // (BLOCK * SHORT_SEGMENT) :]
+        small_tile(unsigned, lanes, lanes, codes.projection, offset, BLOCK, projector.products, sums, SHORT_SEGMENT)
         return splat(I32x8, 0)
     dot_tile(unsigned, lanes, lanes, codes.projection, offset, BLOCK, projector.products)
     return splat(I32x8, -1)

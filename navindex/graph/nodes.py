@@ -23,7 +23,6 @@ class NodeGraph(NamedTuple):
     next_copy: Int32Array = _NONE  # For each row, the next equal one, or -1.
     entries: Int32Array = _NONE  # The entry points.
     expand_all: bool = False  # Whether the beam search follows the cover edges too, as on the paper's graphs.
-    needs_route: bool = False  # Whether only the greedy route from the entry points is known to find each row.
 
     def on_rows(self) -> Graph:
         """The graph with one node for each row. Equal rows have the same edges, and edges lead to the first of them."""

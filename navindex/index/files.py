@@ -25,7 +25,7 @@ from navindex.runtime.threads import spans
 from navindex.search.calibration import Calibration, RecallTable
 from navindex.search.costs import beam_cost
 from navindex.spaces.embedding import METRICS
-from navindex.spaces.points import VALUES_AT_ONCE, Points
+from navindex.spaces.points import VALUES_PER_BATCH, Points
 from navindex.storage.container import Reader, write_arrays
 from navindex.storage.labels import Labels
 from navindex.storage.mapping import MappedFile
@@ -268,7 +268,7 @@ def _read_table(reader: Reader, settings: Settings, mapped: bool) -> Table:
 
 def _check_values(columns: Columns) -> None:
     as_rows(columns.rows, "rows")
-    for start, stop in spans(len(columns.planes.high), max(VALUES_AT_ONCE // columns.rows.shape[1], 1)):
+    for start, stop in spans(len(columns.planes.high), max(VALUES_PER_BATCH // columns.rows.shape[1], 1)):
         as_rows(columns.vectors(np.arange(start, stop)), "rows")
 
 

@@ -23,35 +23,35 @@ def build_with(
 
 def keep_rows_in(index: NavigableIndex, folder: Path) -> None:
     """Have an index that is still empty keep many rows, and their codes, in nameless files in `folder`."""
-    index._keeper.snapshot.table.folder = folder
+    index._manager.snapshot.table.folder = folder
 
 
 def check_mapped_rows(index: NavigableIndex) -> None:
     """Check the rows of a mapped index against their checksums, as `verify` does."""
-    index._keeper.snapshot.table.check_rows()
+    index._manager.snapshot.table.check_rows()
 
 
 def set_labels(index: NavigableIndex, labels: Sequence[str]) -> None:
     """Give id i the label `labels[i]`, in the index and in its file, until that id is removed."""
-    index._keeper.annotate(labels=Labels.of(labels))
+    index._manager.annotate(labels=Labels.of(labels))
 
 
 def labels_of(index: NavigableIndex, ids: np.ndarray) -> list[str] | None:
     """None if the index has no labels. An id that has none gives its number."""
-    labels = index._keeper.snapshot.labels
+    labels = index._manager.snapshot.labels
     return None if labels is None else list(map(labels.label, np.ravel(ids).tolist()))
 
 
 def set_column_names(index: NavigableIndex, names: Sequence[str]) -> None:
     """Record the names of the columns that the rows came from, so that a file of queries can be matched by name."""
-    index._keeper.annotate(column_names=Labels.of(names))
+    index._manager.annotate(column_names=Labels.of(names))
 
 
 def column_names_of(index: NavigableIndex) -> list[str] | None:
-    names = index._keeper.snapshot.column_names
+    names = index._manager.snapshot.column_names
     return None if names is None else list(map(names.label, range(len(names.is_present))))
 
 
 def sample_queries_of(index: NavigableIndex) -> np.ndarray | None:
     """The queries that `calibrate` kept, to be read only."""
-    return index._keeper.snapshot.sample_queries
+    return index._manager.snapshot.sample_queries

@@ -28,10 +28,10 @@ from navindex.tuning.rounding_loss import estimate_rounding_loss_without_graph, 
 # A write waits while the rows added during one background step exceed both this and the rows that the step began with.
 _FREE_BACKLOG = 16_384
 _ROUNDING_CHECK_GROWTH = 1.3  # Rows that are only scanned are checked again when they have grown by this factor.
-_keepers: "weakref.WeakSet[Keeper]" = weakref.WeakSet()
+_managers: "weakref.WeakSet[SnapshotManager]" = weakref.WeakSet()
 
 
-class Keeper:
+class SnapshotManager:
     """Searches read `snapshot` with no lock. Whoever replaces it holds the writers' lock."""
 
     def __init__(self, settings: Settings, snapshot: Snapshot, progress: bool | None) -> None:
@@ -43,7 +43,7 @@ class Keeper:
         self._needs_rollback = False  # A write was interrupted after it had begun to change the table.
         self._rounding_checked: tuple[object, int] = None, 0  # A table's numbering, and its rows at the last check.
         self._reset_threads()
-        _keepers.add(self)
+        _managers.add(self)
 
     def _reset_threads(self) -> None:
         self._write_lock: Any = threading.RLock()  # Never taken twice: an RLock only because it knows its owner.
@@ -290,11 +290,11 @@ class Keeper:
 
 def _after_fork() -> None:
     """The child has none of the threads that held locks or did work. Snapshots are whole at any moment."""
-    for keeper in _keepers:
-        keeper.worker.abandon()
-        keeper._reset_threads()
-        keeper.snapshot.table.reset_lock()
-        keeper.snapshot = keeper.snapshot.replace()  # With no plans, the next search resumes the work.
+    for manager in _managers:
+        manager.worker.abandon()
+        manager._reset_threads()
+        manager.snapshot.table.reset_lock()
+        manager.snapshot = manager.snapshot.replace()  # With no plans, the next search resumes the work.
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,4 +1,4 @@
-"""The public index class. It checks arguments and hands the work on: writes to `keeper.py`, searches to a plan."""
+"""The public index class. It checks arguments and hands the work on: writes to `manager.py`, searches to a plan."""
 
 import io
 import os
@@ -29,7 +29,7 @@ from navindex.index import upkeep
 from navindex.index.changes import MAX_ID
 from navindex.index.files import read_snapshot
 from navindex.index.filters import PreparedFilter, as_allowed, look_up_filter
-from navindex.index.keeper import Keeper
+from navindex.index.manager import SnapshotManager
 from navindex.index.saving import save_to_file, save_to_path
 from navindex.index.state import Settings, Snapshot
 from navindex.index.verifying import verify_snapshot
@@ -112,10 +112,10 @@ class NavigableIndex:
     ) -> None:
         settings = Settings.checked(d, metric, alpha, method, recall, certify, seed, background, precision)
         progress = None if progress is None else check_flag(progress, "progress")
-        self._keeper = keeper = Keeper(settings, Snapshot(settings.empty_table()), progress)
+        self._manager = manager = SnapshotManager(settings, Snapshot(settings.empty_table()), progress)
         self.threads = threads
-        # The background holds the keeper and not the index, so dropping the index can end it.
-        weakref.finalize(self, lambda: keeper.worker.stop()).atexit = False
+        # The background holds the manager and not the index, so dropping the index can end it.
+        weakref.finalize(self, lambda: manager.worker.stop()).atexit = False
 
     @property
     def d(self) -> int:
@@ -126,7 +126,7 @@ class NavigableIndex:
         >>> navindex.NavigableIndex(2).d
         2
         """
-        return self._keeper.settings.d
+        return self._manager.settings.d
 
     @property
     def metric(self) -> str:
@@ -137,7 +137,7 @@ class NavigableIndex:
         >>> navindex.NavigableIndex(2).metric
         'l2'
         """
-        return self._keeper.settings.metric
+        return self._manager.settings.metric
 
     @property
     def alpha(self) -> float:
@@ -148,7 +148,7 @@ class NavigableIndex:
         >>> navindex.NavigableIndex(2).alpha
         1.0
         """
-        return self._keeper.settings.alpha
+        return self._manager.settings.alpha
 
     @property
     def method(self) -> str:
@@ -159,7 +159,7 @@ class NavigableIndex:
         >>> navindex.NavigableIndex(2).method
         'hybrid'
         """
-        return self._keeper.settings.method
+        return self._manager.settings.method
 
     @property
     def recall(self) -> float:
@@ -170,7 +170,7 @@ class NavigableIndex:
         >>> navindex.NavigableIndex(2).recall
         0.99
         """
-        return self._keeper.settings.recall
+        return self._manager.settings.recall
 
     @property
     def precision(self) -> int:
@@ -181,7 +181,7 @@ class NavigableIndex:
         >>> navindex.NavigableIndex(2, precision=8).precision
         8
         """
-        return self._keeper.settings.precision
+        return self._manager.settings.precision
 
     @property
     def threads(self) -> int | None:
@@ -192,11 +192,11 @@ class NavigableIndex:
         >>> index = navindex.NavigableIndex(2)
         >>> index.threads = 1
         """
-        return self._keeper.asked_threads or None
+        return self._manager.asked_threads or None
 
     @threads.setter
     def threads(self, threads: int | None) -> None:
-        self._keeper.asked_threads = 0 if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
+        self._manager.asked_threads = 0 if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
 
     @property
     def background(self) -> bool:
@@ -209,11 +209,11 @@ class NavigableIndex:
         >>> index = navindex.NavigableIndex(2)
         >>> index.background = True
         """
-        return self._keeper.settings.background
+        return self._manager.settings.background
 
     @background.setter
     def background(self, background: bool) -> None:
-        self._keeper.set_background(check_flag(background, "background"))
+        self._manager.set_background(check_flag(background, "background"))
 
     @property
     def ntotal(self) -> int:
@@ -226,7 +226,7 @@ class NavigableIndex:
         >>> index.ntotal
         3
         """
-        snapshot = self._keeper.snapshot
+        snapshot = self._manager.snapshot
         return snapshot.count - snapshot.removed
 
     @property
@@ -240,7 +240,7 @@ class NavigableIndex:
         >>> index.ids.tolist()
         [0, 1, 2]
         """
-        snapshot = self._keeper.snapshot
+        snapshot = self._manager.snapshot
         return snapshot.table.columns.ids[snapshot.live_rows()]
 
     @property
@@ -258,7 +258,7 @@ class NavigableIndex:
         >>> index.guarantee
         'navigable'
         """
-        return self._keeper.guarantee.name.lower()
+        return self._manager.guarantee.name.lower()
 
     @property
     def certified(self) -> bool:
@@ -272,7 +272,7 @@ class NavigableIndex:
         >>> index.certified
         True
         """
-        return self._keeper.guarantee == Guarantee.NAVIGABLE
+        return self._manager.guarantee == Guarantee.NAVIGABLE
 
     @property
     def nbytes(self) -> int:
@@ -285,7 +285,7 @@ class NavigableIndex:
         >>> index.nbytes > 0
         True
         """
-        snapshot = self._keeper.snapshot
+        snapshot = self._manager.snapshot
         return snapshot.table.nbytes + (snapshot.built.nbytes if snapshot.built else 0)
 
     def add(self, x: ArrayLike, ids: ArrayLike | None = None) -> None:
@@ -307,8 +307,8 @@ class NavigableIndex:
         >>> index.ids.tolist()
         [10, 20, 21]
         """
-        matrix = x if self._is_ready(x) else as_matrix(x, "x", self._keeper.settings.d)
-        self._keeper.write(matrix, None if ids is None else as_ids(ids, "ids"), False)  # type: ignore[arg-type]
+        matrix = x if self._is_ready(x) else as_matrix(x, "x", self._manager.settings.d)
+        self._manager.write(matrix, None if ids is None else as_ids(ids, "ids"), False)  # type: ignore[arg-type]
 
     def upsert(self, x: ArrayLike, ids: ArrayLike) -> None:
         """Add rows in place of any that have these ids.
@@ -331,7 +331,7 @@ class NavigableIndex:
         [5.0, 5.0]
         """
         matrix = x if self._is_ready(x) else as_matrix(x, "x", self.d)
-        self._keeper.write(matrix, as_ids(ids, "ids"), True)  # type: ignore[arg-type]
+        self._manager.write(matrix, as_ids(ids, "ids"), True)  # type: ignore[arg-type]
 
     def remove(self, ids: ArrayLike) -> int:
         """Remove rows by id.
@@ -356,7 +356,7 @@ class NavigableIndex:
         >>> index.remove([1, 2, 999])
         2
         """
-        return self._keeper.write(None, as_ids(ids, "ids"), True)
+        return self._manager.write(None, as_ids(ids, "ids"), True)
 
     def reconstruct(self, ids: ArrayLike) -> np.ndarray:
         """Get stored rows by id.
@@ -379,7 +379,7 @@ class NavigableIndex:
         >>> index.reconstruct([2, 1]).tolist()
         [[0.0, 3.0], [1.0, 0.0]]
         """
-        snapshot = self._keeper.snapshot
+        snapshot = self._manager.snapshot
         snapshot.table.check_file()
         wanted = as_ids(ids, "ids")
         rows = snapshot.find(wanted)
@@ -418,7 +418,7 @@ class NavigableIndex:
         folder = None if checkpoint is None else as_folder(checkpoint)
         if self.method != "hybrid" and (folder or executor):
             raise ValueError(f"only method='hybrid' can use a checkpoint or a cluster, got method={self.method!r}")
-        self._keeper.build(aim, folder, executor)
+        self._manager.build(aim, folder, executor)
 
     def wait(self, timeout: float | None = None) -> bool:
         """Wait until the background has taken in every earlier change and has no work left.
@@ -445,7 +445,7 @@ class NavigableIndex:
         """
         if timeout is not None and (timeout := check_real(timeout, "timeout")) < 0:
             raise ValueError(f"timeout must not be negative, got {timeout}")
-        return self._keeper.wait(None if timeout is None or timeout > threading.TIMEOUT_MAX else timeout)
+        return self._manager.wait(None if timeout is None or timeout > threading.TIMEOUT_MAX else timeout)
 
     def search(
         self,
@@ -515,14 +515,14 @@ class NavigableIndex:
         if type(threads) is not int or not 0 < threads <= MAX_THREADS:
             # With 0, a plan looks up the default only if it shares work: a short search has no time for that.
             threads = (
-                self._keeper.asked_threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
+                self._manager.asked_threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
             )
-        asked = k, beam or 0, self._keeper.settings.recall if recall is None else check_recall(recall), exact, ratio
+        asked = k, beam or 0, self._manager.settings.recall if recall is None else check_recall(recall), exact, ratio
         return self._plan(asked, allow, source, threads).search(source, threads)
 
     def _plan(self, asked: tuple, allow: ArrayLike | None, source: np.ndarray | None, threads: int) -> Plan:
         """The plan for the fields of a `Request`. A loop of like calls makes it once."""
-        snapshot = self._keeper.snapshot
+        snapshot = self._manager.snapshot
         if (file := snapshot.table.file) is not None:  # `check_file`, without the cost of a call.
             file.check_unchanged()
         if allow is None and (plan := snapshot.plans.get(asked)) is not None:
@@ -537,7 +537,7 @@ class NavigableIndex:
                 )
             request = request._replace(exact=True)
         needs_graph = bool(request.beam or request.approximation)
-        snapshot = self._keeper.snapshot if request.exact else self._searchable(source, needs_graph)
+        snapshot = self._manager.snapshot if request.exact else self._searchable(source, needs_graph)
         if request.approximation and not request.exact and snapshot.built is not None and not snapshot.built.certified:
             if not self.background and snapshot.built.aim != Guarantee.NAVIGABLE:
                 raise ValueError("approximation needs a certified graph; call build(certify=True) first")
@@ -547,7 +547,7 @@ class NavigableIndex:
         if (plan := plans.get(asked)) is None:
             if len(plans) >= _MAX_CACHED_PLANS:
                 plans.clear()
-            self._keeper.check_rounding(snapshot)
+            self._manager.check_rounding(snapshot)
             plan = plans[asked] = make_plan(snapshot, request, allowed, threads)
         return plan
 
@@ -614,11 +614,11 @@ class NavigableIndex:
         with np.errstate(over="ignore"):
             limit = np.float32(check_real(radius, "radius"))
         ids = as_allowed(allow)
-        self._keeper.snapshot.table.check_file()
-        snapshot = self._keeper.snapshot if exact else self._searchable(source, False)
-        self._keeper.check_rounding(snapshot)
+        self._manager.snapshot.table.check_file()
+        snapshot = self._manager.snapshot if exact else self._searchable(source, False)
+        self._manager.check_rounding(snapshot)
         allowed = look_up_filter(snapshot, ids)
-        return search_within_radius(snapshot, allowed, source, limit, self.recall, exact, self._keeper.threads)
+        return search_within_radius(snapshot, allowed, source, limit, self.recall, exact, self._manager.threads)
 
     def calibrate(self, queries: ArrayLike) -> None:
         """Fit the search to sample queries in place of stored rows, now and after later builds.
@@ -641,7 +641,7 @@ class NavigableIndex:
         if not len(sample):
             raise ValueError("calibrate needs at least one query, got none")
         sample = sample[np.linspace(0, len(sample) - 1, min(len(sample), MAX_KEPT_QUERIES)).astype(np.intp)]
-        self._keeper.calibrate(sample)
+        self._manager.calibrate(sample)
 
     def beam_for(self, k: int, recall: float | None = None) -> int:
         """Get a `beam` that is calibrated to give a recall.
@@ -670,7 +670,7 @@ class NavigableIndex:
         """
         k = check_integer(k, "k", 1, MAX_K)
         recall = self.recall if recall is None else check_recall(recall)
-        built = self._searchable(None).built or self._keeper.with_graph(False).built
+        built = self._searchable(None).built or self._manager.with_graph(False).built
         return k if built is None else built.beam_for(k, recall)
 
     def count_distances(self, q: ArrayLike, k: int, beam: int | None = None) -> np.ndarray:
@@ -700,9 +700,9 @@ class NavigableIndex:
         source = self._queries(q)
         k = check_integer(k, "k", 1, MAX_K)
         request = Request(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
-        self._keeper.snapshot.table.check_file()
-        return make_plan(self._searchable(source), request, None, self._keeper.threads).count_distances(
-            source, self._keeper.threads
+        self._manager.snapshot.table.check_file()
+        return make_plan(self._searchable(source), request, None, self._manager.threads).count_distances(
+            source, self._manager.threads
         )
 
     @property
@@ -718,7 +718,7 @@ class NavigableIndex:
         >>> index.graph.neighbors(0).tolist()
         [1, 2]
         """
-        return upkeep.graph_of(self._keeper.with_graph(True))
+        return upkeep.graph_of(self._manager.with_graph(True))
 
     def verify(self, *, targets: ArrayLike | None = None, bound_sources: int = 0) -> Certificate:
         """Check the graph that searches use, in float64 and without the build's codes or bounds.
@@ -751,15 +751,15 @@ class NavigableIndex:
         arguments = (
             targets,
             check_integer(bound_sources, "bound_sources", 0, 2**31),
-            self._keeper.threads,
-            self._keeper.progress,
+            self._manager.threads,
+            self._manager.progress,
         )
-        snapshot = self._keeper.snapshot
+        snapshot = self._manager.snapshot
         if snapshot.built is not None:
-            certificate = verify_snapshot(snapshot, self._keeper.settings, *arguments)
+            certificate = verify_snapshot(snapshot, self._manager.settings, *arguments)
             if not (certificate.ok and snapshot.needs_build) or self.background:
                 return certificate
-        return verify_snapshot(self._keeper.with_graph(False), self._keeper.settings, *arguments)
+        return verify_snapshot(self._manager.with_graph(False), self._manager.settings, *arguments)
 
     def info(self) -> dict[str, Any]:
         """Describe the settings and the present state. It builds nothing.
@@ -796,12 +796,12 @@ class NavigableIndex:
         >>> index.info()["unbuilt_rows"]
         3
         """
-        snapshot = self._keeper.snapshot
-        facts = self._keeper.settings._asdict() | {
+        snapshot = self._manager.snapshot
+        facts = self._manager.settings._asdict() | {
             "ntotal": snapshot.count - snapshot.removed,
             "certified": self.certified,
         }
-        facts |= {"guarantee": self.guarantee, "working": self._keeper.worker.is_working}
+        facts |= {"guarantee": self.guarantee, "working": self._manager.worker.is_working}
         built_rows = snapshot.built.rows if snapshot.built else 0
         facts |= {"unbuilt_rows": len(snapshot.live_rows(built_rows)), "removed_rows": snapshot.removed}
         return (
@@ -850,9 +850,9 @@ class NavigableIndex:
         overwrite = check_flag(overwrite, "overwrite")
         keep_removed = check_flag(keep_removed, "keep_removed")
         if hasattr(path, "write"):
-            save_to_file(self._keeper, path, keep_removed)  # type: ignore[arg-type]
+            save_to_file(self._manager, path, keep_removed)  # type: ignore[arg-type]
         else:
-            save_to_path(self._keeper, os.fsdecode(path), overwrite, keep_removed)
+            save_to_path(self._manager, os.fsdecode(path), overwrite, keep_removed)
 
     def __len__(self) -> int:
         return self.ntotal
@@ -867,7 +867,7 @@ class NavigableIndex:
             or not 0 <= identifier <= MAX_ID
         ):
             return False
-        return bool(self._keeper.snapshot.find(np.array([identifier], np.int64))[0] >= 0)
+        return bool(self._manager.snapshot.find(np.array([identifier], np.int64))[0] >= 0)
 
     def __repr__(self) -> str:
         return f"NavigableIndex(d={self.d}, metric={self.metric!r}, ntotal={self.ntotal}, certified={self.certified})"
@@ -876,7 +876,7 @@ class NavigableIndex:
         """An independent copy. It stays in this process, so it keeps the removed rows and builds nothing."""
         index = type(self).__new__(type(self))
         index.__setstate__(self._state(keep_removed=True))
-        index._keeper.known_files = self._keeper.known_files
+        index._manager.known_files = self._manager.known_files
         return index
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -886,41 +886,41 @@ class NavigableIndex:
         return self._state(keep_removed=False)
 
     def _state(self, keep_removed: bool) -> dict[str, Any]:
-        save_to_file(self._keeper, file := io.BytesIO(), keep_removed)
-        return {"file": file.getvalue(), "threads": self.threads, "progress": self._keeper.progress}
+        save_to_file(self._manager, file := io.BytesIO(), keep_removed)
+        return {"file": file.getvalue(), "threads": self.threads, "progress": self._manager.progress}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         settings, snapshot = read_snapshot(Reader(io.BytesIO(state["file"]), "the pickled index"), False)
         NavigableIndex.__init__(self, **settings._asdict(), threads=state["threads"], progress=state["progress"])
-        self._keeper.snapshot = snapshot
+        self._manager.snapshot = snapshot
 
     @classmethod
     def _restored(cls, settings: Settings, snapshot: Snapshot) -> "NavigableIndex":
         index = cls(**settings._asdict())
-        index._keeper.snapshot = snapshot
+        index._manager.snapshot = snapshot
         return index
 
     def _is_ready(self, values: Any) -> bool:
         """Whether `values` needs no conversion. This spares a call with one row most of its time in Python."""
         return (
-            type(values) is np.ndarray and values.dtype is _FLOAT32 and values.shape[1:] == (self._keeper.settings.d,)
+            type(values) is np.ndarray and values.dtype is _FLOAT32 and values.shape[1:] == (self._manager.settings.d,)
         )
 
     def _queries(self, q: Any) -> np.ndarray:
         """`q` as kernels take it. They check the values of float32 input themselves."""
         if type(q) is np.ndarray and q.dtype is _FLOAT32 and q.flags.carray:
             shape = q.shape
-            d = self._keeper.settings.d
+            d = self._manager.settings.d
             if len(shape) == 2 and shape[1] == d:
                 return q
             if shape == (d,):
                 return q[None]
-        q = as_rows(q, "q", self._keeper.settings.d)
+        q = as_rows(q, "q", self._manager.settings.d)
         return q if q.flags.carray else np.array(q, order="C")
 
     def _searchable(self, source: np.ndarray | None, needs_graph: bool = True) -> Snapshot:
         # A bad query should not have to wait for a build.
-        return self._keeper.searchable(needs_graph, lambda: source is None or as_rows(source, "q"))
+        return self._manager.searchable(needs_graph, lambda: source is None or as_rows(source, "q"))
 
 
 def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> NavigableIndex:
@@ -964,5 +964,5 @@ def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> Navigab
 def _load_from(file: BinaryIO, name: str, mmap: bool) -> NavigableIndex:
     reader = Reader(file, name)
     index = NavigableIndex._restored(*read_snapshot(reader, mmap))
-    index._keeper.known_files.remember(reader.checksum, getattr(file, "name", None))
+    index._manager.known_files.remember(reader.checksum, getattr(file, "name", None))
     return index

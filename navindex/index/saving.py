@@ -15,7 +15,7 @@ from navindex.builders.hybrid import BuildOptions
 from navindex.graph.edges import Edges
 from navindex.graph.guarantee import Guarantee
 from navindex.index.files import write_snapshot
-from navindex.index.keeper import Keeper
+from navindex.index.manager import SnapshotManager
 from navindex.index.state import BuiltGraph, Settings, Snapshot
 from navindex.index.updates import (
     UPDATED_METHODS,
@@ -36,25 +36,25 @@ _NODES_PER_SOURCE = 7
 MAX_BYPASS_SHARE = 1 / 5  # Of the graph's edges: the most that may have been added since set cover last chose them.
 
 
-def save_to_path(keeper: Keeper, path: str, overwrite: bool, keep_removed: bool) -> None:
+def save_to_path(manager: SnapshotManager, path: str, overwrite: bool, keep_removed: bool) -> None:
     """The snapshot is taken under the path's lock, so that of two threads' saves the later one wins."""
     with atomic_write(path) as file:
         if not overwrite:
-            keeper.known_files.check_no_other_writer(path)
-        checksum = write_snapshot(file, *contents_to_save(keeper, keep_removed), keeper.threads)
-        keeper.known_files.remember(checksum)  # Before the lock is released, for another thread that saves this index.
-    keeper.known_files.remember(checksum, path)
+            manager.known_files.check_no_other_writer(path)
+        checksum = write_snapshot(file, *contents_to_save(manager, keep_removed), manager.threads)
+        manager.known_files.remember(checksum)  # Before the lock is released, for another thread that saves this index.
+    manager.known_files.remember(checksum, path)
 
 
-def save_to_file(keeper: Keeper, file: BinaryIO, keep_removed: bool) -> None:
-    checksum = write_snapshot(file, *contents_to_save(keeper, keep_removed), keeper.threads)
-    keeper.known_files.remember(checksum, getattr(file, "name", None))
+def save_to_file(manager: SnapshotManager, file: BinaryIO, keep_removed: bool) -> None:
+    checksum = write_snapshot(file, *contents_to_save(manager, keep_removed), manager.threads)
+    manager.known_files.remember(checksum, getattr(file, "name", None))
 
 
-def contents_to_save(keeper: Keeper, keep_removed: bool) -> tuple[Settings, Snapshot]:
+def contents_to_save(manager: SnapshotManager, keep_removed: bool) -> tuple[Settings, Snapshot]:
     """The index at this moment, and unless `keep_removed`, without its removed rows."""
-    snapshot = keeper.snapshot
-    settings = keeper.settings
+    snapshot = manager.snapshot
+    settings = manager.settings
     snapshot.table.check_rows()
     if keep_removed or not snapshot.removed:
         return settings, snapshot
@@ -67,7 +67,7 @@ def contents_to_save(keeper: Keeper, keep_removed: bool) -> tuple[Settings, Snap
         return settings, compacted.replace(built=built)
     if in_graph.count == 0:
         return settings._replace(certify=max(built.aim, settings.guarantee).certify), compacted.replace(searched=True)
-    repaired = _repair_graph(in_graph, built, live, settings, keeper.build_options())
+    repaired = _repair_graph(in_graph, built, live, settings, manager.build_options())
     if repaired.aim < built.aim:  # This records that all pairs are to be proved again, whatever the settings say.
         repaired = replace(repaired, proved=np.zeros(len(repaired.graph.near), bool))
     return settings, compacted.replace(built=repaired)

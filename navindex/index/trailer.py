@@ -22,7 +22,7 @@ def graph_to_bytes(index: NavigableIndex, keep_removed: bool = False) -> bytes:
         raise ValueError("a cosine index stores its rows normalised, so it cannot be restored from rows kept elsewhere")
     if index.precision != 32:
         raise ValueError("this index stores its rows rounded, so it cannot be restored from rows kept elsewhere")
-    settings, snapshot = contents_to_save(index._keeper, keep_removed)
+    settings, snapshot = contents_to_save(index._manager, keep_removed)
     payload = io.BytesIO()
     facts, arrays = graph_contents(settings, snapshot)
     rows = snapshot.table.columns.rows[: snapshot.count]
@@ -67,7 +67,7 @@ def use_mapped_rows(empty: NavigableIndex, rows: np.ndarray, file: MappedFile) -
 
     They are not copied. The caller has checked that they are finite and short enough.
     """
-    empty._keeper.snapshot = Snapshot(_mapped_table(rows, file, empty.metric), len(rows), next_id=len(rows))
+    empty._manager.snapshot = Snapshot(_mapped_table(rows, file, empty.metric), len(rows), next_id=len(rows))
 
 
 def _mapped_table(rows: np.ndarray, file: MappedFile, metric: str) -> Table:

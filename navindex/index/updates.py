@@ -12,7 +12,7 @@ import numpy as np
 from navindex.builders.catalog import check_feasible
 from navindex.builders.certify.job import Job
 from navindex.builders.duplicates import group_equal_rows
-from navindex.builders.hybrid import BuildOptions, node_graph
+from navindex.builders.hybrid import BuildOptions, assemble_graph
 from navindex.builders.lazy.coded_rounds import extend_lazy
 from navindex.builders.update import drop_nodes, extend
 from navindex.graph.edges import Edges
@@ -170,7 +170,7 @@ def apply_update(
 
     is_proved = np.pad(survivors.is_proved, (0, len(new_rows)), constant_values=guarantee == Guarantee.NAVIGABLE)
     job, cover, order = _METHODS[settings.method].link(points, survivors, is_proved, options)
-    graph = node_graph(job, cover, guarantee, options.threads)
+    graph = assemble_graph(job, cover, guarantee, options.threads)
     graph = graph._replace(next_copy=next_copy, expand_all=built.graph.expand_all)
     del job  # Its codes are most of the update's memory, and tuning needs its own.
     solved = np.pad(survivors.solved_sizes, (0, len(new_rows)), constant_values=_NOT_SOLVED)[order]

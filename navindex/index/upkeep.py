@@ -15,9 +15,9 @@ from navindex.builders.certify.job import Job
 from navindex.builders.dispatch import build_rows
 from navindex.builders.duplicates import group_equal_rows
 from navindex.builders.geometry import Geometry
-from navindex.builders.hybrid import BuildOptions, build_hybrid, cover_targets, node_graph
+from navindex.builders.hybrid import BuildOptions, assemble_graph, build_hybrid, cover_targets
 from navindex.builders.lazy.coded_rounds import build_lazy
-from navindex.builders.lazy.rounds import is_coded
+from navindex.builders.lazy.rounds import lazy_uses_codes
 from navindex.builders.near.entry_points import entry_points
 from navindex.builders.tasks.checkpoint import CheckpointExecutor
 from navindex.builders.tasks.executor import StreamingExecutor
@@ -29,7 +29,7 @@ from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.index.state import BuildHistory, BuiltGraph, Settings, Snapshot
 from navindex.index.updates import cover_sizes, update_graph
-from navindex.spaces.embedding import FIRST_HEADROOM
+from navindex.spaces.embedding import INITIAL_NORM_HEADROOM
 from navindex.spaces.points import Points
 from navindex.tuning.fit import tune
 
@@ -100,9 +100,9 @@ def _choose_radius(snapshot: Snapshot, settings: Settings, old: BuiltGraph | Non
     A longer row forces a fresh build, so the room above the largest norm doubles each time that one has come.
     """
     if settings.metric != "ip":
-        return 0.0, FIRST_HEADROOM
+        return 0.0, INITIAL_NORM_HEADROOM
     longest = float(snapshot.table.columns.norms[: snapshot.count].max())
-    headroom = FIRST_HEADROOM if old is None else old.history.headroom
+    headroom = INITIAL_NORM_HEADROOM if old is None else old.history.headroom
     if old is not None and longest > old.history.radius:
         headroom = min(2 * headroom - 1, _MAX_HEADROOM)
     # Rounded down by under 2%, since the radius outlives the longest row and should not give its norm away.
@@ -114,8 +114,10 @@ def _build_by_another_method(
     snapshot: Snapshot, points: Points, settings: Settings, options: BuildOptions
 ) -> NodeGraph:
     check_feasible(settings.method, len(points.row_of))
-    if settings.method == "lazy" and is_coded(len(points.row_of)):
-        return node_graph(*build_lazy(points, options), Guarantee.NAVIGABLE, options.threads)._replace(expand_all=True)
+    if settings.method == "lazy" and lazy_uses_codes(len(points.row_of)):
+        return assemble_graph(*build_lazy(points, options), Guarantee.NAVIGABLE, options.threads)._replace(
+            expand_all=True
+        )
     plain = build_rows(
         points.dense(),
         method=settings.method,
@@ -158,7 +160,7 @@ def upgrade_guarantee(
             cover, unshown = enforce_degree_bound(job, cover, options.executor, options.progress)
             proved = None
     guarantee = aim if proved is None else Guarantee.REACHABLE
-    graph = node_graph(job, cover, guarantee, options.threads)._replace(next_copy=old.next_copy)
+    graph = assemble_graph(job, cover, guarantee, options.threads)._replace(next_copy=old.next_copy)
     upgraded = BuiltGraph(graph, built.tuning, guarantee, cover_sizes(graph), built.history, unshown, proved)
     snapshot = snapshot.replace(built=upgraded)
     return snapshot if guarantee == built.guarantee else retune(snapshot, settings, options)

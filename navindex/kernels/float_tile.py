@@ -23,7 +23,7 @@ def float_error(d: int) -> float:
 
 
 @inline
-def packed_place(d: int, axis: int, lane: int) -> int:
+def packed_offset(d: int, axis: int, lane: int) -> int:
     """The offset of a value in a packed block. It is stored strip by strip, the order in which the product reads."""
     return (lane // _STRIP * d + axis) * _STRIP + lane % _STRIP
 

@@ -18,7 +18,7 @@ _BLOCKS_READ = 11
 
 
 @instruction
-def ask_for_pages(types: Any, array: Any, offset: Any, count: Any) -> Any:
+def prefetch_pages(types: Any, array: Any, offset: Any, count: Any) -> Any:
     """Start reading the pages of `count` elements, and do not wait for them."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -35,7 +35,7 @@ def ask_for_pages(types: Any, array: Any, offset: Any, count: Any) -> Any:
 
 
 @instruction
-def reads_so_far(types: Any) -> Any:
+def count_storage_reads(types: Any) -> Any:
     """A count that rises whenever this thread has caused a read from storage."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:

@@ -22,8 +22,8 @@ def _saturating(name: str) -> Any:
 
 
 # Add or subtract one amount in every lane, where unsigned lanes stop at the end of their range.
-add_to_limit = _saturating("add")
-subtract_to_zero = _saturating("sub")
+saturating_add = _saturating("add")
+saturating_subtract = _saturating("sub")
 
 
 @instruction

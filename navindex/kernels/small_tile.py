@@ -25,11 +25,11 @@ from navindex.kernels.tile import (
 )
 from navindex.kernels.vector import address, broadcast, call_llvm, emit_prefetch
 
-# Groups in a chunk, which is summed in 16 bits. A long chunk is faster, and needs more coarsely rounded vectors.
-SHORT_STRETCH = 8
-LONG_STRETCH = 32
-LARGEST_LEVEL = 64  # The largest magnitude in the block. Two products with a byte then do not saturate the instruction.
-LARGEST_SUM = 32_767  # The largest magnitude that the products of one half of a chunk may add up to.
+# Groups in a segment, which is summed in 16 bits. A long segment is faster, and needs more coarsely rounded vectors.
+SHORT_SEGMENT = 8
+LONG_SEGMENT = 32
+MAX_LEVEL = 64  # The largest magnitude in the block. Two products with a byte then do not saturate the instruction.
+MAX_SUM = 32_767  # The largest magnitude that the products of one half of a segment may add up to.
 HAS_SMALL_TILE = INSTRUCTIONS == "avx2"  # With the other instruction sets `dot_tile` is as fast.
 _LANES = 8  # The int32 lanes of an AVX2 register.
 _I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
@@ -47,12 +47,12 @@ def small_tile(
     lanes: Any,
     out: Any,
     initial_sums: Any,
-    chunk: Any,
+    segment: Any,
 ) -> Any:
     """Like `dot_tile`, with 128 subtracted from each byte of `codes`.
 
-    `chunk` is the number of groups that are summed in 16 bits, a power of two. Each lane has two such sums: one half
-    takes the first two bytes of each group, and the other the last two. `initial_sums` is int16 (chunks, 64, 2), and
+    `segment` is the number of groups that are summed in 16 bits, a power of two. Each lane has two such sums: one half
+    takes the first two bytes of each group, and the other the last two. `initial_sums` is int16 (segments, 64, 2), and
     holds -128 times the sum of the block's values in each half. Sums may wrap around on the way, as they end in range.
     """
 
@@ -77,8 +77,8 @@ def small_tile(
                 for group in (first, builder.add(first, builder.lshr(arguments[8], _I64(1)))):
                     emit_prefetch(builder, pointer_at(builder, row, group, _I8))
             with rolled_loop(builder, _I64(0), arguments[5], strip * _LANES) as left:
-                chunk_start = builder.add(builder.shl(builder.lshr(first, shift), _I64(BLOCK.bit_length() - 1)), left)
-                for column, at in enumerate(registers(initial, chunk_start, _WORDS)):
+                segment_start = builder.add(builder.shl(builder.lshr(first, shift), _I64(BLOCK.bit_length() - 1)), left)
+                for column, at in enumerate(registers(initial, segment_start, _WORDS)):
                     for row_cells in cells:
                         builder.store(builder.load(at, align=1), row_cells[column])
                 with rolled_loop(builder, first, stop, 1) as group:

@@ -10,7 +10,7 @@ F64x4 = Vector("float64", 4)
 
 
 @instruction
-def columns_of_4(types: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+def transpose_4(types: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
     """The four columns of a square with these rows."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -189,7 +189,7 @@ def _prefetcher(into_l1: bool) -> Any:
 
 # Both start fetching the cache line of an element. The second fetches into the first-level cache, for use very soon.
 prefetch = _prefetcher(False)
-prefetch_near = _prefetcher(True)
+prefetch_l1 = _prefetcher(True)
 
 
 @instruction

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from navindex.codes.int8 import ERROR, Int8Codes, padded
-from navindex.codes.probes import OFFSET, Probes, estimate, probe_query
+from navindex.codes.query_codes import OFFSET, QueryCodes, estimate, quantise_into_lane
 from navindex.kernels.arrays import Float32Array, Float64Array, Float64Matrix
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.tile import BLOCK
@@ -34,7 +34,7 @@ class Queries(NamedTuple):
 
     vectors: Float64Matrix  # (64, d): float32 values held as float64, and normalised under cosine
     norms: Float64Array  # Of the queries as they were given.
-    int8: Probes  # The queries, quantised for products with the rows' int8 codes.
+    int8: QueryCodes  # The queries, quantised for products with the rows' int8 codes.
     bounds: Float64Array  # Lower bounds on the scores of up to 64 rows, for one query.
     floats: Float32Array  # One query, padded with zeros.
 
@@ -43,7 +43,7 @@ class Queries(NamedTuple):
         return cls(
             aligned_zeros((BLOCK, d), np.float64),
             np.zeros(BLOCK),
-            Probes.empty(d),
+            QueryCodes.empty(d),
             aligned_zeros(BLOCK, np.float64),
             aligned_zeros(padded(d), np.float32),
         )
@@ -69,7 +69,7 @@ def load_and_quantise_query(
     """`load_query`, and fill the lane of `queries.int8` too."""
     if not load_query(columns, source, query, queries, lane):
         return False
-    probe_query(codes, queries.vectors, lane, columns.metric == IP, queries.int8, lane)
+    quantise_into_lane(codes, queries.vectors, lane, columns.metric == IP, queries.int8, lane)
     return True
 
 

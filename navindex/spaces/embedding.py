@@ -4,7 +4,9 @@ import numpy as np
 
 METRICS = ("l2", "ip", "cosine")
 L2, IP, COSINE = range(3)  # Positions in METRICS, which is how kernels name a metric.
-FIRST_HEADROOM = 1.05  # Under inner product, rows up to 5% longer than the longest can be added without a rebuild.
+INITIAL_NORM_HEADROOM = (
+    1.05  # Under inner product, rows up to 5% longer than the longest can be added without a rebuild.
+)
 
 
 def row_norms(rows: np.ndarray) -> np.ndarray:
@@ -35,5 +37,5 @@ def embed(rows: np.ndarray, metric: str, radius: float | None = None) -> np.ndar
     norms = row_norms(rows)
     if metric == "cosine":
         rows = unit_rows(rows, norms, np.empty_like(rows))
-    extra = extra_axis(norms, metric, FIRST_HEADROOM * norms.max(initial=0.0) if radius is None else radius)
+    extra = extra_axis(norms, metric, INITIAL_NORM_HEADROOM * norms.max(initial=0.0) if radius is None else radius)
     return np.column_stack([rows, extra]) if extra.any() else rows

@@ -6,9 +6,9 @@ import numpy as np
 
 from navindex.kernels.arrays import Float32Array, Float32Matrix, Int32Array
 from navindex.kernels.compiler.jit import inline
-from navindex.kernels.vector import F64x8, load, multiply_add, prefetch, prefetch_near, splat, total
+from navindex.kernels.vector import F64x8, load, multiply_add, prefetch, prefetch_l1, splat, total
 
-VALUES_AT_ONCE = 1 << 20  # NumPy works on this many values at a time, so that its float64 copies stay small.
+VALUES_PER_BATCH = 1 << 20  # NumPy works on this many values at a time, so that its float64 copies stay small.
 
 
 class Points(NamedTuple):
@@ -47,7 +47,7 @@ def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int, upcomi
     even = splat(F64x8, 0.0)
     odd = splat(F64x8, 0.0)
     for axis in range(0, d - 15, 16):
-        prefetch_near(left, upcoming * d + axis)
+        prefetch_l1(left, upcoming * d + axis)
         gap = load(F64x8, left, i * d + axis) - load(F64x8, right, j * d + axis)
         even = even + gap * gap  # Not fused, so that every processor, and NumPy, rounds alike.
         gap = load(F64x8, left, i * d + axis + 8) - load(F64x8, right, j * d + axis + 8)
@@ -66,7 +66,7 @@ def inner_product(left: np.ndarray, i: int, right: np.ndarray, j: int, upcoming:
     even = splat(F64x8, 0.0)
     odd = splat(F64x8, 0.0)
     for axis in range(0, d - 15, 16):
-        prefetch_near(left, upcoming * d + axis)
+        prefetch_l1(left, upcoming * d + axis)
         even = multiply_add(load(F64x8, left, i * d + axis), load(F64x8, right, j * d + axis), even)
         odd = multiply_add(load(F64x8, left, i * d + axis + 8), load(F64x8, right, j * d + axis + 8), odd)
     result = total(even + odd)

@@ -26,10 +26,10 @@ from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.vector import F32x8, F32x16, F64x8, convert, load, multiply_add, peek, splat, store, total
 from navindex.runtime.memory import aligned_zeros
 from navindex.runtime.threads import spans, thread_map
-from navindex.spaces.points import VALUES_AT_ONCE, prefetch_row
+from navindex.spaces.points import VALUES_PER_BATCH, prefetch_row
 
-# Columns of `factors`. CENTRE is a row of `centres`. MOVED is the row's quantisation error, as a distance.
-SHIFT, ROW_STEP, SCALE, CENTRE, MOVED = range(5)
+# Columns of `factors`. CENTRE is a row of `centres`. ROUNDING_DISTANCE is the row's quantisation error, as a distance.
+SHIFT, ROW_STEP, SCALE, CENTRE, ROUNDING_DISTANCE = range(5)
 FACTORS = 5
 ORIGIN = 0  # The first centre.
 _UNIT_SAMPLE = 256
@@ -134,7 +134,7 @@ def decode_row(planes: Planes, row: int, out: np.ndarray, line: int) -> None:
 
 def _decode_in_numpy(planes: Planes, rows: np.ndarray, out: np.ndarray) -> None:
     d = out.shape[1]
-    for start, stop in spans(len(rows), max(VALUES_AT_ONCE // d, 1)):
+    for start, stop in spans(len(rows), max(VALUES_PER_BATCH // d, 1)):
         part = rows[start:stop]
         factors = planes.factors[part]
         values = out[start:stop]
@@ -161,12 +161,12 @@ def decoded(planes: Planes, rows: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _term(value: Any, query: Any, by_product: bool) -> Any:
-    return value * query if by_product else (value - query) * (value - query)
+def _term(value: Any, query: Any, is_ip: bool) -> Any:
+    return value * query if is_ip else (value - query) * (value - query)
 
 
 @inline
-def rounded_sum(planes: Planes, row: int, queries: np.ndarray, lane: int, by_product: bool) -> float:
+def rounded_sum(planes: Planes, row: int, queries: np.ndarray, lane: int, is_ip: bool) -> float:
     """`inner_product` or `squared_distance` of a stored row and a query, to the last bit."""
     d = queries.shape[1]
     factors = factors_of(planes, row)
@@ -174,12 +174,12 @@ def rounded_sum(planes: Planes, row: int, queries: np.ndarray, lane: int, by_pro
     odd = splat(F64x8, 0.0)
     for axis in range(0, d - 15, 16):
         values = convert(F64x8, decode_8(planes, row, factors, axis))
-        even = even + _term(values, load(F64x8, queries, lane * d + axis), by_product)
+        even = even + _term(values, load(F64x8, queries, lane * d + axis), is_ip)
         values = convert(F64x8, decode_8(planes, row, factors, axis + 8))
-        odd = odd + _term(values, load(F64x8, queries, lane * d + axis + 8), by_product)
+        odd = odd + _term(values, load(F64x8, queries, lane * d + axis + 8), is_ip)
     result = total(even + odd)
     for axis in range(d & ~15, d):
-        result += _term(np.float64(decode_1(planes, row, factors, axis)), queries[lane, axis], by_product)
+        result += _term(np.float64(decode_1(planes, row, factors, axis)), queries[lane, axis], is_ip)
     return result
 
 

@@ -14,7 +14,7 @@ from navindex.storage.centres import (
     move_home,
     nearest_centres,
 )
-from navindex.storage.planes import CENTRE, MOVED, ORIGIN, ROW_STEP, SCALE, SHIFT, Planes, decoded
+from navindex.storage.planes import CENTRE, ORIGIN, ROUNDING_DISTANCE, ROW_STEP, SCALE, SHIFT, Planes, decoded
 
 _SLICE_VALUES = 1 << 17  # Its few float64 copies stay in the second-level cache.
 _SAMPLE_VALUES = 1 << 19
@@ -93,9 +93,9 @@ def _round_slice(
         stored *= factors[:, SCALE, None]
         lengths = row_norms(stored)
     norms[start : start + len(given)] = lengths
-    factors[:, MOVED] = distances(stored, vectors)
+    factors[:, ROUNDING_DISTANCE] = distances(stored, vectors)
     if is_whole is not None:
-        factors[is_whole, MOVED] = 0
+        factors[is_whole, ROUNDING_DISTANCE] = 0
     return planes
 
 

@@ -22,7 +22,7 @@ from navindex.kernels.vector import peek, prefetch
 from navindex.runtime.memory import aligned_copy, aligned_zeros, memory_limit
 from navindex.runtime.threads import spans
 from navindex.spaces.embedding import COSINE, unit_rows
-from navindex.spaces.points import VALUES_AT_ONCE, Points, inner_product, ordered_sums, prefetch_row
+from navindex.spaces.points import VALUES_PER_BATCH, Points, inner_product, ordered_sums, prefetch_row
 from navindex.storage.ids import IdTable, find_rows, register_rows
 from navindex.storage.mapping import MappedFile, is_in_file, with_capacity, zeros_in
 from navindex.storage.planes import (
@@ -313,7 +313,7 @@ def admit_vector(rows: np.ndarray, row: int, metric: int) -> float:
 def admit_in_numpy(vectors: np.ndarray, metric: int) -> np.ndarray | None:
     """`admit_vector` for every float32 row. Returns their norms, or None if one cannot be accepted."""
     norms = np.empty(len(vectors))
-    for start, stop in spans(len(vectors), max(VALUES_AT_ONCE // vectors.shape[1], 1)):
+    for start, stop in spans(len(vectors), max(VALUES_PER_BATCH // vectors.shape[1], 1)):
         part = vectors[start:stop]
         with np.errstate(invalid="ignore"):
             norms[start:stop] = np.sqrt(ordered_sums(np.square(part, dtype=np.float64)))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.builders.hybrid import BuildOptions, arrange
-from navindex.builders.lazy.coded_rounds import node_numbers
-from navindex.builders.lazy.rounds import is_coded
+from navindex.builders.lazy.coded_rounds import find_node_numbers
+from navindex.builders.lazy.rounds import lazy_uses_codes
 from navindex.builders.tasks.executor import LocalExecutor
 from navindex.codes.int8 import NORM
 from navindex.codes.walk import WalkCodes
@@ -138,7 +138,7 @@ def _learn_shortcuts(given: TuningInput, nodes: Scan, queries: np.ndarray | None
     """The shortcuts that are worth trying, the most promising first."""
     count = len(nodes.rows)
     threads = given.threads
-    if given.method == "lazy" and is_coded(count):
+    if given.method == "lazy" and lazy_uses_codes(count):
         return [_build_near_edges(given)]
     if given.graph.expand_all or count <= config.LEARNING_K:  # The paper's graphs are searched as they are.
         return []
@@ -163,7 +163,7 @@ def _build_near_edges(given: TuningInput) -> Shortcuts:
     points = Points(table.floats(given.rows_in_use), rows, extra)
     job = arrange(points, BuildOptions(1.0, given.seed, given.threads, False, LocalExecutor(given.threads)))
     near = Shortcuts.none(len(rows))._replace(edges=Edges.from_near(job.near))
-    return near.renumber(np.argsort(node_numbers(points, job)).astype(np.int32), len(rows))
+    return near.renumber(np.argsort(find_node_numbers(points, job)).astype(np.int32), len(rows))
 
 
 def _choose_shortcuts(

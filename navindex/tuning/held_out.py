@@ -8,7 +8,7 @@ calibration would then choose too wide a beam. The edges are restored in a copy,
 import numpy as np
 
 from navindex.codes.int8 import Int8Codes
-from navindex.codes.probes import TRUSTED_ERRORS, Probes, estimate, probe_row
+from navindex.codes.query_codes import TRUSTED_ERRORS, QueryCodes, copy_into_lane, estimate
 from navindex.graph.edges import NEAR_WIDTH
 from navindex.kernels.arrays import Int32Array, Int32Matrix, UInt8Array
 from navindex.kernels.compiler.jit import Use, kernel_for, subroutine
@@ -29,14 +29,14 @@ def restore_edges(
     is_held_out = np.zeros(len(edges), np.uint8)
     is_held_out[groups[groups >= 0]] = 1
     out = aligned_copy(edges)
-    added = _restore(edges, codes, rows, is_held_out, Probes.empty(len(codes.centre)), out)
+    added = _restore(edges, codes, rows, is_held_out, QueryCodes.empty(len(codes.centre)), out)
     if added < len(held_out):
         return edges, 0.0
     return out, added / max(int(np.count_nonzero(edges != np.arange(len(edges), dtype=np.int32)[:, None])), 1)
 
 
 @subroutine
-def _distance(codes: Int8Codes, row: int, loaded: Probes, lane: int) -> float:
+def _distance(codes: Int8Codes, row: int, loaded: QueryCodes, lane: int) -> float:
     """An estimated squared distance. It is NaN where the codes are too coarse, so that no edge is restored there."""
     square, error = estimate(codes, row, loaded, lane, False)
     return square if square >= TRUSTED_ERRORS * error else np.nan
@@ -44,7 +44,12 @@ def _distance(codes: Int8Codes, row: int, loaded: Probes, lane: int) -> float:
 
 @kernel_for(Use.BUILD)
 def _restore(
-    edges: Int32Matrix, codes: Int8Codes, rows: Int32Array, is_held_out: UInt8Array, loaded: Probes, out: Int32Matrix
+    edges: Int32Matrix,
+    codes: Int8Codes,
+    rows: Int32Array,
+    is_held_out: UInt8Array,
+    loaded: QueryCodes,
+    out: Int32Matrix,
 ) -> int:
     """Link each source to the neighbours of its held-out neighbours that nothing else stands in front of.
 
@@ -56,8 +61,8 @@ def _restore(
         for held_out in edges[source]:
             if held_out == source or not is_held_out[held_out]:
                 continue
-            probe_row(codes, rows[source], loaded, _SOURCE)
-            probe_row(codes, rows[held_out], loaded, _HELD_OUT)
+            copy_into_lane(codes, rows[source], loaded, _SOURCE)
+            copy_into_lane(codes, rows[held_out], loaded, _HELD_OUT)
             to_held_out = _distance(codes, rows[held_out], loaded, _SOURCE)
             for end in edges[held_out]:
                 if end == held_out or own[NEAR_WIDTH - 1] != source:
@@ -65,7 +70,7 @@ def _restore(
                 length = _distance(codes, rows[end], loaded, _SOURCE)
                 is_wanted = length >= to_held_out and _distance(codes, rows[end], loaded, _HELD_OUT) < length
                 if is_wanted:
-                    probe_row(codes, rows[end], loaded, _END)
+                    copy_into_lane(codes, rows[end], loaded, _END)
                 slot = 0
                 while is_wanted and own[slot] != source:
                     other = own[slot]

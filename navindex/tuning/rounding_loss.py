@@ -16,7 +16,7 @@ from navindex.search.scan import Scan
 from navindex.search.scan.numpy_plan import NumpyPlan
 from navindex.search.scan.plan import ScanPlan
 from navindex.spaces.embedding import COSINE, IP, row_norms
-from navindex.storage.planes import MOVED, decoded
+from navindex.storage.planes import ROUNDING_DISTANCE, decoded
 from navindex.storage.table import Columns
 from navindex.tuning import config
 from navindex.tuning.sample import Sample, norms_matter, sample_of_queries
@@ -77,7 +77,7 @@ def warn_of_rounding(loss: float, precision: int) -> None:
 
 
 def _were_changed_by_rounding(columns: Columns, rows: np.ndarray) -> bool:
-    return columns.planes.precision < 32 and bool(columns.planes.factors[rows, MOVED].any())
+    return columns.planes.precision < 32 and bool(columns.planes.factors[rows, ROUNDING_DISTANCE].any())
 
 
 def _can_guess_queries(columns: Columns, rows: np.ndarray) -> bool:
@@ -98,7 +98,7 @@ def _guess_queries(columns: Columns, rows: np.ndarray, threads: int) -> np.ndarr
     rows = rows[np.linspace(0, len(rows) - 1, count, dtype=int)]
     centred = decoded(planes, rows).astype(np.float64)
     centred -= centred.mean(axis=0)
-    noise = np.square(planes.factors[rows, MOVED], dtype=np.float64).mean() / d
+    noise = np.square(planes.factors[rows, ROUNDING_DISTANCE], dtype=np.float64).mean() / d
     with numpy_threads(threads):
         variances, axes = np.linalg.eigh(centred.T @ centred / len(rows))
         weights = np.maximum(variances, noise + 1e-100) ** -0.5
@@ -125,7 +125,7 @@ def _simulate_loss(columns: Columns, queries: np.ndarray, neighbours: np.ndarray
         moves = (random.random(stored.shape) - 0.5) * (
             stored != 0
         )  # A zero, as in a sparse row, was most likely exact.
-        moves *= (planes.factors[rows, MOVED] / np.maximum(row_norms(moves), 1e-30))[:, None]
+        moves *= (planes.factors[rows, ROUNDING_DISTANCE] / np.maximum(row_norms(moves), 1e-30))[:, None]
         before = _scores(stored, query, columns.metric)
         best = np.argsort(_scores(stored + moves, query, columns.metric), kind="stable")[:TYPICAL_K]
         lost += int(np.count_nonzero(before[best] > np.sort(before)[TYPICAL_K - 1]))

@@ -11,7 +11,7 @@ from typing import Any
 
 import distributed
 
-from navindex.builders.tasks.payloads import laid_out
+from navindex.builders.tasks.payloads import copy_for_kernels
 
 
 class Payload:
@@ -21,7 +21,7 @@ class Payload:
         self.contents = contents
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.contents = laid_out(state["contents"])
+        self.contents = copy_for_kernels(state["contents"])
 
 
 class Broadcast:

@@ -8,9 +8,9 @@ import numpy as np
 from navindex.builders.certify.panel import PANEL_DTYPES, Panel
 from navindex.builders.certify.sweep import Workspace
 from navindex.builders.geometry import Geometry
-from navindex.builders.tasks.payloads import laid_out
+from navindex.builders.tasks.payloads import copy_for_kernels
+from navindex.codes.coarse_queries import longest_half
 from navindex.codes.int16 import Int16Codes, encode_int16
-from navindex.codes.small_probes import longest_half
 
 
 class Job:
@@ -60,4 +60,4 @@ class Job:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(laid_out(state), _local=threading.local(), _lock=threading.Lock())
+        vars(self).update(copy_for_kernels(state), _local=threading.local(), _lock=threading.Lock())

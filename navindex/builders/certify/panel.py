@@ -21,26 +21,26 @@ import numpy as np
 
 from navindex.builders import config
 from navindex.builders.geometry import Geometry
+from navindex.codes.coarse_queries import CoarseQueryCodes, multiply_small_tile
+from navindex.codes.coarse_targets import MEAN_LANE, coarsen_targets
 from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP
-from navindex.codes.probes import (
-    FLOAT32_SLACK,
-    Probes,
+from navindex.codes.query_codes import (
+    FLOAT32_ERROR,
+    QueryCodes,
+    copy_into_lane,
     estimate,
     lane_product,
     multiply_tile,
     pack,
-    probe_row,
     tile_products,
 )
-from navindex.codes.small_probes import SmallProbes, multiply_small_tile
-from navindex.codes.small_targets import MEAN_LANE, coarsen_targets
 from navindex.graph.edges import Edges
 from navindex.kernels.arrays import Contiguous, Float32Array, Float32Matrix, Float64Array, Int32Array
 from navindex.kernels.bits import float_to_bits
 from navindex.kernels.compiler.jit import Use, by_types, inline, kernel_for
 from navindex.kernels.compiler.target import INSTRUCTIONS
-from navindex.kernels.saturating import add_to_limit, scale_down, subtract_to_zero
-from navindex.kernels.small_tile import HAS_SMALL_TILE, SHORT_STRETCH
+from navindex.kernels.saturating import saturating_add, saturating_subtract, scale_down
+from navindex.kernels.small_tile import HAS_SMALL_TILE, SHORT_SEGMENT
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import (
     F32x16,
@@ -97,8 +97,8 @@ class Panel(NamedTuple):
     range_norm: float  # Nearly all centred nodes are shorter than this. Longer ones may hit the ceiling.
     range_sample: Int32Array  # Nodes that show how large the distances get. Only a uint8 panel measures that.
     block_stats: Float64Array
-    probes: Probes  # The targets' int8 codes.
-    coarse: SmallProbes  # The targets rounded to fewer levels; see `with_coarse_targets`.
+    query_codes: QueryCodes  # The targets' int8 codes.
+    coarse: CoarseQueryCodes  # The targets rounded to fewer levels; see `with_coarse_targets`.
     longest_half: float  # Of the nodes' codes, if the targets are coarse; otherwise 0.
     float_targets: Float32Matrix  # (dimensions, 64): the targets of a float32 panel
     float_buffer: Float32Matrix  # (16, dimensions): points in the units of a float32 panel
@@ -128,8 +128,8 @@ class Panel(NamedTuple):
             float(np.quantile(norms[:: 1 + len(norms) // config.RANGE_NORM_SAMPLE], config.RANGE_NORM_QUANTILE)),
             np.linspace(0, len(norms) - 1, config.RANGE_DISTANCE_SAMPLE if panel_type == UINT8 else 0).astype(np.int32),
             np.zeros(3),
-            Probes.empty(len(geometry.codes.centre)),
-            SmallProbes.empty(0),
+            QueryCodes.empty(len(geometry.codes.centre)),
+            CoarseQueryCodes.empty(0),
             0.0,
             aligned_zeros((width, BLOCK), np.float32),
             aligned_zeros((16, width), np.float32),
@@ -137,7 +137,7 @@ class Panel(NamedTuple):
 
     def with_coarse_targets(self, longest_half: float) -> "Panel":
         """The same panel, but it rounds its targets to fewer levels, which AVX2 multiplies faster."""
-        return self._replace(coarse=SmallProbes.empty(len(self.probes.buffer)), longest_half=longest_half)
+        return self._replace(coarse=CoarseQueryCodes.empty(len(self.query_codes.buffer)), longest_half=longest_half)
 
 
 def _float_error(d: int) -> float:
@@ -153,25 +153,25 @@ def edge_discounts(geometry: Geometry, edges: Edges, sources: np.ndarray) -> np.
     calls. Embeddings need this, since their edges are short beside their norms.
     """
     discounts = np.full(len(edges.starts) - 1, np.inf, np.float32)
-    _measure_discounts(geometry, edges, sources, Probes.empty(len(geometry.codes.centre)), discounts)
+    _measure_discounts(geometry, edges, sources, QueryCodes.empty(len(geometry.codes.centre)), discounts)
     return discounts
 
 
 @kernel_for(Use.BUILD)
 def _measure_discounts(
-    geometry: Geometry, edges: Edges, sources: Int32Array, probes: Probes, discounts: Float32Array
+    geometry: Geometry, edges: Edges, sources: Int32Array, query_codes: QueryCodes, discounts: Float32Array
 ) -> None:
     codes = geometry.codes
     lane = 0
     for source in sources:
         if edges.starts[source] < edges.starts[source + 1]:
-            probe_row(codes, source, probes, lane)
+            copy_into_lane(codes, source, query_codes, lane)
         for edge in range(edges.starts[source], edges.starts[source + 1]):
             upcoming = edges.ends[min(edge + 6, len(edges.ends) - 1)]
             neighbor = edges.ends[edge]
             prefetch_row(codes.values, upcoming)
             prefetch(codes.stats, 4 * upcoming)
-            square, error = estimate(codes, neighbor, probes, lane, False)
+            square, error = estimate(codes, neighbor, query_codes, lane, False)
             norms = codes.stats[source, NORM] + codes.stats[neighbor, NORM]
             discount = norms * _DISCOUNT_SHARE - np.sqrt(square + error)
             discounts[source] = min(discounts[source], discount if discount > _FLOAT_UNDERFLOW else 0.0)
@@ -180,7 +180,7 @@ def _measure_discounts(
 @inline
 def cover_limits(panel: Panel, source: int) -> Any:
     """A row of limits. An edge from `source` surely covers a target if its neighbour's entry is below the limit."""
-    limits = subtract_to_zero(load_64(panel.bounds, source * BLOCK), peek(panel.source_margins, source))
+    limits = saturating_subtract(load_64(panel.bounds, source * BLOCK), peek(panel.source_margins, source))
     return limits if panel.limit_factor == 1 else scale_down(limits, panel.limit_factor)
 
 
@@ -196,7 +196,7 @@ def likely_limits(panel: Panel, source: int) -> Any:
     # An entry includes its own row's error, so a tie looks like a gain until the source's whole error is taken off.
     divisor = 2 if panel.skips_ties else config.WORST_TO_USUAL_ERROR
     margin = peek(panel.source_margins, source) / divisor + panel.resolution
-    limits = subtract_to_zero(load_64(panel.bounds, source * BLOCK), margin)
+    limits = saturating_subtract(load_64(panel.bounds, source * BLOCK), margin)
     return limits if panel.limit_factor == 1 else scale_down(limits, panel.limit_factor)
 
 
@@ -207,7 +207,7 @@ def close_call_lanes(panel: Panel, source: int) -> int:
         return -1
     bounds = load_64(panel.bounds, source * BLOCK)
     far = min(config.FAR_TARGET_ERRORS * (peek(panel.source_margins, source) + panel.resolution), panel.ceiling)
-    return ~less(bounds - bounds, subtract_to_zero(bounds, far))
+    return ~less(bounds - bounds, saturating_subtract(bounds, far))
 
 
 @inline
@@ -216,14 +216,14 @@ def miss_limits(panel: Panel, source: int) -> Any:
     bounds = load_64(panel.bounds, source * BLOCK)
     if panel.limit_factor == 1:
         return bounds
-    limits = add_to_limit(scale_down(bounds, panel.limit_factor / panel.lower_factor**3), 3 * panel.resolution)
+    limits = saturating_add(scale_down(bounds, panel.limit_factor / panel.lower_factor**3), 3 * panel.resolution)
     return choose_below(bounds, panel.ceiling, limits, bounds)
 
 
 @inline
 def possible_lanes(bounds: np.ndarray, widths: np.ndarray, neighbor: int, limits: Any) -> int:
     """The mask of the targets that an edge to `neighbor` is not proved to miss, given the source's `miss_limits`."""
-    return ~less(limits, subtract_to_zero(load_64(bounds, neighbor * BLOCK), peek(widths, neighbor)))
+    return ~less(limits, saturating_subtract(load_64(bounds, neighbor * BLOCK), peek(widths, neighbor)))
 
 
 @inline
@@ -259,21 +259,21 @@ def fill_rows(panel: Any, geometry: Any, nodes: Any, rows: Any) -> Any:
 
 
 def _set_coded_targets(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
-    probes = panel.probes
+    query_codes = panel.query_codes
     norm = 0.0
     error = 0.0
     farthest = 0.0
     for lane in range(len(targets)):
-        probe_row(geometry.codes, targets[lane], probes, lane)
+        copy_into_lane(geometry.codes, targets[lane], query_codes, lane)
         for node in panel.range_sample[lane % 4 :: 4]:
-            farthest = max(farthest, estimate(geometry.codes, node, probes, lane, False)[0])
+            farthest = max(farthest, estimate(geometry.codes, node, query_codes, lane, False)[0])
     if HAS_SMALL_TILE and panel.longest_half > 0:
-        coarsen_targets(geometry.points, geometry.codes, targets, panel.longest_half, probes, panel.coarse)
-        probes = panel.coarse.probes
+        coarsen_targets(geometry.points, geometry.codes, targets, panel.longest_half, query_codes, panel.coarse)
+        query_codes = panel.coarse.query_codes
     for lane in range(len(targets)):
-        norm = max(norm, probes.stats[NORM, lane])
-        error = max(error, probes.stats[ERROR, lane])
-    pack(probes, len(targets))
+        norm = max(norm, query_codes.stats[NORM, lane])
+        error = max(error, query_codes.stats[ERROR, lane])
+    pack(query_codes, len(targets))
     # Fit the scale to the largest distance that the norms allow, or to the sampled one if that is not far smaller.
     span = (panel.range_norm + norm) ** 2
     scale = panel.ceiling / max(min(span, config.RANGE_HEADROOM * farthest) if farthest > span / 16 else span, 1e-200)
@@ -281,14 +281,14 @@ def _set_coded_targets(panel: Panel, geometry: Geometry, targets: np.ndarray) ->
     panel.block_stats[_TARGET_NORM] = norm
     panel.block_stats[_TARGET_ERROR] = error
     for lane in range(len(targets)):
-        probes.lanes[STEP, lane] = -2 * probes.stats[STEP, lane] * np.sqrt(scale)
-        probes.lanes[SQUARE, lane] = probes.stats[SQUARE, lane] * scale
+        query_codes.lanes[STEP, lane] = -2 * query_codes.stats[STEP, lane] * np.sqrt(scale)
+        query_codes.lanes[SQUARE, lane] = query_codes.stats[SQUARE, lane] * scale
 
 
 def _fill_from_codes(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: np.ndarray) -> None:
     codes = geometry.codes
     is_coarse = HAS_SMALL_TILE and panel.longest_half > 0
-    probes = panel.coarse.probes if is_coarse else panel.probes
+    query_codes = panel.coarse.query_codes if is_coarse else panel.query_codes
     last = len(nodes) - 1
     scale = panel.block_stats[SCALE]
     target_norm = panel.block_stats[_TARGET_NORM]
@@ -304,25 +304,27 @@ def _fill_from_codes(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: 
     source_margins = panel.source_margins
     discounts = panel.discounts
     discount_weight = 2 * scale * target_error if len(discounts) and panel.limit_factor == 1 else 0.0
-    products = probes.products
-    biases = probes.biases
-    lanes = probes.lanes
+    products = query_codes.products
+    biases = query_codes.biases
+    lanes = query_codes.lanes
     for first in range(0, len(nodes), TILE_ROWS):
         if is_coarse:
-            ahead = multiply_small_tile(codes, nodes, first, SHORT_STRETCH, panel.coarse)
+            ahead = multiply_small_tile(codes, nodes, first, SHORT_SEGMENT, panel.coarse)
         else:
-            ahead = multiply_tile(codes, nodes, first, probes)
+            ahead = multiply_tile(codes, nodes, first, query_codes)
         for line in range(min(TILE_ROWS, len(nodes) - first)):
             prefetch(row_stats, 4 * peek(nodes, min(ahead + line, last)))
             stats = 4 * peek(nodes, first + line)
             row = peek(rows, first + line)
             norm = peek(row_stats, stats + NORM)
             error = 2 * (peek(row_stats, stats + ERROR) * target_norm + norm * target_error)
-            error = scale * (error + FLOAT32_SLACK * (norm * norm + target_norm * target_norm))
+            error = scale * (error + FLOAT32_ERROR * (norm * norm + target_norm * target_norm))
             poke(widths, row, np.int32(min(2 * error + allowance, max_width)))
             discount = discount_weight * peek(discounts, row) if discount_weight > 0 else 0.0
             poke(source_margins, row, np.int32(min(max(2 * error - discount, 0.0) + allowance, max_width)))
-            mean_product = lane_product(codes, peek(nodes, first + line), panel.probes, MEAN_LANE) if is_coarse else 0.0
+            mean_product = (
+                lane_product(codes, peek(nodes, first + line), panel.query_codes, MEAN_LANE) if is_coarse else 0.0
+            )
             square = splat(F32x16, scale * (peek(row_stats, stats + SQUARE) - 2 * mean_product) + error)
             step = splat(F32x16, root * peek(row_stats, stats + STEP))
             for lane in range(0, BLOCK, 16):
@@ -334,7 +336,7 @@ def _fill_from_codes(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: 
 def _set_float_targets(panel: Panel, geometry: Geometry, targets: np.ndarray) -> None:
     unit = min(geometry.codes.unit, _MAX_FLOAT_UNIT)
     panel.block_stats[SCALE] = unit * unit
-    panel.probes.packed_lanes[0] = len(targets)
+    panel.query_codes.packed_lanes[0] = len(targets)
     width = panel.float_buffer.shape[1]
     for lane in range(0, len(targets), 16):
         for line in range(16):
@@ -363,7 +365,7 @@ def _fill_from_floats(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows:
         for line in range(4):
             prefetch_row(points.rows, points.row_of[nodes[min(first + line + 4, last)]])
             _scale_point(points, nodes[min(first + line, last)], unit, scaled, line)
-        for strip in range(0, panel.probes.packed_lanes[0], _STRIP_LANES):
+        for strip in range(0, panel.query_codes.packed_lanes[0], _STRIP_LANES):
             a = b = c = e = splat(_Strip, 0.0)
             for axis in range(points.rows.shape[1] + 1):
                 column = load(_Strip, panel.float_targets, axis * BLOCK + strip)

@@ -17,7 +17,7 @@ from navindex.builders.certify.rounds import RepairRound, repair_all
 from navindex.builders.certify.ties import has_many_ties
 from navindex.builders.geometry import Geometry, exact_distance
 from navindex.builders.tasks.executor import LocalExecutor
-from navindex.codes.probes import Probes, estimate, probe_row
+from navindex.codes.query_codes import QueryCodes, copy_into_lane, estimate
 from navindex.graph.edges import NEAR_WIDTH, Edges
 from navindex.graph.nodes import NodeGraph
 from navindex.kernels.arrays import Float64Array, Int32Array, Int32Matrix, UInt8Array
@@ -32,7 +32,7 @@ _ALWAYS_REDO = -1  # In a route's record: follow it again, whichever nodes have 
 
 
 class _Scratch(NamedTuple):
-    probes: Probes
+    query_codes: QueryCodes
     neighbors: Int32Array
     distances: Float64Array
     visited: Int32Array  # The nodes on the routes to one target.
@@ -43,7 +43,7 @@ class _Scratch(NamedTuple):
     @classmethod
     def empty(cls, geometry: Geometry, nodes: int, max_degree: int) -> "_Scratch":
         return cls(
-            Probes.empty(len(geometry.codes.centre)),
+            QueryCodes.empty(len(geometry.codes.centre)),
             np.empty(max_degree, np.int32),
             np.empty(max_degree),
             np.empty(nodes, np.int32),
@@ -95,7 +95,7 @@ def _follow_routes(
     visited = scratch.visited
     stuck = 0
     for target in targets:
-        probe_row(geometry.codes, target, scratch.probes, 0)
+        copy_into_lane(geometry.codes, target, scratch.query_codes, 0)
         entries = graph.entries if entry_of[target] < 0 else entry_of[target : target + 1]
         count = len(entries)
         for position in range(count):
@@ -152,7 +152,7 @@ def _measure_neighbors(geometry: Geometry, target: int, count: int, scratch: _Sc
     upper_bound = np.inf
     is_exact = True
     for position in range(count):
-        distance, error = estimate(codes, neighbors[position], scratch.probes, 0, False)
+        distance, error = estimate(codes, neighbors[position], scratch.query_codes, 0, False)
         distances[position] = distance - error
         upper_bound = min(upper_bound, distance + error)
         is_exact &= error == 0

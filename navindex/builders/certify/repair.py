@@ -21,7 +21,7 @@ from navindex.builders.certify.panel import (
 )
 from navindex.builders.geometry import Geometry, approximate_distance, covers_by_int16
 from navindex.codes.int16 import Int16Codes, int16_bounds, prefetch_int16
-from navindex.codes.probes import probe_row
+from navindex.codes.query_codes import copy_into_lane
 from navindex.graph.edges import Edges
 from navindex.kernels.arrays import Int32Array, Int32Matrix, Int64Array, Int64Matrix, UInt8Array
 from navindex.kernels.bits import count_bits, first_lanes, lowest_bit
@@ -141,10 +141,10 @@ def _prepare_candidates(
     for target in targets[:BLOCK]:
         prefetch_row(geometry.codes.values, target)
         prefetch_row(geometry.codes.stats, target)
-    probe_row(geometry.codes, source, panel.probes, lane)
+    copy_into_lane(geometry.codes, source, panel.query_codes, lane)
     clear(pool, 0, target_candidates)
     for position in range(len(targets)):
-        length = approximate_distance(geometry, targets[position], source, panel.probes, lane)
+        length = approximate_distance(geometry, targets[position], source, panel.query_codes, lane)
         insert(pool, 0, target_candidates, make_key(clamped(length * geometry.codes.unit**2), position))
     count = 0
     wanted = min(config.REPAIR_CANDIDATES, 1 + config.REPAIR_CANDIDATES_PER_TARGET * (len(targets) - 1))

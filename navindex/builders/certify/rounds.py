@@ -34,7 +34,7 @@ class SweepRound(NamedTuple):
     panel_type: int
     discounts: np.ndarray = NO_DISCOUNTS  # From `edge_discounts`.
     skips_ties: bool = False  # See `ties.py`.
-    has_coarse_targets: bool = False  # See `codes/small_targets.py`. `sweep` decides this.
+    has_coarse_targets: bool = False  # See `codes/coarse_targets.py`. `sweep` decides this.
 
 
 class RepairRound(NamedTuple):

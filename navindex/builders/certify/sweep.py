@@ -162,7 +162,7 @@ def fill_cover_masks(
     """For every node, mask the `targets` (up to 64) that an edge from `source` to that node covers, exactly."""
     set_targets(panel, geometry, targets)
     fill_rows(panel, geometry, nodes, nodes)
-    distances = panel.probes.stats[0]
+    distances = panel.query_codes.stats[0]
     for lane in range(len(targets)):
         distances[lane] = exact_distance(geometry.points, source, targets[lane])
     for node in nodes:

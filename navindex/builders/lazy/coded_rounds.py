@@ -53,7 +53,7 @@ def extend_lazy(
     rounds = _Rounds(points, options)
     job = rounds.job
     nodes = job.geometry.nodes
-    number = node_numbers(points, job)
+    number = find_node_numbers(points, job)
     order = np.argsort(number).astype(np.int32)
     padding = (0, len(nodes) - len(needs_check))
     edges = Edges(np.pad(edges.starts, padding, "edge"), number[edges.ends]).pick(order)
@@ -65,7 +65,7 @@ def extend_lazy(
     return Job(job.geometry, near), cover, order
 
 
-def node_numbers(points: Points, job: Job) -> np.ndarray:
+def find_node_numbers(points: Points, job: Job) -> np.ndarray:
     """For each of `points`, its node in a job that has them in another order."""
     number = np.empty(len(job.near), np.int32)
     number[np.argsort(points.row_of)] = np.argsort(job.geometry.points.row_of)

@@ -17,8 +17,6 @@ from navindex.builders.lazy.hard_targets import (
 from navindex.graph import Graph
 from navindex.paper.problem import Problem
 
-_MOST_UNCODED = config.LAZY_MAX_EXACT_VECTORS
-
 
 def lazy(problem: Problem) -> Graph:
     """Cover each source's hard targets, sweep, add the targets left uncovered to the hard ones, and repeat.
@@ -26,14 +24,14 @@ def lazy(problem: Problem) -> Graph:
     Not in the paper, and with no worst-case bound on the degree. A round costs O(n²) distances; memory is linear in n
     and the number of edges.
     """
-    if problem.space.has_rows and is_coded(len(problem.space)):
+    if problem.space.has_rows and lazy_uses_codes(len(problem.space)):
         return coded_lazy(problem)
     return _exact_lazy(replace(problem, space=problem.space.precompute_if_small(problem.threads)))
 
 
-def is_coded(vectors: int) -> bool:
+def lazy_uses_codes(vectors: int) -> bool:
     """Whether `lazy` uses the int8 codes for this number of distinct vectors."""
-    return vectors > _MOST_UNCODED
+    return vectors > config.LAZY_MAX_EXACT_VECTORS
 
 
 def _exact_lazy(problem: Problem) -> Graph:

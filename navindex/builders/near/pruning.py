@@ -13,8 +13,8 @@ from navindex.builders import config
 from navindex.builders.certify.panel import FLOAT32, Panel, fill_rows, set_targets
 from navindex.builders.geometry import Geometry, approximate_distance
 from navindex.builders.near.cells import Cells
-from navindex.codes.probes import TRUSTED_ERRORS, Probes, estimate, probe_row
-from navindex.codes.shortlist import probe_rows, shortlist
+from navindex.codes.query_codes import TRUSTED_ERRORS, QueryCodes, copy_into_lane, estimate
+from navindex.codes.shortlist import copy_into_lanes, shortlist
 from navindex.graph.edges import NEAR_WIDTH, Edges, no_near_edges
 from navindex.kernels.arrays import Int32Array, Int32Matrix, Int64Array, Int64Matrix
 from navindex.kernels.bits import lowest_bit
@@ -32,7 +32,7 @@ _PANEL_ROWS = np.arange(BLOCK, dtype=np.int32)
 
 class _Scratch:
     def __init__(self, geometry: Geometry) -> None:
-        self.probes = Probes.empty(len(geometry.codes.centre))
+        self.query_codes = QueryCodes.empty(len(geometry.codes.centre))
         self.pools = np.empty((BLOCK, config.NEAR_CANDIDATES), np.int64)  # Each node's candidates, in order.
 
 
@@ -54,7 +54,7 @@ def build_near_edges(
 
     def merge(span: tuple[int, int]) -> None:
         pool = scratch.value.pools.ravel()[: 2 * config.NEAR_CANDIDATES]
-        _add_reverse_edges(geometry, *span, reverse, scratch.value.probes, pool, near)
+        _add_reverse_edges(geometry, *span, reverse, scratch.value.query_codes, pool, near)
 
     thread_map(merge, spans(len(near), config.REVERSE_EDGE_NODES_PER_TASK), threads)
     link_outliers(near)
@@ -100,13 +100,13 @@ def choose_edges(
 
     def choose(block: tuple[np.ndarray, np.ndarray]) -> None:
         nodes, candidates = block
-        probes = scratch.value.probes
+        query_codes = scratch.value.query_codes
         pools = scratch.value.pools
-        probe_rows(geometry.codes, nodes, probes)
-        shortlist(geometry.codes, candidates, probes, len(nodes), pools)
-        if unranked := _mask_unranked(geometry, len(nodes), len(candidates), pools, probes):
+        copy_into_lanes(geometry.codes, nodes, query_codes)
+        shortlist(geometry.codes, candidates, query_codes, len(nodes), pools)
+        if unranked := _mask_unranked(geometry, len(nodes), len(candidates), pools, query_codes):
             _shortlist_on_floats(geometry, nodes, unranked, candidates, panel.value, _PANEL_ROWS, pools)
-        _prune_shortlists(geometry, nodes, pools, probes, near)
+        _prune_shortlists(geometry, nodes, pools, query_codes, near)
         nearest[nodes] = pools[: len(nodes), :keep_nearest] & TAG_MASK
 
     with progress_bar("near edges", len(blocks), progress) as advance:
@@ -115,7 +115,7 @@ def choose_edges(
 
 
 @subroutine
-def _prune(geometry: Geometry, node: int, pool: np.ndarray, probes: Probes, edges: np.ndarray) -> None:
+def _prune(geometry: Geometry, node: int, pool: np.ndarray, query_codes: QueryCodes, edges: np.ndarray) -> None:
     """Take the pool's nodes in order, but skip one that is nearer to a taken node than to `node`."""
     taken = 0
     for key in pool:
@@ -128,12 +128,12 @@ def _prune(geometry: Geometry, node: int, pool: np.ndarray, probes: Probes, edge
             break
         if candidate == node:
             continue
-        length = approximate_distance(geometry, candidate, node, probes, _OWN_LANE)
+        length = approximate_distance(geometry, candidate, node, query_codes, _OWN_LANE)
         lane = 0
-        while lane < taken and approximate_distance(geometry, candidate, edges[lane], probes, lane) >= length:
+        while lane < taken and approximate_distance(geometry, candidate, edges[lane], query_codes, lane) >= length:
             lane += 1
         if lane == taken:
-            probe_row(geometry.codes, candidate, probes, taken)
+            copy_into_lane(geometry.codes, candidate, query_codes, taken)
             edges[taken] = candidate
             taken += 1
     for slot in range(taken, NEAR_WIDTH):
@@ -141,12 +141,12 @@ def _prune(geometry: Geometry, node: int, pool: np.ndarray, probes: Probes, edge
 
 
 @kernel_for(Use.BUILD)
-def _mask_unranked(geometry: Geometry, count: int, candidates: int, pools: Int64Matrix, probes: Probes) -> int:
+def _mask_unranked(geometry: Geometry, count: int, candidates: int, pools: Int64Matrix, query_codes: QueryCodes) -> int:
     """Mask the nodes whose median candidate is so close that the codes cannot rank the candidates."""
     lanes = 0
     for lane in range(count):
         middle = pools[lane, min(config.NEAR_CANDIDATES // 2, candidates - 1)] & TAG_MASK
-        distance, error = estimate(geometry.codes, middle, probes, lane, False)
+        distance, error = estimate(geometry.codes, middle, query_codes, lane, False)
         lanes |= (distance < TRUSTED_ERRORS * error) << lane
     return lanes
 
@@ -162,7 +162,7 @@ def _shortlist_on_floats(
     pools: Int64Matrix,
 ) -> None:
     """Rank the candidates again, on float32 distances, for the nodes in the mask `lanes`."""
-    cutoffs = panel.probes.lanes[0]
+    cutoffs = panel.query_codes.lanes[0]
     set_targets(panel, geometry, nodes)
     for lane in range(len(nodes)):
         cutoffs[lane] = np.inf
@@ -183,16 +183,22 @@ def _shortlist_on_floats(
 
 @kernel_for(Use.BUILD)
 def _prune_shortlists(
-    geometry: Geometry, nodes: Int32Array, pools: Int64Matrix, probes: Probes, near: Int32Matrix
+    geometry: Geometry, nodes: Int32Array, pools: Int64Matrix, query_codes: QueryCodes, near: Int32Matrix
 ) -> None:
     for lane in range(len(nodes)):
-        probe_row(geometry.codes, nodes[lane], probes, _OWN_LANE)
-        _prune(geometry, nodes[lane], pools[lane], probes, near[nodes[lane]])
+        copy_into_lane(geometry.codes, nodes[lane], query_codes, _OWN_LANE)
+        _prune(geometry, nodes[lane], pools[lane], query_codes, near[nodes[lane]])
 
 
 @kernel_for(Use.BUILD)
 def _add_reverse_edges(
-    geometry: Geometry, start: int, stop: int, reverse: Edges, probes: Probes, pool: Int64Array, near: Int32Matrix
+    geometry: Geometry,
+    start: int,
+    stop: int,
+    reverse: Edges,
+    query_codes: QueryCodes,
+    pool: Int64Array,
+    near: Int32Matrix,
 ) -> None:
     """Merge each node's incoming edges into its own, by length, and prune them again if there are too many."""
     for node in range(start, stop):
@@ -200,7 +206,7 @@ def _add_reverse_edges(
         incoming = reverse.ends[reverse.starts[node] : reverse.starts[node + 1]]
         for neighbor in incoming:
             prefetch_row(geometry.codes.values, neighbor)
-        probe_row(geometry.codes, node, probes, _OWN_LANE)
+        copy_into_lane(geometry.codes, node, query_codes, _OWN_LANE)
         clear(pool, 0, len(pool))
         count = 0
         for position in range(NEAR_WIDTH + len(incoming)):
@@ -209,12 +215,12 @@ def _add_reverse_edges(
             for slot in range(NEAR_WIDTH if position >= NEAR_WIDTH else 0):
                 repeats += edges[slot] == neighbor
             if neighbor != node and repeats == 0:
-                length = approximate_distance(geometry, neighbor, node, probes, _OWN_LANE)
+                length = approximate_distance(geometry, neighbor, node, query_codes, _OWN_LANE)
                 count += 1
                 key = make_key(clamped(length * geometry.codes.unit**2), neighbor)
                 insert(pool, 0, min(len(pool), (count + 7) & ~7), key)  # Only the filled part, in whole vectors.
         if count > NEAR_WIDTH:
-            _prune(geometry, node, pool, probes, edges)
+            _prune(geometry, node, pool, query_codes, edges)
         else:
             for slot in range(count):
                 edges[slot] = pool[slot] & TAG_MASK

@@ -14,14 +14,14 @@ import xxhash
 from navindex.runtime.memory import aligned_copy
 
 
-def laid_out(payload: Any) -> Any:
+def copy_for_kernels(payload: Any) -> Any:
     """Copy each array in `payload` to memory that kernels can take: writable, contiguous, aligned and padded."""
     if isinstance(payload, np.ndarray):
         return aligned_copy(payload)
     if isinstance(payload, dict):
-        return {name: laid_out(part) for name, part in payload.items()}
+        return {name: copy_for_kernels(part) for name, part in payload.items()}
     if isinstance(payload, tuple | list):
-        return getattr(payload, "_make", type(payload))(map(laid_out, payload))
+        return getattr(payload, "_make", type(payload))(map(copy_for_kernels, payload))
     return payload
 
 

@@ -2,7 +2,7 @@
 
 # CPU seconds that a process spends in NumPy stand-ins before it starts compiling the scan kernels in the background.
 # Below this, kernels would save less than Python takes to start, so a tiny program starts no process.
-_PATIENCE = 0.1
+MAX_STAND_IN_SECONDS = 0.1
 # Memory allowed for each compile worker. A worker needs under half of it, and the rest is left for the program.
 BYTES_PER_WORKER = 1 << 30
 # How often a process that waits for workers looks for finished kernels. A kernel takes seconds to compile.

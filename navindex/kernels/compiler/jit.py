@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 from navindex.errors import CompileError
 from navindex.kernels.compiler import loader, supply
-from navindex.kernels.compiler.config import _PATIENCE
+from navindex.kernels.compiler.config import MAX_STAND_IN_SECONDS
 from navindex.kernels.compiler.pieces import Piece, Role
-from navindex.kernels.compiler.signature import Signature, declared_signatures, signature_of, spelled_out
+from navindex.kernels.compiler.signature import Signature, declared_signatures, describe_kind, signature_of
 from navindex.kernels.compiler.sources import sources_of
 from navindex.kernels.compiler.store import Variant
 from navindex.runtime.threads import NO_FORK
@@ -69,7 +69,7 @@ class Kernel(Piece):
 
     def _first_call(self, *arguments: Any) -> Any:
         if self.stand_in is not None and not scans_are_compiled():
-            return standing_in(self.stand_in, *arguments)
+            return run_stand_in(self.stand_in, *arguments)
         signature = signature_of(self.function, arguments)
         if signature not in self.loaded:
             if not loader.may_load_code():
@@ -83,7 +83,7 @@ class Kernel(Piece):
         return self.loaded[signature](*arguments)
 
     def _refuse(self, *arguments: Any) -> None:
-        signature = spelled_out(signature_of(self.function, arguments))
+        signature = describe_kind(signature_of(self.function, arguments))
         raise TypeError(f"a number among the arguments of {self.function.__name__} does not fit {signature}")
 
 
@@ -97,30 +97,30 @@ def _variants_for(use: Use | None) -> Iterator[Variant]:
             yield from kernel.declared_variants()[:1]
 
 
-class _Cold:
+class _StandIns:
     """The period in which NumPy stands in for the scan kernels, because they are not compiled yet."""
 
-    is_over = False
+    have_ended = False
     seconds = 0.0  # CPU time spent in stand-ins.
 
 
 def scans_are_compiled() -> bool:
     """Whether the kernels of Use.SCAN are ready to run. Until then NumPy stands in for them."""
-    if not _Cold.is_over and loader.may_load_code():
-        _Cold.is_over = supply.are_at_hand(_variants_for(Use.SCAN))
-    return _Cold.is_over
+    if not _StandIns.have_ended and loader.may_load_code():
+        _StandIns.have_ended = supply.are_compiled(_variants_for(Use.SCAN))
+    return _StandIns.have_ended
 
 
-def standing_in(work: Callable[..., Any], *arguments: Any) -> Any:
+def run_stand_in(work: Callable[..., Any], *arguments: Any) -> Any:
     """Run `work(*arguments)` in place of a kernel. After enough such work, start compiling in the background.
 
     If no worker process can be started, the stand-ins end, and the next call compiles what it needs itself.
     """
     start = time.thread_time()
     result = work(*arguments)
-    _Cold.seconds += time.thread_time() - start
-    if _Cold.seconds > _PATIENCE and loader.may_load_code():
-        _Cold.is_over |= not supply.start_behind(list(_variants_for(Use.SCAN)))
+    _StandIns.seconds += time.thread_time() - start
+    if _StandIns.seconds > MAX_STAND_IN_SECONDS and loader.may_load_code():
+        _StandIns.have_ended |= not supply.compile_in_background(list(_variants_for(Use.SCAN)))
     return result
 
 

@@ -112,11 +112,11 @@ def _declared(owner: Callable[..., Any], dtypes: dict[tuple[str, ...], str]) -> 
     return tuple(map(kind, _declared_types(owner)))
 
 
-def spelled_out(kind: Any) -> str:
+def describe_kind(kind: Any) -> str:
     """A kind or a signature, as text that is the same in every process."""
     if isinstance(kind, Array):
         return f"{kind.dtype}[{kind.ndim}]{'' if kind.is_contiguous else ' strided'}"
     if isinstance(kind, Record):
-        fields = zip(kind.cls._fields, map(spelled_out, kind.fields), strict=True)  # type: ignore[attr-defined]
+        fields = zip(kind.cls._fields, map(describe_kind, kind.fields), strict=True)  # type: ignore[attr-defined]
         return f"{kind.cls.__name__}({', '.join(map(': '.join, fields))})"
-    return f"({', '.join(map(spelled_out, kind))})" if isinstance(kind, tuple) else kind.__name__
+    return f"({', '.join(map(describe_kind, kind))})" if isinstance(kind, tuple) else kind.__name__

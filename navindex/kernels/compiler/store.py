@@ -16,7 +16,7 @@ from typing import NamedTuple
 import xxhash
 
 from navindex.kernels.compiler import config, folders
-from navindex.kernels.compiler.signature import Signature, spelled_out
+from navindex.kernels.compiler.signature import Signature, describe_kind
 from navindex.kernels.compiler.target import CHECKS_BOUNDS, INSTRUCTIONS, PLATFORM
 
 SUFFIX = ".kernel"
@@ -51,7 +51,7 @@ class Code(NamedTuple):
 
 @functools.cache
 def _name(variant: Variant) -> str:
-    facts = (variant.module, variant.function, spelled_out(variant.signature), variant.key, PLATFORM, CHECKS_BOUNDS)
+    facts = (variant.module, variant.function, describe_kind(variant.signature), variant.key, PLATFORM, CHECKS_BOUNDS)
     digest = hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
     return f"{variant.function.rpartition('.')[2].strip('_')}.{variant.instructions}.{digest}"
 

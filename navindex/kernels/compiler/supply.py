@@ -41,7 +41,7 @@ def seconds_compiling() -> float:
     return _State.seconds
 
 
-def are_at_hand(variants: Iterable[Variant]) -> bool:
+def are_compiled(variants: Iterable[Variant]) -> bool:
     """Whether all are compiled. After a fresh install this does not iterate `variants`, which would derive keys."""
     for worker in _State.background_workers or ():
         worker.poll()  # Or a worker that has ended would stay as a zombie.
@@ -86,7 +86,7 @@ def compile_all(variants: Iterable[Variant], progress: bool | None = None) -> No
     store.prune(folder)
 
 
-def start_behind(variants: Sequence[Variant]) -> bool:
+def compile_in_background(variants: Sequence[Variant]) -> bool:
     """Start compiling in the background, once, on half the cores. Returns False if workers cannot do that.
 
     The workers go on after this process ends, or a short program that is run again and again would never get kernels.

@@ -20,10 +20,11 @@ from typing import Any
 
 import numpy as np
 
+from navindex.codes.coarse_queries import coarsen_into_lane, multiply_small_tile, rounded_square
 from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP, subtract_centre
-from navindex.codes.probes import (
+from navindex.codes.query_codes import (
     CUTOFF,
-    FLOAT32_SLACK,
+    FLOAT32_ERROR,
     UNIT,
     VALUES,
     estimate,
@@ -32,12 +33,11 @@ from navindex.codes.probes import (
     set_aside_wide_axes,
     tile_products,
 )
-from navindex.codes.small_probes import multiply_small_tile, rounded_square, shrink_probe
 from navindex.kernels.arrays import Float32Matrix, Int64Matrix
 from navindex.kernels.bits import count_bits, first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
-from navindex.kernels.float_tile import float_error, float_tile, packed_place
-from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_STRETCH, SHORT_STRETCH
+from navindex.kernels.float_tile import float_error, float_tile, packed_offset
+from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_SEGMENT, SHORT_SEGMENT
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import F32x16, less, load, load_first, multiply_add, peek, poke, prefetch, splat, store
 from navindex.search.config import (
@@ -95,7 +95,7 @@ def scan_block(
     done = 0
     block.counters[WASTED_RESCORES] = 0
     if HAS_SMALL_TILE and d >= COARSE_MIN_DIMENSION and total >= COARSE_MIN_ROWS:
-        for sum_length in (LONG_STRETCH, SHORT_STRETCH):
+        for sum_length in (LONG_SEGMENT, SHORT_SEGMENT):
             if done < total and not _wastes_rescores(block, count, done):
                 for lane in range(count):
                     _coarsen_query(scan, queries, lane, sum_length, block)
@@ -139,7 +139,7 @@ def _scan_int8(
     codes = scan.codes
     rows = scan.rows
     is_coarse = HAS_SMALL_TILE and sum_length != _NOT_COARSE
-    quantised = block.coarse.probes if is_coarse else queries.int8
+    quantised = block.coarse.query_codes if is_coarse else queries.int8
     unit = codes.unit
     lanes = queries.int8.lanes
     pack(quantised, count)
@@ -147,7 +147,7 @@ def _scan_int8(
         lane_unit = quantised.stats[UNIT, lane]
         norm = max(block.norms[lane], quantised.stats[NORM, lane] * lane_unit)
         lanes[STEP, lane] = -2 * quantised.stats[STEP, lane] * lane_unit
-        lanes[SQUARE, lane] = quantised.stats[SQUARE, lane] * lane_unit**2 - _float32_error(norm, FLOAT32_SLACK)
+        lanes[SQUARE, lane] = quantised.stats[SQUARE, lane] * lane_unit**2 - _float32_error(norm, FLOAT32_ERROR)
         lanes[NORM, lane] = -2 * quantised.stats[NORM, lane] * lane_unit
         lanes[ERROR, lane] = -2 * quantised.stats[ERROR, lane] * lane_unit
         for number in range(wide_axes):
@@ -162,7 +162,7 @@ def _scan_int8(
     last = len(rows) - 1
     square_weight = 0.0 if scan.columns.metric == IP else unit * unit
     free_rechecks = COARSE_FREE_RECHECK_LISTS * block.candidate_rows.shape[1]
-    pairs_per_recheck = COARSEST_PAIRS_PER_RECHECK if sum_length == LONG_STRETCH else COARSE_PAIRS_PER_RECHECK
+    pairs_per_recheck = COARSEST_PAIRS_PER_RECHECK if sum_length == LONG_SEGMENT else COARSE_PAIRS_PER_RECHECK
     for first in range(start, len(rows), TILE_ROWS):
         max_rechecks = count * (free_rechecks + first / pairs_per_recheck)
         if _wastes_rescores(block, count, first) or block.counters[RECHECKS] > max_rechecks:
@@ -175,7 +175,7 @@ def _scan_int8(
             prefetch(stats, 4 * peek(rows, min(ahead + line, last)))
             row = peek(rows, first + line)
             norm = peek(stats, 4 * row + NORM) * unit
-            square = peek(stats, 4 * row + SQUARE) * square_weight - _float32_error(norm, FLOAT32_SLACK)
+            square = peek(stats, 4 * row + SQUARE) * square_weight - _float32_error(norm, FLOAT32_ERROR)
             step = splat(F32x16, peek(stats, 4 * row + STEP) * unit)
             error = splat(F32x16, peek(stats, 4 * row + ERROR) * unit)
             for number in range(wide_axes):
@@ -208,10 +208,10 @@ def _coarsen_query(scan: Scan, queries: Queries, lane: int, sum_length: int, blo
     counts in proportion to the k-th distance, where in the bound it would count by the length of each row.
     """
     int8 = queries.int8
-    stats = block.coarse.probes.stats
+    stats = block.coarse.query_codes.stats
     is_ip = scan.columns.metric == IP
     subtract_centre(queries.vectors, lane, scan.codes.centre, 0.0 if is_ip else 1.0, int8.buffer)
-    shrink_probe(int8.buffer, sum_length, np.inf, int8, lane, block.coarse)
+    coarsen_into_lane(int8.buffer, sum_length, np.inf, int8, lane, block.coarse)
     block.coarse_errors[lane] = 0.0 if is_ip else stats[ERROR, lane] * stats[UNIT, lane]
     if not is_ip:
         stats[SQUARE, lane] = rounded_square(block.coarse, lane)
@@ -224,14 +224,14 @@ def _recheck(scan: Scan, queries: Queries, block: Block, row: int, lanes: int) -
     """Bound a row again with the 8-bit queries that have a bit set in `lanes`. Returns those that it still passes."""
     int8 = queries.int8
     unit = scan.codes.unit
-    row_error = _float32_error(scan.codes.stats[row, NORM] * unit, FLOAT32_SLACK)
+    row_error = _float32_error(scan.codes.stats[row, NORM] * unit, FLOAT32_ERROR)
     passed = 0
     block.counters[RECHECKS] += count_bits(lanes)
     while lanes:
         lane = lowest_bit(lanes)
         lanes &= lanes - 1
         score, error = estimate(scan.codes, row, int8, lane, scan.columns.metric == IP)
-        query_error = _float32_error(block.norms[lane], FLOAT32_SLACK)
+        query_error = _float32_error(block.norms[lane], FLOAT32_ERROR)
         int8.lanes[VALUES, lane] = (score - error) * unit * int8.stats[UNIT, lane] - row_error - query_error
         passed |= (not int8.lanes[CUTOFF, lane] < int8.lanes[VALUES, lane]) << lane
     return passed
@@ -247,13 +247,13 @@ def _scan_floats(scan: Scan, start: int, queries: Queries, count: int, active: i
     lanes = int8.lanes
     d = scan.columns.rows.shape[1]
     is_ip = scan.columns.metric == IP
-    share = float_error(d) + FLOAT32_SLACK
+    share = float_error(d) + FLOAT32_ERROR
     for lane in range(count):
         lane_unit = int8.stats[UNIT, lane]
         lanes[SQUARE, lane] = int8.stats[SQUARE, lane] * lane_unit**2 - _float32_error(block.norms[lane], share)
         subtract_centre(queries.vectors, lane, codes.centre, 0.0 if is_ip else 1.0, int8.buffer)
         for axis in range(d):
-            block.float_queries[packed_place(d, axis, lane)] = -2 * lane_unit * int8.buffer[axis]
+            block.float_queries[packed_offset(d, axis, lane)] = -2 * lane_unit * int8.buffer[axis]
     stats = codes.stats
     products = block.float_products
     square_weight = 0.0 if is_ip else unit * unit

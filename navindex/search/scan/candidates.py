@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navindex.codes.coarse_queries import CoarseQueryCodes
 from navindex.codes.int8 import padded
-from navindex.codes.probes import CUTOFF, MOST_WIDE, OFFSET, UNIT, VALUES
-from navindex.codes.small_probes import SmallProbes
+from navindex.codes.query_codes import CUTOFF, MAX_WIDE_AXES, OFFSET, UNIT, VALUES
 from navindex.kernels.arrays import (
     Float32Array,
     Float32Matrix,
@@ -52,11 +52,11 @@ class Block(NamedTuple):
     pool: Int64Array  # Sorts the best of one list.
     counters: Int64Array
     norms: Float64Array  # (64,): the queries' scaled lengths, wide axes included
-    wide_values: Float32Matrix  # (MOST_WIDE, 64): the queries' scaled values on the wide axes, times -2
+    wide_values: Float32Matrix  # (MAX_WIDE_AXES, 64): the queries' scaled values on the wide axes, times -2
     float_queries: Float32Array  # Laid out for `float_tile`.
     float_rows: Float32Matrix  # (6, padded d): centred and scaled
     float_products: Float32Matrix  # (6, 64)
-    coarse: SmallProbes  # The queries, rounded to fewer than 8 bits.
+    coarse: CoarseQueryCodes  # The queries, rounded to fewer than 8 bits.
     coarse_errors: Float64Array  # (64,): the scaled distance of each from its query; 0 under inner product
 
     @classmethod
@@ -71,12 +71,12 @@ class Block(NamedTuple):
             np.empty(min(pool_size(k + k // 4 + 4), MAX_SORTED_CANDIDATES), np.int64),
             np.zeros(3, np.int64),
             np.zeros(BLOCK),
-            aligned_zeros((MOST_WIDE, BLOCK), np.float32),
+            aligned_zeros((MAX_WIDE_AXES, BLOCK), np.float32),
             aligned_zeros(BLOCK * d, np.float32),
             # An odd number of cache lines keeps the six rows in different sets of the cache.
             aligned_zeros((TILE_ROWS, padded(d) + 16), np.float32),
             aligned_zeros((TILE_ROWS, BLOCK), np.float32),
-            SmallProbes.empty(d),
+            CoarseQueryCodes.empty(d),
             np.zeros(BLOCK),
         )
 
@@ -146,4 +146,4 @@ def update_coarse_cutoff(queries: Queries, lane: int, block: Block) -> None:
     cutoff = queries.int8.lanes[CUTOFF, lane]
     if HAS_SMALL_TILE and block.coarse_errors[lane] > 0:
         cutoff = (np.sqrt(max(np.float64(cutoff), 0.0)) + block.coarse_errors[lane]) ** 2 * _CUTOFF_ROUNDING + UNDERFLOW
-    block.coarse.probes.lanes[CUTOFF, lane] = cutoff
+    block.coarse.query_codes.lanes[CUTOFF, lane] = cutoff

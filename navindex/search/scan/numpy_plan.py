@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.checks import as_rows, bad_rows_error
-from navindex.kernels.compiler.jit import scans_are_compiled, standing_in
+from navindex.kernels.compiler.jit import run_stand_in, scans_are_compiled
 from navindex.runtime.threads import check_now, numpy_threads, spans
 from navindex.search.config import NUMPY_QUERIES_PER_STEP
 from navindex.search.hits import Results
 from navindex.search.scan.plan import ScanPlan, no_hits
 from navindex.search.scores import ORTHOGONAL
 from navindex.spaces.embedding import COSINE, IP, L2
-from navindex.spaces.points import VALUES_AT_ONCE, ordered_sums
+from navindex.spaces.points import VALUES_PER_BATCH, ordered_sums
 from navindex.storage.table import Columns, admit_in_numpy
 
 # A share of the two squared lengths, for each dimension: over twice the rounding of an estimate and of a score.
@@ -40,7 +40,7 @@ class NumpyPlan(NamedTuple):
                 values[start:], ids[start:] = self.search(source[start:], threads)
                 break
             part = slice(start, stop)
-            scores, rows = standing_in(self._find_best, queries[part].astype(np.float64), norms[part], threads)
+            scores, rows = run_stand_in(self._find_best, queries[part].astype(np.float64), norms[part], threads)
             values[part, : rows.shape[1]] = _reported_values(self.columns.metric, scores, norms[part])
             ids[part, : rows.shape[1]] = self.columns.ids[rows]
         return values, ids
@@ -55,7 +55,7 @@ class NumpyPlan(NamedTuple):
         k = min(self.k, len(self.rows))
         best_scores = np.empty((count, 0))
         best_rows = np.empty((count, 0), np.int32)
-        for start, stop in spans(len(self.rows), max(VALUES_AT_ONCE // max(count, d), k)):
+        for start, stop in spans(len(self.rows), max(VALUES_PER_BATCH // max(count, d), k)):
             check_now()
             rows = self.rows[start:stop]
             vectors = columns.vectors(rows).astype(np.float64)
@@ -66,7 +66,7 @@ class NumpyPlan(NamedTuple):
                 is_candidate[norms == 0] = np.arange(start, stop) < k
             query, place = np.divmod(np.flatnonzero(is_candidate), len(rows))
             scores = np.empty(len(query))
-            for part in (slice(*span) for span in spans(len(query), max(VALUES_AT_ONCE // d, 1))):
+            for part in (slice(*span) for span in spans(len(query), max(VALUES_PER_BATCH // d, 1))):
                 scores[part] = _exact_scores(columns.metric, vectors[place[part]], queries[query[part]])
             if columns.metric == COSINE:
                 scores[columns.norms[rows[place]] == 0] = ORTHOGONAL

@@ -14,14 +14,14 @@ Under a filter the rows lie scattered, and are prefetched.
 import numpy as np
 
 from navindex.codes.int8 import ERROR, NORM, SQUARE, STEP, SUM_ERROR
-from navindex.codes.probes import BIAS, OFFSET, set_aside_wide_axes
+from navindex.codes.query_codes import BIAS, OFFSET, set_aside_wide_axes
 from navindex.kernels.arrays import Float32Array, Float32Matrix, Float64Array, Int32Array, Int64Matrix
 from navindex.kernels.bits import first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.dot import dot_bytes
 from navindex.kernels.float_tile import float_error
 from navindex.kernels.tile import BLOCK
-from navindex.kernels.transpose import F64x4, columns_of_4
+from navindex.kernels.transpose import F64x4, transpose_4
 from navindex.kernels.vector import (
     F32x16,
     F64x8,
@@ -159,7 +159,7 @@ def _bound_on_int8(scan: Scan, start: int, queries: Queries) -> None:
     square_weight = 0.0 if scan.columns.metric == IP else 1 - SUM_ERROR
     constant = square_weight * query_stats[SQUARE, 0] + query_stats[OFFSET, 0]
     for place in range(0, count, 4):
-        steps, squares, norms, errors = columns_of_4(
+        steps, squares, norms, errors = transpose_4(
             load(F64x4, row_stats, 4 * peek(rows, start + place)),
             load(F64x4, row_stats, 4 * peek(rows, min(start + place + 1, last))),
             load(F64x4, row_stats, 4 * peek(rows, min(start + place + 2, last))),

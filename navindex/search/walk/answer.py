@@ -13,7 +13,7 @@ from navindex.codes.int8 import ERROR
 from navindex.kernels.arrays import Float32Matrix, Int64Matrix
 from navindex.kernels.atomic import fetch_add
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
-from navindex.kernels.paging import reads_so_far
+from navindex.kernels.paging import count_storage_reads
 from navindex.kernels.pool import EMPTY
 from navindex.kernels.tile import TILE_ROWS
 from navindex.search.config import MAX_SPINS, RANK_EXPONENT, START_NODES
@@ -131,13 +131,13 @@ def _answer_range(
 def _answer_query(state: WalkState, batch: Batch, query: int, values: np.ndarray, ids: np.ndarray) -> bool:
     """Write one query's results. Returns False if the query must be scanned instead."""
     counters = state.scratch.counters
-    storage_reads = reads_so_far() if state.columns.is_in_file else 0
+    storage_reads = count_storage_reads() if state.columns.is_in_file else 0
     _reset_counters(state)
     best = _search_graph(state, batch, query)
     if best >= 0:
         scan_waiting_rows_and_report(state, values, ids)
     if state.columns.is_in_file:
-        counters[WAS_IN_MEMORY] = reads_so_far() == storage_reads
+        counters[WAS_IN_MEMORY] = count_storage_reads() == storage_reads
     if len(batch.trace):
         batch.trace[query, TRACE_BEST] = best
         batch.trace[query, TRACE_DISTANCES] = counters[DISTANCES] + len(state.waiting_rows)

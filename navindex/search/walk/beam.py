@@ -11,7 +11,7 @@ beam's last. So a hard query works longer than an easy one (Al-Jazzazi et al., D
 
 import numpy as np
 
-from navindex.codes.probes import OFFSET, TRUSTED_ERRORS, estimate
+from navindex.codes.query_codes import OFFSET, TRUSTED_ERRORS, estimate
 from navindex.codes.walk_query import PREFETCHES_WHILE_SCORING, RECORDS_AHEAD, RESIDUAL_SQUARE, score_nodes
 from navindex.graph.edges import NEAR_WIDTH
 from navindex.kernels.bits import count_bits, first_lanes, lowest_bit

@@ -8,7 +8,7 @@ import numpy as np
 
 from navindex.codes.walk_query import prefetch_record
 from navindex.kernels.compiler.jit import inline, subroutine
-from navindex.kernels.paging import ask_for_pages
+from navindex.kernels.paging import prefetch_pages
 from navindex.kernels.vector import peek, prefetch
 from navindex.search.scores import has_long_rows
 from navindex.search.walk.state import INT8_IS_EXACT, WAS_IN_MEMORY, WalkState, may_return
@@ -25,7 +25,7 @@ def may_read_storage(state: WalkState) -> bool:
 
 @subroutine
 def _request_pages(matrix: np.ndarray, row: int) -> None:
-    ask_for_pages(matrix, row * matrix.shape[1], matrix.shape[1])
+    prefetch_pages(matrix, row * matrix.shape[1], matrix.shape[1])
 
 
 @subroutine

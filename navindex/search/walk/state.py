@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.codes.int8 import Int8Codes
-from navindex.codes.probes import OFFSET, probe_query
+from navindex.codes.query_codes import OFFSET, quantise_into_lane
 from navindex.codes.walk import Projector, WalkCodes
 from navindex.codes.walk_query import WalkQueries
 from navindex.graph.nodes import NodeGraph
@@ -163,7 +163,7 @@ def quantise_query(state: WalkState) -> None:
     """Make the query ready for the int8 codes, once. Many searches never read them."""
     queries = state.scratch.queries
     if not state.scratch.counters[IS_QUANTISED]:
-        probe_query(state.int8, queries.vectors, 0, state.columns.metric == IP, queries.int8, 0)
+        quantise_into_lane(state.int8, queries.vectors, 0, state.columns.metric == IP, queries.int8, 0)
         state.scratch.counters[IS_QUANTISED] = 1
 
 

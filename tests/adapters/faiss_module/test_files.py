@@ -158,7 +158,7 @@ def test_a_mapped_file_shares_its_pages_and_can_be_changed_and_replaced(descript
     index = ours.read_index(path, ours.IO_FLAG_MMAP_IFC, **options)
     assert index.guarantee == source.guarantee
     assert_same_answers(index, expected, ROWS[:20])
-    assert index._stored().core._keeper.snapshot.table.columns.is_in_file
+    assert index._stored().core._manager.snapshot.table.columns.is_in_file
     assert mapped_bytes(path) > ROWS[:600].nbytes - mmap.PAGESIZE
     for each in (index, expected):
         each.add_with_ids(QUERIES, 9000 + np.arange(100)) if "IDMap" in description else each.add(QUERIES)

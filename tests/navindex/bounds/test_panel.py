@@ -25,8 +25,8 @@ from navindex.builders.certify.panel import (
     upper_bound,
 )
 from navindex.builders.geometry import Geometry
+from navindex.codes.coarse_queries import longest_half
 from navindex.codes.int8 import NORM, encode_int8
-from navindex.codes.small_probes import longest_half
 from navindex.graph.edges import Edges
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.small_tile import HAS_SMALL_TILE

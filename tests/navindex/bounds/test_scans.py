@@ -8,10 +8,10 @@ import pytest
 from awkward import EVERY_SHAPE, Case, on_every_shape
 from exact import exact_scores, fractions
 from indexes import cases, filled
-from navindex.codes.probes import CUTOFF, OFFSET, UNIT, VALUES, set_aside_wide_axes
+from navindex.codes.query_codes import CUTOFF, OFFSET, UNIT, VALUES, set_aside_wide_axes
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.pool import as_cutoff, clamped
-from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_STRETCH, SHORT_STRETCH
+from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_SEGMENT, SHORT_SEGMENT
 from navindex.search.scan import Scan
 from navindex.search.scan.block import _coarsen_query, _recheck, _scan_floats, _scan_int8, scan_block
 from navindex.search.scan.candidates import Block, update_coarse_cutoff
@@ -72,7 +72,7 @@ def bound_in_block(scan, queries, block, least, bounds):
     count = bounds.shape[1]
     active = count - count
     wide = 0
-    for sum_length in (LONG_STRETCH, SHORT_STRETCH):
+    for sum_length in (LONG_SEGMENT, SHORT_SEGMENT):
         for lane in range(count if HAS_SMALL_TILE else 0):
             _coarsen_query(scan, queries, lane, sum_length, block)
         for row in range(len(scan.rows)):
@@ -81,7 +81,7 @@ def bound_in_block(scan, queries, block, least, bounds):
             for lane in range(count):
                 queries.int8.lanes[CUTOFF, lane] = as_cutoff(clamped(least[lane, row]))
                 update_coarse_cutoff(queries, lane, block)
-                if block.coarse.probes.lanes[CUTOFF, lane] < queries.int8.lanes[VALUES, lane]:
+                if block.coarse.query_codes.lanes[CUTOFF, lane] < queries.int8.lanes[VALUES, lane]:
                     bounds[3, lane, row] = np.inf
                 _recheck(scan, queries, block, scan.rows[row], 1 << lane)
                 bounds[4, lane, row] = queries.int8.lanes[VALUES, lane]
@@ -134,7 +134,7 @@ def test_no_rounded_row_beats_its_bound(metric, precision, d, shape):
     index = filled(np.tile(case.rows[:12], (6, 1)), metric, precision=precision)
     index.remove(range(12, 72))
     index.add(case.rows[12:])
-    assert_bounds_hold(case, metric, index._keeper.snapshot.scan(1))
+    assert_bounds_hold(case, metric, index._manager.snapshot.scan(1))
 
 
 @BY_METRIC

@@ -27,7 +27,7 @@ ROWS = {
 
 def on_codes(rows, alpha=1.0, threads=None, **settings):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rounds, "_MOST_UNCODED", 0)
+        patch.setattr(rounds.config, "LAZY_MAX_EXACT_VECTORS", 0)
         for name, value in settings.items():
             patch.setattr(config, name, value)
         return build_rows(np.asarray(rows, np.float32), method="lazy", alpha=alpha, seed=0, threads=threads)

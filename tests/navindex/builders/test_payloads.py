@@ -9,7 +9,7 @@ from hypothesis.extra import numpy as arrays
 
 from navindex.builders.hybrid import BuildOptions, arrange
 from navindex.builders.tasks.executor import LocalExecutor
-from navindex.builders.tasks.payloads import digest, flatten, laid_out, unflatten
+from navindex.builders.tasks.payloads import copy_for_kernels, digest, flatten, unflatten
 from navindex.graph.edges import Edges
 from navindex.spaces.points import Points
 from oracle import gaussian
@@ -42,7 +42,7 @@ def assert_equal(one, other):
 @given(NESTS)
 def test_a_nest_survives_flattening_and_laying_out_with_its_types(payload):
     outline, buffers = flatten(payload)
-    for copy in (unflatten(json.loads(json.dumps(outline)), buffers), laid_out(payload)):
+    for copy in (unflatten(json.loads(json.dumps(outline)), buffers), copy_for_kernels(payload)):
         assert_equal(payload, copy)
         assert digest(copy) == digest(payload)
 

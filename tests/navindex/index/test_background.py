@@ -25,7 +25,7 @@ from indexes import (
     start_child,
     violations,
 )
-from navindex.index import keeper, upkeep
+from navindex.index import manager, upkeep
 from navindex.runtime.threads import thread_map
 from oracle import gaussian
 
@@ -160,7 +160,7 @@ def test_a_graph_for_rows_that_have_all_gone_is_thrown_away(steps):
 
 
 def test_writes_that_outrun_the_upkeep_wait_and_searches_do_not(steps, monkeypatch):
-    monkeypatch.setattr(keeper, "_FREE_BACKLOG", 100)
+    monkeypatch.setattr(manager, "_FREE_BACKLOG", 100)
     index = filled(ROWS[:3000], background=True)
     steps.arrive()
     writer = threading.Thread(target=lambda: [index.upsert(ROWS[:1000], range(1000)) for _ in range(20)])

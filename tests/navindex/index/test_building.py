@@ -96,7 +96,7 @@ def test_a_longer_row_than_planned_keeps_inner_product_right():
 @pytest.mark.parametrize("error", cases([KeyboardInterrupt, MemoryError], [KeyboardInterrupt]))
 @pytest.mark.parametrize(
     ("step", "start"),
-    [("build_hybrid", 0), ("tune", 0), ("extend", 950), ("node_graph", 950), ("carry_over", 950)],
+    [("build_hybrid", 0), ("tune", 0), ("extend", 950), ("assemble_graph", 950), ("carry_over", 950)],
 )
 def test_a_build_that_is_interrupted_loses_nothing(step, start, error, monkeypatch):
     rows = gaussian(1000, 16)

@@ -54,7 +54,7 @@ def test_rows_added_one_by_one_are_found_at_once(count, monkeypatch):
 def test_removal_leaves_live_hits(victims, metric):
     rows = gaussian(3000, 16)
     index = reloaded(original(metric))
-    graph = index._keeper.snapshot.built.graph
+    graph = index._manager.snapshot.built.graph
     gone = {
         "entries": graph.first_row[graph.entries],
         "a fifth": np.arange(0, 3000, 5),

@@ -90,7 +90,7 @@ def test_a_few_wide_axes_do_not_drive_an_exact_scan_off_the_codes():
     rows = gaussian(5000, 256)
     queries = with_wide_axes(gaussian(64, 256, 1))
     index = filled(rows, "ip")
-    assert not ScanPlan(index._keeper.snapshot.scan(1), 10).needs_floats(queries)
+    assert not ScanPlan(index._manager.snapshot.scan(1), 10).needs_floats(queries)
     assert recall("scan", index, rows, queries, exact=True) == 1
 
 
@@ -113,14 +113,14 @@ def test_an_update_calibrates_again_only_if_its_new_rows_miss_too_much(monkeypat
     monkeypatch.setattr(costs, "PAIR_CYCLES", 300)
     rows = low_rank(1300, 24, 1)
     index = built(rows[:1100])
-    calibration = index._keeper.snapshot.built.tuning.calibration
+    calibration = index._manager.snapshot.built.tuning.calibration
     index.add(rows[1100:1200])
     index.build()
-    old = index._keeper.snapshot.built
+    old = index._manager.snapshot.built
     assert old.tuning.calibration is calibration
     # As if the rows so far had been so easy that the least beam served.
     easy = calibration.default._replace(slack=0 * calibration.default.slack, beam=calibration.default.k)
-    index._keeper.snapshot.built = replace(
+    index._manager.snapshot.built = replace(
         old, tuning=old.tuning._replace(calibration=calibration._replace(default=easy))
     )
     queries = low_rank(300, 24, 3)

@@ -10,7 +10,7 @@ from oracle import gaussian, vector_violations
 
 @pytest.fixture(autouse=True)
 def on_codes(monkeypatch):
-    monkeypatch.setattr(rounds, "_MOST_UNCODED", 0)
+    monkeypatch.setattr(rounds.config, "LAZY_MAX_EXACT_VECTORS", 0)
 
 
 def lazy_index(rows, metric="l2"):

@@ -42,7 +42,7 @@ def test_a_mapped_index_changes_as_a_loaded_one_does_and_leaves_its_file_alone(p
         assert_same(*(each.search(QUERIES, 5, exact=True) for each in both))
         assert np.array_equal(*(each.reconstruct(each.ids) for each in both))
         assert (both[1].search(both[1].reconstruct(both[1].ids), 1, beam=1)[0] > 1 - 1e-6).all()
-        assert both[1]._keeper.snapshot.table.columns.is_in_file or os.name != "posix"
+        assert both[1]._manager.snapshot.table.columns.is_in_file or os.name != "posix"
     assert both[1].verify().ok and path.read_bytes() == content and list(tmp_path.iterdir()) == [path]
 
 
@@ -112,7 +112,7 @@ def test_a_mapped_index_is_compacted_in_the_temporary_folder_once_its_own_is_gon
     built(ROWS[:300]).save(folder / "index")
     index = navindex.load(folder / "index", mmap=True)
     shutil.rmtree(folder)
-    assert index.remove(range(100)) == 100 and index._keeper.snapshot.table.columns.is_in_file
+    assert index.remove(range(100)) == 100 and index._manager.snapshot.table.columns.is_in_file
     assert np.array_equal(index.reconstruct(index.ids), ROWS[100:300])
 
 

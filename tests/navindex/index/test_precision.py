@@ -129,9 +129,9 @@ def test_numpy_stores_and_answers_as_the_kernels_do(metric, precision, monkeypat
             yield from index.search(rows[3], 5, exact=True)
 
     compiled = list(answers())
-    monkeypatch.setattr(jit._Cold, "is_over", False)
-    monkeypatch.setattr(jit.supply, "are_at_hand", lambda orders: False)
-    monkeypatch.setattr(jit, "_PATIENCE", np.inf)
+    monkeypatch.setattr(jit._StandIns, "have_ended", False)
+    monkeypatch.setattr(jit.supply, "are_compiled", lambda orders: False)
+    monkeypatch.setattr(jit, "MAX_STAND_IN_SECONDS", np.inf)
     monkeypatch.setattr(planes.decode_rows, "entry", planes.decode_rows.stand_in)
     assert_same(list(answers()), compiled)
 

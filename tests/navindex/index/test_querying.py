@@ -184,10 +184,10 @@ def test_a_radius_can_hold_no_row_or_all(index):
 
 def test_the_radius_itself_is_outside():
     rows = np.arange(1000.0)[:, None]
-    by_distance, by_product = built(rows), filled(rows, "ip")
+    by_distance, is_ip = built(rows), filled(rows, "ip")
     for edge in 3, 100, 400:
         assert by_distance.range_search([0], edge**2)[2].tolist() == list(range(edge))
-        assert by_product.range_search([1], 999 - edge, exact=True)[2].tolist() == list(range(999, 999 - edge, -1))
+        assert is_ip.range_search([1], 999 - edge, exact=True)[2].tolist() == list(range(999, 999 - edge, -1))
 
 
 @pytest.mark.parametrize(("kind", "metric"), cases(product(["cloud", "clusters"], ["l2", "cosine"]), [("cloud", "l2")]))
@@ -253,7 +253,7 @@ def test_a_walk_needs_no_mask_for_a_sparse_filter(index, monkeypatch):
         patch.setattr(costs, "PAIR_CYCLES", 1e5)
         prepared = index.filter([*allowed, 3, 43, 7000])
         answer = search_by("walk", index, QUERIES, allow=prepared, **how)
-        assert not len(index._keeper.snapshot.filters[prepared].mask)
+        assert not len(index._manager.snapshot.filters[prepared].mask)
         monkeypatch.setattr(filters, "MAX_MASK_BYTES_PER_ID", 6000)
         assert_same(search_by("walk", index, QUERIES, allow=allowed, **how), answer)
     assert np.isin(answer[1], allowed).all()

@@ -45,7 +45,7 @@ def lost(index, rows, k=1, **how):
 def stuck_targets(index, rows):
     """Plain greedy search from the best entry point, in float64."""
     graph = index.graph
-    nodes = index._keeper.snapshot.built.graph
+    nodes = index._manager.snapshot.built.graph
     entries = nodes.first_row[nodes.entries]
     stuck = 0
     for distances in oracle.scores(rows, rows):
@@ -87,7 +87,7 @@ def test_the_graph_does_the_finding_and_near_edges_alone_would_not():
 
 def test_verify_reports_the_routes_that_stick():
     index = reloaded(noise_index("reachable"))
-    snapshot = index._keeper.snapshot
+    snapshot = index._manager.snapshot
     snapshot.built = replace(snapshot.built, graph=snapshot.built.graph._replace(cover=Edges.none(len(ROWS))))
     certificate = reloaded(index).verify()
     assert (certificate.ok, certificate.guarantee) == (False, "reachable")

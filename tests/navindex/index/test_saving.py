@@ -70,7 +70,7 @@ def test_no_trace_of_a_removed_or_replaced_row_is_saved(metric, options):
     assert (facts["removed_rows"], facts["unbuilt_rows"], facts["guarantee"]) == (0, 50, index.guarantee)
     assert_same([loaded.ids, loaded.reconstruct(loaded.ids)], [index.ids, index.reconstruct(index.ids)])
     assert_finds_every_row(loaded)
-    history = loaded._keeper.snapshot.built.history
+    history = loaded._manager.snapshot.built.history
     assert history.dropped_nodes == 3  # The graph was repaired, and not built afresh.
     assert abs(history.radius / history.headroom - np.linalg.norm(ROWS[longest])) > 1e-4
 
@@ -178,7 +178,7 @@ def test_after_many_removals_the_file_has_fresh_near_edges():
     index = built(ROWS[:400])
     index.remove(range(95))
     loaded = reloaded(index)
-    assert loaded.certified and loaded._keeper.snapshot.built.history.dropped_nodes == 0
+    assert loaded.certified and loaded._manager.snapshot.built.history.dropped_nodes == 0
     assert_finds_every_row(loaded)
 
 

@@ -26,15 +26,15 @@ class InjectedError(MemoryError):
     pass
 
 
-def fails_at(step, write, keeper):
+def fails_at(step, write, manager):
     """Raise in `write` at its `step`-th call, unless it has taken effect by then. Returns whether that happened."""
     steps = itertools.count()
-    before = keeper.snapshot
+    before = manager.snapshot
 
     def hook(frame, event, function):
         caller = frame.f_back if event == "call" else frame
         is_step = event == "call" or (event == "c_call" and function.__name__ != "__exit__")
-        now = keeper.snapshot
+        now = manager.snapshot
         is_pending = (now.count, now.version, now.built) == (before.count, before.version, before.built)
         if is_step and is_pending and caller.f_globals["__name__"].startswith(WRITING_MODULES) and next(steps) == step:
             raise InjectedError
@@ -72,13 +72,13 @@ class Machine(RuleBasedStateMachine):
         before = steps and whole_state(self.index)
         results = []
         for step in steps:
-            if not fails_at(step, lambda: results.append(call()), self.index._keeper):
+            if not fails_at(step, lambda: results.append(call()), self.index._manager):
                 return results[0]
             self.failures += 1
             assert whole_state(self.index) == before
             self.holds_the_model()
             self.index.remove([])
-            snapshot = self.index._keeper.snapshot
+            snapshot = self.index._manager.snapshot
             assert snapshot.table.id_table.slots.max() == snapshot.count - 1
         return call()
 

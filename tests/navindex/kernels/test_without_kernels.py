@@ -18,7 +18,7 @@ import numpy as np, navindex
 from navindex.kernels.compiler import jit
 from navindex_adapters import faiss
 
-jit._Cold.seconds = 1e9  # As after a long life.
+jit._StandIns.seconds = 1e9  # As after a long life.
 rows, queries = np.load("rows.npy"), np.load("queries.npy")
 index, flat = navindex.NavigableIndex(8), faiss.IndexFlatL2(8)
 index.add(rows)
@@ -60,10 +60,10 @@ index = faiss.IndexFlatL2(32)
 index.add(rows)
 for _ in range(100):
     assert index.search(rows[:50], 1)[1].ravel().tolist() == list(range(50))
-    if jit._Cold.seconds > 0.3:
+    if jit._StandIns.seconds > 0.3:
         break
 workers = supply._State.background_workers or ()
-print(jit._Cold.seconds == 0, supply.seconds_compiling(), *(worker.pid for worker in workers))
+print(jit._StandIns.seconds == 0, supply.seconds_compiling(), *(worker.pid for worker in workers))
 """
 
 

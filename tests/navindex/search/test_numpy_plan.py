@@ -21,11 +21,11 @@ from oracle import gaussian
 def no_kernels():
     """Any kernel that has no stand-in fails."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jit._Cold, "is_over", False)
-        patch.setattr(supply, "are_at_hand", lambda orders: False)
-        patch.setattr(supply, "start_behind", lambda orders: True)
+        patch.setattr(jit._StandIns, "have_ended", False)
+        patch.setattr(supply, "are_compiled", lambda orders: False)
+        patch.setattr(supply, "compile_in_background", lambda orders: True)
         patch.setattr(supply, "code_for", lambda function, *_: pytest.fail(f"{function.__name__} was needed"))
-        patch.setattr(numpy_plan, "VALUES_AT_ONCE", 2000)
+        patch.setattr(numpy_plan, "VALUES_PER_BATCH", 2000)
         for kernel in jit.KERNELS:
             patch.setattr(kernel, "entry", kernel._first_call)
             patch.setattr(kernel, "loaded", {})
@@ -97,7 +97,7 @@ index = faiss.IndexFlatL2(32)
 index.add(rows)
 first = index.search(rows[:10], 10)
 print(os.listdir(sys.argv[1]), any(kernel.loaded for kernel in jit.KERNELS))
-jit._Cold.seconds = jit._PATIENCE
+jit._StandIns.seconds = jit.MAX_STAND_IN_SECONDS
 deadline = time.monotonic() + 300
 while not any(kernel.loaded for kernel in jit.KERNELS) and time.monotonic() < deadline:
     time.sleep(0.2)

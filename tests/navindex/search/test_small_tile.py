@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from indexes import filled
+from navindex.codes.coarse_queries import coarsen_into_lane, longest_half, multiply_small_tile
 from navindex.codes.int8 import STEP, Int8Codes
-from navindex.codes.probes import pack
-from navindex.codes.small_probes import longest_half, multiply_small_tile, shrink_probe
+from navindex.codes.query_codes import pack
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.compiler.target import USABLE, VARIABLE
-from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_STRETCH, SHORT_STRETCH
+from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_SEGMENT, SHORT_SEGMENT
 from navindex.search.scan.candidates import RECHECKS, Block
 from navindex.search.scan.plan import scan_scratch
 from navindex.search.scores import Queries
@@ -24,31 +24,31 @@ with_avx2 = pytest.mark.skipif(not HAS_SMALL_TILE, reason="another instruction s
 
 
 @kernel
-def multiply(codes, rows, vectors, stretch, longest, probes, small):
+def multiply(codes, rows, vectors, stretch, longest, query_codes, small):
     for lane in range(len(vectors)):
-        shrink_probe(vectors[lane], stretch, longest, probes, lane, small)
-    pack(small.probes, len(vectors))
+        coarsen_into_lane(vectors[lane], stretch, longest, query_codes, lane, small)
+    pack(small.query_codes, len(vectors))
     multiply_small_tile(codes, rows, 0, stretch, small)
 
 
 def assert_products_are_exact(values, lanes, stretch, is_measured):
     """Returns the lanes' steps."""
     d = lanes.shape[1]
-    probes, small = Queries.empty(d).int8, Block.empty(d, 1).coarse
+    query_codes, small = Queries.empty(d).int8, Block.empty(d, 1).coarse
     codes = Int8Codes.empty(6, np.zeros(d, np.float32), 1.0)
     codes.values[:] = 128
     codes.values[:, :d] = values
     vectors = np.pad(lanes.astype(float), [(0, 0), (0, -d % 64)])
     longest = longest_half(codes.values) if is_measured else np.inf
-    multiply(codes, np.arange(6, dtype=np.int32), vectors, stretch, longest, probes, small)
-    levels = small.probes.signed[: len(lanes), :d].astype(int)
-    assert np.array_equal(small.probes.products[:, : len(lanes)], (codes.values[:, :d] - 128.0) @ levels.T)
+    multiply(codes, np.arange(6, dtype=np.int32), vectors, stretch, longest, query_codes, small)
+    levels = small.query_codes.signed[: len(lanes), :d].astype(int)
+    assert np.array_equal(small.query_codes.products[:, : len(lanes)], (codes.values[:, :d] - 128.0) @ levels.T)
     assert np.array_equal(levels.any(axis=1), lanes.any(axis=1))
-    return small.probes.stats[STEP, : len(lanes)]
+    return small.query_codes.stats[STEP, : len(lanes)]
 
 
 @with_avx2
-@pytest.mark.parametrize("stretch", [SHORT_STRETCH, LONG_STRETCH])
+@pytest.mark.parametrize("stretch", [SHORT_SEGMENT, LONG_SEGMENT])
 @pytest.mark.parametrize("d", [4, 50, 128, 132, 1000])
 def test_no_sum_overflows_at_the_extremes(d, stretch):
     random = np.random.default_rng(d)
@@ -64,7 +64,7 @@ def test_no_sum_overflows_at_the_extremes(d, stretch):
 def test_shorter_codes_allow_finer_lanes_even_parallel_to_them(d):
     levels = np.random.default_rng(d).integers(-90, 91, (6, d))
     lanes = np.vstack([levels, -levels])
-    fine, coarse = (assert_products_are_exact(levels + 128, lanes, SHORT_STRETCH, kind) for kind in (True, False))
+    fine, coarse = (assert_products_are_exact(levels + 128, lanes, SHORT_SEGMENT, kind) for kind in (True, False))
     assert (fine < 0.8 * coarse).all()
 
 

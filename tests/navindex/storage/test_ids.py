@@ -13,7 +13,7 @@ from oracle import gaussian
 
 def longest_probe(index):
     """The longest run of taken slots, which no look-up can exceed."""
-    is_free = index._keeper.snapshot.table.id_table.slots == NO_ROW
+    is_free = index._manager.snapshot.table.id_table.slots == NO_ROW
     return np.diff(np.flatnonzero(is_free)).max()
 
 
@@ -28,7 +28,7 @@ def test_upserts_of_one_id_take_one_slot():
     for _ in range(900):
         index.upsert([1.0], [7])
     assert index.info()["removed_rows"] == 900
-    assert np.count_nonzero(index._keeper.snapshot.table.id_table.slots != NO_ROW) == 4000
+    assert np.count_nonzero(index._manager.snapshot.table.id_table.slots != NO_ROW) == 4000
 
 
 @pytest.mark.parametrize("in_numpy", [False, True])
