@@ -15,13 +15,14 @@ from navindex.formats.columns import (
     Choice,
     Column,
     Kind,
+    bytes_column,
     choose_columns,
     looks_like_embedding,
     object_column,
     passed_over_error,
 )
 from navindex.formats.matrix import ParsedRows, as_vectors
-from navindex.formats.names import describe_columns, is_vector_name, pick_columns, pick_ids
+from navindex.formats.names import describe_columns, is_vector_name, mentions_vector, pick_columns, pick_ids
 from navindex.formats.reading import QUOTED_CHARACTERS, Options, Reading, listed
 from navindex.formats.values import is_value, parse_vector
 
@@ -35,7 +36,8 @@ class Selection(NamedTuple):
 
     vector: list[str]
     ids: str | None
-    watched: list[str]  # The vector is a fallback, so these columns must not hold an embedding in any row.
+    watched: list[str]  # No name settled the choice, so these columns must not hold an embedding in any row.
+    rival_width: float  # A shorter list in those columns is no embedding.
     description: str
     left_out: list[str]
 
@@ -65,22 +67,24 @@ def select_columns(schema: Any, options: Options, batches: Callable[[list[str]],
         fields = {at: field for at, field in enumerate(schema) if at != ids and field.name not in index}
         # The type of these columns does not tell whether they hold vectors, so their first rows are read.
         unclear = [field.name for field in fields.values() if _may_hide_vectors(_storage(field.type))]
-        sample = next(iter(batches(unclear)), None) if unclear else None
+        # So are those of a list with no vector's name, for its length.
+        lists = [field.name for field in fields.values() if _is_list(field.type) and not is_vector_name(field.name)]
+        sampled = list(dict.fromkeys(unclear + lists))
+        sample = next(iter(batches(sampled)), None) if sampled else None
         choice = choose_columns({at: _classify(field, sample) for at, field in fields.items()})
         if not choice.positions:
             raise ValueError(f"none of its columns ({listed(names)}) holds vectors")
         watched = sorted(set(unclear).intersection(choice.columns_to_watch(names, ids).values()))
     description, left_out = describe_columns(names, choice.positions, ids)
-    return Selection(
-        [names[at] for at in choice.positions], None if ids is None else names[ids], watched, description, left_out
-    )
+    vector = [names[at] for at in choice.positions]
+    return Selection(vector, None if ids is None else names[ids], watched, choice.width, description, left_out)
 
 
 def read_selection(table: Any, selection: Selection, format_name: str) -> Reading:
     """Read the chosen columns from a table or a batch."""
     for name in selection.watched:
         for row, cell in enumerate(_cells(table[name])):
-            if looks_like_embedding(name, cell):
+            if looks_like_embedding(name, cell, selection.rival_width):
                 raise passed_over_error(name, f"row {row}", "row 0")
     vectors = as_vectors(_side_by_side(table, selection.vector))
     ids = None if selection.ids is None else table[selection.ids].to_pylist()
@@ -102,7 +106,8 @@ def _classify(field: Any, sample: Any) -> Column:
     if _is_list(kind) and _is_number(kind.value_type):
         is_whole = _is(kind.value_type, "integer")
         if kind == field.type:
-            return Column(name, Kind.LIST, is_whole)
+            first = None if sample is None or is_vector_name(name) else sample[name][0].as_py()
+            return Column(name, Kind.LIST, is_whole, len(first) if first else math.inf)
         if sum(size != 1 for size in getattr(field.type, "shape", ())) <= 1:  # A tensor with one axis.
             return Column(name, Kind.POSSIBLE_LIST, is_whole, math.inf)
         return Column(name, Kind.POSSIBLE_LIST if is_vector_name(name) else Kind.UNREADABLE)
@@ -119,13 +124,13 @@ def _classify(field: Any, sample: Any) -> Column:
         return object_column(name, list(_cells(cells)))
     if inner_name := _vector_name_in(field):
         return Column(inner_name, Kind.UNREADABLE)
-    has_one_length = _is_binary(kind) and len(set(map(len, _cells(cells)))) <= 1
-    return Column(name, Kind.UNREADABLE if has_one_length else Kind.OTHER)
+    return bytes_column(name, list(_cells(cells))) if _is_binary(kind) else Column(name, Kind.OTHER)
 
 
 def _vector_name_in(field: Any, prefix: str = "") -> str | None:
     """Find a vector's name on a field or on any field nested in it, such as "response.embedding"."""
-    if is_vector_name(name := prefix + field.name):
+    is_scalar = not (_is(field.type, "null", "nested") or _is_binary(field.type))
+    if (is_vector_name if is_scalar else mentions_vector)(name := prefix + field.name):
         return name
     children = (field.type.field(at) for at in range(field.type.num_fields))
     return next(filter(None, (_vector_name_in(child, f"{name}.") for child in children)), None)

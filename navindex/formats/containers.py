@@ -5,6 +5,7 @@ from pathlib import Path
 
 from navindex.formats.hdf5 import hdf5_shapes, read_hdf5
 from navindex.formats.matrix import read_matrix
+from navindex.formats.names import is_vector_name, mentions_vector
 from navindex.formats.npz import npz_shapes, read_npz
 from navindex.formats.reading import Options, Reading, counted, listed, option
 from navindex.formats.safetensors import read_tensor, tensors_in
@@ -46,9 +47,19 @@ def _choose_key(shapes: Mapping[str, tuple[int, ...]], key: str | None) -> str:
         if key.lstrip("/") not in shapes:
             raise ValueError(f"there is no array {key!r}; it holds {listed(list(shapes)) or 'none'}")
         return key.lstrip("/")
-    if "train" in shapes:
-        return "train"
     matrices = [name for name, shape in shapes.items() if len(shape) == 2] or list(shapes)
-    if len(matrices) != 1:
-        raise ValueError(f"choose one of {listed(matrices)} with {option('key')}" if matrices else "it holds no array")
-    return matrices[0]
+    if not matrices:
+        raise ValueError("it holds no array")
+    chosen, *others = ["train"] if "train" in matrices else matrices
+    others = others or [name for name, shape in shapes.items() if _is_passed_over(name, len(shape), chosen)]
+    if others:
+        raise ValueError(f"choose one of {listed([chosen, *others])} with {option('key')}")
+    return chosen
+
+
+def _is_passed_over(name: str, axes: int, chosen: str) -> bool:
+    """Whether the name of an array, or of a group that `chosen` is not in, is a better sign of vectors than its own."""
+    own = chosen.split("/")
+    parts = set(name.split("/")).difference(own)
+    is_named = mentions_vector if axes > 2 else is_vector_name
+    return "train" in parts or (any(map(is_named, parts)) and not mentions_vector(own[-1]))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from navindex.formats.cells import SPACES, Row, is_comment
 from navindex.formats.columns import SAMPLE_ROWS, Choice, Column, Kind, choose_columns, is_bit_strings, text_column
-from navindex.formats.names import is_label_name, is_text_name, is_vector_name, pick_columns, pick_ids
+from navindex.formats.names import is_label_name, is_text_name, is_vector_name, mentions_vector, pick_columns, pick_ids
 from navindex.formats.reading import CHOOSE_COLUMNS, QUOTED_CHARACTERS, Options, listed, option
 from navindex.formats.values import (
     clean_cell,
@@ -26,6 +26,7 @@ _WIDTH_SAMPLE_ROWS = 200  # The most common width among this many rows is the ta
 _SHORT_FILE_ROWS = 4  # Up to this many rows, titles that hold a number could outnumber them.
 _MIN_COUNTER_LENGTH = 8  # This many values that count up by one are no coincidence.
 _MIN_NUMBERED_HEADER = 3  # "0,1" may well be a vector, such as the sine and cosine of 0.
+_EDGE_NUMBER = re.compile(r"[,;|]-?\d[\d.e-]*$|^-?\d[\d.e-]*[,;|]")
 
 
 class Layout(NamedTuple):
@@ -37,6 +38,7 @@ class Layout(NamedTuple):
     names: list[str]  # One for each cell of a row, labels included; empty where a column has none.
     columns: list[int]  # The vector's positions, in its order.
     watched: dict[int, str]  # The positions and names of columns that must not hold an embedding in any row.
+    rival_width: float  # A shorter list in those columns is no embedding.
     is_list_column: bool  # The one column holds a whole vector in each cell.
     starts_with_text: bool  # The first column is text, so a row that starts with "#" may be data.
     ids: int | None
@@ -83,6 +85,8 @@ def find_layout(sample: list[Row], delimiter: str, options: Options) -> Layout:
     else:
         _check_empty_columns(all_names, body[0])
         choice = _vector_columns(body, value_columns, names, ids)
+        if not choice.is_named and (empty := next(filter(mentions_vector, all_names[width:]), None)):
+            raise ValueError(f"line {body[0].line}: `{empty}` is empty; fill it in, or {CHOOSE_COLUMNS}")
     chosen = choice.positions
     if max(chosen) >= width:
         raise ValueError(f"line {body[0].line}: `{all_names[max(chosen)]}` is empty")
@@ -95,7 +99,9 @@ def find_layout(sample: list[Row], delimiter: str, options: Options) -> Layout:
     elif not is_list_column and not any(names) and len(titles) < width:
         header = None  # It was a title.
     starts_with_text = min(chosen) > 0 and (delimiter == SPACES or not _starts_with_numbers(body, names[0]))
-    layout = Layout(delimiter, header, 0, names, chosen, watched, is_list_column, starts_with_text, ids, claimed_rows)
+    layout = Layout(
+        delimiter, header, 0, names, chosen, watched, choice.width, is_list_column, starts_with_text, ids, claimed_rows
+    )
     first = next((row for row in rows[:start] if _is_unusual_data(row, layout)), rows[start])
     return layout._replace(first_line=first.line, header=None if first is header else layout.header)
 
@@ -296,6 +302,10 @@ def _vector_columns(body: list[Row], value_columns: list[int], names: list[str],
     if first and all(re.search(r"\s-?\d+\.\d+$", row.cells[first - 1]) for row in body):
         cell = body[0].cells[first - 1][:QUOTED_CHARACTERS]
         raise ValueError(f"line {body[0].line} mixes delimiters: {cell!r} ends in a number")
+    for at in (first - 1, max(chosen) + 1):  # In "7,0.1|0.2|0.3", the bars would cut the first value off.
+        cells = [row.cells[at] for row in body if 0 <= at < len(names) and not any(names)]
+        if cells and all(_EDGE_NUMBER.search(cell) and not is_number(cell) for cell in cells):
+            raise ValueError(f"line {body[0].line} mixes delimiters: {cells[0][:QUOTED_CHARACTERS]!r} holds a number")
     if between := sorted(set(range(first, max(chosen))) - {*value_columns, ids}):
         cell = body[-1].cells[between[0]][:QUOTED_CHARACTERS]
         raise ValueError(f"line {body[-1].line} has text ({cell!r}) between numbers; {CHOOSE_COLUMNS}")

@@ -19,6 +19,7 @@ _VECTOR = re.compile(
     rf"(?!(n|num|has|is)[-_ ])(.*[-_ .])?{_VECTOR_WORD}"
     r"([-_ .](v\d+|values?|data|dict|list|json|str|raw|bytes|binary|bits|hex|b64|base64|(float|u?int)\d*))?"
 )
+_MENTIONS_VECTOR = re.compile(rf"(?!(n|num|has|is)[-_ ])(.*embedding.*|(.*[-_ .])?{_VECTOR_WORD}([-_ .\d].*)?)")
 _VECTOR_PREFIX = re.compile(rf"(.*[-_ .])?({_VECTOR_WORD}|latent)([-_ .]?(dim|col|feature|values?))?[-_ .\[]*")
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=Id\b)")
 _NUMBERED = re.compile(r"(.*?)([0-9]{1,9})\]?", re.DOTALL)
@@ -45,6 +46,11 @@ def is_vector_name(name: str) -> bool:
     return _VECTOR.fullmatch(_normalized(name)) is not None
 
 
+def mentions_vector(name: str) -> bool:
+    """Whether a name has a vector's name in it. Only the content tells "embedding_ada" from "embedding_model"."""
+    return _MENTIONS_VECTOR.fullmatch(_normalized(name)) is not None
+
+
 def is_vector_prefix(prefix: str) -> bool:
     """Whether numbered columns with this prefix, such as "emb_", are the values of an embedding."""
     return _VECTOR_PREFIX.fullmatch(prefix) is not None
@@ -56,11 +62,11 @@ def is_embedding_value_name(name: str) -> bool:
 
 
 def split_numbered(name: str) -> tuple[str, int] | None:
-    """Split "emb_12" into its prefix and its number. "emb_x" and "emb_y" both get the number 0."""
+    """Split "emb_12" into its prefix and its number. "emb_x" and "emb_y" get the number 0, but "vec_x" is geometry."""
     if numbered := _NUMBERED.fullmatch(text := _normalized(name)):
         return numbered[1], int(numbered[2])
     lettered = _LETTERED.fullmatch(text)
-    return (lettered[1], 0) if lettered and is_vector_prefix(lettered[1]) else None
+    return (lettered[1], 0) if lettered and "emb" in text and is_vector_prefix(lettered[1]) else None
 
 
 def _normalized(name: str) -> str:

@@ -117,10 +117,8 @@ def _check_other_fields(
             return is_new_number and is_embedding_value_name(name)
         if is_vector(name):
             return _is_embedding(name, value)
-        if not choice.is_fallback:
-            first_item = value[0] if isinstance(value, list) and value else None
-            return isinstance(first_item, dict) and _has_embedding(first_item)
-        return not is_id(name) and ((is_new_number and not is_label_name(name)) or looks_like_embedding(name, value))
+        is_coordinate = is_new_number and not is_label_name(name)
+        return not is_id(name) and (is_coordinate or looks_like_embedding(name, value, choice.width))
 
     for record in records:
         for name, value in record.fields.items():
@@ -328,11 +326,7 @@ def _is_batch(value: Any) -> bool:
 
 
 def _has_vector(fields: dict[str, Any]) -> bool:
-    return any(map(_is_vector, _flattened(fields).values())) or _has_embedding(fields)
-
-
-def _has_embedding(fields: dict[str, Any]) -> bool:
-    return any(itertools.starmap(_is_embedding, _flattened(fields).items()))
+    return any(_is_vector(value) or _is_embedding(name, value) for name, value in _flattened(fields).items())
 
 
 def _is_embedding(name: str, value: Any) -> bool:

@@ -181,7 +181,7 @@ def _values(rows: Iterable[Row], layout: Layout, extras: _RowExtras) -> Iterator
         for at, name in layout.watched.items():
             # Past the layout's width lie the columns that were empty in the first rows. A number there is a coordinate.
             cell = row.cells[at] if at < len(row.cells) else ""
-            if looks_like_embedding(name, cell) or (
+            if looks_like_embedding(name, cell, layout.rival_width) or (
                 at >= layout.width and not layout.is_list_column and is_number(cell)
             ):
                 raise passed_over_error(name, f"line {row.line}", f"line {layout.first_line}")

@@ -252,3 +252,28 @@ def test_an_npz_with_a_flipped_bit_gives_its_rows_or_is_refused(tmp_path, save):
         except ValueError:
             refused += 1
     assert refused > 50
+
+
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"embeddings": ROWS[:, None], "boxes": ROWS},
+        {"embeddings": ROWS[:, 0], "boxes": ROWS},
+        {"embeddings": ROWS, "train": np.arange(3)},
+        {"embeddings": ROWS, "train": ROWS[:, :2]},
+        {"train/x": ROWS[:, None], "test": ROWS},
+    ],
+)
+def test_an_array_named_like_the_vectors_is_not_passed_over(tmp_path, arrays):
+    np.savez(tmp_path / "a.npz", **arrays)
+    with h5py.File(tmp_path / "a.h5", "w") as store:
+        store.update(arrays)
+    for file in tmp_path.iterdir():
+        with pytest.raises(ValueError, match=f"'{next(iter(arrays))}'.*--key"):
+            read_vectors(file)
+
+
+def test_the_only_matrix_is_read_beside_its_own_kin(tmp_path):
+    for arrays in ({"embeddings": ROWS, "token_embeddings": ROWS[:, None]}, {"train/x": ROWS, "train/y": ROWS[:, 0]}):
+        np.savez(tmp_path / "a.npz", **arrays)
+        np.testing.assert_array_equal(read_vectors(tmp_path / "a.npz"), ROWS)

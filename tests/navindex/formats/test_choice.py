@@ -70,7 +70,7 @@ def test_an_embedding_that_the_first_rows_lack_is_not_passed_over(read, name, fo
     assert_rows(read(table, columns="price,rating"), NUMBERS.values)
 
 
-@pytest.mark.parametrize("first", [{"price": 1.5, "rating": 4}, {"input_ids": [7, 8, 9]}, {"box": [0.5, 1.5]}])
+@pytest.mark.parametrize("first", [{"price": 1.5, "rating": 4}, {"codes": [7, 8, 9]}, {"box": [0.5, 1.5]}])
 @pytest.mark.parametrize("late", [{"embedding": [0.1, 0.2]}, {"data": [{"embedding": "zczMPc3MTD4="}]}])
 def test_a_field_that_first_appears_late_names_line_1(tmp_path, first, late):
     (file := tmp_path / "a.jsonl").write_text("\n".join(map(json.dumps, [first] * 32 + [first | late])))
@@ -91,7 +91,7 @@ def test_base64_from_an_api_is_named_and_the_token_counts_are_not_read(tmp_path,
     bodies = [{"data": [{"index": 0, name: CELLS["base64"](row[:d])}], "usage": usage} for row in ROWS]
     lines = [json.dumps({"response": {"status_code": 200, "body": body}}) for body in bodies]
     (file := tmp_path / "a.jsonl").write_text("\n".join(lines))
-    with pytest.raises(ValueError, match=r"body\.data(\.embedding'|`).*--columns"):
+    with pytest.raises(ValueError, match=r"body\.data(\.embedding)?'.*--columns"):
         read_vectors(file)
     assert read_vectors(file, columns="prompt_tokens,status_code").tolist() == [[8, 200]] * COUNT
 
@@ -113,6 +113,78 @@ def test_a_string_of_bits_is_not_one_number(read, name):
 def test_columns_named_like_an_embedding_are_not_passed_over_while_they_hold_text(read):
     with pytest.raises(ValueError, match="emb_0"):
         read(NUMBERS.assign(emb_0="pending", emb_1="pending"))
+
+
+def each(cell):
+    return [cell] * COUNT
+
+
+BOX = {"box": ROWS[:, :4].tolist()}
+VALUES = {f"f{at}": ROWS[:, at] for at in range(16)}
+DOUBTFUL = {
+    "place beside values": {"location": each([52.5, 13.4]), **VALUES},
+    "tags beside values": {"tags": each([3, 7]), **VALUES},
+    "longer list beside values": {"pose": ROWS.tolist(), **VALUES},
+    "box beside a printed list": BOX | {"features": list(map(CELLS["printed list"], ROWS))},
+    "box beside base64": BOX | {"clip": list(map(CELLS["base64"], ROWS))},
+    "box beside a late list": BOX | {"clip": [None] * 35 + ROWS[35:].tolist()},
+    "box beside an empty embedding": BOX | {"embedding_ada": None},
+    **{name: {**NUMBERS, name: None} for name in ("embedding_ada", "embedding_1536", "ada_embedding_small")},
+    "empty embedding first": {"vector_ada": None, **NUMBERS},
+    "tagged numbers": {**NUMBERS, "embedding": each({"L": [{"N": "0.1"}, {"N": "0.2"}]})},
+    "phone": {**NUMBERS, "phone": "555 123 4567"},
+    "genres": {**NUMBERS, "genres": each([1, 2, 3])},
+    "tokens": {"text": "a", "input_ids": each(list(range(20)))},
+}
+
+
+@pytest.mark.parametrize("table", DOUBTFUL)
+def test_numbers_that_may_be_unrelated_are_refused(read, table):
+    with pytest.raises(ValueError, match="--columns"):
+        read(pd.DataFrame(DOUBTFUL[table]))
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        {"embedding": {"dims": [1, 2], "data": {"0": 0.5, "1": 1.5}}},
+        {"embedding": {"type": "Buffer", "data": list(ROWS[0].tobytes())}},
+        {"age": 3, "price": 1.5, "features": {"L": [{"N": str(value)} for value in ROWS[0]]}},
+        {"data": [], "status": 200, "usage": {"prompt_tokens": 3, "total_tokens": 3}},
+    ],
+)
+def test_a_shape_bytes_or_usage_in_json_is_no_vector(tmp_path, record):
+    (file := tmp_path / "a.jsonl").write_text("\n".join(each(json.dumps(record))))
+    with pytest.raises(ValueError, match="--columns"):
+        read_vectors(file)
+
+
+def test_a_list_with_any_name_is_read_beside_shorter_lists_and_a_few_numbers(read):
+    assert_rows(read(NUMBERS.assign(place="(52.5, 13.4)", embedding_model="ada", features=ROWS.tolist())), ROWS)
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["pos_x,pos_y,vec_x,vec_y", "age,bp1,bp2", "pm10,pm2,temp", "no2,no3,ph", "x2,x1,x3,y", "ch0,ch1,ch2,volts"],
+)
+def test_ordinary_columns_with_numbers_in_their_names_are_read_as_they_are(read, names):
+    table = columns(names.split(","))
+    assert_rows(read(table), table.values)
+
+
+def test_an_image_or_a_remark_with_numbers_is_left_out(read):
+    image = b"\x89PNG\r\n\x1a\n" + bytes(range(200))
+    table = NUMBERS.assign(thumbnail=base64.b64encode(image).decode(), note=["ok"] * (COUNT - 1) + ["1.5, 2.5, 3.5"])
+    assert_rows(read(table), NUMBERS.values)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_bytes_are_left_out_only_if_they_are_an_image(tmp_path, suffix):
+    (file := tmp_path / f"a.{suffix}").write_bytes(FORMATS[suffix](NUMBERS.assign(thumbnail=b"\xff\xd8\xff\xe0" * 9)))
+    assert_rows(read_vectors(file), NUMBERS.values)
+    file.write_bytes(FORMATS[suffix](pd.DataFrame(BOX | {"clip": list(map(np.ndarray.tobytes, ROWS))})))
+    with pytest.raises(ValueError, match=r"'clip'.*--columns"):
+        read_vectors(file)
 
 
 def test_a_lone_count_is_no_vector(read):

@@ -154,6 +154,8 @@ def test_small_files_lose_no_row_or_column(read, text, expected):
         (PLAIN.encode("utf-32"), "--encoding"),
         ("1,cat,2,3\n7,dog,5,6\n", "text .* between numbers"),
         (labelled("abc", LINES, "{} {}"), "line 1 mixes delimiters"),
+        ("age,price,v\n" + "9,1.5,0.1|0.2|0.3|0.4|0.5|0.6\n" * 3, "line 2 mixes delimiters"),
+        ("v,age,price\n" + "0.1;0.2;0.3;0.4;0.5;0.6,9,1.5\n" * 3, "line 2 mixes delimiters"),
         ("5 2\nthe 1 2\nof 3 4\n", "line 1 claims 5 rows, but there are 2"),
         ("x,y,z\n", "no numbers"),
         ("", "empty"),
