@@ -3,6 +3,7 @@
 from fractions import Fraction
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -21,6 +22,8 @@ from navindex.search.walk.state import IS_QUANTISED, Batch, Scratch, WalkState, 
 from navindex.spaces.embedding import L2, row_norms
 from navindex.spaces.points import Points
 from navindex.storage.table import NEVER, Columns
+
+pytestmark = pytest.mark.slow  # These compile large kernels of their own.
 
 
 def search_on_a_path(rows, int8, bits):

@@ -34,6 +34,8 @@ from navindex.kernels.vector import store
 from navindex.spaces.points import Points
 from oracle import gaussian, scores
 
+pytestmark = pytest.mark.slow  # These compile large kernels of their own.
+
 PANEL_TYPES = pytest.mark.parametrize("panel_type", [UINT8, UINT16, FLOAT32])
 
 

@@ -20,6 +20,8 @@ from navindex.search.scores import Queries, exact_score, load_and_quantise_query
 from navindex.spaces.embedding import IP, METRICS, row_norms
 from navindex.storage.table import NEVER, Columns
 
+pytestmark = pytest.mark.slow  # These compile large kernels of their own.
+
 BY_METRIC = pytest.mark.parametrize("metric", ["l2", "ip"])  # Cosine is "l2" on rows that were scaled before.
 
 

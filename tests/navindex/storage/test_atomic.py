@@ -20,6 +20,7 @@ ON_WINDOWS = sys.platform == "win32"
 needs_posix = pytest.mark.skipif(ON_WINDOWS, reason="needs fork, resource limits or file modes")
 
 
+@pytest.mark.slow
 @needs_posix
 def test_twenty_kills_during_save(tmp_path):
     path = tmp_path / "index"

@@ -10,7 +10,7 @@ import safetensors.numpy
 import xxhash
 
 import navindex
-from indexes import assert_same, built, saved
+from indexes import assert_same, built, cases, saved
 from navindex import IndexFileError
 from oracle import gaussian
 
@@ -23,7 +23,7 @@ def content():
     return saved(built(ROWS))
 
 
-@pytest.fixture(scope="module", params=[32, 16, 8])
+@pytest.fixture(scope="module", params=cases([32, 16, 8], quick=[32]))
 def any_content(request):
     return saved(built(ROWS, precision=request.param))
 
