@@ -1,5 +1,7 @@
 """The compact codes on which a beam search estimates its scores: as few cache lines for each node as the data allows.
 
+`tuning/code_choice.py` picks their size. With `bits == 32` there are no codes, and a walk reads the rows instead.
+
 A row is centred, projected onto a random rotation of the leading principal axes, and quantised to 4 or 8 bits for each
 coordinate. A node's *record* holds those integer *levels* and then two float32 numbers, a scale and a bias. The row's
 score for a query is about `bias + scale * (levels . query)`, plus a term of the query alone. As in RaBitQ, the scale is

@@ -10,7 +10,7 @@ from navindex.search.costs import beam_for_depth
 
 
 class Measurement(NamedTuple):
-    """How walks for `k` hits fare with one beam and slack. `walk/beam.py` explains those two."""
+    """The miss rate and cost of walks for `k` hits with one beam and slack. `walk/beam.py` defines beam and slack."""
 
     k: int
     beam: int
@@ -30,7 +30,7 @@ class RecallTable(NamedTuple):
 
     @classmethod
     def of(cls, measurements: list[Measurement]) -> "RecallTable":
-        """With no measurements, as for a graph of one node, the least beam counts as enough."""
+        """Make a table. With no measurements, as for a graph of one node, it says that a beam of 1 misses nothing."""
         columns = zip(*measurements or [Measurement(1, 1, 0.0, 1e-9, 1.0)], strict=True)
         return cls(*map(np.array, columns, (np.int64, np.int64, np.float64, np.float64, np.float64)))
 
@@ -53,11 +53,13 @@ class RecallTable(NamedTuple):
         )
 
     def _interpolate(self, k: int, recall: float) -> tuple[float, ...]:
-        """(beam, slack, cost) for a k that was measured."""
+        """The (beam, slack, cost) that reach `recall` for a k that was measured, interpolated in log(miss rate)."""
         _, beams, slacks, misses, costs = (column[self.k == k] for column in self)
         allowed = MISS_SAFETY_FACTOR * max(1 - recall, 1e-4)
-        if misses[-1] > allowed:  # Past the last measurement, misses fall at least as fast as the beam grows.
+        if misses[-1] > allowed:  # Extrapolate, assuming that the miss rate falls in proportion to 1 / beam.
             growth = misses[-1] / allowed
+            # Measurements with a slack that end well above MIN_MISS_RATE were cut off, as a rule for costing more
+            # than a scan. An infinite cost makes the planner scan.
             was_too_costly = slacks[-1] > 0 and misses[-1] > 2 * MIN_MISS_RATE
             return beams[-1] * growth, slacks[-1], math.inf if was_too_costly else costs[-1] * growth
         return tuple(float(np.interp(-math.log(allowed), -np.log(misses), column)) for column in (beams, slacks, costs))
@@ -66,7 +68,7 @@ class RecallTable(NamedTuple):
 class Calibration(NamedTuple):
     """All that was measured on a graph."""
 
-    fixed_beams: RecallTable  # With no slack. `beam_for` reads this.
+    fixed_beams: RecallTable  # Measured with no slack. `NavigableIndex.beam_for` reads this.
     default: RecallTable  # What a search for a recall reads.
     scans_floats: bool  # Whether the int8 codes were too coarse to help a scan of the sample queries.
 

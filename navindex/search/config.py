@@ -22,9 +22,8 @@ MAX_WALK_SHARE = 0.6  # Walk if that costs under this share of a float scan. The
 GIVE_UP_SHARE = 0.35  # Give a query's walk up at this share, so that it and the scan after it cost under a float scan.
 MAX_BEAM = 8192  # The candidate pool is a sorted array, so beyond this an insertion costs far more than the model says.
 MAX_WALKED_K = MAX_BEAM  # The pool must hold the hits.
-MIN_BEAM_GROWTH = (
-    32  # Nodes by which a slack may always widen a beam: a short walk beats even a cheap scan of one query.
-)
+# A slack may always widen a beam to twice its size plus this: a short walk beats even a cheap scan of one query.
+MIN_BEAM_GROWTH = 32
 MIN_CALIBRATED_NODES = 100  # A smaller graph has too few sample queries to measure a recall, and is scanned.
 FILTER_DEPTH_FACTOR = 1.3  # Under a filter, hits lie up to this many times deeper than the allowed share suggests.
 FILTER_RETRY_FACTOR = 4  # A walk that finds fewer than k allowed rows is repeated with up to this many times the pool.
@@ -47,18 +46,18 @@ LIKELY_HIT_GAP = 3  # A node this many places before the one being expanded is l
 # Exact scores (scores.py, hits.py, walk/rerank.py).
 LONG_ROW_VALUES = 384  # Prefetching a longer float row all at once stalls the core.
 MAX_SORTED_HITS = 32  # Up to this k, hits are kept sorted and not in a heap. They arrive nearly in order.
-RERANK_BYTES_AHEAD = 6144  # Of rows that are prefetched: about what a core keeps in flight.
+RERANK_BYTES_AHEAD = 6144  # Bytes of rows that the rerank prefetches: about what a core keeps in flight.
 MIN_ERROR_SAMPLES = 4  # Exact scores that the rerank needs before it trusts the spread of the estimates' errors.
 RERANK_DEVIATIONS = 0.8  # Rerank a node whose estimate is within this many standard deviations of the k-th hit,
 RERANK_DEVIATIONS_PER_DOUBLING = 0.5  # and this many more for each doubling of beam / k, which asks for more recall.
 
 # Sharing a batch of walks between threads (walk/plan.py). Work is counted as beam times queries.
-MIN_QUERY_WORK = 16  # Preparing a query costs about as much as this beam.
+MIN_QUERY_WORK = 16  # Preparing a query costs about as much as a walk with this beam.
 SLACK_WORK_FACTOR = 3  # How much a slack typically widens a beam.
-MIN_CLAIM_WORK = 64  # With smaller claims the threads would contend for the shared counter.
+MIN_CLAIM_WORK = 64  # The least that a thread takes at once. With less, threads contend for the shared counter.
 MIN_THREAD_WORK = 300  # A fraction of a millisecond. Less is done before another thread has woken.
 WORK_PER_KERNEL_CALL = 20_000  # Some ten milliseconds, after which Python gets a chance to see Ctrl-C.
-MAX_SORTED_QUERIES = 32_768  # Prepared and sorted together. This bounds the memory for their encoded forms.
+MAX_SORTED_QUERIES = 32_768  # Queries that are encoded and sorted by start node together. This bounds the memory.
 MAX_SPINS = 20_000  # Polls for a batch that another thread is preparing, before sleeping: a fraction of a millisecond.
 
 # The choice of a scan (scan/plan.py, radius.py).
@@ -73,10 +72,9 @@ RADIUS_MAX_K = 256  # and past this scans, since listing the hits then costs as 
 # The scan of one query (scan/single.py). A rescore is wasted if the row then does not enter the hits.
 SINGLE_MAX_FLOAT_DIMENSION = 24  # Up to here a float row is read as quickly as its int8 code and statistics.
 SINGLE_MIN_PREFETCH_DIMENSION = 65  # From here on the processor's own prefetcher does not keep up with four rows.
-SINGLE_ROWS_PER_WASTED_RESCORE = 12  # With more than one wasted rescore in this many rows, the next pass is cheaper.
-SINGLE_FREE_RESCORES = (
-    128  # Not counted, because the first rows meet a loose k-th score and say little about the codes.
-)
+SINGLE_ROWS_PER_WASTED_RESCORE = 12  # With more than one wasted rescore in this many rows, use the next bound.
+# Wasted rescores that are not counted: the first rows meet a loose k-th score, and so say little about the codes.
+SINGLE_FREE_RESCORES = 128
 WIDE_AXIS_ROWS_AHEAD = 8  # Rows whose values on the wide axes are prefetched.
 
 # The scan of a block of queries (scan/block.py, scan/candidates.py).

@@ -53,9 +53,10 @@ def beam_cost(codes: WalkCodes, beam: Any, k: Any) -> Any:
 
 
 def memory_cost(beam: float, code_lines: float, row_lines: float) -> float:
-    """The cost of the cache lines that a walk reads, by which walk codes are compared before there are any to count on.
+    """The cost of the cache lines that a walk reads. It compares kinds of walk code before a walk can be run on them.
 
-    Each scored node takes `code_lines`, and one more for its place in the graph. `row_lines` are all the others.
+    Each scored node takes `code_lines` lines for its code and one for the graph. `row_lines` is the number of lines
+    that the whole query reads besides, mostly for the rows that it reranks.
     """
     return LINE_CYCLES * (_nodes_scored(beam) * (code_lines + 1) + ROW_LINE_FACTOR * row_lines)
 

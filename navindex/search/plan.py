@@ -1,4 +1,7 @@
-"""Decides how a request is answered: by a walk of the graph, or by a scan, whichever `costs.py` counts as cheaper.
+"""Decides how a request is answered: by a walk of the graph, or by a scan.
+
+A search for a recall walks if `costs.py` counts that as at most MAX_WALK_SHARE of a float scan. A search with a given
+beam walks whatever that costs, unless k is too large or a filter makes the beam dearer than a scan.
 
 The choice does not depend on the queries or their number, so a query gets the same answer alone and in a batch.
 """
@@ -49,7 +52,7 @@ class Filter(NamedTuple):
 
     rows: np.ndarray  # int32, rising
     mask: np.ndarray  # A byte for each row of the snapshot; empty where that would be far larger than `rows`.
-    plans: dict[Any, Any]  # Those that were made with this filter, for later calls.
+    plans: dict[Any, Any]  # The plans that were made with this filter, kept for later calls.
 
 
 class Snapshot(Protocol):
@@ -87,12 +90,13 @@ def plan_scan(snapshot: Snapshot, k: int, allowed: Filter | None, threads: int) 
 
 
 def _defer_scan(snapshot: Snapshot, k: int, allowed: Filter | None, threads: int) -> Callable[[], ScanPlan]:
-    # It holds copies, because the snapshot and the filter keep their plans, and a reference cycle would keep all alive.
+    # The snapshot and the filter cache the plan that will hold this function. So the function holds copies of them
+    # without those caches: a reference cycle would keep an old snapshot's arrays alive until the garbage collector ran.
     return partial(plan_scan, snapshot.without_plans(), k, allowed and allowed._replace(plans={}), threads)
 
 
 def _plan_walk(snapshot: Snapshot, request: Request, allowed: Filter | None, threads: int) -> WalkPlan | None:
-    """None if there is no graph, or a scan is better."""
+    """A plan that walks the graph, or None if there is no graph or a scan is better."""
     if (searcher := snapshot.searcher) is None:
         return None
     waiting = snapshot.scan_of_waiting(threads)
@@ -123,7 +127,7 @@ def _plan_walk(snapshot: Snapshot, request: Request, allowed: Filter | None, thr
 
 
 def _reason_to_scan(searcher: GraphSearcher, request: Request, returnable: int) -> str:
-    """Empty if there is none. `returnable` counts the rows in the graph that are live and allowed."""
+    """Why a scan is better, or "" if a walk is. `returnable` counts the graph's rows that are live and allowed."""
     if request.k > min(returnable // 2, MAX_WALKED_K):
         return "k is too large a part of the rows"
     if request.beam:
@@ -135,7 +139,7 @@ def _reason_to_scan(searcher: GraphSearcher, request: Request, returnable: int) 
 
 
 def _walk_share(searcher: GraphSearcher, request: Request, returnable: int) -> float:
-    """The cost of a walk that reaches the recall, over that of a float scan."""
+    """The cost of a walk that reaches the recall, divided by the cost of a float scan."""
     codes = searcher.codes
     cost = searcher.look_up(request.k, request.recall).cost * (searcher.rows / returnable) ** RANK_EXPONENT
     if request.k > CALIBRATED_K[-1]:  # Such a walk follows the cover edges too.

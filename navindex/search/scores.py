@@ -3,7 +3,7 @@
 A score is the squared distance (between unit vectors under cosine), or -2 times the inner product, in float64. A lower
 score is better under every metric.
 
-Rows of many hundreds of values, such as token embeddings, are prefetched a cache line at a time while another
+Rows of more than LONG_ROW_VALUES values, such as token embeddings, are prefetched a cache line at a time while another
 is scored.
 """
 
@@ -30,7 +30,7 @@ ALL_VALID = -1  # What a kernel returns if it met no invalid query. Otherwise it
 
 
 class Queries(NamedTuple):
-    """Scratch space for up to 64 queries, one in each lane. Code that handles one query at a time uses lane 0."""
+    """Scratch space for up to 64 queries. A query's slot is its *lane*; code for one query at a time uses lane 0."""
 
     vectors: Float64Matrix  # (64, d): float32 values held as float64, and normalised under cosine
     norms: Float64Array  # Of the queries as they were given.
@@ -51,7 +51,7 @@ class Queries(NamedTuple):
 
 @inline
 def load_query(columns: Columns, source: np.ndarray, query: int, queries: Queries, lane: int) -> bool:
-    """Copy `source[query]` to a lane. Returns False if it is invalid: not finite, or too long."""
+    """Copy `source[query]` to a lane. Returns False if it is invalid: not finite, or of too large a norm."""
     vectors = queries.vectors
     d = source.shape[1]
     for axis in range(0, d - 7, 8):

@@ -23,7 +23,10 @@ from navindex.tuning.sample import NEGATED_ROW, Sample
 
 
 class Calibrator:
-    """Asks a sample's queries of a graph, and counts the true neighbours that they miss. `nodes` scans the graph."""
+    """Searches a graph for a sample's queries, and counts the true neighbours that they miss.
+
+    `nodes` is a scan of one row for each node, from `sample.scan_of_nodes`.
+    """
 
     def __init__(self, searcher: GraphSearcher, nodes: Scan, sample: Sample, threads: int) -> None:
         graph = searcher.graph
@@ -49,7 +52,8 @@ class Calibrator:
         fixed = RecallTable.of([one for k in self.ks for one in self.measure(k, recall, False)])
         default = RecallTable.of([one for k in self.ks for one in self.measure(k, recall, True, self.scan_cost)])
         if cost_of(default) > config.SLACK_COST_PREMIUM * cost_of(fixed):
-            # In a large cluster all rows are nearly as close, and a slack takes in them all. So let a beam do most.
+            # In a large cluster all rows are about equally far from the query, so a slack admits them all. Try a wide
+            # fixed beam with a small slack on top.
             beams = {k: int(config.MIXED_BEAM_SHARE * fixed.look_up(k, recall).beam) for k in self.ks}
             mixed = [one for k in self.ks for one in self.measure(k, recall, True, self.scan_cost, beams[k])]
             default = min(default, RecallTable.of(mixed), key=cost_of)
@@ -74,10 +78,11 @@ class Calibrator:
     def measure(
         self, k: int, recall: float, with_slack: bool, max_cost: float = math.inf, base_beam: int = 0
     ) -> list[Measurement]:
-        """Measure ever more work, until few enough neighbours are missed or the cost passes `max_cost`.
+        """Measure ever wider searches, until few enough neighbours are missed or the cost passes `max_cost`.
 
-        The beam grows, or `with_slack` the slack does once the beam has reached k and `base_beam`. A query that has
-        found all its neighbours is not asked again.
+        Each round widens the beam. If `with_slack` is set, the beam stops growing once it has reached both k and
+        `base_beam`, and the slack grows instead. A query that has found all its neighbours is assumed to find them in
+        wider searches too, and is not run again. So the cost is measured separately, on the sample's first queries.
         """
         kinds = self.sample.kinds
         asked = np.arange(len(kinds))
@@ -98,6 +103,7 @@ class Calibrator:
                 slack_step /= 4
                 slack = results[-1].slack + slack_step
                 continue
+            # To stay within the budget, drop every other query and weight the misses of the rest accordingly.
             while len(asked) * cost > budget_factor * config.CYCLES_PER_MEASUREMENT and len(asked) > 2 * cost_queries:
                 weight *= len(asked) / len(asked[::2])
                 asked = asked[::2]
@@ -125,7 +131,7 @@ class Calibrator:
             last_distances = distances
 
     def _miss_weight(self, k: int) -> float:
-        """The misses of real queries, over those of the sample's."""
+        """The factor that turns the sample's miss rate into the one expected of real queries."""
         if NEGATED_ROW in self.sample.kinds:
             return config.GUESSED_QUERY_MISS_WEIGHT
         if self.restored_share:
@@ -134,9 +140,10 @@ class Calibrator:
         return float(np.interp(k, CALIBRATED_K, config.HELD_OUT_MISS_WEIGHTS)) if self.sample.is_of_rows else 1.0
 
     def _ask(self, asked: np.ndarray, k: int, beam: int, slack: float) -> tuple[np.ndarray, float, float]:
-        """The number of true neighbours that each of these queries misses, and their mean distances and cost.
+        """Walk for the sample's queries at the positions `asked`.
 
-        A query whose walk is given up misses nothing, and costs a scan more.
+        Returns the number of true neighbours that each misses, the mean number of distance computations, and the mean
+        cost. A query whose walk is given up would be scanned, so it misses nothing and the scan's cost is added.
         """
         nodes = self.nodes
         sample = self.sample

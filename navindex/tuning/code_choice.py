@@ -43,7 +43,7 @@ def encode_stored_rows(codes: WalkCodes, columns: Columns, rows: np.ndarray, thr
 
 
 def choose_codes(nodes: Scan, graph: NodeGraph, sample: Sample, random: np.random.Generator, threads: int) -> WalkCodes:
-    """The cheapest codes, with no records yet. They have 32 bits if a walk does better on the rows themselves."""
+    """The cheapest codes, with no records yet. `bits == 32` means that a walk does better with no codes."""
     columns = nodes.columns
     is_ip = columns.metric == IP
     d = columns.rows.shape[1]

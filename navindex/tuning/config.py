@@ -1,4 +1,4 @@
-"""The tuned numbers of the tuning. Those that a search reads too are in `search/config.py`."""
+"""The constants that steer the tuning. Those that a search reads too are in `search/config.py`."""
 
 # The sample (sample.py, fit.py).
 MAX_KEPT_QUERIES = 16_384  # Of those given to `calibrate`. Each costs a scan whenever the index is tuned.
@@ -9,13 +9,13 @@ EQUAL_NORM_SPREAD = 0.01  # If the norms' deviation is under this share of their
 NEAR_COPY_GAP = 1.7  # A group of near copies ends where the squared distances from its row jump by this factor.
 MAX_NEAR_COPIES = 300  # In a group that is held out. A larger one overflows a beam, and its queries are scanned.
 NEAR_COPY_PILOT_ROWS = 128  # A scan for 300 hits is slow, so only these rows get one, to show how large groups are.
-NEAR_COPY_PILOT_FACTOR = 4  # Groups over this many times their largest hold too few rows to sway a calibration.
+NEAR_COPY_PILOT_FACTOR = 4  # Groups are cut at this many times the pilot's largest; larger ones are too rare.
 
 # The choice of walk codes (code_choice.py).
 CODE_TEST_QUERIES = 128  # Each candidate code is tried on this many queries,
 CODE_TEST_NEIGHBOURS = 64  # by ranking this many true neighbours of each.
-MAX_RERANK_DEPTH = 28  # A code fails a query if it ranks one of the true ten below this place.
-RERANK_DEPTH_QUANTILE = 0.995  # The rerank must reach this share of the true ten.
+MAX_RERANK_DEPTH = 28  # A code fails a query unless its first this many results hold the true 10 nearest.
+RERANK_DEPTH_QUANTILE = 0.995  # The rerank must go deep enough to reach this share of the true 10 nearest.
 CODE_LINES = (1, 2, 3, 4, 5, 6, 8, 12, 16)  # The sizes of projected codes that are tried, in cache lines.
 MAX_PROJECTED_DIMENSION = 2048  # Beyond this, projecting a query costs more than it saves.
 PCA_ROWS_PER_DIMENSION = 6  # The principal axes are fitted on this many rows for each dimension,
@@ -60,7 +60,9 @@ TIE_SHARE = 2e-7  # Float32 values that differ by less than this share count as 
 # A held-out row misses more neighbours than a new query does, so its misses are weighted, for each of CALIBRATED_K.
 HELD_OUT_MISS_WEIGHTS = (0.6, 0.8, 1.0)
 RESTORED_MISS_WEIGHTS = (1.0, 1.0, 1.3)  # The same where edges were restored. At k=100 few queries are asked.
-RESTORED_EDGE_GAIN = 0.5  # Other queries' restored edges help too: with twice the edges, a walk misses a third less.
+# Edges that were restored for other queries make a walk look too good: with twice the edges it misses a third less.
+# So its misses are multiplied by 1 + this * (restored edges / original edges).
+RESTORED_EDGE_GAIN = 0.5
 GUESSED_QUERY_MISS_WEIGHT = 2.0  # Where rows say little about the real queries, those miss up to this many times more.
 MAX_RESTORED_GROUP = 4  # Held-out nodes of one query. The edges of a larger group of near copies stay inside it.
 

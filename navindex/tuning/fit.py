@@ -1,6 +1,7 @@
 """Fits the search to a graph, and keeps that fit through the graph's updates.
 
-A sparse graph from `method="lazy"` gets near edges as its shortcuts, or a walk would take long to find k rows.
+*Shortcuts* are extra edges and entry points that only the beam search uses (`shortcuts.py`). A sparse graph from
+`method="lazy"` gets near edges as its shortcuts, or a walk would take long to find k rows.
 """
 
 import math
@@ -41,7 +42,7 @@ class TuningInput(NamedTuple):
     rows_in_use: int  # Of the table.
     graph: NodeGraph
     guarantee: Guarantee
-    lifted_norm: float  # Under inner product, the graph is of rows with one more coordinate that gives all this norm.
+    lifted_norm: float  # Under inner product, the norm to which an extra coordinate brings every row of the graph.
     method: str  # The one that built the graph.
     recall: float
     seed: int
@@ -124,7 +125,7 @@ def _make_calibrator(given: TuningInput, nodes: Scan, tuning: Tuning, sample: Sa
 
 
 def _split_queries(queries: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The queries to learn shortcuts from, and others to measure on: shortcuts flatter those they were learned from."""
+    """Split the queries into a training set for the shortcuts and a test set, on which recall is not overstated."""
     if queries is None:
         return None, None
     order = np.random.default_rng(0).permutation(len(queries))
@@ -140,7 +141,7 @@ def _learn_shortcuts(given: TuningInput, nodes: Scan, queries: np.ndarray | None
     threads = given.threads
     if given.method == "lazy" and lazy_uses_codes(count):
         return [_build_near_edges(given)]
-    if given.graph.expand_all or count <= config.LEARNING_K:  # The paper's graphs are searched as they are.
+    if given.graph.expand_all or count <= config.LEARNING_K:  # The walk follows all edges, or the graph is tiny.
         return []
     if queries is not None:
         learned = link_shared_answers(ScanPlan(nodes, config.LEARNING_K).search(queries, threads)[1], count, threads)

@@ -1,8 +1,9 @@
 """Restores the edges that were pruned because of a held-out row, which makes that row a fair stand-in for a new query.
 
-Pruning drops an edge when another neighbour stands in front of its end. With that neighbour held out, the graph has a
-hole just where the query's hits are, and a walk misses two to eight times as many of them as a new query's does. The
-calibration would then choose too wide a beam. The edges are restored in a copy, which only the calibration walks.
+As in HNSW, pruning drops the edge from a source to a node if a nearer neighbour of the source is closer to that node
+than the source is. That neighbour *occludes* the node. With the neighbour held out, the graph has a hole just where the
+query's hits are, and a walk misses two to eight times as many of them as a new query's does. The calibration would then
+choose too wide a beam. The edges are restored in a copy, which only the calibration walks.
 """
 
 import numpy as np
@@ -21,9 +22,10 @@ _SOURCE, _HELD_OUT, _END = range(3)  # The lanes that hold these three nodes' co
 def restore_edges(
     edges: np.ndarray, codes: Int8Codes, rows: np.ndarray, held_out: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """A copy of `edges` with the restored ones, and their number as a share of the others. `rows` is for each node.
+    """A copy of `edges` with the restored ones, and their number divided by the number of original edges.
 
-    With fewer restored edges than queries most holes remain, and then it returns `edges` as they are.
+    `rows` has each node's first row. With fewer restored edges than queries most holes remain, and then it returns
+    `edges` as they are.
     """
     groups = held_out[np.count_nonzero(held_out >= 0, axis=1) <= MAX_RESTORED_GROUP]
     is_held_out = np.zeros(len(edges), np.uint8)
@@ -51,7 +53,7 @@ def _restore(
     loaded: QueryCodes,
     out: Int32Matrix,
 ) -> int:
-    """Link each source to the neighbours of its held-out neighbours that nothing else stands in front of.
+    """Link each source to the neighbours of its held-out neighbours that no other neighbour occludes.
 
     Returns the number of edges added. An edge list is padded with its own source.
     """

@@ -1,8 +1,8 @@
 """Queries with their true neighbours, on which the search is fitted.
 
 Unless the user gives queries, stored rows stand in for them. Such a row would simply find itself, so it is *held out*:
-neither its walk nor its true neighbours may include it. Its near copies are held out with it, which data with many of
-those needs, or the calibration would take all queries for easy ones. Under inner product some rows are centred or
+neither its walk nor its true neighbours may include it. Its near copies are held out with it: on data with many near
+copies, the calibration would otherwise take all queries for easy ones. Under inner product some rows are centred or
 negated, for data whose queries come from another model.
 """
 
@@ -34,11 +34,9 @@ class Sample(NamedTuple):
     """Each array has a row for each query."""
 
     queries: np.ndarray
-    kinds: np.ndarray  # The recall must hold for each kind.
+    kinds: np.ndarray  # ANY_ROW, NEWEST_ROW and so on. The miss rate is checked for each kind too.
     held_out: np.ndarray  # Nodes, padded with -1; NONE_HELD_OUT for queries that were given.
-    distances: (
-        np.ndarray
-    )  # float32: of the up to 100 true neighbours, with similarities negated so that lower is better
+    distances: np.ndarray  # float32, to up to 100 true neighbours. Similarities are negated, so that lower is better.
     neighbours: np.ndarray  # Their nodes.
 
     @property
@@ -77,7 +75,9 @@ def sample_of_rows(nodes: Scan, rows: np.ndarray, kinds: np.ndarray, threads: in
 
 
 def draw_rows(nodes: Scan, count: int, first_new: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Rows and their kinds, in random order. Those from `first_new` on are drawn more, since queries drift with them.
+    """Rows and their kinds, in random order.
+
+    Rows from `first_new` on are drawn more often, because queries tend to resemble the newest data.
 
     Under inner product, rows with a common direction all have the same few best matches, so some are centred. Where
     norms matter, queries tend to come from another model and may point anywhere, so some are negated.

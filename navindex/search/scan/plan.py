@@ -35,7 +35,7 @@ class EmptyPlan(NamedTuple):
 
 
 class ScanPlan(NamedTuple):
-    """The k best of the scan's rows, of which there is at least one."""
+    """Exact search for the k best of `scan.rows`, which must not be empty."""
 
     scan: Scan
     k: int
@@ -59,7 +59,7 @@ class ScanPlan(NamedTuple):
         return np.full(len(as_rows(source, "q")), len(self.scan.rows))
 
     def needs_floats(self, source: np.ndarray) -> bool:
-        """Whether a scan of the first 64 of these queries gives the int8 codes up for most of the rows."""
+        """Whether the int8 bounds are so loose for the first 64 queries that their scan reads most rows as floats."""
         sample = source[:BLOCK]
         block = scan_scratch.block(source.shape[1], min(self.k, len(self.scan.rows)))
         scan_block(self.scan, sample, scan_scratch.queries(source.shape[1]), block, *_empty_results(len(sample), 1))

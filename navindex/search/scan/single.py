@@ -112,7 +112,7 @@ def scan_into(scan: Scan, queries: Queries, hits: Hits) -> None:
             _bound_on_int8(scan, start, queries)
             if wide_axes:
                 _add_wide_axes(scan, start, queries, wide_axes)
-        ruled_out = 0
+        ruled_out = 0  # A bit for each row whose bound is above `hits.scores[0]`, the k-th best score so far.
         for place in range(0, BLOCK, 8):
             ruled_out |= less(splat(F64x8, hits.scores[0]), load(F64x8, bounds, place)) << place
         passed = ~ruled_out & first_lanes(len(scan.rows) - start)
@@ -128,7 +128,7 @@ def scan_into(scan: Scan, queries: Queries, hits: Hits) -> None:
 
 @subroutine
 def offer_first_rows(scan: Scan, hits: Hits) -> None:
-    """The hits of a query for which every row ties."""
+    """Answer a query for which every row ties, as a zero query does under cosine. Ties go to the earlier row."""
     for row in scan.rows[: len(hits.rows)]:
         offer(hits, 0.0, row)
 

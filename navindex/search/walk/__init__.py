@@ -3,11 +3,15 @@
 1. `prepare.py` encodes it and picks the entry points at which it starts.
 2. `beam.py` is the beam search, or *walk*, on scores that are estimated from compact codes (`codes/walk.py`).
 3. `rerank.py` gives the best candidates their exact scores.
-4. `finish.py` takes greedy steps on exact scores over all edges. Only this step carries the guarantee.
+4. `finish.py` takes greedy steps on exact scores over all edges.
 5. Rows that were added after the graph was built are scanned.
 
 A node has up to 32 *near edges*, to close nodes, which the walk follows. Its *cover edges* are the further ones that
 make the graph navigable, which the finish follows too. Equal rows share one node.
+
+A graph is *navigable* if greedy search from any node arrives at any stored row that is given as the query. The
+*guarantee* is that such a query finds its row, and it rests on step 4 alone. A graph that is only *reachable* promises
+this for greedy search from one entry point, so there `route.py` runs that search as well, before step 2.
 
 `plan.py` is the Python side, `state.py` has the records that the kernels work on, and `scheduling.py` shares a batch
 between threads.

@@ -52,7 +52,7 @@ from navindex.search.walk.state import (
 from navindex.spaces.embedding import IP, L2
 from navindex.spaces.points import prefetch_row
 
-# Outcomes of `answer`, besides ALL_VALID and the number of an invalid query.
+# `answer` returns ALL_VALID, the index of an invalid query, or one of these.
 UNANSWERED = -2  # Some query needs a scan. The same number stands in place of that query's first id.
 NOT_READY = -3  # Another thread is slow to finish preparing the batch. Call again.
 
@@ -147,11 +147,13 @@ def _answer_query(state: WalkState, batch: Batch, query: int, values: np.ndarray
 
 @inline
 def _reset_counters(state: WalkState) -> None:
+    """Start a query's counters with the entry points already scored, and quantise it if it surely needs that."""
     counters = state.scratch.counters
     counters[DISTANCES] = len(state.entries)
     counters[ROW_READS] = len(state.entries) * (state.codes.bits == 32)
     counters[IS_QUANTISED] = counters[INT8_IS_EXACT] = 0
-    # The first row stands for all here. The rerank checks each row before it takes a code's score as exact.
+    # If row 0's int8 code has no error, guess that all rows are whole numbers. A wrong guess is safe, because the
+    # rerank checks each row before it takes a code's score as exact.
     rows_seem_whole = state.columns.metric == L2 and state.int8.stats[0, ERROR] == 0
     if state.columns.metric == IP or len(state.waiting_rows) or rows_seem_whole:
         quantise_query(state)
@@ -188,13 +190,17 @@ def _search_graph(state: WalkState, batch: Batch, query: int) -> int:
 def _find_and_rerank(
     state: WalkState, batch: Batch, query: int, beam: int, on_codes: bool
 ) -> tuple[int, float, int, bool]:
-    """Returns the best node or -1, its score, and the `beam` and `on_codes` that it took to find it."""
+    """Beam search and rerank. If the walk codes rank too badly, do both again without them (`on_codes` is False).
+
+    Returns the best node or -1, its score, and the `beam` and `on_codes` that it took to find it.
+    """
     while True:
         beam, widened, depth = _find_candidates(state, batch, query, beam, on_codes)
         if widened == GIVEN_UP:
             return -1, np.inf, beam, on_codes
         best, best_score, stopped_early = rerank(state, widened)
-        # A rerank that needs the whole pool blames the codes, unless a filter has pushed the hits towards its end.
+        # If the rerank reached the end of the pool, the estimates are too noisy and better nodes may have dropped out.
+        # That does not follow if a filter has pushed the hits into the second half of the pool.
         if stopped_early or not on_codes or (is_filtered(state) and depth > pool_length(widened, state.k) // 2):
             return best, best_score, beam, on_codes
         on_codes = False
@@ -216,6 +222,7 @@ def _find_candidates(state: WalkState, batch: Batch, query: int, beam: int, on_c
             return beam, widened, k
         size = pool_length(widened, k)
         depth = _depth_of_hits(state, size)
+        # The deeper the k-th returnable row lies in the pool, the wider the beam that keeps the calibrated recall.
         needed = int(state.unfiltered_beam * (depth / k) ** RANK_EXPONENT)
         if state.slack > 0:  # The slack is measured from the end of the beam, which must hold the hits.
             needed = max(needed, depth)

@@ -64,13 +64,14 @@ def beam_search(state: WalkState, batch: Batch, query: int, on_codes: bool, min_
     pool = scratch.pool
     queue = scratch.queue
     estimates = scratch.estimates
-    # No calibration shows whether near edges reach the hits of a larger k, which may lie in another cluster.
+    # Calibration stops at k = CALIBRATED_K[-1]. The hits of a larger k may lie in another cluster, which near edges
+    # need not reach, so such a search follows the cover edges too.
     with_cover_edges = state.graph.expand_all or k > CALIBRATED_K[-1]
     epoch = next_epoch(scratch)
     beam = min_beam
     size = min_size = pool_length(beam, k)
     offset = _distance_offset(state, batch, query, on_codes)
-    slack_limit = clamped(-LARGEST)
+    slack_limit = clamped(-LARGEST)  # The highest estimate that the slack admits to the beam.
     clear(pool, 0, size)
     _mark_held_out(state, batch, query, epoch)
     head = tail = 0  # `queue[head:tail]` waits to be scored.
@@ -104,6 +105,7 @@ def beam_search(state: WalkState, batch: Batch, query: int, on_codes: bool, min_
             size = needed
 
         place = _first_unexpanded(pool, cursor, beam)
+        # Give up if the first `min_beam` nodes are expanded and the slack still widens the beam to its limit.
         if min_beam <= place and min_beam < beam == state.max_beam:
             beam = GIVEN_UP
             break
@@ -141,7 +143,7 @@ def beam_search(state: WalkState, batch: Batch, query: int, on_codes: bool, min_
             # The best node is expanded alone: it is likely to lead to a better one, which would push the others out.
             place = _first_unexpanded(pool, cursor, beam) if place else beam
     scratch.counters[DISTANCES] += head
-    _mark_held_out(state, batch, query, epoch + 1)  # So that the later steps pass over them too.
+    _mark_held_out(state, batch, query, epoch + 1)  # The finish takes them as scored, and skips them too.
     return beam
 
 
@@ -179,7 +181,7 @@ def _enqueue(queue: np.ndarray, seen: np.ndarray, node: int, epoch: int, tail: i
 
 @inline
 def _first_unexpanded(pool: np.ndarray, cursor: int, beam: int) -> int:
-    """The place of the first such node from `cursor` on, or at least `beam` if the beam has none."""
+    """The pool position of the first unexpanded node from `cursor` on, or at least `beam` if the beam has none."""
     while cursor < beam:
         unexpanded = less(load(I64x8, pool, cursor) & splat(I64x8, EXPANDED), splat(I64x8, EXPANDED))
         if unexpanded:
@@ -199,6 +201,7 @@ def _count_below(pool: np.ndarray, size: int, key: int) -> int:
 
 @inline
 def _mark_held_out(state: WalkState, batch: Batch, query: int, mark: int) -> None:
+    """During calibration, mark the query's own node and its near copies in `seen`, so that the search skips them."""
     for place in range(batch.held_out.shape[1]):
         if batch.held_out[query, place] < 0:
             break

@@ -36,6 +36,9 @@ _SCORE_ROUNDING = 1 + 1e-6  # A factor that is larger than the rounding of an ex
 def finish(state: WalkState, batch: Batch, query: int, best: int, best_score: float) -> tuple[int, bool]:
     """Greedy search from the node `best`. On a navigable graph it ends at the query, if that is a stored row.
 
+    Each step bounds the scores of all the current node's neighbours, first from the walk codes and then from the int8
+    codes. Those that could beat `best_score` are scored exactly and offered to the hits.
+
     Returns the node where it ends, and whether it moved to any node that the beam search had not seen.
     """
     scratch = state.scratch
@@ -135,10 +138,11 @@ def answer_within_ratio(
     values: Float32Array,
     ids: Int64Array,
 ) -> None:
-    """Answer one query with `approximation=ratio`: from `start`, expand all nodes within 1 + 2 / ratio times the k-th.
+    """Answer one query with `approximation=ratio`: by a search from the node `start`.
 
-    On a navigable graph no row that is left out is then nearer than the k-th distance over `ratio` (Al-Jazzazi et al.,
-    Distance Adaptive Beam Search). The proof needs those nodes expanded, in any order, so a queue does for a heap.
+    It expands every node that it meets within 1 + 2 / ratio times the k-th hit's distance. On a navigable graph no row
+    that is left out is then nearer than that distance divided by `ratio` (Al-Jazzazi et al., Distance Adaptive Beam
+    Search). The proof allows those nodes to be expanded in any order, so a plain queue serves in place of a heap.
     """
     scratch = state.scratch
     hits = state.hits

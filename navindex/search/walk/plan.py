@@ -1,4 +1,8 @@
-"""The plan that walks the graph: it gives each thread its scratch space, calls the kernel, and scans what is left."""
+"""The plan that walks the graph: it gives each thread its scratch space and calls the kernel.
+
+Queries for which the kernel gives up are then answered by a scan. A record is *pinned* when it has been converted once
+to the layout that kernels read (`kernels/compiler/pinned.py`), which saves a small search that conversion on each call.
+"""
 
 import functools
 import threading
@@ -70,7 +74,7 @@ class GraphSearcher:
         self.calibration = calibration
         self.nodes = len(graph.near)
         self.rows = len(graph.next_copy)  # The graph holds the table's first rows, removed ones included.
-        # Every search that follows a change makes a new plan, and this look-up takes longer than the search.
+        # Cached, because each change of the index discards its plans, and this look-up takes longer than a search.
         self.look_up = functools.lru_cache(calibration.default.look_up)
         self._local = threading.local()
 
@@ -144,7 +148,10 @@ class WalkPlan:
     def walk(
         self, source: np.ndarray, threads: int, trace: np.ndarray = NO_TRACE, held_out: np.ndarray = NONE_HELD_OUT
     ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """(D, I) with no fallback, and whether some query is marked UNANSWERED. `held_out` needs a `trace`."""
+        """Walk for each query, with no fallback. Returns D, I and whether some query's first id is UNANSWERED.
+
+        `trace` and `held_out` are as in `Batch`. Pass a `trace` with `held_out`, or a small batch ignores `held_out`.
+        """
         count = len(source)
         values = np.empty((count, self.k), _FLOAT32)
         ids = np.empty((count, self.k), _INT64)
@@ -156,6 +163,7 @@ class WalkPlan:
             for start in range(0, count, MAX_SORTED_QUERIES):
                 part = slice(start, start + MAX_SORTED_QUERIES)
                 outcomes += self._share(source[part], values[part], ids[part], trace[part], held_out[part], threads)
+            # An invalid query (a number from 0 up) matters most, then UNANSWERED (-2), then ALL_VALID (-1).
             outcome = max(outcomes) if max(outcomes) > ALL_VALID else min(outcomes)
         if outcome > ALL_VALID:
             raise bad_rows_error(source, "q")
@@ -213,6 +221,7 @@ class WalkPlan:
                 time.sleep(1e-4)
             return outcome
 
+        # A kernel call returns once it has answered `max_claim` queries, so there must be enough calls for them all.
         return thread_map(call_kernel, range(count // schedule.max_claim + threads), threads)
 
     def _search_within_ratio(self, source: np.ndarray, threads: int) -> Results:

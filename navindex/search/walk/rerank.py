@@ -39,9 +39,11 @@ from navindex.storage.planes import is_rounded
 
 @subroutine
 def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
-    """Fill the hits from the pool, in order, until the next estimate is too far above the k-th hit to be an error.
+    """Score the pool's nodes exactly, best estimate first, and offer them to the hits.
 
-    Returns the best node, its score, and whether that point came before the end of the pool.
+    It keeps the mean and the deviation of the error (exact score - estimate), and stops at the first node whose
+    estimate is so far above the k-th hit that no likely error would make it a hit. Returns the best node, its score,
+    and whether it stopped before the end of the pool, at such a node or at an empty slot.
     """
     graph = state.graph
     scratch = state.scratch
@@ -68,7 +70,7 @@ def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
     for place in range(min(size, k + 8)):
         prefetch(graph.first_row, key_node(pool[place]))
         prefetch(graph.cover.starts, key_node(pool[min(place, 2)]))
-    # Storage serves many requests in the time of one, so all that might be needed are made at once.
+    # The rows of a mapped file may be on disk, which serves many reads in the time of one. So request them together.
     while may_read_storage(state) and prefetched < min(size, pool_length(0, k)) and pool[prefetched] != EMPTY:
         prefetch_for_rerank(state, key_node(pool[prefetched]))
         prefetched += 1
@@ -80,7 +82,8 @@ def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
         if scored >= MIN_ERROR_SAMPLES and hits.scores[0] < np.inf:
             mean_error = error_sum / scored
             deviation = np.sqrt(max(error_squares - error_sum * mean_error, 0.0) / (scored - 1))
-            # The last node's error counts too: a far cluster's estimates share an error that the nearer ones lack.
+            # Allow for the latest error as well as the mean: the estimates in a farther cluster share an error that
+            # the nodes scored so far do not show.
             limit = as_estimate(state, hits.scores[0])
             limit -= min(mean_error - deviations * deviation, last_error - deviation / 4)
             if estimate > limit:

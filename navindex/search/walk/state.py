@@ -1,4 +1,4 @@
-"""The records that the kernels of a walk work on, and the small questions that several steps ask of them."""
+"""The records that the kernels of a walk work on, and small helpers that several steps share."""
 
 from typing import NamedTuple
 
@@ -77,23 +77,26 @@ class WalkState(NamedTuple):
     """A `WalkPlan` as one thread's kernels see it. It is the same for every call."""
 
     graph: NodeGraph  # The graph that was proved. The finish follows its edges.
-    edges: Int32Matrix  # The edges that the beam search follows: `graph.near`, with any shortcuts in front.
+    # The edges that the beam search follows: `graph.near`, with any learned edges (`tuning/shortcuts.py`) in front.
+    edges: Int32Matrix
     entries: Int32Array  # Where it may start: `graph.entries`, or those that were learned with the shortcuts.
     follows_route: bool  # Whether the graph is only reachable, so that a query must also follow `route.py`.
-    lifted_norm: float  # Under inner product, the graph is of rows with one more coordinate that gives all this norm.
+    # Under inner product, the graph is built on rows with an extra coordinate that brings every row to this norm.
+    # That is the usual reduction of inner product search to nearest neighbour search.
+    lifted_norm: float
     codes: WalkCodes  # For each node.
 
     columns: Columns  # The stored rows.
     int8: Int8Codes  # For each row.
-    waiting_rows: Int32Array  # Those that may be returned and are not in the graph yet.
+    waiting_rows: Int32Array  # The rows that may be returned and are not in the graph yet.
 
     k: int
     beam: int  # The number of best candidates that must be expanded before the beam search stops.
     slack: float  # It also expands those whose squared distance is within 1 + slack times that of the beam's last.
     max_beam: int  # A query that needs a wider beam is left to a scan.
-    unfiltered_beam: int  # What would reach the recall if all rows could be returned; 0 if the caller set the beam.
+    unfiltered_beam: int  # The calibrated beam before widening for a filter; 0 with no filter or a caller's beam.
 
-    version: int  # Rows that were removed by this version may not be returned; -1 if there is no need to look.
+    version: int  # The snapshot's version: rows removed up to then may not be returned. -1 skips that check.
     allowed_rows: Int32Array  # The filter, rising; empty if there is none.
     allowed_mask: UInt8Array  # The same as a byte for each row; empty for a sparse filter.
 
@@ -134,7 +137,7 @@ def lay_out_batch(batch: Batch, words: Int64Array) -> int:
 
 @inline
 def pool_length(beam: int, k: int) -> int:
-    """The candidates that are kept: the beam, or enough beyond k for the rerank to correct the estimates' order."""
+    """The size of the pool: the beam, or enough beyond k for the rerank to correct the order. A multiple of 8."""
     return (max(beam, k + k // 2 + 16) + 7) & ~7
 
 
