@@ -1,4 +1,9 @@
-"""Updates a hybrid graph without a rebuild, at a cost linear in n for each node that is added or removed."""
+"""Updates a hybrid graph without a rebuild, at a cost linear in n for each node that is added or removed.
+
+A new node gets near edges as in HNSW: it prunes its candidates, and its neighbours link back to it. The candidates come
+from a scan of all nodes. Only two kinds of pair can then be uncovered, and `extend` checks just those: a source that is
+new or has lost an edge, with any target; and any other source, with a new target.
+"""
 
 import numpy as np
 
@@ -46,7 +51,7 @@ def extend(
     cover = Edges(np.pad(cover.starts, (0, len(nodes) - old_count), "edge"), cover.ends)
     if proved.any():  # A displaced edge may be all that covers some target.
         cover = cover.joined(displaced)
-    order = _order_with_new_nodes(near, old_count)
+    order = _order_with_new_nodes(near, old_count)  # The following lines renumber all nodes in this order.
     new_number = np.empty_like(order)
     new_number[order] = nodes
     np.take(new_number, near[order], out=near, mode="clip")
@@ -80,7 +85,10 @@ def _insert_near_edges(geometry: Geometry, old_near: np.ndarray, options: BuildO
 
 
 def _order_with_new_nodes(near: np.ndarray, old_count: int) -> np.ndarray:
-    """Put each new node after its nearest old neighbour, so that a block of targets stays a compact group."""
+    """Put each new node after its nearest old neighbour, so that close nodes keep close numbers.
+
+    A new node whose near edges all lead to new nodes goes after all the old ones.
+    """
     sort_keys = np.arange(len(near))
     sort_keys[old_count:] = near[sort_keys[old_count:], (near[old_count:] < old_count).argmax(axis=1)]
     return np.argsort(sort_keys, kind="stable").astype(np.int32)
@@ -92,19 +100,21 @@ def _link_back(
 ) -> int:
     """Add the reverse of each new node's `chosen` edges, where pruning would have kept it.
 
-    An edge that drops out of a full row is written to `displaced`, as a source and a neighbour. Returns their count.
+    An edge that drops off a full list is written to `displaced`, as a source and a neighbour. Returns their count.
     """
     count = 0
-    new_lane = 0
+    new_lane = 0  # A lane is a slot of `query_codes`. It holds the code of a node that distances are measured to.
     neighbor_lane = 1
     for node in range(len(near) - len(chosen), len(near)):
         copy_into_lane(geometry.codes, node, query_codes, new_lane)
         for neighbor in chosen[node - len(near)]:
-            if neighbor == node:
+            if neighbor == node:  # The rest of the list is padding.
                 break
             copy_into_lane(geometry.codes, neighbor, query_codes, neighbor_lane)
             edges = near[neighbor]
             length = approximate_distance(geometry, neighbor, node, query_codes, new_lane)
+            # Find the new edge's place in the list, which is nearest first. The edge is pruned if a shorter one leads
+            # to a node that is nearer to `node` than `neighbor` is.
             position = 0
             is_wanted = True
             while position < NEAR_WIDTH and edges[position] != neighbor:

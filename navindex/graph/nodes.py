@@ -14,6 +14,10 @@ _NONE = np.empty(0, np.int32)
 class NodeGraph(NamedTuple):
     """Equal rows share one node, and close nodes have close numbers.
 
+    *Near edges* lead to a node's pruned nearest neighbours, as in HNSW's bottom layer, and make the search fast. *Cover
+    edges* are added by set cover to give the graph its guarantee. That is the hybrid method. Under the other methods
+    `expand_all` is set, `near` simply holds each node's first 32 edges, and `cover` holds the rest.
+
     A builder sees only distinct rows, so its caller fills in `next_copy`.
     """
 

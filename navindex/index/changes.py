@@ -1,7 +1,8 @@
 """Adding and removing rows. Each change gives a new snapshot, and leaves the old one whole if it fails.
 
-A write has two parts. `append_rows` and `remove_rows` make the new snapshot and do all that can be refused or run out
-of room, and touch nothing that a reader can see. `commit` then enters the change in the table that both share.
+A write has two parts. `append_rows` and `remove_rows` make the new snapshot and do everything that can reject the input
+or run out of memory. They write only past the old snapshot's last row, where no reader looks. `commit` then enters the
+new ids and the removal marks in the table, which the old snapshot and the new one may share.
 """
 
 import numpy as np
@@ -13,8 +14,8 @@ from navindex.storage.table import admit_rows
 
 MAX_ID = 2**63 - 1
 NO_ROWS = np.empty(0, np.int32)
-_MAX_SPARE_SHARE = 0.01
-_COMPARED_ROWS = 32  # Stored rows that new float64 or int64 rows must stay apart from in float32.
+_MAX_SPARE_SHARE = 0.01  # The unused capacity that `trim_spare_room` tolerates, as a share of the rows.
+_COMPARED_ROWS = 32  # The stored rows sampled to check that float32 can tell new float64 or int64 rows from them.
 _NOTHING_ADDED = "; nothing was added"
 
 
@@ -39,7 +40,7 @@ def append_rows(snapshot: Snapshot, matrix: np.ndarray, ids: np.ndarray | None, 
         return snapshot
     table = snapshot.table.with_room(start, len(matrix))
     columns = table.columns
-    if len(columns.planes.centres):
+    if len(columns.planes.centres):  # The table stores rows rounded to 8 or 16 bits.
         if (planes := round_rows(columns.planes, columns.norms, matrix, start, columns.metric)) is None:
             raise bad_rows_error(matrix, "x", _NOTHING_ADDED)
         table = table.with_planes(planes)
@@ -93,8 +94,8 @@ def _check_unused(snapshot: Snapshot, ids: np.ndarray) -> None:
 def remove_rows(snapshot: Snapshot, rows: np.ndarray, keeps_graph: bool) -> tuple[Snapshot, np.ndarray]:
     """The snapshot without these distinct live rows, and the rows that `commit` must mark as removed.
 
-    Once many rows are removed, the rest move to a new table, which gives the memory back and drops the graph. With
-    `keeps_graph` that is left to the background.
+    Once more than `MAX_REMOVED_SHARE` of the rows are removed, the rest move to a new table, which frees memory and
+    drops the graph. With `keeps_graph` that is left to the background thread, unless no live row remains.
     """
     after = snapshot.replace(removed=snapshot.removed + len(rows), version=snapshot.version + 1)
     if after.needs_compaction and (not keeps_graph or after.removed == after.count):
@@ -103,8 +104,9 @@ def remove_rows(snapshot: Snapshot, rows: np.ndarray, keeps_graph: bool) -> tupl
 
 
 def commit(before: Snapshot, after: Snapshot, removed_rows: np.ndarray) -> None:
-    """Enter the new ids and the removals in the table. Readers of `before` pass over both.
+    """Enter the new ids and the removals in the table.
 
+    Readers of `before` see neither: the new rows are past its count, and the marks carry a later version.
     If this is interrupted, or `after` is not published, the next write must begin with `roll_back`.
     """
     if after.table.numbering is before.table.numbering:  # Otherwise the table is new, and has them already.

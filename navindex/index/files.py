@@ -75,7 +75,7 @@ def _plane_contents(planes: Planes, count: int) -> Contents:
 
 
 def graph_contents(settings: Settings, snapshot: Snapshot) -> Contents:
-    """The settings, the sample queries and the graph: all but the rows and what belongs to single rows."""
+    """The header fields and arrays for the settings, the removal flags, the sample queries and the graph."""
     facts: dict[str, Any] = {"index": settings._asdict()}  # The keys are the constructor's public arguments.
     arrays = {"removed": (snapshot.table.columns.removed_at[: snapshot.count] <= snapshot.version).view(np.uint8)}
     if snapshot.sample_queries is not None:

@@ -1,4 +1,8 @@
-"""Holds an index's snapshot, and decides who replaces it and when: a writer, a search, or the background."""
+"""Holds an index's snapshot, and decides who replaces it and when: a writer, a search, or the background thread.
+
+To *publish* a snapshot is to assign it to `SnapshotManager.snapshot`. A *step* of the background thread makes one new
+graph: it either takes in the added and removed rows, or proves one stage of navigability (see `upkeep.py`).
+"""
 
 import os
 import threading
@@ -37,7 +41,7 @@ class SnapshotManager:
     def __init__(self, settings: Settings, snapshot: Snapshot, progress: bool | None) -> None:
         self.settings = settings
         self.snapshot = snapshot
-        self.asked_threads = 0  # None were asked for.
+        self.asked_threads = 0  # 0 means the default number.
         self.progress = progress
         self.known_files = KnownFiles()
         self._needs_rollback = False  # A write was interrupted after it had begun to change the table.
@@ -78,7 +82,10 @@ class SnapshotManager:
         )
 
     def write(self, matrix: np.ndarray | None, ids: np.ndarray | None, removes: bool) -> int:
-        """Add `matrix` and, with `removes`, take out the rows that had `ids`, in one step. Returns how many went."""
+        """Add `matrix` and, with `removes`, take out the rows that had `ids`, atomically.
+
+        Returns the number of rows removed. No graph is built here: new rows wait, and removed ones keep their nodes.
+        """
         self._refuse_nested_call()
         background = self.settings.background
         if background:
@@ -95,7 +102,8 @@ class SnapshotManager:
                 if matrix is None and after.labels is not None:  # An upsert keeps the id, and so its label.
                     after.labels = after.labels.without(ids)
             settings = self.settings
-            if before.built is not None and after.built is None:  # The next graph is proved as this one was.
+            # If compaction dropped the graph, the settings keep its guarantee for the next build.
+            if before.built is not None and after.built is None:
                 settings = settings._replace(certify=self._best_guarantee(before).certify)
             self._needs_rollback = True
             changes.commit(before, after, marked)
@@ -113,7 +121,10 @@ class SnapshotManager:
             self.snapshot = self.snapshot.replace(**fields)
 
     def _refuse_nested_call(self) -> None:
-        """The call that holds the lock would publish its own snapshot afterwards, and this one's would be lost."""
+        """Raise if this thread holds the write lock, as in a signal handler.
+
+        The outer call would publish its own snapshot afterwards, and the inner call's change would be lost.
+        """
         if self._write_lock._is_owned():
             raise RuntimeError(
                 "this thread is in the middle of a build or a write of the same index, as in a signal handler or a "
@@ -170,7 +181,7 @@ class SnapshotManager:
     def build(
         self, aim: Guarantee | None, folder: Path | None = None, executor: StreamingExecutor | None = None
     ) -> None:
-        """Take in every change now, and reach `aim` or else the guarantee that the settings ask for."""
+        """Link the waiting rows in and drop the removed ones now. `aim` defaults to `_best_guarantee`."""
         with self._in_foreground() as snapshot:
             aim = self._best_guarantee(snapshot) if aim is None else aim
             executor = executor or LocalExecutor(self.threads)
@@ -221,7 +232,7 @@ class SnapshotManager:
             warn_of_rounding(new.tuning.rounding_loss, self.settings.precision)
 
     def _present_guarantee(self, snapshot: Snapshot) -> Guarantee:
-        """What an update keeps: the graph's guarantee, or the settings' for a first graph."""
+        """The aim of a build that a search starts: the graph's guarantee, or the settings' for a first graph."""
         return self.settings.guarantee if snapshot.built is None else snapshot.built.guarantee
 
     def _best_guarantee(self, snapshot: Snapshot) -> Guarantee:

@@ -1,8 +1,8 @@
 """What a save writes.
 
-A removed row stays in the graph, because searches pass through it. People remove rows because they must, and then
-ship or back up the file. So a save writes a copy of the snapshot without those rows, and repairs the copy's graph. The
-index itself is not changed, and its writers and its background work go on.
+A removed row stays in the graph, because searches pass through it. But a row may have been removed for legal
+or privacy reasons, and files get shipped and backed up. So a save writes a copy of the snapshot without those rows, and
+repairs the copy's graph. The index itself is not changed, and its writers and its background work go on.
 """
 
 from dataclasses import replace
@@ -28,9 +28,9 @@ from navindex.index.updates import (
 from navindex.index.upkeep import build_afresh
 from navindex.storage.atomic import atomic_write
 
-# A check of sources against all n targets computes the distances from some nodes to all targets: from about
-# _NODES_PER_SOURCE for each source, and from n at most. Like a reachable build, it takes time in n for each such node,
-# so the two cost about the same at MAX_CHECKED_NODES, whatever n is.
+# A node that lost an edge must be checked against all n targets. That takes the distances to all targets from about
+# _NODES_PER_SOURCE nodes for each checked one, and from n nodes at most. A fresh reachable build costs about as much as
+# those distances from MAX_CHECKED_NODES nodes. Both costs are about linear in n, so the limit does not depend on n.
 MAX_CHECKED_NODES = 12_000
 _NODES_PER_SOURCE = 7
 MAX_BYPASS_SHARE = 1 / 5  # Of the graph's edges: the most that may have been added since set cover last chose them.
@@ -53,6 +53,7 @@ def save_to_file(manager: SnapshotManager, file: BinaryIO, keep_removed: bool) -
 
 def contents_to_save(manager: SnapshotManager, keep_removed: bool) -> tuple[Settings, Snapshot]:
     """The index at this moment, and unless `keep_removed`, without its removed rows."""
+    # No lock is taken. A write sets the settings first, so settings read after the snapshot are at least as new.
     snapshot = manager.snapshot
     settings = manager.settings
     snapshot.table.check_rows()
@@ -63,12 +64,12 @@ def contents_to_save(manager: SnapshotManager, keep_removed: bool) -> tuple[Sett
     if (built := snapshot.built) is None:
         return settings, compacted
     in_graph = compacted.replace(count=int(np.searchsorted(live, built.rows)))  # The rows after these go on waiting.
-    if in_graph.count == built.rows:
+    if in_graph.count == built.rows:  # Only waiting rows were removed.
         return settings, compacted.replace(built=built)
-    if in_graph.count == 0:
+    if in_graph.count == 0:  # No node is left. The file has no graph, so its settings carry the guarantee.
         return settings._replace(certify=max(built.aim, settings.guarantee).certify), compacted.replace(searched=True)
     repaired = _repair_graph(in_graph, built, live, settings, manager.build_options())
-    if repaired.aim < built.aim:  # This records that all pairs are to be proved again, whatever the settings say.
+    if repaired.aim < built.aim:  # An all-false mask makes the loaded index prove all pairs at its next `build`.
         repaired = replace(repaired, proved=np.zeros(len(repaired.graph.near), bool))
     return settings, compacted.replace(built=repaired)
 
@@ -76,9 +77,17 @@ def contents_to_save(manager: SnapshotManager, keep_removed: bool) -> tuple[Sett
 def _repair_graph(
     in_graph: Snapshot, built: BuiltGraph, live_rows: np.ndarray, settings: Settings, options: BuildOptions
 ) -> BuiltGraph:
-    """A graph for the live rows of `built`. It keeps the guarantee where that is cheap, and is reachable otherwise."""
+    """A graph for the live rows of `built`. It keeps the guarantee where that is cheap, and is reachable otherwise.
+
+    The first of these that applies is used:
+
+    1. Check the nodes that lost an edge against all targets, as an update does.
+    2. Give those nodes the edges of the dropped ones, which needs no check (`builders/bypass.py`).
+    3. Keep a hybrid graph's near edges, and make it only reachable.
+    4. Build a fresh hybrid graph. It is navigable only if the old graph was a small, navigable hybrid one.
+    """
     hybrid = settings._replace(method="hybrid")
-    if not built.graph.expand_all:
+    if not built.graph.expand_all:  # The graph is hybrid. An earlier save may have put it in place of another method's.
         settings = hybrid
     weaker = min(built.guarantee, Guarantee.REACHABLE)
     survivors = find_survivors(built, live_rows, built.guarantee)
@@ -87,7 +96,7 @@ def _repair_graph(
         repairable = survivors if _is_cheap_to_check(survivors) else _with_bypasses(built, survivors)
         if repairable is not None:
             return apply_update(in_graph, built, repairable, settings, options, built.guarantee)
-        if is_hybrid:  # The near edges stay, and the proof of all pairs goes.
+        if is_hybrid:
             built = replace(built, proved=None)
             return apply_update(in_graph, built, find_survivors(built, live_rows, weaker), settings, options, weaker)
     is_small = is_hybrid and len(survivors.near) <= MAX_CHECKED_NODES

@@ -1,4 +1,8 @@
-"""What an index is at one moment. A writer makes a new snapshot; a search reads the one that it began with."""
+"""What an index is at one moment. A writer makes a new snapshot; a search reads the one that it began with.
+
+A *row* is a vector's position in the table, and is not its id. A row is *live* until it is removed. The graph holds
+the table's first rows, and the later ones are *waiting*. Equal rows share one *node* of the graph.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -27,13 +31,13 @@ from navindex.storage.labels import Labels
 from navindex.storage.table import Table
 from navindex.tuning.fit import Tuning, TuningInput
 
-# New rows wait outside the graph, where every search scans them. They are called the tail. They are linked in once
+# Every search scans the waiting rows (the tail of the table) by brute force. They are linked into the graph once
 # there are more than MIN_TAIL, and more than TAIL_SHARE of the graph's rows.
 MIN_TAIL = 1024
 TAIL_SHARE = 1 / 32
-# Up to this many rows a scan is about as fast as a walk, so a search builds no graph unless it asks for one.
+# Up to this many rows a scan is about as fast as a graph search. See `Snapshot.needs_build`.
 MAX_ROWS_WITHOUT_GRAPH = 2048
-# With this share removed nearly every source has lost an edge, so repair would cost as much as a fresh build.
+# With this share of the rows removed, nearly every node loses an edge, so repair would cost as much as a fresh build.
 MAX_REMOVED_SHARE = 1 / 4
 
 
@@ -88,8 +92,8 @@ class BuildHistory(NamedTuple):
 
     radius: float  # Under inner product, the norm that an extra coordinate gives all rows.
     headroom: float  # The radius over the largest norm, when it was chosen.
-    tuned_nodes: int  # The size at which the search was last tuned.
-    dropped_nodes: int  # Since the last fresh build.
+    tuned_nodes: int  # The number of nodes when the search was last tuned.
+    dropped_nodes: int  # The number of nodes that updates have dropped since the last fresh build.
 
 
 @dataclass(eq=False)
@@ -101,8 +105,9 @@ class BuiltGraph:
     guarantee: Guarantee
     solved_sizes: np.ndarray  # For each node, its number of cover edges when they were last chosen afresh.
     history: BuildHistory
-    unshown_sources: int = 0  # The nodes for which the last fresh build did not show the degree bound.
-    proved: np.ndarray | None = None  # While all pairs are being checked: the nodes that all sources cover so far.
+    unshown_sources: int = 0  # For how many nodes the last full proof could not show the degree bound.
+    # Set only on a reachable graph that is to become navigable: a mask of the targets that every node covers so far.
+    proved: np.ndarray | None = None
     searcher: GraphSearcher = field(init=False)
     rows: int = field(init=False)
 
@@ -154,6 +159,7 @@ _SNAPSHOT_FIELDS = (
 class Snapshot:
     """The first `count` rows of `table`, of which `removed` were removed up to `version`, and the graph on them.
 
+    `version` rises with each write that marks rows as removed. `next_id` is the id of the next row added without one.
     `searched` says that a search has been made, which shows that a small index is in use and not still being filled.
     """
 
@@ -261,5 +267,8 @@ class Snapshot:
         return self._waiting
 
     def keeping(self, rows: np.ndarray) -> "Snapshot":
-        """Only `rows`, in a table of their own and with no graph. They count as live."""
+        """Compact the snapshot: copy `rows` to a new table, where they are numbered from 0, and drop the graph.
+
+        The rows keep their removal marks, but `removed` is set to 0. A caller that keeps removed rows must correct it.
+        """
         return self.replace(table=self.table.pick(rows), count=len(rows), removed=0, built=None)

@@ -1,7 +1,12 @@
-"""Updates a graph in place of a fresh build: drops the nodes of removed rows, and links new rows in.
+"""Updates a graph instead of building a fresh one: drops the nodes of removed rows, and links new rows in.
 
-`update_graph` has the steps. Each method that can be updated has two functions in `_METHODS`: one says whether an
-update is better than a fresh build, and the other makes the edges.
+`update_graph` takes three steps, and leaves the old graph unchanged for the searches that are using it:
+
+1. `find_survivors` drops the nodes that have no live row, and marks the nodes that lose an edge to them.
+2. The method's `plan` in `_METHODS` decides whether an update is better than a fresh build.
+3. `apply_update` makes the edges with the method's `link`, and keeps or redoes the tuning of the search.
+
+`builders/certify` defines *source*, *target* and *cover*. `graph/nodes.py` defines *near edges* and *cover edges*.
 """
 
 from collections.abc import Callable
@@ -23,14 +28,15 @@ from navindex.spaces.points import Points
 from navindex.tuning.fit import carry_over, still_holds, tune
 
 _MAX_CHECKED_SHARE = 1 / 3  # Of the nodes. With more sources to check, a fresh build costs no more.
-_MAX_DROPPED_SHARE = (
-    1 / 5
-)  # Since the last fresh build. Near edges to dropped nodes are not replaced, so they thin out.
+# Near edges to dropped nodes are not replaced, so the graph thins out. It is built afresh once the nodes dropped since
+# the last fresh build exceed this share of those that remain.
+_MAX_DROPPED_SHARE = 1 / 5
 _COVER_GROWTH_ALLOWANCE = 8  # A node's cover edges are chosen afresh once they have doubled and gained this many more.
-# Updates only add edges to a lazy graph. A fresh build costs a third as much for each source as an update does.
+# Updates only add edges to a lazy graph, so it is built afresh once its edges have grown by this share.
 _MAX_LAZY_EDGE_GROWTH = 1 / 12
+# Or if an update adds and drops this share of the nodes. For each source, an update costs three times a fresh build.
 _MAX_LAZY_CHANGED_SHARE = 1 / 8
-_RETUNE_GROWTH = 1.3  # The right beam grows slowly with the graph, so a tuning serves until the graph grows by this.
+_RETUNE_GROWTH = 1.3  # The right beam grows slowly with the graph, so a tuning serves until the graph grows by 30%.
 _NOT_SOLVED = -1  # In `solved_sizes`: the node's cover edges are chosen afresh in this update.
 
 
@@ -40,10 +46,10 @@ class Survivors(NamedTuple):
     is_kept: np.ndarray  # For each node of the old graph. The other arrays have an entry for each kept node.
     near: np.ndarray
     cover: Edges
-    first_row: np.ndarray  # In the table that the new graph is built on.
+    first_row: np.ndarray  # The node's first row, numbered as in the table that the new graph is built on.
     needs_check: np.ndarray  # The node lost an edge, so it may no longer cover every target.
-    is_proved: np.ndarray  # Every source covered this target.
-    solved_sizes: np.ndarray
+    is_proved: np.ndarray  # In the old graph, every source covered this node as a target. The new graph keeps that.
+    solved_sizes: np.ndarray  # As in `BuiltGraph`, or _NOT_SOLVED.
 
     @property
     def dropped(self) -> int:
@@ -62,7 +68,7 @@ def update_graph(
     if (method := _METHODS.get(settings.method)) is None:
         return None
     if settings.metric == "ip" and snapshot.table.columns.norms[: snapshot.count].max() > built.history.radius:
-        return None  # The new rows do not fit the space that the graph was proved in.
+        return None  # A longer row needs a larger radius, which changes all distances and so voids the proof.
     compact = compact and snapshot.removed > 0
     survivors = find_survivors(built, snapshot.live_rows() if compact else None, guarantee)
     if (planned := method.plan(built, survivors, snapshot.count - built.rows)) is None:
@@ -79,7 +85,7 @@ def find_survivors(built: BuiltGraph, live_rows: np.ndarray | None, guarantee: G
     is_proved = np.full(nodes, guarantee == Guarantee.NAVIGABLE)
     if guarantee == Guarantee.REACHABLE and built.proved is not None:
         is_proved = built.proved
-    # A graph that is only reachable has its routes checked from scratch, and gets the cover edges that they need then.
+    # With no proof to keep, the cover edges are discarded. `assemble_graph` adds those that a reachable graph needs.
     cover = graph.cover if is_proved.any() else Edges.none(nodes)
     if live_rows is None:
         everything = np.ones(nodes, bool)
@@ -111,6 +117,7 @@ def near_edges_are_thin(built: BuiltGraph, survivors: Survivors) -> bool:
 
 
 def _plan_hybrid(built: BuiltGraph, survivors: Survivors, added_rows: int) -> Survivors | None:
+    """The survivors, with overgrown lists of cover edges emptied to be chosen again. None asks for a fresh build."""
     is_overgrown = survivors.cover.degrees > 2 * survivors.solved_sizes + _COVER_GROWTH_ALLOWANCE
     needs_check = survivors.needs_check | is_overgrown
     too_many = np.count_nonzero(needs_check) + added_rows > _MAX_CHECKED_SHARE * len(survivors.near)
@@ -144,7 +151,8 @@ def _link_lazy(
 
 class _Method(NamedTuple):
     plan: Callable[[BuiltGraph, Survivors, int], Survivors | None]
-    # Given the kept nodes and then the new ones: the near edges, the cover edges, and the point that each node is.
+    # Takes the points of the kept nodes followed by those of the new ones. Returns a job with the near edges, the cover
+    # edges, and for each node of the new graph its position among those points.
     link: Callable[[Points, Survivors, np.ndarray, BuildOptions], tuple[Job, Edges, np.ndarray]]
 
 
@@ -160,7 +168,7 @@ def apply_update(
     options: BuildOptions,
     guarantee: Guarantee,
 ) -> BuiltGraph:
-    """The graph on all rows of `snapshot`: the `survivors` of `built`, and a node for each row that equals no other."""
+    """The graph on all rows of `snapshot`: the `survivors` of `built`, and a node for each new distinct vector."""
     points = snapshot.points(settings.metric, built.history.radius)
     first_equal, next_copy = group_equal_rows(points.rows[: snapshot.count])
     is_new = first_equal == points.row_of

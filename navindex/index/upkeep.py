@@ -1,6 +1,10 @@
 """Brings a snapshot's graph up to date: by an update where that is cheaper, and by a fresh build otherwise.
 
-Every function returns a new snapshot and changes nothing, so one that fails or is interrupted leaves no trace.
+No function changes the snapshot that it is given, so a failure or an interruption leaves the index as it was.
+
+To *prove* a target is to check that every node has an edge that covers it, and to add the missing edges (see
+`builders/certify`). The graph is navigable once every node is proved as a target. The background thread does that in
+*stages*, each for a share of the targets, and publishes a reachable graph after each stage but the last.
 """
 
 import math
@@ -33,11 +37,11 @@ from navindex.spaces.embedding import INITIAL_NORM_HEADROOM
 from navindex.spaces.points import Points
 from navindex.tuning.fit import tune
 
-# The background proves all pairs in stages of this many targets. Fewer would not repay coding the rows for each stage.
+# About the most targets in a stage. Each stage encodes all rows as int8 again, which smaller stages would not repay.
 STAGE_TARGETS = 32_768
 _STAGE_RUN = 1024  # A stage takes its targets in runs of this many neighbours, which the sweep checks together.
-_MAX_HEADROOM = 2.0
-_RADIUS_BITS = 7
+_MAX_HEADROOM = 2.0  # The limit of `BuildHistory.headroom`.
+_RADIUS_BITS = 7  # The significant bits that `_choose_radius` keeps.
 
 
 def up_to_date(
@@ -48,9 +52,10 @@ def up_to_date(
     compact: bool,
     in_stages: bool = False,
 ) -> Snapshot:
-    """A snapshot whose graph holds every row and has the guarantee `aim`. With `compact` it holds no removed row.
+    """A snapshot whose graph holds every row and has at least the guarantee `aim`.
 
-    With `in_stages`, a large graph may be left only reachable, for `upgrade_guarantee` to go on with.
+    With `compact` it holds no removed row. With `in_stages`, the guarantee may fall short of `aim`, and the caller goes
+    on with `upgrade_guarantee`.
     """
     built = snapshot.built
     if snapshot.count == 0:
@@ -105,7 +110,7 @@ def _choose_radius(snapshot: Snapshot, settings: Settings, old: BuiltGraph | Non
     headroom = INITIAL_NORM_HEADROOM if old is None else old.history.headroom
     if old is not None and longest > old.history.radius:
         headroom = min(2 * headroom - 1, _MAX_HEADROOM)
-    # Rounded down by under 2%, since the radius outlives the longest row and should not give its norm away.
+    # Rounded down by under 2%, so that a saved radius does not reveal the norm of a row that was removed later.
     fraction, exponent = math.frexp(headroom * longest)
     return max(math.ldexp(math.floor(fraction * 2**_RADIUS_BITS), exponent - _RADIUS_BITS), longest), headroom
 

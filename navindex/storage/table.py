@@ -2,6 +2,9 @@
 
 A table only grows, and a removal only marks its row with a version number. So a count and a version name a fixed set
 of rows, which any number of searches can read while a writer goes on.
+
+At `precision` 16 or 8 the rows are *rounded*: they are stored as byte matrices called planes (`planes.py`), and not as
+float32. The *codes* are int8 approximations of the rows, which scans read.
 """
 
 import copy
@@ -112,10 +115,10 @@ class Table:
         per_row = np.empty(capacity), np.empty(capacity, np.int64), np.full(capacity, NEVER)
         self.columns = Columns(rows, *per_row, metric, planes, is_in_file(rows) or is_in_file(planes.high))
         self.folder = folder
-        self.positions = np.arange(capacity, dtype=np.int32)
+        self.positions = np.arange(capacity, dtype=np.int32)  # All row numbers. Its length is the capacity.
         self.id_table = IdTable.empty(capacity)
         self.file: MappedFile | None = None  # The index file, if the rows are mapped from it.
-        self.numbering = object()  # Shared by tables in which the same number names the same row.
+        self.numbering = object()  # A token that tables share as long as their rows have the same numbers.
         self._cache = _CodeCache()
 
     @classmethod
@@ -155,7 +158,7 @@ class Table:
             self.file.check_unchanged()
 
     def check_rows(self) -> None:
-        """Check mapped rows before anything is derived from them, so that damage cannot spread into a sound file."""
+        """Check mapped rows before anything is derived from them, so that damage cannot spread into a new file."""
         if self.file is not None:
             self.file.check_contents()
 
@@ -216,7 +219,8 @@ class Table:
             return np.take(array, rows, axis=0, out=out, mode="clip")
 
         table = self._with_vectors(taken, rows)
-        if self.is_rounded:  # Here and not when a table grows, so that rounding does not depend on its capacity.
+        # Unused centres are dropped here and not when a table grows, so that rounding does not depend on its capacity.
+        if self.is_rounded:
             return table.with_planes(table.columns.planes.without_unused_centres())
         codes, encoded = self._cache.state
         coded = rows[rows < encoded]
@@ -234,7 +238,10 @@ class Table:
         return table
 
     def _with_vectors(self, remade: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> "Table":
-        """A table that starts with the norms and ids of `rows`. `remade` gives each array that holds the vectors."""
+        """A new table that starts with the norms, ids and removal marks of `rows`.
+
+        `remade` is called on each array that holds this table's vectors, and returns the new table's array.
+        """
         columns = self.columns
         if self.is_rounded:
             old = columns.planes
