@@ -70,7 +70,7 @@ def assert_same_hits(found, expected):
 @pytest.mark.parametrize(
     "options",
     [{}, {"distance_strategy": "MAX_INNER_PRODUCT"}, {"distance_strategy": "COSINE"}, {"relevance_score_fn": halved}],
-    ids=str,
+    ids=lambda options: "-".join(map(str, options.values())).partition(" at ")[0],
 )
 def test_a_copy_has_the_scores_and_thresholds_of_its_source(options, normalize_L2, FAISS, tmp_path):
     source = make(FAISS, normalize_L2=normalize_L2, **options)
