@@ -91,15 +91,15 @@ def _check_unused(snapshot: Snapshot, ids: np.ndarray) -> None:
         raise ValueError(f"id {taken[0]} is already in the index{_NOTHING_ADDED}. Use upsert to replace its vector.")
 
 
-def remove_rows(snapshot: Snapshot, rows: np.ndarray, keeps_graph: bool) -> tuple[Snapshot, np.ndarray]:
+def remove_rows(snapshot: Snapshot, rows: np.ndarray, defers_compaction: bool) -> tuple[Snapshot, np.ndarray]:
     """The snapshot without these distinct live rows, and the rows that `commit` must mark as removed.
 
     Once more than `MAX_REMOVED_SHARE` of the rows are removed, the rest move to a new table, which frees memory and
-    drops the graph. With `keeps_graph` that is left to the background thread, unless no live row remains.
+    drops the graph. With `defers_compaction` that is left to the background thread, unless no live row remains.
     """
     after = snapshot.replace(removed=snapshot.removed + len(rows), version=snapshot.version + 1)
-    if after.needs_compaction and (not keeps_graph or after.removed == after.count):
-        return snapshot.keeping(np.setdiff1d(snapshot.live_rows(), rows, assume_unique=True)), NO_ROWS
+    if after.needs_compaction and (not defers_compaction or after.removed == after.count):
+        return snapshot.compacted_to(np.setdiff1d(snapshot.live_rows(), rows, assume_unique=True)), NO_ROWS
     return after, rows
 
 
@@ -132,7 +132,7 @@ def merge_background_result(base: Snapshot, result: Snapshot, current: Snapshot)
     if result.table.numbering is base.table.numbering:
         return current.replace(built=result.built)
     rows = np.concatenate([base.live_rows(), current.table.positions[base.count : current.count]])
-    compacted = current.keeping(rows)
+    compacted = current.compacted_to(rows)
     return compacted.replace(removed=current.removed - base.removed, built=result.built)
 
 

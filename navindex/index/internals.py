@@ -28,7 +28,7 @@ def keep_rows_in(index: NavigableIndex, folder: Path) -> None:
 
 def check_mapped_rows(index: NavigableIndex) -> None:
     """Check the rows of a mapped index against their checksums, as `verify` does."""
-    index._manager.snapshot.table.check_rows()
+    index._manager.snapshot.table.verify_mapped_rows()
 
 
 def set_labels(index: NavigableIndex, labels: Sequence[str]) -> None:

@@ -89,7 +89,7 @@ class SnapshotManager:
         self._refuse_nested_call()
         background = self.settings.background
         if background:
-            self.worker.wait(None, self._has_room)
+            self.worker.wait(None, self._backlog_is_small)
         self.worker.raise_error()
         with self._write_lock:
             before = after = self._writable_snapshot()
@@ -97,8 +97,8 @@ class SnapshotManager:
                 after = changes.append_rows(before, matrix, ids, removes)
             gone = marked = changes.NO_ROWS
             if removes and ids is not None and len(gone := before.find_live(ids)):
-                keeps_graph = background and after.count > state.MAX_ROWS_WITHOUT_GRAPH
-                after, marked = changes.remove_rows(after, gone, keeps_graph)
+                defers_compaction = background and after.count > state.MAX_ROWS_WITHOUT_GRAPH
+                after, marked = changes.remove_rows(after, gone, defers_compaction)
                 if matrix is None and after.labels is not None:  # An upsert keeps the id, and so its label.
                     after.labels = after.labels.without(ids)
             settings = self.settings
@@ -139,7 +139,7 @@ class SnapshotManager:
             self._needs_rollback = False
         return self.snapshot
 
-    def _has_room(self) -> bool:
+    def _backlog_is_small(self) -> bool:
         max_rows = self._max_rows
         return max_rows is None or self.snapshot.count <= max_rows
 
@@ -189,7 +189,7 @@ class SnapshotManager:
                 executor = upkeep.with_checkpoint(executor, folder, snapshot, self.settings)
             self._update(aim, True, self.build_options(executor))
 
-    def with_graph(self, compact: bool) -> Snapshot:
+    def ensure_graph(self, compact: bool) -> Snapshot:
         """A snapshot whose graph holds every row, with the guarantee that it had."""
         with self._in_foreground() as snapshot:
             return self._update(self._present_guarantee(snapshot), compact, self.build_options())

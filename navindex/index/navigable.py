@@ -502,7 +502,7 @@ class NavigableIndex:
         >>> D.tolist(), I.tolist()
         ([[1.0, 2.0]], [[1, 0]])
         """
-        source = self._queries(q)
+        raw_queries = self._queries(q)
         if type(k) is not int or not 0 < k <= MAX_K:
             k = check_integer(k, "k", 1, MAX_K)
         if exact is not True and exact is not False:
@@ -518,9 +518,9 @@ class NavigableIndex:
                 self._manager.asked_threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
             )
         asked = k, beam or 0, self._manager.settings.recall if recall is None else check_recall(recall), exact, ratio
-        return self._plan(asked, allow, source, threads).search(source, threads)
+        return self._plan(asked, allow, raw_queries, threads).search(raw_queries, threads)
 
-    def _plan(self, asked: tuple, allow: ArrayLike | None, source: np.ndarray | None, threads: int) -> Plan:
+    def _plan(self, asked: tuple, allow: ArrayLike | None, raw_queries: np.ndarray | None, threads: int) -> Plan:
         """The plan for the fields of a `Request`. A loop of like calls makes it once."""
         snapshot = self._manager.snapshot
         if (file := snapshot.table.file) is not None:  # `check_file`, without the cost of a call.
@@ -537,7 +537,7 @@ class NavigableIndex:
                 )
             request = request._replace(exact=True)
         needs_graph = bool(request.beam or request.approximation)
-        snapshot = self._manager.snapshot if request.exact else self._searchable(source, needs_graph)
+        snapshot = self._manager.snapshot if request.exact else self._searchable(raw_queries, needs_graph)
         if request.approximation and not request.exact and snapshot.built is not None and not snapshot.built.certified:
             if not self.background and snapshot.built.aim != Guarantee.NAVIGABLE:
                 raise ValueError("approximation needs a certified graph; call build(certify=True) first")
@@ -609,16 +609,16 @@ class NavigableIndex:
         >>> lims.tolist(), I.tolist()
         ([0, 2], [1, 0])
         """
-        source = self._queries(q)
+        raw_queries = self._queries(q)
         exact = check_flag(exact, "exact")
         with np.errstate(over="ignore"):
             limit = np.float32(check_real(radius, "radius"))
         ids = as_allowed(allow)
         self._manager.snapshot.table.check_file()
-        snapshot = self._manager.snapshot if exact else self._searchable(source, False)
+        snapshot = self._manager.snapshot if exact else self._searchable(raw_queries, False)
         self._manager.check_rounding(snapshot)
         allowed = look_up_filter(snapshot, ids)
-        return search_within_radius(snapshot, allowed, source, limit, self.recall, exact, self._manager.threads)
+        return search_within_radius(snapshot, allowed, raw_queries, limit, self.recall, exact, self._manager.threads)
 
     def calibrate(self, queries: ArrayLike) -> None:
         """Fit the search to sample queries in place of stored rows, now and after later builds.
@@ -670,7 +670,7 @@ class NavigableIndex:
         """
         k = check_integer(k, "k", 1, MAX_K)
         recall = self.recall if recall is None else check_recall(recall)
-        built = self._searchable(None).built or self._manager.with_graph(False).built
+        built = self._searchable(None).built or self._manager.ensure_graph(False).built
         return k if built is None else built.beam_for(k, recall)
 
     def count_distances(self, q: ArrayLike, k: int, beam: int | None = None) -> np.ndarray:
@@ -697,12 +697,12 @@ class NavigableIndex:
         >>> index.count_distances([1, 1], 1).tolist()
         [3]
         """
-        source = self._queries(q)
+        raw_queries = self._queries(q)
         k = check_integer(k, "k", 1, MAX_K)
         request = Request(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
         self._manager.snapshot.table.check_file()
-        return make_plan(self._searchable(source), request, None, self._manager.threads).count_distances(
-            source, self._manager.threads
+        return make_plan(self._searchable(raw_queries), request, None, self._manager.threads).count_distances(
+            raw_queries, self._manager.threads
         )
 
     @property
@@ -718,7 +718,7 @@ class NavigableIndex:
         >>> index.graph.neighbors(0).tolist()
         [1, 2]
         """
-        return upkeep.graph_of(self._manager.with_graph(True))
+        return upkeep.graph_of(self._manager.ensure_graph(True))
 
     def verify(self, *, targets: ArrayLike | None = None, bound_sources: int = 0) -> Certificate:
         """Check the graph that searches use, in float64 and without the build's codes or bounds.
@@ -759,7 +759,7 @@ class NavigableIndex:
             certificate = verify_snapshot(snapshot, self._manager.settings, *arguments)
             if not (certificate.ok and snapshot.needs_build) or self.background:
                 return certificate
-        return verify_snapshot(self._manager.with_graph(False), self._manager.settings, *arguments)
+        return verify_snapshot(self._manager.ensure_graph(False), self._manager.settings, *arguments)
 
     def info(self) -> dict[str, Any]:
         """Describe the settings and the present state. It builds nothing.
@@ -918,9 +918,9 @@ class NavigableIndex:
         q = as_rows(q, "q", self._manager.settings.d)
         return q if q.flags.carray else np.array(q, order="C")
 
-    def _searchable(self, source: np.ndarray | None, needs_graph: bool = True) -> Snapshot:
+    def _searchable(self, raw_queries: np.ndarray | None, needs_graph: bool = True) -> Snapshot:
         # A bad query should not have to wait for a build.
-        return self._manager.searchable(needs_graph, lambda: source is None or as_rows(source, "q"))
+        return self._manager.searchable(needs_graph, lambda: raw_queries is None or as_rows(raw_queries, "q"))
 
 
 def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> NavigableIndex:

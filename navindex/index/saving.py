@@ -41,14 +41,21 @@ def save_to_path(manager: SnapshotManager, path: str, overwrite: bool, keep_remo
     with atomic_write(path) as file:
         if not overwrite:
             manager.known_files.check_no_other_writer(path)
-        checksum = write_snapshot(file, *contents_to_save(manager, keep_removed), manager.threads)
+        checksum = _write(manager, file, keep_removed)
         manager.known_files.remember(checksum)  # Before the lock is released, for another thread that saves this index.
     manager.known_files.remember(checksum, path)
 
 
 def save_to_file(manager: SnapshotManager, file: BinaryIO, keep_removed: bool) -> None:
-    checksum = write_snapshot(file, *contents_to_save(manager, keep_removed), manager.threads)
+    checksum = _write(manager, file, keep_removed)
     manager.known_files.remember(checksum, getattr(file, "name", None))
+
+
+def _write(manager: SnapshotManager, file: BinaryIO, keep_removed: bool) -> str:
+    table = manager.snapshot.table
+    checksum = write_snapshot(file, *contents_to_save(manager, keep_removed), manager.threads)
+    table.check_file()  # Rows that changed in a mapped file meanwhile would have been given valid checksums.
+    return checksum
 
 
 def contents_to_save(manager: SnapshotManager, keep_removed: bool) -> tuple[Settings, Snapshot]:
@@ -56,11 +63,11 @@ def contents_to_save(manager: SnapshotManager, keep_removed: bool) -> tuple[Sett
     # No lock is taken. A write sets the settings first, so settings read after the snapshot are at least as new.
     snapshot = manager.snapshot
     settings = manager.settings
-    snapshot.table.check_rows()
+    snapshot.table.verify_mapped_rows()
     if keep_removed or not snapshot.removed:
         return settings, snapshot
     live = snapshot.live_rows()
-    compacted = snapshot.keeping(live)
+    compacted = snapshot.compacted_to(live)
     if (built := snapshot.built) is None:
         return settings, compacted
     in_graph = compacted.replace(count=int(np.searchsorted(live, built.rows)))  # The rows after these go on waiting.

@@ -266,7 +266,7 @@ class Snapshot:
             self._waiting = self.scan_of(self.live_rows(self.built.rows if self.built else 0), threads)
         return self._waiting
 
-    def keeping(self, rows: np.ndarray) -> "Snapshot":
+    def compacted_to(self, rows: np.ndarray) -> "Snapshot":
         """Compact the snapshot: copy `rows` to a new table, where they are numbered from 0, and drop the graph.
 
         The rows keep their removal marks, but `removed` is set to 0. A caller that keeps removed rows must correct it.

@@ -25,7 +25,7 @@ from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.index.state import BuiltGraph, Settings, Snapshot
 from navindex.spaces.points import Points
-from navindex.tuning.fit import carry_over, still_holds, tune
+from navindex.tuning.fit import carry_over, keeps_recall, tune
 
 _MAX_CHECKED_SHARE = 1 / 3  # Of the nodes. With more sources to check, a fresh build costs no more.
 # Near edges to dropped nodes are not replaced, so the graph thins out. It is built afresh once the nodes dropped since
@@ -74,7 +74,7 @@ def update_graph(
     if (planned := method.plan(built, survivors, snapshot.count - built.rows)) is None:
         return None
     if compact:
-        snapshot = snapshot.keeping(snapshot.live_rows())
+        snapshot = snapshot.compacted_to(snapshot.live_rows())
     return snapshot.replace(built=apply_update(snapshot, built, planned, settings, options, guarantee))
 
 
@@ -189,7 +189,7 @@ def apply_update(
     given = given._replace(first_new_row=int(new_rows.min(initial=snapshot.count)))
     may_keep_tuning = len(order) <= _RETUNE_GROWTH * history.tuned_nodes and guarantee == built.guarantee
     tuning = carry_over(given, built.tuning, survivors.is_kept, new_rows, order) if may_keep_tuning else None
-    if tuning is None or not still_holds(given, tuning):
+    if tuning is None or not keeps_recall(given, tuning):
         tuning = tune(given)
         history = history._replace(tuned_nodes=len(order))
     is_half_proved = guarantee == Guarantee.REACHABLE and built.proved is not None

@@ -68,7 +68,7 @@ def up_to_date(
     is_strong_enough = built.guarantee >= aim or in_stages
     if built.rows == snapshot.count and not (compact and snapshot.removed):
         return snapshot if is_strong_enough else upgrade_guarantee(snapshot, built, settings, options, aim)
-    snapshot.table.check_rows()
+    snapshot.table.verify_mapped_rows()
     guarantee = min(aim, built.guarantee)
     updated = update_graph(snapshot, built, settings, options, guarantee, compact) if is_strong_enough else None
     return updated or build_afresh(snapshot, settings, options, aim, in_stages)
@@ -78,9 +78,9 @@ def build_afresh(
     snapshot: Snapshot, settings: Settings, options: BuildOptions, aim: Guarantee, in_stages: bool = False
 ) -> Snapshot:
     """The live rows with a new graph. With `in_stages`, a large one is only reachable so far."""
-    snapshot.table.check_rows()
+    snapshot.table.verify_mapped_rows()
     old = snapshot.built
-    snapshot = snapshot.keeping(snapshot.live_rows()) if snapshot.removed else snapshot
+    snapshot = snapshot.compacted_to(snapshot.live_rows()) if snapshot.removed else snapshot
     radius, headroom = _choose_radius(snapshot, settings, old)
     points = snapshot.points(settings.metric, radius)
     first_equal, next_copy = group_equal_rows(points.rows[: snapshot.count])
@@ -147,7 +147,7 @@ def upgrade_guarantee(
     """The same near edges, with the cover edges that `aim` needs. With `in_stages`, it proves one stage of targets."""
     if settings.method != "hybrid":  # A save has put a reachable hybrid graph in the place of the method's own.
         return build_afresh(snapshot, settings, options, aim)
-    snapshot.table.check_rows()
+    snapshot.table.verify_mapped_rows()
     old = built.graph
     nodes = len(old.near)
     points = snapshot.points(settings.metric, built.history.radius).pick(old.first_row)
@@ -182,7 +182,7 @@ def retune(snapshot: Snapshot, settings: Settings, options: BuildOptions) -> Sna
     """The same graph, with its search fitted again."""
     if (built := snapshot.built) is None:
         return snapshot
-    snapshot.table.check_rows()
+    snapshot.table.verify_mapped_rows()
     tuning = tune(snapshot.tuning_input(settings, built.graph, built.guarantee, built.history.radius, options.threads))
     history = built.history._replace(tuned_nodes=len(built.graph.near))
     return snapshot.replace(built=replace(built, tuning=tuning, history=history))
@@ -196,7 +196,7 @@ def with_checkpoint(
     live = snapshot.live_rows()
     if not len(live) or (built is not None and built.certified and built.rows == snapshot.count == len(live)):
         return executor
-    snapshot.table.check_rows()
+    snapshot.table.verify_mapped_rows()
     facts = settings._replace(certify=True, background=False)._asdict() | {
         "rows": len(live),
         "data": digest((snapshot.table.floats(snapshot.count), live)),

@@ -22,7 +22,7 @@ def verify_snapshot(
 
     Searches pass through removed rows, so those count as sources. A waiting row is scanned, and needs no edge.
     """
-    snapshot.table.check_rows()
+    snapshot.table.verify_mapped_rows()
     built = snapshot.built
     in_graph = snapshot.replace(count=0 if built is None else built.rows)
     points = in_graph.points(settings.metric, 0.0 if built is None else built.history.radius)

@@ -12,5 +12,5 @@ These words are used throughout:
 - Each row has an *int8 code*, which gives a lower bound on its score (`codes/int8.py`). Each node also has a *walk
   code*, which is usually shorter and which the beam search reads (`codes/walk.py`).
 - *Waiting rows* were added after the graph was built or last updated, so every walk scans them as well.
-- `source` is the caller's matrix of queries, and `values` and `ids` are the results D and I.
+- `raw_queries` is the caller's matrix of queries, and `values` and `ids` are the results D and I.
 """

@@ -50,24 +50,24 @@ class Queries(NamedTuple):
 
 
 @inline
-def load_query(columns: Columns, source: np.ndarray, query: int, queries: Queries, lane: int) -> bool:
-    """Copy `source[query]` to a lane. Returns False if it is invalid: not finite, or of too large a norm."""
+def load_query(columns: Columns, raw_queries: np.ndarray, query: int, queries: Queries, lane: int) -> bool:
+    """Copy `raw_queries[query]` to a lane. Returns False if it is invalid: not finite, or of too large a norm."""
     vectors = queries.vectors
-    d = source.shape[1]
+    d = raw_queries.shape[1]
     for axis in range(0, d - 7, 8):
-        store(vectors, lane * d + axis, load(F64x8, source, query * d + axis))
+        store(vectors, lane * d + axis, load(F64x8, raw_queries, query * d + axis))
     for axis in range(d & ~7, d):
-        vectors[lane, axis] = source[query, axis]
+        vectors[lane, axis] = raw_queries[query, axis]
     queries.norms[lane] = admit_vector(queries.vectors, lane, columns.metric)
     return not math.isnan(queries.norms[lane])
 
 
 @subroutine
 def load_and_quantise_query(
-    columns: Columns, codes: Int8Codes, source: np.ndarray, query: int, queries: Queries, lane: int
+    columns: Columns, codes: Int8Codes, raw_queries: np.ndarray, query: int, queries: Queries, lane: int
 ) -> bool:
     """`load_query`, and fill the lane of `queries.int8` too."""
-    if not load_query(columns, source, query, queries, lane):
+    if not load_query(columns, raw_queries, query, queries, lane):
         return False
     quantise_into_lane(codes, queries.vectors, lane, columns.metric == IP, queries.int8, lane)
     return True

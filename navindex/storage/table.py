@@ -157,7 +157,7 @@ class Table:
         if self.file is not None:
             self.file.check_unchanged()
 
-    def check_rows(self) -> None:
+    def verify_mapped_rows(self) -> None:
         """Check mapped rows before anything is derived from them, so that damage cannot spread into a new file."""
         if self.file is not None:
             self.file.check_contents()
@@ -212,7 +212,7 @@ class Table:
 
     def pick(self, rows: np.ndarray) -> "Table":
         """A new table of `rows`, which are in ascending order. It holds no copy of any other row."""
-        self.check_rows()
+        self.verify_mapped_rows()
 
         def taken(array: np.ndarray, rows: np.ndarray = rows) -> np.ndarray:
             out = zeros_in(self.folder, (len(rows), *array.shape[1:]), array.dtype)
@@ -224,6 +224,7 @@ class Table:
             return table.with_planes(table.columns.planes.without_unused_centres())
         codes, encoded = self._cache.state
         coded = rows[rows < encoded]
+        # The codes are carried over unless half of their rows have gone, in which case their centre may no longer fit.
         if codes is not None and 2 * len(rows) > encoded and not _centre_is_dropped(codes, encoded, coded):
             codes = codes._replace(values=taken(codes.values, coded), stats=aligned_copy(codes.stats[coded]))
             codes = codes if len(coded) == len(rows) else table._with_room_for(codes, len(coded))

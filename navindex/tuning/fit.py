@@ -100,7 +100,7 @@ def carry_over(given: TuningInput, old: Tuning, kept: np.ndarray, new_rows: np.n
     return Tuning(old.codes._replace(records=records), shortcuts, old.calibration)
 
 
-def still_holds(given: TuningInput, tuning: Tuning) -> bool:
+def keeps_recall(given: TuningInput, tuning: Tuning) -> bool:
     """Whether an updated graph keeps its recall with `tuning`, for the sample queries or else for its newest rows."""
     nodes = _scan_nodes(given)
     queries = _split_queries(given.sample_queries)[1]

@@ -74,15 +74,15 @@ _NOT_COARSE = 0  # In place of a `sum_length`.
 
 @kernel_for(Use.SCAN)
 def scan_block(
-    scan: Scan, source: Float32Matrix, queries: Queries, block: Block, values: Float32Matrix, ids: Int64Matrix
+    scan: Scan, raw_queries: Float32Matrix, queries: Queries, block: Block, values: Float32Matrix, ids: Int64Matrix
 ) -> int:
     """Answer up to 64 queries. Returns the first invalid one, if any."""
-    count, d = source.shape
+    count, d = raw_queries.shape
     total = len(scan.rows)
     active = first_lanes(count)  # A bit for each query that needs the scan.
     int8 = queries.int8
     for lane in range(count):
-        if not load_and_quantise_query(scan.columns, scan.codes, source, lane, queries, lane):
+        if not load_and_quantise_query(scan.columns, scan.codes, raw_queries, lane, queries, lane):
             return lane
         hits = Hits(block.scores[lane], block.rows[lane])
         clear_hits(hits)

@@ -28,16 +28,16 @@ class NumpyPlan(NamedTuple):
     k: int
     compiled: Callable[[], ScanPlan]
 
-    def search(self, source: np.ndarray, threads: int) -> Results:
+    def search(self, raw_queries: np.ndarray, threads: int) -> Results:
         if scans_are_compiled():
-            return self.compiled().search(source, threads)
-        queries = source.copy()
+            return self.compiled().search(raw_queries, threads)
+        queries = raw_queries.copy()
         if (norms := admit_in_numpy(queries, self.columns.metric)) is None:
-            raise bad_rows_error(source, "q")
-        values, ids = no_hits(len(source), self.k, self.columns.metric)
-        for start, stop in spans(len(source), NUMPY_QUERIES_PER_STEP):
+            raise bad_rows_error(raw_queries, "q")
+        values, ids = no_hits(len(raw_queries), self.k, self.columns.metric)
+        for start, stop in spans(len(raw_queries), NUMPY_QUERIES_PER_STEP):
             if start and scans_are_compiled():
-                values[start:], ids[start:] = self.search(source[start:], threads)
+                values[start:], ids[start:] = self.search(raw_queries[start:], threads)
                 break
             part = slice(start, stop)
             scores, rows = run_stand_in(self._find_best, queries[part].astype(np.float64), norms[part], threads)
@@ -45,8 +45,8 @@ class NumpyPlan(NamedTuple):
             ids[part, : rows.shape[1]] = self.columns.ids[rows]
         return values, ids
 
-    def count_distances(self, source: np.ndarray, threads: int) -> np.ndarray:
-        return np.full(len(as_rows(source, "q")), len(self.rows))
+    def count_distances(self, raw_queries: np.ndarray, threads: int) -> np.ndarray:
+        return np.full(len(as_rows(raw_queries, "q")), len(self.rows))
 
     def _find_best(self, queries: np.ndarray, norms: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
         """Scores and rows. A matrix product rules most rows out, and the rest are scored as a kernel scores them."""

@@ -27,11 +27,11 @@ class EmptyPlan(NamedTuple):
     metric: int
     k: int
 
-    def search(self, source: np.ndarray, threads: int) -> Results:
-        return no_hits(len(as_rows(source, "q")), self.k, self.metric)
+    def search(self, raw_queries: np.ndarray, threads: int) -> Results:
+        return no_hits(len(as_rows(raw_queries, "q")), self.k, self.metric)
 
-    def count_distances(self, source: np.ndarray, threads: int) -> np.ndarray:
-        return np.zeros(len(as_rows(source, "q")), np.int64)
+    def count_distances(self, raw_queries: np.ndarray, threads: int) -> np.ndarray:
+        return np.zeros(len(as_rows(raw_queries, "q")), np.int64)
 
 
 class ScanPlan(NamedTuple):
@@ -40,29 +40,31 @@ class ScanPlan(NamedTuple):
     scan: Scan
     k: int
 
-    def search(self, source: np.ndarray, threads: int) -> Results:
+    def search(self, raw_queries: np.ndarray, threads: int) -> Results:
         scan = self.scan
-        count, d = source.shape
+        count, d = raw_queries.shape
         values, ids = _empty_results(count, self.k)
         k = min(self.k, len(scan.rows))
         if count != 1:
-            outcomes = _share_queries(scan, source, k, threads, values, ids)
+            outcomes = _share_queries(scan, raw_queries, k, threads, values, ids)
         elif len(scan.rows) * d >= MIN_THREADED_SCAN_BYTES and (threads := threads or default_threads()) > 1:
-            outcomes = _share_rows(scan, source, k, threads, values, ids)
+            outcomes = _share_rows(scan, raw_queries, k, threads, values, ids)
         else:
-            outcomes = [scan_each(scan, source, scan_scratch.queries(d), scan_scratch.hits(k), values, ids)]
+            outcomes = [scan_each(scan, raw_queries, scan_scratch.queries(d), scan_scratch.hits(k), values, ids)]
         if max(outcomes, default=ALL_VALID) != ALL_VALID:
-            raise bad_rows_error(source, "q")
+            raise bad_rows_error(raw_queries, "q")
         return values, ids
 
-    def count_distances(self, source: np.ndarray, threads: int) -> np.ndarray:
-        return np.full(len(as_rows(source, "q")), len(self.scan.rows))
+    def count_distances(self, raw_queries: np.ndarray, threads: int) -> np.ndarray:
+        return np.full(len(as_rows(raw_queries, "q")), len(self.scan.rows))
 
-    def needs_floats(self, source: np.ndarray) -> bool:
+    def needs_floats(self, raw_queries: np.ndarray) -> bool:
         """Whether the int8 bounds are so loose for the first 64 queries that their scan reads most rows as floats."""
-        sample = source[:BLOCK]
-        block = scan_scratch.block(source.shape[1], min(self.k, len(self.scan.rows)))
-        scan_block(self.scan, sample, scan_scratch.queries(source.shape[1]), block, *_empty_results(len(sample), 1))
+        sample = raw_queries[:BLOCK]
+        block = scan_scratch.block(raw_queries.shape[1], min(self.k, len(self.scan.rows)))
+        scan_block(
+            self.scan, sample, scan_scratch.queries(raw_queries.shape[1]), block, *_empty_results(len(sample), 1)
+        )
         return 2 * int(block.counters[FLOAT_ROWS]) > len(self.scan.rows)
 
 
@@ -89,35 +91,37 @@ def _empty_results(count: int, k: int) -> Results:
 
 
 def _share_queries(
-    scan: Scan, source: np.ndarray, k: int, threads: int, values: np.ndarray, ids: np.ndarray
+    scan: Scan, raw_queries: np.ndarray, k: int, threads: int, values: np.ndarray, ids: np.ndarray
 ) -> list[int]:
     """Answer a batch, of which each thread takes some queries. Returns the outcome of each kernel call."""
-    count, d = source.shape
+    count, d = raw_queries.shape
     in_blocks = count >= MIN_BLOCK_QUERIES and k <= MAX_BLOCK_K
 
     def scan_span(span: tuple[int, int]) -> int:
         queries = scan_scratch.queries(d)
         part = slice(*span)
         if in_blocks and span[1] - span[0] >= MIN_BLOCK_QUERIES:
-            return scan_block(scan, source[part], queries, scan_scratch.block(d, k), values[part], ids[part])
-        return scan_each(scan, source[part], queries, scan_scratch.hits(k), values[part], ids[part])
+            return scan_block(scan, raw_queries[part], queries, scan_scratch.block(d, k), values[part], ids[part])
+        return scan_each(scan, raw_queries[part], queries, scan_scratch.hits(k), values[part], ids[part])
 
     is_short = count * len(scan.rows) * d < MIN_THREADED_SCAN_BYTES
     return thread_map(scan_span, spans(count, BLOCK if in_blocks or is_short else 1), 1 if is_short else threads)
 
 
-def _share_rows(scan: Scan, source: np.ndarray, k: int, threads: int, values: np.ndarray, ids: np.ndarray) -> list[int]:
+def _share_rows(
+    scan: Scan, raw_queries: np.ndarray, k: int, threads: int, values: np.ndarray, ids: np.ndarray
+) -> list[int]:
     """Answer one query, for which each thread takes some rows. Returns the outcome of each kernel call."""
-    d = source.shape[1]
+    d = raw_queries.shape[1]
     pieces = spans(len(scan.rows), max(-(-len(scan.rows) // threads), MIN_THREADED_SCAN_BYTES // 2 // d, k))
     all_hits = Hits.empty(k * len(pieces))
 
     def scan_piece(piece: int) -> int:
         part = scan._replace(rows=scan.rows[slice(*pieces[piece])])
         hits = Hits(*(column[k * piece : k * (piece + 1)] for column in all_hits))
-        return scan_each(part, source, scan_scratch.queries(d), hits, *_NO_RESULTS)
+        return scan_each(part, raw_queries, scan_scratch.queries(d), hits, *_NO_RESULTS)
 
     outcomes = thread_map(scan_piece, range(len(pieces)), threads)
     if max(outcomes) == ALL_VALID:
-        report_merged(scan.columns, all_hits, float(source.any()), scan_scratch.hits(k), values, ids)
+        report_merged(scan.columns, all_hits, float(raw_queries.any()), scan_scratch.hits(k), values, ids)
     return outcomes

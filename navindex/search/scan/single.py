@@ -67,14 +67,14 @@ _FLOAT_UNDERFLOW = 1e-40  # More than 65,536 products lose, if each is rounded t
 
 @kernel_for(Use.SCAN)
 def scan_each(
-    scan: Scan, source: Float32Matrix, queries: Queries, hits: Hits, values: Float32Matrix, ids: Int64Matrix
+    scan: Scan, raw_queries: Float32Matrix, queries: Queries, hits: Hits, values: Float32Matrix, ids: Int64Matrix
 ) -> int:
     """Answer queries one at a time. Returns the first invalid one, if any.
 
     If `ids` is empty nothing is reported, and `hits` keeps those of the last query.
     """
-    for query in range(len(source)):
-        if not load_and_quantise_query(scan.columns, scan.codes, source, query, queries, 0):
+    for query in range(len(raw_queries)):
+        if not load_and_quantise_query(scan.columns, scan.codes, raw_queries, query, queries, 0):
             return query
         clear_hits(hits)
         if is_zero_under_cosine(scan.columns, queries, 0):
@@ -306,16 +306,16 @@ def report_merged(
 @kernel_for(Use.SCAN)
 def scan_within(
     scan: Scan,
-    source: Float32Matrix,
+    raw_queries: Float32Matrix,
     queries: Queries,
     max_score: float,
     scores: Float64Array,
     values: Float32Array,
     rows: Int32Array,
 ) -> int:
-    """List the rows whose score for the one valid query in `source` is at most `max_score`. Returns how many."""
+    """List the rows whose score for the one valid query in `raw_queries` is at most `max_score`. Returns how many."""
     count = 0
-    load_and_quantise_query(scan.columns, scan.codes, source, 0, queries, 0)
+    load_and_quantise_query(scan.columns, scan.codes, raw_queries, 0, queries, 0)
     for row in scan.rows:
         if not score_bound(scan.columns, scan.codes, row, queries, 0)[0] > max_score:
             scores[count] = exact_score(scan.columns, row, queries, 0)

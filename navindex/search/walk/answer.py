@@ -58,33 +58,37 @@ NOT_READY = -3  # Another thread is slow to finish preparing the batch. Call aga
 
 
 @kernel_for(Use.WALK)
-def answer(state: WalkState, batch: Batch, source: Float32Matrix, values: Float32Matrix, ids: Int64Matrix) -> int:
-    """Answer the queries in `source`: all of them if the batch is not shared, and else as many as this call claims."""
+def answer(state: WalkState, batch: Batch, raw_queries: Float32Matrix, values: Float32Matrix, ids: Int64Matrix) -> int:
+    """Answer `raw_queries`: all of them if the batch is not shared, and else as many as this call claims."""
     schedule = batch.schedule
     if not schedule.threads:
-        outcome = prepare_queries(state, batch, source, 0, len(source))
-        return _answer_range(state, batch, 0, len(source), source, values, ids) if outcome == ALL_VALID else outcome
-    outcome = _prepare_shared_batch(state, batch, source)
+        outcome = prepare_queries(state, batch, raw_queries, 0, len(raw_queries))
+        return (
+            _answer_range(state, batch, 0, len(raw_queries), raw_queries, values, ids)
+            if outcome == ALL_VALID
+            else outcome
+        )
+    outcome = _prepare_shared_batch(state, batch, raw_queries)
     answered = 0
     while outcome != NOT_READY and answered < schedule.max_claim and not fetch_add(schedule.counters, HAS_INVALID, 0):
         first, stop = claim(schedule, NEXT_TO_ANSWER, schedule.min_claim, schedule.max_claim)
         if first == stop:
             break
-        outcome = min(outcome, _answer_range(state, batch, first, stop, source, values, ids))
+        outcome = min(outcome, _answer_range(state, batch, first, stop, raw_queries, values, ids))
         answered += stop - first
     return outcome
 
 
 @inline
-def _prepare_shared_batch(state: WalkState, batch: Batch, source: np.ndarray) -> int:
+def _prepare_shared_batch(state: WalkState, batch: Batch, raw_queries: np.ndarray) -> int:
     """Prepare queries until none is left to claim, and wait until the thread that finishes last has sorted them."""
     schedule = batch.schedule
     counters = schedule.counters
-    count = len(source)
+    count = len(raw_queries)
     outcome = ALL_VALID
     first, stop = claim(schedule, NEXT_TO_PREPARE, 2 * TILE_ROWS, count)
     while first < stop:
-        outcome = max(outcome, prepare_queries(state, batch, source, first, stop))
+        outcome = max(outcome, prepare_queries(state, batch, raw_queries, first, stop))
         fetch_add(counters, HAS_INVALID, outcome != ALL_VALID)
         if fetch_add(counters, PREPARED, stop - first) + stop - first == count:
             sort_by_starts(schedule, batch.starts, len(state.graph.near))
@@ -100,7 +104,7 @@ def _prepare_shared_batch(state: WalkState, batch: Batch, source: np.ndarray) ->
 
 @subroutine
 def _answer_range(
-    state: WalkState, batch: Batch, first: int, stop: int, source: np.ndarray, values: np.ndarray, ids: np.ndarray
+    state: WalkState, batch: Batch, first: int, stop: int, raw_queries: np.ndarray, values: np.ndarray, ids: np.ndarray
 ) -> int:
     """Answer the prepared queries from position `first` to `stop`, in their sorted order if the batch is shared."""
     is_shared = batch.schedule.threads > 0
@@ -114,14 +118,14 @@ def _answer_range(
             upcoming = order[upcoming]
         is_loaded = not is_shared and stop == 1  # A single query is still where `prepare_queries` put it.
         if not is_loaded:
-            prefetch_row(source, upcoming)
+            prefetch_row(raw_queries, upcoming)
             prefetch_row(batch.encoded.levels, upcoming)
             prefetch_row(batch.encoded.terms, upcoming)
             prefetch_row(batch.starts, upcoming)
             prefetch_row(ids, query)
             prefetch_row(values, query)
             # This fails only if another thread of the caller has overwritten the query since it was prepared.
-            is_loaded = load_query(state.columns, source, query, state.scratch.queries, 0)
+            is_loaded = load_query(state.columns, raw_queries, query, state.scratch.queries, 0)
         if not (is_loaded and _answer_query(state, batch, query, values[query], ids[query])):
             ids[query, 0] = outcome = UNANSWERED
     return outcome

@@ -130,7 +130,7 @@ def scan_waiting_rows_and_report(state: WalkState, values: np.ndarray, ids: np.n
 @kernel
 def answer_within_ratio(
     state: WalkState,
-    source: Float32Matrix,
+    raw_queries: Float32Matrix,
     start: int,
     ratio: float,
     queue: Int32Array,
@@ -150,7 +150,7 @@ def answer_within_ratio(
     columns = state.columns
     queries = scratch.queries
     factor = (1 + 2 / ratio) ** 2 * _SCORE_ROUNDING
-    load_and_quantise_query(columns, state.int8, source, 0, queries, 0)
+    load_and_quantise_query(columns, state.int8, raw_queries, 0, queries, 0)
     clear_hits(hits)
     epoch = next_epoch(scratch)
     queue[0] = start

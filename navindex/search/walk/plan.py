@@ -131,42 +131,44 @@ class WalkPlan:
         self._max_unshared = max(2 * MIN_THREAD_WORK // self._query_work, 1)
         self._local = threading.local()
 
-    def search(self, source: np.ndarray, threads: int) -> Results:
+    def search(self, raw_queries: np.ndarray, threads: int) -> Results:
         if self.approximation:
-            return self._search_within_ratio(source, threads)
-        values, ids, is_incomplete = self.walk(source, threads)
+            return self._search_within_ratio(raw_queries, threads)
+        values, ids, is_incomplete = self.walk(raw_queries, threads)
         if is_incomplete:
             left = ids[:, 0] == UNANSWERED
-            values[left], ids[left] = self.fallback().search(source[left], threads)
+            values[left], ids[left] = self.fallback().search(raw_queries[left], threads)
         return values, ids
 
-    def count_distances(self, source: np.ndarray, threads: int) -> np.ndarray:
-        trace = new_trace(len(source))
-        left = self.walk(source, threads, trace)[1][:, 0] == UNANSWERED
-        return trace[:, TRACE_DISTANCES] + left * self.fallback().count_distances(source, threads)
+    def count_distances(self, raw_queries: np.ndarray, threads: int) -> np.ndarray:
+        trace = new_trace(len(raw_queries))
+        left = self.walk(raw_queries, threads, trace)[1][:, 0] == UNANSWERED
+        return trace[:, TRACE_DISTANCES] + left * self.fallback().count_distances(raw_queries, threads)
 
     def walk(
-        self, source: np.ndarray, threads: int, trace: np.ndarray = NO_TRACE, held_out: np.ndarray = NONE_HELD_OUT
+        self, raw_queries: np.ndarray, threads: int, trace: np.ndarray = NO_TRACE, held_out: np.ndarray = NONE_HELD_OUT
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         """Walk for each query, with no fallback. Returns D, I and whether some query's first id is UNANSWERED.
 
         `trace` and `held_out` are as in `Batch`. Pass a `trace` with `held_out`, or a small batch ignores `held_out`.
         """
-        count = len(source)
+        count = len(raw_queries)
         values = np.empty((count, self.k), _FLOAT32)
         ids = np.empty((count, self.k), _INT64)
         if count <= self._max_unshared and trace is NO_TRACE:
             state, batch = self._pinned()
-            outcome = answer(state, batch, source, values, ids)
+            outcome = answer(state, batch, raw_queries, values, ids)
         else:
             outcomes = [ALL_VALID]
             for start in range(0, count, MAX_SORTED_QUERIES):
                 part = slice(start, start + MAX_SORTED_QUERIES)
-                outcomes += self._share(source[part], values[part], ids[part], trace[part], held_out[part], threads)
+                outcomes += self._share(
+                    raw_queries[part], values[part], ids[part], trace[part], held_out[part], threads
+                )
             # An invalid query (a number from 0 up) matters most, then UNANSWERED (-2), then ALL_VALID (-1).
             outcome = max(outcomes) if max(outcomes) > ALL_VALID else min(outcomes)
         if outcome > ALL_VALID:
-            raise bad_rows_error(source, "q")
+            raise bad_rows_error(raw_queries, "q")
         return values, ids, outcome == UNANSWERED
 
     def _pinned(self) -> tuple[Any, Any]:
@@ -202,7 +204,7 @@ class WalkPlan:
 
     def _share(
         self,
-        source: np.ndarray,
+        raw_queries: np.ndarray,
         values: np.ndarray,
         ids: np.ndarray,
         trace: np.ndarray,
@@ -210,32 +212,32 @@ class WalkPlan:
         threads: int,
     ) -> list[int]:
         """Answer a batch on as many threads as it has work for. Returns the outcome of each kernel call."""
-        count = len(source)
+        count = len(raw_queries)
         work = self._query_work
         threads = max(min(threads or default_threads(), count, count * work // MIN_THREAD_WORK), 1)
         schedule = Schedule.of(count, threads, max(MIN_CLAIM_WORK // work, 1), max(WORK_PER_KERNEL_CALL // work, 1))
         batch = Batch.empty(self.searcher.codes, count, schedule, trace, held_out)
 
         def call_kernel(_: int) -> int:
-            while (outcome := answer(self._pinned()[0], batch, source, values, ids)) == NOT_READY:
+            while (outcome := answer(self._pinned()[0], batch, raw_queries, values, ids)) == NOT_READY:
                 time.sleep(1e-4)
             return outcome
 
         # A kernel call returns once it has answered `max_claim` queries, so there must be enough calls for them all.
         return thread_map(call_kernel, range(count // schedule.max_claim + threads), threads)
 
-    def _search_within_ratio(self, source: np.ndarray, threads: int) -> Results:
-        trace = new_trace(len(source))
-        values, ids, _ = self.walk(source, threads, trace)
+    def _search_within_ratio(self, raw_queries: np.ndarray, threads: int) -> Results:
+        trace = new_trace(len(raw_queries))
+        values, ids, _ = self.walk(raw_queries, threads, trace)
 
         def answer_one(query: int) -> None:
             state = self._pinned()[0]
             start = max(int(trace[query, TRACE_BEST]), 0)
-            one = source[query : query + 1]
+            one = raw_queries[query : query + 1]
             queue, bounds = self.searcher.full_queue()
             answer_within_ratio(state, one, start, self.approximation, queue, bounds, values[query], ids[query])
 
-        thread_map(answer_one, range(len(source)), threads)
+        thread_map(answer_one, range(len(raw_queries)), threads)
         return values, ids
 
 

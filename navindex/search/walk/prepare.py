@@ -17,8 +17,8 @@ from navindex.spaces.points import prefetch_row
 
 
 @subroutine
-def prepare_queries(state: WalkState, batch: Batch, source: np.ndarray, first: int, stop: int) -> int:
-    """Fill `batch.encoded` and `batch.starts` for `source[first:stop]`. Returns the first invalid query, if any."""
+def prepare_queries(state: WalkState, batch: Batch, raw_queries: np.ndarray, first: int, stop: int) -> int:
+    """Fill `batch.encoded` and `batch.starts` for `raw_queries[first:stop]`. Returns the first invalid one, if any."""
     codes = state.codes
     columns = state.columns
     scratch = state.scratch
@@ -29,13 +29,13 @@ def prepare_queries(state: WalkState, batch: Batch, source: np.ndarray, first: i
         count = min(together, stop - start)
         scratch.counters[IS_QUANTISED] = 0
         for lane in range(count):
-            if not load_query(columns, source, start + lane, scratch.queries, lane):
+            if not load_query(columns, raw_queries, start + lane, scratch.queries, lane):
                 return start + lane
         if has_codes:
             project(codes, scratch.queries.vectors, 0, count, not is_ip, scratch.projector)
         for lane in range(count):
             if start + together + lane < stop:
-                prefetch_row(source, start + together + lane)
+                prefetch_row(raw_queries, start + together + lane)
             if has_codes:
                 encode_walk_query(codes, scratch.projector, lane, is_ip, batch.encoded, start + lane)
             _choose_starts(state, batch, start + lane)
