@@ -28,7 +28,7 @@ The examples assume `import numpy as np` and `import navindex`.
 STYLE: griffe2md.ConfigDict = {
     "heading_level": 3,
     "members_order": "source",
-    "inherited_members": False,
+    "inherited_members": True,  # Only from our own classes, since no other package is loaded.
     "show_if_no_docstring": False,
     "show_bases": False,
     "show_root_full_path": False,

@@ -27,11 +27,14 @@ _ORIGIN_SAMPLE_ROWS = 1000  # Any value in the middle of the data will do as the
 class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """A replacement for `KNeighborsTransformer`. Sparse rows are made dense.
 
+    The examples of the methods go on from the one below.
+
     Parameters
     ----------
     mode : {"distance", "connectivity"}, default "distance"
         What the graph holds. With distances each row has `n_neighbors + 1` entries, as a fitted row finds itself.
     n_neighbors : int, default 5
+        The number of neighbours that `transform` gives each row.
     metric : {"euclidean", "sqeuclidean", "cosine"}, default "euclidean"
         "l2" and "minkowski" also mean "euclidean".
     recall : float or None
@@ -51,9 +54,6 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     >>> transformer = NavigableTransformer(n_neighbors=1, mode="connectivity").fit([[0], [1], [5]])
     >>> transformer.transform([[4]]).toarray().tolist()
     [[0.0, 0.0, 1.0]]
-    >>> distances, neighbors = transformer.kneighbors()
-    >>> distances.tolist(), neighbors.tolist()
-    ([[1.0], [1.0], [4.0]], [[1], [0], [1]])
     """
 
     def __init__(
@@ -77,11 +77,18 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Parameters
         ----------
         X : array or sparse matrix of shape (n_samples, n_features)
-        y : ignored
+            The rows among which neighbours are found.
+        y : None
+            Ignored.
 
         Returns
         -------
         self
+
+        Examples
+        --------
+        >>> transformer.fit([[0], [2]]).n_samples_fit_
+        2
         """
         check_choice(self.mode, "mode", _MODES)
         check_integer(self.n_neighbors, "n_neighbors", 1, MAX_K)
@@ -109,11 +116,17 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Parameters
         ----------
         X : array or sparse matrix of shape (n_queries, n_features)
+            The queries.
 
         Returns
         -------
         CSR matrix of shape (n_queries, n_samples_fit_)
             Each row's entries are stored nearest first.
+
+        Examples
+        --------
+        >>> transformer.transform([[4], [0]]).indices.tolist()
+        [2, 0]
         """
         return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)
 
@@ -127,6 +140,7 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         n_neighbors : int, optional
             In place of the constructor's.
         return_distance : bool, default True
+            Whether to return the distances too.
 
         Returns
         -------
@@ -134,6 +148,12 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             Only with `return_distance`.
         neighbors : int64 array of shape (n_queries, n_neighbors)
             Positions among the fitted rows, nearest first.
+
+        Examples
+        --------
+        >>> distances, neighbors = transformer.kneighbors()
+        >>> distances.tolist(), neighbors.tolist()
+        ([[1.0], [1.0], [4.0]], [[1], [0], [1]])
         """
         check_is_fitted(self)
         k = check_integer(self.n_neighbors if n_neighbors is None else n_neighbors, "n_neighbors", 1, MAX_K)
@@ -165,6 +185,11 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Returns
         -------
         CSR matrix of shape (n_queries, n_samples_fit_)
+
+        Examples
+        --------
+        >>> transformer.kneighbors_graph([[3.5]], mode="distance").toarray().tolist()
+        [[0.0, 0.0, 1.5]]
         """
         check_choice(mode, "mode", _MODES)
         distances, neighbors = self.kneighbors(X, n_neighbors)

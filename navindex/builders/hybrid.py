@@ -54,20 +54,21 @@ def arrange_with_nearest(points: Points, options: BuildOptions, count: int) -> t
     return Job(geometry, near), nearest
 
 
-def cover_targets(job: Job, cover: Edges, targets: np.ndarray, options: BuildOptions) -> Edges:
-    """Return `cover` plus the edges that all sources still need for `targets`."""
+def cover_targets(
+    job: Job, cover: Edges, targets: np.ndarray, options: BuildOptions, are_last: bool = True
+) -> tuple[Edges, int]:
+    """Return `cover` plus the edges that all sources still need for `targets`.
+
+    If these `are_last` to be proved, the graph is now navigable, and the degree bound is enforced. The second result
+    is then the number of sources for which that bound is not shown, and otherwise 0.
+    """
     nodes = job.geometry.nodes
     random = np.random.default_rng(options.seed)
     if not len(cover.ends):
         check_forecast(job, options.alpha, options.threads, options.seed, len(targets) == len(nodes))
     with progress_bar("certifying", len(nodes) * len(targets), options.progress) as advance:
-        return certify(job, cover, nodes, targets, options.executor, random, advance)
-
-
-def cover_everything(job: Job, options: BuildOptions) -> tuple[Edges, int]:
-    """Return the cover edges that make the graph navigable, and the count from `enforce_degree_bound`."""
-    cover = cover_targets(job, Edges.none(len(job.near)), job.geometry.nodes, options)
-    return enforce_degree_bound(job, cover, options.executor, options.progress)
+        cover = certify(job, cover, nodes, targets, options.executor, random, advance)
+    return enforce_degree_bound(job, cover, options.executor, options.progress) if are_last else (cover, 0)
 
 
 def assemble_graph(job: Job, cover: Edges, guarantee: Guarantee, threads: int) -> NodeGraph:
@@ -82,8 +83,10 @@ def assemble_graph(job: Job, cover: Edges, guarantee: Guarantee, threads: int) -
 def build_hybrid(points: Points, options: BuildOptions, guarantee: Guarantee) -> tuple[NodeGraph, int]:
     """Build a graph on distinct points. Also returns the number of sources for which the degree bound is not shown."""
     job = arrange(points, options)
-    is_navigable = guarantee == Guarantee.NAVIGABLE
-    cover, unshown_sources = cover_everything(job, options) if is_navigable else (Edges.none(len(job.near)), 0)
+    cover = Edges.none(len(job.near))
+    unshown_sources = 0
+    if guarantee == Guarantee.NAVIGABLE:
+        cover, unshown_sources = cover_targets(job, cover, job.geometry.nodes, options)
     return assemble_graph(job, cover, guarantee, options.threads), unshown_sources
 
 

@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 
 from navindex.builders.catalog import check_feasible
-from navindex.builders.certify.degree_bound import enforce_degree_bound
 from navindex.builders.certify.job import Job
 from navindex.builders.dispatch import build_rows
 from navindex.builders.duplicates import group_equal_rows
@@ -159,11 +158,9 @@ def upgrade_guarantee(
         proved = np.zeros(nodes, bool) if built.proved is None else built.proved.copy()
         cover = old.cover if proved.any() else cover
         targets = _next_stage(proved) if in_stages else job.geometry.nodes[~proved]
-        cover = cover_targets(job, cover, targets, options)
         proved[targets] = True
-        if proved.all():
-            cover, unshown = enforce_degree_bound(job, cover, options.executor, options.progress)
-            proved = None
+        cover, unshown = cover_targets(job, cover, targets, options, bool(proved.all()))
+        proved = None if proved.all() else proved
     guarantee = aim if proved is None else Guarantee.REACHABLE
     graph = assemble_graph(job, cover, guarantee, options.threads)._replace(next_copy=old.next_copy)
     upgraded = BuiltGraph(graph, built.tuning, guarantee, cover_sizes(graph), built.history, unshown, proved)

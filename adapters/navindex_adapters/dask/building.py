@@ -34,7 +34,13 @@ def build(
     Examples
     --------
     >>> from navindex_adapters.dask import build
-    >>> build(index, "tcp://10.0.0.1:8786", checkpoint="progress")  # doctest: +SKIP
+    >>> from distributed import Client
+    >>> index = navindex.NavigableIndex(4)
+    >>> index.add(np.eye(4))
+    >>> with Client(processes=False, dashboard_address=None) as client:
+    ...     build(index, client, checkpoint="progress")
+    >>> index.guarantee
+    'navigable'
     """
     if not isinstance(index, NavigableIndex):
         raise TypeError(f"index must be a NavigableIndex, got {type(index).__name__}")

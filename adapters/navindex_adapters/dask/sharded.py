@@ -34,16 +34,14 @@ class ShardedIndex:
 
     The index lives in a folder that the client and all workers see at the same path. Each change is in the folder
     before its call returns, and a change that fails leaves nothing. Calls from several threads run one at a time.
+    Close the index when you are done, or use it in a `with` block. The examples of the methods go on from this one.
 
     Examples
     --------
     >>> from navindex_adapters.dask import ShardedIndex
-    >>> with ShardedIndex.create(np.eye(4), "index", shards=2) as index:
-    ...     index.add([[1, 1, 0, 0]], ids=[10])
-    ...     index.remove([0])
-    ...     index.search([1, 0, 0, 0], 2)
-    1
-    (array([[1., 2.]], dtype=float32), array([[10,  1]]))
+    >>> index = ShardedIndex.create(np.eye(4), "index", shards=2)
+    >>> index.search([1, 0, 0, 0], 1)[1].tolist()
+    [[0]]
     """
 
     _placement: Placement
@@ -52,7 +50,7 @@ class ShardedIndex:
     _lock: threading.Lock
     _closed: bool
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
+    def __init__(self, *_arguments: Any, **_options: Any) -> None:
         raise TypeError("use ShardedIndex.create(x, folder, client) or ShardedIndex.load(folder, client)")
 
     @classmethod
@@ -98,7 +96,9 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index = ShardedIndex.create("texts/*.parquet", "index", client, ids="doc")  # doctest: +SKIP
+        >>> with ShardedIndex.create(np.eye(3), "other", ids=[7, 8, 9], shards=1) as other:
+        ...     9 in other
+        True
         """
         facts = NavigableIndex(
             1,
@@ -145,7 +145,10 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index = ShardedIndex.load("index", client)  # doctest: +SKIP
+        >>> index.close()
+        >>> index = ShardedIndex.load("index")
+        >>> len(index)
+        4
         """
         if (manifest := read_manifest(path := _absolute(folder))) is None:
             raise FileNotFoundError(f"{path} holds no sharded index: there is no {MANIFEST}")
@@ -159,27 +162,57 @@ class ShardedIndex:
 
     @property
     def d(self) -> int:
-        """The number of values in a row."""
+        """The number of values in a row.
+
+        Examples
+        --------
+        >>> index.d
+        4
+        """
         return self._shards.manifest.settings["d"]
 
     @property
     def metric(self) -> str:
-        """The metric: "l2", "ip" or "cosine"."""
+        """The metric: "l2", "ip" or "cosine".
+
+        Examples
+        --------
+        >>> index.metric
+        'l2'
+        """
         return self._shards.manifest.settings["metric"]
 
     @property
     def precision(self) -> int:
-        """The bits that a stored value takes: 32, 16 or 8."""
+        """The bits that a stored value takes: 32, 16 or 8.
+
+        Examples
+        --------
+        >>> index.precision
+        32
+        """
         return self._shards.manifest.settings["precision"]
 
     @property
     def shard_sizes(self) -> tuple[int, ...]:
-        """The number of live rows in each shard. `len(index)` is their sum."""
+        """The number of live rows in each shard. `len(index)` is their sum.
+
+        Examples
+        --------
+        >>> index.shard_sizes
+        (2, 2)
+        """
         return tuple(shard.rows for shard in self._shards.manifest.shards)
 
     @property
     def guarantee(self) -> str:
-        """The weakest guarantee that a shard has now: "navigable", "reachable" or "none". It asks the workers."""
+        """The weakest guarantee that a shard has now: "navigable", "reachable" or "none". It asks the workers.
+
+        Examples
+        --------
+        >>> index.guarantee
+        'navigable'
+        """
         with self._locked() as shards:
             return weakest_guarantee(shards.run_on_all(tasks.get_guarantee).values())
 
@@ -206,7 +239,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.add("more/", ids="doc", columns="embedding")  # doctest: +SKIP
+        >>> index.add([[1, 1, 0, 0]], ids=[10])
         """
         self._add(x, ids, columns, replaces=False)
 
@@ -220,7 +253,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.upsert([[0, 0, 1, 1]], ids=[10])  # doctest: +SKIP
+        >>> index.upsert([[0, 0, 1, 1]], ids=[10])
         """
         if ids is None:
             raise TypeError("upsert needs ids, got None")
@@ -248,7 +281,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.remove([3, 999])  # doctest: +SKIP
+        >>> index.remove([3, 999])
         1
         """
         given = as_ids(ids, "ids")
@@ -277,7 +310,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.wait(timeout=60)  # doctest: +SKIP
+        >>> index.wait(timeout=60)
         True
         """
         deadline = time.monotonic() + (np.inf if timeout is None else _check_timeout(timeout))
@@ -323,7 +356,9 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> D, I = index.search(queries, 10, recall=0.95)  # doctest: +SKIP
+        >>> D, I = index.search([0, 2, 0, 0], 1, recall=0.95)
+        >>> D.tolist(), I.tolist()
+        ([[1.0]], [[1]])
         """
         queries = as_rows(q, "q", self.d)
         options: dict[str, Any] = {"beam": beam, "recall": recall, "approximation": approximation, "exact": exact}
@@ -355,7 +390,9 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> lims, D, I = index.range_search(queries, 0.5)  # doctest: +SKIP
+        >>> lims, D, I = index.range_search([0, 1, 0, 0], 0.5)
+        >>> I.tolist()
+        [1]
         """
         queries = as_rows(q, "q", self.d)
         options: dict[str, Any] = {"exact": exact, "allow": None if allow is None else as_ids(allow, "allow")}
@@ -380,8 +417,8 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.reconstruct(10)  # doctest: +SKIP
-        array([1., 1., 0., 0.], dtype=float32)
+        >>> index.reconstruct(1).tolist()
+        [0.0, 1.0, 0.0, 0.0]
         """
         wanted = as_ids(ids, "ids")
         with self._locked() as shards:
@@ -405,7 +442,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.calibrate(past_queries)  # doctest: +SKIP
+        >>> index.calibrate([[1, 1, 0, 0], [0, 1, 1, 0]])
         """
         sample = as_rows(queries, "queries", self.d)
         if not len(sample):
@@ -429,7 +466,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.verify().ok  # doctest: +SKIP
+        >>> index.verify().ok
         True
         """
         targets = None if targets is None else check_integer(targets, "targets", 1, MAX_ROWS)
@@ -454,7 +491,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.save("backup")  # doctest: +SKIP
+        >>> index.save("backup")
         """
         path = _absolute(folder)
         overwrite = check_flag(overwrite, "overwrite")
@@ -472,7 +509,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.close()  # doctest: +SKIP
+        >>> index.close()
         """
         with self._lock, self._resources:
             if not self._closed:

@@ -27,7 +27,8 @@ class NavigableVectorStore(SearchMethods):
     """A LangChain vector store in memory. Search is exact unless a `recall` is given.
 
     A filter is applied before the search, so it gives k documents whenever k match. Calls from several threads take
-    turns. `len(store)` counts the documents, and `id in store` looks for one.
+    turns. `len(store)` counts the documents, and `id in store` looks for one. The examples of the methods go on from
+    the one below.
 
     Parameters
     ----------
@@ -45,12 +46,15 @@ class NavigableVectorStore(SearchMethods):
         The bits that a stored value takes. Scores are those of the rounded vectors.
     normalize_L2 : bool, default False
         Scale every embedding to length 1 first, as LangChain's FAISS store does.
+    **options
+        The five keywords above, from `metric` on. No others are accepted.
 
     Examples
     --------
     >>> from langchain_core.embeddings import DeterministicFakeEmbedding
     >>> from navindex_adapters.langchain import NavigableVectorStore
-    >>> store = NavigableVectorStore(DeterministicFakeEmbedding(size=8), metric="cosine")
+    >>> embedding = DeterministicFakeEmbedding(size=8)
+    >>> store = NavigableVectorStore(embedding, metric="cosine")
     >>> store.add_texts(["oak", "cod"], [{"kind": "tree"}, {"kind": "fish"}], ids=["a", "b"])
     ['a', 'b']
     >>> store.similarity_search("oak", k=1, filter={"kind": "fish"})[0].page_content
@@ -77,7 +81,25 @@ class NavigableVectorStore(SearchMethods):
         ids: Sequence[Id] | None = None,
         **kwargs: Any,
     ) -> Self:
-        """Make a store and call `add_texts` on it. Other keywords go to the constructor."""
+        """Make a store and add texts to it.
+
+        Parameters
+        ----------
+        texts, metadatas, ids
+            As for `add_texts`.
+        embedding, **kwargs
+            As for the constructor.
+
+        Returns
+        -------
+        NavigableVectorStore
+            The new store.
+
+        Examples
+        --------
+        >>> len(NavigableVectorStore.from_texts(["oak", "cod"], embedding, metric="ip"))
+        2
+        """
         store = cls(embedding, **kwargs)
         store.add_texts(texts, metadatas, ids=ids)
         return store
@@ -92,7 +114,24 @@ class NavigableVectorStore(SearchMethods):
         ids: Sequence[Id] | None = None,
         **kwargs: Any,
     ) -> Self:
-        """`from_texts`, by the embedding's async method."""
+        """`from_texts`, by the embedding's async method.
+
+        Parameters
+        ----------
+        texts, embedding, metadatas, ids, **kwargs
+            As for `from_texts`.
+
+        Returns
+        -------
+        NavigableVectorStore
+            The new store.
+
+        Examples
+        --------
+        >>> import asyncio
+        >>> len(asyncio.run(NavigableVectorStore.afrom_texts(["oak"], embedding)))
+        1
+        """
         store = cls(embedding, **kwargs)
         await store.aadd_texts(texts, metadatas, ids=ids)
         return store
@@ -106,14 +145,51 @@ class NavigableVectorStore(SearchMethods):
         ids: Sequence[Id] | None = None,
         **kwargs: Any,
     ) -> Self:
-        """`from_texts` for pairs of a text and its vector. `embedding` is kept for queries and later texts."""
+        """Make a store of texts whose vectors you have already.
+
+        Parameters
+        ----------
+        text_embeddings : iterable of (str, sequence of float)
+            Each text with its vector.
+        embedding : Embeddings
+            Kept for queries and later texts.
+        metadatas, ids, **kwargs
+            As for `from_texts`.
+
+        Returns
+        -------
+        NavigableVectorStore
+            The new store.
+
+        Examples
+        --------
+        >>> len(NavigableVectorStore.from_embeddings([("oak", [1.0] * 8)], embedding))
+        1
+        """
         store = cls(embedding, **kwargs)
         store.add_embeddings(text_embeddings, metadatas, ids)
         return store
 
     @classmethod
     async def afrom_embeddings(cls, *args: Any, **kwargs: Any) -> Self:
-        """`from_embeddings`, off the event loop."""
+        """`from_embeddings`, off the event loop.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            As for `from_embeddings`.
+
+        Returns
+        -------
+        NavigableVectorStore
+            The new store.
+
+        Examples
+        --------
+        >>> import asyncio
+        >>> len(asyncio.run(NavigableVectorStore.afrom_embeddings([("oak", [1.0] * 8)], embedding)))
+        1
+        """
         return await run_in_executor(None, cls.from_embeddings, *args, **kwargs)
 
     @classmethod
@@ -134,7 +210,9 @@ class NavigableVectorStore(SearchMethods):
 
         Examples
         --------
-        >>> store = NavigableVectorStore.from_faiss_store(faiss_store, recall=0.99)  # doctest: +SKIP
+        >>> from langchain_community.vectorstores import FAISS
+        >>> len(NavigableVectorStore.from_faiss_store(FAISS.from_texts(["oak"], embedding), recall=0.99))
+        1
         """
         if not isinstance(source.embeddings, Embeddings):
             raise TypeError("the FAISS store must have an Embeddings object, not a bare function")
@@ -161,7 +239,7 @@ class NavigableVectorStore(SearchMethods):
         Parameters
         ----------
         folder_path, index_name
-            As given to `save_local`, which has an example.
+            As given to `save_local`.
         embeddings : Embeddings
             The model that made the saved vectors.
         relevance_score_fn : callable, optional
@@ -170,6 +248,12 @@ class NavigableVectorStore(SearchMethods):
         Returns
         -------
         NavigableVectorStore
+
+        Examples
+        --------
+        >>> store.save_local("notes")
+        >>> len(NavigableVectorStore.load_local("notes", embedding))
+        2
         """
         given, real = archive.names_of(folder_path, index_name)
         collection, relevance_name, checksums = archive.load(Path(real))
@@ -199,11 +283,7 @@ class NavigableVectorStore(SearchMethods):
 
         Examples
         --------
-        >>> from langchain_core.embeddings import DeterministicFakeEmbedding
-        >>> embedding = DeterministicFakeEmbedding(size=8)
-        >>> NavigableVectorStore.from_texts(["oak", "cod"], embedding).save_local("notes")
-        >>> len(NavigableVectorStore.load_local("notes", embedding))
-        2
+        >>> store.save_local("notes", "trees-and-fish")
         """
         overwrite = check_flag(overwrite, "overwrite")
         given, real = archive.names_of(folder_path, index_name)
@@ -219,17 +299,45 @@ class NavigableVectorStore(SearchMethods):
 
     @property
     def embeddings(self) -> Embeddings:
-        """The model that turns texts into vectors."""
+        """The model that turns texts into vectors.
+
+        Examples
+        --------
+        >>> store.embeddings is embedding
+        True
+        """
         return self._embedding
 
     @property
     def guarantee(self) -> str:
-        """`NavigableIndex.guarantee`. It is "none" for a store with no `recall` or no vector yet."""
+        """`NavigableIndex.guarantee`. It is "none" for a store with no `recall` or no vector yet.
+
+        Examples
+        --------
+        >>> store.guarantee
+        'none'
+        """
         index = self._collection.index
         return "none" if self._collection.options.recall is None or index is None else index.guarantee
 
     def wait(self, timeout: float | None = None) -> bool:
-        """Wait for the background work, as `NavigableIndex.wait` does. Other calls go on meanwhile."""
+        """Wait for the background work, as `NavigableIndex.wait` does. Other calls go on meanwhile.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The most seconds to wait.
+
+        Returns
+        -------
+        bool
+            False if the time ran out.
+
+        Examples
+        --------
+        >>> store.wait()
+        True
+        """
         index = self._collection.index
         return index is None or index.wait(timeout)
 
@@ -246,15 +354,23 @@ class NavigableVectorStore(SearchMethods):
         Parameters
         ----------
         texts : iterable of str
+            The documents' contents.
         metadatas : list of dict, optional
             One for each text. They are copied. A field that `save_local` cannot write gives one warning.
         ids : sequence of str, int or UUID, optional
             One for each text, all different; random by default. An id that is present replaces that document.
+        **kwargs
+            Ignored.
 
         Returns
         -------
         list of str
             The ids.
+
+        Examples
+        --------
+        >>> store.add_texts(["elm"], [{"kind": "tree"}], ids=["c"])
+        ['c']
         """
         texts = as_texts(texts, "texts")
         documents = new_documents(texts, metadatas, ids)
@@ -268,7 +384,24 @@ class NavigableVectorStore(SearchMethods):
         ids: Sequence[Id] | None = None,
         **kwargs: Any,
     ) -> list[str]:
-        """`add_texts`, by the embedding's async method."""
+        """`add_texts`, by the embedding's async method.
+
+        Parameters
+        ----------
+        texts, metadatas, ids, **kwargs
+            As for `add_texts`.
+
+        Returns
+        -------
+        list of str
+            The ids.
+
+        Examples
+        --------
+        >>> import asyncio
+        >>> asyncio.run(store.aadd_texts(["elm"], ids=["c"]))
+        ['c']
+        """
         texts = as_texts(texts, "texts")
         documents = await run_in_executor(None, new_documents, texts, metadatas, ids)
         vectors = await self._embedding.aembed_documents(texts) if texts else []
@@ -280,7 +413,25 @@ class NavigableVectorStore(SearchMethods):
         metadatas: Iterable[dict[str, Any]] | None = None,
         ids: Sequence[Id] | None = None,
     ) -> list[str]:
-        """`add_texts` for pairs of a text and its vector."""
+        """Store texts whose vectors you have already.
+
+        Parameters
+        ----------
+        text_embeddings : iterable of (str, sequence of float)
+            Each text with its vector.
+        metadatas, ids
+            As for `add_texts`.
+
+        Returns
+        -------
+        list of str
+            The ids.
+
+        Examples
+        --------
+        >>> store.add_embeddings([("elm", [1.0] * 8)], ids=["c"])
+        ['c']
+        """
         pairs = list(text_embeddings)
         documents = new_documents([text for text, _ in pairs], metadatas, ids)
         return self._add_embedded(documents, [vector for _, vector in pairs])
@@ -304,10 +455,7 @@ class NavigableVectorStore(SearchMethods):
 
         Examples
         --------
-        >>> from langchain_core.embeddings import DeterministicFakeEmbedding
-        >>> owners = [{"owner": "ann"}, {"owner": "bob"}]
-        >>> store = NavigableVectorStore.from_texts(["oak", "cod"], DeterministicFakeEmbedding(size=8), owners)
-        >>> store.delete(filter={"owner": "bob"}), len(store)
+        >>> store.delete(filter={"kind": "fish"}), len(store)
         (True, 1)
         """
         if unknown := [name for name, value in kwargs.items() if value is not None]:
@@ -320,7 +468,23 @@ class NavigableVectorStore(SearchMethods):
         return True
 
     def get_by_ids(self, ids: Sequence[Id], /) -> list[Document]:
-        """Copies of the documents with these ids, in that order, leaving out those that are not there."""
+        """Get documents by id.
+
+        Parameters
+        ----------
+        ids : sequence of str, int or UUID
+            Ids that are not in the store are left out.
+
+        Returns
+        -------
+        list of Document
+            Copies, in the order of `ids`.
+
+        Examples
+        --------
+        >>> [document.page_content for document in store.get_by_ids(["b", "z"])]
+        ['cod']
+        """
         document_ids = as_document_ids(ids, "get_by_ids")
         with self._lock:
             return list(map(self._collection.get, self._collection.keys_of(document_ids)))
@@ -332,6 +496,11 @@ class NavigableVectorStore(SearchMethods):
         ----------
         queries : iterable of str
             Some hundreds of texts. They are embedded as queries, and passed to `NavigableIndex.calibrate`.
+
+        Examples
+        --------
+        >>> store = NavigableVectorStore.from_texts(["oak", "cod"], embedding, recall=0.99)
+        >>> store.calibrate(["a large tree", "a white fish"])
         """
         if not (texts := as_texts(queries, "queries")):
             raise ValueError("calibrate needs at least one query, got none")

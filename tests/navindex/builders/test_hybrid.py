@@ -14,7 +14,7 @@ from navindex.builders.certify import forecast, rounds
 from navindex.builders.certify.degree_bound import degree_threshold, enforce_degree_bound
 from navindex.builders.certify.job import Job
 from navindex.builders.duplicates import group_equal_rows
-from navindex.builders.hybrid import BuildOptions, arrange, cover_everything, hybrid_graph
+from navindex.builders.hybrid import BuildOptions, arrange, cover_targets, hybrid_graph
 from navindex.builders.tasks.executor import LocalExecutor
 from navindex.constructions import binary_tree
 from navindex.graph.edges import Edges, no_near_edges
@@ -25,6 +25,10 @@ from oracle import gaussian, scores, vector_violations
 def arranged(rows, alpha=1.0):
     options = BuildOptions(alpha, 0, 2, False, LocalExecutor(2))
     return arrange(Points.of(rows), options), options
+
+
+def cover_everything(job, options):
+    return cover_targets(job, Edges.none(len(job.near)), job.geometry.nodes, options)
 
 
 @given(awkward_rows(most=400), st.sampled_from([1.0, 1.2, 2.0]))

@@ -133,6 +133,8 @@ def is_refused(facts, arrays):
 @pytest.mark.slow
 def test_false_arrays_under_valid_checksums_crash_nothing(contents):
     facts, arrays = contents
+    if "sample_queries" in arrays:  # Every accepted file is built again, and tuning on all of them would take minutes.
+        arrays["sample_queries"] = arrays["sample_queries"][:20]
     # The other arrays are read by the same code at every precision.
     for name in [name for name in arrays if name.startswith("rounded.")] or arrays:
         try_false_array(facts, dict(arrays), name)
