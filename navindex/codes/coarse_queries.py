@@ -11,7 +11,7 @@ import numpy as np
 
 from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, STEP, Int8Codes, padded
 from navindex.codes.query_codes import BIAS, QueryCodes, six_rows
-from navindex.kernels.arrays import Contiguous, Float64Array, Float64Matrix, Int8Matrix, UInt8Matrix
+from navindex.kernels.arrays import Contiguous, UInt8Matrix
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.small_tile import HAS_SMALL_TILE, MAX_LEVEL, MAX_SUM, SHORT_SEGMENT, small_tile
 from navindex.kernels.tile import BLOCK, TILE_ROWS
@@ -122,38 +122,6 @@ def rounded_square(small: CoarseQueryCodes, lane: int) -> float:
     for level in small.query_codes.signed[lane]:
         squares += np.int64(level) ** 2
     return squares * small.query_codes.stats[STEP, lane] ** 2
-
-
-def choose_coarse_steps(vectors: np.ndarray) -> np.ndarray:
-    """For each padded vector, a quantisation step with which its levels suit any code, in short segments."""
-    steps = np.empty(len(vectors))
-    _choose_steps(np.ascontiguousarray(vectors, np.float64), np.empty((1, vectors.shape[1]), np.int8), steps)
-    return steps
-
-
-@kernel_for(Use.BUILD)
-def _choose_steps(vectors: Float64Matrix, levels: Int8Matrix, steps: Float64Array) -> None:
-    for row in range(len(vectors)):
-        steps[row] = _round_coarsely(vectors[row], SHORT_SEGMENT, np.inf, levels[0])
-
-
-def initial_sums_of(packed: np.ndarray) -> np.ndarray:
-    """The `InitialSums` for whole blocks, packed for a tile. Empty unless `small_tile` can take their levels."""
-    levels = packed.view(np.int8).reshape(-1, SHORT_SEGMENT, BLOCK, 2, 2)
-    if HAS_SMALL_TILE and levels.size:
-        by_lane = np.ascontiguousarray(np.moveaxis(levels, 2, 0).reshape(BLOCK, -1))
-        if by_lane.min() >= -MAX_LEVEL and by_lane.max() <= MAX_LEVEL and not _count_overflows(by_lane):
-            return (-128 * levels.sum(axis=(1, 4))).astype(np.int16)
-    return np.zeros((0, BLOCK, 2), np.int16)
-
-
-@kernel_for(Use.WALK)
-def _count_overflows(levels: Int8Matrix) -> int:
-    """The number of vectors for which some half could overflow with some code."""
-    count = 0
-    for row in range(len(levels)):
-        count += _largest_sum(levels[row], SHORT_SEGMENT, np.inf) > MAX_SUM
-    return count
 
 
 @inline

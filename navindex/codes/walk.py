@@ -5,8 +5,7 @@
 A row is centred, projected onto a random rotation of the leading principal axes, and quantised to 4 or 8 bits for each
 coordinate. A node's *record* holds those integer *levels* and then two float32 numbers, a scale and a bias. The row's
 score for a query is about `bias + scale * (levels . query)`, plus a term of the query alone. As in RaBitQ, the scale is
-chosen so that the quantisation error is orthogonal to the row, which makes it small for queries near the row. For long
-rows with 4-bit codes the axes have fewer than 8 bits, which makes projecting a query quicker with AVX2.
+chosen so that the quantisation error is orthogonal to the row, which makes it small for queries near the row.
 
 Under inner product, the queries' mean direction is taken out of a query, and the bias is the row's exact product with
 that direction. Each axis of the rest of the query is then divided by a weight, and that of a row multiplied by it. This
@@ -21,16 +20,14 @@ worst-case bound needs. docs/bounds.md derives that bound.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from navindex.codes.coarse_queries import InitialSums, choose_coarse_steps, initial_sums_of
 from navindex.codes.int8 import padded, quantise, store_levels, subtract_centre
 from navindex.kernels.arrays import Float32Array, Float32Matrix, Float64Array, Float64Matrix, Int32Array, UInt8Matrix
 from navindex.kernels.bits import float_to_bits
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
-from navindex.kernels.small_tile import HAS_SMALL_TILE, SHORT_SEGMENT, small_tile
 from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.kernels.vector import (
     F64x8,
@@ -54,7 +51,6 @@ from navindex.spaces.points import prefetch_row
 _STEP_AT_4_BITS = 0.335  # The best uniform step for normal values.
 _STEP_AT_8_BITS = 4.5 / 127  # Hardly a value is clipped.
 RESIDUAL_WEIGHT = 0.6  # What the projection leaves out is partly shared by neighbours, so only this share of it counts.
-_COARSE_AXES_MIN_DIMENSION = 192  # Projecting a shorter query takes next to no time.
 
 FACTOR_BYTES = 8  # A record's scale and bias.
 LARGEST_FACTOR = 1e30  # Leaves float32 room for the products with a query.
@@ -91,7 +87,6 @@ class Projector(NamedTuple):
     products: Int32Array
     projected: Float64Matrix  # (lanes, padded coordinates), scaled by the codes' unit
     stats: Float64Matrix  # (lanes, 4)
-    initial_sums: InitialSums  # What `small_tile` needs to multiply by the axes; empty if it cannot.
 
     @classmethod
     def empty(cls, codes: WalkCodes) -> "Projector":
@@ -102,7 +97,6 @@ class Projector(NamedTuple):
             aligned_zeros(TILE_ROWS * BLOCK, np.int32),
             aligned_zeros((TILE_ROWS, padded(codes.coordinates)), np.float64),
             np.zeros((TILE_ROWS, 4)),
-            initial_sums_of(codes.projection),
         )
 
 
@@ -118,10 +112,7 @@ def codebook(centre: np.ndarray, unit: float, bits: int, axes: np.ndarray | None
     levels = np.zeros((0 if axes is None else padded(coordinates), padded(d)), np.int8)
     steps = np.zeros(len(levels))
     if axes is not None:
-        # Axes of fewer than 8 bits multiply twice as fast with AVX2, and their error is nothing beside that of 4 bits.
-        is_coarse = bits == 4 and d >= _COARSE_AXES_MIN_DIMENSION
-        padded_axes = np.pad(axes, [(0, 0), (0, padded(d) - d)])
-        steps[:coordinates] = choose_coarse_steps(padded_axes) if is_coarse else np.abs(axes).max(axis=1) / 127
+        steps[:coordinates] = np.abs(axes).max(axis=1) / 127
         levels[:coordinates, :d] = np.rint(axes / steps[:coordinates, None])
     packed = aligned_zeros(levels.size // 4, np.int32)
     packed[:] = levels.view(np.int32).reshape(-1, BLOCK, padded(d) // 4).transpose(0, 2, 1).ravel()
@@ -170,10 +161,14 @@ def project(codes: WalkCodes, rows: np.ndarray, first: int, count: int, centres:
             for axis in range(len(levels)):
                 projected[lane, axis] = levels[axis] * (step * codes.unit)
     for axis in range(0, len(codes.axis_steps), BLOCK):
-        mask = _multiply(codes, (0,), axis, projector) if count == 1 else _multiply(codes, _ALL_LANES, axis, projector)
+        offset = axis * unsigned.shape[1] // 4
+        if count == 1:
+            dot_tile(unsigned, (0,), (0,), codes.projection, offset, BLOCK, products)
+        else:
+            dot_tile(unsigned, _ALL_LANES, _ALL_LANES, codes.projection, offset, BLOCK, products)
         for lane in range(count):
             for part in range(0, BLOCK, 8):
-                sums = load(I32x8, products, lane * BLOCK + part) - (load(I32x8, codes.axis_biases, axis + part) & mask)
+                sums = load(I32x8, products, lane * BLOCK + part) - load(I32x8, codes.axis_biases, axis + part)
                 steps = load(F64x8, codes.axis_steps, axis + part) * splat(F64x8, projector.stats[lane, _INT8_STEP])
                 store(projected, lane * projected.shape[1] + axis + part, convert(F64x8, sums) * steps)
 
@@ -196,19 +191,6 @@ def _apply_weights(codes: WalkCodes, is_row: bool, vector: np.ndarray) -> tuple[
         for axis in range(len(direction)):
             vector[axis] = (vector[axis] - along * direction[axis]) / weights[axis]
     return along, total(squares)
-
-
-@inline
-def _multiply(codes: WalkCodes, lanes: Any, axis: int, projector: Projector) -> Any:
-    """Multiply `lanes` by 64 axes. Returns a mask that is all ones if the products still hold `axis_biases`."""
-    unsigned = projector.unsigned
-    offset = axis * unsigned.shape[1] // 4
-    if HAS_SMALL_TILE and len(projector.initial_sums):
-        sums = projector.initial_sums[offset // (BLOCK * SHORT_SEGMENT) :]
-        small_tile(unsigned, lanes, lanes, codes.projection, offset, BLOCK, projector.products, sums, SHORT_SEGMENT)
-        return splat(I32x8, 0)
-    dot_tile(unsigned, lanes, lanes, codes.projection, offset, BLOCK, projector.products)
-    return splat(I32x8, -1)
 
 
 @kernel_for(Use.BUILD)

@@ -1,9 +1,9 @@
 import multiprocessing
 import os
+import re
 import socket
 import subprocess
 import sys
-import re
 import threading
 import time
 from collections import Counter
@@ -69,7 +69,9 @@ def sent(monkeypatch):
 def assert_workers_are_freed(client):
     """Slots are not a build's. They belong to sharded indexes that other tests left open on this cluster."""
     deadline = time.monotonic() + 20
-    while held := [key for keys in client.has_what().values() for key in keys if re.search("navindex-(?!Slot)", str(key))]:
+    while held := [
+        key for keys in client.has_what().values() for key in keys if re.search("navindex-(?!Slot)", str(key))
+    ]:
         assert time.monotonic() < deadline, held
         time.sleep(0.02)
 
