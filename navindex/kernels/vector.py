@@ -67,9 +67,9 @@ def address(
     return unchecked_address(context, builder, array_type, array, offset, pointee)
 
 
-def emit_prefetch(builder: Any, pointer: ir.Value, into_l1: bool = False) -> None:
-    # The default is the second-level cache, which can have many more misses in flight than the first.
-    read, level, data = (ir.IntType(32)(flag) for flag in (0, 3 if into_l1 else 2, 1))
+def emit_prefetch(builder: Any, pointer: ir.Value) -> None:
+    # Into the second-level cache, which can have many more misses in flight than the first.
+    read, level, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
     call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, level, data)
 
 
@@ -176,20 +176,14 @@ def poke(types: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.none(array, types.intp, array.dtype), emit
 
 
-def _prefetcher(into_l1: bool) -> Any:
-    def fetch(types: Any, array: Any, offset: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            line = unchecked_address(context, builder, array, arguments[0], arguments[1], ir.IntType(8))
-            emit_prefetch(builder, line, into_l1)
+@instruction
+def prefetch(types: Any, array: Any, offset: Any) -> Any:
+    """Start fetching the cache line of an element."""
 
-        return types.none(array, types.intp), emit
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        emit_prefetch(builder, unchecked_address(context, builder, array, arguments[0], arguments[1], ir.IntType(8)))
 
-    return instruction(fetch)
-
-
-# Both start fetching the cache line of an element. The second fetches into the first-level cache, for use very soon.
-prefetch = _prefetcher(False)
-prefetch_l1 = _prefetcher(True)
+    return types.none(array, types.intp), emit
 
 
 @instruction

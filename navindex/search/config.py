@@ -44,7 +44,6 @@ EDGE_LISTS_AHEAD = 4  # The next candidates whose edge lists are prefetched.
 LIKELY_HIT_GAP = 3  # A node this many places before the one being expanded is likely to be a hit: prefetch its row.
 
 # Exact scores (scores.py, hits.py, walk/rerank.py).
-LONG_ROW_VALUES = 384  # Prefetching a longer float row all at once stalls the core.
 MAX_SORTED_HITS = 32  # Up to this k, hits are kept sorted and not in a heap. They arrive nearly in order.
 RERANK_BYTES_AHEAD = 6144  # Bytes of rows that the rerank prefetches: about what a core keeps in flight.
 MIN_ERROR_SAMPLES = 4  # Exact scores that the rerank needs before it trusts the spread of the estimates' errors.

@@ -2,9 +2,6 @@
 
 A score is the squared distance (between unit vectors under cosine), or -2 times the inner product, in float64. A lower
 score is better under every metric.
-
-Rows of more than LONG_ROW_VALUES values, such as token embeddings, are prefetched a cache line at a time while another
-is scored.
 """
 
 import math
@@ -19,11 +16,10 @@ from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.tile import BLOCK
 from navindex.kernels.vector import F64x8, load, store
 from navindex.runtime.memory import aligned_zeros
-from navindex.search.config import LONG_ROW_VALUES
 from navindex.spaces.embedding import COSINE, IP, L2
 from navindex.spaces.points import inner_product, squared_distance
 from navindex.storage.planes import is_rounded, rounded_sum
-from navindex.storage.table import Columns, admit_vector, prefetch_stored
+from navindex.storage.table import Columns, admit_vector
 
 ORTHOGONAL = 2.0  # The score of a cosine of 0.
 ALL_VALID = -1  # What a kernel returns if it met no invalid query. Otherwise it returns that query's number.
@@ -80,33 +76,18 @@ def is_zero_under_cosine(columns: Columns, queries: Queries, lane: int) -> bool:
 
 
 @inline
-def has_long_rows(columns: Columns) -> bool:
-    """Whether a row must be prefetched a cache line at a time, while the row before it is scored."""
-    return columns.rows.shape[1] > LONG_ROW_VALUES and not is_rounded(columns.planes)
-
-
-@inline
 def exact_score(columns: Columns, row: int, queries: Queries, lane: int) -> float:
-    return _exact_score(columns, np.int64(row), queries, np.int64(lane), np.int64(row))
-
-
-@inline
-def exact_score_and_prefetch(columns: Columns, row: int, queries: Queries, lane: int, next_row: int) -> float:
-    """`exact_score`, while `next_row` comes from memory. Pass `row` again if there is nothing to prefetch."""
-    if next_row != row and not has_long_rows(columns):
-        prefetch_stored(columns, next_row)
-        return exact_score(columns, row, queries, lane)
-    return _exact_score(columns, np.int64(row), queries, np.int64(lane), np.int64(next_row))
+    return _exact_score(columns, np.int64(row), queries, np.int64(lane))
 
 
 @subroutine
-def _exact_score(columns: Columns, row: Any, queries: Queries, lane: Any, next_row: Any) -> float:
+def _exact_score(columns: Columns, row: Any, queries: Queries, lane: Any) -> float:
     if is_rounded(columns.planes):
         score = _score_rounded_row(columns, row, queries, lane)
     elif columns.metric == IP:
-        return -2 * inner_product(columns.rows, row, queries.vectors, lane, next_row)
+        return -2 * inner_product(columns.rows, row, queries.vectors, lane)
     else:
-        score = squared_distance(columns.rows, row, queries.vectors, lane, next_row)
+        score = squared_distance(columns.rows, row, queries.vectors, lane)
     # A zero vector is stored at the origin, at distance 1 from every unit row, but counts as orthogonal to them.
     if columns.metric == COSINE and abs(score - 1) < 1e-3 and (queries.norms[lane] == 0 or columns.norms[row] == 0):
         return ORTHOGONAL

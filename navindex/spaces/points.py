@@ -6,7 +6,7 @@ import numpy as np
 
 from navindex.kernels.arrays import Float32Array, Float32Matrix, Int32Array
 from navindex.kernels.compiler.jit import inline
-from navindex.kernels.vector import F64x8, load, multiply_add, prefetch, prefetch_l1, splat, total
+from navindex.kernels.vector import F64x8, load, multiply_add, prefetch, splat, total
 
 VALUES_PER_BATCH = 1 << 20  # NumPy works on this many values at a time, so that its float64 copies stay small.
 
@@ -41,13 +41,12 @@ class Points(NamedTuple):
 
 
 @inline
-def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int, upcoming: int) -> float:
-    """The squared distance between `left[i]` and `right[j]`, from their differences. It prefetches `left[upcoming]`."""
+def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
+    """The squared distance between `left[i]` and `right[j]`, from their differences."""
     d = left.shape[1]
     even = splat(F64x8, 0.0)
     odd = splat(F64x8, 0.0)
     for axis in range(0, d - 15, 16):
-        prefetch_l1(left, upcoming * d + axis)
         gap = load(F64x8, left, i * d + axis) - load(F64x8, right, j * d + axis)
         even = even + gap * gap  # Not fused, so that every processor, and NumPy, rounds alike.
         gap = load(F64x8, left, i * d + axis + 8) - load(F64x8, right, j * d + axis + 8)
@@ -60,13 +59,12 @@ def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int, upcomi
 
 
 @inline
-def inner_product(left: np.ndarray, i: int, right: np.ndarray, j: int, upcoming: int) -> float:
-    """The inner product of `left[i]` and `right[j]`. It prefetches `left[upcoming]`."""
+def inner_product(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
+    """The inner product of `left[i]` and `right[j]`."""
     d = left.shape[1]
     even = splat(F64x8, 0.0)
     odd = splat(F64x8, 0.0)
     for axis in range(0, d - 15, 16):
-        prefetch_l1(left, upcoming * d + axis)
         even = multiply_add(load(F64x8, left, i * d + axis), load(F64x8, right, j * d + axis), even)
         odd = multiply_add(load(F64x8, left, i * d + axis + 8), load(F64x8, right, j * d + axis + 8), odd)
     result = total(even + odd)
@@ -92,9 +90,10 @@ def ordered_sums(terms: np.ndarray) -> np.ndarray:
 @inline
 def point_distance(points: Points, first: int, second: int) -> float:
     """The squared distance between two points."""
-    lift = np.float64(points.extra[first]) - np.float64(points.extra[second])
-    row = points.row_of[first]
-    return squared_distance(points.rows, row, points.rows, points.row_of[second], row) + lift * lift
+    extra_gap = np.float64(points.extra[first]) - np.float64(points.extra[second])
+    return (
+        squared_distance(points.rows, points.row_of[first], points.rows, points.row_of[second]) + extra_gap * extra_gap
+    )
 
 
 @inline

@@ -309,7 +309,7 @@ def _centre_is_dropped(codes: Int8Codes, encoded: int, kept: np.ndarray) -> bool
 @inline
 def admit_vector(rows: np.ndarray, row: int, metric: int) -> float:
     """Bring a row or query into stored form, in place. Returns its norm, or NaN if it cannot be accepted."""
-    norm = math.sqrt(inner_product(rows, row, rows, row, row))
+    norm = math.sqrt(inner_product(rows, row, rows, row))
     if not norm <= MAX_NORM:
         return np.nan
     if metric == COSINE and norm > 0:

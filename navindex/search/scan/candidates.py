@@ -30,7 +30,8 @@ from navindex.runtime.memory import aligned_zeros
 from navindex.search.config import CANDIDATES_PER_HIT, MAX_CANDIDATES, MAX_SORTED_CANDIDATES
 from navindex.search.hits import Hits, offer
 from navindex.search.scan import Scan
-from navindex.search.scores import Queries, exact_score_and_prefetch
+from navindex.search.scores import Queries, exact_score
+from navindex.storage.table import prefetch_stored
 
 UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 bound.
 _CUTOFF_ROUNDING = 1 + 1e-6  # A factor that is larger than two roundings to float32.
@@ -133,7 +134,8 @@ def rescore_candidates(scan: Scan, queries: Queries, lane: int, block: Block) ->
 def _rescore(scan: Scan, queries: Queries, lane: int, block: Block, row: int, next_row: int) -> None:
     hits = Hits(block.scores[lane], block.rows[lane])
     int8 = queries.int8
-    if offer(hits, exact_score_and_prefetch(scan.columns, row, queries, lane, next_row), row):
+    prefetch_stored(scan.columns, next_row)
+    if offer(hits, exact_score(scan.columns, row, queries, lane), row):
         cutoff = (hits.scores[0] - int8.stats[OFFSET, lane]) * scan.codes.unit * int8.stats[UNIT, lane]
         int8.lanes[CUTOFF, lane] = as_cutoff(clamped(cutoff))
     else:

@@ -10,7 +10,6 @@ from navindex.codes.walk_query import prefetch_record
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.paging import prefetch_pages
 from navindex.kernels.vector import peek, prefetch
-from navindex.search.scores import has_long_rows
 from navindex.search.walk.state import INT8_IS_EXACT, WAS_IN_MEMORY, WalkState, may_return
 from navindex.spaces.points import prefetch_row
 from navindex.storage.planes import is_rounded
@@ -66,8 +65,4 @@ def prefetch_for_rerank(state: WalkState, node: int) -> None:
         prefetch_int8_code(state, row)
     elif may_return(state, row):
         request_row_pages(state, row)
-        if has_long_rows(columns):  # Only its two ends for now. The rest comes while the row before it is scored.
-            prefetch(columns.rows, row * columns.rows.shape[1])
-            prefetch(columns.rows, (row + 1) * columns.rows.shape[1] - 1)
-        else:
-            prefetch_stored(columns, row)
+        prefetch_stored(columns, row)

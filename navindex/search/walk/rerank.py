@@ -18,7 +18,7 @@ from navindex.search.config import (
     RERANK_DEVIATIONS_PER_DOUBLING,
 )
 from navindex.search.hits import clear_hits
-from navindex.search.scores import exact_score_and_prefetch, has_long_rows, score_bound
+from navindex.search.scores import exact_score, score_bound
 from navindex.search.walk.prefetch import may_read_storage, prefetch_for_rerank, prefetch_walk_codes
 from navindex.search.walk.state import (
     DISTANCES,
@@ -30,7 +30,6 @@ from navindex.search.walk.state import (
     count_returnable,
     is_filtered,
     key_node,
-    may_return,
     offer_copies,
     pool_length,
 )
@@ -57,15 +56,13 @@ def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
     on_int8 = scratch.counters[INT8_IS_EXACT] != 0
     d = columns.rows.shape[1]
     row_bytes = d if on_int8 else d + columns.planes.low.shape[1] if is_rounded(columns.planes) else 4 * d
-    reads_long_rows = has_long_rows(columns) and not on_int8
-    rows_ahead = max(2, RERANK_BYTES_AHEAD // (4 * CACHE_LINE if reads_long_rows else row_bytes + CACHE_LINE))
+    rows_ahead = max(2, RERANK_BYTES_AHEAD // (row_bytes + CACHE_LINE))
     deviations = RERANK_DEVIATIONS + RERANK_DEVIATIONS_PER_DOUBLING * np.log2(1 + beam / k)
     best = -1
     best_score = np.inf
     scored = 0
     prefetched = 0
     last_error = error_sum = error_squares = 0.0
-    limit = np.inf  # The highest estimate that is still worth an exact score.
     clear_hits(hits)
     for place in range(min(size, k + 8)):
         prefetch(graph.first_row, key_node(pool[place]))
@@ -84,7 +81,7 @@ def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
             deviation = np.sqrt(max(error_squares - error_sum * mean_error, 0.0) / (scored - 1))
             # Allow for the latest error as well as the mean: the estimates in a farther cluster share an error that
             # the nodes scored so far do not show.
-            limit = as_estimate(state, hits.scores[0])
+            limit = as_estimate(state, hits.scores[0])  # The highest estimate that is worth an exact score.
             limit -= min(mean_error - deviations * deviation, last_error - deviation / 4)
             if estimate > limit:
                 return best, best_score, True
@@ -96,12 +93,7 @@ def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
             continue
         score, is_exact = score_bound(columns, state.int8, row, queries, 0) if on_int8 else (0.0, False)
         if not is_exact:
-            next_key = pool[min(place + 1, size - 1)]
-            next_row = row
-            if reads_long_rows and key_value(next_key) < limit:
-                next_row = graph.first_row[key_node(next_key)]
-                next_row = next_row if may_return(state, next_row) else row
-            score = exact_score_and_prefetch(columns, row, queries, 0, next_row)
+            score = exact_score(columns, row, queries, 0)
         offer_copies(state, row, score)
         scratch.seen[node] = scratch.counters[EPOCH] + 1
         scratch.counters[DISTANCES] += 1
