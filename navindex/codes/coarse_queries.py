@@ -13,11 +13,11 @@ from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, STEP, Int8Codes, pa
 from navindex.codes.query_codes import BIAS, QueryCodes, six_rows
 from navindex.kernels.arrays import Contiguous, UInt8Matrix
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
-from navindex.kernels.small_tile import HAS_SMALL_TILE, MAX_LEVEL, MAX_SUM, SHORT_SEGMENT, small_tile
+from navindex.kernels.small_tile import HAS_SMALL_TILE, MAX_LEVEL, MAX_SUM, SEGMENT_GROUPS, small_tile
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import peek, poke
 
-_SEGMENT_AXES = 4 * SHORT_SEGMENT
+_SEGMENT_AXES = 4 * SEGMENT_GROUPS
 _STEP_GROWTH = 1.03  # The step grows by 3% after each try in which a sum could overflow.
 
 # (segments, 64, 2): the value at which each half's sum starts, -128 times the sum of its levels. That takes out the
@@ -39,7 +39,7 @@ class CoarseQueryCodes(NamedTuple):
 
 @kernel_for(Use.BUILD)
 def longest_half(values: UInt8Matrix) -> float:
-    """The greatest length that any code has in one half of a short segment."""
+    """The greatest length that any code has in one half of a segment."""
     longest: Any = 0
     width = values.shape[1]
     for row in range(len(values)):
@@ -54,13 +54,13 @@ def longest_half(values: UInt8Matrix) -> float:
 
 
 @inline
-def _largest_sum(vector: np.ndarray, groups: int, longest: float) -> float:
-    """A bound on the sum of any half, in segments of `groups`, with a code whose halves are at most `longest`."""
+def _largest_sum(vector: np.ndarray, longest: float) -> float:
+    """A bound on the sum of any half with a code whose halves are at most `longest`."""
     largest = 0.0
-    for half in range(2 * -(-len(vector) // (4 * groups))):
+    for half in range(2 * -(-len(vector) // _SEGMENT_AXES)):
         magnitudes = squares = 0.0
-        start = half // 2 * 4 * groups + half % 2 * 2
-        for axis in range(start, min(start + 4 * groups, len(vector)), 4):
+        start = half // 2 * _SEGMENT_AXES + half % 2 * 2
+        for axis in range(start, min(start + _SEGMENT_AXES, len(vector)), 4):
             first = np.float64(peek(vector, axis))
             second = np.float64(peek(vector, axis + 1))
             magnitudes += abs(first) + abs(second)
@@ -70,32 +70,32 @@ def _largest_sum(vector: np.ndarray, groups: int, longest: float) -> float:
 
 
 @inline
-def _round_coarsely(vector: np.ndarray, groups: int, longest: float, levels: np.ndarray) -> float:
+def _round_coarsely(vector: np.ndarray, longest: float, levels: np.ndarray) -> float:
     """Fill `levels` with `vector` over a step at which no half can overflow. Returns the step; 0 for all zeros."""
     peak = 0.0
     for value in vector:
         peak = max(peak, abs(value))
-    step = max(peak / MAX_LEVEL, _largest_sum(vector, groups, longest) / MAX_SUM, 1e-150)
+    step = max(peak / MAX_LEVEL, _largest_sum(vector, longest) / MAX_SUM, 1e-150)
     while True:
         for axis in range(len(levels)):
             poke(levels, axis, np.int32(np.rint(peek(vector, axis) * (1 / step))))
-        if _largest_sum(levels, groups, longest) <= MAX_SUM:
+        if _largest_sum(levels, longest) <= MAX_SUM:
             return step if peak > 0 else 0.0
         step *= _STEP_GROWTH
 
 
 @subroutine
 def coarsen_into_lane(
-    vector: np.ndarray, groups: int, longest: float, query_codes: QueryCodes, lane: int, small: CoarseQueryCodes
+    vector: np.ndarray, longest: float, query_codes: QueryCodes, lane: int, small: CoarseQueryCodes
 ) -> None:
-    """Round a padded `vector` into a lane of `small`, for segments of `groups` groups of four axes.
+    """Round a padded `vector` into a lane of `small`.
 
     `longest` is the codes' `longest_half`, or infinity to suit any codes. The lane's stats are copied from
     `query_codes`, and given this rounding's step and error.
     """
     levels = small.query_codes.signed[lane]
     stats = small.query_codes.stats
-    step = _round_coarsely(vector, groups, longest, levels)
+    step = _round_coarsely(vector, longest, levels)
     squares = 0.0
     for axis in range(len(levels)):
         squares += (peek(vector, axis) - step * peek(levels, axis)) ** 2
@@ -106,9 +106,9 @@ def coarsen_into_lane(
     stats[NORM, lane] += error
     stats[ERROR, lane] = error
     stats[BIAS, lane] = 0
-    for segment in range(-(-len(levels) // (4 * groups))):
+    for segment in range(-(-len(levels) // _SEGMENT_AXES)):
         low = high = np.int64(0)
-        for axis in range(segment * 4 * groups, min((segment + 1) * 4 * groups, len(levels)), 4):
+        for axis in range(segment * _SEGMENT_AXES, min((segment + 1) * _SEGMENT_AXES, len(levels)), 4):
             low += np.int64(peek(levels, axis)) + peek(levels, axis + 1)
             high += np.int64(peek(levels, axis + 2)) + peek(levels, axis + 3)
         small.initial_sums[segment, lane, 0] = -128 * low
@@ -125,8 +125,8 @@ def rounded_square(small: CoarseQueryCodes, lane: int) -> float:
 
 
 @inline
-def multiply_small_tile(codes: Int8Codes, rows: np.ndarray, first: int, groups: int, small: CoarseQueryCodes) -> int:
-    """Like `multiply_tile`, for coarse queries that were rounded for segments of `groups`."""
+def multiply_small_tile(codes: Int8Codes, rows: np.ndarray, first: int, small: CoarseQueryCodes) -> int:
+    """Like `multiply_tile`, for coarse queries."""
     ahead = first + 2 * TILE_ROWS
     query_codes = small.query_codes
     if HAS_SMALL_TILE:
@@ -140,6 +140,5 @@ def multiply_small_tile(codes: Int8Codes, rows: np.ndarray, first: int, groups: 
             lanes,
             query_codes.products,
             small.initial_sums,
-            groups,
         )
     return ahead

@@ -12,7 +12,6 @@ from navindex.codes.int8 import NORM, STEP, Int8Codes, centre_point, quantise, s
 from navindex.codes.query_codes import BIAS, QueryCodes
 from navindex.codes.rotation import rotate
 from navindex.kernels.compiler.jit import subroutine
-from navindex.kernels.small_tile import SHORT_SEGMENT
 from navindex.kernels.vector import peek, poke
 from navindex.spaces.points import Points
 
@@ -47,4 +46,4 @@ def coarsen_targets(
         for axis in range(len(vector)):
             poke(vector, axis, peek(vector, axis) - step * peek(query_codes.signed, MEAN_LANE * len(vector) + axis))
         stats[NORM, lane] = max(stats[NORM, lane], norm)  # Rounding errors below grow with either norm.
-        coarsen_into_lane(vector, SHORT_SEGMENT, longest, query_codes, lane, small)
+        coarsen_into_lane(vector, longest, query_codes, lane, small)

@@ -25,9 +25,7 @@ from navindex.kernels.tile import (
 )
 from navindex.kernels.vector import address, broadcast, call_llvm, emit_prefetch
 
-# Groups in a segment, which is summed in 16 bits. A long segment is faster, and needs more coarsely rounded vectors.
-SHORT_SEGMENT = 8
-LONG_SEGMENT = 32
+SEGMENT_GROUPS = 8  # The groups of four values in a *segment*, whose products are summed in 16 bits.
 MAX_LEVEL = 64  # The largest magnitude in the block. Two products with a byte then do not saturate the instruction.
 MAX_SUM = 32_767  # The largest magnitude that the products of one half of a segment may add up to.
 HAS_SMALL_TILE = INSTRUCTIONS == "avx2"  # With the other instruction sets `dot_tile` is as fast.
@@ -47,19 +45,17 @@ def small_tile(
     lanes: Any,
     out: Any,
     initial_sums: Any,
-    segment: Any,
 ) -> Any:
     """Like `dot_tile`, with 128 subtracted from each byte of `codes`.
 
-    `segment` is the number of groups that are summed in 16 bits, a power of two. Each lane has two such sums: one half
-    takes the first two bytes of each group, and the other the last two. `initial_sums` is int16 (segments, 64, 2), and
-    holds -128 times the sum of the block's values in each half. Sums may wrap around on the way, as they end in range.
+    Each lane has two 16-bit sums for each segment: one half takes the first two bytes of each group, and the other the
+    last two. `initial_sums` is int16 (segments, 64, 2), and holds -128 times the sum of the block's values in each
+    half. Sums may wrap around on the way, as they end in range.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         starts, next_starts, block, groups, result = tile_addresses(context, builder, signature, arguments)
         strip = 2 if len(starts) > 1 else BLOCK // _LANES  # In registers.
-        shift = builder.cttz(arguments[8], ir.IntType(1)(1))
         initial = address(context, builder, initial_sums, arguments[7], _I64(0), _I32)
         cells = [[on_stack(builder, _WORDS) for _ in range(strip)] for _ in starts]
 
@@ -70,14 +66,14 @@ def small_tile(
         def add_halves(sums: ir.Value) -> ir.Value:
             return call_llvm(builder, "llvm.x86.avx2.pmadd.wd", _SUMS, sums, _WORDS([1] * _WORDS.count))
 
-        with rolled_loop(builder, _I64(0), groups, arguments[8]) as first:
-            stop = at_most(builder, builder.add(first, arguments[8]), groups)
+        with rolled_loop(builder, _I64(0), groups, SEGMENT_GROUPS) as first:
+            stop = at_most(builder, builder.add(first, _I64(SEGMENT_GROUPS)), groups)
             keep_mask = keep_mask_after(builder, first, _LANES)
             for row in next_starts:
-                for group in (first, builder.add(first, builder.lshr(arguments[8], _I64(1)))):
+                for group in (first, builder.add(first, _I64(SEGMENT_GROUPS // 2))):
                     emit_prefetch(builder, pointer_at(builder, row, group, _I8))
             with rolled_loop(builder, _I64(0), arguments[5], strip * _LANES) as left:
-                segment_start = builder.add(builder.shl(builder.lshr(first, shift), _I64(BLOCK.bit_length() - 1)), left)
+                segment_start = builder.add(builder.mul(first, _I64(BLOCK // SEGMENT_GROUPS)), left)
                 for column, at in enumerate(registers(initial, segment_start, _WORDS)):
                     for row_cells in cells:
                         builder.store(builder.load(at, align=1), row_cells[column])
@@ -93,4 +89,4 @@ def small_tile(
                 store_strip(builder, cells, result, left, add_halves, keep_mask)
 
     numbers = types.UniTuple(types.intp, len(rows))
-    return types.none(codes, numbers, numbers, packed, types.intp, types.intp, out, initial_sums, types.intp), emit
+    return types.none(codes, numbers, numbers, packed, types.intp, types.intp, out, initial_sums), emit

@@ -86,5 +86,4 @@ MAX_SORTED_CANDIDATES = 256  # Only the best are rescored in order: sorting more
 COARSE_MIN_DIMENSION = 48  # With fewer values in a row, the product is not where the time goes.
 COARSE_MIN_ROWS = 1024  # Fewer rows do not repay rounding the queries a second time.
 COARSE_PAIRS_PER_RECHECK = 24  # With more than one recheck in this many pairs, 8-bit queries are cheaper.
-COARSEST_PAIRS_PER_RECHECK = 96  # The same for the first pass, over the second.
 COARSE_FREE_RECHECK_LISTS = 8  # Candidate lists for each query that are not counted.

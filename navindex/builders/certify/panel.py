@@ -40,7 +40,7 @@ from navindex.kernels.bits import float_to_bits
 from navindex.kernels.compiler.jit import Use, by_types, inline, kernel_for
 from navindex.kernels.compiler.target import INSTRUCTIONS
 from navindex.kernels.saturating import saturating_add, saturating_subtract, scale_down
-from navindex.kernels.small_tile import HAS_SMALL_TILE, SHORT_SEGMENT
+from navindex.kernels.small_tile import HAS_SMALL_TILE
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import (
     F32x16,
@@ -309,7 +309,7 @@ def _fill_from_codes(panel: Panel, geometry: Geometry, nodes: np.ndarray, rows: 
     lanes = query_codes.lanes
     for first in range(0, len(nodes), TILE_ROWS):
         if is_coarse:
-            ahead = multiply_small_tile(codes, nodes, first, SHORT_SEGMENT, panel.coarse)
+            ahead = multiply_small_tile(codes, nodes, first, panel.coarse)
         else:
             ahead = multiply_tile(codes, nodes, first, query_codes)
         for line in range(min(TILE_ROWS, len(nodes) - first)):

@@ -1,16 +1,17 @@
 """Exact search for up to 64 queries at once: a matrix product bounds their scores, and `candidates.py` ranks the rest.
 
-There are five passes, from the cheapest and loosest product to the dearest and tightest. A pass runs until its bounds
+There are four passes, from the cheapest and loosest product to the dearest and tightest. A pass runs until its bounds
 prove too loose for the data, and the next takes over at that row. So each row is multiplied once.
 
-1. The rows' int8 codes times *coarse* queries of about five bits, which AVX2 multiplies twice as fast as whole bytes.
+1. The rows' int8 codes times *coarse* queries of up to seven bits, which AVX2 multiplies twice as fast as whole bytes.
    A pair that this leaves is *rechecked* with the 8-bit query. This serves data whose neighbours stand out, such as
-   images. Other instruction sets start at the third pass.
-2. The same with queries of up to seven bits, whose sums must be widened more often. This serves text embeddings.
-3. The int8 codes times 8-bit queries. This serves data whose distances differ little, such as noise.
-4. The same, but with exact products on the queries' few *wide axes*, whose large values would set their quantisation
-   step. The hidden states of language models need this.
-5. The rows times the queries, in float32. Tight clusters far apart need this, and rows of very few values start here.
+   images and text embeddings (GAIN1). Other instruction sets start at the second pass.
+2. The int8 codes times 8-bit queries. This serves rows that are too short for the first pass, and data whose distances
+   differ little (1.2 times as fast on 32 values of unequal norms).
+3. The same, but with exact products on the queries' few *wide axes*, whose large values would set their quantisation
+   step. Queries that are a language model's hidden states need this (1.2 times).
+4. The rows times the queries, in float32. Where a few tight clusters lie far apart, the int8 codes would leave most
+   rows to be scored in float64. Rows of very few values start here (1.15 times on 3 values).
 
 A bound is a float32 that stands for (score - the query's OFFSET) × the codes' unit × the query's UNIT. That scaling
 keeps it near 1 whatever the scale of the data.
@@ -37,7 +38,7 @@ from navindex.kernels.arrays import Float32Matrix, Int64Matrix
 from navindex.kernels.bits import count_bits, first_lanes, lowest_bit
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
 from navindex.kernels.float_tile import float_error, float_tile, packed_offset
-from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_SEGMENT, SHORT_SEGMENT
+from navindex.kernels.small_tile import HAS_SMALL_TILE
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import F32x16, less, load, load_first, multiply_add, peek, poke, prefetch, splat, store
 from navindex.search.config import (
@@ -48,7 +49,6 @@ from navindex.search.config import (
     COARSE_MIN_DIMENSION,
     COARSE_MIN_ROWS,
     COARSE_PAIRS_PER_RECHECK,
-    COARSEST_PAIRS_PER_RECHECK,
 )
 from navindex.search.hits import Hits, clear_hits, report
 from navindex.search.scan import Scan
@@ -69,7 +69,6 @@ from navindex.storage.planes import decode_row, is_rounded, prefetch_rounded
 from navindex.storage.table import stored_value
 
 _LARGEST_NORM = 1e18  # The square of a longer vector may overflow float32.
-_NOT_COARSE = 0  # In place of a `sum_length`.
 
 
 @kernel_for(Use.SCAN)
@@ -95,17 +94,15 @@ def scan_block(
     done = 0
     block.counters[WASTED_RESCORES] = 0
     if HAS_SMALL_TILE and d >= COARSE_MIN_DIMENSION and total >= COARSE_MIN_ROWS:
-        for sum_length in (LONG_SEGMENT, SHORT_SEGMENT):
-            if done < total and not _wastes_rescores(block, count, done):
-                for lane in range(count):
-                    _coarsen_query(scan, queries, lane, sum_length, block)
-                done = _scan_int8(scan, done, queries, count, active, 0, sum_length, block)
+        for lane in range(count):
+            _coarsen_query(scan, queries, lane, block)
+        done = _scan_int8(scan, done, queries, count, active, 0, True, block)
     if d > BLOCK_MAX_FLOAT_DIMENSION and done < total and not _wastes_rescores(block, count, done):
-        done = _scan_int8(scan, done, queries, count, active, 0, _NOT_COARSE, block)
+        done = _scan_int8(scan, done, queries, count, active, 0, False, block)
     if 0 < done < total:
         wide_axes = set_aside_wide_axes(scan.codes, queries.vectors, count, scan.columns.metric == IP, int8)
         if wide_axes:
-            done = _scan_int8(scan, done, queries, count, active, wide_axes, _NOT_COARSE, block)
+            done = _scan_int8(scan, done, queries, count, active, wide_axes, False, block)
     block.counters[FLOAT_ROWS] = total - done
     if done < total:
         _scan_floats(scan, done, queries, count, active, block)
@@ -130,15 +127,12 @@ def _float32_error(norm: float, share: float) -> float:
 
 @subroutine
 def _scan_int8(
-    scan: Scan, start: int, queries: Queries, count: int, active: int, wide_axes: int, sum_length: int, block: Block
+    scan: Scan, start: int, queries: Queries, count: int, active: int, wide_axes: int, coarse: bool, block: Block
 ) -> int:
-    """One of the first four passes, from the row `start` on. Returns the row at which it stops.
-
-    For coarse queries, `sum_length` is the number of groups of four values whose products are summed in 16 bits.
-    """
+    """One of the first three passes, from the row `start` on. Returns the row at which it stops."""
     codes = scan.codes
     rows = scan.rows
-    is_coarse = HAS_SMALL_TILE and sum_length != _NOT_COARSE
+    is_coarse = HAS_SMALL_TILE and coarse
     quantised = block.coarse.query_codes if is_coarse else queries.int8
     unit = codes.unit
     lanes = queries.int8.lanes
@@ -162,13 +156,12 @@ def _scan_int8(
     last = len(rows) - 1
     square_weight = 0.0 if scan.columns.metric == IP else unit * unit
     free_rechecks = COARSE_FREE_RECHECK_LISTS * block.candidate_rows.shape[1]
-    pairs_per_recheck = COARSEST_PAIRS_PER_RECHECK if sum_length == LONG_SEGMENT else COARSE_PAIRS_PER_RECHECK
     for first in range(start, len(rows), TILE_ROWS):
-        max_rechecks = count * (free_rechecks + first / pairs_per_recheck)
+        max_rechecks = count * (free_rechecks + first / COARSE_PAIRS_PER_RECHECK)
         if _wastes_rescores(block, count, first) or block.counters[RECHECKS] > max_rechecks:
             return first
         if is_coarse:
-            ahead = multiply_small_tile(codes, rows, first, sum_length, block.coarse)
+            ahead = multiply_small_tile(codes, rows, first, block.coarse)
         else:
             ahead = multiply_tile(codes, rows, first, quantised)
         for line in range(min(TILE_ROWS, len(rows) - first)):
@@ -201,7 +194,7 @@ def _scan_int8(
 
 
 @subroutine
-def _coarsen_query(scan: Scan, queries: Queries, lane: int, sum_length: int, block: Block) -> None:
+def _coarsen_query(scan: Scan, queries: Queries, lane: int, block: Block) -> None:
     """Round a query into `block.coarse`.
 
     Under a distance, the coarse query is then taken as exact, and its error goes into its cutoff. There the error
@@ -211,7 +204,7 @@ def _coarsen_query(scan: Scan, queries: Queries, lane: int, sum_length: int, blo
     stats = block.coarse.query_codes.stats
     is_ip = scan.columns.metric == IP
     subtract_centre(queries.vectors, lane, scan.codes.centre, 0.0 if is_ip else 1.0, int8.buffer)
-    coarsen_into_lane(int8.buffer, sum_length, np.inf, int8, lane, block.coarse)
+    coarsen_into_lane(int8.buffer, np.inf, int8, lane, block.coarse)
     block.coarse_errors[lane] = 0.0 if is_ip else stats[ERROR, lane] * stats[UNIT, lane]
     if not is_ip:
         stats[SQUARE, lane] = rounded_square(block.coarse, lane)

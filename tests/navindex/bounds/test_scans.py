@@ -11,7 +11,7 @@ from indexes import cases, filled
 from navindex.codes.query_codes import CUTOFF, OFFSET, UNIT, VALUES, set_aside_wide_axes
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.pool import as_cutoff, clamped
-from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_SEGMENT, SHORT_SEGMENT
+from navindex.kernels.small_tile import HAS_SMALL_TILE
 from navindex.search.scan import Scan
 from navindex.search.scan.block import _coarsen_query, _recheck, _scan_floats, _scan_int8, scan_block
 from navindex.search.scan.candidates import Block, update_coarse_cutoff
@@ -74,26 +74,25 @@ def bound_in_block(scan, queries, block, least, bounds):
     count = bounds.shape[1]
     active = count - count
     wide = 0
-    for sum_length in (LONG_SEGMENT, SHORT_SEGMENT):
-        for lane in range(count if HAS_SMALL_TILE else 0):
-            _coarsen_query(scan, queries, lane, sum_length, block)
-        for row in range(len(scan.rows)):
-            so_far = Scan(scan.columns, scan.codes, scan.rows[: row + 1])
-            _scan_int8(so_far, row, queries, count, active, 0, sum_length, block)
-            for lane in range(count):
-                queries.int8.lanes[CUTOFF, lane] = as_cutoff(clamped(least[lane, row]))
-                update_coarse_cutoff(queries, lane, block)
-                if block.coarse.query_codes.lanes[CUTOFF, lane] < queries.int8.lanes[VALUES, lane]:
-                    bounds[3, lane, row] = np.inf
-                _recheck(scan, queries, block, scan.rows[row], 1 << lane)
-                bounds[4, lane, row] = queries.int8.lanes[VALUES, lane]
+    for lane in range(count if HAS_SMALL_TILE else 0):
+        _coarsen_query(scan, queries, lane, block)
+    for row in range(len(scan.rows)):
+        so_far = Scan(scan.columns, scan.codes, scan.rows[: row + 1])
+        _scan_int8(so_far, row, queries, count, active, 0, True, block)
+        for lane in range(count):
+            queries.int8.lanes[CUTOFF, lane] = as_cutoff(clamped(least[lane, row]))
+            update_coarse_cutoff(queries, lane, block)
+            if block.coarse.query_codes.lanes[CUTOFF, lane] < queries.int8.lanes[VALUES, lane]:
+                bounds[3, lane, row] = np.inf
+            _recheck(scan, queries, block, scan.rows[row], 1 << lane)
+            bounds[4, lane, row] = queries.int8.lanes[VALUES, lane]
     for way in range(3):
         if way == 1:
             wide = set_aside_wide_axes(scan.codes, queries.vectors, count, scan.columns.metric == IP, queries.int8)
         for row in range(len(scan.rows)):
             so_far = Scan(scan.columns, scan.codes, scan.rows[: row + 1])
             if way < 2:
-                _scan_int8(so_far, row, queries, count, active, wide, 0, block)
+                _scan_int8(so_far, row, queries, count, active, wide, False, block)
             else:
                 _scan_floats(so_far, row, queries, count, active, block)
             for lane in range(count):

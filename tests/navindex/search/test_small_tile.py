@@ -14,7 +14,7 @@ from navindex.codes.int8 import STEP, Int8Codes
 from navindex.codes.query_codes import pack
 from navindex.kernels.compiler.jit import kernel
 from navindex.kernels.compiler.target import USABLE, VARIABLE
-from navindex.kernels.small_tile import HAS_SMALL_TILE, LONG_SEGMENT, SHORT_SEGMENT
+from navindex.kernels.small_tile import HAS_SMALL_TILE
 from navindex.search.scan.candidates import RECHECKS, Block
 from navindex.search.scan.plan import scan_scratch
 from navindex.search.scores import Queries
@@ -24,14 +24,14 @@ with_avx2 = pytest.mark.skipif(not HAS_SMALL_TILE, reason="another instruction s
 
 
 @kernel
-def multiply(codes, rows, vectors, stretch, longest, query_codes, small):
+def multiply(codes, rows, vectors, longest, query_codes, small):
     for lane in range(len(vectors)):
-        coarsen_into_lane(vectors[lane], stretch, longest, query_codes, lane, small)
+        coarsen_into_lane(vectors[lane], longest, query_codes, lane, small)
     pack(small.query_codes, len(vectors))
-    multiply_small_tile(codes, rows, 0, stretch, small)
+    multiply_small_tile(codes, rows, 0, small)
 
 
-def assert_products_are_exact(values, lanes, stretch, is_measured):
+def assert_products_are_exact(values, lanes, is_measured):
     """Returns the lanes' steps."""
     d = lanes.shape[1]
     query_codes, small = Queries.empty(d).int8, Block.empty(d, 1).coarse
@@ -40,7 +40,7 @@ def assert_products_are_exact(values, lanes, stretch, is_measured):
     codes.values[:, :d] = values
     vectors = np.pad(lanes.astype(float), [(0, 0), (0, -d % 64)])
     longest = longest_half(codes.values) if is_measured else np.inf
-    multiply(codes, np.arange(6, dtype=np.int32), vectors, stretch, longest, query_codes, small)
+    multiply(codes, np.arange(6, dtype=np.int32), vectors, longest, query_codes, small)
     levels = small.query_codes.signed[: len(lanes), :d].astype(int)
     assert np.array_equal(small.query_codes.products[:, : len(lanes)], (codes.values[:, :d] - 128.0) @ levels.T)
     assert np.array_equal(levels.any(axis=1), lanes.any(axis=1))
@@ -48,15 +48,14 @@ def assert_products_are_exact(values, lanes, stretch, is_measured):
 
 
 @with_avx2
-@pytest.mark.parametrize("stretch", [SHORT_SEGMENT, LONG_SEGMENT])
 @pytest.mark.parametrize("d", [4, 50, 128, 132, 1000])
-def test_no_sum_overflows_at_the_extremes(d, stretch):
+def test_no_sum_overflows_at_the_extremes(d):
     random = np.random.default_rng(d)
     signs = random.choice([-1, 1], d)
     lanes = [np.full(d, 127), np.full(d, -128), 127 * signs, 2 * signs, -128 * (np.arange(d) < 2), np.zeros(d)]
     lanes += [127 * (np.arange(d) % 4 < 2), *random.integers(-128, 128, (11, d))]
     values = [*np.outer([0, 255], np.ones(d)), 255 * (signs > 0), 255 * (signs < 0), *random.integers(0, 256, (2, d))]
-    assert_products_are_exact(values, np.array(lanes), stretch, False)
+    assert_products_are_exact(values, np.array(lanes), False)
 
 
 @with_avx2
@@ -64,7 +63,7 @@ def test_no_sum_overflows_at_the_extremes(d, stretch):
 def test_shorter_codes_allow_finer_lanes_even_parallel_to_them(d):
     levels = np.random.default_rng(d).integers(-90, 91, (6, d))
     lanes = np.vstack([levels, -levels])
-    fine, coarse = (assert_products_are_exact(levels + 128, lanes, SHORT_SEGMENT, kind) for kind in (True, False))
+    fine, coarse = (assert_products_are_exact(levels + 128, lanes, kind) for kind in (True, False))
     assert (fine < 0.8 * coarse).all()
 
 
