@@ -4,8 +4,9 @@ A row, less the centre, is `step * (values - 128)` to within `error`. Each row h
 outlier spoils only its own code. Three kinds of data are treated specially:
 
 - Rows of whole numbers that span at most 256 values, such as pixels and SIFT descriptors, get a whole-numbered centre,
-  and are then held with no error at all.
+  and are then held with no error at all. A walk then never reads the float rows (`search/walk/rerank.py`).
 - Sparse rows, such as TF-IDF vectors, are not centred on the axes that are mostly zero, so their zeros stay exact.
+  That does not speed up a scan, but rows of 8 and 16 bits are rounded about this centre too.
 - Where a few axes are far wider than the rest and would set the step, as in the hidden states of language models, a
   build's codes are of rotated rows. Those have the same distances.
 """

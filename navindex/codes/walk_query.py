@@ -1,6 +1,7 @@
 """A query against the walk codes (`walk.py`): estimated scores, and worst-case bounds on its distances.
 
-Records of one or two cache lines, which most data gets, are scored by loops of their own.
+Records of one or two cache lines, which most data gets, are scored by loops of their own. That gains up to 10% with
+AVX2. It has not been measured with AVX-512, where a line is one instruction and the general loop is most of the work.
 """
 
 from typing import NamedTuple

@@ -91,9 +91,8 @@ def ordered_sums(terms: np.ndarray) -> np.ndarray:
 def point_distance(points: Points, first: int, second: int) -> float:
     """The squared distance between two points."""
     extra_gap = np.float64(points.extra[first]) - np.float64(points.extra[second])
-    return (
-        squared_distance(points.rows, points.row_of[first], points.rows, points.row_of[second]) + extra_gap * extra_gap
-    )
+    rows = points.rows
+    return squared_distance(rows, points.row_of[first], rows, points.row_of[second]) + extra_gap * extra_gap
 
 
 @inline

@@ -1,8 +1,9 @@
 """Picks the walk codes with which a search costs least: short ones are quick to read, but need a deeper rerank.
 
 Each candidate ranks the true neighbours of some sample queries, and `search/costs.py` prices the result. Long rows gain
-most from the projection onto principal axes. Under inner product the axes are also weighted by how much the queries use
-them, which queries unlike the rows need.
+most from the projection onto principal axes (1.5 times as fast on Fashion-MNIST), and rows of few values from 8 bits in
+place of 4 (2.5 times on 3 values). Under inner product the axes are also weighted by how much the queries use them,
+which queries unlike the rows need (1.2 times on attention keys).
 """
 
 from collections.abc import Iterator

@@ -300,7 +300,7 @@ class SearchMethods(VectorStore):
         Parameters
         ----------
         **kwargs
-            As in LangChain, such as `search_type` and `search_kwargs`. A filter outside `search_kwargs` raises TypeError.
+            As in LangChain, such as `search_type` and `search_kwargs`. A filter outside those raises TypeError.
 
         Returns
         -------

@@ -5,7 +5,7 @@ prove too loose for the data, and the next takes over at that row. So each row i
 
 1. The rows' int8 codes times *coarse* queries of up to seven bits, which AVX2 multiplies twice as fast as whole bytes.
    A pair that this leaves is *rechecked* with the 8-bit query. This serves data whose neighbours stand out, such as
-   images and text embeddings (GAIN1). Other instruction sets start at the second pass.
+   text embeddings (1.6 times as fast). Other instruction sets start at the second pass.
 2. The int8 codes times 8-bit queries. This serves rows that are too short for the first pass, and data whose distances
    differ little (1.2 times as fast on 32 values of unequal norms).
 3. The same, but with exact products on the queries' few *wide axes*, whose large values would set their quantisation

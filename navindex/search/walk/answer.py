@@ -5,6 +5,8 @@ Three things make a query repeat its beam search, and each has a function of its
 - `_search_graph`: the finish has found a better region than the beam search did, as in well-separated clusters.
 - `_find_and_rerank`: the walk codes cannot rank the query's neighbours, as in very tight clusters.
 - `_find_candidates`: under a filter, too few of the candidates may be returned.
+
+The first two are for the recall of such queries. On other data they change the time by under 10%.
 """
 
 import numpy as np

@@ -3,7 +3,7 @@
 The pool holds the best nodes seen so far, in order. The search expands the best one that is not yet expanded, and stops
 when the first `beam` of them are, as HNSW does with `ef`. Neighbours are not scored at once: they wait in a queue while
 their codes come from memory. Where near edges alone reach fewer nodes than the beam holds, as in small clusters far
-apart, it goes on over the cover edges.
+apart, it goes on over the cover edges, so that it finds k hits.
 
 With a *slack*, each query widens its own beam to all nodes whose squared distance is within 1 + slack times that of the
 beam's last. So a hard query works longer than an easy one (Al-Jazzazi et al., Distance Adaptive Beam Search).
