@@ -40,7 +40,7 @@ def blas_kernels(libraries: list[dict[str, Any]], features: Collection[str]) -> 
             "wider_kernel": _wider_kernel(library, features),
         }
         for library in libraries
-        if library["user_api"] == "blas"
+        if library["user_api"] == "blas" and library["internal_api"] != "navindex"  # It only obeys BLAS's limit.
     ]
     return sorted(kernels, key=lambda kernel: (kernel["package"], kernel["library"]))
 
