@@ -19,6 +19,8 @@ RANK_EXPONENT = 0.75  # Hits that lie r times deeper among the neighbours need a
 
 # The choice of a plan (plan.py).
 MAX_WALK_SHARE = 0.6  # Walk if that costs under this share of a float scan. The rest is room for the model's error.
+# The same where compact codes cannot rank the rows, as in tight clusters. The int8 codes then spare a scan little.
+MAX_WALK_SHARE_WITHOUT_CODES = 0.8
 GIVE_UP_SHARE = 0.35  # Give a query's walk up at this share, so that it and the scan after it cost under a float scan.
 MAX_BEAM = 8192  # The candidate pool is a sorted array, so beyond this an insertion costs far more than the model says.
 MAX_WALKED_K = MAX_BEAM  # The pool must hold the hits.

@@ -20,6 +20,7 @@ from navindex.search.config import (
     FILTER_DEPTH_FACTOR,
     FILTER_RETRY_FACTOR,
     MAX_WALK_SHARE,
+    MAX_WALK_SHARE_WITHOUT_CODES,
     MAX_WALKED_K,
     MIN_CALIBRATED_NODES,
     RANK_EXPONENT,
@@ -135,7 +136,11 @@ def _reason_to_scan(searcher: GraphSearcher, request: Request, returnable: int) 
     if searcher.nodes < MIN_CALIBRATED_NODES:
         return "the graph is too small to calibrate"
     share = _walk_share(searcher, request, returnable)
-    return _describe_share(share) if share > MAX_WALK_SHARE else ""
+    return _describe_share(searcher, share) if share > _max_walk_share(searcher) else ""
+
+
+def _max_walk_share(searcher: GraphSearcher) -> float:
+    return MAX_WALK_SHARE_WITHOUT_CODES if searcher.codes.bits == 32 else MAX_WALK_SHARE
 
 
 def _walk_share(searcher: GraphSearcher, request: Request, returnable: int) -> float:
@@ -179,13 +184,13 @@ def describe_plan(snapshot: Snapshot, recall: float) -> dict[str, str]:
     request = Request(TYPICAL_K, 0, recall, False)
     returnable = len(snapshot.live_rows()) - len(snapshot.live_rows(searcher.rows))
     if not (reason := _reason_to_scan(searcher, request, returnable)):
-        return {"search": "walk", "why": _describe_share(_walk_share(searcher, request, returnable))}
+        return {"search": "walk", "why": _describe_share(searcher, _walk_share(searcher, request, returnable))}
     if searcher.calibration.scans_floats:
         return {"search": "float scan", "why": f"{reason}, and the int8 codes are no quicker"}
     return {"search": "int8 scan", "why": reason}
 
 
-def _describe_share(share: float) -> str:
+def _describe_share(searcher: GraphSearcher, share: float) -> str:
     if share == math.inf:
         return "no walk that costs less than a float scan reaches the recall"
-    return f"a walk counts {share:.2g} times the work of a float scan, and is chosen up to {MAX_WALK_SHARE}"
+    return f"a walk counts {share:.2g} times the work of a float scan, and is chosen up to {_max_walk_share(searcher)}"
