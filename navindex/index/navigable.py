@@ -523,8 +523,8 @@ class NavigableIndex:
     def _plan(self, asked: tuple, allow: ArrayLike | None, raw_queries: np.ndarray | None, threads: int) -> Plan:
         """The plan for the fields of a `Request`. A loop of like calls makes it once."""
         snapshot = self._manager.snapshot
-        if (file := snapshot.table.file) is not None:  # `check_file`, without the cost of a call.
-            file.check_unchanged()
+        if (file := snapshot.table.file) is not None:
+            file.check_before_search()
         if allow is None and (plan := snapshot.plans.get(asked)) is not None:
             return plan
         request = Request(*asked)
