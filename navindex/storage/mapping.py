@@ -28,7 +28,9 @@ SMALL_BYTES = 16 << 20  # Less than this is not worth a file: it is read, or kep
 _HUGE_PAGE = 2 << 20  # If address and file offset are equal modulo this, the system can map huge pages.
 _FIXED = 0x10  # MAP_FIXED, on Linux, macOS and the BSDs.
 _FAILED = ctypes.c_void_p(-1).value
-_RECHECK_SECONDS = 150e-6  # Searches read a file's modification time at most this often: less than a copy takes.
+# Searches that start within _BURST_GAP seconds of each other read a file's modification time every _BURST_SECONDS.
+_BURST_GAP = 150e-6  # Less than it takes to copy a file.
+_BURST_SECONDS = 2e-3
 _CLOCK_TICK = 0.01  # Seconds. Linux gives all writes within one tick the same modification time.
 
 
@@ -50,20 +52,22 @@ class MappedFile:
         facts = os.fstat(descriptor)
         self._size = facts.st_size
         self._modified = facts.st_mtime
-        self._next_full_check = 0.0
+        self._last_search = self._last_full_check = -math.inf
         self._refused: float | None = None  # A modification time at which the contents were found to differ.
         if 0 <= (age := time.time() - facts.st_mtime) < _CLOCK_TICK:
             time.sleep(_CLOCK_TICK - age)  # Any later write then shows in the modification time.
 
     def check_before_search(self) -> None:
-        """`check_unchanged` for calls that follow each other closely. Reading the time would slow those by a tenth.
+        """`check_unchanged`, but in a burst of short searches, which that would slow by a tenth, only now and then.
 
         The size is read every time, since a search of a shortened file would kill the process.
         """
         now = time.perf_counter()
-        if now > self._next_full_check or os.lseek(self._descriptor, 0, os.SEEK_END) != self._size:
+        is_in_burst = now - self._last_search < _BURST_GAP and now - self._last_full_check < _BURST_SECONDS
+        if not is_in_burst or os.lseek(self._descriptor, 0, os.SEEK_END) != self._size:
             self.check_unchanged()
-            self._next_full_check = now + _RECHECK_SECONDS
+            self._last_full_check = now
+        self._last_search = now
 
     def check_unchanged(self) -> None:
         """Raise `IndexFileError` if the file was written to since it was mapped. This takes one system call."""
