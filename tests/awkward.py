@@ -56,7 +56,7 @@ def awkward_rows(draw, most=200):
 
 
 def _aligned_errors(rows, levels, width):
-    """What a code of so many levels drops from one row points along another row, so Cauchy-Schwarz loses nothing."""
+    """What a code with these levels drops from one row points along another row, so Cauchy-Schwarz loses nothing."""
     size, share = 1 + rows[0, 0] ** 2, (0.3 + 0.19 * np.cos(9 * rows[1, 0])) / levels
     out = np.zeros_like(rows)
     for number, row in enumerate(out):
