@@ -1,12 +1,8 @@
 import copy
 import pickle
-import re
-import subprocess
-import sys
 import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,13 +15,6 @@ from oracle import top_k
 from stores import EMBEDDING, METADATAS, TEXTS, make
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
-
-
-@pytest.mark.slow
-def test_the_standard_suite_of_langchain_passes():
-    command = [sys.executable, "-m", "pytest", "-q", Path(__file__).with_name("langchain_suite.py")]
-    result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode == 0 and int(re.search(r"(\d+) passed", result.stdout)[1]) >= 40, result.stdout
 
 
 @pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])

@@ -1,4 +1,4 @@
-"""LangChain's own suite for vector stores. `test_langchain.py` runs it in a slow test, since importing it is slow."""
+"""LangChain's own suite for vector stores."""
 
 import inspect
 
@@ -6,6 +6,8 @@ import pytest
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
 
 from navindex_adapters.langchain import NavigableVectorStore
+
+pytestmark = pytest.mark.slow
 
 # The suite leaves its async tests unmarked.
 for _, async_test in inspect.getmembers(VectorStoreIntegrationTests, inspect.iscoroutinefunction):
