@@ -61,6 +61,13 @@ def check_real(value: Any, name: str) -> float:
     return number
 
 
+def check_timeout(timeout: Any) -> float:
+    """Return `timeout` as seconds, which may be zero or infinite."""
+    if (seconds := check_real(timeout, "timeout")) < 0:
+        raise ValueError(f"timeout must not be negative, got {seconds:g}")
+    return seconds
+
+
 def check_ratio(value: Any, name: str) -> float:
     """Return `value` as a finite float of at least 1, such as alpha."""
     if not 1 <= (ratio := check_real(value, name)) < math.inf:

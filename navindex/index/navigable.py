@@ -22,6 +22,7 @@ from navindex.checks import (
     check_ratio,
     check_real,
     check_recall,
+    check_timeout,
 )
 from navindex.graph import Graph
 from navindex.graph.guarantee import Guarantee
@@ -443,8 +444,8 @@ class NavigableIndex:
         >>> index.wait()
         True
         """
-        if timeout is not None and (timeout := check_real(timeout, "timeout")) < 0:
-            raise ValueError(f"timeout must not be negative, got {timeout}")
+        if timeout is not None:
+            timeout = check_timeout(timeout)
         return self._manager.wait(None if timeout is None or timeout > threading.TIMEOUT_MAX else timeout)
 
     def search(

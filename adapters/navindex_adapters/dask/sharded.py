@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from navindex import NavigableIndex
-from navindex.checks import MAX_ROWS, as_ids, as_rows, check_flag, check_integer, check_real, quoted
+from navindex.checks import MAX_ROWS, as_ids, as_rows, check_flag, check_integer, check_timeout, quoted
 from navindex.errors import IndexFileError
 from navindex.formats.reading import Columns
 from navindex.proof.certificate import Certificate
@@ -313,7 +313,7 @@ class ShardedIndex:
         >>> index.wait(timeout=60)
         True
         """
-        deadline = time.monotonic() + (np.inf if timeout is None else _check_timeout(timeout))
+        deadline = time.monotonic() + (np.inf if timeout is None else check_timeout(timeout))
         while not self._save_if_idle():
             if (left := deadline - time.monotonic()) <= 0:
                 return False
@@ -530,7 +530,7 @@ class ShardedIndex:
     @contextmanager
     def _connect(cls, folder: Path, manifest: Manifest, client: Any, timeout: float) -> Iterator[Self]:
         """Give a new object. If the block fails, free the workers' memory and end a cluster that was started."""
-        timeout = _check_timeout(timeout)
+        timeout = check_timeout(timeout)
         if client is not None and (not isinstance(client, distributed.Client) or client.asynchronous):
             raise TypeError(f"client must be a distributed.Client that is not asynchronous, got {quoted(client)}")
         with ExitStack() as resources:
@@ -554,9 +554,3 @@ class ShardedIndex:
 
 def _absolute(folder: str | os.PathLike[str]) -> Path:
     return Path(folder).expanduser().absolute()
-
-
-def _check_timeout(timeout: float) -> float:
-    if (timeout := check_real(timeout, "timeout")) < 0:
-        raise ValueError(f"timeout must not be negative, got {timeout:g}")
-    return timeout
