@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from navindex.builders.dispatch import build_graph
     from navindex.graph import Graph
     from navindex.index.navigable import NavigableIndex, load
-    from navindex.paper.greedy_search import greedy_search
+    from navindex.paper.greedy_search import beam_search, greedy_search
     from navindex.proof.certificate import Certificate
     from navindex.proof.lower_bound import degree_lower_bound
     from navindex.proof.verify import verify
@@ -21,6 +21,7 @@ __all__ = [
     "Graph",
     "IndexFileError",
     "NavigableIndex",
+    "beam_search",
     "build_graph",
     "degree_lower_bound",
     "greedy_search",
@@ -33,6 +34,7 @@ _HOMES = {
     "Certificate": "proof.certificate",
     "Graph": "graph",
     "NavigableIndex": "index.navigable",
+    "beam_search": "paper.greedy_search",
     "build_graph": "builders.dispatch",
     "degree_lower_bound": "proof.lower_bound",
     "greedy_search": "paper.greedy_search",

@@ -8,10 +8,11 @@ import numpy as np
 
 from navindex.builders.catalog import CATALOG, METHODS, check_feasible, check_options
 from navindex.builders.duplicates import group_equal_rows
-from navindex.checks import check_choice, check_integer, check_ratio
+from navindex.checks import check_choice, check_flag, check_integer, check_ratio
 from navindex.graph import Graph
 from navindex.paper.problem import Problem
 from navindex.proof.verify import verify_space
+from navindex.runtime.threads import MAX_THREADS
 from navindex.spaces.embedding import METRICS
 from navindex.spaces.margin import MARGIN
 from navindex.spaces.space import Metric, Space, as_space
@@ -30,6 +31,9 @@ def build_graph(
     constants: str | None = None,
     epsilon: float | None = None,
     time_limit: float | None = None,
+    drop_redundant: bool = True,
+    threads: int | None = None,
+    progress: bool | None = None,
 ) -> Graph:
     """Build an α-navigable graph, and verify all pairs before returning it.
 
@@ -56,6 +60,14 @@ def build_graph(
         From 0.01 to 1. It selects the (1 + ε) variant of "fast-set-cover". For "bicriteria" the default is 0.2.
     time_limit : float, optional
         For "optimal": the seconds for the whole graph, 600 by default.
+    drop_redundant : bool, default True
+        Whether "greedy", "fast-set-cover" and "bicriteria" end by dropping each edge that a source's other edges make
+        redundant. That only lowers degrees, so their bounds hold either way. It does not affect the other methods.
+    threads : int, optional
+        By default, all the cores that the process may use. The graph does not depend on it.
+    progress : bool, optional
+        Whether to show progress bars, with the time left. By default they appear on a terminal or in a notebook, after
+        two seconds.
 
     Returns
     -------
@@ -81,13 +93,16 @@ def build_graph(
     """
     alpha = check_ratio(alpha, "alpha")
     seed = check_integer(seed, "seed", 0, 2**63 - 1)
+    drop_redundant = check_flag(drop_redundant, "drop_redundant")
+    threads = None if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
+    progress = None if progress is None else check_flag(progress, "progress")
     check_choice(method, "method", METHODS)
     options = check_options(method, constants=constants, epsilon=epsilon, time_limit=time_limit)
     if method == "hybrid" and (callable(metric) or metric == "precomputed"):
         raise ValueError(f"method 'hybrid' needs vectors under one of {', '.join(METRICS)}; use 'lazy' for any metric")
-    space = as_space(data, metric, partial(check_feasible, method))
+    space = as_space(data, metric, partial(check_feasible, method), progress=progress)
     margin = 0.0 if not space.has_rows else ROUNDING_MARGIN if method == "optimal" else MARGIN
-    return _build(Problem(space, alpha, margin, seed), method, options)
+    return _build(Problem(space, alpha, margin, seed, threads, progress, drop_redundant), method, options)
 
 
 def build_rows(

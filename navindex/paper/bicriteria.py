@@ -6,6 +6,7 @@ import numpy as np
 
 from navindex.graph import Graph
 from navindex.paper.problem import Problem
+from navindex.paper.set_cover.greedy import drop_redundant
 from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import check_now, numpy_threads
 
@@ -20,7 +21,8 @@ def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 
     n = len(problem.space)
     random = np.random.default_rng(problem.seed)
     step = problem.space.power * math.log1p(epsilon) / 2
-    scales = round_down(problem.space.precompute(problem.threads).table, step)
+    distances = problem.space.precompute(problem.threads).table
+    scales = round_down(distances, step)
     gap = 1 + math.log(problem.cover_factor) / step + 1e-6  # The last term is far more than a logarithm's rounding.
     rounds_per_budget = math.ceil(120 * math.log(n, 16 / 15) if constants == "paper" else math.log2(n))
     adjacency = np.zeros((n, n), np.float32)
@@ -38,7 +40,21 @@ def bicriteria(problem: Problem, constants: str = "practical", epsilon: float = 
             rounds = rounds + 1
             unfinished = np.flatnonzero(uncovered.any(axis=1))
             advance(before - len(unfinished))
-    return Graph.from_lists([np.flatnonzero(row) for row in adjacency])
+    edges = [np.flatnonzero(row) for row in adjacency]
+    if problem.drop_redundant:
+        edges = problem.for_each(
+            lambda source: _needed_edges(distances, problem.cover_factor, source, edges[source]), label="dropping edges"
+        )
+    return Graph.from_lists(edges)
+
+
+def _needed_edges(distances: np.ndarray, cover_factor: float, source: int, edges: np.ndarray) -> np.ndarray:
+    """`edges` without those that the others make redundant, on the true distances."""
+    covers = np.zeros((len(edges), -(-len(distances) // 64) * 64), bool)
+    with np.errstate(over="ignore"):
+        covers[:, : len(distances)] = cover_factor * distances[edges] < distances[source]
+    sets = np.packbits(covers, axis=1).view(np.uint64)
+    return edges[drop_redundant(sets, np.arange(len(edges), dtype=np.int32))]
 
 
 def round_down(distances: np.ndarray, step: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from navindex.graph import Graph
 from navindex.kernels.arrays import Float64Matrix, UInt64Matrix
 from navindex.kernels.compiler.jit import kernel
 from navindex.paper.problem import Problem
-from navindex.paper.set_cover.greedy import greedy_cover
+from navindex.paper.set_cover.greedy import drop_redundant, greedy_cover
 from navindex.runtime.threads import PerThread
 
 
@@ -18,7 +18,8 @@ def greedy(problem: Problem) -> Graph:
 
     def solve(source: int) -> np.ndarray:
         _list_sets(matrix, problem.cover_factor, source, scratch.value)
-        return greedy_cover(scratch.value, np.empty(0)).copy()
+        edges = greedy_cover(scratch.value, np.empty(0)).copy()
+        return drop_redundant(scratch.value, edges) if problem.drop_redundant else edges
 
     return Graph.from_lists(problem.for_each(solve))
 

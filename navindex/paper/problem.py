@@ -21,6 +21,7 @@ class Problem:
     seed: int = 0
     threads: int | None = None
     progress: bool | None = None
+    drop_redundant: bool = True  # Read by `greedy`, `fast-set-cover` and `bicriteria`.
 
     @property
     def cover_factor(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from navindex.checks import quoted
 from navindex.runtime.memory import memory_limit
+from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import spans
 
 MATRIX_ENTRY = "data[{}, {}]"  # How an error message names one distance.
@@ -47,14 +48,16 @@ def as_items(data: Any) -> list[Any]:
     return list(data.to_numpy() if hasattr(data, "columns") and hasattr(data, "to_numpy") else data)
 
 
-def call_on_all_pairs(items: list[Any], metric: Callable[[Any, Any], float]) -> np.ndarray:
+def call_on_all_pairs(items: list[Any], metric: Callable[[Any, Any], float], progress: bool | None) -> np.ndarray:
     """Return the checked matrix of `metric`. It is called in both orders, which is the only way to see an asymmetry."""
     if (size := 8 * len(items) ** 2) > memory_limit():
         raise MemoryError(f"the distances between {len(items):,} items take {size / 2**30:,.0f} GiB; use fewer items")
     matrix = np.empty((len(items), len(items)))
-    for i, item in enumerate(items):
-        matrix[i] = [as_distance(metric(item, other), i, j) for j, other in enumerate(items)]
-        check_range(matrix[i : i + 1], i, CALLABLE_ENTRY)  # Now, so that a bad metric does not run to the end first.
+    with progress_bar("measuring distances", len(items), progress) as advance:
+        for i, item in enumerate(items):
+            matrix[i] = [as_distance(metric(item, other), i, j) for j, other in enumerate(items)]
+            check_range(matrix[i : i + 1], i, CALLABLE_ENTRY)  # Now, so that a bad metric does not run to the end.
+            advance(1)
     return _check_matrix(matrix, CALLABLE_ENTRY)
 
 

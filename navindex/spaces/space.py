@@ -204,7 +204,11 @@ def as_nodes(values: Any, name: str, n: int) -> np.ndarray:
 
 
 def as_space(
-    data: Any, metric: Metric, check_size: Callable[[int], object] = lambda n: None, on_demand: bool = False
+    data: Any,
+    metric: Metric,
+    check_size: Callable[[int], object] = lambda n: None,
+    on_demand: bool = False,
+    progress: bool | None = None,
 ) -> Space:
     """Check a user's `data` and `metric`, and return their space.
 
@@ -214,7 +218,7 @@ def as_space(
     if callable(metric):
         items = as_items(data)
         check_size(len(items))
-        return OnDemandSpace(items, metric) if on_demand else Space(call_on_all_pairs(items, metric), 1)
+        return OnDemandSpace(items, metric) if on_demand else Space(call_on_all_pairs(items, metric, progress), 1)
     if check_choice(metric, "metric (unless it is a callable)", (*METRICS, "precomputed")) == "precomputed":
         space = Space(as_distance_matrix(data), 1)
     else:

@@ -28,7 +28,7 @@ def experiment(quick: bool, seed: int) -> list[Panel]:
         sets = greedy_trap(depth)
         gadget = SetCoverGadget(sets, copies=2)
         for method, covers in found.items():
-            graph = build_graph(gadget.distances, metric="precomputed", method=method, seed=seed)
+            graph = build_graph(gadget.distances, metric="precomputed", method=method, seed=seed, drop_redundant=False)
             covers.append(len(gadget.cover_from_graph(graph)))
         sizes.append(len(set().union(*sets)))
         holds = np.array([[element in members for members in sets] for element in range(sizes[-1])])

@@ -18,7 +18,8 @@ def experiment(quick: bool, seed: int) -> list[Panel]:
     points = np.random.default_rng(seed).random((n, 3))
 
     def degree(method: str, alpha: float, **options: Any) -> float:
-        return float(build_graph(points, alpha=alpha, method=method, seed=seed, **options).degrees.mean())
+        graph = build_graph(points, alpha=alpha, method=method, seed=seed, drop_redundant=False, **options)
+        return float(graph.degrees.mean())
 
     least = np.array([degree("optimal", alpha) for alpha in alphas])
     ratios = {

@@ -19,7 +19,8 @@ def experiment(quick: bool, seed: int) -> list[Panel]:
     optima = []
     for n in sizes:
         points = np.random.default_rng([seed, n]).random((n, 2))
-        counts.append(float(build_and_count(Problem(as_space(points, "l2"), 1.0, MARGIN, seed))[1]))
+        problem = Problem(as_space(points, "l2"), 1.0, MARGIN, seed, drop_redundant=False)
+        counts.append(float(build_and_count(problem)[1]))
         optima.append(n * n * float(degree_lower_bound(points, range(_SAMPLED_SOURCES)).mean()))
     exponent = np.polyfit(np.log(sizes), np.log(counts), 1)[0]
     references = {"n³, to list every set": [float(n) ** 3 for n in sizes], "n·OPT": optima}

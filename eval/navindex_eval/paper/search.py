@@ -16,7 +16,7 @@ def experiment(quick: bool, seed: int) -> list[Panel]:
     distances = np.linalg.norm(random.random((queries, 1, 3)) - points, axis=2)
     worst = []
     for alpha in alphas:
-        graph = build_graph(points, alpha=alpha, method="greedy")
+        graph = build_graph(points, alpha=alpha, method="greedy", drop_redundant=False)
         ends = [row[greedy_search(graph, row, int(random.integers(n)))[-1]] for row in distances]
         worst.append(float((ends / distances.min(axis=1)).max()))
     bound = {"(α + 1)/(α − 1)": [(alpha + 1) / (alpha - 1) for alpha in alphas]}

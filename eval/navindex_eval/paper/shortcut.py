@@ -23,7 +23,7 @@ def experiment(quick: bool, seed: int) -> list[Panel]:
             i, j = random.permutation(pairs)[: round(share * len(pairs))].T
             believed = path.copy()
             believed[i, j] = believed[j, i] = distances[i, j]
-            graph = build_graph(believed, metric="precomputed", method="greedy")
+            graph = build_graph(believed, metric="precomputed", method="greedy", drop_redundant=False)
             failures += not verify(distances, graph, metric="precomputed").ok
         missed.append(failures / trials)
     # A shortcut between neighbours on the path is an edge already.

@@ -10,7 +10,10 @@ def experiment(quick: bool, seed: int) -> list[Panel]:
     sizes = [8, 16, 32] if quick else [16, 32, 64, 128, 256, 512, 1024]
     trees = [binary_tree(leaves) for leaves in sizes]
     measured = {
-        method: [float(build_graph(points, method=method, seed=seed).degrees.max()) for points, _ in trees]
+        method: [
+            float(build_graph(points, method=method, seed=seed, drop_redundant=False).degrees.max())
+            for points, _ in trees
+        ]
         for method in ("slow-diskann", "fast-set-cover", "greedy", "lazy")
     }
     explicit = {"the paper's graph": [float(graph.degrees.max()) for _, graph in trees]}

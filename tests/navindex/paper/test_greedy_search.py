@@ -3,9 +3,11 @@ import math
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from metric_spaces import SPACES, WORDS, edit_distance
-from navindex import Graph, build_graph, greedy_search
+from navindex import Graph, beam_search, build_graph, greedy_search
 from oracle import gaussian
 
 
@@ -61,3 +63,27 @@ def test_a_tie_ends_the_search():
 def test_bad_arguments_are_refused(distances, start, error, message):
     with pytest.raises(error, match=message):
         greedy_search(Graph.from_lists([[1], [0]]), distances, start)
+    with pytest.raises(error, match=message):
+        beam_search(Graph.from_lists([[1], [0]]), distances, 1, 2, start)
+
+
+@pytest.mark.parametrize(("k", "beam", "message"), [(0, 4, "k must"), (1, 0, "beam must"), (1, 2.5, "beam must")])
+def test_a_bad_k_or_beam_is_refused(k, beam, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        beam_search(Graph.from_lists([[1], [0]]), [0, 1], k, beam)
+
+
+@given(st.integers(0, 2**32), st.integers(1, 8), st.integers(1, 40))
+def test_beam_search_is_the_textbook_loop_on_any_graph_with_ties(seed, k, beam):
+    random = np.random.default_rng(seed)
+    graph = Graph.from_lists([random.integers(30, size=random.integers(6)) for _ in range(30)])
+    distances = random.integers(-2, 6, 30)
+    seen, expanded, asked = [3], set(), []
+    while waiting := [u for u in sorted(seen, key=distances.__getitem__)[: max(k, beam)] if u not in expanded]:
+        expanded.add(waiting[0])
+        seen = list(dict.fromkeys([*seen, *graph.neighbors(waiting[0]).tolist()]))
+    found, nodes = beam_search(graph, lambda node: asked.append(node) or distances[node], k, beam, start=3)
+    assert nodes.tolist() == sorted(seen, key=distances.__getitem__)[:k]
+    assert found.tolist() == distances[nodes].tolist() and asked == seen
+    end = greedy_search(graph, distances, 3)[-1]
+    assert found[0] <= distances[end] and beam_search(graph, distances, 1, 1, start=3)[1].tolist() == [end]
