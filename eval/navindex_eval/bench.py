@@ -13,7 +13,8 @@ from navindex.errors import import_extra
 from navindex.graph import Graph
 from navindex.kernels.compiler.supply import seconds_compiling
 from navindex.runtime.threads import spans
-from navindex_eval.contestants.base import Contestant, Search
+from navindex_eval.contestants.base import Contestant, Effort, Search
+from navindex_eval.contestants.navigable import Navindex, NavindexGraph
 from navindex_eval.contestants.roster import FAMILIES, Entrant
 
 _SHORTEST_TIMING = 0.1  # Seconds. Long beside the operating system's time slices.
@@ -37,8 +38,8 @@ def time_build(contestant: Contestant, rows: np.ndarray, threads: int) -> tuple[
 
 
 class Bench:
-    def __init__(self, entrant: Entrant, metric: str, data: Path) -> None:
-        family = FAMILIES[entrant.family]
+    def __init__(self, entrant: Entrant, metric: str, data: Path, graph_only: bool = False) -> None:
+        family = NavindexGraph if graph_only and entrant.family == "navindex" else FAMILIES[entrant.family]
         queries = np.load(data / "queries.npy")
         learn = np.load(data / "learn.npy", mmap_mode="r") if (data / "learn.npy").exists() else None
         library = import_extra(family.module, family.extra)
@@ -74,20 +75,27 @@ class Bench:
     def load(self, file: Path) -> None:
         self._contestant.load(file)
 
-    def _searcher(self, k: int, beam: int | None, threads: int) -> Search:
+    def _searcher(self, k: int, effort: Effort, threads: int) -> Search:
         self._pools.limit(limits=threads)
-        return self._contestant.searcher(k, beam, threads)
+        if isinstance(effort, float):
+            assert isinstance(self._contestant, Navindex)
+            return self._contestant.searcher_for_recall(k, effort, threads)
+        return self._contestant.searcher(k, effort, threads)
 
-    def search(self, k: int, beam: int | None, threads: int) -> np.ndarray:
-        found = self._contestant.ids(self._searcher(k, beam, threads)(self._queries)).astype(np.int64)
+    def default_recall(self) -> float:
+        """The recall that navindex aims for when a search names none."""
+        return self._contestant.index.recall
+
+    def search(self, k: int, effort: Effort, threads: int) -> np.ndarray:
+        found = self._contestant.ids(self._searcher(k, effort, threads)(self._queries)).astype(np.int64)
         return np.pad(found, [(0, 0), (0, k - found.shape[1])], constant_values=-1)
 
     def distances_computed(self, k: int, beam: int | None) -> float | None:
         return self._contestant.distances_computed(self._queries[:_COUNTED_QUERIES], k, beam)
 
-    def time_batch(self, k: int, beam: int | None, threads: int) -> float:
+    def time_batch(self, k: int, effort: Effort, threads: int) -> float:
         """Queries per second with all of them in one call."""
-        search = self._searcher(k, beam, threads)
+        search = self._searcher(k, effort, threads)
         search(self._queries[-_WARM_UP_BATCH:])
         calls = 0
         start = time.perf_counter()
@@ -96,9 +104,9 @@ class Bench:
             calls += 1
         return calls * len(self._queries) / seconds
 
-    def time_singly(self, k: int, beam: int | None) -> tuple[float, float, float]:
+    def time_singly(self, k: int, effort: Effort) -> tuple[float, float, float]:
         """Queries per second with one in each call, and the 50th and 99th percentile of the latency in seconds."""
-        search = self._searcher(k, beam, 1)
+        search = self._searcher(k, effort, 1)
         clock = time.perf_counter
         queries = list(self._queries[:_SINGLE_QUERIES, None])
         for query in queries[-_WARM_UP_SINGLES:]:

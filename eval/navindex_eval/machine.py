@@ -1,7 +1,8 @@
-"""The hardware and the versions that a result came from."""
+"""The hardware and the versions that a result came from, and what else the machine was doing."""
 
 import os
 import platform
+import time
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 from llvmlite import binding
 
+from navindex.errors import import_extra
 from navindex.kernels.compiler.target import INSTRUCTIONS, VARIABLE
 from navindex.runtime.memory import memory_limit
 from navindex.runtime.threads import default_threads
@@ -50,6 +52,21 @@ def processor_features() -> set[str]:
 def blas() -> list[dict[str, Any]]:
     """Return the BLAS kernels of this process. Its children have the same, since they inherit its environment."""
     return blas_kernels(loaded_libraries(), processor_features())
+
+
+def seconds_used_by_others() -> tuple[float, float]:
+    """Two clocks: the time, and the processor time that has gone to other programs, averaged over the cores.
+
+    Other programs are all but this process and its descendants. Time that a virtual machine's host took counts too.
+    """
+    psutil = import_extra("psutil", "eval")
+    machine = psutil.cpu_times()
+    used = sum(getattr(machine, name, 0) for name in ("user", "nice", "system", "steal"))
+    for process in (this := psutil.Process(), *this.children(recursive=True)):
+        with suppress(psutil.Error):  # It has just ended.
+            own = process.cpu_times()
+            used -= own.user + own.system + own.children_user + own.children_system
+    return time.monotonic(), used / psutil.cpu_count()
 
 
 def versions() -> dict[str, str]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from navindex.runtime.threads import default_threads
 from navindex_eval.contestants.roster import Entrant
+from navindex_eval.structure import SAMPLED_SOURCES
 
 EXTRAS = {
     "curve": "timing the beams that are not next to a target recall",
@@ -29,6 +30,9 @@ class Plan:
     skip: list[str] = field(default_factory=list)
     timeout: float | None = None
     seed: int = 0
+    bound_rows: int = SAMPLED_SOURCES
+    graphs_only: bool = False  # Compare the graphs alone, in place of the indexes.
+    targets: int | None = None  # With `graphs_only`, verify this many sampled targets in place of the usual ones.
 
     def wants(self, extra: str) -> bool:
         return extra not in self.skip

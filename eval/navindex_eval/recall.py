@@ -73,6 +73,11 @@ class Truth:
             return 2 * _EPSILON * (np.sqrt(2 * kth) + _EPSILON)
         return _EPSILON * kth
 
+    def exact_ties(self, k: int) -> np.ndarray:
+        """For each query, a tolerance that admits only ties: float64 can round one sum differently in another order."""
+        scale = np.ones(len(self.distances)) if self._metric == "cosine" else np.abs(self.distances[:, k - 1])
+        return self._rows.shape[1] * np.finfo(np.float64).eps * scale
+
     def score_rounding(self, k: int) -> np.ndarray:
         """For each query, a tolerance that admits every row whose float32 score cannot be told from the k-th's."""
         # Under cosine the row and the query each have length 1 only to within a rounding.

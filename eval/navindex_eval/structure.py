@@ -4,41 +4,39 @@ from typing import Any
 
 import numpy as np
 
-import navindex
 from navindex.graph import Graph
-from navindex.proof.verify import verify_rows
-from navindex.spaces.embedding import embed
-from navindex_eval.datasets.dataset import Dataset
+from navindex.proof.lower_bound import bound_degrees
+from navindex.proof.verify import verify_space
+from navindex.runtime.threads import thread_map
+from navindex.spaces.space import Space
 
 SAMPLED_TARGETS = 256  # Each is paired with every source, which makes millions of pairs.
 SAMPLED_SOURCES = 8  # Each costs a linear program over all rows.
 
 
-def degree_figures(graph: Graph, seed: int) -> dict[str, Any]:
-    """`sampled_mean` is over the rows that the lower bound is about."""
+def degree_figures(graph: Graph, sources: np.ndarray) -> dict[str, Any]:
+    """`sampled_mean` is over `sources`, the rows that the lower bound is about."""
     degrees = graph.degrees
     return {
         "mean": float(degrees.mean()),
         "max": int(degrees.max()),
-        "sampled_mean": float(degrees[_sample(len(graph), SAMPLED_SOURCES, seed)].mean()),
+        "sampled_mean": float(degrees[sources].mean()),
         "histogram": np.bincount(degrees).tolist(),
     }
 
 
-def violation_figures(dataset: Dataset, graph: Graph, alpha: float, seed: int) -> dict[str, Any]:
-    """Every source against a sample of targets, the same for each graph."""
-    n = len(dataset.rows)
-    targets = _sample(n, SAMPLED_TARGETS, seed)
-    count = int(verify_rows(embed(dataset.rows, dataset.metric), graph, alpha, targets=targets).violations)
-    pairs = len(targets) * (n - 1)
-    return {"alpha": alpha, "count": count, "pairs": pairs, "share": count / max(pairs, 1)}
+def violation_figures(space: Space, graph: Graph, alpha: float, targets: np.ndarray) -> dict[str, Any]:
+    """What `verify` finds for every source against `targets`."""
+    count = int(verify_space(space, graph, alpha, targets).violations)
+    pairs = len(targets) * (len(space) - 1)
+    return {"alpha": alpha, "count": count, "targets": len(targets), "pairs": pairs, "share": count / max(pairs, 1)}
 
 
-def lower_bound_figures(dataset: Dataset, alpha: float, seed: int) -> dict[str, Any]:
-    sources = _sample(len(dataset.rows), SAMPLED_SOURCES, seed)
-    bounds = navindex.degree_lower_bound(dataset.rows, sources, alpha=alpha, metric=dataset.metric)
+def lower_bound_figures(space: Space, alpha: float, sources: np.ndarray) -> dict[str, Any]:
+    # A linear program runs on one core, so the sources get a core each.
+    bounds = thread_map(lambda source: bound_degrees(space, source, alpha, 1, False), sources[:, None])
     return {"alpha": alpha, "mean": float(np.mean(bounds)), "sources": sources.tolist()}
 
 
-def _sample(n: int, count: int, seed: int) -> np.ndarray:
+def sample_rows(n: int, count: int, seed: int) -> np.ndarray:
     return np.sort(np.random.default_rng(seed).choice(n, min(count, n), replace=False))

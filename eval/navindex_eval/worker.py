@@ -14,13 +14,14 @@ from tqdm import tqdm
 from navindex.errors import import_extra
 from navindex_eval.bench import Bench
 
+TIMED_OUT = "timed out"
 _POLL_SECONDS = 0.01  # Between samples of memory: short beside a build, and too rare to slow it.
 _TIMEOUT_POLL_SECONDS = 1.0  # --timeout is in whole seconds.
 _EXIT_SECONDS = 5  # For a process whose pipe has closed to give its exit status.
 
 
 class ContestantError(Exception):
-    """An index cannot go on. `status` is "not installed" or "failed"."""
+    """An index cannot go on. `status` says why in a word or two, such as "not installed" or "failed"."""
 
     def __init__(self, status: str, cause: str) -> None:
         super().__init__(cause)
@@ -28,7 +29,7 @@ class ContestantError(Exception):
 
 
 class Worker:
-    """Calls the methods of a `Bench` in another process. The first call, "start", makes it."""
+    """Calls the methods of a `Bench` in another process. The call "start" makes one."""
 
     def __init__(self, timeout: float | None = None) -> None:
         self._psutil = import_extra("psutil", "eval")
@@ -56,7 +57,7 @@ class Worker:
             while not self._pipe.poll(_TIMEOUT_POLL_SECONDS if samples is None else _POLL_SECONDS):
                 self._sample(samples)
                 if self._timeout is not None and time.monotonic() - start > self._timeout:
-                    raise ContestantError("failed", f"{method} took more than {self._timeout:g} s")
+                    raise ContestantError(TIMED_OUT, f"{method} took more than {self._timeout:g} s")
             status, answer = self._pipe.recv()
             self._sample(samples)
         except (EOFError, OSError, self._psutil.Error):
@@ -98,7 +99,8 @@ def _serve(pipe: Connection) -> None:
             except Exception as error:
                 missing = isinstance(error, ImportError) and method == "start"
                 cause = " ".join(f"{error}".split())
-                pipe.send(("not installed", cause) if missing else ("failed", f"{type(error).__name__}: {cause}"))
+                status = TIMED_OUT if isinstance(error, TimeoutError) else "failed"
+                pipe.send(("not installed", cause) if missing else (status, f"{type(error).__name__}: {cause}"))
             else:
                 pipe.send(("ok", answer))
 

@@ -32,6 +32,7 @@ def in_process():
     def patched():
         with pytest.MonkeyPatch.context() as patch, threadpool_limits():
             patch.setattr("navindex_eval.contest.Worker", InlineWorker)
+            patch.setattr("navindex_eval.graph_contest.Worker", InlineWorker)
             patch.setattr("navindex_eval.bench._SHORTEST_TIMING", 1e-9)
             yield
 

@@ -6,6 +6,7 @@ import pytest
 import navindex
 import oracle
 from navindex.formats import read_vectors
+from navindex.spaces.space import Space
 from navindex_eval import structure
 from navindex_eval.bench import Bench
 from navindex_eval.contestants.roster import FAMILIES, choose_entrants
@@ -80,7 +81,7 @@ def test_a_graph_is_read_in_the_rows_order_and_its_violations_match_a_naive_coun
     graph = built(text, dataset, tmp_path).graph()
     distances = oracle.scores(rows, rows)
     assert distances[np.repeat(np.arange(len(rows)), graph.degrees), graph.indices].mean() < 0.5 * distances.mean()
-    count = structure.violation_figures(dataset, graph, 1.0, 0)["count"]
+    count = structure.violation_figures(Space.of_rows(rows), graph, 1.0, np.arange(len(rows)))["count"]
     assert count == oracle.vector_violations(rows, graph)
     assert (count == 0) == (text == "navindex")
 
@@ -163,6 +164,13 @@ def test_contestants_are_chosen_by_text():
         "navindex:certify=false",
         "navindex:certify=reachable",
     ]
+    assert labels(["faiss-hnsw:efSearch=64", "hnswlib:beam=5/9,M=8", "navindex:recall=1", "navindex:beam=1"]) == [
+        "faiss-hnsw:efSearch=64",
+        "hnswlib:M=8,ef=5",
+        "hnswlib:M=8,ef=9",
+        "navindex:recall=1.0",
+        "navindex:beam=1",
+    ]
     wide = labels(None, wide=True)
     assert {"navindex:method=lazy", "faiss-nsg:R=64", "symphonyqg:max_degree=64,nbits=8"} < set(wide)
     assert labels(wide) == wide
@@ -174,6 +182,11 @@ def test_contestants_are_chosen_by_text():
         ("annoy", "one of 'navindex'"),
         ("hnswlib:m=3", "it has M, ef_construction"),
         ("hnswlib:M=many", "M must be a number"),
+        ("faiss-flat:beam=5", "it has none"),
+        ("faiss-hnsw:efSearch=0", "at least 1"),
+        ("hnswlib:recall=0.9", "no setting 'recall'"),
+        ("navindex:recall=0", "above 0"),
+        ("navindex:recall=0.9,beam=5", "twice"),
         ("scann:threshold=2", "below 1"),
         ("navindex:alpha=0.5", "at least 1"),
         ("navindex:certify=some", "one of 'true', 'reachable'"),

@@ -1,3 +1,4 @@
+import base64
 import copy
 import html
 import json
@@ -6,19 +7,25 @@ import re
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
+import navindex
 import oracle
-from navindex_eval import contest
+from navindex.methods import METHODS
+from navindex_eval import contest, machine
 from navindex_eval.cli import main
 from navindex_eval.report.answer import dataset_answer, overall_answer
+from navindex_eval.report.cells import Topic
 from navindex_eval.report.charts import charts, overview
 from navindex_eval.report.page import write_report
-from navindex_eval.report.tables import Topic, findings, tables
-from navindex_eval.summary import curve, finished
+from navindex_eval.report.section import dataset_section
+from navindex_eval.report.tables import findings, tables
+from navindex_eval.summary import asked_points, curve, finished
 
 HOSTILE = "<script>x</script> $a_$ &amp; <img src=x> <a href='x'>%{y}</a> \""
 BRIEF = ["--skip", "all", "--repeats", "2", "--build-threads", "1"]
@@ -64,6 +71,7 @@ def test_a_run_records_every_figure(full_run):
     assert sum(hnsw["degrees"]["histogram"]) == 1080 and hnsw["degrees"]["max"] == 12
     assert 1 <= results["datasets"][0]["lower_bounds"][0]["mean"] <= ours["degrees"]["sampled_mean"]
     assert [point["k"] for point in ours["points"] if point["default"] and point["p99"] >= point["p50"]] == [1, 10]
+    assert [point["asked"] for point in asked_points(ours, 10)] == [0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999]
     for entry in (ours, flat, hnsw):
         assert len(entry["build_seconds"]) == 2 and entry["index_bytes"] >= 1080 * 16 * 4
         assert all(len(point["qps_1"]) == len(point["qps_2"]) == 1 for point in entry["points"])
@@ -105,7 +113,101 @@ def test_the_comparison_is_at_equal_recall_and_says_who_wins(full_run, speed, ve
         f"{verdict} the fastest FAISS index here (faiss-hnsw:M=6)" in s for s in findings(dataset, plan, Topic.SPEED)
     )
     assert tables(dataset, plan)[2].rows[1][:2] == ["faiss-flat", "(at 1.000) 10 ±10%"]
-    assert tables(dataset, plan)[2].rows[2][:3] == ["faiss-hnsw:M=6", "200 ±10%", f"{speed / 200:.2f}×"]
+    assert tables(dataset, plan)[2].rows[2][:3] == ["faiss-hnsw:M=6", "200 ±10%", f"{200 / speed:.2f}×"]
+
+
+def test_every_ratio_is_the_rows_speed_over_navindexs(full_run):
+    results = results_in(full_run)
+    dataset = with_speeds(results, 100, 400, 50)
+    for entry, seconds in zip(finished(dataset), (4, 1, 8), strict=True):
+        entry["build_seconds"] = [seconds]
+    build, _, search = tables(dataset, {**results["plan"], "ks": [1], "search_threads": [1], "skip": ["single"]})
+    assert [row[2] for row in build.rows] == [row[2] for row in search.rows] == ["1.00×", "4.00×", "0.50×"]
+
+
+@pytest.mark.parametrize(("by_beam", "counted"), [(2, 200), (900, 900)])
+def test_the_faster_of_a_beam_and_an_asked_recall_counts(full_run, by_beam, counted):
+    results = results_in(full_run)
+    dataset = with_speeds(results, by_beam, 10, 300)
+    for asked, recall, speed in ((0.9, 0.94, 5000), (0.99, 1, 200)):
+        point = {"k": 1, "asked": asked, "default": asked == 0.99, "recall": recall, "qps_1": [speed]}
+        dataset["contestants"][0]["points"].append(point)
+    assert f"at {counted} queries a second" in dataset_answer(dataset, results["plan"])
+
+
+@pytest.mark.parametrize(("recall", "is_flagged"), [(0.9899, True), (0.99, False)])
+def test_a_default_recall_under_the_asked_one_is_flagged(full_run, recall, is_flagged):
+    results = results_in(full_run)
+    dataset = results["datasets"][0] | {"busy": []}
+    for point in dataset["contestants"][0]["points"]:
+        if point["default"]:
+            point["recall"] = recall if point["k"] == 10 else 1
+    section = dataset_section(dataset, results["plan"])
+    assert ["recall@10 of 0.9899, under the 0.99" in warning for warning in section.warnings] == [True] * is_flagged
+    assert section.tables[-1].rows[-1][3].startswith("!") == is_flagged
+
+
+def test_each_method_has_its_own_colour(full_run):
+    results = results_in(full_run)
+    dataset = results["datasets"][0]
+    ours = dataset["contestants"][0]
+    dataset["contestants"] += [
+        ours | {"label": method, "settings": ours["settings"] | {"method": method}} for method in METHODS[1:]
+    ]
+    colours = [series.colour for series in charts(dataset, results["plan"])[0].series if series.joined]
+    assert len(set(colours)) == len(colours) == len(METHODS) + 2
+
+
+def test_pinned_searches_share_a_build_and_have_the_librarys_own_recall(in_process, tmp_path, capsys):
+    import faiss
+
+    rows, queries, samples = (oracle.gaussian(count, 16, seed) for seed, count in enumerate((600, 50, 30)))
+    np.savez(tmp_path / "set.npz", train=rows, test=queries, learn=rows[:5])
+    np.save(tmp_path / "samples.npy", samples)
+    command = ["run", str(tmp_path / "set.npz"), "--out", str(tmp_path), "--calibrate", str(tmp_path / "samples.npy")]
+    command += [*BRIEF, "-c", "faiss-hnsw:M=4,efSearch=12/40", "navindex:recall=0.9"]
+    calibrated_on = []
+    with in_process(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(navindex.NavigableIndex, "calibrate", lambda index, given: calibrated_on.append(np.array(given)))
+        assert main(command) == 0
+    np.testing.assert_array_equal(calibrated_on[-1], samples)
+    printed = capsys.readouterr()
+    assert printed.err.count(": building") == 2
+    index = faiss.IndexHNSWFlat(16, 4)
+    index.hnsw.efConstruction = 200
+    with threadpool_limits(1):
+        index.add(rows)
+    for index.hnsw.efSearch in (12, 40):
+        label = f"faiss-hnsw:M=4,efSearch={index.hnsw.efSearch}"
+        [point] = entries_in(tmp_path)[label]["points"]
+        assert point["recall"] == oracle.recall(rows, queries, index.search(queries, 10)[1]) < 1
+        assert re.search(rf"{label} +10 +- +{point['recall']:.4f} +[\d,]+ ±", printed.out)
+    assert [point["asked"] for point in entries_in(tmp_path)["navindex:recall=0.9"]["points"]] == [0.9]
+    # The plot against memory has one recall for one index, wherever its points end.
+    results = results_in(tmp_path)
+    [chart] = [chart for chart in charts(results["datasets"][0], results["plan"]) if chart.name == "size-k10"]
+    index.hnsw.efSearch = 600
+    widest = oracle.recall(rows, queries, index.search(queries, 10)[1])
+    assert [series.points[0].y for series in chart.series[:2]] == [widest, widest]
+
+
+@pytest.mark.parametrize(("share", "is_flagged"), [(0.4, True), (0.05, False)])
+def test_a_busy_machine_is_flagged(vectors, in_process, monkeypatch, capsys, share, is_flagged):
+    monkeypatch.setattr(machine, "seconds_used_by_others", ((at, share * at) for at in range(99)).__next__)
+    with in_process():
+        assert main(["run", vectors, *BRIEF, "-c", "faiss-flat"]) == 0
+    assert ("Other programs took up to 40% of its processor time" in capsys.readouterr().out) == is_flagged
+
+
+def test_our_own_work_does_not_count_as_that_of_other_programs(monkeypatch):
+    import psutil
+
+    monkeypatch.setattr(psutil, "cpu_times", lambda frozen=psutil.cpu_times(): frozen)  # noqa: B008
+    before = machine.seconds_used_by_others()[1]
+    until = time.process_time() + 0.05
+    while time.process_time() < until:
+        pass
+    assert (before - machine.seconds_used_by_others()[1]) * psutil.cpu_count() > 0.02
 
 
 def with_speeds(results, *speeds):
@@ -148,7 +250,7 @@ def test_a_run_in_which_nothing_finished_still_gets_a_report(full_run, tmp_path)
     results["datasets"] *= 2
     write_report(results, tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "On cloud, no index finished." in page and "faiss-flat is left out (failed): out of memory" in page
+    assert "On cloud, no index finished." in page and "M=6 are left out (failed): out of memory" in page
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
@@ -159,6 +261,8 @@ def test_in_a_browser_the_answer_comes_first_plots_respond_and_names_stay_text(f
     ours, failed, _, _ = dataset["contestants"]
     dataset["name"] = ours["label"] = failed["error"] = HOSTILE
     dataset["notes"].append(HOSTILE)
+    dataset["busy"] = []
+    results["plan"]["recalls"] = [0.91, 0.92, 0.93, 0.94, 0.95]
     write_report(results, tmp_path)
     reader = shutil.copy(Path(__file__).with_name("report_reader.html"), tmp_path)
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
@@ -169,12 +273,14 @@ def test_in_a_browser_the_answer_comes_first_plots_respond_and_names_stay_text(f
     seen = json.loads(html.unescape(re.search(r"<pre>(.*)</pre>", page)[1]))
     assert seen["opening"] == ["H1", "P", "FIGURE"] and seen["answer"].startswith(f"On {HOSTILE}, navindex finds 95%")
     assert seen["figures"] == seen["drawn"] == 11
-    assert seen["legend"] == [HOSTILE, "faiss-flat", "faiss-hnsw:M=6"]
+    assert seen["legend"] == [HOSTILE, f"{HOSTILE} by recall=", "faiss-flat", "faiss-hnsw:M=6"]
     label, settings, beam, recall, _ = seen["hover"]
     assert label == HOSTILE and settings == "method=hybrid, alpha=1.0, certify=True, precision=32"
     assert (beam, recall) in [(f"beam {point['beam']}", f"recall {point['recall']:.4f}") for point in curve(ours, 1)]
-    assert seen["curves"] == [3, 2]
+    assert seen["curves"] == [4, 3]
     assert seen["scripts"] == 2 and seen["links"] == 0
+    assert seen["clipped"] == 0 and seen["tables"] == len(seen["csv"]) and seen["cameras"] == seen["figures"]
+    assert base64.b64decode(seen["csv"][0]).decode("utf-8-sig").splitlines()[1].startswith("\"'<script>x")
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import numpy as np
 from navindex.graph import Graph
 
 Search = Callable[[np.ndarray], Any]
+Effort = int | float | None  # How hard to search: a beam, a recall to ask navindex for, or the index's default.
 
 
 class Contestant(ABC):
@@ -20,6 +21,7 @@ class Contestant(ABC):
     defaults: ClassVar[dict[str, Any]] = {}
     grid: ClassVar[tuple[str, ...]] = ("",)  # The settings of a wide run.
     has_beam: ClassVar[bool] = True
+    beam_name: ClassVar[str] = "beam"  # The library's own name for it.
     beam_below_k: ClassVar[bool] = False  # Whether a beam narrower than k makes the search any cheaper.
     search_settings: ClassVar[tuple[str, ...]] = ()  # Entrants that differ only in these share one build.
     widest_beam_setting: ClassVar[str | None] = None  # The setting beyond which a wider beam changes nothing.

@@ -52,6 +52,7 @@ class FaissHnsw(FaissFlat):
     grid = ("M=16/32,codes=Flat/SQ8",)
     has_beam = True
     beam_below_k = True
+    beam_name = "efSearch"
     factory = "HNSW{M},{codes}"
 
     def _configure(self) -> None:
@@ -76,6 +77,7 @@ class FaissNsg(FaissFlat):
     defaults: ClassVar[dict[str, Any]] = {"R": 32, "codes": "Flat"}
     grid = ("R=32/64",)
     has_beam = True
+    beam_name = "search_L"
     factory = "NSG{R},{codes}"
 
     def _metric_type(self) -> int:
@@ -95,6 +97,7 @@ class FaissPipnn(FaissFlat):
     defaults: ClassVar[dict[str, Any]] = {"R": 32, "leaf_k": 2, "codes": "Flat"}
     grid = ("codes=Flat/SQ8", "R=64,leaf_k=4,codes=Flat/SQ8")
     has_beam = True
+    beam_name = "search_L"
     factory = "PiPNN{R},{codes}"
 
     def _configure(self) -> None:

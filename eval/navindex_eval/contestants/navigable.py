@@ -6,7 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from navindex.builders.catalog import CATALOG
+from navindex.builders.dispatch import ROUNDING_MARGIN
 from navindex.graph import Graph
+from navindex.paper.problem import Problem
+from navindex.spaces.margin import MARGIN
+from navindex.spaces.space import Space
 from navindex_eval.contestants.base import Contestant, Search
 
 # Rows of a build that only compiles. The paper's methods take up to cubic time.
@@ -29,12 +34,19 @@ class Navindex(Contestant):
         self.index.beam_for(10)  # Calibration is part of the build, whenever it is done.
 
     def warm_up(self, rows: np.ndarray, threads: int) -> None:
-        count = _WARM_UP_ROWS if self.settings["method"] == "hybrid" else _PAPER_WARM_UP_ROWS
-        self.build(few := np.array(rows[:: max(1, len(rows) // count)]), threads)
+        self.build(few := self._few_of(rows), threads)
         self.index.search(few[:2], 1)
+
+    def _few_of(self, rows: np.ndarray) -> np.ndarray:
+        count = _WARM_UP_ROWS if self.settings["method"] == "hybrid" else _PAPER_WARM_UP_ROWS
+        return np.array(rows[:: max(1, len(rows) // count)])
 
     def searcher(self, k: int, beam: int | None, threads: int) -> Search:
         return partial(self.index.search, k=k, beam=beam, threads=threads)
+
+    def searcher_for_recall(self, k: int, recall: float, threads: int) -> Search:
+        """The search that chooses its own effort, which may be a scan."""
+        return partial(self.index.search, k=k, recall=recall, threads=threads)
 
     def save(self, file: Path) -> None:
         self.index.save(file)
@@ -53,3 +65,19 @@ class Navindex(Contestant):
 
     def graph(self) -> Graph:
         return self.index.graph
+
+
+class NavindexGraph(Navindex):
+    """A method's graph of distinct rows, as `build_graph` makes it. It is read, and never searched or saved."""
+
+    def build(self, rows: np.ndarray, threads: int) -> None:
+        """Without the final check, which the harness runs itself and does not time."""
+        method = self.settings["method"]
+        margin = ROUNDING_MARGIN if method == "optimal" else MARGIN
+        self.index = CATALOG[method].build(Problem(Space.of_rows(rows), self.settings["alpha"], margin, 0, threads))
+
+    def warm_up(self, rows: np.ndarray, threads: int) -> None:
+        self.build(self._few_of(rows), threads)
+
+    def graph(self) -> Graph:
+        return self.index

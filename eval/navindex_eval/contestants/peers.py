@@ -17,6 +17,7 @@ class Hnswlib(Contestant):
     module = "hnswlib"
     defaults: ClassVar[dict[str, Any]] = {"M": 16, "ef_construction": 200, "centre": False}
     grid = ("M=16/32", "M=48,ef_construction=500")
+    beam_name = "ef"
 
     def _empty(self) -> Any:
         return self.library.Index("l2" if self.metric == "l2" else "ip", self.d)
@@ -56,6 +57,7 @@ class Usearch(Contestant):
     module = "usearch.index"
     defaults: ClassVar[dict[str, Any]] = {"M": 16, "ef_construction": 200, "dtype": "auto"}
     grid = ("M=16/32,dtype=auto/f32", "dtype=f16/i8")
+    beam_name = "expansion_search"
 
     def build(self, rows: np.ndarray, threads: int) -> None:
         self.index = self.library.Index(

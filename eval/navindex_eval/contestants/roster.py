@@ -1,12 +1,15 @@
-"""Who takes part: `family` or `family:setting=value,setting=value/value`, where `/` lists alternatives."""
+"""Who takes part: `family` or `family:setting=value,setting=value/value`, where `/` lists alternatives.
+
+A setting of the search, such as `beam=64`, pins the entrant to that one search in place of a curve.
+"""
 
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from navindex.checks import check_choice, check_precision, check_ratio
+from navindex.checks import check_choice, check_precision, check_ratio, check_recall
 from navindex.methods import METHODS
-from navindex_eval.contestants.base import Contestant
+from navindex_eval.contestants.base import Contestant, Effort
 from navindex_eval.contestants.faiss import FaissFlat, FaissHnsw, FaissNsg, FaissPipnn
 from navindex_eval.contestants.navigable import Navindex
 from navindex_eval.contestants.partitions import Lorann, Scann
@@ -35,12 +38,15 @@ _CERTIFY = {"true": True, "reachable": "reachable", "false": False}
 class Entrant(NamedTuple):
     family: str
     settings: dict[str, Any]
+    pin: Effort = None
 
     @property
     def label(self) -> str:
         """The shortest text that enters it again."""
         defaults = FAMILIES[self.family].defaults
         changed = [f"{name}={_spelled(value)}" for name, value in self.settings.items() if value != defaults[name]]
+        if self.pin is not None:
+            changed.append(f"{'recall' if isinstance(self.pin, float) else FAMILIES[self.family].beam_name}={self.pin}")
         return self.family + (":" + ",".join(changed) if changed else "")
 
     @property
@@ -68,14 +74,23 @@ def choose_entrants(texts: Sequence[str] | None, wide: bool = False, alphas: Seq
 
 
 def _expand(family: str, written: str) -> list[Entrant]:
-    defaults = FAMILIES[family].defaults
-    choices = {name: [value] for name, value in defaults.items()}
+    kind = FAMILIES[family]
+    choices = {name: [value] for name, value in kind.defaults.items()}
+    pin_names = list(dict.fromkeys([kind.beam_name, "beam"])) if kind.has_beam else []
+    pin_names += ["recall"] if family == "navindex" else []
+    pins: list[Effort] = []
     for setting in filter(None, written.split(",")):
         name, _, values = setting.strip().partition("=")
-        if name not in defaults:
-            raise ValueError(f"{family} has no setting {name!r}; it has {', '.join(defaults) or 'none'}")
-        choices[name] = [_value(name, text, defaults[name]) for text in values.split("/")]
-    return [Entrant(family, dict(zip(choices, values, strict=True))) for values in itertools.product(*choices.values())]
+        if name in kind.defaults:
+            choices[name] = [_value(name, text, kind.defaults[name]) for text in values.split("/")]
+        elif name not in pin_names:
+            raise ValueError(f"{family} has no setting {name!r}; it has {', '.join([*choices, *pin_names]) or 'none'}")
+        elif pins:
+            raise ValueError(f"{family}:{written} says twice how hard to search; give one of {', '.join(pin_names)}")
+        else:
+            pins = [_value(name, text, 0.99 if name == "recall" else 64) for text in values.split("/")]
+    builds = [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
+    return [Entrant(family, settings, pin) for settings in builds for pin in pins or [None]]
 
 
 def _value(name: str, text: str, default: Any) -> Any:
@@ -91,6 +106,8 @@ def _value(name: str, text: str, default: Any) -> Any:
         raise ValueError(f"{name} must be a number like {default}, got {text!r}") from None
     if name == "precision":
         check_precision(number)
+    elif name == "recall":
+        check_recall(number)
     elif default >= 1:
         check_ratio(number, name)
     elif not 0 <= number < 1:

@@ -74,6 +74,9 @@ def prepare(source: Source, k: int, query_count: int, limit: int | None = None, 
     if learn is not None:
         learn = _prepare_vectors(learn, "the learn queries", metric, rows.shape[1])
         notes.append(f"Its {len(learn):,} learn queries go to each index that can train on queries.")
+        learnt = {query.tobytes() for query in learn}
+        if shared := sum(query.tobytes() in learnt for query in queries):
+            notes.append(f"{shared:,} of the measured queries are among them, which flatters those indexes.")
     if neighbors is not None and (fault := _check_neighbors(neighbors, rows, queries, metric, k)):
         notes.append(f"The true neighbours that came with it {fault}.")
         neighbors = None

@@ -24,6 +24,7 @@ class SourceOptions(NamedTuple):
     config: str | None = None
     mirror: str | None = None
     learn: bool = False  # Whether to read the learn queries, which can be as large as the rows.
+    learn_file: Path | None = None  # Has learn queries to use in place of the dataset's.
 
 
 def check_exists(name: str) -> None:
@@ -50,9 +51,11 @@ def open_source(name: str, options: SourceOptions) -> Source:
             server = (options.mirror or standard.server).rstrip("/")
             download(f"{server}/{name}.hdf5", _cached(name), standard.check_file)
         source = _file(_cached(name), options)
+    text_options = {option: value for option, value in options.file_options.items() if option != "key"}
     if options.query_file is not None:
-        text_options = {option: value for option, value in options.file_options.items() if option != "key"}
         source = source._replace(queries=read_vectors(options.query_file, **text_options), neighbors=None, learn=None)
+    if options.learn_file is not None:
+        source = source._replace(learn=read_vectors(options.learn_file, **text_options))
     return source._replace(metric=options.metric or source.metric)
 
 

@@ -22,7 +22,6 @@ def _race(dataset: Record, plan: Record) -> tuple[float | None, tuple[Record, fl
 
 
 def dataset_answer(dataset: Record, plan: Record) -> str:
-    k, target, _ = _question(plan)
     speed, rival = _race(dataset, plan)
     place = f"On {dataset['name']}"
     if not finished(dataset):
@@ -30,14 +29,25 @@ def dataset_answer(dataset: Record, plan: Record) -> str:
     if speed is None:
         if rival is None:
             return f"{place}, no index found {_goal(plan)}."
-        winner = f"{named(rival[0], k, target)}, with {rival[1]:,.0f} queries a second"
+        winner = f"{named(rival[0], *_question(plan))}, with {rival[1]:,.0f} queries a second"
         ending = "; navindex did not reach that recall" if lead(dataset) else ""
         return f"{place}, the fastest index that finds {_goal(plan)} is {winner}{ending}."
     opening = f"{place}, navindex finds {_goal(plan)} at {speed:,.0f} queries a second"
     if rival is None:
         has_peers = any(entry["family"] != "navindex" for entry in finished(dataset))
         return opening + ("; no other index reached that recall." if has_peers else ".")
-    return f"{opening}, {times_as_fast(speed, rival[1])} the fastest other index ({named(rival[0], k, target)})."
+    return f"{opening}, {times_as_fast(speed, rival[1])} the fastest other index ({named(rival[0], *_question(plan))})."
+
+
+def short_defaults(dataset: Record) -> list[str]:
+    """A warning for each search of navindex with no argument but k that misses the recall that it aims for."""
+    return [
+        f"The default search of {entry['label']} has a recall@{point['k']} of {point['recall']:.4f}, under the "
+        f"{point['asked']:g} that it aims for. For queries unlike the rows, give samples with --calibrate FILE."
+        for entry in finished(dataset)
+        for point in entry["points"]
+        if point["default"] and point["recall"] < point["asked"]
+    ]
 
 
 def speed_ratios(results: Record) -> list[tuple[str, str, float]]:

@@ -7,7 +7,7 @@ from typing import Any
 from navindex.errors import import_extra
 from navindex_eval.report.charts import Chart, Series
 
-_MARKERS = ("circle", "square", "diamond", "triangle-up", "triangle-down", "cross", "star", "x")
+_MARKERS = ("circle", "square", "diamond", "triangle-up", "triangle-down", "cross", "star", "x", "hexagon", "pentagon")
 _LINES = ("solid", "dash", "dot", "dashdot")
 # In pixels.
 _PLOT_HEIGHT = 380
@@ -18,8 +18,9 @@ _BARS_MARGIN = 110
 _DRAW = """
 for (const plot of document.querySelectorAll("[data-figure]")) {
   const figure = JSON.parse(plot.dataset.figure);
-  const modeBarButtons = [["zoom2d", "pan2d", "resetScale2d"]];
-  const config = {responsive: true, displaylogo: false, showTips: false, modeBarButtons};
+  const modeBarButtons = [["zoom2d", "pan2d", "resetScale2d", "toImage"]];
+  const toImageButtonOptions = {format: "svg", filename: figure.name};
+  const config = {responsive: true, displaylogo: false, showTips: false, modeBarButtons, toImageButtonOptions};
   Plotly.newPlot(plot, figure.data, figure.layout, config);
 }
 """
@@ -30,9 +31,9 @@ def scripts() -> list[str]:
     return [import_extra("plotly.offline", "eval").get_plotlyjs(), _DRAW]
 
 
-def plot_element(chart: Chart) -> str:
+def plot_element(chart: Chart, file_stem: str) -> str:
     """The figure is data in an attribute, so no name in it can become code."""
-    figure = {"data": [_trace(chart, series) for series in chart.series], "layout": _layout(chart)}
+    figure = {"name": file_stem, "data": [_trace(chart, series) for series in chart.series], "layout": _layout(chart)}
     return f'<div style="height: {_height(chart)}px" data-figure="{escape(json.dumps(figure))}"></div>'
 
 
@@ -41,8 +42,13 @@ def _text(text: str) -> str:
     return escape(text, quote=False)
 
 
+def _has_legend(chart: Chart) -> bool:
+    """Bars need none where each has its series' name beside it."""
+    return any(point.x != series.label for series in chart.series for point in series.points)
+
+
 def _height(chart: Chart) -> int:
-    legend = _LEGEND_ROW_HEIGHT * len(chart.series)
+    legend = _LEGEND_ROW_HEIGHT * len(chart.series) * _has_legend(chart)
     if chart.kind == "bars":
         return _BARS_MARGIN + legend + _BAR_HEIGHT * sum(len(series.points) for series in chart.series)
     return _PLOT_HEIGHT + legend
@@ -71,6 +77,9 @@ def _trace(chart: Chart, series: Series) -> dict[str, Any]:
         below, above = zip(*spans, strict=True)
         trace["error_y"] = {"array": above, "arrayminus": below, "thickness": 1, "width": 0}
     mode = "lines" if chart.kind == "steps" and len(points) > 1 else "lines+markers"
+    if not series.joined:
+        mode = "markers"
+        trace["marker"] |= {"symbol": trace["marker"]["symbol"] + "-open", "size": 12, "line": {"width": 2}}
     return trace | {"type": "scatter", "mode": mode, "x": [point.x for point in points], "y": values}
 
 
@@ -88,7 +97,7 @@ def _layout(chart: Chart) -> dict[str, Any]:
         "margin": {"l": 10, "r": 10, "t": 10, "b": 10},
         "hovermode": "closest",
         "hoverlabel": {"align": "left"},
-        "showlegend": len(chart.series) > 1,
+        "showlegend": _has_legend(chart),
         "legend": {"orientation": "h", "yanchor": "bottom", "y": 1.02},
     }
     if chart.kind != "bars":

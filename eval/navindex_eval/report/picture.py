@@ -8,7 +8,7 @@ import numpy as np
 from navindex.errors import import_extra
 from navindex_eval.report.charts import Chart, Series
 
-_MARKERS = "osD^vP*X"
+_MARKERS = "osD^vP*Xhp"
 _LINES = ("-", "--", ":", "-.")
 _LONG_LABEL = 24  # Letters: three longer ones do not fit in a row of the legend.
 _STYLE = {
@@ -45,6 +45,7 @@ def write_svg(chart: Chart, file: Path) -> None:
 
 def _draw(axes: Any, series: Series) -> None:
     middle = np.array([point.y for point in series.points])
+    is_line = series.joined and len(series.points) > 1
     axes.errorbar(
         [point.x for point in series.points],
         middle,
@@ -52,8 +53,9 @@ def _draw(axes: Any, series: Series) -> None:
         label=series.label,
         color=series.colour,
         marker=_MARKERS[series.variant % len(_MARKERS)],
-        markersize=4 if len(series.points) > 1 else 7,
-        linestyle=_LINES[series.variant % len(_LINES)] if len(series.points) > 1 else "none",
+        markersize=4 if is_line else 7,
+        fillstyle="full" if series.joined else "none",
+        linestyle=_LINES[series.variant % len(_LINES)] if is_line else "none",
         linewidth=2.2 if series.ours else 1.3,
         elinewidth=0.8,
         zorder=3 if series.ours else 2,

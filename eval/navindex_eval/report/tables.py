@@ -1,12 +1,11 @@
-"""The tables and sentences that the terminal and the HTML report share."""
+"""The tables and findings of a comparison of indexes. Every ratio is a row's speed over another: above 1 is faster."""
 
 import statistics
-from enum import Enum
-from typing import NamedTuple
 
+from navindex_eval.report.cells import ABSENT, Cell, Table, Topic, number, ratio, share, threads_text, with_spread
 from navindex_eval.summary import (
     Record,
-    curve,
+    best_way,
     default_point,
     fastest,
     finished,
@@ -16,42 +15,20 @@ from navindex_eval.summary import (
     repeats_at,
 )
 
-ABSENT = "-"
-
-
-class Topic(Enum):
-    """The report's sections, in order."""
-
-    SPEED = "How fast does each index search?"
-    BUILD = "What does each index cost to build?"
-    GRAPH = "Can every stored row be found?"
-
-
-class Table(NamedTuple):
-    topic: Topic
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-
-
-def describe(dataset: Record) -> str:
-    return f"{dataset['rows']:,} rows of {dataset['d']} values, {dataset['metric']}, {dataset['queries']:,} queries"
+_RECALLS_PER_TABLE = 2  # Each takes three columns, and more do not fit a page.
+_RATIO = "speed / navindex's"
 
 
 def tables(dataset: Record, plan: Record) -> list[Table]:
     made = [_build_table(dataset, plan), _graph_table(dataset)]
+    recalls = plan["recalls"]
+    groups = [recalls[at : at + _RECALLS_PER_TABLE] for at in range(0, len(recalls), _RECALLS_PER_TABLE)]
     for k in plan["ks"]:
-        made += [_batch_table(dataset, plan, k, threads) for threads in plan["search_threads"]]
+        made += [_batch_table(dataset, plan, k, threads, some) for threads in plan["search_threads"] for some in groups]
         if "single" not in plan["skip"]:
-            made.append(_single_table(dataset, plan, k))
-    made.append(_default_table(dataset, plan))
-    return [_without_empty_columns(table) for table in made if table.rows]
-
-
-def _without_empty_columns(table: Table) -> Table:
-    kept = [at for at in range(len(table.header)) if any(row[at] != ABSENT for row in table.rows)]
-    rows = [[row[at] for at in kept] for row in table.rows]
-    return table._replace(header=[table.header[at] for at in kept], rows=rows)
+            made += [_single_table(dataset, k, some) for some in groups]
+    made.append(_fixed_table(dataset, plan))
+    return [table.without_empty_columns() for table in made if table.rows]
 
 
 def _build_table(dataset: Record, plan: Record) -> Table:
@@ -62,13 +39,13 @@ def _build_table(dataset: Record, plan: Record) -> Table:
         rows.append(
             [
                 entry["label"],
-                _with_spread(entry["build_seconds"], ",.2f"),
-                _ratio(statistics.median(ours["build_seconds"]) if ours else None, seconds, entry is ours),
-                f"{entry['peak_bytes'] / 1e6:,.0f}",
-                f"{entry['index_bytes'] / 1e6:,.1f}",
+                with_spread(entry["build_seconds"], ",.2f"),
+                ratio(statistics.median(ours["build_seconds"]) if ours else None, seconds),
+                number(entry["peak_bytes"] / 1e6, ",.0f"),
+                number(entry["index_bytes"] / 1e6, ",.1f"),
             ]
         )
-    header = ["index", "seconds", "navindex's build time", "peak MB", "index MB"]
+    header = ["index", "seconds", _RATIO, "peak MB", "index MB"]
     return Table(Topic.BUILD, f"Building, {threads_text(plan['build_threads'])}", header, rows)
 
 
@@ -77,102 +54,96 @@ def _graph_table(dataset: Record) -> Table:
     for entry in finished(dataset):
         missed = entry.get("not_found")
         violations = entry.get("violations")
-        degrees = entry.get("degrees")
+        degrees = entry.get("degrees", {})
         cells = [
             _not_found(missed) if missed else ABSENT,
-            _violating(violations["share"]) if violations else ABSENT,
-            f"{degrees['mean']:.1f} / {degrees['max']}" if degrees else ABSENT,
+            share(violations["share"]) if violations else ABSENT,
+            number(degrees.get("mean"), ".1f"),
+            number(degrees.get("max"), ","),
         ]
         if missed or degrees:
             rows.append([entry["label"], *cells])
-    header = ["index", "rows not found", "dead-end pairs", "edges a row, mean / most"]
+    header = ["index", "rows not found", "dead-end pairs", "mean degree", "max degree"]
     return Table(Topic.GRAPH, "Finding the stored rows", header, rows)
 
 
-def _violating(share: float) -> str:
-    return f"{share:.3%}" if share >= 1e-5 else "<0.001%" if share else "0"
-
-
 def _not_found(missed: Record) -> str:
-    return f"{missed['count']:,} " + (f"(beam {missed['beam']})" if missed["beam"] else f"of {missed['asked']:,}")
+    text = f"{missed['count']:,} " + (f"(beam {missed['beam']})" if missed["beam"] else f"of {missed['asked']:,}")
+    return Cell(text, missed["count"], asked=missed["asked"], beam=missed["beam"])
 
 
 def _speed_cells(dataset: Record, entry: Record, k: int, target: float, series: str) -> list[str]:
     ours = lead(dataset)
-    speed = _with_spread(repeats_at(entry, k, target, series), ",.0f")
+    recall = overshoot(best_way(entry, k, target, series), target)
+    speed = with_spread(repeats_at(entry, k, target, series), ",.0f", recall)
     our_speed = median_at(ours, k, target, series) if ours else None
-    ratio = _ratio(our_speed, median_at(entry, k, target, series), entry is ours)
-    if recall := overshoot(entry, k, target):
-        speed = f"(at {recall:.3f}) {speed}"
-    return ["not reached" if speed == ABSENT else speed, ratio]
+    return [
+        Cell("not reached", None) if speed == ABSENT else speed,
+        ratio(median_at(entry, k, target, series), our_speed),
+    ]
 
 
-def named(entry: Record, k: int, target: float) -> str:
-    recall = overshoot(entry, k, target)
-    return entry["label"] + (f", whose cheapest search already has recall {recall:.3f}" if recall else "")
+def named(entry: Record, k: int, target: float, series: str) -> str:
+    recall = overshoot(best_way(entry, k, target, series), target)
+    search = "cheapest search already" if entry["pin"] is None else "search"
+    return entry["label"] + (f", whose {search} has recall {recall:.3f}" if recall else "")
 
 
-def _batch_table(dataset: Record, plan: Record, k: int, threads: int) -> Table:
+def _batch_table(dataset: Record, plan: Record, k: int, threads: int, targets: list[float]) -> Table:
     first = plan["search_threads"][0]
-    header = ["index"]
+    last_column = "distances" if threads == first else f"speed / {threads_text(first)}"
+    header = ["index", *(f"{name} at {target:g}" for target in targets for name in ("queries/s", _RATIO, last_column))]
     rows = []
-    for target in plan["recalls"]:
-        header += [
-            f"queries/s at {target:g}",
-            "navindex's speed",
-            "distances" if threads == first else "gain from threads",
-        ]
     for entry in finished(dataset):
         rows.append(row := [entry["label"]])
-        for target in plan["recalls"]:
+        for target in targets:
             row += _speed_cells(dataset, entry, k, target, f"qps_{threads}")
             if threads == first:
-                row.append(_number(median_at(entry, k, target, "distances"), ",.0f"))
+                row.append(number(median_at(entry, k, target, "distances"), ",.0f"))
             else:
                 now, at_first = (median_at(entry, k, target, f"qps_{count}") for count in (threads, first))
-                row.append(_ratio(now, at_first))
-        row.append(f"{max(point['recall'] for point in curve(entry, k)):.4f}")
+                row.append(ratio(now, at_first))
+        row.append(number(max(point["recall"] for point in entry["points"] if point["k"] == k), ".4f"))
     title = f"Searching at equal recall@{k}, all queries in one call, {threads_text(threads)}"
     return Table(Topic.SPEED, title, [*header, "best recall"], rows)
 
 
-def _single_table(dataset: Record, plan: Record, k: int) -> Table:
-    header = ["index"]
+def _single_table(dataset: Record, k: int, targets: list[float]) -> Table:
+    names = ("queries/s", _RATIO, "µs (median / 99%)")
+    header = ["index", *(f"{name} at {target:g}" for target in targets for name in names)]
     rows = []
-    for target in plan["recalls"]:
-        header += [f"queries/s at {target:g}", "navindex's speed", "µs, median / 99%"]
     for entry in finished(dataset):
         rows.append(row := [entry["label"]])
-        for target in plan["recalls"]:
-            p50, p99 = (median_at(entry, k, target, series) for series in ("p50", "p99"))
+        for target in targets:
+            p50, p99 = (1e6 * (median_at(entry, k, target, series) or 0) for series in ("p50", "p99"))
             row += _speed_cells(dataset, entry, k, target, "qps_single")
-            row.append(f"{p50 * 1e6:,.0f} / {p99 * 1e6:,.0f}" if p50 and p99 else ABSENT)
+            row.append(Cell(f"{p50:,.0f} / {p99:,.0f}", p50, percentile_99=p99) if p50 else ABSENT)
     return Table(Topic.SPEED, f"Searching at equal recall@{k}, one query a call", header, rows)
 
 
-def _default_table(dataset: Record, plan: Record) -> Table:
-    series = f"qps_{plan['search_threads'][0]}"
-    target = max(plan["recalls"])
+def _fixed_table(dataset: Record, plan: Record) -> Table:
+    """The searches that a user would run: navindex's with no argument but k, and those that were pinned."""
+    threads = plan["search_threads"][0]
+    series = f"qps_{threads}"
     rows = []
-    for entry in finished(dataset):
-        for k in plan["ks"]:
-            if point := default_point(entry, k):
-                slowdown = _ratio(median_at(entry, k, target, series), statistics.median(point[series]))
-                rows.append(
-                    [entry["label"], str(k), f"{point['recall']:.4f}", _with_spread(point[series], ",.0f"), slowdown]
-                )
-    header = ["index", "k", "recall", "queries/s", f"time over the best beam for {target:g}"]
-    return Table(
-        Topic.SPEED, f"navindex with no argument but k, {threads_text(plan['search_threads'][0])}", header, rows
-    )
-
-
-def left_out(dataset: Record) -> list[str]:
-    return [
-        f"{entry['label']} is left out ({entry['status']}): {entry.get('error', 'the run did not reach it')}"
-        for entry in dataset["contestants"]
-        if entry["status"] != "ok"
-    ]
+    for k in plan["ks"]:
+        reference = default_point(ours, k) if (ours := lead(dataset)) else None
+        for entry in finished(dataset):
+            for point in entry["points"]:
+                if point["k"] == k and (point["default"] or entry["pin"] is not None):
+                    is_short = point["recall"] < (point["asked"] or 0)
+                    speed = statistics.median(point[series])
+                    cells = [
+                        number(k, "d"),
+                        number(point["asked"], "g"),
+                        Cell(f"{'! ' if is_short else ''}{point['recall']:.4f}", point["recall"]),
+                        with_spread(point[series], ",.0f"),
+                        ratio(speed, statistics.median(reference[series]) if reference else None),
+                    ]
+                    rows.append([entry["label"], *cells])
+    header = ["index", "k", "asked recall", "recall", "queries/s", "speed / navindex's default"]
+    title = f"navindex with no argument but k, and pinned searches, {threads_text(threads)}"
+    return Table(Topic.SPEED, title, header, rows, "The recalls differ. ! marks one under the asked recall.")
 
 
 def findings(dataset: Record, plan: Record, topic: Topic) -> list[str]:
@@ -198,7 +169,7 @@ def _comparison(dataset: Record, plan: Record, ours: Record, k: int, target: flo
     of_all = fastest(peers, k, target, series)
     rivals = {"the fastest FAISS index here": of_faiss, "the fastest peer": of_all if of_all != of_faiss else None}
     clauses = [
-        f"{times_as_fast(speed, rival[1])} {role} ({named(rival[0], k, target)})"
+        f"{times_as_fast(speed, rival[1])} {role} ({named(rival[0], k, target, series)})"
         for role, rival in rivals.items()
         if rival
     ]
@@ -229,25 +200,3 @@ def _certificate(dataset: Record, entry: Record) -> str:
             f" Greedy search found {missed['asked'] - missed['count']:,} of the {missed['asked']:,} stored rows."
         )
     return sentence
-
-
-def _with_spread(values: list[float], form: str) -> str:
-    """The median, and half the range as a share of it."""
-    if not values:
-        return ABSENT
-    middle = statistics.median(values)
-    return f"{middle:{form}}" + (f" ±{(max(values) - min(values)) / 2 / middle:.0%}" if len(values) > 1 else "")
-
-
-def _ratio(top: float | None, bottom: float | None, trivial: bool = False) -> str:
-    if trivial or not top or not bottom:
-        return ABSENT
-    return f"{top / bottom:,.{2 if top < 100 * bottom else 0}f}×"
-
-
-def _number(value: float | None, form: str) -> str:
-    return ABSENT if value is None else f"{value:{form}}"
-
-
-def threads_text(count: int) -> str:
-    return "1 thread" if count == 1 else f"{count} threads"

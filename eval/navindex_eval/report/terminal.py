@@ -1,15 +1,22 @@
 """Results on standard output."""
 
+import textwrap
+
 from navindex.cli.program import printable
-from navindex_eval.report.tables import Table, Topic, describe, findings, left_out, tables
+from navindex_eval.report.cells import Table
+from navindex_eval.report.section import dataset_section, describe, left_out
 from navindex_eval.summary import Record
+
+_CAPTION_WIDTH = 120
 
 
 def print_dataset(dataset: Record, plan: Record) -> None:
     lines = ["", f"{dataset['name']}: {describe(dataset)}", *dataset["notes"]]
-    for table in tables(dataset, plan):
-        lines += ["", table.title, *_aligned(table)]
-    lines += ["", *left_out(dataset), *(sentence for topic in Topic for sentence in findings(dataset, plan, topic))]
+    section = dataset_section(dataset, plan)
+    for table in section.tables:
+        lines += ["", table.title, *_aligned(table), *textwrap.wrap(table.caption, _CAPTION_WIDTH)]
+    lines += ["", *left_out(dataset), *(sentence for some in section.findings.values() for sentence in some)]
+    lines += [f"Warning: {warning}" for warning in section.warnings]
     print("\n".join(map(printable, lines)), flush=True)
 
 

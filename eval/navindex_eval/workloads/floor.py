@@ -34,7 +34,6 @@ from navindex_eval.datasets.sources import SourceOptions, check_exists, open_sou
 from navindex_eval.recall import Truth, exact_neighbors
 from navindex_eval.workloads.timing import restoring_threads, search_each, time_interleaved
 
-_K = 10
 _ALL_PAIRS_ROWS = 25_000  # Checking all pairs is quadratic, and takes some seconds at this size.
 _SAMPLED_TARGETS = 1000  # Each is paired with every source.
 # The project's targets.
@@ -62,6 +61,7 @@ class _Cell(NamedTuple):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("datasets", nargs="+", metavar="DATASET", help="an ann-benchmarks HDF5 file, or anything that `run` takes")
+    add("-k", type=positive, default=10, help="the hits of a query (default: 10)")
     add("--queries", type=positive, default=1000, metavar="N", help="the size of a batch (default: 1000)")
     add("--single-queries", type=positive, default=50, metavar="N", help="asked one at a time (default: 50)")
     add("--repeats", type=positive, default=3, metavar="N", help="rounds of search timing (default: 3)")
@@ -81,7 +81,8 @@ def run(args: argparse.Namespace) -> int:
         import_extra(Hnswlib.module, Hnswlib.extra)  # Now, not after the first build.
     width = max(len("dataset"), *map(len, args.datasets))
     print(
-        f"Recall@{_K}; speeds over FAISS flat's on one thread; build threads: {args.build_threads}; ! misses a target.",
+        f"Recall@{args.k}; speeds over FAISS flat's on one thread; build threads: {args.build_threads};",
+        "! misses a target.",
         describe_blas(machine.blas()),
     )
     print(f"{'dataset':{width}}  {'  '.join(_HEADINGS)}  plan", flush=True)
@@ -90,14 +91,16 @@ def run(args: argparse.Namespace) -> int:
         with about(name):
             source = open_source(name, SourceOptions({}, learn=args.calibrate))
             # A file's neighbours may have been ranked in float32, and cannot judge what is exact.
-            dataset = prepare(source._replace(neighbors=None), _K, args.queries, args.limit)
+            dataset = prepare(source._replace(neighbors=None), args.k, args.queries, args.limit)
             index, build_cells = _build(dataset, args)
-            cells = [*_search_cells(index, _as_stored(dataset, index), args), *build_cells, _violations(index, args)]
+            cells = [
+                *_search_cells(index, _as_stored(dataset, index, args.k), args),
+                *build_cells,
+                _violations(index, args),
+            ]
             plan = index.info().get("plan", {}).get("search", "-")
             if index.precision < 32:
-                plan += (
-                    f"; recall {dataset.truth.recall(index.search(dataset.queries, _K)[1]):.4f} against the given rows"
-                )
+                plan += f"; recall {_default_recall(index, dataset, args.k):.4f} against the given rows"
         figures = "".join(
             f"{cell.text:>{len(heading) + 1}}{' ' if cell.met else '!'}"
             for heading, cell in zip(_HEADINGS, cells, strict=True)
@@ -107,11 +110,11 @@ def run(args: argparse.Namespace) -> int:
     return 0 if all_met else 1
 
 
-def _as_stored(dataset: Dataset, index: NavigableIndex) -> Dataset:
+def _as_stored(dataset: Dataset, index: NavigableIndex, k: int) -> Dataset:
     if index.precision == 32:
         return dataset
     rows = index.reconstruct(index.ids)
-    neighbors = exact_neighbors(rows, dataset.queries, dataset.metric, _K)
+    neighbors = exact_neighbors(rows, dataset.queries, dataset.metric, k)
     return replace(dataset, rows=rows, truth=Truth(rows, dataset.queries, dataset.metric, neighbors))
 
 
@@ -142,10 +145,10 @@ def _search_cells(index: NavigableIndex, dataset: Dataset, args: argparse.Namesp
     flat = faiss.IndexFlatL2(index.d) if dataset.metric == "l2" else faiss.IndexFlatIP(index.d)
     flat.add(dataset.rows)
     exact = partial(index.search, exact=True)
-    jobs: list[Any] = [partial(search, queries, _K) for search in (flat.search, index.search, exact)]
-    jobs += [partial(search_each, search, singles, _K) for search in (flat.search, exact)]
+    jobs: list[Any] = [partial(search, queries, args.k) for search in (flat.search, index.search, exact)]
+    jobs += [partial(search_each, search, singles, args.k) for search in (flat.search, exact)]
     has_two_paths = queries.size < faiss.cvar.distance_compute_blas_threshold
-    jobs += [partial(_search_with_blas, flat, queries)] if has_two_paths else []
+    jobs += [partial(_search_with_blas, flat, queries, args.k)] if has_two_paths else []
     index.threads = 1
     with restoring_threads(faiss), threadpool_limits(1):
         faiss.omp_set_num_threads(1)
@@ -154,26 +157,30 @@ def _search_cells(index: NavigableIndex, dataset: Dataset, args: argparse.Namesp
     flat_batch, default_batch, exact_batch, flat_single, exact_single, *with_blas = seconds
     flat_batch = min([flat_batch, *with_blas], key=statistics.median)
 
-    recall = dataset.truth.recall(index.search(queries, _K)[1])
+    recall = _default_recall(index, dataset, args.k)
     yield _Cell(f"{recall:.4f}", recall >= _MIN_RECALL)
     for theirs, mine in ((flat_batch, default_batch), (flat_batch, exact_batch), (flat_single, exact_single)):
         speedup = statistics.median(their / my for their, my in zip(theirs, mine, strict=True))
         yield _Cell(f"{speedup:.2f}x", speedup >= _MIN_SPEEDUP)
-    recall_of = partial(dataset.truth.recall, tolerance=dataset.truth.score_rounding(_K))
-    found = exact(queries, _K)[1]
+    recall_of = partial(dataset.truth.recall, tolerance=dataset.truth.score_rounding(args.k))
+    found = exact(queries, args.k)[1]
     in_batch = recall_of(found)
-    found[: len(singles)] = [exact(query, _K)[1][0] for query in singles[:, None]]
+    found[: len(singles)] = [exact(query, args.k)[1][0] for query in singles[:, None]]
     is_exact = in_batch == recall_of(found) == 1
     yield _Cell("yes" if is_exact else "no", is_exact)
 
 
-def _search_with_blas(flat: Any, queries: np.ndarray) -> None:
+def _default_recall(index: NavigableIndex, dataset: Dataset, k: int) -> float:
+    return dataset.truth.recall(index.search(dataset.queries, k)[1], dataset.truth.exact_ties(k))
+
+
+def _search_with_blas(flat: Any, queries: np.ndarray, k: int) -> None:
     """FAISS keeps its matrix product for large batches. It must not look slow only because ours is small."""
     settings = real_faiss().cvar
     threshold = settings.distance_compute_blas_threshold
     settings.distance_compute_blas_threshold = 0
     try:
-        flat.search(queries, _K)
+        flat.search(queries, k)
     finally:
         settings.distance_compute_blas_threshold = threshold
 

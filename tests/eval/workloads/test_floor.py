@@ -46,6 +46,14 @@ def test_rounded_rows_are_judged_as_stored_and_their_loss_is_shown(cloud, capsys
     assert row[-5] == f"{oracle.recall(rows, queries, found):.4f}" != row[1]
 
 
+@pytest.mark.parametrize(("second", "recall"), [(-1, "1.0000"), (np.nextafter(np.float32(1), 2), "0.0000!")])
+def test_only_an_exact_tie_counts_for_the_true_neighbour(tmp_path, capsys, monkeypatch, second, recall):
+    np.savez(tmp_path / "pair.npz", train=np.float32([[1, 0], [second, 0], [9, 9]]), test=np.float32([[0, 0]]))
+    monkeypatch.setattr(NavigableIndex, "search", lambda index, queries, k, **options: (None, np.array([[1]])))
+    (row,) = table(capsys, main(["floor", str(tmp_path / "pair.npz"), *BRIEF, "--no-hnswlib", "-k", "1"]))
+    assert row[1] == recall
+
+
 def test_the_row_ends_with_the_search_that_was_planned(cloud, capsys, monkeypatch):
     monkeypatch.setattr(NavigableIndex, "info", lambda index: {"plan": {"search": "int8 scan", "why": "few rows"}})
     (row,) = table(capsys, main(["floor", cloud, *BRIEF, "--no-hnswlib", "--limit", "300"]))
