@@ -55,13 +55,18 @@ def default_point(entry: Record, k: int) -> Record | None:
 
 
 def ways_to_reach(entry: Record, k: int, target: float) -> list[list[Record]]:
-    """The beams around `target`, and the lowest `recall=` that reaches it, each if there is such.
+    """The beams around `target` if they reach it, and then each `recall=` that reaches it.
 
-    The latter stands alone: the setting below it may run another kind of search, so nothing lies between the two.
+    A `recall=` stands alone: the next may run another kind of search, so nothing lies between the two. Settings that
+    got the same recall count once, or the luckiest of several timings of one scan would win.
     """
     beams = curve(entry, k)
-    asked = [point for point in asked_points(entry, k) if point["recall"] >= target]
-    return [way for way in (bracket(beams, [point["recall"] for point in beams], target), asked[:1]) if way]
+    around = bracket(beams, [point["recall"] for point in beams], target)
+    asked: dict[float, list[Record]] = {}
+    for point in sorted(asked_points(entry, k), key=lambda point: not point["default"]):
+        if point["recall"] >= target:
+            asked.setdefault(point["recall"], [point])
+    return [way for way in (around, *asked.values()) if way]
 
 
 def _repeats(way: list[Record], target: float, series: str) -> list[float]:

@@ -107,7 +107,7 @@ def test_the_report_opens_with_degree_and_each_method_has_its_name_and_colour(ta
     assert section.charts[0].name == "degree-alpha" and section.tables[0].topic is Topic.DEGREE
     for chart in section.charts:
         colours = {series.label: series.colour for series in chart.series}
-        assert set(METHODS) < colours.keys() and len(set(colours.values())) == len(colours)
+        assert set(METHODS) <= colours.keys() and len(set(colours.values())) == len(colours)
     assert {row[-1] for row in section.tables[1].rows} == {"-", "5.00"}
     results["datasets"] *= 2
     overall = overall_section(results)

@@ -98,7 +98,7 @@ def test_recall_is_plotted_against_bytes_a_row_and_rounded_rows_are_sought_as_st
     assert point.x == entry["index_bytes"] / 1080 and 0.98 < point.y < 1
 
 
-@pytest.mark.parametrize(("speed", "verdict"), [(400, "2.00 times as fast as"), (50, "4.00 times slower than")])
+@pytest.mark.parametrize(("speed", "verdict"), [(400, "2.00 times as fast as"), (50, "0.25 times as fast as")])
 def test_the_comparison_is_at_equal_recall_and_says_who_wins(full_run, speed, verdict):
     results = results_in(full_run)
     dataset = results["datasets"][0]
@@ -125,14 +125,16 @@ def test_every_ratio_is_the_rows_speed_over_navindexs(full_run):
     assert [row[2] for row in build.rows] == [row[2] for row in search.rows] == ["1.00×", "4.00×", "0.50×"]
 
 
-@pytest.mark.parametrize(("by_beam", "counted"), [(2, 200), (900, 900)])
+@pytest.mark.parametrize(
+    ("by_beam", "counted"), [(2, "200 queries a second by its default search,"), (900, "900 queries a second,")]
+)
 def test_the_faster_of_a_beam_and_an_asked_recall_counts(full_run, by_beam, counted):
     results = results_in(full_run)
     dataset = with_speeds(results, by_beam, 10, 300)
-    for asked, recall, speed in ((0.9, 0.94, 5000), (0.99, 1, 200)):
+    for asked, recall, speed in ((0.9, 0.94, 5000), (0.95, 0.97, 100), (0.99, 1, 200), (0.999, 1, 210)):
         point = {"k": 1, "asked": asked, "default": asked == 0.99, "recall": recall, "qps_1": [speed]}
         dataset["contestants"][0]["points"].append(point)
-    assert f"at {counted} queries a second" in dataset_answer(dataset, results["plan"])
+    assert f"at {counted}" in dataset_answer(dataset, results["plan"])
 
 
 @pytest.mark.parametrize(("recall", "is_flagged"), [(0.9899, True), (0.99, False)])
@@ -223,7 +225,7 @@ def with_speeds(results, *speeds):
     ("speeds", "ending"),
     [
         ((900, 10, 300), "900 queries a second, 3.00 times as fast as the fastest other index (faiss-hnsw:M=6)."),
-        ((100, 400, 300), "100 queries a second, 4.00 times slower than the fastest other index (faiss-flat)."),
+        ((100, 400, 300), "100 queries a second, 0.25 times as fast as the fastest other index (faiss-flat)."),
         ((100, None, None), "100 queries a second; no other index reached that recall."),
         ((None, 10, None), "is faiss-flat, with 10 queries a second; navindex did not reach that recall."),
         ((None, None, None), "no index found 95% of the nearest neighbours."),

@@ -1,6 +1,6 @@
 """The result of a run in one sentence: who is fastest at the highest recall asked for."""
 
-from navindex_eval.report.tables import named, times_as_fast
+from navindex_eval.report.tables import how_searched, named, times_as_fast
 from navindex_eval.summary import Record, fastest, finished, lead, median_at
 
 
@@ -26,13 +26,15 @@ def dataset_answer(dataset: Record, plan: Record) -> str:
     place = f"On {dataset['name']}"
     if not finished(dataset):
         return f"{place}, no index finished."
-    if speed is None:
+    ours = lead(dataset)
+    if ours is None or speed is None:
         if rival is None:
             return f"{place}, no index found {_goal(plan)}."
         winner = f"{named(rival[0], *_question(plan))}, with {rival[1]:,.0f} queries a second"
-        ending = "; navindex did not reach that recall" if lead(dataset) else ""
+        ending = "; navindex did not reach that recall" if ours else ""
         return f"{place}, the fastest index that finds {_goal(plan)} is {winner}{ending}."
     opening = f"{place}, navindex finds {_goal(plan)} at {speed:,.0f} queries a second"
+    opening += how_searched(ours, *_question(plan))
     if rival is None:
         has_peers = any(entry["family"] != "navindex" for entry in finished(dataset))
         return opening + ("; no other index reached that recall." if has_peers else ".")

@@ -6,7 +6,6 @@ from navindex_eval.report.cells import ABSENT, Cell, Table, Topic, number, ratio
 from navindex_eval.report.charts import Chart, Point, Series, by_recall, colour_of, spread_out, without_empty
 from navindex_eval.summary import Record, alpha_of, curve, finished, median_at, method_of
 
-_BOUND = "lower bound, on sampled rows"
 _SEARCHED = "Every graph is searched alone, on exact distances, from the row nearest the mean of the rows."
 
 
@@ -45,7 +44,7 @@ def dataset_answer(dataset: Record) -> str:
         sentence += f" against slow-diskann's {_degree(baseline):,.2f}"
     if bound := _bound(dataset, alphas[0]):
         sentence += (
-            f". On {len(dataset['lower_bounds'][0]['sources'])} sampled rows, that is "
+            f". On {len(dataset['lower_bounds'][0]['sources'])} sampled rows, its degree is "
             f"{best['degrees']['sampled_mean'] / bound:.2f} times a lower bound for every navigable graph"
         )
     return sentence + "."
@@ -156,14 +155,14 @@ def _beam_table(dataset: Record, plan: Record, k: int) -> Table:
 
 
 def _build_table(dataset: Record, plan: Record) -> Table:
-    reference = next((entry["build_seconds"][0] for entry in finished(dataset) if entry["family"] == "hnswlib"), None)
-    name = next((entry["label"] for entry in finished(dataset) if entry["family"] == "hnswlib"), "hnswlib")
+    hnswlib = next((entry for entry in finished(dataset) if entry["family"] == "hnswlib"), None)
+    reference = hnswlib["build_seconds"][0] if hnswlib else None
 
     def cells(entry: Record) -> list[str]:
         seconds = entry["build_seconds"][0]
         return [number(seconds, ",.2f"), ratio(seconds, reference), number(entry["peak_bytes"] / 1e6, ",.0f")]
 
-    header = ["graph", "α", "seconds", f"time / {name}'s", "peak MB"]
+    header = ["graph", "α", "seconds", "time / hnswlib's", "peak MB"]
     caption = "Each is timed once, without compiling and without the final check by verify."
     title = f"Building, {threads_text(plan['build_threads'])}"
     return Table(Topic.BUILD, title, header, _rows(dataset, cells), caption)
@@ -172,7 +171,7 @@ def _build_table(dataset: Record, plan: Record) -> Table:
 def charts(dataset: Record, plan: Record) -> list[Chart]:
     """The first is of the mean degree."""
     alphas: list = _alphas(dataset) or [None]
-    made = [_degree_by_alpha(dataset)] if len(alphas) > 1 else []
+    made = [_degree_by_alpha(dataset), _excess_by_alpha(dataset)] if len(alphas) > 1 else []
     made += [_degree_bars(dataset, alphas[0]), _histograms(dataset, alphas[0])]
     made += [_work(dataset, alpha, k) for k in plan["ks"] for alpha in alphas]
     if len(alphas) > 1:
@@ -185,7 +184,7 @@ def charts(dataset: Record, plan: Record) -> list[Chart]:
 
 def _compared(dataset: Record, alpha: float | None, points: Callable[[Record], Iterator[Point]]) -> list[Series]:
     """A series for each method's graph at `alpha`, and for each peer's."""
-    entries = [entry for entry in finished(dataset) if alpha_of(entry) in (alpha, None)]
+    entries = [entry for wanted in dict.fromkeys([alpha, None]) for entry in _at_alpha(dataset, wanted)]
     return [
         Series(method_of(entry), colour_of(entry), list(points(entry)), _variant(dataset, entry)) for entry in entries
     ]
@@ -268,12 +267,20 @@ def _against_alpha(
 
 def _degree_by_alpha(dataset: Record) -> Chart:
     caption = "Lower is sparser. A peer's graph need not be navigable, and stands at α = 1."
-    chart = _against_alpha(
-        dataset, "degree-alpha", Topic.DEGREE, "Mean degree against α", caption, "mean degree", _degree
-    )
-    bounds = sorted((bound["alpha"], bound["mean"]) for bound in dataset["lower_bounds"])
-    points = [Point(alpha, mean, [_BOUND, f"degree {mean:,.1f} at α = {alpha:g}"]) for alpha, mean in bounds]
-    return chart._replace(series=[*chart.series, Series(_BOUND, "#000000", points, variant=2)])
+    title = "Mean degree against α"
+    return _against_alpha(dataset, "degree-alpha", Topic.DEGREE, title, caption, "mean degree", _degree)
+
+
+def _excess_by_alpha(dataset: Record) -> Chart:
+    """The bound is about sampled rows, so it is no line in the plot of the mean: it could lie above the optimum's."""
+
+    def excess(entry: Record) -> float | None:
+        bound = _bound(dataset, alpha_of(entry))
+        return entry["degrees"]["sampled_mean"] / bound if bound else None
+
+    caption = "On the sampled rows. No navigable graph is below 1."
+    title = "Degree over its lower bound, against α"
+    return _against_alpha(dataset, "degree-bound", Topic.DEGREE, title, caption, "degree / bound", excess)
 
 
 def _work_by_alpha(dataset: Record, k: int, target: float) -> Chart:

@@ -9,6 +9,7 @@ from navindex_eval.report.charts import Chart, Series
 
 _MARKERS = ("circle", "square", "diamond", "triangle-up", "triangle-down", "cross", "star", "x", "hexagon", "pentagon")
 _LINES = ("solid", "dash", "dot", "dashdot")
+_WIDE_RANGE = 10  # A narrower logarithmic axis would have too few of the ticks at 1, 2 and 5.
 # In pixels.
 _PLOT_HEIGHT = 380
 _LEGEND_ROW_HEIGHT = 10  # A row takes about 20, and holds two names or more.
@@ -91,7 +92,10 @@ def _layout(chart: Chart) -> dict[str, Any]:
     if not chart.y_from_zero:
         values["rangemode"] = "normal"
     if chart.log_y:
-        values |= {"type": "log", "tickformat": ",~r", "dtick": "D2", "minorloglabels": "complete"}
+        values |= {"type": "log", "tickformat": ",~r", "minorloglabels": "complete"}
+        heights = [point.y for series in chart.series for point in series.points if point.y > 0]
+        if max(heights) > _WIDE_RANGE * min(heights):
+            values["dtick"] = "D2"
     layout = {
         "font": {"family": "system-ui, sans-serif", "size": 13},
         "margin": {"l": 10, "r": 10, "t": 10, "b": 10},

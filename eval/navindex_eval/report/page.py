@@ -156,10 +156,15 @@ def _each(tag: str, texts: Iterable[str]) -> str:
     return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
 
 
+def _cells(row: list[str]) -> str:
+    """A long label breaks between its settings."""
+    label = re.sub("[:,]", r"\g<0><wbr>", escape(row[0]))
+    return f"<td>{label}</td>{_each('td', row[1:])}"
+
+
 def _table(table: Table, prefix: str) -> str:
     rows = "".join(
-        ('<tr class="ours">' if row[0].startswith("navindex") else "<tr>") + _each("td", row) + "</tr>"
-        for row in table.rows
+        ('<tr class="ours">' if row[0].startswith("navindex") else "<tr>") + _cells(row) + "</tr>" for row in table.rows
     )
     head = f"<thead><tr>{_each('th', table.header)}</tr></thead>"
     # Without the byte-order mark, Excel reads UTF-8 in the system's code page.

@@ -104,8 +104,10 @@ def _batch_table(dataset: Record, plan: Record, k: int, threads: int, targets: l
                 now, at_first = (median_at(entry, k, target, f"qps_{count}") for count in (threads, first))
                 row.append(ratio(now, at_first))
         row.append(number(max(point["recall"] for point in entry["points"] if point["k"] == k), ".4f"))
+    has_distances = threads == first and "distances" not in plan["skip"]
+    caption = "Distances are those of fixed beams, also where navindex is faster by recall=." if has_distances else ""
     title = f"Searching at equal recall@{k}, all queries in one call, {threads_text(threads)}"
-    return Table(Topic.SPEED, title, [*header, "best recall"], rows)
+    return Table(Topic.SPEED, title, [*header, "best recall"], rows, caption)
 
 
 def _single_table(dataset: Record, k: int, targets: list[float]) -> Table:
@@ -157,7 +159,15 @@ def findings(dataset: Record, plan: Record, topic: Topic) -> list[str]:
 
 
 def times_as_fast(speed: float, other: float) -> str:
-    return f"{speed / other:.2f} times as fast as" if speed >= other else f"{other / speed:.2f} times slower than"
+    return f"{ratio(speed, other).removesuffix('×')} times as fast as"
+
+
+def how_searched(entry: Record, k: int, target: float, series: str) -> str:
+    """Words for navindex's speed at `target`, if a fixed beam did not give it."""
+    point = best_way(entry, k, target, series)[0]
+    if point["default"]:
+        return " by its default search"
+    return f" with recall={point['asked']:g}" if point.get("asked") else ""
 
 
 def _comparison(dataset: Record, plan: Record, ours: Record, k: int, target: float) -> str:
@@ -174,6 +184,7 @@ def _comparison(dataset: Record, plan: Record, ours: Record, k: int, target: flo
         if rival
     ]
     opening = f"At a recall@{k} of {target:g}, {ours['label']} answers {speed:,.0f} queries a second"
+    opening += how_searched(ours, k, target, series)
     return opening + (": " if clauses else "") + ", and ".join(clauses) + "."
 
 
