@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from navindex.builders.catalog import CATALOG, METHODS, check_feasible, check_options
+from navindex.builders.catalog import CATALOG, METHODS, check_feasible, check_fits, check_options
 from navindex.builders.duplicates import group_equal_rows
 from navindex.checks import check_choice, check_flag, check_integer, check_ratio
 from navindex.graph import Graph
@@ -98,9 +98,10 @@ def build_graph(
     progress = None if progress is None else check_flag(progress, "progress")
     check_choice(method, "method", METHODS)
     options = check_options(method, constants=constants, epsilon=epsilon, time_limit=time_limit)
-    if method == "hybrid" and (callable(metric) or metric == "precomputed"):
+    has_matrix = callable(metric) or metric == "precomputed"
+    if method == "hybrid" and has_matrix:
         raise ValueError(f"method 'hybrid' needs vectors under one of {', '.join(METRICS)}; use 'lazy' for any metric")
-    space = as_space(data, metric, partial(check_feasible, method), progress=progress)
+    space = as_space(data, metric, partial(check_fits, method, has_matrix=has_matrix), progress=progress)
     margin = 0.0 if not space.has_rows else ROUNDING_MARGIN if method == "optimal" else MARGIN
     return _build(Problem(space, alpha, margin, seed, threads, progress, drop_redundant), method, options)
 
@@ -143,22 +144,21 @@ def build_rows(
     return _build(Problem(Space.of_rows(rows), alpha, MARGIN, seed, threads, progress), method, {})
 
 
-def _build(problem: Problem, method: str, options: dict[str, Any]) -> Graph:
-    """Run the method on the distinct points, give each copy the edges of its original, and verify all pairs."""
+def run_method(problem: Problem, method: str, **options: Any) -> Graph:
+    """Run the method on the distinct points, and give each copy the edges of its original. Nothing is verified."""
     distinct, copy_of = _distinct_points(problem.space)
-    inner = (
-        problem
-        if len(distinct) == len(problem.space)
-        else replace(problem, space=Space.of_rows(problem.space.table[distinct]))
-    )
     if len(distinct) < 2:
-        graph = Graph.from_lists([[]] * len(problem.space))
-    elif inner is problem:
-        graph = CATALOG[method].build(problem, **options)
-    else:
-        # Equal rows have the same cover, and as targets or candidates one of them stands for all.
-        small = CATALOG[method].build(inner, **options)
-        graph = Graph.from_lists([distinct[small.neighbors(node)] for node in copy_of])
+        return Graph.from_lists([[]] * len(problem.space))
+    if len(distinct) == len(problem.space):
+        return CATALOG[method].build(problem, **options)
+    # Equal rows have the same cover, and as targets or candidates one of them stands for all.
+    small = CATALOG[method].build(replace(problem, space=Space.of_rows(problem.space.table[distinct])), **options)
+    return Graph.from_lists([distinct[small.neighbors(node)] for node in copy_of])
+
+
+def _build(problem: Problem, method: str, options: dict[str, Any]) -> Graph:
+    """Run the method, and verify all pairs."""
+    graph = run_method(problem, method, **options)
     targets = np.arange(len(problem.space))
     certificate = verify_space(
         problem.space, graph, problem.alpha, targets, threads=problem.threads, progress=problem.progress

@@ -52,6 +52,11 @@ class Space:
         """Whether distances are computed from vectors, not looked up."""
         return self.table.dtype == np.float32
 
+    @property
+    def has_costly_distances(self) -> bool:
+        """Whether fetching a distance beats computing it, as it does above 4 dimensions."""
+        return self.has_rows and self.table.shape[1] > 4
+
     def cover_factor(self, alpha: float, margin: float = 0.0) -> float:
         """`alpha` raised to the space's power, with the margin. It stays finite, so a target always covers itself."""
         return min(alpha * (alpha if self.power == 2 else 1.0) * (1 + margin), sys.float_info.max)
@@ -83,28 +88,30 @@ class Space:
         return Space(matrix, self.power)
 
     def precompute_if_small(self, threads: int | None = None) -> "Space":
-        """For a method that reads each distance many times. Up to 4 dimensions, computing one beats fetching it."""
-        return self.precompute(threads) if len(self) <= _MAX_PRECOMPUTED_POINTS and self.table.shape[1] > 4 else self
+        """For a method that reads each distance many times."""
+        return self.precompute(threads) if len(self) <= _MAX_PRECOMPUTED_POINTS and self.has_costly_distances else self
 
     @property
     def batch_size(self) -> int:
         """How many targets to pass to `estimate` at once: a multiple of 16 that keeps the result near 256 MB."""
         return int(np.clip(_BATCH_ENTRIES // max(len(self), 1) // 16 * 16, 32, 256))
 
-    def estimate(self, targets: np.ndarray, threads: int | None = None, out: np.ndarray | None = None) -> np.ndarray:
-        """Estimate the distances from all nodes to `targets`, by one matrix product.
+    def estimate(
+        self, targets: np.ndarray, threads: int | None = None, out: np.ndarray | None = None, nodes: slice = slice(None)
+    ) -> np.ndarray:
+        """Estimate the distances from all nodes, or from a slice of them, to `targets`, by one matrix product.
 
         Entry (i, u) is within `errors[u] + errors[t]` of the distance from u to t = `targets[i]`.
         """
         if out is None:
-            out = np.empty((len(targets), len(self)))
+            out = np.empty((len(targets), len(self.table[nodes])))
         if not self.has_rows:
-            out[...] = self._columns(targets)
+            out[...] = np.asarray(self._columns(targets))[:, nodes]
             return out
         own = self._augmented_rows[targets]
         left = np.column_stack([-2 * own[:, :-2], own[:, -1], own[:, -2]])
         with numpy_threads(threads):
-            return np.matmul(left, self._augmented_rows.T, out=out)
+            return np.matmul(left, self._augmented_rows[nodes].T, out=out)
 
     def _columns(self, targets: np.ndarray) -> Any:
         return self.table[:, targets].T

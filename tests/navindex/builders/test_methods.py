@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 
 import navindex
 from indexes import cases
-from metric_spaces import SPACES, grid_with_duplicates, least_degree, road_network, vectors
+from metric_spaces import SPACES, grid_with_duplicates, least_degree, road_network, vectors, words
 from navindex import build_graph
 from navindex.builders import catalog, config
 from navindex.methods import METHODS, build_rows, check_feasible
@@ -69,7 +69,7 @@ def test_each_degree_lies_between_the_lower_bound_and_ln_n_times_the_optimum(spa
     data, metric, _ = space()
 
     def degrees(method, **options):
-        return build_graph(data, alpha=alpha, metric=metric, method=method, **options).degrees
+        return build_graph(data, alpha=alpha, metric=metric, method=method, drop_redundant=False, **options).degrees
 
     least, log_n = degrees("optimal"), math.log(len(data))
     assert (navindex.degree_lower_bound(data, range(len(data)), alpha=alpha, metric=metric) <= least).all()
@@ -104,9 +104,8 @@ def test_verify_nav_lists_the_pairs_that_a_naive_check_of_the_rounded_metric_lis
 @pytest.mark.parametrize("epsilon", [None, 1.0])
 def test_membership_queries_grow_far_slower_than_n_cubed(epsilon):
     def count(n):
-        return build_and_count(Problem(as_space(np.random.default_rng(n).random((n, 2)), "l2"), 1.0), epsilon=epsilon)[
-            1
-        ]
+        space = as_space(np.random.default_rng(n).random((n, 2)), "l2")
+        return build_and_count(Problem(space, 1.0, drop_redundant=False), epsilon=epsilon)[1]
 
     assert 4**1.8 < count(800) / count(200) < 4**2.4
 
@@ -175,6 +174,26 @@ def test_a_method_that_cannot_finish_says_so_before_any_distance_is_asked():
         check_feasible("greedy", 10**6)
 
 
+def test_a_build_that_cannot_fit_is_refused_before_any_distance_is_asked(monkeypatch):
+    monkeypatch.setattr(catalog, "memory_limit", lambda: 10**10)
+    check_feasible("fast-set-cover", 60_000)
+    with pytest.raises(ValueError, match=r"'fast-set-cover' needs [\d,]+ MiB for 33,000 points"):
+        build_graph(range(33_000), method="fast-set-cover", metric=lambda a, b: pytest.fail("a distance was asked"))
+    monkeypatch.setattr(catalog, "memory_limit", lambda: 7 * 10**9)
+    with pytest.raises(ValueError, match="MiB for 60,000 points"):
+        build_graph(gaussian(60_000, 2), method="fast-set-cover")
+
+
+@pytest.mark.parametrize("method", ["greedy", "fast-set-cover", "bicriteria"])
+def test_a_build_shows_the_time_left_if_asked(method, capsys):
+    data, metric, _ = words()
+    build_graph(data, metric=metric, method=method, progress=False)
+    assert "covering" not in capsys.readouterr().err
+    build_graph(data, metric=metric, method=method, progress=True)
+    shown = capsys.readouterr().err
+    assert all(text in shown for text in ("measuring distances", "covering", "verifying", "left"))
+
+
 def test_optimal_stops_at_its_time_limit():
     with pytest.raises(TimeoutError, match=r"of 200 sources within time_limit=0\.01.*'greedy'"):
         build_graph(gaussian(200, 16), method="optimal", time_limit=0.01)
@@ -192,6 +211,7 @@ def test_optimal_stops_at_its_time_limit():
         ({"method": "hybrid", "metric": "precomputed"}, "needs vectors"),
         ({"alpha": 0.5}, "alpha"),
         ({"seed": -1}, "seed"),
+        ({"threads": 0}, "threads"),
     ],
 )
 def test_bad_options_are_refused(options, message):

@@ -25,7 +25,7 @@ def test_the_trees_own_graph_is_navigable_and_sparse(leaves):
 def test_slow_diskann_is_dense_on_the_tree_in_any_order_and_set_cover_is_not(leaves):
     points = np.random.default_rng(0).permutation(binary_tree(leaves)[0])
     assert (build_graph(points, method="slow-diskann").degrees >= leaves - 2).sum() == leaves
-    assert build_graph(points, method="greedy").degrees.max() <= 18
+    assert build_graph(points, method="greedy", drop_redundant=False).degrees.max() <= 18
     assert build_graph(points, method="lazy").degrees.max() <= 18
     assert build_graph(points, method="hybrid").degrees.mean() <= 45
 

@@ -1,5 +1,6 @@
 """The randomised methods' bounds, on instances that are large enough for a poor cover to break them."""
 
+import functools
 import math
 
 import numpy as np
@@ -8,6 +9,11 @@ import pytest
 import navindex
 from indexes import cases
 from navindex.paper.fast_set_cover import choose_constants, cover_source
+from navindex.paper.problem import Problem
+from navindex.paper.set_cover.membership import new_instances
+from navindex.paper.set_cover.oracle import build_oracle
+from navindex.paper.set_cover.redundancy import finished_edges
+from navindex.spaces.space import Space
 
 N = 3000
 
@@ -28,6 +34,16 @@ def planted(hubs):
     return distances
 
 
+@functools.cache
+def planted_instance(hubs):
+    return new_instances(build_oracle(Problem(Space(planted(hubs), 1), 1.0)), 1)[0][0]
+
+
+def cover_of_node_0(hubs, sizes, seed):
+    queries = cover_source(planted_instance(hubs), 0, sizes, np.uint64(seed))
+    return finished_edges(planted_instance(hubs), drop_redundant=False), queries
+
+
 def is_cover(distances, edges):
     return (distances[edges].min(axis=0) < distances[0])[1:].all()
 
@@ -42,7 +58,7 @@ def test_fast_set_cover_keeps_its_bound_where_a_poor_cover_would_not(constants, 
     poor = np.arange(1, N - hubs, 2)  # What nearest-first pruning chooses. No edge of it is redundant.
     assert is_cover(distances, poor) and not is_cover(distances, poor[1:]) and len(poor) > bound
     for seed in range(2):
-        edges, _ = cover_source(distances, 1.0, 0, choose_constants(N, constants == "paper", epsilon), np.uint64(seed))
+        edges, _ = cover_of_node_0(hubs, choose_constants(N, constants == "paper", epsilon), seed)
         assert is_cover(distances, edges) and hubs <= len(edges) <= bound
 
 
@@ -50,10 +66,10 @@ def test_fast_set_cover_keeps_its_bound_where_a_poor_cover_would_not(constants, 
 def test_fast_set_cover_finds_the_hub_from_a_sample(constants, epsilon):
     sizes = choose_constants(N, constants == "paper", epsilon)
     sample = math.ceil(sizes.hits * (2 if epsilon is None else 1))
-    edges, queries = cover_source(planted(1), 1.0, 0, sizes, np.uint64(0))
-    # Each set that it tried was asked about the sample, and only the hub about all targets.
-    tried, rest = divmod(queries - (N - 1), sample)
-    assert edges.tolist() == [N - 1] and sample < N - 1 and tried > 0 and rest == 0
+    edges, queries = cover_of_node_0(1, sizes, 0)
+    # Every set was asked about the sample. Only the hub was asked again, and about a second sample and all targets.
+    assert edges.tolist() == [N - 1] and sample < N - 1
+    assert queries == N * sample + sample + sizes.second_sample + N - 1
 
 
 @pytest.mark.parametrize(
@@ -68,6 +84,8 @@ def test_bicriteria_is_within_ln_n_of_the_optimum_at_twice_alpha(constants, n):
         reached.append(math.ceil(edge * 2.2 / 1.2 - 1e-9) - 1)
     least = np.searchsorted(reached, np.arange(n)) + np.searchsorted(reached, np.arange(n)[::-1])
     assert least[[0, 100]].tolist() == navindex.degree_lower_bound(rows, [0, 100], alpha=2.2).tolist()
-    found = navindex.build_graph(rows, method="bicriteria", constants=constants, epsilon=0.1).degrees
+    found = navindex.build_graph(
+        rows, method="bicriteria", constants=constants, epsilon=0.1, drop_redundant=False
+    ).degrees
     assert (math.log(n) * least < n / 3).all()
     assert (found <= math.log(n) * least).all()
