@@ -24,6 +24,7 @@ from navindex_eval.summary import Record, alpha_of, method_of
 from navindex_eval.worker import TIMED_OUT, ContestantError, Worker
 
 _BUILDER = "builder"  # One process builds all the graphs in turn, since starting one can take longer than a build.
+_REMEMBERED_ROWS = 12_000  # Their distances take 1.2 GB, and serve the checks of all the graphs.
 
 
 def as_points(dataset: Dataset) -> Dataset:
@@ -54,6 +55,8 @@ class GraphContest(Contest):
         super().__init__(replace(dataset, metric="l2"), plan, record, indexes, checkpoint)
         self._search = GraphSearch(dataset.rows, dataset.queries)
         self._warm_methods: set[str] = set()
+        if len(dataset.rows) <= _REMEMBERED_ROWS and plan.targets is None:
+            self._space = structure.RememberingSpace.of_rows(dataset.rows)
 
     def _measure(self, data: Path) -> None:
         for entry in self._record["contestants"]:

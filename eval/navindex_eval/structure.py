@@ -1,5 +1,6 @@
 """Figures about a graph alone: its degrees, how far it is from navigable, and how sparse it could be."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,19 @@ from navindex.spaces.space import Space
 
 SAMPLED_TARGETS = 256  # Each is paired with every source, which makes millions of pairs.
 SAMPLED_SOURCES = 8  # Each costs a linear program over all rows.
+
+
+class RememberingSpace(Space):
+    """A space that estimates all its distances once. Most of the time of `verify` goes to those matrix products."""
+
+    def estimate(
+        self, targets: np.ndarray, threads: int | None = None, out: np.ndarray | None = None, nodes: slice = slice(None)
+    ) -> np.ndarray:
+        return np.take(self._estimates[:, nodes], targets, axis=0, out=out, mode="clip")  # "raise" would copy `out`.
+
+    @cached_property
+    def _estimates(self) -> np.ndarray:
+        return super().estimate(np.arange(len(self)))
 
 
 def degree_figures(graph: Graph, sources: np.ndarray) -> dict[str, Any]:

@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from navindex.builders.catalog import CATALOG
-from navindex.builders.dispatch import ROUNDING_MARGIN
+from navindex.builders.dispatch import ROUNDING_MARGIN, run_method
 from navindex.graph import Graph
 from navindex.paper.problem import Problem
 from navindex.spaces.margin import MARGIN
@@ -68,13 +67,13 @@ class Navindex(Contestant):
 
 
 class NavindexGraph(Navindex):
-    """A method's graph of distinct rows, as `build_graph` makes it. It is read, and never searched or saved."""
+    """A method's graph, as `build_graph` makes it. It is read, and never searched or saved."""
 
     def build(self, rows: np.ndarray, threads: int) -> None:
         """Without the final check, which the harness runs itself and does not time."""
         method = self.settings["method"]
         margin = ROUNDING_MARGIN if method == "optimal" else MARGIN
-        self.index = CATALOG[method].build(Problem(Space.of_rows(rows), self.settings["alpha"], margin, 0, threads))
+        self.index = run_method(Problem(Space.of_rows(rows), self.settings["alpha"], margin, 0, threads), method)
 
     def warm_up(self, rows: np.ndarray, threads: int) -> None:
         self.build(self._few_of(rows), threads)

@@ -52,8 +52,8 @@ def dataset_answer(dataset: Record) -> str:
 
 def overall_answer(results: Record) -> str:
     groups = [_at_alpha(dataset, alpha) for dataset in results["datasets"] for alpha in _alphas(dataset)]
-    if not groups:
-        return "No navigable graph was finished."
+    if not (groups := [group for group in groups if len(group) > 1]):
+        return "No two methods were finished on the same dataset at the same α."
     winners = [method_of(entry) for group in groups for entry in group if _degree(entry) == min(map(_degree, group))]
     best = max(winners, key=winners.count)
     return f"{best} has the lowest mean degree in {winners.count(best)} of {len(groups)} comparisons, by dataset and α."

@@ -62,7 +62,7 @@ def left_out(dataset: Record) -> list[str]:
             cause = entry["status"], entry.get("error", "the run did not reach it")
             labels.setdefault(cause, []).append(entry["label"])
     return [
-        f"{', '.join(some)} {'is' if len(some) == 1 else 'are'} left out ({status}): {error}"
+        f"{'; '.join(some)} {'is' if len(some) == 1 else 'are'} left out ({status}): {error}"
         for (status, error), some in labels.items()
     ]
 
