@@ -16,6 +16,7 @@ from navindex_eval.cli import main
 from navindex_eval.graph_search import GraphSearch
 from navindex_eval.report.cells import Table, Topic, number, with_spread
 from navindex_eval.report.section import dataset_section, overall_section
+from navindex_eval.worker import TIMED_OUT, ContestantError
 
 ROWS = oracle.gaussian(40, 4)
 QUERIES = oracle.gaussian(20, 4, 1)
@@ -152,13 +153,20 @@ def test_copies_are_left_out_and_recall_is_under_the_datasets_metric(compare, tm
     assert entry["points"][-1]["recall"] == 1 and entry["violations"]["targets"] == 7
 
 
-@pytest.mark.slow
-def test_a_method_that_times_out_is_not_tried_at_a_larger_alpha_and_the_others_go_on(tmp_path):
-    np.save(file := tmp_path / "rows.npy", oracle.gaussian(1100, 16))
-    options = "--limit 1000 --queries 10 --alpha 1 1.1 --timeout 5 --no-bound -m optimal slow-diskann"
-    navindex.build_graph(oracle.gaussian(40, 16), method="slow-diskann")  # Compiling would count towards the timeout.
-    assert main(["methods", str(file), "--out", str(tmp_path), *options.split()]) == 0
+def test_a_method_that_times_out_is_not_tried_at_a_larger_alpha_and_the_others_go_on(compare, tmp_path, monkeypatch):
+    def time_out(problem):
+        raise ContestantError(TIMED_OUT, "build took more than 5 s")
+
+    monkeypatch.setitem(CATALOG, "optimal", CATALOG["optimal"]._replace(build=time_out))
+    assert compare("--alpha 1 1.1 --no-bound -m optimal slow-diskann") == 0
     assert [entry["status"] for entry in entries_in(tmp_path).values()] == ["timed out", "ok", "not tried", "ok"]
+
+
+@pytest.mark.slow
+def test_one_other_process_builds_the_graphs_and_is_replaced_after_a_failure(cloud, tmp_path):
+    options = ["-m", "slow-diskann", "faiss-hnsw:codes=Nonsense", "hnswlib", "--alpha", "1", "2", "--no-bound"]
+    assert main(["methods", cloud, "--out", str(tmp_path), *BRIEF, *options]) == 0
+    assert [entry["status"] for entry in entries_in(tmp_path).values()] == ["ok", "failed", "ok", "ok"]
 
 
 @pytest.mark.parametrize(
