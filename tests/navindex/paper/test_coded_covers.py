@@ -1,5 +1,8 @@
 """The methods that work on 16-bit distance codes give what plain loops on float64 distances give."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -172,3 +175,21 @@ def test_fast_set_cover_is_sparser_than_pruning():
     graph = build_graph(rows, method="fast-set-cover")
     assert vector_violations(rows, graph) == 0
     assert len(graph.indices) < 0.9 * len(build_graph(rows, method="slow-diskann").indices)
+
+
+@pytest.mark.parametrize("method", ["greedy", "fast-set-cover", "slow-diskann"])
+def test_the_codes_are_freed_as_soon_as_the_method_ends(method, monkeypatch):
+    rows, buffers = gaussian(100, 6), []
+    build_graph(rows, method=method)  # Compiling leaves garbage that refers to the first call's arguments.
+
+    def allocate(shape, dtype):
+        buffers.append(weakref.ref(array := np.zeros(shape, dtype)))
+        return array
+
+    monkeypatch.setattr(distance_codes, "aligned_zeros", allocate)
+    gc.disable()
+    try:
+        build_graph(rows, method=method, threads=1)
+        assert [buffer() is None for buffer in buffers] == [True]
+    finally:
+        gc.enable()
