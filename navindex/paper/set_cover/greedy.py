@@ -3,7 +3,7 @@
 import numpy as np
 
 from navindex.kernels.arrays import Float64Array, Int32Array, UInt64Array, UInt64Matrix
-from navindex.kernels.bits import count_bits, lowest_bit
+from navindex.kernels.bits import lowest_bit
 from navindex.kernels.compiler.jit import inline, kernel
 
 _ONE = np.uint64(1)
@@ -17,11 +17,6 @@ def add_element(sets: np.ndarray, u: int, element: int) -> None:
 
 @inline
 def _gain(members: np.ndarray, covered: np.ndarray, weights: np.ndarray) -> float:
-    if len(weights) == 0:
-        count = 0
-        for i in range(len(members)):
-            count += count_bits(np.int64(members[i] & ~covered[i]))
-        return float(count)
     gain = 0.0
     for i in range(len(members)):
         word = members[i] & ~covered[i]
@@ -34,7 +29,7 @@ def _gain(members: np.ndarray, covered: np.ndarray, weights: np.ndarray) -> floa
 def greedy_cover(sets: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Johnson's greedy cover of the union of `sets`: take the set that adds most, the first of equals, and repeat.
 
-    With empty `weights` every element counts 1, and the cover is within ln n + 1 of the smallest.
+    Element j adds `weights[j]`. With equal weights, the cover is within ln n + 1 of the smallest.
     """
     gains = np.full(len(sets), np.inf)  # Gains only fall, so an old one rules a set out without a recount.
     chosen = np.empty(len(sets), np.int32)

@@ -20,7 +20,7 @@ from navindex.spaces import distance_codes
 from navindex.spaces.distance_codes import encode_distances
 from navindex.spaces.margin import MARGIN
 from navindex.spaces.space import as_space
-from oracle import gaussian, vector_violations, violations
+from oracle import gaussian, vector_violations
 
 
 def symmetric(values):
@@ -131,13 +131,6 @@ def test_exactly_the_redundant_edges_are_dropped_by_default(kind, method):
         assert graph.neighbors(source).tolist() == edges
         assert np.array_equal(sets[edges].any(axis=0), distances[source] > 0)
     assert kind != "normal" or len(graph.indices) < len(plain.indices)
-
-
-@pytest.mark.parametrize("epsilon", [None, 1.0])
-def test_fast_set_cover_is_navigable_where_it_samples_ranges_of_sets(epsilon):
-    distances = symmetric(np.random.default_rng(0).choice([1.0, 2.0], (1500, 1500), p=[0.06, 0.94]))
-    graph = build_graph(distances, metric="precomputed", method="fast-set-cover", epsilon=epsilon)
-    assert violations(distances, graph) == 0
 
 
 @pytest.mark.parametrize("kind", ROWS)

@@ -72,6 +72,13 @@ def test_fast_set_cover_finds_the_hub_from_a_sample(constants, epsilon):
     assert queries == N * sample + sample + sizes.second_sample + N - 1
 
 
+def test_later_levels_look_at_a_range_of_the_sets_when_no_set_is_heavy():
+    sizes = choose_constants(N, False, None)
+    edges, queries = cover_of_node_0(200, sizes, 0)
+    assert sorted(edges) == list(range(N - 200, N))
+    assert queries < cover_of_node_0(200, sizes._replace(set_factor=100.0), 0)[1]
+
+
 @pytest.mark.parametrize(
     ("constants", "n"), cases([("paper", 300), ("practical", 300), ("practical", 200)], [("practical", 200)])
 )

@@ -32,7 +32,7 @@ def test_greedy_takes_the_sets_that_the_textbook_loop_takes(covers, weighted):
     while left.any():
         expected.append(int((left @ covers).argmax()))
         left[covers[:, expected[-1]]] = 0
-    assert greedy_cover(bitsets(covers), weights if weighted else np.empty(0)).tolist() == expected
+    assert greedy_cover(bitsets(covers), weights).tolist() == expected
 
 
 @given(instances(30))
