@@ -15,10 +15,17 @@ CELLS_PER_SQRT_N = 2.5  # With 2.5·√n cells, assigning nodes to cells costs l
 CELLS_PER_NODE = 64  # A node is a candidate in its 64 nearest cells. With fewer, missed neighbours slow searches down.
 KMEANS_ITERATIONS = 2  # Cells only supply candidates and overlap widely, so rough ones do.
 
-# Near edges and entry points (near/pruning.py, near/entry_points.py)
+# Near edges and entry points (near/pruning.py, near/long_edges.py, near/entry_points.py)
 
 NEAR_CANDIDATES = 96  # The nearest nodes that pruning chooses from: three for each edge that it may keep.
 REVERSE_EDGE_NODES_PER_TASK = 2048  # Some milliseconds.
+REGIONS_PER_SQRT_N = 2.5  # As many as there are cells.
+SEARCHES_PER_REGION = 4
+FAILURES_OF_ISOLATED_REGION = 2  # Of those. A single failure happens on data with no clusters too.
+REGION_SEARCH_BEAM = 16  # Half that of a default search.
+FIRST_REGIONS = 32  # See `add_long_edges`.
+REGIONS_PER_TASK = 32  # Some milliseconds.
+MAX_LONG_EDGES = 8  # Of one node, without those that lead back.
 MAX_ENTRY_POINTS = 256  # Every query scores them all, which at this number costs about a tenth of a search.
 CHOICES_PER_ENTRY_POINT = 32  # Enough sampled nodes for one of them to lie near the centre of its region.
 

@@ -17,6 +17,7 @@ from navindex.builders.duplicates import group_equal_rows
 from navindex.builders.geometry import Geometry
 from navindex.builders.near.cells import partition
 from navindex.builders.near.entry_points import entry_points
+from navindex.builders.near.long_edges import add_long_edges
 from navindex.builders.near.pruning import build_near_edges
 from navindex.builders.tasks.executor import Executor, LocalExecutor
 from navindex.codes.int8 import encode_int8
@@ -42,11 +43,13 @@ class BuildOptions:
 
 def arrange(points: Points, options: BuildOptions) -> Job:
     """Encode the points, put close ones together in the node order, and give each node its near edges."""
-    return arrange_with_nearest(points, options, 0)[0]
+    job = arrange_with_nearest(points, options, 0)[0]
+    add_long_edges(job.geometry, job.near, np.ones(len(job.near), bool), options.threads)
+    return job
 
 
 def arrange_with_nearest(points: Points, options: BuildOptions, count: int) -> tuple[Job, np.ndarray]:
-    """Like `arrange`, but also return the `count` approximately nearest nodes of each node, itself included."""
+    """`arrange` with no long edges, and each node's `count` approximately nearest nodes, itself included."""
     codes = encode_int8(points, options.threads)
     cells = partition(points, codes, np.random.default_rng(options.seed), options.threads)
     geometry = Geometry.of(points, codes, options.alpha).reordered(cells.order)

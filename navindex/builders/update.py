@@ -11,6 +11,7 @@ from navindex.builders.certify.job import Job
 from navindex.builders.certify.rounds import certify
 from navindex.builders.geometry import Geometry, approximate_distance
 from navindex.builders.hybrid import BuildOptions
+from navindex.builders.near.long_edges import add_long_edges
 from navindex.builders.near.pruning import choose_edges, link_outliers
 from navindex.codes.int8 import encode_int8
 from navindex.codes.query_codes import QueryCodes, copy_into_lane
@@ -58,11 +59,13 @@ def extend(
     cover = cover.pick(order)
     cover = Edges(cover.starts, new_number[cover.ends])
     job = Job(geometry.reordered(order), near)
+    unproved = np.pad(needs_check, (0, len(nodes) - old_count), constant_values=True)[order]
+    add_long_edges(job.geometry, near, unproved, options.threads)
+    cover = cover.not_in(near)  # A long edge may have been a cover edge already.
     if proved.any():
         is_new = order >= old_count
         is_target = proved[order]
         random = np.random.default_rng([options.seed, len(nodes)])
-        unproved = np.pad(needs_check, (0, len(nodes) - old_count), constant_values=True)[order]
         passes = [(nodes[unproved], nodes[is_target]), (nodes[~unproved], nodes[is_target & is_new])]
         with progress_bar("certifying", sum(len(s) * len(t) for s, t in passes), options.progress) as advance:
             for sources, targets in passes:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.kernels.arrays import Int32Array, Int64Array
+from navindex.kernels.arrays import Int32Array, Int32Matrix, Int64Array, UInt8Array
 from navindex.kernels.compiler.jit import Use, kernel_for
 from navindex.runtime.memory import aligned_zeros
 
@@ -74,6 +74,16 @@ class Edges(NamedTuple):
         """Only the edges in the mask `keep`, which has one flag for each edge."""
         return Edges(np.concatenate([[0], np.cumsum(keep, dtype=np.int64)])[self.starts], self.ends[keep])
 
+    def truncated(self, degree: int) -> "Edges":
+        """Only each node's first `degree` edges."""
+        return self.where(np.arange(len(self.ends)) - np.repeat(self.starts[:-1], self.degrees) < degree)
+
+    def not_in(self, near: np.ndarray) -> "Edges":
+        """Only the edges that the matrix of near edges `near` does not hold too."""
+        is_repeat = np.zeros(len(self.ends), np.uint8)
+        _mark_repeats(self, near, is_repeat)
+        return self.where(is_repeat == 0)
+
     def without(self, emptied: np.ndarray) -> "Edges":
         """The same lists, but empty for the nodes in the mask `emptied`."""
         return Edges.from_degrees(np.where(emptied, 0, self.degrees), self.ends[np.repeat(~emptied, self.degrees)])
@@ -140,3 +150,13 @@ def _copy_lists(edges: Edges, nodes: Int32Array, out: Int32Array) -> None:
         for edge in range(edges.starts[node], edges.starts[node + 1]):
             out[position] = edges.ends[edge]
             position += 1
+
+
+@kernel_for(Use.BUILD)
+def _mark_repeats(edges: Edges, near: Int32Matrix, is_repeat: UInt8Array) -> None:
+    for node in range(len(near)):
+        for edge in range(edges.starts[node], edges.starts[node + 1]):
+            repeats = 0
+            for slot in range(NEAR_WIDTH):
+                repeats += near[node, slot] == edges.ends[edge]
+            is_repeat[edge] = repeats > 0
