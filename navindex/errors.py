@@ -1,6 +1,8 @@
 """Errors that callers can act on."""
 
 import importlib
+import inspect
+import warnings
 from types import ModuleType
 
 
@@ -32,3 +34,13 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         advice = f'in a clone of navindex, run: pip install ".[{extra}]"'
         raise ImportError(f"{module} is needed for this and comes with the extra {extra!r}; {advice}") from error
+
+
+def warn_at_caller(message: str) -> None:
+    """Warn at the line of the first caller outside the library."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("navindex."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)

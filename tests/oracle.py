@@ -8,6 +8,22 @@ def gaussian(n, d, seed=0):
     return np.random.default_rng(seed).standard_normal((n, d)).astype(np.float32)
 
 
+def low_rank(count, rank, seed, d=64):
+    """Rows of one rank and dimension come from one subspace, whatever the seed."""
+    return gaussian(count, rank, seed) @ gaussian(rank, d, 100 + rank)
+
+
+def clusters(n, count, d, seed=0, spread=0.3, centres_seed=1000):
+    """Rows around `count` centres, whose lengths differ by about the share `spread`."""
+    random = np.random.default_rng(seed)
+    rows = gaussian(count, d, centres_seed)[random.integers(0, count, n)] + 0.3 * random.standard_normal((n, d))
+    return (rows * random.lognormal(0, spread, (n, 1))).astype(np.float32)
+
+
+def means(rows, size, count, seed=0):
+    return rows[np.random.default_rng(seed).integers(0, len(rows), (count, size))].mean(axis=1)
+
+
 def scores(rows, queries, metric="l2"):
     """Smaller is better: squared distances, or negated similarities."""
     rows, queries = np.asarray(rows, np.float64), np.atleast_2d(np.asarray(queries, np.float64))

@@ -1,6 +1,6 @@
 """The default build: near edges for speed, then cover edges for the proof.
 
-`arrange` orders the nodes and gives each its pruned near edges (`near/`). `cover_everything` adds the edges that make
+`arrange` orders the nodes and gives each its pruned near edges (`near/`). `cover_targets` adds the edges that make
 the graph navigable (`certify/`), and `assemble_graph` chooses the entry points.
 """
 

@@ -53,6 +53,7 @@ _SQUARE = 2  # The squared length of the projected query; 0 under inner product.
 _ERROR = 3  # A bound on the query's quantisation error.
 _BIAS_WEIGHT = 4  # Multiplies a record's bias: 1, or under inner product the query's cosine with the mean direction.
 RESIDUAL_SQUARE = 5  # What the projection left out of the query. The estimates lack this part of a squared distance.
+CENTRED_SQUARE = 6  # The query's squared distance to the centre, before the projection.
 _TERMS = 8  # Half a cache line.
 
 # A share of the bias plus the query's square. It covers float32 arithmetic, and the two bytes that the bounds took.
@@ -101,6 +102,7 @@ def encode_walk_query(
     walk_queries.terms[query, _STEP] = step / length if is_ip else step
     walk_queries.terms[query, _BIAS_WEIGHT] = projector.stats[lane, ALONG_DIRECTION] / length if is_ip else 1.0
     walk_queries.terms[query, RESIDUAL_SQUARE] = RESIDUAL_WEIGHT * max(full_square - square, 0.0)
+    walk_queries.terms[query, CENTRED_SQUARE] = full_square
     walk_queries.terms[query, _LEVEL_BIAS] = level_sum * (7.5 if codes.bits == 4 else 127.5)
     walk_queries.terms[query, _SQUARE] = 0.0 if is_ip else square
     walk_queries.terms[query, _ERROR] = error + int8_error if square < LARGEST_FACTOR and not is_ip else np.inf

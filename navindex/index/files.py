@@ -19,10 +19,10 @@ from navindex.graph.edges import NEAR_WIDTH, Edges
 from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.index.changes import MAX_ID
-from navindex.index.state import BuildHistory, BuiltGraph, Settings, Snapshot
+from navindex.index.state import BuildHistory, BuiltGraph, SampleQueries, Settings, Snapshot
 from navindex.runtime.memory import CACHE_LINE
 from navindex.runtime.threads import spans
-from navindex.search.calibration import Calibration, RecallTable
+from navindex.search.calibration import NO_SCALE, Calibration, HardnessScale, RecallTable
 from navindex.search.costs import beam_cost
 from navindex.spaces.embedding import METRICS
 from navindex.spaces.points import VALUES_PER_BATCH, Points
@@ -31,7 +31,7 @@ from navindex.storage.labels import Labels
 from navindex.storage.mapping import MappedFile
 from navindex.storage.planes import CENTRE, FACTORS, ORIGIN, Planes
 from navindex.storage.table import NEVER, Columns, Table
-from navindex.tuning.fit import Tuning
+from navindex.tuning.fit import NO_SPACING, Tuning
 from navindex.tuning.shortcuts import Shortcuts
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -78,8 +78,9 @@ def graph_contents(settings: Settings, snapshot: Snapshot) -> Contents:
     """The header fields and arrays for the settings, the removal flags, the sample queries and the graph."""
     facts: dict[str, Any] = {"index": settings._asdict()}  # The keys are the constructor's public arguments.
     arrays = {"removed": (snapshot.table.columns.removed_at[: snapshot.count] <= snapshot.version).view(np.uint8)}
-    if snapshot.sample_queries is not None:
-        arrays["sample_queries"] = snapshot.sample_queries
+    if (sample := snapshot.sample_queries) is not None:
+        arrays["sample_queries"] = sample.vectors
+        facts["sample_queries"] = {"live_rows": sample.live_rows, "end": sample.end}
     if snapshot.built is None:
         return facts | {"searched": snapshot.searched}, arrays
     for more_facts, more_arrays in (_built_contents(snapshot.built), _tuning_contents(snapshot.built.tuning)):
@@ -98,6 +99,7 @@ def _built_contents(built: BuiltGraph) -> Contents:
         "headroom": built.history.headroom,
         "tuned_nodes": built.history.tuned_nodes,
         "dropped_nodes": built.history.dropped_nodes,
+        "unmeasured_nodes": built.history.unmeasured_nodes,
     }
     arrays = {
         "graph.near": graph.near,
@@ -115,7 +117,7 @@ def _built_contents(built: BuiltGraph) -> Contents:
 
 def _tuning_contents(tuning: Tuning) -> Contents:
     codes = tuning.codes
-    facts = {
+    facts: dict[str, Any] = {
         "walk": {
             "unit": codes.unit,
             "coordinates": codes.coordinates,
@@ -124,6 +126,13 @@ def _tuning_contents(tuning: Tuning) -> Contents:
         },
         "calibration": {"scans_floats": tuning.calibration.scans_floats},
     }
+    if (scale := tuning.calibration.scale) != NO_SCALE:
+        facts["hardness"] = {
+            "usual": scale.usual,
+            "exponent": scale.exponent,
+            "lowest": scale.lowest,
+            "highest": scale.highest,
+        }
     arrays = {
         "shortcuts.starts": tuning.shortcuts.edges.starts,
         "shortcuts.ends": tuning.shortcuts.edges.ends,
@@ -135,6 +144,7 @@ def _tuning_contents(tuning: Tuning) -> Contents:
         "walk.centre": codes.centre,
         "walk.lead": codes.query_direction,
         "walk.weights": codes.axis_weights,
+        "walk.spacing": tuning.spacing,
     }
     for prefix, table in (("beams", tuning.calibration.fixed_beams), ("efforts", tuning.calibration.default)):
         arrays |= {
@@ -287,13 +297,16 @@ def read_graph(reader: Reader, settings: Settings, table: Table, next_id: int) -
     removed = reader.read("removed", np.uint8, count) != 0
     _require(count == 0 or not removed.all(), "all rows are removed")
     table.columns.removed_at[:] = np.where(removed, 0, NEVER)
-    queries = None
+    sample = None
     if "sample_queries" in reader:
         queries = as_rows(reader.read("sample_queries", np.float32, None, settings.d), "sample_queries")
         _require(len(queries), "there are no sample queries")
+        facts = reader.settings.get("sample_queries", {"live_rows": int(np.count_nonzero(~removed)), "end": count})
+        live_rows = check_integer(facts["live_rows"], "live_rows", 0, MAX_ROWS)
+        sample = SampleQueries(queries, live_rows, check_integer(facts["end"], "end", 0, count))
     built = _read_built(reader, settings, table) if "graph" in reader.settings else None
     searched = check_flag(reader.settings.get("searched", False), "searched")
-    return Snapshot(table, count, int(np.count_nonzero(removed)), 0, next_id, built, queries, searched)
+    return Snapshot(table, count, int(np.count_nonzero(removed)), 0, next_id, built, sample, searched)
 
 
 def _read_built(reader: Reader, settings: Settings, table: Table) -> BuiltGraph:
@@ -307,6 +320,7 @@ def _read_built(reader: Reader, settings: Settings, table: Table) -> BuiltGraph:
         check_ratio(facts["headroom"], "headroom"),
         check_integer(facts["tuned_nodes"], "tuned_nodes", 1, MAX_ROWS),
         check_integer(facts["dropped_nodes"], "dropped_nodes", 0, MAX_ROWS),
+        check_integer(facts.get("unmeasured_nodes", 0), "unmeasured_nodes", 0, MAX_ROWS),
     )
     longest = table.columns.norms[: len(graph.next_copy)].max() if settings.metric == "ip" else 0
     _require(longest <= history.radius <= 2 * MAX_NORM, "the radius does not fit the norms")
@@ -328,10 +342,17 @@ def _read_tuning(reader: Reader, d: int, nodes: int) -> Tuning:
     codes = _read_walk_codes(reader, d, nodes)
     beams = _read_recall_table(reader, "beams", codes)
     if reader.version == 1:
-        return Tuning(codes, Shortcuts.none(nodes), Calibration(beams, beams, False))
+        return Tuning(codes, Shortcuts.none(nodes), NO_SPACING, Calibration(beams, beams, False))
     shortcuts = Shortcuts(_read_edges(reader, "shortcuts.", nodes), _read_entries(reader, "shortcuts.entries", nodes))
     scans_floats = check_flag(reader.settings["calibration"]["scans_floats"], "scans_floats")
-    return Tuning(codes, shortcuts, Calibration(beams, _read_recall_table(reader, "efforts", codes), scans_floats))
+    spacing = reader.read("walk.spacing", np.float32, None) if "walk.spacing" in reader else NO_SPACING
+    _require(len(spacing) in (0, nodes) and _within(spacing, 0, 2e30), "the spacing is out of range")
+    scale = NO_SCALE
+    if facts := reader.settings.get("hardness"):
+        scale = HardnessScale(*(check_real(facts[key], key) for key in ("usual", "exponent", "lowest", "highest")))
+        _require(len(spacing) and _within(np.array(scale), 0, 1e100), "the hardness is out of range")
+    calibration = Calibration(beams, _read_recall_table(reader, "efforts", codes), scans_floats, scale)
+    return Tuning(codes, shortcuts, spacing, calibration)
 
 
 def _read_recall_table(reader: Reader, prefix: str, codes: WalkCodes) -> RecallTable:
@@ -340,6 +361,8 @@ def _read_recall_table(reader: Reader, prefix: str, codes: WalkCodes) -> RecallT
     misses = reader.read(f"{prefix}.misses", np.float64, len(k))
     sound = _within(k, 1, MAX_ROWS) and _within(beam, 1, 2 * MAX_ROWS) and _within(misses, 1e-30, 2)
     _require(len(k) and sound, "the calibration is out of range")
+    if reader.version < 4:
+        misses = misses / 0.85  # Earlier versions hold the plain miss rates, and aimed this much lower.
     if reader.version == 1:
         return RecallTable(k, beam, np.zeros(len(k)), misses, beam_cost(codes, beam, k).astype(np.float64))
     slack, cost = (reader.read(f"{prefix}.{name}", np.float64, len(k)) for name in ("slack", "cost"))

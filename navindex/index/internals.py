@@ -54,4 +54,5 @@ def column_names_of(index: NavigableIndex) -> list[str] | None:
 
 def sample_queries_of(index: NavigableIndex) -> np.ndarray | None:
     """The queries that `calibrate` kept, to be read only."""
-    return index._manager.snapshot.sample_queries
+    sample = index._manager.snapshot.sample_queries
+    return None if sample is None else sample.vectors

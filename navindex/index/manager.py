@@ -19,7 +19,7 @@ import numpy as np
 
 from navindex.builders.hybrid import BuildOptions
 from navindex.builders.tasks.executor import LocalExecutor, StreamingExecutor
-from navindex.errors import IndexFileError
+from navindex.errors import IndexFileError, warn_at_caller
 from navindex.graph.guarantee import Guarantee
 from navindex.index import changes, state, upkeep
 from navindex.index.background import Worker
@@ -169,7 +169,7 @@ class SnapshotManager:
             threads = self.threads
             codes = partial(table.codes, snapshot.count, threads)
             rows = snapshot.live_rows()
-            loss = estimate_rounding_loss_without_graph(table.columns, rows, codes, snapshot.sample_queries, threads)
+            loss = estimate_rounding_loss_without_graph(table.columns, rows, codes, snapshot.trusted_queries, threads)
             warn_of_rounding(loss, self.settings.precision)
 
     def _build_for_search(self, needs_graph: bool) -> Snapshot:
@@ -194,12 +194,14 @@ class SnapshotManager:
         with self._in_foreground() as snapshot:
             return self._update(self._present_guarantee(snapshot), compact, self.build_options())
 
-    def calibrate(self, queries: np.ndarray) -> None:
-        """Fit the search to `queries`. If the background has made no graph yet, its first is fitted to them."""
+    def calibrate(self, queries: np.ndarray | None) -> None:
+        """Fit the search to `queries`, or to none. If the background has no graph yet, its first is fitted so."""
         with self._in_foreground() as snapshot:
-            if not self.settings.background:
+            if queries is None and snapshot.sample_queries is None:
+                return
+            if queries is not None and not self.settings.background:
                 snapshot = self._build_for_search(True)
-            snapshot = snapshot.replace(sample_queries=queries)
+            snapshot = snapshot.with_sample_queries(queries)
             self._publish(upkeep.retune(snapshot, self.settings, self.build_options()), False)
 
     def set_background(self, background: bool) -> None:
@@ -224,12 +226,20 @@ class SnapshotManager:
         return self.snapshot
 
     def _publish(self, after: Snapshot, trims: bool) -> None:
-        """Put a new graph to use, and then warn if its tuning found that rounding costs recall."""
+        """Put a new graph to use, and then warn of what its tuning has found."""
         old = self.snapshot.built
         new = after.built
+        sample = after.sample_queries
+        if new is not None and sample is not None and not sample.live_rows:  # They were given before any row was.
+            after = after.with_sample_queries(sample.vectors)
         self.snapshot = changes.trim_spare_room(after, self.threads) if trims and new is not old else after
-        if new is not None and (old is None or new.tuning is not old.tuning):
+        if new is not None and (old is None or new.tuning.calibration is not old.tuning.calibration):
             warn_of_rounding(new.tuning.rounding_loss, self.settings.precision)
+            if sample is not None and after.trusted_queries is None:
+                warn_at_caller(
+                    "most of the rows that the sample queries were measured on have been replaced, so the search is "
+                    "now fitted without them. Call calibrate with recent queries, or calibrate(None) to forget them."
+                )
 
     def _present_guarantee(self, snapshot: Snapshot) -> Guarantee:
         """The aim of a build that a search starts: the graph's guarantee, or the settings' for a first graph."""

@@ -621,23 +621,32 @@ class NavigableIndex:
         allowed = look_up_filter(snapshot, ids)
         return search_within_radius(snapshot, allowed, raw_queries, limit, self.recall, exact, self._manager.threads)
 
-    def calibrate(self, queries: ArrayLike) -> None:
-        """Fit the search to sample queries in place of stored rows, now and after later builds.
+    def calibrate(self, queries: ArrayLike | None) -> None:
+        """Fit the search to sample queries, now and after later builds.
 
         Some hundreds of queries set how hard a search looks. From 2,000 on, the index also learns edges and entry
         points that suit them. Without `background`, it builds first if a search would, or if there is no graph.
 
+        Once most of the rows that the index holds now have been removed or replaced, the queries are stale. Builds then
+        fit the search without them, and warn.
+
         Parameters
         ----------
-        queries : array_like of shape (n, d)
-            The index keeps up to 16,384 of them, also in its file. A later call replaces them.
+        queries : array_like of shape (n, d), or None
+            The index keeps up to 16,384 of them, also in its file. A later call replaces them, and None forgets them.
 
         Examples
         --------
         >>> index = navindex.NavigableIndex(2)
         >>> index.add([[0, 0], [1, 0], [0, 3]])
         >>> index.calibrate([[0.5, 0.5], [2, 1]])
+        >>> index.info()["sample_queries"]
+        2
+        >>> index.calibrate(None)
         """
+        if queries is None:
+            self._manager.calibrate(None)
+            return
         sample = as_rows(queries, "queries", self.d)
         if not len(sample):
             raise ValueError("calibrate needs at least one query, got none")
@@ -774,6 +783,7 @@ class NavigableIndex:
             - `ntotal`, `guarantee`, `certified`, `nbytes`: as the attributes.
             - `working`: whether the background is at work now.
             - `unbuilt_rows`, `removed_rows`: the live rows outside the graph, and the removed rows still in memory.
+            - `sample_queries`: how many of the queries that were given to `calibrate` the index keeps.
             - `plan`: how a default search for 10 hits is answered. Its `search` is "walk", "int8 scan", "float scan"
               or, with no graph, "scan". Its `why` is a sentence.
             - `format_version`: the version of the file that `save` writes.
@@ -784,8 +794,7 @@ class NavigableIndex:
             - `mean_cover_degree`: the part of the mean degree that the proof added.
             - `degree_bound_unshown`: the nodes for which the last fresh build did not show the degree bound.
             - `proved_share`: the share of the nodes that are proved to be found from every other. It lies between 0 and
-              1
-              while the background is proving all pairs.
+              1 while the background is proving all pairs.
             - `learned_edges`: the number of edges that were learned from queries.
             - `code_bits`, `code_coordinates`: the size of the codes that the beam search reads: 4 or 8 bits for each of
               that many coordinates, or 32 where it reads none.
@@ -805,6 +814,7 @@ class NavigableIndex:
         facts |= {"guarantee": self.guarantee, "working": self._manager.worker.is_working}
         built_rows = snapshot.built.rows if snapshot.built else 0
         facts |= {"unbuilt_rows": len(snapshot.live_rows(built_rows)), "removed_rows": snapshot.removed}
+        facts["sample_queries"] = len(snapshot.sample_queries.vectors) if snapshot.sample_queries else 0
         return (
             facts
             | (snapshot.built.summary() if snapshot.built else {})

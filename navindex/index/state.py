@@ -94,6 +94,15 @@ class BuildHistory(NamedTuple):
     headroom: float  # The radius over the largest norm, when it was chosen.
     tuned_nodes: int  # The number of nodes when the search was last tuned.
     dropped_nodes: int  # The number of nodes that updates have dropped since the last fresh build.
+    unmeasured_nodes: int = 0  # The number that they have added or dropped since the recall was last measured.
+
+
+class SampleQueries(NamedTuple):
+    """The queries that were given to `calibrate`, and the rows that the index held then."""
+
+    vectors: np.ndarray
+    live_rows: int  # How many those were.
+    end: int  # What remains of them are the table's live rows before this one.
 
 
 @dataclass(eq=False)
@@ -144,7 +153,7 @@ class BuiltGraph:
 
     @property
     def nbytes(self) -> int:
-        parts = [*self.graph, *self.graph.cover, *self.tuning.codes, self.solved_sizes]
+        parts = [*self.graph, *self.graph.cover, *self.tuning.codes, self.tuning.spacing, self.solved_sizes]
         if self.searcher.edges is not self.graph.near:
             parts += [self.searcher.edges, *self.tuning.shortcuts.edges]
         return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
@@ -173,7 +182,7 @@ class Snapshot:
         version: int = 0,
         next_id: int = 0,
         built: BuiltGraph | None = None,
-        sample_queries: np.ndarray | None = None,
+        sample_queries: SampleQueries | None = None,
         searched: bool = False,
         labels: Labels | None = None,
         column_names: Labels | None = None,
@@ -215,6 +224,18 @@ class Snapshot:
     def searcher(self) -> GraphSearcher | None:
         return None if self.built is None else self.built.searcher
 
+    @property
+    def trusted_queries(self) -> np.ndarray | None:
+        """The sample queries, unless they are stale: most of the rows that they were given for are gone."""
+        if (sample := self.sample_queries) is None:
+            return None
+        remaining = np.count_nonzero(self.table.columns.removed_at[: sample.end] > self.version)
+        return sample.vectors if 2 * remaining >= sample.live_rows else None
+
+    def with_sample_queries(self, vectors: np.ndarray | None) -> "Snapshot":
+        sample = None if vectors is None else SampleQueries(vectors, self.count - self.removed, self.count)
+        return self.replace(sample_queries=sample)
+
     def live_rows(self, start: int = 0) -> np.ndarray:
         rows = self.table.positions[start : self.count]
         return rows[self.table.columns.removed_at[start : self.count] > self.version] if self.removed else rows
@@ -247,7 +268,7 @@ class Snapshot:
             method=settings.method,
             recall=settings.recall,
             seed=settings.seed,
-            sample_queries=self.sample_queries,
+            sample_queries=self.trusted_queries,
             threads=threads,
         )
 
@@ -271,4 +292,6 @@ class Snapshot:
 
         The rows keep their removal marks, but `removed` is set to 0. A caller that keeps removed rows must correct it.
         """
-        return self.replace(table=self.table.pick(rows), count=len(rows), removed=0, built=None)
+        sample = self.sample_queries
+        sample = sample and sample._replace(end=int(np.searchsorted(rows, sample.end)))
+        return self.replace(table=self.table.pick(rows), count=len(rows), removed=0, built=None, sample_queries=sample)

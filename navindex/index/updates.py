@@ -25,7 +25,7 @@ from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.index.state import BuiltGraph, Settings, Snapshot
 from navindex.spaces.points import Points
-from navindex.tuning.fit import carry_over, keeps_recall, tune
+from navindex.tuning.fit import carry_over, recalibrate, tune
 
 _MAX_CHECKED_SHARE = 1 / 3  # Of the nodes. With more sources to check, a fresh build costs no more.
 # Near edges to dropped nodes are not replaced, so the graph thins out. It is built afresh once the nodes dropped since
@@ -37,6 +37,8 @@ _MAX_LAZY_EDGE_GROWTH = 1 / 12
 # Or if an update adds and drops this share of the nodes. For each source, an update costs three times a fresh build.
 _MAX_LAZY_CHANGED_SHARE = 1 / 8
 _RETUNE_GROWTH = 1.3  # The right beam grows slowly with the graph, so a tuning serves until the graph grows by 30%.
+# The recall is measured again once updates have added or dropped this share of the nodes. Fewer cannot move it far.
+_MAX_UNMEASURED_SHARE = 1 / 256
 _NOT_SOLVED = -1  # In `solved_sizes`: the node's cover edges are chosen afresh in this update.
 
 
@@ -184,14 +186,20 @@ def apply_update(
     solved = np.pad(survivors.solved_sizes, (0, len(new_rows)), constant_values=_NOT_SOLVED)[order]
     solved = np.where(solved == _NOT_SOLVED, cover_sizes(graph), solved).astype(np.int32)
 
-    history = built.history._replace(dropped_nodes=built.history.dropped_nodes + survivors.dropped)
+    history = built.history._replace(
+        dropped_nodes=built.history.dropped_nodes + survivors.dropped,
+        unmeasured_nodes=built.history.unmeasured_nodes + survivors.dropped + len(new_rows),
+    )
     given = snapshot.tuning_input(settings, graph, guarantee, history.radius, options.threads)
     given = given._replace(first_new_row=int(new_rows.min(initial=snapshot.count)))
     may_keep_tuning = len(order) <= _RETUNE_GROWTH * history.tuned_nodes and guarantee == built.guarantee
     tuning = carry_over(given, built.tuning, survivors.is_kept, new_rows, order) if may_keep_tuning else None
-    if tuning is None or not keeps_recall(given, tuning):
+    if tuning is not None and history.unmeasured_nodes > _MAX_UNMEASURED_SHARE * len(order):
+        tuning = recalibrate(given, tuning)
+        history = history._replace(unmeasured_nodes=0)
+    if tuning is None:
         tuning = tune(given)
-        history = history._replace(tuned_nodes=len(order))
+        history = history._replace(tuned_nodes=len(order), unmeasured_nodes=0)
     is_half_proved = guarantee == Guarantee.REACHABLE and built.proved is not None
     proved = is_proved[order] if is_half_proved else None
     return BuiltGraph(graph, tuning, guarantee, solved, history, built.unshown_sources, proved)

@@ -181,7 +181,7 @@ def retune(snapshot: Snapshot, settings: Settings, options: BuildOptions) -> Sna
         return snapshot
     snapshot.table.verify_mapped_rows()
     tuning = tune(snapshot.tuning_input(settings, built.graph, built.guarantee, built.history.radius, options.threads))
-    history = built.history._replace(tuned_nodes=len(built.graph.near))
+    history = built.history._replace(tuned_nodes=len(built.graph.near), unmeasured_nodes=0)
     return snapshot.replace(built=replace(built, tuning=tuning, history=history))
 
 

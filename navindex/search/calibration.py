@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navindex.search.config import MIN_MISS_RATE, MISS_SAFETY_FACTOR
+from navindex.search.config import TYPICAL_K
 from navindex.search.costs import beam_for_depth
 
 
@@ -15,8 +15,8 @@ class Measurement(NamedTuple):
     k: int
     beam: int
     slack: float
-    misses: float  # The share of the true k nearest rows that were not found: 1 - recall.
-    cost: float  # Mean cycles for a query. It is infinite where no walk was seen to reach the recall.
+    misses: float  # An upper confidence bound on the share of the true k nearest rows that are missed: 1 - recall.
+    cost: float  # Mean cycles for a query.
 
 
 class RecallTable(NamedTuple):
@@ -37,32 +37,43 @@ class RecallTable(NamedTuple):
     def look_up(self, k: int, recall: float) -> Measurement:
         """The beam, slack and cost that reach `recall` for any k, interpolated between the measurements."""
         measured = np.unique(self.k)
-        beams, slacks, costs = zip(*(self._interpolate(known, recall) for known in measured), strict=True)
+        efforts = np.array([self._interpolate(known, recall) for known in measured])
+        # The effort rises with k. Where the measurements disagree, those of TYPICAL_K decide: they saw the most misses.
+        typical = efforts[min(int(np.searchsorted(measured, TYPICAL_K)), len(measured) - 1)]
+        for known, effort in zip(measured, efforts, strict=True):
+            if known < TYPICAL_K and effort[-1] > typical[-1]:
+                effort[:] = typical
+            elif known > TYPICAL_K and effort[-1] < typical[-1]:
+                effort[:] = np.maximum(effort, typical)
+        beams, slacks, costs = efforts.T
         if k >= measured[-1]:
             beam = max(math.ceil(k * recall), beam_for_depth(math.ceil(beams[-1]), k / measured[-1]), 2)
-            return Measurement(k, beam, slacks[-1], 1 - recall, costs[-1] * beam / max(math.ceil(beams[-1]), 2))
-        above = int(np.searchsorted(measured, k))
-        below = max(above - (k < measured[above]), 0)
-        is_reached = costs[above] < math.inf and costs[below] < math.inf
-        return Measurement(
-            k,
-            max(2, math.ceil(np.interp(k, measured, beams))),
-            float(np.interp(math.log(k), np.log(measured), slacks)),
-            1 - recall,
-            float(np.interp(k, measured, np.nan_to_num(costs))) if is_reached else math.inf,
-        )
+            return Measurement(k, beam, float(slacks[-1]), 1 - recall, costs[-1] * beam / max(math.ceil(beams[-1]), 2))
+        beam = max(2, math.ceil(np.interp(k, measured, beams)))
+        slack = float(np.interp(math.log(k), np.log(measured), slacks))
+        return Measurement(k, beam, slack, 1 - recall, float(np.interp(k, measured, costs)))
 
     def _interpolate(self, k: int, recall: float) -> tuple[float, ...]:
         """The (beam, slack, cost) that reach `recall` for a k that was measured, interpolated in log(miss rate)."""
         _, beams, slacks, misses, costs = (column[self.k == k] for column in self)
-        allowed = MISS_SAFETY_FACTOR * max(1 - recall, 1e-4)
+        allowed = max(1 - recall, 1e-4)
         if misses[-1] > allowed:  # Extrapolate, assuming that the miss rate falls in proportion to 1 / beam.
             growth = misses[-1] / allowed
-            # Measurements with a slack that end well above MIN_MISS_RATE were cut off, as a rule for costing more
-            # than a scan. An infinite cost makes the planner scan.
-            was_too_costly = slacks[-1] > 0 and misses[-1] > 2 * MIN_MISS_RATE
-            return beams[-1] * growth, slacks[-1], math.inf if was_too_costly else costs[-1] * growth
+            return beams[-1] * growth, slacks[-1], costs[-1] * growth
         return tuple(float(np.interp(-math.log(allowed), -np.log(misses), column)) for column in (beams, slacks, costs))
+
+
+class HardnessScale(NamedTuple):
+    """How a query's hardness and remoteness (`walk/hardness.py`) decide its effort."""
+
+    usual: float  # Above this hardness, a query's beam grows,
+    exponent: float  # with this power of it.
+    lowest: float  # A query is scanned unless its remoteness is between these two.
+    highest: float
+
+
+NO_SCALE = HardnessScale(0.0, 0.0, 0.0, math.inf)  # All queries get the same effort, and hardness is not computed.
+FLAT_SCALE = NO_SCALE._replace(usual=1.0)  # The same, but it is computed.
 
 
 class Calibration(NamedTuple):
@@ -71,6 +82,7 @@ class Calibration(NamedTuple):
     fixed_beams: RecallTable  # Measured with no slack. `NavigableIndex.beam_for` reads this.
     default: RecallTable  # What a search for a recall reads.
     scans_floats: bool  # Whether the int8 codes were too coarse to help a scan of the sample queries.
+    scale: HardnessScale = NO_SCALE  # It goes with `default`.
 
 
 NOT_CALIBRATED = Calibration(RecallTable.of([]), RecallTable.of([]), False)

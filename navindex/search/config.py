@@ -34,8 +34,11 @@ MAX_MASK_BYTES_PER_ID = 32  # A sparser filter gets no mask, and a walk finds it
 # Reading a calibration (calibration.py).
 CALIBRATED_K = (1, 10, 100)  # The k at which recall is measured. Others are interpolated or extrapolated.
 TYPICAL_K = 10  # Stands for all k where only one can be measured or described.
-MISS_SAFETY_FACTOR = 0.85  # Aim for this share of the misses that the asked recall allows, because the sample is small.
-MIN_MISS_RATE = 0.002  # Calibration stops here: its sample cannot resolve much less.
+
+# More effort for a hard query (walk/hardness.py).
+HARDNESS_RANK = 10  # The place in the pool whose distance counts, whatever k is.
+CENTRE_WEIGHT = 0.6  # Of the query's distance to the centre, in the geometric mean that divides it.
+MAX_BEAM_FACTOR = 8.0  # No query gets more than this many times the usual beam.
 
 # The walk (walk/).
 START_NODES = 4  # Entry points at which a walk begins.

@@ -12,6 +12,8 @@ from navindex.search.config import (
     GIVE_UP_SHARE,
     LINE_CYCLES,
     MAX_BEAM,
+    MAX_WALK_SHARE,
+    MAX_WALK_SHARE_WITHOUT_CODES,
     MIN_BEAM_GROWTH,
     NODE_CYCLES,
     NODES_PER_EXPANSION,
@@ -27,6 +29,11 @@ from navindex.search.config import (
 def float_scan_cost(rows: int, d: int) -> float:
     """The cost of a float32 scan for each query of a batch. FAISS's flat index costs about the same."""
     return rows * (d / PRODUCTS_PER_CYCLE + PAIR_CYCLES)
+
+
+def max_walk_share(codes: WalkCodes) -> float:
+    """The share of a float scan's cost up to which a walk is better than a scan."""
+    return MAX_WALK_SHARE_WITHOUT_CODES if codes.bits == 32 else MAX_WALK_SHARE
 
 
 def _row_cost(codes: WalkCodes) -> float:

@@ -15,12 +15,11 @@ import numpy as np
 
 from navindex.kernels.compiler.jit import scans_are_compiled
 from navindex.search import costs
+from navindex.search.calibration import NO_SCALE
 from navindex.search.config import (
     CALIBRATED_K,
     FILTER_DEPTH_FACTOR,
     FILTER_RETRY_FACTOR,
-    MAX_WALK_SHARE,
-    MAX_WALK_SHARE_WITHOUT_CODES,
     MAX_WALKED_K,
     MIN_CALIBRATED_NODES,
     RANK_EXPONENT,
@@ -120,6 +119,7 @@ def _plan_walk(snapshot: Snapshot, request: Request, allowed: Filter | None, thr
         beam=beam,
         slack=slack,
         max_beam=max_beam,
+        scale=NO_SCALE if request.beam else searcher.calibration.scale,
         unfiltered_beam=unfiltered_beam,
         version=snapshot.version if leaves_rows_out and allowed is None else -1,
         allowed=(allowed.mask, allowed.rows) if leaves_rows_out and allowed is not None else None,
@@ -136,11 +136,7 @@ def _reason_to_scan(searcher: GraphSearcher, request: Request, returnable: int) 
     if searcher.nodes < MIN_CALIBRATED_NODES:
         return "the graph is too small to calibrate"
     share = _walk_share(searcher, request, returnable)
-    return _describe_share(searcher, share) if share > _max_walk_share(searcher) else ""
-
-
-def _max_walk_share(searcher: GraphSearcher) -> float:
-    return MAX_WALK_SHARE_WITHOUT_CODES if searcher.codes.bits == 32 else MAX_WALK_SHARE
+    return _describe_share(searcher, share) if share > costs.max_walk_share(searcher.codes) else ""
 
 
 def _walk_share(searcher: GraphSearcher, request: Request, returnable: int) -> float:
@@ -163,7 +159,7 @@ def _choose_beams(
         _, beam, slack, _, _ = searcher.look_up(request.k, request.recall)
     beam = min(beam, searcher.nodes)
     if returnable == searcher.rows:
-        return beam, slack, costs.max_adaptive_beam(codes, searcher.nodes, beam) if slack else beam, 0
+        return beam, slack, costs.max_adaptive_beam(codes, searcher.nodes, beam) if not request.beam else beam, 0
     # A walk passes through rows that it may not return, so the hits lie deeper among the neighbours.
     unfiltered_beam = 0 if request.beam else beam
     if unfiltered_beam:
@@ -191,6 +187,5 @@ def describe_plan(snapshot: Snapshot, recall: float) -> dict[str, str]:
 
 
 def _describe_share(searcher: GraphSearcher, share: float) -> str:
-    if share == math.inf:
-        return "no walk that costs less than a float scan reaches the recall"
-    return f"a walk counts {share:.2g} times the work of a float scan, and is chosen up to {_max_walk_share(searcher)}"
+    limit = costs.max_walk_share(searcher.codes)
+    return f"a walk counts {share:.2g} times the work of a float scan, and is chosen up to {limit}"

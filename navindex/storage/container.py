@@ -18,7 +18,7 @@ from navindex.errors import IndexFileError
 from navindex.runtime.memory import CACHE_LINE, aligned_zeros
 from navindex.storage import mapping
 
-VERSION = 3
+VERSION = 4
 _DTYPES = {"F64": "<f8", "F32": "<f4", "I64": "<i8", "I32": "<i4", "U8": "u1"}
 _MAX_HEADER = 1 << 20  # Hundreds of times a real one, and little to allocate for a damaged length.
 _PADDING = "padding."

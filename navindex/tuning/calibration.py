@@ -1,5 +1,11 @@
 """Measures the recall and the cost of walks with growing beams and slacks, for `search/calibration.py` to read.
 
+A sample can make a search look better than it is, so three rules err on the side of more work:
+
+- A miss is a hit whose float64 score is worse than that of the k-th true neighbour. Only exact ties count as hits.
+- The miss rate is an upper confidence bound. It is also at least that of the worst kind of query, less an allowance.
+- The first few measurements have least miss rates (LEAST_MISS_RATES), so a lack of misses never ends a series early.
+
 On large clusters, where a slack would take in a whole cluster, a small slack is also tried on top of a wide beam.
 That makes a search of token embeddings 3.1 times as fast.
 """
@@ -7,20 +13,38 @@ That makes a search of token embeddings 3.1 times as fast.
 import copy
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from navindex.search import costs
-from navindex.search.calibration import Calibration, Measurement, RecallTable
-from navindex.search.config import CALIBRATED_K, INT8_SCAN_SHARE, MIN_MISS_RATE, TYPICAL_K
+from navindex.search.calibration import (
+    FLAT_SCALE,
+    NO_SCALE,
+    NOT_CALIBRATED,
+    Calibration,
+    HardnessScale,
+    Measurement,
+    RecallTable,
+)
+from navindex.search.config import CALIBRATED_K, HARDNESS_RANK, INT8_SCAN_SHARE, TYPICAL_K
 from navindex.search.scan import Scan
 from navindex.search.scan.plan import ScanPlan
 from navindex.search.walk.plan import GraphSearcher, WalkPlan, new_trace
-from navindex.search.walk.state import TRACE_DISTANCES, TRACE_ROW_READS
-from navindex.spaces.embedding import IP, L2
+from navindex.search.walk.state import TRACE_DISTANCES, TRACE_HARDNESS, TRACE_REMOTENESS, TRACE_ROW_READS
+from navindex.spaces.embedding import IP
 from navindex.tuning import config
-from navindex.tuning.held_out import restore_edges
-from navindex.tuning.sample import NEGATED_ROW, Sample
+from navindex.tuning.held_out import restore_edges, weigh_misses
+from navindex.tuning.sample import MEAN_OF_TWO, NEGATED_ROW, NEWEST_ROW, Sample, exact_scores
+
+
+class _Walks(NamedTuple):
+    """What the walks for some queries did. Each array has an entry for each query."""
+
+    found: np.ndarray  # (queries, k): nodes, or -1 if the walk was given up for a scan
+    cycles: np.ndarray  # Without that scan.
+    remoteness: np.ndarray
+    hardness: np.ndarray
 
 
 class Calibrator:
@@ -33,134 +57,188 @@ class Calibrator:
         graph = searcher.graph
         self.searcher = copy.copy(searcher)
         self.searcher.graph = graph._replace(next_copy=np.full_like(graph.next_copy, -1))  # Equal rows count once.
-        self.restored_share = 0.0
-        if sample.is_of_rows and nodes.columns.metric != IP:
-            restored = restore_edges(searcher.edges, nodes.codes, graph.first_row, sample.held_out)
-            self.searcher.edges, self.restored_share = restored
         self.nodes = nodes
         self.sample = sample
+        self.expected = np.flatnonzero(sample.is_expected)
+        self.is_remote = np.zeros(len(sample.kinds), bool)  # More so than 99% of the usual queries.
         self.threads = threads
-        self.ks = sorted({min(k, sample.neighbours.shape[1]) for k in CALIBRATED_K} - {0})
-        self.typical_k = min(TYPICAL_K, sample.neighbours.shape[1])
         self.scan_cost = costs.float_scan_cost(len(nodes.rows), sample.queries.shape[1])
+        # What each query's misses count for, as those of a real query.
+        self.weights = np.where(sample.is_expected & (NEGATED_ROW in sample.kinds), config.GUESSED_QUERY_WEIGHT, 1.0)
+        if sample.is_of_rows and nodes.columns.metric != IP:
+            self.searcher.edges = restore_edges(
+                searcher.edges, nodes.codes, graph.first_row, sample.held_out[self.expected]
+            )
+            self.weights = weigh_misses(searcher.edges, self.searcher.edges, sample)
 
     def calibrate(self, recall: float) -> Calibration:
-        """Measure fixed beams and slacks, and choose which of them default searches use."""
+        """Measure fixed beams, and the slacks that default searches use."""
+        ks = sorted({min(k, self.sample.neighbours.shape[1]) for k in CALIBRATED_K} - {0})
+        if not ks:
+            return NOT_CALIBRATED
+        fixed = RecallTable.of([one for k in ks for one in self.measure(k, recall)])
+        scales = self._measure_hardness(fixed.look_up(TYPICAL_K, recall).cost)
 
-        def cost_of(table: RecallTable) -> float:
-            return table.look_up(TYPICAL_K, recall).cost
+        def measure_slacks(k: int, shape: tuple[float, float], rival_cost: float = math.inf) -> list[Measurement]:
+            beam = max(int(shape[0] * fixed.look_up(k, recall).beam), k, config.MIN_BEAM_UNDER_SLACK)
+            return self.measure(k, recall, rival_cost, beam, scales[shape[1]])
 
-        fixed = RecallTable.of([one for k in self.ks for one in self.measure(k, recall, False)])
-        default = RecallTable.of([one for k in self.ks for one in self.measure(k, recall, True, self.scan_cost)])
-        if cost_of(default) > config.SLACK_COST_PREMIUM * cost_of(fixed):
-            # In a large cluster all rows are about equally far from the query, so a slack admits them all. Try a wide
-            # fixed beam with a small slack on top.
-            beams = {k: int(config.MIXED_BEAM_SHARE * fixed.look_up(k, recall).beam) for k in self.ks}
-            mixed = [one for k in self.ks for one in self.measure(k, recall, True, self.scan_cost, beams[k])]
-            default = min(default, RecallTable.of(mixed), key=cost_of)
-        # Queries that the user gave are like those to come, so a fixed beam may serve where it is cheaper.
-        if not self.sample.is_of_rows and cost_of(fixed) < cost_of(default):
-            default = fixed
-        return Calibration(fixed, default, ScanPlan(self.nodes, TYPICAL_K).needs_floats(self.sample.queries))
+        typical_k = min(TYPICAL_K, ks[-1])
+        best_cost = math.inf
+        for shape in config.SEARCH_SHAPES:
+            series = measure_slacks(typical_k, shape, best_cost)
+            if (cost := RecallTable.of(series).look_up(TYPICAL_K, recall).cost) < best_cost:
+                best_shape, best_cost, default = shape, cost, series
+        default += [one for k in ks if k != typical_k for one in measure_slacks(k, best_shape)]
+        scans_floats = ScanPlan(self.nodes, TYPICAL_K).needs_floats(self.sample.queries[self.expected])
+        return Calibration(fixed, RecallTable.of(default), scans_floats, scales[best_shape[1]])
 
-    def is_stale(self, calibration: Calibration, recall: float) -> bool:
-        """Whether the sample misses clearly more than `recall` allows, with the beam that was calibrated for it."""
-        if not (k := self.typical_k):
-            return False
-        chosen = calibration.default.look_up(TYPICAL_K, recall)
-        if chosen.cost > self.scan_cost:  # Searches scan, so only `beam_for` relies on the calibration.
-            chosen = calibration.fixed_beams.look_up(TYPICAL_K, recall)
-        affordable = config.CYCLES_PER_MEASUREMENT / costs.beam_cost(self.searcher.codes, chosen.beam, k)
-        count = int(config.K10_BUDGET_FACTOR * max(affordable, config.COST_QUERIES))
-        asked = np.arange(len(self.sample.queries))[:count]
-        missed = self._ask(asked, k, min(chosen.beam, len(self.nodes.rows)), chosen.slack)[0]
-        return self._miss_weight(k) * missed.mean() / k > config.STALE_MISS_FACTOR * max(1 - recall, MIN_MISS_RATE)
+    def _measure_hardness(self, walk_cost: float) -> dict[float, HardnessScale]:
+        """A scale for each quantile in SEARCH_SHAPES. It also sets `is_remote`."""
+        sample = self.sample
+        asked = np.arange(len(sample.kinds))
+        walks = self._walk(asked, 1, min(config.HARDNESS_BEAM, len(self.nodes.rows)), 0, FLAT_SCALE)
+        # A walk that ended far from the best node is in the wrong cluster, and so says nothing of its query.
+        best = sample.scores[:, 0]
+        has_arrived = self._score(asked, walks.found)[:, 0] <= best + config.ARRIVAL_TOLERANCE * np.abs(best)
+        is_measured = has_arrived & np.isfinite(walks.remoteness)
+        # A guess at another model's queries may be expected, and so may a row with no cluster. Neither is usual.
+        is_usual = is_measured & (sample.kinds <= NEWEST_ROW) & ((sample.held_out >= 0).sum(axis=1) <= HARDNESS_RANK)
+        if not is_usual.any():
+            return {quantile: NO_SCALE for _, quantile in config.SEARCH_SHAPES}
+        hardness = walks.hardness[is_usual]
+        spread = max(np.quantile(hardness, 0.99) / np.median(hardness), config.MIN_HARDNESS_SPREAD)
+        exponent = math.log(config.BEAM_FACTOR_PER_SPREAD, spread)
+        self.is_remote = walks.remoteness > np.quantile(walks.remoteness[is_usual], 0.99)
+        scanned_share = config.REMOTE_SCAN_COST * min(walk_cost / (INT8_SCAN_SHARE * self.scan_cost), 1)
+        highest = np.quantile(walks.remoteness[is_measured & (sample.kinds < MEAN_OF_TWO)], 1 - scanned_share)
+        # Under inner product, the codes and shortcuts that suit given queries can be poor for queries like the rows.
+        is_specialised = self.nodes.columns.metric == IP and not sample.is_of_rows
+        lowest = walks.remoteness[is_usual].min() if is_specialised else 0.0
+        limits = float(lowest / config.REMOTENESS_MARGIN), float(highest * config.REMOTENESS_MARGIN)
+        return {
+            quantile: HardnessScale(float(np.quantile(hardness, quantile)), exponent, *limits)
+            for _, quantile in config.SEARCH_SHAPES
+        }
 
     def measure(
-        self, k: int, recall: float, with_slack: bool, max_cost: float = math.inf, base_beam: int = 0
+        self, k: int, recall: float, rival_cost: float = math.inf, max_beam: int = 0, scale: HardnessScale = NO_SCALE
     ) -> list[Measurement]:
-        """Measure ever wider searches, until few enough neighbours are missed or the cost passes `max_cost`.
+        """Measure ever wider searches, until few enough neighbours are missed.
 
-        Each round widens the beam. If `with_slack` is set, the beam stops growing once it has reached both k and
-        `base_beam`, and the slack grows instead. A query that has found all its neighbours is assumed to find them in
-        wider searches too, and is not run again. So the cost is measured separately, on the sample's first queries.
+        It also stops when they cost more than a scan, or more than `rival_cost` before they reach the recall.
+
+        Each round widens the beam. With a `max_beam`, the slack grows instead once the beam has reached that, and the
+        guards are asked too. A query that has found all its neighbours is assumed to find them in wider searches, and
+        is not asked again. So the cost is measured separately, on the first expected queries.
         """
-        kinds = self.sample.kinds
-        asked = np.arange(len(kinds))
-        weight = self._miss_weight(k) / k  # Turns an asked query's misses into a miss rate.
-        resolution = 0.5 / (len(kinds) * k)  # Half a miss in the whole sample.
-        target = max(resolution, min(MIN_MISS_RATE, (1 - recall) / 2))
-        budget_factor = config.K10_BUDGET_FACTOR if k == self.typical_k else 1
-        cost_queries = budget_factor * config.COST_QUERIES
+        asked = np.arange(len(self.sample.kinds)) if max_beam else self.expected
+        weight = 1.0  # The number of queries that each asked one stands for.
+        target = min(config.MIN_MISS_RATE, (1 - recall) / 2)
+        budget_factor = config.K10_BUDGET_FACTOR if k == TYPICAL_K else 1
+        priced = self.expected[: budget_factor * config.COST_QUERIES]
+        last_cycles = np.zeros(len(asked))
         beam = max(1, k // 2)
         slack = 0.0
         slack_step = config.FIRST_SLACK
         miss_rate = 1.0
-        last_distances = 0.0
         results: list[Measurement] = []
         while True:
-            _, distances, cost = self._ask(np.arange(min(len(kinds), cost_queries)), k, beam, slack)
+            walks = self._walk(priced, k, beam, slack, scale)
+            # One scan among a few walks would decide their mean cost, though it may be the only one in a thousand.
+            scans = max(int(np.count_nonzero(walks.found[:, 0] < 0)) - 1, 0)
+            cost = float(walks.cycles.sum() + scans * costs.max_walk_share(self.searcher.codes) * self.scan_cost) / len(
+                priced
+            )
             if slack and cost > config.MAX_WORK_JUMP * results[-1].cost and slack_step > config.MIN_SLACK_STEP:
                 slack_step /= 4
                 slack = results[-1].slack + slack_step
                 continue
             # To stay within the budget, drop every other query and weight the misses of the rest accordingly.
-            while len(asked) * cost > budget_factor * config.CYCLES_PER_MEASUREMENT and len(asked) > 2 * cost_queries:
+            last_cycles = np.maximum(last_cycles, walks.cycles.mean())
+            while last_cycles.sum() > budget_factor * config.CYCLES_PER_MEASUREMENT and len(asked) > 2 * len(priced):
                 weight *= len(asked) / len(asked[::2])
                 asked = asked[::2]
-            missed = self._ask(asked, k, beam, slack)[0]
-            by_kind = np.bincount(kinds[asked], missed, kinds.max() + 1) / np.maximum(np.bincount(kinds), 1)
-            worst_rate = max(weight * missed.sum() / len(kinds), weight * by_kind.max() / config.KIND_MISS_FACTOR)
-            miss_rate = min(miss_rate, max(worst_rate, resolution))
+                last_cycles = last_cycles[::2]
+            walks = self._walk(asked, k, beam, slack, scale)
+            is_missed = self._find_misses(asked, walks.found)
+            least = config.LEAST_MISS_RATES[len(results)] if len(results) < len(config.LEAST_MISS_RATES) else 0.0
+            miss_rate = max(least, min(miss_rate, self._miss_rate(asked, is_missed, weight)))
             results.append(Measurement(k, beam, slack, miss_rate, cost))
+            last_cycles = walks.cycles[is_missed.any(axis=1)]
+            asked = asked[is_missed.any(axis=1)]
             is_widest = slack >= config.MAX_SLACK or beam >= min(len(self.nodes.rows), config.MAX_MEASURED_BEAM)
-            if miss_rate <= target or is_widest or cost > max_cost:
+            has_lost = (cost > rival_cost and miss_rate > 1 - recall) or (max_beam and cost > self.scan_cost)
+            if miss_rate <= target or not (len(asked) or least) or is_widest or has_lost:
                 return results
-            asked = asked[missed > 0]
             growth = config.WORK_GROWTH if miss_rate < config.HIGH_MISS_RATE else config.WORK_GROWTH**2
-            if not with_slack:
+            if not max_beam:
                 beam = math.ceil(beam * growth)
-            elif beam < max(k, config.MIN_BEAM_UNDER_SLACK):
-                beam = max(k, config.MIN_BEAM_UNDER_SLACK)
-            elif beam < base_beam:
-                beam = min(math.ceil(beam * growth), base_beam)
+            elif beam < max_beam:
+                beam = min(max(math.ceil(beam * growth), k, config.MIN_BEAM_UNDER_SLACK), max_beam)
             else:
                 if slack:  # The work grows about exponentially with the slack, at a rate that the data sets.
-                    last_growth = max(distances / last_distances, 1.01)
+                    last_growth = max(cost / results[-2].cost, 1.01)
                     slack_step *= float(np.clip(math.log(growth) / math.log(last_growth), 0.5, 2))
                 slack += slack_step
-            last_distances = distances
 
-    def _miss_weight(self, k: int) -> float:
-        """The factor that turns the sample's miss rate into the one expected of real queries."""
-        if NEGATED_ROW in self.sample.kinds:
-            return config.GUESSED_QUERY_MISS_WEIGHT
-        if self.restored_share:
-            weight = float(np.interp(k, CALIBRATED_K, config.RESTORED_MISS_WEIGHTS))
-            return weight * (1 + config.RESTORED_EDGE_GAIN * self.restored_share)
-        return float(np.interp(k, CALIBRATED_K, config.HELD_OUT_MISS_WEIGHTS)) if self.sample.is_of_rows else 1.0
-
-    def _ask(self, asked: np.ndarray, k: int, beam: int, slack: float) -> tuple[np.ndarray, float, float]:
-        """Walk for the sample's queries at the positions `asked`.
-
-        Returns the number of true neighbours that each misses, the mean number of distance computations, and the mean
-        cost. A query whose walk is given up would be scanned, so it misses nothing and the scan's cost is added.
-        """
-        nodes = self.nodes
+    def _miss_rate(self, asked: np.ndarray, is_missed: np.ndarray, weight: float) -> float:
+        """The miss rate to expect of real queries, if the `asked` ones have these misses and the rest have none."""
         sample = self.sample
+        k = is_missed.shape[1]
+        misses, first_misses = np.zeros((2, len(sample.kinds)))
+        misses[asked] = weight * self.weights[asked] * is_missed.mean(axis=1)
+        first_misses[asked] = weight * self.weights[asked] * is_missed[:, 0]
+
+        def upper_bound(group: np.ndarray) -> float:
+            # One standard deviation is added, with one more miss than was seen so that it is never 0.
+            deviation = math.sqrt(np.square(misses[group]).sum() + (weight / k) ** 2)
+            return (misses[group].sum() + deviation) / np.count_nonzero(group)
+
+        is_expected = sample.is_expected
+        rates = [upper_bound(is_expected)]
+        if k == TYPICAL_K:  # A search for fewer hits gets no more effort, so this one must find the first hit too.
+            rates.append(first_misses[is_expected].mean() / config.FIRST_HIT_MISS_FACTOR)
+        # A mean of two rows that is not remote looks like any other query, so all queries would pay for its recall.
+        looks_usual = (sample.kinds == MEAN_OF_TWO) & ~self.is_remote
+        allowances = np.where(looks_usual, config.MEAN_OF_TWO_ALLOWANCE, config.GUARD_ALLOWANCE)
+        kinds = [sample.kinds == kind for kind in np.unique(sample.kinds)]
+        for group in filter(np.any, [*kinds, is_expected & sample.lacks_copies, is_expected & ~sample.lacks_copies]):
+            if not is_expected[group].any():
+                rates.append((misses - allowances)[group].mean())
+            elif misses[group].mean() > config.KIND_MISS_FACTOR * misses[is_expected].mean():
+                rates.append(upper_bound(group))
+        return float(max(rates))
+
+    def _find_misses(self, asked: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """For each query, which of its true neighbours it missed. A walk that was given up misses none."""
+        k = found.shape[1]
+        true_nodes = self.sample.neighbours[asked, :k]
+        true_scores = self.sample.scores[asked, :k]
+        offsets = np.arange(len(asked))[:, None] * (len(self.nodes.rows) + 2)  # So that one `isin` serves all queries.
+        is_missed = ~np.isin(true_nodes + offsets, found + offsets, kind="sort") & (found[:, :1] >= 0)
+        # A node that was found in place of a neighbour is as good if it ties with the k-th.
+        limits = true_scores[:, -1:] + config.TIE_SHARE * np.abs(true_scores[:, -1:])
+        others = np.where(np.isin(found + offsets, true_nodes + offsets, kind="sort") | (found[:, :1] < 0), -1, found)
+        worse = np.count_nonzero(self._score(asked, others) > limits, axis=1)
+        return is_missed & (is_missed.cumsum(axis=1) <= worse[:, None])
+
+    def _score(self, asked: np.ndarray, found: np.ndarray) -> np.ndarray:
+        first_row = self.searcher.graph.first_row
+        return exact_scores(self.nodes.columns, first_row, self.sample.queries[asked], found, self.threads)
+
+    def _walk(self, asked: np.ndarray, k: int, beam: int, slack: float, scale: HardnessScale) -> _Walks:
+        """Walk for the sample's queries at the positions `asked`."""
+        nodes = self.nodes
         codes = self.searcher.codes
-        max_beam = costs.max_adaptive_beam(codes, len(nodes.rows), beam) if slack else beam
+        max_beam = costs.max_adaptive_beam(codes, len(nodes.rows), beam) if scale.usual or slack else beam
         none_waiting = nodes._replace(rows=nodes.rows[:0])
         fallback = partial(ScanPlan, nodes, k)
-        plan = WalkPlan(self.searcher, none_waiting, fallback, k=k, beam=beam, slack=float(slack), max_beam=max_beam)
+        plan = WalkPlan(
+            self.searcher, none_waiting, fallback, k=k, beam=beam, slack=float(slack), max_beam=max_beam, scale=scale
+        )
         trace = new_trace(len(asked))
-        held_out = sample.held_out[asked] if sample.is_of_rows else sample.held_out
-        values, found, _ = plan.walk(sample.queries[asked], self.threads, trace, held_out)
-        is_given_up = found[:, 0] < 0
-        values[is_given_up] = 0
-        kth = sample.distances[asked, k - 1, None]
-        distances = values if nodes.columns.metric == L2 else -values
-        missed = np.count_nonzero(distances - config.TIE_SHARE * np.abs(kth) > kth, axis=1) * ~is_given_up
+        found = plan.walk(self.sample.queries[asked], self.threads, trace, self.sample.held_out[asked])[1]
+        found[found[:, 0] < 0] = -1
         cycles = costs.walk_cost(codes, trace[:, TRACE_DISTANCES], trace[:, TRACE_ROW_READS])
-        cycles = cycles + is_given_up * INT8_SCAN_SHARE * self.scan_cost
-        return missed, float(trace[:, TRACE_DISTANCES].mean()), float(cycles.mean())
+        return _Walks(found, cycles, trace[:, TRACE_REMOTENESS], trace[:, TRACE_HARDNESS])

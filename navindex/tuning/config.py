@@ -3,7 +3,9 @@
 # The sample (sample.py, fit.py).
 MAX_KEPT_QUERIES = 16_384  # Of those given to `calibrate`. Each costs a scan whenever the index is tuned.
 SAMPLE_QUERIES = 1536  # Measured by a calibration. At a recall@10 of 0.99 they show over a hundred misses.
-QUICK_SAMPLE_QUERIES = 384  # Enough to choose among shortcuts, or to see that a calibration is stale.
+QUICK_SAMPLE_QUERIES = 384  # Enough to choose among shortcuts.
+MEANS = {2: 512, 3: 128, 5: 64, 20: 64}  # How many means of each number of rows are guards. Those of 2 are the hardest.
+GUARD_ROWS = 256  # Stored rows that are measured beside given queries.
 NEWEST_ROW_SHARE = 1 / 16  # The rows of a fresh graph that count as new, and are sampled more.
 EQUAL_NORM_SPREAD = 0.01  # If the norms' deviation is under this share of their mean, inner product ranks as distance.
 NEAR_COPY_GAP = 1.7  # A group of near copies ends where the squared distances from its row jump by this factor.
@@ -32,38 +34,52 @@ MIN_LEARNING_QUERIES = 2000  # With fewer, most rows answer no query, and all qu
 LEARNING_K = 100  # The best rows of each given query that are linked to each other.
 MAX_LEARNED_EDGES = 24  # Of a node's 32. The near edges that remain lead to rows that no sample query wanted.
 LEARNED_ENTRIES = 48  # Every query scores them all.
-PLAIN_ENTRIES = 16  # Of the graph's own entry points, kept for queries unlike the sample.
+PLAIN_ENTRIES = 16  # Of the graph's own entry points, kept beside those for given queries.
 ENTRY_RANK = 20  # An entry point serves a query if it is among this many of the query's best rows.
 SERVED_QUERY_WEIGHT = 0.1  # A query that has an entry point counts for this much when the next one is chosen.
 HALF_WEIGHT_RANK = 10  # The rank at which a row counts half as much for a query as its best row does.
 MAX_VOTING_QUERIES = 64  # For one node: those that rank it highest. More change little, and hubs would take long.
 POPULARITY_EXPONENT = 0.6  # Votes are divided by popularity to this power. At 0 all link to hubs; at 1, to rare rows.
+# Where norms matter, the longest 1/64 and the longest 1/8 of the rows are linked by direction, with this many edges.
+LONG_ROW_EDGES = {64: 10, 8: 16}
+OWN_ANSWER_EDGES = (24, 12, 3)  # The numbers of edges from a row to its own best matches that are tried.
 MAX_LONGEST_ROWS = 32_768  # A row's own best matches are sought among these only, which keeps that linear in n.
 
 # Calibration (calibration.py, held_out.py).
-WORK_GROWTH = 1.3  # From one measurement to the next; squared while the miss rate is over HIGH_MISS_RATE.
+WORK_GROWTH = 1.45  # From one measurement to the next; squared while the miss rate is over HIGH_MISS_RATE.
 HIGH_MISS_RATE = 0.1
 MAX_WORK_JUMP = 2.5  # A slack that raises the cost by more is tried smaller: nothing between could be interpolated.
 FIRST_SLACK = 0.02  # In hundreds of dimensions this already widens a beam by half.
 MIN_SLACK_STEP = 1e-5  # The estimates are float32.
 MAX_SLACK = 8.0  # Three times the distance, which on a navigable graph would leave no row out.
 MIN_BEAM_UNDER_SLACK = 4  # The estimate for a single node is too noisy to measure a slack from.
-SLACK_COST_PREMIUM = 1.2  # A slack adapts to queries unlike the sample, which is worth this factor over a fixed beam.
-MIXED_BEAM_SHARE = 0.6  # Where it costs more than that, it is tried on top of this share of the fixed beam.
+# The shapes of search that are tried: the share of the fixed beam that a slack comes on top of (at least k), and the
+# quantile of the sample's hardness above which a query's beam grows.
+SEARCH_SHAPES = ((0.5, 0.85), (0.0, 0.7))
 MAX_MEASURED_BEAM = 1024  # Wider beams take long to measure, and are extrapolated.
 CYCLES_PER_MEASUREMENT = 20_000_000  # About 10 ms. Beyond this, only some of the queries are asked.
 COST_QUERIES = 16  # Asked in every measurement, for its mean cost. No measurement has fewer.
 K10_BUDGET_FACTOR = 4  # Most searches use k=10, so that is calibrated with this many times the two numbers above.
-KIND_MISS_FACTOR = 1.4  # One kind of query may miss this many times what all may, since its sample is smaller still.
-STALE_MISS_FACTOR = 1.6  # A calibration is stale when new rows miss this many times what the asked recall allows.
-TIE_SHARE = 2e-7  # Float32 values that differ by less than this share count as equal.
-# A held-out row misses more neighbours than a new query does, so its misses are weighted, for each of CALIBRATED_K.
-HELD_OUT_MISS_WEIGHTS = (0.6, 0.8, 1.0)
-RESTORED_MISS_WEIGHTS = (1.0, 1.0, 1.3)  # The same where edges were restored. At k=100 few queries are asked.
-# Edges that were restored for other queries make a walk look too good: with twice the edges it misses a third less.
+KIND_MISS_FACTOR = 1.5  # An expected kind of query that misses this many times what all do must reach the recall alone.
+FIRST_HIT_MISS_FACTOR = 1.6  # The first hit of ten may be missed this many times more often, as its sample is smaller.
+GUARD_ALLOWANCE = 0.005  # The recall of a kind of guard may be this much under the asked one,
+MEAN_OF_TWO_ALLOWANCE = 0.03  # and that of means of two rows that are not remote this much.
+MIN_MISS_RATE = 0.002  # Calibration stops here: its sample cannot resolve much less.
+LEAST_MISS_RATES = (0.1, 0.025, 0.006)  # What the first three measurements, from a beam of k / 2, are taken to miss.
+TIE_SHARE = 1e-12  # Float64 scores that differ by less than this share differ only in the order of their sums.
+HARDNESS_BEAM = 24  # With which the sample's hardness is measured. A wider one hardly changes the tenth distance.
+ARRIVAL_TOLERANCE = 0.1  # Such a walk has arrived if its best score is within this share of the true one.
+BEAM_FACTOR_PER_SPREAD = 4.0  # A beam grows by this factor for each spread, from the median to the hardest 1%.
+MIN_HARDNESS_SPREAD = 1.25  # Smaller differences are mostly the noise of the codes.
+REMOTE_SCAN_COST = 0.02  # The most remote queries are scanned, as many as add this share to the cost of a search.
+REMOTENESS_MARGIN = 1.1  # The limits are this much wider, since a sample has few such queries.
+SPACING_EDGES = 8  # A node's first edges, which are its shortest.
+MAX_COST_GROWTH = 1.5  # If an update makes a search this much dearer, its codes and shortcuts are fitted again.
+# Edges that were restored for other queries make a walk look too good: with twice the edges it misses up to half.
 # So its misses are multiplied by 1 + this * (restored edges / original edges).
-RESTORED_EDGE_GAIN = 0.5
-GUESSED_QUERY_MISS_WEIGHT = 2.0  # Where rows say little about the real queries, those miss up to this many times more.
+RESTORED_EDGE_GAIN = 1.0
+HELD_OUT_MISS_WEIGHT = 0.8  # Where no edges were restored, a held-out row misses more than a new query does.
+GUESSED_QUERY_WEIGHT = 2.0  # Where rows say little about the real queries, those miss up to this many times more.
 MAX_RESTORED_GROUP = 4  # Held-out nodes of one query. The edges of a larger group of near copies stay inside it.
 
 # The estimate of what rounded rows cost (rounding_loss.py).

@@ -24,15 +24,18 @@ from navindex.search.config import TYPICAL_K
 from navindex.search.scan import Scan
 from navindex.search.scan.plan import ScanPlan
 from navindex.search.walk.plan import GraphSearcher
-from navindex.spaces.embedding import METRICS, extra_axis
+from navindex.spaces.embedding import METRICS, embed, extra_axis
 from navindex.spaces.points import Points
 from navindex.storage.table import Table
 from navindex.tuning import config
 from navindex.tuning.calibration import Calibrator
 from navindex.tuning.code_choice import choose_codes, encode_stored_rows
 from navindex.tuning.rounding_loss import estimate_rounding_loss
-from navindex.tuning.sample import Sample, draw_rows, norms_matter, sample_of_queries, sample_of_rows, scan_of_nodes
+from navindex.tuning.sample import Sample, draw_sample, norms_matter, scan_of_nodes
 from navindex.tuning.shortcuts import Shortcuts, link_shared_answers, link_to_own_answers
+from navindex.tuning.spacing import measure_spacing
+
+NO_SPACING = np.empty(0, np.float32)
 
 
 class TuningInput(NamedTuple):
@@ -46,7 +49,7 @@ class TuningInput(NamedTuple):
     method: str  # The one that built the graph.
     recall: float
     seed: int
-    sample_queries: np.ndarray | None  # Those that were given to `calibrate`.
+    sample_queries: np.ndarray | None  # Those that were given to `calibrate`, unless they are stale.
     threads: int
     first_new_row: int | None = None  # After an update, the first row that it took in.
 
@@ -56,6 +59,7 @@ class Tuning(NamedTuple):
 
     codes: WalkCodes
     shortcuts: Shortcuts
+    spacing: np.ndarray  # From `measure_spacing`. It is empty in an older file, whose calibration does not use it.
     calibration: Calibration = NOT_CALIBRATED
     rounding_loss: float = 0.0  # The recall that rounded rows seem to lose, where that was just estimated.
 
@@ -63,7 +67,9 @@ class Tuning(NamedTuple):
         edges = self.shortcuts.walk_edges(graph)
         entries = self.shortcuts.walk_entries(graph)
         follows_route = guarantee == Guarantee.REACHABLE
-        return GraphSearcher(graph, edges, entries, follows_route, lifted_norm, self.codes, self.calibration)
+        return GraphSearcher(
+            graph, edges, entries, follows_route, lifted_norm, self.codes, self.spacing, self.calibration
+        )
 
 
 def tune(given: TuningInput) -> Tuning:
@@ -72,19 +78,13 @@ def tune(given: TuningInput) -> Tuning:
     threads = given.threads
     nodes = _scan_nodes(given)
     random = np.random.default_rng(given.seed)
-    for_learning, for_measuring = _split_queries(given.sample_queries)
-    if for_measuring is None:
-        first_new = given.first_new_row
-        if first_new is None:
-            first_new = int((1 - config.NEWEST_ROW_SHARE) * len(graph.next_copy))
-        sample = sample_of_rows(nodes, *draw_rows(nodes, config.SAMPLE_QUERIES, first_new, random), threads)
-    else:
-        sample = sample_of_queries(nodes, for_measuring, threads)
-    codes = choose_codes(nodes, graph, sample, random, threads)
+    sample = _draw_sample(given, nodes, random)
+    expected = sample.pick(sample.is_expected)
+    codes = choose_codes(nodes, graph, expected, random, threads)
     codes = encode_stored_rows(codes, given.table.columns, graph.first_row, threads)
-    shortcuts = _choose_shortcuts(given, nodes, codes, sample, _learn_shortcuts(given, nodes, for_learning))
-    calibration = _make_calibrator(given, nodes, Tuning(codes, shortcuts), sample).calibrate(given.recall)
-    return Tuning(codes, shortcuts, calibration, estimate_rounding_loss(nodes, graph.first_row, sample, threads))
+    candidates = [Tuning(codes, shortcuts, NO_SPACING) for shortcuts in _learn_shortcuts(given, nodes)]
+    tuning = _calibrate(given, nodes, _choose_cheapest(given, nodes, candidates, expected), sample)
+    return tuning._replace(rounding_loss=estimate_rounding_loss(nodes, graph.first_row, expected, threads))
 
 
 def carry_over(given: TuningInput, old: Tuning, kept: np.ndarray, new_rows: np.ndarray, order: np.ndarray) -> Tuning:
@@ -97,21 +97,34 @@ def carry_over(given: TuningInput, old: Tuning, kept: np.ndarray, new_rows: np.n
     shortcuts = old.shortcuts.renumber(number, len(order))
     if given.method == "lazy" and len(shortcuts.edges.ends):
         shortcuts = _build_near_edges(given)
-    return Tuning(old.codes._replace(records=records), shortcuts, old.calibration)
+    # A new node takes the spacing of the old one before it, which is close by.
+    last_old = np.maximum.accumulate(np.where(order < np.count_nonzero(kept), np.arange(len(order)), 0))
+    spacing = old.spacing[kept].take(order[last_old], mode="clip") if len(old.spacing) else NO_SPACING
+    return Tuning(old.codes._replace(records=records), shortcuts, spacing, old.calibration)
 
 
-def keeps_recall(given: TuningInput, tuning: Tuning) -> bool:
-    """Whether an updated graph keeps its recall with `tuning`, for the sample queries or else for its newest rows."""
+def recalibrate(given: TuningInput, old: Tuning) -> Tuning | None:
+    """The `old` codes and shortcuts with all recalls measured again, or None if they no longer suit the graph."""
     nodes = _scan_nodes(given)
+    new = _calibrate(given, nodes, old, _draw_sample(given, nodes, np.random.default_rng(given.seed)))
+    before, after = (one.calibration.default.look_up(TYPICAL_K, given.recall).cost for one in (old, new))
+    return new if after <= config.MAX_COST_GROWTH * before else None
+
+
+def _draw_sample(given: TuningInput, nodes: Scan, random: np.random.Generator) -> Sample:
+    rows = len(given.graph.next_copy)
+    has_new_rows = given.first_new_row is not None and given.first_new_row < rows
+    first_new = given.first_new_row if has_new_rows else (1 - config.NEWEST_ROW_SHARE) * rows
     queries = _split_queries(given.sample_queries)[1]
-    if queries is None:
-        newest = nodes.rows[nodes.rows >= given.first_new_row]
-        rows = np.random.default_rng(given.seed).permutation(newest if len(newest) else nodes.rows)
-        rows = rows[: config.QUICK_SAMPLE_QUERIES]
-        sample = sample_of_rows(nodes, rows, np.zeros(len(rows), np.intp), given.threads, TYPICAL_K)
-    else:
-        sample = sample_of_queries(nodes, queries[: config.QUICK_SAMPLE_QUERIES], given.threads, TYPICAL_K)
-    return not _make_calibrator(given, nodes, tuning, sample).is_stale(tuning.calibration, given.recall)
+    return draw_sample(nodes, given.graph.first_row, queries, int(first_new or 0), random, given.threads)
+
+
+def _calibrate(given: TuningInput, nodes: Scan, tuning: Tuning, sample: Sample) -> Tuning:
+    graph = given.graph
+    # The edges of a method other than "hybrid" are in no order. Its shortcuts, if it has any, are near edges.
+    edges = tuning.shortcuts.walk_edges(graph) if graph.expand_all else graph.near
+    tuning = tuning._replace(spacing=measure_spacing(nodes, graph.first_row, edges, tuning.codes.unit, given.threads))
+    return tuning._replace(calibration=_make_calibrator(given, nodes, tuning, sample).calibrate(given.recall))
 
 
 def _scan_nodes(given: TuningInput) -> Scan:
@@ -135,25 +148,43 @@ def _split_queries(queries: np.ndarray | None) -> tuple[np.ndarray | None, np.nd
     return queries[order[measured:]], queries[order[:measured]]
 
 
-def _learn_shortcuts(given: TuningInput, nodes: Scan, queries: np.ndarray | None) -> list[Shortcuts]:
+def _learn_shortcuts(given: TuningInput, nodes: Scan) -> list[Shortcuts]:
     """The shortcuts that are worth trying, the most promising first."""
+    graph = given.graph
     count = len(nodes.rows)
     threads = given.threads
+    plain = Shortcuts.none(count)
     if given.method == "lazy" and lazy_uses_codes(count):
         return [_build_near_edges(given)]
-    if given.graph.expand_all or count <= config.LEARNING_K:  # The walk follows all edges, or the graph is tiny.
-        return []
-    if queries is not None:
+    if graph.expand_all or count <= config.LEARNING_K:  # The walk follows all edges, or the graph is tiny.
+        return [plain]
+    if norms_matter(nodes.columns, nodes.rows):
+        plain = _link_long_rows(given)
+    if (queries := _split_queries(given.sample_queries)[0]) is not None:
         learned = link_shared_answers(ScanPlan(nodes, config.LEARNING_K).search(queries, threads)[1], count, threads)
-    elif norms_matter(nodes.columns, nodes.rows):
-        longest = np.argsort(-nodes.codes.stats[nodes.rows, NORM], kind="stable")[: config.MAX_LONGEST_ROWS]
-        plan = ScanPlan(nodes._replace(rows=nodes.rows[np.sort(longest)]), config.MAX_LEARNED_EDGES + 1)
-        pieces = np.array_split(given.graph.first_row, -(-count // config.MAX_LONGEST_ROWS))
-        answers = [plan.search(nodes.columns.vectors(rows), threads)[1] for rows in pieces]
-        learned = link_to_own_answers(np.vstack(answers))
-    else:
-        return []
-    return [learned, learned.truncate(config.MAX_LEARNED_EDGES // 2)]
+        return [one.followed_by(plain) for one in (learned, learned.truncate(config.MAX_LEARNED_EDGES // 2))] + [plain]
+    if not len(plain.edges.ends):
+        return [plain]
+    longest = np.argsort(-nodes.codes.stats[nodes.rows, NORM], kind="stable")[: config.MAX_LONGEST_ROWS]
+    plan = ScanPlan(nodes._replace(rows=nodes.rows[np.sort(longest)]), config.MAX_LEARNED_EDGES + 1)
+    pieces = np.array_split(graph.first_row, -(-count // config.MAX_LONGEST_ROWS))
+    learned = link_to_own_answers(np.vstack([plan.search(nodes.columns.vectors(rows), threads)[1] for rows in pieces]))
+    learned = learned._replace(entries=np.union1d(learned.entries, graph.entries))
+    return [plain.followed_by(learned.truncate(degree)) for degree in config.OWN_ANSWER_EDGES]
+
+
+def _link_long_rows(given: TuningInput) -> Shortcuts:
+    """Edges between the longest rows, by their directions. Under inner product these rows answer most queries."""
+    columns = given.table.columns
+    rows = given.graph.first_row
+    longest_first = np.argsort(-columns.norms[rows], kind="stable")
+    shortcuts = Shortcuts.none(len(rows))
+    for divisor, degree in config.LONG_ROW_EDGES.items():
+        chosen = longest_first[: max(len(rows) // divisor, 2)]
+        directions = embed(columns.vectors(rows[chosen]), "cosine")
+        linked = _link_points(given, Points.of(directions)).truncate(degree)
+        shortcuts = shortcuts.followed_by(linked.renumber(chosen.astype(np.int32), len(rows)))
+    return shortcuts
 
 
 def _build_near_edges(given: TuningInput) -> Shortcuts:
@@ -161,22 +192,25 @@ def _build_near_edges(given: TuningInput) -> Shortcuts:
     table = given.table
     rows = given.graph.first_row
     extra = extra_axis(table.columns.norms[rows], METRICS[table.columns.metric], given.lifted_norm)
-    points = Points(table.floats(given.rows_in_use), rows, extra)
+    return _link_points(given, Points(table.floats(given.rows_in_use), rows, extra))
+
+
+def _link_points(given: TuningInput, points: Points) -> Shortcuts:
+    """Near edges between `points`, numbered as they are."""
+    count = len(points.row_of)
     job = arrange(points, BuildOptions(1.0, given.seed, given.threads, False, LocalExecutor(given.threads)))
-    near = Shortcuts.none(len(rows))._replace(edges=Edges.from_near(job.near))
-    return near.renumber(np.argsort(find_node_numbers(points, job)).astype(np.int32), len(rows))
+    near = Shortcuts.none(count)._replace(edges=Edges.from_near(job.near))
+    return near.renumber(np.argsort(find_node_numbers(points, job)).astype(np.int32), count)
 
 
-def _choose_shortcuts(
-    given: TuningInput, nodes: Scan, codes: WalkCodes, sample: Sample, candidates: list[Shortcuts]
-) -> Shortcuts:
-    """Of the `candidates` and none at all, the shortcuts with which a fixed beam reaches the recall at least cost."""
-    best = none = Shortcuts.none(len(nodes.rows))
+def _choose_cheapest(given: TuningInput, nodes: Scan, candidates: list[Tuning], sample: Sample) -> Tuning:
+    """The candidate with which a fixed beam reaches the recall at least cost."""
+    best = candidates[0]
     best_cost = math.inf
-    for shortcuts in [*candidates, none] if candidates else []:
-        calibrator = _make_calibrator(given, nodes, Tuning(codes, shortcuts), sample.first(config.QUICK_SAMPLE_QUERIES))
-        table = RecallTable.of(calibrator.measure(TYPICAL_K, given.recall, False, best_cost))
+    for tuning in candidates if len(candidates) > 1 else []:
+        calibrator = _make_calibrator(given, nodes, tuning, sample.pick(slice(config.QUICK_SAMPLE_QUERIES)))
+        table = RecallTable.of(calibrator.measure(TYPICAL_K, given.recall, best_cost))
         if (cost := table.look_up(TYPICAL_K, given.recall).cost) < best_cost:
-            best = shortcuts
+            best = tuning
             best_cost = cost
     return best

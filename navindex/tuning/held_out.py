@@ -15,27 +15,33 @@ from navindex.graph.edges import NEAR_WIDTH
 from navindex.kernels.arrays import Int32Array, Int32Matrix, UInt8Array
 from navindex.kernels.compiler.jit import Use, kernel_for, subroutine
 from navindex.runtime.memory import aligned_copy
-from navindex.tuning.config import MAX_RESTORED_GROUP
+from navindex.tuning.config import HELD_OUT_MISS_WEIGHT, MAX_RESTORED_GROUP, RESTORED_EDGE_GAIN
+from navindex.tuning.sample import Sample
 
 _SOURCE, _HELD_OUT, _END = range(3)  # The lanes that hold these three nodes' codes.
 
 
-def restore_edges(
-    edges: np.ndarray, codes: Int8Codes, rows: np.ndarray, held_out: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """A copy of `edges` with the restored ones, and their number divided by the number of original edges.
+def restore_edges(edges: np.ndarray, codes: Int8Codes, rows: np.ndarray, held_out: np.ndarray) -> np.ndarray:
+    """A copy of `edges` with the restored ones. `rows` has each node's first row.
 
-    `rows` has each node's first row. With fewer restored edges than queries most holes remain, and then it returns
-    `edges` as they are.
+    With fewer restored edges than queries most holes remain, and then it returns `edges` itself.
     """
     groups = held_out[np.count_nonzero(held_out >= 0, axis=1) <= MAX_RESTORED_GROUP]
     is_held_out = np.zeros(len(edges), np.uint8)
     is_held_out[groups[groups >= 0]] = 1
     out = aligned_copy(edges)
     added = _restore(edges, codes, rows, is_held_out, QueryCodes.empty(len(codes.centre)), out)
-    if added < len(held_out):
-        return edges, 0.0
-    return out, added / max(int(np.count_nonzero(edges != np.arange(len(edges), dtype=np.int32)[:, None])), 1)
+    return edges if added < len(held_out) else out
+
+
+def weigh_misses(edges: np.ndarray, restored: np.ndarray, sample: Sample) -> np.ndarray:
+    """For each query, the factor that turns its misses on the `restored` edges into those of a new query on `edges`."""
+    if restored is edges:
+        return np.where(sample.is_expected, HELD_OUT_MISS_WEIGHT, 1.0)
+    # A query's farther neighbours lie outside its own hole, so what they gained was restored for other queries.
+    around = sample.neighbours[:, sample.neighbours.shape[1] // 2 :][:, :16]
+    before, after = (np.count_nonzero(lists[around] != around[:, :, None], axis=(1, 2)) for lists in (edges, restored))
+    return 1 + RESTORED_EDGE_GAIN * (after - before) / np.maximum(before, 1)
 
 
 @subroutine

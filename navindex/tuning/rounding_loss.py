@@ -3,13 +3,12 @@
 Each sample query's neighbours are moved at random, as far as rounding moved them, and ranked again.
 """
 
-import inspect
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from navindex.codes.int8 import Int8Codes
+from navindex.errors import warn_at_caller
 from navindex.runtime.threads import numpy_threads
 from navindex.search.config import TYPICAL_K
 from navindex.search.scan import Scan
@@ -19,7 +18,7 @@ from navindex.spaces.embedding import COSINE, IP, row_norms
 from navindex.storage.planes import ROUNDING_DISTANCE, decoded
 from navindex.storage.table import Columns
 from navindex.tuning import config
-from navindex.tuning.sample import Sample, norms_matter, sample_of_queries
+from navindex.tuning.sample import Sample, norms_matter
 
 
 def estimate_rounding_loss(nodes: Scan, first_row: np.ndarray, sample: Sample, threads: int) -> float:
@@ -27,10 +26,12 @@ def estimate_rounding_loss(nodes: Scan, first_row: np.ndarray, sample: Sample, t
     columns = nodes.columns
     if not _were_changed_by_rounding(columns, nodes.rows):
         return 0.0
-    samples = [sample]
+    loss = _simulate_loss(columns, sample.queries, first_row[sample.neighbours])
     if sample.is_of_rows and _can_guess_queries(columns, nodes.rows):
-        samples.append(sample_of_queries(nodes, _guess_queries(columns, nodes.rows, threads), threads))
-    return max(_simulate_loss(columns, one.queries, first_row[one.neighbours]) for one in samples)
+        queries = _guess_queries(columns, nodes.rows, threads)
+        found = ScanPlan(nodes, min(config.ROUNDING_NEIGHBOURS, len(nodes.rows))).search(queries, threads)[1]
+        loss = max(loss, _simulate_loss(columns, queries, first_row[found]))
+    return loss
 
 
 def estimate_rounding_loss_without_graph(
@@ -58,21 +59,13 @@ def estimate_rounding_loss_without_graph(
 
 
 def warn_of_rounding(loss: float, precision: int) -> None:
-    """Warn if `loss` is large, at the line of the first caller outside the library."""
+    """Warn if `loss` is large."""
     if loss <= config.MAX_SILENT_ROUNDING_LOSS:
         return
-    frame = inspect.currentframe()
-    level = 1
-    while (
-        frame is not None and frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("navindex.")
-    ):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(
+    warn_at_caller(
         f"rounding to precision={precision} seems to cost {loss:.2f} of recall@{TYPICAL_K} against the rows as they "
         f"were given. Add the rows to a new index with precision={2 * precision}. If queries are unlike the rows, "
-        "calibrate(queries) estimates the cost for them.",
-        stacklevel=level,
+        "calibrate(queries) estimates the cost for them."
     )
 
 

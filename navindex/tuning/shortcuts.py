@@ -51,8 +51,13 @@ class Shortcuts(NamedTuple):
 
     def truncate(self, degree: int) -> "Shortcuts":
         """A copy with only each node's best `degree` edges."""
-        edges = self.edges
-        return self._replace(edges=edges.where(np.arange(len(edges.ends)) - edges.starts[edges.sources] < degree))
+        return self._replace(edges=self.edges.truncated(degree))
+
+    def followed_by(self, other: "Shortcuts") -> "Shortcuts":
+        """The entry points of both, and as many of their edges as a walk has room for."""
+        edges = no_near_edges(len(self.edges.degrees))
+        _merge(self.edges.joined(other.edges), edges.copy(), edges)
+        return Shortcuts(Edges.from_near(edges), np.union1d(self.entries, other.entries))
 
     def renumber(self, number: np.ndarray, nodes: int) -> "Shortcuts":
         """A copy for a graph of `nodes` nodes, in which node i is now `number[i]`, or is gone if that is -1."""
@@ -142,14 +147,17 @@ def _vote(
 
 @kernel
 def _merge(learned: Edges, near: Int32Matrix, merged: Int32Matrix) -> None:
+    """Near edges go in longest first, since the learned ones serve a node's own neighbourhood already."""
     for node in range(len(near)):
         first = learned.starts[node]
-        count = taken = min(learned.starts[node + 1] - first, NEAR_WIDTH)
-        for slot in range(taken):
-            merged[node, slot] = learned.ends[first + slot]
-        for end in near[node]:
+        degree = learned.starts[node + 1] - first
+        count = 0
+        for position in range(degree + NEAR_WIDTH):
+            end = (
+                learned.ends[first + position] if position < degree else near[node, degree - position + NEAR_WIDTH - 1]
+            )
             repeats = 0
-            for slot in range(taken):
+            for slot in range(count):
                 repeats += merged[node, slot] == end
             if count < NEAR_WIDTH and end != node and repeats == 0:
                 merged[node, count] = end

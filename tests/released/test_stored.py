@@ -62,7 +62,7 @@ def test_an_index_file(metric, mmap):
     assert (facts["unbuilt_rows"], facts["removed_rows"], facts["certified"]) == (19, 3, True)
     assert_answers(FIRST, metric, index_answers(index))
     np.testing.assert_allclose(index.reconstruct(LIVE), ROWS[LIVE], rtol=1e-6)
-    assert_same([reloaded(index)._manager.snapshot.sample_queries], [vectors(2000, 60)])
+    assert_same([reloaded(index)._manager.snapshot.sample_queries.vectors], [vectors(2000, 60)])
     change(index)
     assert_changed(reloaded(index), metric)
     index.build()

@@ -101,7 +101,7 @@ def build_shard(slot: Slot, threads: int, source: Source, draft: Draft) -> Shard
         return slot.store(source, draft)
 
 
-def calibrate_shard(slot: Slot, threads: int, source: Source, queries: np.ndarray, draft: Draft) -> Shard:
+def calibrate_shard(slot: Slot, threads: int, source: Source, queries: np.ndarray | None, draft: Draft) -> Shard:
     with slot.open(source, threads) as index:
         slot.begin_change(source)
         index.calibrate(queries)

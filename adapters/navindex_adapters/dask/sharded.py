@@ -432,20 +432,20 @@ class ShardedIndex:
             raise ValueError(f"id {wanted[is_missing][0]} is not in the index")
         return vectors[0] if isinstance(ids, int | np.integer) else vectors
 
-    def calibrate(self, queries: ArrayLike) -> None:
+    def calibrate(self, queries: ArrayLike | None) -> None:
         """Fit each shard's search to sample queries, as `NavigableIndex.calibrate` does. Every shard is rewritten.
 
         Parameters
         ----------
-        queries : array of shape (n, d)
-            Each shard keeps a sample of them, and fits to it again after later changes.
+        queries : array of shape (n, d), or None
+            Each shard keeps a sample of them, and fits to it again after later changes. None forgets them.
 
         Examples
         --------
         >>> index.calibrate([[1, 1, 0, 0], [0, 1, 1, 0]])
         """
-        sample = as_rows(queries, "queries", self.d)
-        if not len(sample):
+        sample = None if queries is None else as_rows(queries, "queries", self.d)
+        if sample is not None and not len(sample):
             raise ValueError("calibrate needs at least one query, got none")
         with self._locked() as shards, shards.transaction() as draft:
             # Empty shards too: they keep the queries for the rows that come later.

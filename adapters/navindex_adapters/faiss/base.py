@@ -150,8 +150,9 @@ class Index(MatchesFaissClass):
 
         Parameters
         ----------
-        queries : array of shape (n, d)
-            Some hundreds of finite queries. They replace any earlier ones, and are saved with the graph.
+        queries : array of shape (n, d), or None
+            Some hundreds of finite queries. They replace any earlier ones, and are saved with the graph. None forgets
+            the earlier ones.
 
         Examples
         --------
@@ -160,12 +161,14 @@ class Index(MatchesFaissClass):
         >>> index.add(np.eye(4))
         >>> index.calibrate(np.random.default_rng(0).normal(size=(300, 4)))
         """
-        sample = as_calibration_queries(queries, self.d)
+        sample = None if queries is None else as_calibration_queries(queries, self.d)
         if is_real(self):
             return
         rows = self._stored()
         rows.pending_queries = sample
-        if rows.options.works_in_background:
+        if sample is None:
+            interruptible(rows.core.calibrate, None)
+        elif rows.options.works_in_background:
             rows.apply_pending_queries()
         else:
             Index.build(self)

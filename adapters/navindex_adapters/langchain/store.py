@@ -489,19 +489,25 @@ class NavigableVectorStore(SearchMethods):
         with self._lock:
             return list(map(self._collection.get, self._collection.keys_of(document_ids)))
 
-    def calibrate(self, queries: Iterable[str]) -> None:
+    def calibrate(self, queries: Iterable[str] | None) -> None:
         """Make `recall` hold for queries like these, which matters if they are unlike the documents.
 
         Parameters
         ----------
-        queries : iterable of str
-            Some hundreds of texts. They are embedded as queries, and passed to `NavigableIndex.calibrate`.
+        queries : iterable of str, or None
+            Some hundreds of texts. They are embedded as queries, and passed to `NavigableIndex.calibrate`. None forgets
+            the earlier ones.
 
         Examples
         --------
         >>> store = NavigableVectorStore.from_texts(["oak", "cod"], embedding, recall=0.99)
         >>> store.calibrate(["a large tree", "a white fish"])
         """
+        if queries is None:
+            with self._lock:
+                if self._collection.index is not None:
+                    self._collection.index.calibrate(None)
+            return
         if not (texts := as_texts(queries, "queries")):
             raise ValueError("calibrate needs at least one query, got none")
         if self._collection.options.recall is None:

@@ -38,14 +38,17 @@ def add_long_edges(geometry: Geometry, near: np.ndarray, may_lack_edges: np.ndar
     # A cluster may begin in the middle of a region, so the region before an isolated one is examined too.
     is_isolated[:-1] |= is_isolated[1:]
     sources = nodes[is_isolated[nodes // region_size] & may_lack_edges]
+    if not len(sources):
+        return
     job = Job(Geometry.of(geometry.points, geometry.codes, 1.0), near, wants_int16=False)
-    edges = Edges.none(len(nodes))
-    # On sparse rows a node needs an edge for nearly every region. A first few show that, and it is then left alone.
-    for targets in np.split(random.permutation(regions), [config.FIRST_REGIONS]):
-        sources = sources[edges.degrees[sources] < config.MAX_LONG_EDGES]
-        if len(sources) and len(targets):
-            edges = certify(job, edges, sources, np.sort(targets), LocalExecutor(threads), random, lambda pairs: None)
-    edges = edges.truncated(config.MAX_LONG_EDGES)
+
+    def cover(edges: Edges, sources: np.ndarray, targets: np.ndarray) -> Edges:
+        return certify(job, edges, sources, np.sort(targets), LocalExecutor(threads), random, lambda pairs: None)
+
+    # On sparse rows a node needs an edge for nearly every region. A few regions show that, and it keeps their edges.
+    edges = cover(Edges.none(len(nodes)), sources, random.permutation(regions)[: config.FIRST_REGIONS])
+    has_room = edges.degrees < config.MAX_LONG_EDGES
+    edges = cover(edges.without(has_room), sources[has_room[sources]], regions).truncated(config.MAX_LONG_EDGES)
     _append(edges.sources, edges.ends, near)
     _append(edges.ends, edges.sources, near)
 
@@ -60,7 +63,8 @@ def _count_failures(
 
     def search(span: tuple[int, int]) -> None:
         pool = np.empty(config.REGION_SEARCH_BEAM, np.int64)
-        _search_from(geometry, near, starts, targets, *span, *scratch.value, pool, failures)
+        query_codes, seen = scratch.value
+        _search_from(geometry, near, starts, targets, *span, query_codes, seen, pool, failures)
 
     thread_map(search, spans(len(starts), config.REGIONS_PER_TASK), threads)
     return failures

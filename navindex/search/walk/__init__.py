@@ -2,6 +2,7 @@
 
 1. `prepare.py` encodes it and picks the entry points at which it starts.
 2. `beam.py` is the beam search, or *walk*, on scores that are estimated from compact codes (`codes/walk.py`).
+   `hardness.py` makes it wider for a query that is unlike those that the search was calibrated on.
 3. `rerank.py` gives the best candidates their exact scores.
 4. `finish.py` takes greedy steps on exact scores over all edges.
 5. Rows that were added after the graph was built are scanned.

@@ -22,6 +22,7 @@ from navindex.search.config import MAX_SPINS, RANK_EXPONENT, START_NODES
 from navindex.search.scores import ALL_VALID, load_query
 from navindex.search.walk.beam import GIVEN_UP, beam_search
 from navindex.search.walk.finish import finish, scan_waiting_rows_and_report
+from navindex.search.walk.hardness import needs_scan
 from navindex.search.walk.prepare import prepare_queries
 from navindex.search.walk.rerank import rerank
 from navindex.search.walk.route import follow_route, offer_route_end
@@ -36,11 +37,15 @@ from navindex.search.walk.scheduling import (
 )
 from navindex.search.walk.state import (
     DISTANCES,
+    HARDNESS,
     INT8_IS_EXACT,
     IS_QUANTISED,
+    REMOTENESS,
     ROW_READS,
     TRACE_BEST,
     TRACE_DISTANCES,
+    TRACE_HARDNESS,
+    TRACE_REMOTENESS,
     TRACE_ROW_READS,
     WAS_IN_MEMORY,
     Batch,
@@ -148,6 +153,8 @@ def _answer_query(state: WalkState, batch: Batch, query: int, values: np.ndarray
         batch.trace[query, TRACE_BEST] = best
         batch.trace[query, TRACE_DISTANCES] = counters[DISTANCES] + len(state.waiting_rows)
         batch.trace[query, TRACE_ROW_READS] = counters[ROW_READS]
+        batch.trace[query, TRACE_HARDNESS] = state.scratch.measures[HARDNESS]
+        batch.trace[query, TRACE_REMOTENESS] = state.scratch.measures[REMOTENESS]
     return best >= 0
 
 
@@ -168,7 +175,7 @@ def _reset_counters(state: WalkState) -> None:
 
 @inline
 def _search_graph(state: WalkState, batch: Batch, query: int) -> int:
-    """Fill the hits from the graph. Returns the best node, or -1 if that would take too wide a beam."""
+    """Fill the hits from the graph. Returns the best node, or -1 if the query is too hard for a walk."""
     route_end = -1
     route_score = np.inf
     if state.follows_route and state.columns.metric != IP:
@@ -176,7 +183,7 @@ def _search_graph(state: WalkState, batch: Batch, query: int) -> int:
         batch.starts[query, START_NODES - 1] = route_end
     beam = state.beam
     on_codes = state.codes.bits != 32
-    may_restart = state.k > 1
+    may_restart = state.k > 1 or state.scale.usual > 0
     while True:
         best, best_score, beam, on_codes = _find_and_rerank(state, batch, query, beam, on_codes)
         if best < 0:
@@ -186,7 +193,7 @@ def _search_graph(state: WalkState, batch: Batch, query: int) -> int:
             best_score = route_score
         best, found_unseen = finish(state, batch, query, best, best_score)
         if not (found_unseen and may_restart):
-            return best
+            return -1 if needs_scan(state) else best
         # A cover edge has led somewhere better, so the other hits are likely to be there too.
         batch.starts[query, START_NODES - 1] = best
         may_restart = False

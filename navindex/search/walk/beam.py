@@ -7,6 +7,7 @@ apart, it goes on over the cover edges, so that it finds k hits.
 
 With a *slack*, each query widens its own beam to all nodes whose squared distance is within 1 + slack times that of the
 beam's last. So a hard query works longer than an easy one (Al-Jazzazi et al., Distance Adaptive Beam Search).
+The result is then multiplied, for a query that is harder than most of those in the calibration (`hardness.py`).
 """
 
 import numpy as np
@@ -21,12 +22,14 @@ from navindex.kernels.vector import I64x8, less, load, peek, poke, prefetch, spl
 from navindex.search.config import (
     CALIBRATED_K,
     EDGE_LISTS_AHEAD,
+    HARDNESS_RANK,
     LIKELY_HIT_GAP,
     MIN_QUEUED_NODES,
     NODES_PER_CHUNK,
     QUEUE_WRAP,
 )
 from navindex.search.scores import exact_score
+from navindex.search.walk.hardness import beam_factor, measure_hardness
 from navindex.search.walk.prefetch import (
     prefetch_for_rerank,
     prefetch_int8_code,
@@ -36,6 +39,7 @@ from navindex.search.walk.prefetch import (
 from navindex.search.walk.state import (
     DISTANCES,
     EXPANDED,
+    REMOTENESS,
     ROW_READS,
     Batch,
     WalkState,
@@ -54,7 +58,7 @@ _EDGES_PER_LINE = NEAR_WIDTH // 2  # A node's edge list takes two cache lines.
 
 @subroutine
 def beam_search(state: WalkState, batch: Batch, query: int, on_codes: bool, min_beam: int) -> int:
-    """Fill the pool, on the walk codes or else on the rows. Returns the beam that the slack has widened `min_beam` to.
+    """Fill the pool, on the walk codes or else on the rows. Returns the beam that `min_beam` was widened to.
 
     Returns GIVEN_UP if that would pass `state.max_beam`.
     """
@@ -71,6 +75,12 @@ def beam_search(state: WalkState, batch: Batch, query: int, on_codes: bool, min_
     beam = min_beam
     size = min_size = pool_length(beam, k)
     offset = _distance_offset(state, batch, query, on_codes)
+    is_adaptive = state.slack > 0 or state.scale.usual > 0
+    factor = 1.0
+    is_too_wide = False
+    kept = min_size  # A node enters the pool if it is among this many best, or within the slack.
+    judged_key = EMPTY  # What stood at HARDNESS_RANK in the pool when the hardness was last measured.
+    scratch.measures[REMOTENESS] = np.inf
     slack_limit = clamped(-LARGEST)  # The highest estimate that the slack admits to the beam.
     clear(pool, 0, size)
     _mark_held_out(state, batch, query, epoch)
@@ -87,7 +97,7 @@ def beam_search(state: WalkState, batch: Batch, query: int, on_codes: bool, min_
         if PREFETCHES_WHILE_SCORING:
             prefetch_walk_codes(state.codes.records, queue, prefetched, min(head + RECORDS_AHEAD, tail))
             prefetched = min(head + RECORDS_AHEAD + count, tail)
-        cutoff = min(max(key_value(peek(pool, min_size - 1)), slack_limit), 2 * LARGEST)
+        cutoff = min(max(key_value(peek(pool, kept - 1)), slack_limit), 2 * LARGEST)
         passed = score_queued(state, batch, query, on_codes, head, count, cutoff, tail)
         while passed:
             lane = lowest_bit(passed)
@@ -95,18 +105,28 @@ def beam_search(state: WalkState, batch: Batch, query: int, on_codes: bool, min_
             cursor = min(cursor, insert(pool, 0, size, make_key(peek(estimates, lane), peek(queue, head + lane) << 1)))
         head += count
 
-        if state.slack > 0:
+        if is_adaptive:
             last = key_value(peek(pool, min_beam - 1))
             slack_limit = clamped(last + state.slack * max(last + offset, 0.0))
             beam = min(max(_count_below(pool, size, make_key(slack_limit, 0)), min_beam), state.max_beam)
+            is_too_wide = min_beam < beam == state.max_beam
+            beam = max(beam, min(int(beam * factor), state.max_beam))
+            kept = max(min_size, beam) if factor > 1 else min_size
             # The pool keeps room for the next chunk, so that no node within the limit drops out of it.
             needed = max(min_size, (beam + NODES_PER_CHUNK + 7) & ~7)
             clear(pool, size, needed - size)
             size = needed
 
         place = _first_unexpanded(pool, cursor, beam)
+        # Once the best nodes are expanded, the search has arrived, and their distances show how hard the query is.
+        has_arrived = state.scale.usual > 0 and place >= min(min_beam, HARDNESS_RANK)
+        if has_arrived and (peek(pool, HARDNESS_RANK - 1) & ~EXPANDED) != judged_key:
+            judged_key = peek(pool, HARDNESS_RANK - 1) & ~EXPANDED
+            measure_hardness(state, batch, query, on_codes, offset)
+            factor = beam_factor(state)
+            continue
         # Give up if the first `min_beam` nodes are expanded and the slack still widens the beam to its limit.
-        if min_beam <= place and min_beam < beam == state.max_beam:
+        if min_beam <= place and is_too_wide:
             beam = GIVEN_UP
             break
         for upcoming in range(place, min(place + EDGE_LISTS_AHEAD, beam)):

@@ -17,7 +17,7 @@ from navindex.codes.walk import WalkCodes
 from navindex.graph.nodes import NodeGraph
 from navindex.kernels.compiler.pinned import pin
 from navindex.runtime.threads import default_threads, thread_map
-from navindex.search.calibration import NOT_CALIBRATED, Calibration
+from navindex.search.calibration import NO_SCALE, Calibration, HardnessScale
 from navindex.search.config import (
     MAX_SORTED_QUERIES,
     MIN_CLAIM_WORK,
@@ -63,7 +63,8 @@ class GraphSearcher:
         follows_route: bool,
         lifted_norm: float,
         codes: WalkCodes,
-        calibration: Calibration = NOT_CALIBRATED,
+        spacing: np.ndarray,
+        calibration: Calibration,
     ) -> None:
         self.graph = graph
         self.edges = edges
@@ -71,6 +72,7 @@ class GraphSearcher:
         self.follows_route = follows_route
         self.lifted_norm = lifted_norm
         self.codes = codes
+        self.spacing = spacing
         self.calibration = calibration
         self.nodes = len(graph.near)
         self.rows = len(graph.next_copy)  # The graph holds the table's first rows, removed ones included.
@@ -111,6 +113,7 @@ class WalkPlan:
         beam: int,
         slack: float,
         max_beam: int,
+        scale: HardnessScale = NO_SCALE,
         unfiltered_beam: int = 0,
         version: int = -1,
         allowed: tuple[np.ndarray, np.ndarray] | None = None,
@@ -123,6 +126,7 @@ class WalkPlan:
         self.beam = beam
         self.slack = slack
         self.max_beam = max_beam
+        self.scale = scale
         self.unfiltered_beam = unfiltered_beam
         self.version = version
         self.allowed = allowed or _NO_FILTER
@@ -143,7 +147,7 @@ class WalkPlan:
     def count_distances(self, raw_queries: np.ndarray, threads: int) -> np.ndarray:
         trace = new_trace(len(raw_queries))
         left = self.walk(raw_queries, threads, trace)[1][:, 0] == UNANSWERED
-        return trace[:, TRACE_DISTANCES] + left * self.fallback().count_distances(raw_queries, threads)
+        return trace[:, TRACE_DISTANCES].astype(np.int64) + left * self.fallback().count_distances(raw_queries, threads)
 
     def walk(
         self, raw_queries: np.ndarray, threads: int, trace: np.ndarray = NO_TRACE, held_out: np.ndarray = NONE_HELD_OUT
@@ -185,12 +189,14 @@ class WalkPlan:
                 follows_route=searcher.follows_route,
                 lifted_norm=searcher.lifted_norm,
                 codes=searcher.codes,
+                spacing=searcher.spacing,
                 columns=self.waiting.columns,
                 int8=self.waiting.codes,
                 waiting_rows=self.waiting.rows,
                 k=self.k,
                 beam=self.beam,
                 slack=self.slack,
+                scale=self.scale,
                 max_beam=self.max_beam,
                 unfiltered_beam=self.unfiltered_beam,
                 version=self.version,
@@ -242,4 +248,4 @@ class WalkPlan:
 
 
 def new_trace(count: int) -> np.ndarray:
-    return np.zeros((count, NO_TRACE.shape[1]), np.int64)
+    return np.zeros((count, NO_TRACE.shape[1]))

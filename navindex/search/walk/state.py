@@ -12,10 +12,10 @@ from navindex.graph.nodes import NodeGraph
 from navindex.kernels.arrays import (
     Float32Array,
     Float64Array,
+    Float64Matrix,
     Int32Array,
     Int32Matrix,
     Int64Array,
-    Int64Matrix,
     UInt8Array,
 )
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
@@ -23,6 +23,7 @@ from navindex.kernels.compiler.pinned import copy_layout
 from navindex.kernels.pool import TAG_MASK
 from navindex.kernels.vector import peek
 from navindex.runtime.memory import aligned_zeros
+from navindex.search.calibration import HardnessScale
 from navindex.search.config import NODES_PER_CHUNK, QUEUE_WRAP, START_NODES
 from navindex.search.hits import Hits, offer
 from navindex.search.scores import Queries
@@ -38,9 +39,12 @@ IS_QUANTISED = 3  # Whether `Scratch.queries.int8` holds this query yet.
 INT8_IS_EXACT = 4  # Whether this query and the rows are small whole numbers, so that int8 codes give exact scores.
 WAS_IN_MEMORY = 5  # Whether the last query on a mapped file read nothing from storage.
 
-# Columns of `Batch.trace`: the best node that was found, or -1, and the query's two counters.
-TRACE_BEST, TRACE_DISTANCES, TRACE_ROW_READS = range(3)
-NO_TRACE = np.empty((0, 3), np.int64)
+# Entries of `Scratch.measures`; see `hardness.py`. The remoteness is infinite if a walk met too few nodes to tell.
+REMOTENESS, HARDNESS = range(2)
+
+# Columns of `Batch.trace`: the best node that was found, or -1, the query's two counters, and its measures.
+TRACE_BEST, TRACE_DISTANCES, TRACE_ROW_READS, TRACE_REMOTENESS, TRACE_HARDNESS = range(5)
+NO_TRACE = np.empty((0, 5))
 NONE_HELD_OUT = np.empty((0, 0), np.int32)
 
 EXPANDED = 1  # The lowest bit of a key in `Scratch.pool`. The node's number is above it, and its score above that.
@@ -51,6 +55,7 @@ class Scratch(NamedTuple):
 
     seen: UInt8Array  # For each node; see EPOCH.
     counters: Int64Array
+    measures: Float64Array
     pool: Int64Array  # The best candidates so far, as sorted keys (`kernels/pool.py`).
     queue: Int32Array  # Nodes that wait to be scored while their codes come from memory.
     estimates: Float32Array  # The scores of the last 64 nodes that were taken from the queue.
@@ -64,6 +69,7 @@ class Scratch(NamedTuple):
         return cls(
             aligned_zeros(len(graph.near), np.uint8),
             np.zeros(WAS_IN_MEMORY + 1, np.int64),
+            np.zeros(2),
             aligned_zeros(pool, np.int64),
             aligned_zeros(queued, np.int32),
             aligned_zeros(64, np.float32),
@@ -85,6 +91,7 @@ class WalkState(NamedTuple):
     # That is the usual reduction of inner product search to nearest neighbour search.
     lifted_norm: float
     codes: WalkCodes  # For each node.
+    spacing: Float32Array  # For each node, the mean squared length of its shortest edges (`tuning/spacing.py`).
 
     columns: Columns  # The stored rows.
     int8: Int8Codes  # For each row.
@@ -93,6 +100,7 @@ class WalkState(NamedTuple):
     k: int
     beam: int  # The number of best candidates that must be expanded before the beam search stops.
     slack: float  # It also expands those whose squared distance is within 1 + slack times that of the beam's last.
+    scale: HardnessScale  # How a hard query's beam grows, and which queries are left to a scan.
     max_beam: int  # A query that needs a wider beam is left to a scan.
     unfiltered_beam: int  # The calibrated beam before widening for a filter; 0 with no filter or a caller's beam.
 
@@ -110,7 +118,7 @@ class Batch(NamedTuple):
     encoded: WalkQueries
     starts: Int32Matrix  # The nodes at which a query starts, best first; -1 where there are fewer than START_NODES.
     schedule: Schedule
-    trace: Int64Matrix  # Filled in, unless it is NO_TRACE.
+    trace: Float64Matrix  # Filled in, unless it is NO_TRACE.
     held_out: Int32Matrix  # For calibration, the nodes that a query must not meet, padded with -1; or NONE_HELD_OUT.
 
     @classmethod

@@ -148,7 +148,7 @@ def test_calibration_reaches_every_shard_and_its_file_even_before_its_rows(clien
     shards = [navindex.load(path) for path in tmp_path.glob("*.navindex")]
     assert [shard.ntotal for shard in shards] == [300, 300]
     for shard in shards:
-        np.testing.assert_array_equal(shard._manager.snapshot.sample_queries, QUERIES + 3)
+        np.testing.assert_array_equal(shard._manager.snapshot.sample_queries.vectors, QUERIES + 3)
     with ShardedIndex.load(tmp_path, client) as reopened:
         assert_holds(reopened, rows, np.arange(600))
 

@@ -9,14 +9,11 @@ import oracle
 from indexes import built, cases, filled, search_by, violations
 from navindex.builders.certify import rounds
 from navindex.search import costs
+from navindex.search.calibration import NO_SCALE
 from navindex.search.scan.plan import ScanPlan
-from oracle import gaussian
+from oracle import gaussian, low_rank
 
 COUNT = 6300
-
-
-def low_rank(count, rank, seed, d=64):
-    return gaussian(count, rank, seed) @ gaussian(rank, d, 100 + rank)
 
 
 def sparse(count, d, filled_in):
@@ -109,19 +106,19 @@ def test_queries_that_drift_with_the_rows_keep_their_recall_by_being_scanned():
     assert recall("walk", index, rows, low_rank(500, 24, 3), most_scanned=1) >= 0.98
 
 
-def test_an_update_calibrates_again_only_if_its_new_rows_miss_too_much(monkeypatch):
+def test_updates_calibrate_again_once_they_have_changed_more_than_a_few_nodes(monkeypatch):
     monkeypatch.setattr(costs, "PAIR_CYCLES", 300)
     rows = low_rank(1300, 24, 1)
-    index = built(rows[:1100])
+    index = built(rows[:1197])
     calibration = index._manager.snapshot.built.tuning.calibration
-    index.add(rows[1100:1200])
+    index.add(rows[1197:1200])
     index.build()
     old = index._manager.snapshot.built
     assert old.tuning.calibration is calibration
     # As if the rows so far had been so easy that the least beam served.
     easy = calibration.default._replace(slack=0 * calibration.default.slack, beam=calibration.default.k)
     index._manager.snapshot.built = replace(
-        old, tuning=old.tuning._replace(calibration=calibration._replace(default=easy))
+        old, tuning=old.tuning._replace(calibration=calibration._replace(default=easy, scale=NO_SCALE))
     )
     queries = low_rank(300, 24, 3)
     assert recall("walk", index, rows[:1200], queries) < 0.95
