@@ -61,6 +61,13 @@ def check_real(value: Any, name: str) -> float:
     return number
 
 
+def check_tolerance(tolerance: Any) -> float | None:
+    """Return `tolerance` as a distance, or None."""
+    if tolerance is not None and not 0 <= (tolerance := check_real(tolerance, "tolerance")) <= 2 * MAX_NORM:
+        raise ValueError(f"tolerance must be a distance from 0 to {2 * MAX_NORM:g}, got {tolerance}")
+    return tolerance
+
+
 def check_timeout(timeout: Any) -> float:
     """Return `timeout` as seconds, which may be zero or infinite."""
     if (seconds := check_real(timeout, "timeout")) < 0:

@@ -59,6 +59,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=32,
         help="the bits that a stored value takes (default: 32)",
     )
+    add(
+        "--tolerance",
+        type=float,
+        metavar="DISTANCE",
+        help="prove that a query this near a vector finds its nearest (default: chosen from the vectors)",
+    )
     add("--seed", type=int, default=0, help="default: 0")
     add("--threads", type=positive, help="default: all cores")
     add("--checkpoint", metavar="DIR", help="keep the proof's progress here, and go on from what is here")
@@ -82,7 +88,8 @@ def run(args: argparse.Namespace) -> int:
         kind = file_format(file, args.encoding)
     count, d = reading.vectors.shape
     names = column_names(reading)
-    settings = {name: getattr(args, name) for name in ("alpha", "method", "recall", "precision", "seed", "threads")}
+    passed_on = "alpha", "method", "recall", "precision", "tolerance", "seed", "threads"
+    settings = {name: getattr(args, name) for name in passed_on}
     settings["certify"] = _CERTIFY[args.certify]
     index = navindex.NavigableIndex(d, metric, progress=False if args.quiet else None, **settings)
     if not args.output.exists() or args.output.is_file():

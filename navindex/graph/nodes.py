@@ -28,13 +28,17 @@ class NodeGraph(NamedTuple):
     entries: Int32Array = _NONE  # The entry points.
     expand_all: bool = False  # Whether the beam search follows the cover edges too, as on the paper's graphs.
 
-    def on_rows(self) -> Graph:
-        """The graph with one node for each row. Equal rows have the same edges, and edges lead to the first of them."""
+    def node_of_rows(self) -> np.ndarray:
+        """For each row, its node."""
         first = np.arange(len(self.next_copy), dtype=np.int32)
         first[self.next_copy[self.next_copy >= 0]] = first[self.next_copy >= 0]
         while not np.array_equal(earlier := first[first], first):
             first = earlier
         node_of = np.zeros(len(first), np.int32)
         node_of[self.first_row] = np.arange(len(self.first_row))
-        edges = Edges.from_near(self.near).joined(self.cover).pick(node_of[first])
+        return node_of[first]
+
+    def on_rows(self) -> Graph:
+        """The graph with one node for each row. Equal rows have the same edges, and edges lead to the first of them."""
+        edges = Edges.from_near(self.near).joined(self.cover).pick(self.node_of_rows())
         return Graph(edges.starts, self.first_row[edges.ends])

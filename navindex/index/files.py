@@ -11,7 +11,16 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from navindex.checks import MAX_NORM, MAX_ROWS, as_rows, check_flag, check_integer, check_ratio, check_real
+from navindex.checks import (
+    MAX_NORM,
+    MAX_ROWS,
+    as_rows,
+    check_flag,
+    check_integer,
+    check_ratio,
+    check_real,
+    check_tolerance,
+)
 from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, Int8Codes, encode_points, padded
 from navindex.codes.walk import NOT_WEIGHTED, WalkCodes, record_lines
 from navindex.errors import IndexFileError
@@ -125,6 +134,7 @@ def _tuning_contents(tuning: Tuning) -> Contents:
             "shrink": codes.distance_factor,
         },
         "calibration": {"scans_floats": tuning.calibration.scans_floats},
+        "tolerance": tuning.tolerance,
     }
     if (scale := tuning.calibration.scale) != NO_SCALE:
         facts["hardness"] = {
@@ -352,7 +362,9 @@ def _read_tuning(reader: Reader, d: int, nodes: int) -> Tuning:
         scale = HardnessScale(*(check_real(facts[key], key) for key in ("usual", "exponent", "lowest", "highest")))
         _require(len(spacing) and _within(np.array(scale), 0, 1e100), "the hardness is out of range")
     calibration = Calibration(beams, _read_recall_table(reader, "efforts", codes), scans_floats, scale)
-    return Tuning(codes, shortcuts, spacing, calibration)
+    tolerance = check_tolerance(reader.settings.get("tolerance")) or 0.0
+    _require(not tolerance or reader.settings["index"]["metric"] != "ip", "inner product has no tolerance")
+    return Tuning(codes, shortcuts, spacing, calibration, tolerance=tolerance)
 
 
 def _read_recall_table(reader: Reader, prefix: str, codes: WalkCodes) -> RecallTable:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -56,3 +57,8 @@ def sample_queries_of(index: NavigableIndex) -> np.ndarray | None:
     """The queries that `calibrate` kept, to be read only."""
     sample = index._manager.snapshot.sample_queries
     return None if sample is None else sample.vectors
+
+
+def settings_of(index: NavigableIndex) -> dict[str, Any]:
+    """The constructor's arguments that are saved with the index, as it has checked them."""
+    return index._manager.settings._asdict()

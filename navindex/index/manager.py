@@ -72,6 +72,12 @@ class SnapshotManager:
             return Guarantee.NONE if self._lacks_graph(snapshot) else self.settings.guarantee
         return Guarantee.NONE if snapshot.needs_build and not self.settings.background else snapshot.built.guarantee
 
+    def tolerance_of(self, snapshot: Snapshot) -> float:
+        """The tolerance that was asked for, or else the graph's own while the graph is navigable."""
+        if (asked := self.settings.tolerance) is not None:
+            return asked
+        return snapshot.built.tuning.tolerance if snapshot.built is not None and snapshot.built.certified else 0.0
+
     def _lacks_graph(self, snapshot: Snapshot) -> bool:
         return snapshot.count > state.MAX_ROWS_WITHOUT_GRAPH if self.settings.background else snapshot.needs_build
 
@@ -187,7 +193,9 @@ class SnapshotManager:
             executor = executor or LocalExecutor(self.threads)
             if folder and aim == Guarantee.NAVIGABLE:
                 executor = upkeep.with_checkpoint(executor, folder, snapshot, self.settings)
-            self._update(aim, True, self.build_options(executor))
+            built = self._update(aim, True, self.build_options(executor)).built
+            if built is not None and not len(built.tuning.spacing):  # It was tuned by an earlier release.
+                self._publish(upkeep.retune(self.snapshot, self.settings, self.build_options()), False)
 
     def ensure_graph(self, compact: bool) -> Snapshot:
         """A snapshot whose graph holds every row, with the guarantee that it had."""
@@ -233,6 +241,14 @@ class SnapshotManager:
         if new is not None and sample is not None and not sample.live_rows:  # They were given before any row was.
             after = after.with_sample_queries(sample.vectors)
         self.snapshot = changes.trim_spare_room(after, self.threads) if trims and new is not old else after
+        is_tuned = new is not None and (old is None or new.tuning is not old.tuning)
+        if new is not None and is_tuned and new.tuning.uncovered_rounding and self.settings.tolerance is None:
+            warn_at_caller(
+                f"rounding to precision={self.settings.precision} moved a row by up to "
+                f"{new.tuning.uncovered_rounding:g}, and proving that tolerance would make searches slower than a "
+                f"scan. The tolerance is {new.tuning.tolerance:g}, so a row as it was given is not proved to be found. "
+                "Use a higher precision, or ask for a tolerance."
+            )
         if new is not None and (old is None or new.tuning.calibration is not old.tuning.calibration):
             warn_of_rounding(new.tuning.rounding_loss, self.settings.precision)
             if sample is not None and after.trusted_queries is None:

@@ -36,13 +36,13 @@ from navindex.index.state import Settings, Snapshot
 from navindex.index.verifying import verify_snapshot
 from navindex.proof.certificate import Certificate
 from navindex.runtime.threads import MAX_THREADS
-from navindex.search.plan import Plan, Request, describe_plan, make_plan
+from navindex.search.config import TYPICAL_K
+from navindex.search.plan import Plan, Request, cached_plan, describe_plan, make_plan
 from navindex.search.radius import search_within_radius
 from navindex.storage.container import VERSION, Reader
 from navindex.tuning.config import MAX_KEPT_QUERIES
 
 _FLOAT32 = np.dtype(np.float32)
-_MAX_CACHED_PLANS = 8  # Each keeps scratch space for its threads.
 
 
 class NavigableIndex:
@@ -85,6 +85,10 @@ class NavigableIndex:
     precision : {32, 16, 8}
         The bits of a stored value. At 16 and 8, rows are rounded as they are added, and every guarantee and result is
         about the rounded rows.
+    tolerance : float, optional
+        If a row lies within this Euclidean distance of a query (between unit rows under cosine), a search is proved to
+        return the nearest row first. It needs "l2" or "cosine", and `certify=True`. While the graph is not navigable,
+        searches then scan. By default each fresh build chooses a small one, and 0 turns that off.
 
     Examples
     --------
@@ -110,8 +114,9 @@ class NavigableIndex:
         progress: bool | None = None,
         background: bool = False,
         precision: int = 32,
+        tolerance: float | None = None,
     ) -> None:
-        settings = Settings.checked(d, metric, alpha, method, recall, certify, seed, background, precision)
+        settings = Settings.checked(d, metric, alpha, method, recall, certify, seed, background, precision, tolerance)
         progress = None if progress is None else check_flag(progress, "progress")
         self._manager = manager = SnapshotManager(settings, Snapshot(settings.empty_table()), progress)
         self.threads = threads
@@ -260,6 +265,27 @@ class NavigableIndex:
         'navigable'
         """
         return self._manager.guarantee.name.lower()
+
+    @property
+    def tolerance(self) -> float:
+        """The distance that is proved now, or 0.0.
+
+        If a live, allowed row, as stored, lies within it of a query, no live, allowed row is nearer than the first hit.
+        It is the constructor's `tolerance` if one was given. Otherwise the graph has its own while it is navigable: at
+        least 2% of the median distance from a row to the nearest different row, and at `precision` 16 or 8 at least the
+        distance by which rounding moved any row, unless the build has warned.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.add([[0, 0], [1, 0], [0, 3], [1, 1]])
+        >>> index.build()
+        >>> index.tolerance
+        0.02
+        """
+        if self._manager.settings.tolerance is None and not self.certified:
+            return 0.0
+        return self._manager.tolerance_of(self._manager.snapshot)
 
     @property
     def certified(self) -> bool:
@@ -543,14 +569,17 @@ class NavigableIndex:
             if not self.background and snapshot.built.aim != Guarantee.NAVIGABLE:
                 raise ValueError("approximation needs a certified graph; call build(certify=True) first")
             request = request._replace(exact=True)
-        allowed = look_up_filter(snapshot, ids)
-        plans = snapshot.plans if allowed is None else allowed.plans
-        if (plan := plans.get(asked)) is None:
-            if len(plans) >= _MAX_CACHED_PLANS:
-                plans.clear()
-            self._manager.check_rounding(snapshot)
-            plan = plans[asked] = make_plan(snapshot, request, allowed, threads)
-        return plan
+        self._manager.check_rounding(snapshot)
+        return cached_plan(
+            snapshot, asked, self._with_tolerance(request, snapshot), look_up_filter(snapshot, ids), threads
+        )
+
+    def _with_tolerance(self, request: Request, snapshot: Snapshot) -> Request:
+        """A tolerance that was asked for and that the graph cannot prove makes the request exact."""
+        tolerance = self._manager.tolerance_of(snapshot)
+        if tolerance and not (snapshot.built is not None and snapshot.built.certified):
+            return request._replace(exact=True)
+        return request._replace(tolerance=tolerance)
 
     def filter(self, ids: ArrayLike) -> PreparedFilter:
         """Prepare a list of ids for many searches with `allow`.
@@ -589,7 +618,8 @@ class NavigableIndex:
             Hits have a squared distance strictly below it under "l2", and otherwise a similarity strictly above it.
             They are compared as float32.
         exact : bool
-            Return every such row. Otherwise the search aims for the index's recall.
+            Return every such row, as a scan would. Under "l2" and "cosine" it uses a navigable graph where that is
+            faster, but it never builds one. Otherwise the search aims for the index's recall.
         allow : iterable of int, optional
             As for `search`.
 
@@ -619,7 +649,10 @@ class NavigableIndex:
         snapshot = self._manager.snapshot if exact else self._searchable(raw_queries, False)
         self._manager.check_rounding(snapshot)
         allowed = look_up_filter(snapshot, ids)
-        return search_within_radius(snapshot, allowed, raw_queries, limit, self.recall, exact, self._manager.threads)
+        request = self._with_tolerance(Request(1, 0, self.recall, exact), snapshot)
+        is_navigable = snapshot.built is not None and snapshot.built.certified
+        threads = self._manager.asked_threads
+        return search_within_radius(snapshot, allowed, raw_queries, limit, request, is_navigable, threads)
 
     def calibrate(self, queries: ArrayLike | None) -> None:
         """Fit the search to sample queries, now and after later builds.
@@ -711,9 +744,9 @@ class NavigableIndex:
         k = check_integer(k, "k", 1, MAX_K)
         request = Request(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
         self._manager.snapshot.table.check_file()
-        return make_plan(self._searchable(raw_queries), request, None, self._manager.threads).count_distances(
-            raw_queries, self._manager.threads
-        )
+        snapshot = self._searchable(raw_queries)
+        plan = make_plan(snapshot, self._with_tolerance(request, snapshot), None, self._manager.threads)
+        return plan.count_distances(raw_queries, self._manager.threads)
 
     @property
     def graph(self) -> Graph:
@@ -780,7 +813,8 @@ class NavigableIndex:
             Ready for JSON, with these keys:
 
             - `d`, `metric`, `alpha`, `method`, `recall`, `certify`, `seed`, `background`, `precision`: the settings.
-            - `ntotal`, `guarantee`, `certified`, `nbytes`: as the attributes.
+            - `ntotal`, `guarantee`, `certified`, `tolerance`, `nbytes`: as the attributes.
+            - `asked_tolerance`: the constructor's `tolerance`, or None.
             - `working`: whether the background is at work now.
             - `unbuilt_rows`, `removed_rows`: the live rows outside the graph, and the removed rows still in memory.
             - `sample_queries`: how many of the queries that were given to `calibrate` the index keeps.
@@ -810,15 +844,18 @@ class NavigableIndex:
         facts = self._manager.settings._asdict() | {
             "ntotal": snapshot.count - snapshot.removed,
             "certified": self.certified,
+            "tolerance": self.tolerance,
+            "asked_tolerance": self._manager.settings.tolerance,
         }
         facts |= {"guarantee": self.guarantee, "working": self._manager.worker.is_working}
         built_rows = snapshot.built.rows if snapshot.built else 0
+        request = self._with_tolerance(Request(TYPICAL_K, 0, self.recall, False), snapshot)
         facts |= {"unbuilt_rows": len(snapshot.live_rows(built_rows)), "removed_rows": snapshot.removed}
         facts["sample_queries"] = len(snapshot.sample_queries.vectors) if snapshot.sample_queries else 0
         return (
             facts
             | (snapshot.built.summary() if snapshot.built else {})
-            | {"plan": describe_plan(snapshot, self.recall), "nbytes": self.nbytes, "format_version": VERSION}
+            | {"plan": describe_plan(snapshot, request), "nbytes": self.nbytes, "format_version": VERSION}
         )
 
     def save(

@@ -19,6 +19,7 @@ from navindex.checks import (
     check_precision,
     check_ratio,
     check_recall,
+    check_tolerance,
 )
 from navindex.graph.edges import Edges
 from navindex.graph.guarantee import Guarantee
@@ -53,6 +54,7 @@ class Settings(NamedTuple):
     seed: int
     background: bool = False
     precision: int = 32
+    tolerance: float | None = None
 
     @classmethod
     def checked(
@@ -66,8 +68,9 @@ class Settings(NamedTuple):
         seed: Any,
         background: Any = False,
         precision: Any = 32,
+        tolerance: Any = None,
     ) -> "Settings":
-        return cls(
+        settings = cls(
             check_integer(d, "d", 1, MAX_DIMENSION),
             check_choice(metric, "metric", METRICS),
             check_ratio(alpha, "alpha"),
@@ -77,7 +80,19 @@ class Settings(NamedTuple):
             check_integer(seed, "seed", 0, 2**64 - 1),
             check_flag(background, "background"),
             check_precision(precision),
+            check_tolerance(tolerance),
         )
+        if settings.tolerance and settings.metric == "ip":
+            raise ValueError(
+                "a tolerance is a distance, which inner product lacks: a row need not be its own best match. Use "
+                "metric='cosine' or 'l2', or leave tolerance out."
+            )
+        if settings.tolerance and settings.method == "hybrid" and settings.certify is not True:
+            raise ValueError(
+                f"a tolerance can be proved only on a navigable graph, which certify={settings.certify!r} does not "
+                "build. Use certify=True, or leave tolerance out."
+            )
+        return settings
 
     @property
     def guarantee(self) -> Guarantee:

@@ -25,7 +25,7 @@ from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.index.state import BuiltGraph, Settings, Snapshot
 from navindex.spaces.points import Points
-from navindex.tuning.fit import carry_over, recalibrate, tune
+from navindex.tuning.fit import carry_over, recalibrate, tune, with_tolerance
 
 _MAX_CHECKED_SHARE = 1 / 3  # Of the nodes. With more sources to check, a fresh build costs no more.
 # Near edges to dropped nodes are not replaced, so the graph thins out. It is built afresh once the nodes dropped since
@@ -191,7 +191,7 @@ def apply_update(
         unmeasured_nodes=built.history.unmeasured_nodes + survivors.dropped + len(new_rows),
     )
     given = snapshot.tuning_input(settings, graph, guarantee, history.radius, options.threads)
-    given = given._replace(first_new_row=int(new_rows.min(initial=snapshot.count)))
+    given = given._replace(first_new_row=int(new_rows.min(initial=snapshot.count)), tolerance=built.tuning.tolerance)
     may_keep_tuning = len(order) <= _RETUNE_GROWTH * history.tuned_nodes and guarantee == built.guarantee
     tuning = carry_over(given, built.tuning, survivors.is_kept, new_rows, order) if may_keep_tuning else None
     if tuning is not None and history.unmeasured_nodes > _MAX_UNMEASURED_SHARE * len(order):
@@ -200,6 +200,8 @@ def apply_update(
     if tuning is None:
         tuning = tune(given)
         history = history._replace(tuned_nodes=len(order), unmeasured_nodes=0)
+    else:
+        tuning = with_tolerance(given, tuning)
     is_half_proved = guarantee == Guarantee.REACHABLE and built.proved is not None
     proved = is_proved[order] if is_half_proved else None
     return BuiltGraph(graph, tuning, guarantee, solved, history, built.unshown_sources, proved)

@@ -180,7 +180,8 @@ def retune(snapshot: Snapshot, settings: Settings, options: BuildOptions) -> Sna
     if (built := snapshot.built) is None:
         return snapshot
     snapshot.table.verify_mapped_rows()
-    tuning = tune(snapshot.tuning_input(settings, built.graph, built.guarantee, built.history.radius, options.threads))
+    given = snapshot.tuning_input(settings, built.graph, built.guarantee, built.history.radius, options.threads)
+    tuning = tune(given._replace(tolerance=built.tuning.tolerance))
     history = built.history._replace(tuned_nodes=len(built.graph.near), unmeasured_nodes=0)
     return snapshot.replace(built=replace(built, tuning=tuning, history=history))
 
@@ -199,6 +200,7 @@ def with_checkpoint(
         "data": digest((snapshot.table.floats(snapshot.count), live)),
         "starting graph": "none" if built is None else digest((built.graph.near, built.graph.cover)),
     }
+    del facts["tolerance"]  # It does not bear on the graph.
     return CheckpointExecutor(executor, folder, facts)
 
 

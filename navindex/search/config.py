@@ -29,6 +29,7 @@ MIN_BEAM_GROWTH = 32
 MIN_CALIBRATED_NODES = 100  # A smaller graph has too few sample queries to measure a recall, and is scanned.
 FILTER_DEPTH_FACTOR = 1.3  # Under a filter, hits lie up to this many times deeper than the allowed share suggests.
 FILTER_RETRY_FACTOR = 4  # A walk that finds fewer than k allowed rows is repeated with up to this many times the pool.
+MAX_CACHED_PLANS = 8  # For a snapshot or a filter. Each keeps scratch space for its threads.
 MAX_MASK_BYTES_PER_ID = 32  # A sparser filter gets no mask, and a walk finds its rows by binary search.
 
 # Reading a calibration (calibration.py).
@@ -47,6 +48,11 @@ MIN_QUEUED_NODES = 32  # Nodes are expanded until this many neighbours wait for 
 QUEUE_WRAP = 512  # After this many nodes the queue moves back to the start of its array, and so stays in cache.
 EDGE_LISTS_AHEAD = 4  # The next candidates whose edge lists are prefetched.
 LIKELY_HIT_GAP = 3  # A node this many places before the one being expanded is likely to be a hit: prefetch its row.
+
+# The finish (walk/finish.py, plan.py).
+MAX_RADIUS_FOR_WALK_CODES = 0.08  # Of the best node's distance. Beyond that, their bounds rule out too few nodes.
+PROOF_GIVE_UP_SHARE = 1.0  # Of a float scan's cost in a batch, which is about half of one query's scan of int8 codes.
+MIN_PROOF_DISTANCES = 1000  # This many take some tens of microseconds, and are never worth starting a scan for.
 
 # Exact scores (scores.py, hits.py, walk/rerank.py).
 MAX_SORTED_HITS = 32  # Up to this k, hits are kept sorted and not in a heap. They arrive nearly in order.
@@ -69,6 +75,10 @@ MIN_BLOCK_QUERIES = 5  # From this many queries on, one pass over the rows for a
 MAX_BLOCK_K = 2048  # Beyond this, the hits of 64 queries crowd the rows out of the cache.
 MIN_THREADED_SCAN_BYTES = 4_000_000  # Of int8 codes. Below this, waking a thread takes as long as it saves.
 NUMPY_QUERIES_PER_STEP = 256  # Between two checks of whether the kernels have been compiled.
+RADIUS_BEAM = 12  # An exact range search needs its beam search only to arrive near the query.
+RADIUS_BATCH_GIVE_UP_SHARE = 0.25  # As PROOF_GIVE_UP_SHARE, where the queries would share a scan.
+RADIUS_TRIAL_QUERIES = 16  # Of a batch, that show whether its radius suits the graph.
+RADIUS_RETRY_QUERIES = 32  # This many are scanned for each walk that was given up, before the graph is tried again.
 RADIUS_FIRST_K = 32  # A range search first asks for this many hits,
 RADIUS_K_GROWTH = 8  # then for this many times more while all of them are inside the radius,
 RADIUS_MAX_K = 256  # and past this scans, since listing the hits then costs as much as the scan that finds them.

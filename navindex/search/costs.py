@@ -15,6 +15,7 @@ from navindex.search.config import (
     MAX_WALK_SHARE,
     MAX_WALK_SHARE_WITHOUT_CODES,
     MIN_BEAM_GROWTH,
+    MIN_PROOF_DISTANCES,
     NODE_CYCLES,
     NODES_PER_EXPANSION,
     PAIR_CYCLES,
@@ -77,6 +78,12 @@ def affordable_beam(codes: WalkCodes, rows: int) -> int:
 def max_adaptive_beam(codes: WalkCodes, rows: int, beam: int) -> int:
     """How far a slack may widen `beam` before the query is left to a scan of `rows` rows."""
     return max(affordable_beam(codes, rows), 2 * beam + MIN_BEAM_GROWTH)
+
+
+def affordable_proof(codes: WalkCodes, rows: int, share: float) -> int:
+    """The number of distances on int8 codes that cost this `share` of a float scan of `rows` rows."""
+    d = len(codes.centre)
+    return max(int(share * float_scan_cost(rows, d) / (ROW_CYCLES + d / 4)), MIN_PROOF_DISTANCES)
 
 
 def beam_for_depth(beam: int, ratio: float) -> int:

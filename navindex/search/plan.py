@@ -20,16 +20,17 @@ from navindex.search.config import (
     CALIBRATED_K,
     FILTER_DEPTH_FACTOR,
     FILTER_RETRY_FACTOR,
+    MAX_CACHED_PLANS,
     MAX_WALKED_K,
     MIN_CALIBRATED_NODES,
+    PROOF_GIVE_UP_SHARE,
     RANK_EXPONENT,
-    TYPICAL_K,
 )
 from navindex.search.scan import Scan
 from navindex.search.scan.numpy_plan import NumpyPlan
 from navindex.search.scan.plan import EmptyPlan, ScanPlan
 from navindex.search.walk.plan import GraphSearcher, WalkPlan
-from navindex.search.walk.state import pool_length
+from navindex.search.walk.state import ProofGoal, pool_length
 from navindex.storage.table import Table
 
 
@@ -41,6 +42,9 @@ class Request(NamedTuple):
     recall: float
     exact: bool
     approximation: float = 0.0  # 0 for none.
+    tolerance: float = 0.0
+    radius: float = 0.0  # A true distance, within which the hits must be those of a scan; 0 for none.
+    give_up_share: float = PROOF_GIVE_UP_SHARE  # Of a float scan's cost: what proving those three may take.
 
 
 # How to answer a request. Each plan has `search(queries, threads)` and `count_distances(queries, threads)`.
@@ -62,6 +66,7 @@ class Snapshot(Protocol):
     count: int
     removed: int
     version: int
+    plans: dict[Any, Any]
 
     @property
     def searcher(self) -> GraphSearcher | None: ...
@@ -70,6 +75,16 @@ class Snapshot(Protocol):
     def scan(self, threads: int) -> Scan: ...
     def scan_of_waiting(self, threads: int) -> Scan: ...
     def without_plans(self) -> "Snapshot": ...
+
+
+def cached_plan(snapshot: Snapshot, key: Any, request: Request, allowed: Filter | None, threads: int) -> Plan:
+    """`make_plan`, kept under `key` with the snapshot or the filter for later calls."""
+    plans = snapshot.plans if allowed is None else allowed.plans
+    if (plan := plans.get(key)) is None:
+        if len(plans) >= MAX_CACHED_PLANS:
+            plans.clear()
+        plan = plans[key] = make_plan(snapshot, request, allowed, threads)
+    return plan
 
 
 def make_plan(snapshot: Snapshot, request: Request, allowed: Filter | None, threads: int) -> Plan:
@@ -123,7 +138,12 @@ def _plan_walk(snapshot: Snapshot, request: Request, allowed: Filter | None, thr
         unfiltered_beam=unfiltered_beam,
         version=snapshot.version if leaves_rows_out and allowed is None else -1,
         allowed=(allowed.mask, allowed.rows) if leaves_rows_out and allowed is not None else None,
-        approximation=request.approximation,
+        goal=ProofGoal(
+            request.tolerance,
+            math.inf if request.approximation else request.radius,
+            request.approximation or 1.0,
+            costs.affordable_proof(searcher.codes, returnable, request.give_up_share),
+        ),
     )
 
 
@@ -173,11 +193,12 @@ def _choose_beams(
     return beam, slack, max_beam, unfiltered_beam
 
 
-def describe_plan(snapshot: Snapshot, recall: float) -> dict[str, str]:
-    """How a default search for 10 hits is answered, and why. Unlike `make_plan`, it encodes no rows."""
+def describe_plan(snapshot: Snapshot, request: Request) -> dict[str, str]:
+    """How a default search is answered, and why. Unlike `make_plan`, it encodes no rows."""
     if (searcher := snapshot.searcher) is None:
         return {"search": "scan", "why": "there is no graph yet"}
-    request = Request(TYPICAL_K, 0, recall, False)
+    if request.exact:
+        return {"search": "scan", "why": "the tolerance that was asked for needs a navigable graph"}
     returnable = len(snapshot.live_rows()) - len(snapshot.live_rows(searcher.rows))
     if not (reason := _reason_to_scan(searcher, request, returnable)):
         return {"search": "walk", "why": _describe_share(searcher, _walk_share(searcher, request, returnable))}

@@ -1,15 +1,34 @@
-"""Range search: search for k hits, again with a larger k while the last is inside the radius, and at last scan."""
+"""Range search: search for k hits, again with a larger k while the last is inside the radius, and at last scan.
+
+An exact one walks a navigable graph, whose finish proves the radius. Whether that beats a scan depends on the radius
+and on the queries, so it is learned: for each size of radius, walks that end earn credit, and those that are given up
+lose it. The answers are the same either way.
+"""
+
+import math
 
 import numpy as np
 
-from navindex.kernels.compiler.jit import scans_are_compiled
+from navindex.kernels.compiler.jit import scans_are_compiled, walks_are_compiled
 from navindex.runtime.threads import PerThread, thread_map
-from navindex.search.config import RADIUS_FIRST_K, RADIUS_K_GROWTH, RADIUS_MAX_K
-from navindex.search.plan import Filter, Request, Snapshot, make_plan, plan_scan
+from navindex.search.config import (
+    MIN_BLOCK_QUERIES,
+    PROOF_GIVE_UP_SHARE,
+    RADIUS_BATCH_GIVE_UP_SHARE,
+    RADIUS_BEAM,
+    RADIUS_FIRST_K,
+    RADIUS_K_GROWTH,
+    RADIUS_MAX_K,
+    RADIUS_RETRY_QUERIES,
+    RADIUS_TRIAL_QUERIES,
+)
+from navindex.search.hits import Results
+from navindex.search.plan import Filter, Request, Snapshot, cached_plan, plan_scan
 from navindex.search.scan import Scan
 from navindex.search.scan.plan import scan_scratch
 from navindex.search.scan.single import scan_within
-from navindex.spaces.embedding import COSINE, L2
+from navindex.search.walk.plan import WalkPlan
+from navindex.spaces.embedding import COSINE, IP, L2
 
 _COSINE_ROUNDING = 1e-12  # More than the rounding of a cosine that is turned into a score.
 
@@ -21,18 +40,25 @@ def search_within_radius(
     allowed: Filter | None,
     raw_queries: np.ndarray,
     radius: np.float32,
-    recall: float,
-    exact: bool,
+    request: Request,
+    is_navigable: bool,
     threads: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """FAISS's (lims, D, I) for the hits whose float32 value is strictly better than `radius`, best first."""
+    """FAISS's (lims, D, I) for the hits whose float32 value is strictly better than `radius`, best first.
+
+    `request` says how to search for k hits, whatever k is.
+    """
     metric = snapshot.table.columns.metric
     unfinished = np.arange(len(raw_queries))
     parts = [(unfinished[:0], np.empty(0, np.float32), np.empty(0, np.int64))]
     k = RADIUS_FIRST_K
     while len(unfinished) and (k <= RADIUS_MAX_K or not scans_are_compiled()):
-        plan = make_plan(snapshot, Request(k, 0, recall, exact), allowed, threads)
-        values, ids = plan.search(raw_queries[unfinished], threads)
+        request = request._replace(k=k)
+        queries = raw_queries[unfinished]
+        if request.exact and is_navigable and metric != IP and walks_are_compiled():
+            values, ids = _walk_or_scan(snapshot, request, allowed, queries, _max_score(radius, metric), threads)
+        else:
+            values, ids = cached_plan(snapshot, request, request, allowed, threads).search(queries, threads)
         inside = _is_inside(values, radius, metric) & (ids >= 0)
         may_have_more = inside[:, -1].copy()
         inside[may_have_more] = False
@@ -46,6 +72,42 @@ def search_within_radius(
     return np.searchsorted(owners[order], np.arange(len(raw_queries) + 1)).astype(np.uint64), values[order], ids[order]
 
 
+def _walk_or_scan(
+    snapshot: Snapshot, exact: Request, allowed: Filter | None, raw_queries: np.ndarray, max_score: float, threads: int
+) -> Results:
+    """Hits that are those of the request `exact`, as far as their score is at most `max_score`."""
+    count = len(raw_queries)
+    share = RADIUS_BATCH_GIVE_UP_SHARE if count >= MIN_BLOCK_QUERIES else PROOF_GIVE_UP_SHARE
+    radius = min(math.sqrt(max(max_score, 1e-300)), 1e100)
+    request = Request(exact.k, RADIUS_BEAM, exact.recall, False, radius=radius, give_up_share=share)
+    plan = cached_plan(snapshot, request, request, allowed, threads)
+    if not isinstance(plan, WalkPlan):
+        return plan.search(raw_queries, threads)
+    credits = plan.searcher.radius_credit
+    size = round(8 * math.log2(radius)), share, allowed is None
+    parts = []
+    for queries in np.split(raw_queries, [RADIUS_TRIAL_QUERIES]) if count > RADIUS_TRIAL_QUERIES else [raw_queries]:
+        credit = credits.get(size, 0.0)
+        if credit < 0:
+            credits[size] = min(credit + len(queries) / RADIUS_RETRY_QUERIES, 0.0)
+            parts.append(plan.fallback().search(queries, threads))
+            continue
+        values, ids, is_incomplete = plan.walk(queries, threads)
+        given_up = plan.scan_unanswered(queries, values, ids, threads) if is_incomplete else 0
+        # A walk that is given up wastes about what two that end have saved.
+        credits[size] = min(credit + (len(queries) - given_up) / 2 - given_up, RADIUS_TRIAL_QUERIES / 4)
+        parts.append((values, ids))
+    return (
+        parts[0] if len(parts) == 1 else (np.vstack([parts[0][0], parts[1][0]]), np.vstack([parts[0][1], parts[1][1]]))
+    )
+
+
+def _max_score(radius: np.float32, metric: int) -> float:
+    """A value that rounds to the inside of the radius lies on the inside, or on it."""
+    limit = float(radius)
+    return limit if metric == L2 else 2 - 2 * limit + _COSINE_ROUNDING if metric == COSINE else -2 * limit
+
+
 def _is_inside(values: np.ndarray, radius: np.float32, metric: int) -> np.ndarray:
     return values < radius if metric == L2 else values > radius
 
@@ -54,9 +116,7 @@ def _scan(scan: Scan, raw_queries: np.ndarray, chosen: np.ndarray, radius: np.fl
     """All the hits of the `chosen` queries."""
     metric = scan.columns.metric
     buffers = PerThread(lambda: [np.empty(len(scan.rows), dtype) for dtype in (np.float64, np.float32, np.int32)])
-    # A value that rounds to the inside of the radius lies on the inside, or on it.
-    limit = float(radius)
-    max_score = limit if metric == L2 else 2 - 2 * limit + _COSINE_ROUNDING if metric == COSINE else -2 * limit
+    max_score = _max_score(radius, metric)
 
     def scan_one(query: int) -> _Found:
         queries = scan_scratch.queries(raw_queries.shape[1])

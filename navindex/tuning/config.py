@@ -82,6 +82,12 @@ HELD_OUT_MISS_WEIGHT = 0.8  # Where no edges were restored, a held-out row misse
 GUESSED_QUERY_WEIGHT = 2.0  # Where rows say little about the real queries, those miss up to this many times more.
 MAX_RESTORED_GROUP = 4  # Held-out nodes of one query. The edges of a larger group of near copies stay inside it.
 
+# The default tolerance (tolerance.py).
+TOLERANCE_SHARE = 0.02  # Of the median distance to the nearest row. It adds about 1% to the distances of a search.
+TOLERANCE_ROWS = 1024  # On which that median is measured,
+TOLERANCE_QUANTILE = 0.56  # as this quantile: nearly four standard deviations of the sample above it.
+TOLERANCE_COST_QUERIES = 64  # On which a tolerance that covers the rounding is tried.
+
 # The estimate of what rounded rows cost (rounding_loss.py).
 MAX_SILENT_ROUNDING_LOSS = 0.05  # Of recall@10. More gives a warning.
 ROUNDING_QUERIES = 256  # The estimate's standard error is then about 0.005.

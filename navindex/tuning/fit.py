@@ -34,6 +34,7 @@ from navindex.tuning.rounding_loss import estimate_rounding_loss
 from navindex.tuning.sample import Sample, draw_sample, norms_matter, scan_of_nodes
 from navindex.tuning.shortcuts import Shortcuts, link_shared_answers, link_to_own_answers
 from navindex.tuning.spacing import measure_spacing
+from navindex.tuning.tolerance import choose_tolerance
 
 NO_SPACING = np.empty(0, np.float32)
 
@@ -52,6 +53,7 @@ class TuningInput(NamedTuple):
     sample_queries: np.ndarray | None  # Those that were given to `calibrate`, unless they are stale.
     threads: int
     first_new_row: int | None = None  # After an update, the first row that it took in.
+    tolerance: float = 0.0  # The default one so far, which is kept or raised. 0 has one chosen.
 
 
 class Tuning(NamedTuple):
@@ -62,6 +64,8 @@ class Tuning(NamedTuple):
     spacing: np.ndarray  # From `measure_spacing`. It is empty in an older file, whose calibration does not use it.
     calibration: Calibration = NOT_CALIBRATED
     rounding_loss: float = 0.0  # The recall that rounded rows seem to lose, where that was just estimated.
+    tolerance: float = 0.0  # The default one, for whenever the graph is navigable. It is 0 in an older file.
+    uncovered_rounding: float = 0.0  # How far rounding moved a row, if that was just found to exceed the tolerance.
 
     def make_searcher(self, graph: NodeGraph, guarantee: Guarantee, lifted_norm: float) -> GraphSearcher:
         edges = self.shortcuts.walk_edges(graph)
@@ -84,7 +88,8 @@ def tune(given: TuningInput) -> Tuning:
     codes = encode_stored_rows(codes, given.table.columns, graph.first_row, threads)
     candidates = [Tuning(codes, shortcuts, NO_SPACING) for shortcuts in _learn_shortcuts(given, nodes)]
     tuning = _calibrate(given, nodes, _choose_cheapest(given, nodes, candidates, expected), sample)
-    return tuning._replace(rounding_loss=estimate_rounding_loss(nodes, graph.first_row, expected, threads))
+    tuning = tuning._replace(rounding_loss=estimate_rounding_loss(nodes, graph.first_row, expected, threads))
+    return with_tolerance(given, tuning)
 
 
 def carry_over(given: TuningInput, old: Tuning, kept: np.ndarray, new_rows: np.ndarray, order: np.ndarray) -> Tuning:
@@ -109,6 +114,13 @@ def recalibrate(given: TuningInput, old: Tuning) -> Tuning | None:
     new = _calibrate(given, nodes, old, _draw_sample(given, nodes, np.random.default_rng(given.seed)))
     before, after = (one.calibration.default.look_up(TYPICAL_K, given.recall).cost for one in (old, new))
     return new if after <= config.MAX_COST_GROWTH * before else None
+
+
+def with_tolerance(given: TuningInput, tuning: Tuning) -> Tuning:
+    """`tuning` with a default tolerance that suits all of the graph's rows."""
+    searcher = tuning.make_searcher(given.graph, given.guarantee, given.lifted_norm)
+    tolerance, uncovered = choose_tolerance(_scan_nodes(given), searcher, given.recall, given.tolerance, given.threads)
+    return tuning._replace(tolerance=tolerance, uncovered_rounding=uncovered)
 
 
 def _draw_sample(given: TuningInput, nodes: Scan, random: np.random.Generator) -> Sample:

@@ -17,7 +17,7 @@ VERSION = 3
 MAX_SHARDS = 4096  # Every search asks every shard, so more would be a mistake.
 # The generation, the change that wrote the file, and a random part that differs in each attempt at the write.
 FILE_NAME = re.compile(r"([0-9]{8,19})-([0-9a-f]{8})-[0-9a-f]{8}\.(?:navindex|npz|npy|draft)")
-SETTINGS = ("d", "metric", "alpha", "recall", "seed", "certify", "background", "precision")
+SETTINGS = ("d", "metric", "alpha", "recall", "seed", "certify", "background", "precision", "tolerance")
 _OLD_DEFAULTS = {"certify": True, "background": False, "precision": 32}  # Versions 1 and 2 leave these out.
 _MAX_MANIFEST_BYTES = 2**26  # More than 4,096 shards need, with all their journals.
 
@@ -101,11 +101,12 @@ def _upgrade(fields: dict[str, Any]) -> dict[str, Any]:
 
 def _parse(fields: dict[str, Any]) -> Manifest:
     check_integer(len(fields["shards"]), "the number of shards", 1, MAX_SHARDS)
-    if set(fields["settings"]) != set(SETTINGS):
+    settings = {"tolerance": None} | fields["settings"]
+    if set(settings) != set(SETTINGS):
         raise ValueError(f"the settings must be {', '.join(SETTINGS)}")
     return Manifest(
         identity=str(fields["identity"]),
-        settings=dict(fields["settings"]),
+        settings=settings,
         shards=tuple(_parse_shard(number, shard) for number, shard in enumerate(fields["shards"])),
         generation=check_integer(fields["generation"], "generation", 1, 2**62),
         change=str(fields["change"]),

@@ -164,6 +164,11 @@ def get_guarantee(slot: Slot, threads: int, source: Source) -> str:
         return index.guarantee
 
 
+def get_tolerance(slot: Slot, threads: int, source: Source) -> float:
+    with slot.open(source, threads) as index:
+        return index.tolerance
+
+
 def verify_shard(slot: Slot, threads: int, source: Source, targets: int | None) -> Certificate:
     """The certificate's examples are pairs of ids, since positions mean nothing outside the shard."""
     check_files(source.folder, source.shard)

@@ -16,6 +16,7 @@ from navindex import NavigableIndex
 from navindex.checks import MAX_ROWS, as_ids, as_rows, check_flag, check_integer, check_timeout, quoted
 from navindex.errors import IndexFileError
 from navindex.formats.reading import Columns
+from navindex.index.internals import settings_of
 from navindex.proof.certificate import Certificate
 from navindex_adapters.dask import shard_tasks as tasks
 from navindex_adapters.dask.cluster import start_local_cluster
@@ -70,6 +71,7 @@ class ShardedIndex:
         background: bool = False,
         precision: int = 32,
         seed: int = 0,
+        tolerance: float | None = None,
         timeout: float = 60.0,
     ) -> Self:
         """Build an index of `x` in a folder that holds no index yet.
@@ -85,7 +87,7 @@ class ShardedIndex:
             ``if __name__ == "__main__":`` guard.
         shards : int, optional
             At most 4,096; by default the number of workers. It never changes.
-        metric, alpha, recall, certify, background, precision, seed
+        metric, alpha, recall, certify, background, precision, seed, tolerance
             As for `NavigableIndex`, but `certify` cannot be False. They never change.
         timeout : float
             The seconds that a call waits while the cluster has no worker.
@@ -100,7 +102,7 @@ class ShardedIndex:
         ...     9 in other
         True
         """
-        facts = NavigableIndex(
+        empty = NavigableIndex(
             1,
             metric,
             alpha=alpha,
@@ -109,7 +111,9 @@ class ShardedIndex:
             seed=seed,
             background=background,
             precision=precision,
-        ).info()
+            tolerance=tolerance,
+        )
+        facts = settings_of(empty)
         if not facts["certify"]:
             raise ValueError("shards are always proved, so certify must be True or 'reachable', got False")
         count = None if shards is None else check_integer(shards, "shards", 1, MAX_SHARDS)
@@ -215,6 +219,19 @@ class ShardedIndex:
         """
         with self._locked() as shards:
             return weakest_guarantee(shards.run_on_all(tasks.get_guarantee).values())
+
+    @property
+    def tolerance(self) -> float:
+        """The least `NavigableIndex.tolerance` of the shards that have rows, which holds for all. It asks the workers.
+
+        Examples
+        --------
+        >>> index.tolerance > 0
+        True
+        """
+        with self._locked() as shards:
+            asked = shards.manifest.settings["tolerance"]
+            return min(shards.run_on_nonempty(tasks.get_tolerance).values(), default=asked or 0.0)
 
     def __len__(self) -> int:
         return sum(self.shard_sizes)

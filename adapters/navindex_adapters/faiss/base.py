@@ -72,6 +72,7 @@ class Index(MatchesFaissClass):
         "recall", "The recall that searches of the graph aim for, or None for exact search. It can be set."
     )
     certify = _option("certify", "What is proved of the graph, as for `NavigableIndex`. Changing it drops the graph.")
+    tolerance = _option("tolerance", "The tolerance to prove, as for `NavigableIndex`. Changing it drops the graph.")
     background = _option("background", "Whether the graph is built and proved behind the searches. It can be set.")
 
     def __init__(self) -> None:

@@ -42,8 +42,9 @@ class IndexFlat(IndexFlatCodes):
         With a metric other than METRIC_L2 and METRIC_INNER_PRODUCT, this is the real FAISS's index.
     recall : float or None, optional
         The mean recall that searches of the graph are calibrated to, such as 0.99. None searches exactly.
-    certify, background, alpha, method, seed, threads, progress
-        As for `NavigableIndex`. These and `recall` are keywords, whose defaults `install` can change.
+    certify, background, alpha, method, seed, threads, progress, tolerance
+        As for `NavigableIndex`, so `tolerance` is a distance that is not squared.
+        These and `recall` are keywords, whose defaults `install` can change.
 
     Examples
     --------

@@ -7,7 +7,7 @@ from navindex import NavigableIndex
 from navindex.checks import check_flag, check_recall
 
 # A NavigableIndex cannot change these after it is made, and a saved graph records them.
-GRAPH_OPTIONS = ("certify", "alpha", "method", "seed")
+GRAPH_OPTIONS = ("certify", "alpha", "method", "seed", "tolerance")
 # Their key in the state of a pickle. That also holds a subclass's attributes, none of which can have this name.
 OPTIONS_KEY = "navindex options"
 
@@ -26,6 +26,7 @@ class Options(NamedTuple):
     seed: int = 0
     threads: int | None = None
     progress: bool | None = None
+    tolerance: float | None = None
 
     def updated(self, changes: Mapping[str, Any]) -> "Options":
         """These options with `changes` applied, or an error that names the bad one."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from navindex import NavigableIndex
-from navindex.index.internals import sample_queries_of
+from navindex.index.internals import sample_queries_of, settings_of
 from navindex.index.trailer import use_mapped_rows
 from navindex.runtime.threads import spans
 from navindex.storage.mapping import MappedFile
@@ -22,7 +22,7 @@ class Rows:
     """Rows at positions 0 to `count` - 1, which close up after a removal.
 
     Regular rows are in `core`. Irregular ones, which it refuses for NaN, inf or a huge norm, are kept here and scanned.
-    A regular row has three query_ids:
+    A regular row has three numbers:
 
     key       its id in `core`; keys count up and never change
     rank      its place among the live rows of `core`
@@ -51,7 +51,7 @@ class Rows:
     @classmethod
     def from_saved(cls, core: NavigableIndex, recall: float, irregular: np.ndarray, positions: np.ndarray) -> "Rows":
         """The rows of `core`, whose ids count up from 0, with the `irregular` rows at `positions` among them."""
-        facts = core.info()
+        facts = settings_of(core)
         saved = {name: facts[name] for name in (*GRAPH_OPTIONS, "background")}
         rows = cls(irregular.shape[1], core.metric, settings.default_options._replace(recall=recall, **saved))
         rows.core = core

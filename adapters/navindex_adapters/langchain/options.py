@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from navindex import NavigableIndex
 from navindex.checks import check_flag, check_recall
+from navindex.index.internals import settings_of
 
 _NOT_FOR_THE_INDEX = ("recall", "normalize_L2")  # The store applies these itself, in each call.
 
@@ -17,10 +18,11 @@ class Options(NamedTuple):
     background: bool = False
     precision: int = 32
     normalize_L2: bool = False
+    tolerance: float | None = None
 
     def checked(self) -> "Options":
         """The same options as plain Python values, or an error that names the bad one."""
-        accepted = NavigableIndex(1, **self._for_index()).info()
+        accepted = settings_of(NavigableIndex(1, **self._for_index()))
         return self._replace(**{name: accepted[name] for name in self._for_index()})._replace(
             recall=None if self.recall is None else check_recall(self.recall),
             background=accepted["background"] and self.recall is not None,  # Exact search needs no graph.

@@ -40,14 +40,14 @@ class NavigableVectorStore(SearchMethods):
         Scores are squared distances under "l2", and similarities under the others.
     recall : float, optional
         The mean recall that searches of the graph are calibrated to, such as 0.99.
-    certify, background
+    certify, background, tolerance
         As for `NavigableIndex`. They matter only with a `recall`.
     precision : {32, 16, 8}, default 32
         The bits that a stored value takes. Scores are those of the rounded vectors.
     normalize_L2 : bool, default False
         Scale every embedding to length 1 first, as LangChain's FAISS store does.
     **options
-        The five keywords above, from `metric` on. No others are accepted.
+        The keywords above, from `metric` on. No others are accepted.
 
     Examples
     --------

@@ -4,6 +4,7 @@ A kernel is a function that Python calls as machine code. Kernels run on one thr
 and do not check their indices. None uses fast-math.
 """
 
+import functools
 import time
 from collections.abc import Callable, Iterator
 from enum import IntEnum
@@ -109,6 +110,21 @@ def scans_are_compiled() -> bool:
     if not _StandIns.have_ended and loader.may_load_code():
         _StandIns.have_ended = supply.are_compiled(_variants_for(Use.SCAN))
     return _StandIns.have_ended
+
+
+def walks_are_compiled() -> bool:
+    """Whether a walk can run with no wait for the compiler, for a call that could scan instead."""
+    return any(kernel.loaded for kernel in _walk_kernels()) or _are_walks_stored()
+
+
+@functools.cache
+def _walk_kernels() -> list[Kernel]:
+    return [kernel for kernel in KERNELS if kernel.use == Use.WALK]
+
+
+@functools.cache
+def _are_walks_stored() -> bool:
+    return loader.may_load_code() and supply.are_compiled(_variants_for(Use.WALK))
 
 
 def run_stand_in(work: Callable[..., Any], *arguments: Any) -> Any:

@@ -4,7 +4,7 @@
 2. `beam.py` is the beam search, or *walk*, on scores that are estimated from compact codes (`codes/walk.py`).
    `hardness.py` makes it wider for a query that is unlike those that the search was calibrated on.
 3. `rerank.py` gives the best candidates their exact scores.
-4. `finish.py` takes greedy steps on exact scores over all edges.
+4. `finish.py` takes greedy steps on exact scores over all edges, and proves the tolerance or a radius.
 5. Rows that were added after the graph was built are scanned.
 
 A node has up to 32 *near edges*, to close nodes, which the walk follows. Its *cover edges* are the further ones that

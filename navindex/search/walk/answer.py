@@ -19,7 +19,7 @@ from navindex.kernels.paging import count_storage_reads
 from navindex.kernels.pool import EMPTY
 from navindex.kernels.tile import TILE_ROWS
 from navindex.search.config import MAX_SPINS, RANK_EXPONENT, START_NODES
-from navindex.search.scores import ALL_VALID, load_query
+from navindex.search.scores import ALL_VALID, is_zero_under_cosine, load_query
 from navindex.search.walk.beam import GIVEN_UP, beam_search
 from navindex.search.walk.finish import finish, scan_waiting_rows_and_report
 from navindex.search.walk.hardness import needs_scan
@@ -41,8 +41,8 @@ from navindex.search.walk.state import (
     INT8_IS_EXACT,
     IS_QUANTISED,
     REMOTENESS,
+    ROW_IN_LANE,
     ROW_READS,
-    TRACE_BEST,
     TRACE_DISTANCES,
     TRACE_HARDNESS,
     TRACE_REMOTENESS,
@@ -150,7 +150,6 @@ def _answer_query(state: WalkState, batch: Batch, query: int, values: np.ndarray
     if state.columns.is_in_file:
         counters[WAS_IN_MEMORY] = count_storage_reads() == storage_reads
     if len(batch.trace):
-        batch.trace[query, TRACE_BEST] = best
         batch.trace[query, TRACE_DISTANCES] = counters[DISTANCES] + len(state.waiting_rows)
         batch.trace[query, TRACE_ROW_READS] = counters[ROW_READS]
         batch.trace[query, TRACE_HARDNESS] = state.scratch.measures[HARDNESS]
@@ -165,6 +164,7 @@ def _reset_counters(state: WalkState) -> None:
     counters[DISTANCES] = len(state.entries)
     counters[ROW_READS] = len(state.entries) * (state.codes.bits == 32)
     counters[IS_QUANTISED] = counters[INT8_IS_EXACT] = 0
+    counters[ROW_IN_LANE] = -1
     # If row 0's int8 code has no error, guess that all rows are whole numbers. A wrong guess is safe, because the
     # rerank checks each row before it takes a code's score as exact.
     rows_seem_whole = state.columns.metric == L2 and state.int8.stats[0, ERROR] == 0
@@ -176,6 +176,8 @@ def _reset_counters(state: WalkState) -> None:
 @inline
 def _search_graph(state: WalkState, batch: Batch, query: int) -> int:
     """Fill the hits from the graph. Returns the best node, or -1 if the query is too hard for a walk."""
+    if state.goal.radius > 0 and is_zero_under_cosine(state.columns, state.scratch.queries, 0):
+        return -1  # All rows tie, and a scan gives the first ones.
     route_end = -1
     route_score = np.inf
     if state.follows_route and state.columns.metric != IP:

@@ -31,14 +31,14 @@ from navindex.search.scan import Scan
 from navindex.search.scan.plan import ScanPlan
 from navindex.search.scores import ALL_VALID
 from navindex.search.walk.answer import NOT_READY, UNANSWERED, answer
-from navindex.search.walk.finish import answer_within_ratio
 from navindex.search.walk.scheduling import NOT_SHARED, Schedule
 from navindex.search.walk.state import (
+    NO_GOAL,
     NO_TRACE,
     NONE_HELD_OUT,
-    TRACE_BEST,
     TRACE_DISTANCES,
     Batch,
+    ProofGoal,
     Scratch,
     WalkState,
     lay_out_batch,
@@ -78,6 +78,7 @@ class GraphSearcher:
         self.rows = len(graph.next_copy)  # The graph holds the table's first rows, removed ones included.
         # Cached, because each change of the index discards its plans, and this look-up takes longer than a search.
         self.look_up = functools.lru_cache(calibration.default.look_up)
+        self.radius_credit: dict[Any, float] = {}  # See `radius.py`.
         self._local = threading.local()
 
     def scratch(self, pool: int) -> tuple[Scratch, Any]:
@@ -89,18 +90,12 @@ class GraphSearcher:
             parts = self._local.scratch = scratch, batch
         return parts
 
-    def full_queue(self) -> tuple[np.ndarray, np.ndarray]:
-        """This thread's room to list every node with a bound, which only `answer_within_ratio` needs."""
-        if not hasattr(self._local, "queue"):
-            self._local.queue = np.empty(self.nodes, np.int32), np.empty(self.nodes)
-        return self._local.queue
-
 
 class WalkPlan:
     """A walk of the graph and a scan of the `waiting` rows outside it, for any number of calls from any threads.
 
-    `fallback` makes the plan for queries that need too wide a beam. `allowed` is a filter's mask and rows. With an
-    `approximation`, the walk only finds a start for `answer_within_ratio`. `WalkState` explains the other arguments.
+    `fallback` makes the plan for queries that need too wide a beam. `allowed` is a filter's mask and rows.
+    `WalkState` explains the other arguments.
     """
 
     def __init__(
@@ -117,7 +112,7 @@ class WalkPlan:
         unfiltered_beam: int = 0,
         version: int = -1,
         allowed: tuple[np.ndarray, np.ndarray] | None = None,
-        approximation: float = 0.0,
+        goal: ProofGoal = NO_GOAL,
     ) -> None:
         self.searcher = searcher
         self.waiting = waiting
@@ -130,19 +125,24 @@ class WalkPlan:
         self.unfiltered_beam = unfiltered_beam
         self.version = version
         self.allowed = allowed or _NO_FILTER
-        self.approximation = approximation
+        self.goal = goal
         self._query_work = max(beam * (SLACK_WORK_FACTOR if slack else 1), k, MIN_QUERY_WORK)
+        if goal.radius:  # Its proof may take as long as a scan.
+            self._query_work = max(self._query_work, MIN_THREAD_WORK)
         self._max_unshared = max(2 * MIN_THREAD_WORK // self._query_work, 1)
         self._local = threading.local()
 
     def search(self, raw_queries: np.ndarray, threads: int) -> Results:
-        if self.approximation:
-            return self._search_within_ratio(raw_queries, threads)
         values, ids, is_incomplete = self.walk(raw_queries, threads)
         if is_incomplete:
-            left = ids[:, 0] == UNANSWERED
-            values[left], ids[left] = self.fallback().search(raw_queries[left], threads)
+            self.scan_unanswered(raw_queries, values, ids, threads)
         return values, ids
+
+    def scan_unanswered(self, raw_queries: np.ndarray, values: np.ndarray, ids: np.ndarray, threads: int) -> int:
+        """Complete the results of `walk`. Returns the number of queries that it had given up."""
+        left = np.flatnonzero(ids[:, 0] == UNANSWERED)
+        values[left], ids[left] = self.fallback().search(raw_queries[left], threads)
+        return len(left)
 
     def count_distances(self, raw_queries: np.ndarray, threads: int) -> np.ndarray:
         trace = new_trace(len(raw_queries))
@@ -199,6 +199,7 @@ class WalkPlan:
                 scale=self.scale,
                 max_beam=self.max_beam,
                 unfiltered_beam=self.unfiltered_beam,
+                goal=self.goal,
                 version=self.version,
                 allowed_mask=self.allowed[0],
                 allowed_rows=self.allowed[1],
@@ -231,20 +232,6 @@ class WalkPlan:
 
         # A kernel call returns once it has answered `max_claim` queries, so there must be enough calls for them all.
         return thread_map(call_kernel, range(count // schedule.max_claim + threads), threads)
-
-    def _search_within_ratio(self, raw_queries: np.ndarray, threads: int) -> Results:
-        trace = new_trace(len(raw_queries))
-        values, ids, _ = self.walk(raw_queries, threads, trace)
-
-        def answer_one(query: int) -> None:
-            state = self._pinned()[0]
-            start = max(int(trace[query, TRACE_BEST]), 0)
-            one = raw_queries[query : query + 1]
-            queue, bounds = self.searcher.full_queue()
-            answer_within_ratio(state, one, start, self.approximation, queue, bounds, values[query], ids[query])
-
-        thread_map(answer_one, range(len(raw_queries)), threads)
-        return values, ids
 
 
 def new_trace(count: int) -> np.ndarray:

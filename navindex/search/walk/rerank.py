@@ -22,15 +22,15 @@ from navindex.search.scores import exact_score, score_bound
 from navindex.search.walk.prefetch import may_read_storage, prefetch_for_rerank, prefetch_walk_codes
 from navindex.search.walk.state import (
     DISTANCES,
-    EPOCH,
     INT8_IS_EXACT,
     ROW_READS,
+    SCORED,
     WalkState,
     as_estimate,
     count_returnable,
     is_filtered,
     key_node,
-    offer_copies,
+    offer_node,
     pool_length,
 )
 from navindex.storage.planes import is_rounded
@@ -64,6 +64,7 @@ def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
     prefetched = 0
     last_error = error_sum = error_squares = 0.0
     clear_hits(hits)
+    scratch.counters[SCORED] = 0
     for place in range(min(size, k + 8)):
         prefetch(graph.first_row, key_node(pool[place]))
         prefetch(graph.cover.starts, key_node(pool[min(place, 2)]))
@@ -94,8 +95,7 @@ def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
         score, is_exact = score_bound(columns, state.int8, row, queries, 0) if on_int8 else (0.0, False)
         if not is_exact:
             score = exact_score(columns, row, queries, 0)
-        offer_copies(state, row, score)
-        scratch.seen[node] = scratch.counters[EPOCH] + 1
+        offer_node(state, node, score)
         scratch.counters[DISTANCES] += 1
         scratch.counters[ROW_READS] += 1
         last_error = as_estimate(state, score) - estimate

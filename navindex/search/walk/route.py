@@ -10,7 +10,7 @@ from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.search.scores import exact_score, score_bound
 from navindex.search.walk.finish import queue_neighbours
 from navindex.search.walk.prefetch import prefetch_int8_code, request_row_pages
-from navindex.search.walk.state import DISTANCES, EPOCH, ROW_READS, WalkState, offer_copies, quantise_query
+from navindex.search.walk.state import DISTANCES, EPOCH, ROW_READS, WalkState, offer_node, quantise_query
 
 _NO_MARK = -1  # No node has it, so none is skipped.
 
@@ -63,9 +63,7 @@ def _best_queued(state: WalkState, count: int, best_score: float) -> tuple[int, 
 @inline
 def offer_route_end(state: WalkState, node: int, score: float) -> bool:
     """Offer the route's last node to the hits. Returns False if the rerank has done so, or the node is held out."""
-    scored_mark = state.scratch.counters[EPOCH] + 1
-    if state.scratch.seen[node] == scored_mark:
+    if state.scratch.seen[node] == state.scratch.counters[EPOCH] + 1:
         return False
-    state.scratch.seen[node] = scored_mark
-    offer_copies(state, state.graph.first_row[node], score)
+    offer_node(state, node, score)
     return True

@@ -32,19 +32,21 @@ from navindex.spaces.embedding import IP
 from navindex.storage.table import Columns
 
 # Entries of `Scratch.counters`.
-EPOCH = 0  # In `Scratch.seen`, a node that this walk has met holds EPOCH, and one with an exact score EPOCH + 1.
+EPOCH = 0  # In `Scratch.seen`, a node that this walk has met holds EPOCH, and one that is settled EPOCH + 1.
 DISTANCES = 1  # The scores that were computed for this query, estimated and exact ones alike.
 ROW_READS = 2  # Those of them that read a row or its int8 code, and not a walk code.
 IS_QUANTISED = 3  # Whether `Scratch.queries.int8` holds this query yet.
 INT8_IS_EXACT = 4  # Whether this query and the rows are small whole numbers, so that int8 codes give exact scores.
 WAS_IN_MEMORY = 5  # Whether the last query on a mapped file read nothing from storage.
+SCORED = 6  # The height of the stack `Scratch.scored_nodes`.
+ROW_IN_LANE = 7  # The row whose int8 code the finish has copied beside the query's, or -1.
 
 # Entries of `Scratch.measures`; see `hardness.py`. The remoteness is infinite if a walk met too few nodes to tell.
 REMOTENESS, HARDNESS = range(2)
 
-# Columns of `Batch.trace`: the best node that was found, or -1, the query's two counters, and its measures.
-TRACE_BEST, TRACE_DISTANCES, TRACE_ROW_READS, TRACE_REMOTENESS, TRACE_HARDNESS = range(5)
-NO_TRACE = np.empty((0, 5))
+# Columns of `Batch.trace`: the query's two counters, and its measures.
+TRACE_DISTANCES, TRACE_ROW_READS, TRACE_REMOTENESS, TRACE_HARDNESS = range(4)
+NO_TRACE = np.empty((0, 4))
 NONE_HELD_OUT = np.empty((0, 0), np.int32)
 
 EXPANDED = 1  # The lowest bit of a key in `Scratch.pool`. The node's number is above it, and its score above that.
@@ -60,6 +62,8 @@ class Scratch(NamedTuple):
     queue: Int32Array  # Nodes that wait to be scored while their codes come from memory.
     estimates: Float32Array  # The scores of the last 64 nodes that were taken from the queue.
     bounds: Float64Array  # Lower bounds on the scores of the nodes in the queue.
+    scored_nodes: Int32Array  # The nodes with an exact score that the finish has yet to test, as a stack,
+    scores: Float64Array  # and those scores.
     queries: Queries  # Lane 0 holds the query that is being answered.
     projector: Projector
 
@@ -68,15 +72,29 @@ class Scratch(NamedTuple):
         queued = 2 * QUEUE_WRAP + max(int(graph.cover.degrees.max()), len(graph.entries), entries)
         return cls(
             aligned_zeros(len(graph.near), np.uint8),
-            np.zeros(WAS_IN_MEMORY + 1, np.int64),
+            np.zeros(ROW_IN_LANE + 1, np.int64),
             np.zeros(2),
             aligned_zeros(pool, np.int64),
             aligned_zeros(queued, np.int32),
             aligned_zeros(64, np.float32),
             np.empty(queued),
+            np.empty(len(graph.near), np.int32),  # Few of their pages are ever touched.
+            np.empty(len(graph.near)),
             Queries.empty(len(codes.centre)),
             Projector.empty(codes),
         )
+
+
+class ProofGoal(NamedTuple):
+    """What the finish must prove of the hits, on a navigable graph. All distances are true ones, not squared."""
+
+    tolerance: float = 0.0  # If a row lies within this distance, none is nearer than the first hit.
+    radius: float = 0.0  # No row within this distance is left out
+    ratio: float = 1.0  # that is nearer than the k-th hit's distance divided by this.
+    max_distances: int = 0  # A query whose proof takes more distance computations is left to a scan.
+
+
+NO_GOAL = ProofGoal()
 
 
 class WalkState(NamedTuple):
@@ -103,6 +121,7 @@ class WalkState(NamedTuple):
     scale: HardnessScale  # How a hard query's beam grows, and which queries are left to a scan.
     max_beam: int  # A query that needs a wider beam is left to a scan.
     unfiltered_beam: int  # The calibrated beam before widening for a filter; 0 with no filter or a caller's beam.
+    goal: ProofGoal
 
     version: int  # The snapshot's version: rows removed up to then may not be returned. -1 skips that check.
     allowed_rows: Int32Array  # The filter, rising; empty if there is none.
@@ -220,8 +239,14 @@ def next_copy(graph: NodeGraph, row: int) -> int:
 
 
 @subroutine
-def offer_copies(state: WalkState, row: int, score: float) -> None:
-    """Offer a node's first row and the rows equal to it to the hits, where they may be returned."""
+def offer_node(state: WalkState, node: int, score: float) -> None:
+    """Offer the node's rows that may be returned to the hits, and keep its exact score for the finish."""
+    scratch = state.scratch
+    scratch.seen[node] = scratch.counters[EPOCH] + 1
+    scratch.scored_nodes[scratch.counters[SCORED]] = node
+    scratch.scores[scratch.counters[SCORED]] = score
+    scratch.counters[SCORED] += 1
+    row = state.graph.first_row[node]
     while row >= 0 and (not may_return(state, row) or offer(state.hits, score, row)):
         row = next_copy(state.graph, row)
 

@@ -19,7 +19,9 @@ OPTIONS = BuildOptions(1.0, 0, 1, False, LocalExecutor(1))
 def largest_component(near):
     """The share of the nodes that can all reach each other."""
     edges = Edges.from_near(near)
-    labels = connected_components(csr_array((np.ones(len(edges.ends)), edges.ends, edges.starts), (len(near),) * 2), connection="strong")[1]
+    labels = connected_components(
+        csr_array((np.ones(len(edges.ends)), edges.ends, edges.starts), (len(near),) * 2), connection="strong"
+    )[1]
     return np.bincount(labels).max() / len(near)
 
 

@@ -16,9 +16,7 @@ def test_an_edge_is_restored_if_only_the_held_out_node_stood_in_front_of_its_end
     edges[0, :2] = 4, 1
     edges[1, :3] = 0, 2, 3
     before = edges.copy()
-    out = restore_edges(
-        edges, encode_int8(Points.of(rows), 1), np.arange(5, dtype=np.int32), np.array([[1, -1]])
-    )
+    out = restore_edges(edges, encode_int8(Points.of(rows), 1), np.arange(5, dtype=np.int32), np.array([[1, -1]]))
     assert out[0, :4].tolist() == [4, 1, 2, 0] and np.array_equal(out[1:], before[1:])
     assert np.array_equal(edges, before)
 

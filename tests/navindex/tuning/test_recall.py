@@ -26,7 +26,9 @@ def recall(index, rows, queries, k=10, most_scanned=0.2, **how):
     """By id, against a scan. Scores far from the origin can be too close for the oracle's allowance for ties."""
     found = search_by("walk", index, queries, k, most_scanned, **how)[1]
     if index.metric == "cosine":
-        return np.mean([np.isin(*pair) for pair in zip(found, oracle.top_k(rows, queries, k, "cosine")[1], strict=True)])
+        return np.mean(
+            [np.isin(*pair) for pair in zip(found, oracle.top_k(rows, queries, k, "cosine")[1], strict=True)]
+        )
     return oracle.recall(rows, queries, found, index.metric)
 
 
