@@ -25,7 +25,7 @@ def to_rows(values: Any, name: str, wanted: str) -> np.ndarray:
     if _is_stream(values) and not isinstance(values, Mapping | Set):  # These have no order of rows.
         values = list(values)
     try:
-        array = _to_array(values, name)
+        array = to_array(values, name)
     except (TypeError, RuntimeError, ValueError):  # Rows of unequal length, or tensors that NumPy cannot take.
         if not isinstance(values, Sequence):
             raise
@@ -41,7 +41,7 @@ def to_integers(values: Any, name: str) -> np.ndarray:
     """Return any iterable of integers as an array. Other input gives an array too, for the caller to refuse."""
     if _is_stream(values):
         values = list(values)
-    array = _to_array(values, name)
+    array = to_array(values, name)
     # NumPy makes floats of a list that mixes signed and unsigned integers.
     if array.ndim == 1 and (array.dtype == object or (array.dtype.kind == "f" and isinstance(values, Sequence))):
         items = values if isinstance(values, Sequence) else array.tolist()
@@ -58,7 +58,7 @@ def _is_stream(values: Any) -> bool:
     return not is_array and isinstance(values, Iterable) and not isinstance(values, Sequence)
 
 
-def _to_array(values: Any, name: str) -> np.ndarray:
+def to_array(values: Any, name: str) -> np.ndarray:
     if hasattr(values, "toarray"):
         _check_dense_size(values.shape, name)
         return _from_sparse(values)
@@ -110,7 +110,7 @@ def _stack_rows(rows: Sequence[Any], name: str, wanted: str) -> np.ndarray:
     arrays = []
     for position, row in enumerate(rows):
         try:
-            array = _to_array(row, name)
+            array = to_array(row, name)
         except (TypeError, RuntimeError, ValueError):
             if not isinstance(row, Sequence):
                 raise

@@ -46,8 +46,10 @@ from navindex.tuning.shortcuts import Shortcuts
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
-def write_snapshot(file: BinaryIO, settings: Settings, snapshot: Snapshot, threads: int) -> str:
-    """Write an index file, and return its header's checksum."""
+def write_snapshot(
+    file: BinaryIO, settings: Settings, snapshot: Snapshot, attrs: dict[str, np.ndarray], threads: int
+) -> str:
+    """Write an index file with the `attrs` of `encode_attrs`, and return its header's checksum."""
     columns = snapshot.table.columns
     count = snapshot.count
     facts, arrays = graph_contents(settings, snapshot)
@@ -70,7 +72,7 @@ def write_snapshot(file: BinaryIO, settings: Settings, snapshot: Snapshot, threa
         if not snapshot.table.is_rounded:
             arrays["codes.values"] = codes.values[:count]
         arrays |= {"codes.stats": codes.stats[:count], "codes.centre": codes.centre}
-    return write_arrays(file, facts, arrays)
+    return write_arrays(file, facts, arrays | attrs)
 
 
 def _plane_contents(planes: Planes, count: int) -> Contents:

@@ -1,17 +1,19 @@
-"""Turns the ids in `allow` into the rows that a search may return."""
+"""Turns the arguments `allow` and `exclude` into the rows that a search may return."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from navindex.checks import as_ids
+from navindex.conversion import to_array
 from navindex.index.state import Snapshot
-from navindex.search.config import MAX_MASK_BYTES_PER_ID
-from navindex.search.plan import Filter
+from navindex.search.filters import Filter
+from navindex.search.plan import Selection
 
-_NO_MASK = np.empty(0, np.uint8)
+_BOOL = np.dtype(bool)
 
 
 class PreparedFilter:
@@ -22,7 +24,7 @@ class PreparedFilter:
 
     Parameters
     ----------
-    ids : int or iterable of int
+    ids : int, iterable of int, or boolean array indexed by id
         They are copied. Ids that are not in the index are ignored.
 
     Examples
@@ -37,7 +39,8 @@ class PreparedFilter:
     """
 
     def __init__(self, ids: ArrayLike) -> None:
-        self._ids = as_ids(ids, "ids").copy()
+        checked = _as_ids_or_mask(ids, "ids")
+        self._ids = np.flatnonzero(checked) if checked.dtype == _BOOL else checked.copy()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self._ids, dtype)
@@ -46,34 +49,82 @@ class PreparedFilter:
         return f"PreparedFilter({len(self._ids):,} ids)"
 
 
-Allowed = np.ndarray | PreparedFilter | None
+class Restriction(NamedTuple):
+    """The checked `allow` and `exclude` of some of a call's queries."""
+
+    allow: np.ndarray | PreparedFilter | None  # An array holds int64 ids, or is a boolean mask.
+    exclude: np.ndarray | None
+    queries: list[int] | None = None  # Their positions, or None for all.
 
 
-def as_allowed(allow: Any) -> Allowed:
-    """Check the argument `allow`."""
-    return allow if allow is None or isinstance(allow, PreparedFilter) else as_ids(allow, "allow")
+def as_restrictions(allow: Any, exclude: Any, count: int) -> list[Restriction]:
+    """Check the arguments for `count` queries. Queries that were given the same objects share a restriction."""
+    allows = _split(allow, "allow", count)
+    excludes = _split(exclude, "exclude", count)
+    if allows is None and excludes is None:
+        return [Restriction(_as_allow(allow), _as_exclude(exclude))]
+    allows = [_as_allow(allow)] * count if allows is None else allows
+    excludes = [_as_exclude(exclude)] * count if excludes is None else excludes
+    groups: dict[tuple[int, int], Any] = {}
+    for query, (one, other) in enumerate(zip(allows, excludes, strict=True)):
+        if (key := (id(one), id(other))) not in groups:
+            groups[key] = Restriction(_as_allow(one), _as_exclude(other), [])
+        groups[key].queries.append(query)
+    return list(groups.values()) or [Restriction(None, None)]
 
 
-def look_up_filter(snapshot: Snapshot, allowed: Allowed) -> Filter | None:
-    """The allowed rows of this snapshot. Those of a prepared filter are kept for the next call."""
-    if allowed is None:
+def _split(argument: Any, name: str, count: int) -> list[Any] | None:
+    """The argument's item for each query, or None if it is one filter for all."""
+    if isinstance(argument, list | tuple):
+        first = argument[0] if argument else 0
+        has_items = first is None or isinstance(first, PreparedFilter | Sequence | set | frozenset) or np.ndim(first)
+        if not has_items or isinstance(first, str):
+            return None
+    elif getattr(argument, "ndim", 1) == 2:
+        argument = to_array(argument, name)
+    else:
         return None
-    if not isinstance(allowed, PreparedFilter):
-        return _look_up(snapshot, allowed)
+    if len(argument) != count:
+        raise ValueError(f"{name} has a filter for each of {len(argument):,} queries, but there are {count:,} queries")
+    return list(argument)
+
+
+def _as_allow(allow: Any) -> np.ndarray | PreparedFilter | None:
+    return allow if allow is None or isinstance(allow, PreparedFilter) else _as_ids_or_mask(allow, "allow")
+
+
+def _as_exclude(exclude: Any) -> np.ndarray | None:
+    ids = None if exclude is None else as_ids(exclude, "exclude")
+    return ids if ids is not None and len(ids) else None
+
+
+def _as_ids_or_mask(values: Any, name: str) -> np.ndarray:
+    starts_with_flag = isinstance(values, list | tuple) and values and isinstance(values[0], bool | np.bool_)
+    if starts_with_flag or hasattr(values, "__array__"):
+        array = values if type(values) is np.ndarray else to_array(values, name)
+        if array.dtype == _BOOL and array.ndim == 1:
+            return np.ascontiguousarray(array)
+    return as_ids(values, name)
+
+
+def select(snapshot: Snapshot, restriction: Restriction) -> Selection:
+    """The rows of this snapshot that a restriction leaves. Those of a prepared filter are kept for the next call."""
+    allow = restriction.allow
+    if allow is None:
+        selection = Selection(None, snapshot.plans)
+    elif isinstance(allow, PreparedFilter):
+        selection = _select_prepared(snapshot, allow)
+    else:
+        make = Filter.of_mask if allow.dtype == _BOOL else Filter.of_ids
+        selection = Selection(make(snapshot.without_plans(), allow), {})
+    if restriction.exclude is None:
+        return selection
+    return Selection((selection.filter or snapshot.live_filter).without(restriction.exclude), {})
+
+
+def _select_prepared(snapshot: Snapshot, prepared: PreparedFilter) -> Selection:
     if snapshot.filters is None:
         snapshot.filters = WeakKeyDictionary()  # An entry goes with its snapshot or its filter, whichever goes first.
-    if (found := snapshot.filters.get(allowed)) is None:
-        found = snapshot.filters[allowed] = _look_up(snapshot, allowed._ids)
-    return found
-
-
-def _look_up(snapshot: Snapshot, ids: np.ndarray) -> Filter:
-    found = snapshot.find(ids)  # An id that is not live gives -1.
-    if snapshot.count > MAX_MASK_BYTES_PER_ID * len(ids):
-        rows = np.sort(found).astype(np.int32)
-        is_wanted = rows >= 0
-        is_wanted[1:] &= rows[1:] != rows[:-1]
-        return Filter(rows[is_wanted], _NO_MASK, {})
-    mask = np.zeros(snapshot.count + 1, np.uint8)
-    mask[found] = 1  # -1 marks the spare last place.
-    return Filter(np.flatnonzero(mask[:-1].view(bool)).astype(np.int32), mask, {})
+    if (selection := snapshot.filters.get(prepared)) is None:
+        selection = snapshot.filters[prepared] = Selection(Filter.of_ids(snapshot.without_plans(), prepared._ids), {})
+    return selection

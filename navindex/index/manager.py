@@ -44,6 +44,7 @@ class SnapshotManager:
         self.asked_threads = 0  # 0 means the default number.
         self.progress = progress
         self.known_files = KnownFiles()
+        self.attrs: dict[str, Any] = {}
         self._needs_rollback = False  # A write was interrupted after it had begun to change the table.
         self._rounding_checked: tuple[object, int] = None, 0  # A table's numbering, and its rows at the last check.
         self._reset_threads()
@@ -76,7 +77,7 @@ class SnapshotManager:
         """The tolerance that was asked for, or else the graph's own while the graph is navigable."""
         if (asked := self.settings.tolerance) is not None:
             return asked
-        return snapshot.built.tuning.tolerance if snapshot.built is not None and snapshot.built.certified else 0.0
+        return snapshot.built.tuning.tolerance if snapshot.built is not None and snapshot.is_navigable else 0.0
 
     def _lacks_graph(self, snapshot: Snapshot) -> bool:
         return snapshot.count > state.MAX_ROWS_WITHOUT_GRAPH if self.settings.background else snapshot.needs_build

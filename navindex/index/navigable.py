@@ -4,6 +4,7 @@ import io
 import os
 import threading
 import weakref
+from collections.abc import Mapping
 from typing import Any, BinaryIO, Self
 
 import numpy as np
@@ -26,10 +27,11 @@ from navindex.checks import (
 )
 from navindex.graph import Graph
 from navindex.graph.guarantee import Guarantee
-from navindex.index import upkeep
+from navindex.index import querying, upkeep
+from navindex.index.attrs import read_attrs
 from navindex.index.changes import MAX_ID
 from navindex.index.files import read_snapshot
-from navindex.index.filters import PreparedFilter, as_allowed, look_up_filter
+from navindex.index.filters import PreparedFilter, as_restrictions
 from navindex.index.manager import SnapshotManager
 from navindex.index.saving import save_to_file, save_to_path
 from navindex.index.state import Settings, Snapshot
@@ -37,9 +39,9 @@ from navindex.index.verifying import verify_snapshot
 from navindex.proof.certificate import Certificate
 from navindex.runtime.threads import MAX_THREADS
 from navindex.search.config import TYPICAL_K
-from navindex.search.plan import Plan, Request, cached_plan, describe_plan, make_plan
-from navindex.search.radius import search_within_radius
+from navindex.search.plan import Request, describe_plan, make_plan
 from navindex.storage.container import VERSION, Reader
+from navindex.storage.labels import Labels, LabelsById
 from navindex.tuning.config import MAX_KEPT_QUERIES
 
 _FLOAT32 = np.dtype(np.float32)
@@ -248,6 +250,42 @@ class NavigableIndex:
         """
         snapshot = self._manager.snapshot
         return snapshot.table.columns.ids[snapshot.live_rows()]
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """Your own JSON values, such as a model's name or a position in a log, which are saved in the index's file.
+
+        `save` refuses more than 1 MiB of JSON, and values that JSON would change. It reads them before the rows, so a
+        position that is set after its write is never ahead of the file's rows.
+
+        Examples
+        --------
+        >>> index = navindex.NavigableIndex(2)
+        >>> index.attrs["model"] = "all-MiniLM-L6-v2"
+        >>> index.save("rows.navindex")
+        >>> navindex.load("rows.navindex").attrs
+        {'model': 'all-MiniLM-L6-v2'}
+        """
+        return self._manager.attrs
+
+    @attrs.setter
+    def attrs(self, attrs: Mapping[str, Any]) -> None:
+        if not isinstance(attrs, Mapping):
+            raise TypeError(f"attrs must be a dict, got {type(attrs).__name__}")
+        self._manager.attrs = dict(attrs)
+
+    @property
+    def labels(self) -> Mapping[int, str]:
+        """The labels that `navindex build` kept with `--ids` or `--labels`, by id, as they are now. It is read-only.
+
+        A label goes when its row is removed, and stays through an `upsert`. Most indexes have none.
+
+        Examples
+        --------
+        >>> dict(navindex.NavigableIndex(2).labels)
+        {}
+        """
+        return LabelsById(self._manager.snapshot.labels or Labels.of([]))
 
     @property
     def guarantee(self) -> str:
@@ -483,7 +521,8 @@ class NavigableIndex:
         recall: float | None = None,
         approximation: float | None = None,
         exact: bool = False,
-        allow: ArrayLike | None = None,
+        allow: Any = None,
+        exclude: Any = None,
         threads: int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Find the k best rows for each query.
@@ -508,8 +547,12 @@ class NavigableIndex:
             distance is that between unit rows. Under inner product only 1 is accepted.
         exact : bool
             Give the answers of a float64 scan of the stored rows, with ties going to the earlier row. It never builds.
-        allow : iterable of int, optional
-            The ids that may be returned, or the result of `filter`. Ids that are not in the index are ignored.
+        allow : iterable of int, boolean array or PreparedFilter, optional
+            The ids that may be returned. Those that are not in the index are ignored. A boolean array is indexed by id,
+            and allows no id past its end. For one filter for each query, give a list of any of these or None.
+        exclude : iterable of int, optional
+            Ids that may not be returned, or a list of such lists, one for each query. The cost grows with their number,
+            and not with the number of rows.
         threads : int, optional
             For this call, in place of the index's.
 
@@ -545,50 +588,22 @@ class NavigableIndex:
                 self._manager.asked_threads if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
             )
         asked = k, beam or 0, self._manager.settings.recall if recall is None else check_recall(recall), exact, ratio
-        return self._plan(asked, allow, raw_queries, threads).search(raw_queries, threads)
-
-    def _plan(self, asked: tuple, allow: ArrayLike | None, raw_queries: np.ndarray | None, threads: int) -> Plan:
-        """The plan for the fields of a `Request`. A loop of like calls makes it once."""
         snapshot = self._manager.snapshot
         if (file := snapshot.table.file) is not None:
             file.check_before_search()
-        if allow is None and (plan := snapshot.plans.get(asked)) is not None:
-            return plan
-        request = Request(*asked)
-        ids = as_allowed(allow)
-        if request.approximation and self.metric == "ip":
-            if request.approximation > 1:
-                raise ValueError(
-                    f"approximation={request.approximation:g} is a ratio of distances, which inner product lacks; "
-                    "use 1, or recall"
-                )
-            request = request._replace(exact=True)
-        needs_graph = bool(request.beam or request.approximation)
-        snapshot = self._manager.snapshot if request.exact else self._searchable(raw_queries, needs_graph)
-        if request.approximation and not request.exact and snapshot.built is not None and not snapshot.built.certified:
-            if not self.background and snapshot.built.aim != Guarantee.NAVIGABLE:
-                raise ValueError("approximation needs a certified graph; call build(certify=True) first")
-            request = request._replace(exact=True)
-        self._manager.check_rounding(snapshot)
-        return cached_plan(
-            snapshot, asked, self._with_tolerance(request, snapshot), look_up_filter(snapshot, ids), threads
-        )
-
-    def _with_tolerance(self, request: Request, snapshot: Snapshot) -> Request:
-        """A tolerance that was asked for and that the graph cannot prove makes the request exact."""
-        tolerance = self._manager.tolerance_of(snapshot)
-        if tolerance and not (snapshot.built is not None and snapshot.built.certified):
-            return request._replace(exact=True)
-        return request._replace(tolerance=tolerance)
+        if allow is None and exclude is None and (plan := snapshot.plans.get(asked)) is not None:
+            return plan.search(raw_queries, threads)  # A loop of like calls makes its plan once.
+        restrictions = as_restrictions(allow, exclude, len(raw_queries))
+        return querying.search(self._manager, asked, restrictions, raw_queries, threads)
 
     def filter(self, ids: ArrayLike) -> PreparedFilter:
-        """Prepare a list of ids for many searches with `allow`.
+        """Prepare ids for many searches with `allow`.
 
         The ids are then looked up once after each change of the index, and not in every search.
 
         Parameters
         ----------
-        ids : int or iterable of int
+        ids : int, iterable of int, or boolean array indexed by id
             The ids that may be returned. They are copied.
 
         Returns
@@ -606,7 +621,7 @@ class NavigableIndex:
         return PreparedFilter(ids)
 
     def range_search(
-        self, q: ArrayLike, radius: float, *, exact: bool = False, allow: ArrayLike | None = None
+        self, q: ArrayLike, radius: float, *, exact: bool = False, allow: Any = None, exclude: Any = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Find the rows within a radius of each query.
 
@@ -620,7 +635,7 @@ class NavigableIndex:
         exact : bool
             Return every such row, as a scan would. Under "l2" and "cosine" it uses a navigable graph where that is
             faster, but it never builds one. Otherwise the search aims for the index's recall.
-        allow : iterable of int, optional
+        allow, exclude : optional
             As for `search`.
 
         Returns
@@ -644,15 +659,8 @@ class NavigableIndex:
         exact = check_flag(exact, "exact")
         with np.errstate(over="ignore"):
             limit = np.float32(check_real(radius, "radius"))
-        ids = as_allowed(allow)
-        self._manager.snapshot.table.check_file()
-        snapshot = self._manager.snapshot if exact else self._searchable(raw_queries, False)
-        self._manager.check_rounding(snapshot)
-        allowed = look_up_filter(snapshot, ids)
-        request = self._with_tolerance(Request(1, 0, self.recall, exact), snapshot)
-        is_navigable = snapshot.built is not None and snapshot.built.certified
-        threads = self._manager.asked_threads
-        return search_within_radius(snapshot, allowed, raw_queries, limit, request, is_navigable, threads)
+        restrictions = as_restrictions(allow, exclude, len(raw_queries))
+        return querying.range_search(self._manager, limit, exact, restrictions, raw_queries)
 
     def calibrate(self, queries: ArrayLike | None) -> None:
         """Fit the search to sample queries, now and after later builds.
@@ -713,7 +721,7 @@ class NavigableIndex:
         """
         k = check_integer(k, "k", 1, MAX_K)
         recall = self.recall if recall is None else check_recall(recall)
-        built = self._searchable(None).built or self._manager.ensure_graph(False).built
+        built = querying.searchable(self._manager, None).built or self._manager.ensure_graph(False).built
         return k if built is None else built.beam_for(k, recall)
 
     def count_distances(self, q: ArrayLike, k: int, beam: int | None = None) -> np.ndarray:
@@ -744,8 +752,10 @@ class NavigableIndex:
         k = check_integer(k, "k", 1, MAX_K)
         request = Request(k, 0 if beam is None else check_integer(beam, "beam", 1, 2**63 - 1), self.recall, False)
         self._manager.snapshot.table.check_file()
-        snapshot = self._searchable(raw_queries)
-        plan = make_plan(snapshot, self._with_tolerance(request, snapshot), None, self._manager.threads)
+        snapshot = querying.searchable(self._manager, raw_queries)
+        plan = make_plan(
+            snapshot, querying.with_tolerance(self._manager, request, snapshot), None, self._manager.threads
+        )
         return plan.count_distances(raw_queries, self._manager.threads)
 
     @property
@@ -849,7 +859,7 @@ class NavigableIndex:
         }
         facts |= {"guarantee": self.guarantee, "working": self._manager.worker.is_working}
         built_rows = snapshot.built.rows if snapshot.built else 0
-        request = self._with_tolerance(Request(TYPICAL_K, 0, self.recall, False), snapshot)
+        request = querying.with_tolerance(self._manager, Request(TYPICAL_K, 0, self.recall, False), snapshot)
         facts |= {"unbuilt_rows": len(snapshot.live_rows(built_rows)), "removed_rows": snapshot.removed}
         facts["sample_queries"] = len(snapshot.sample_queries.vectors) if snapshot.sample_queries else 0
         return (
@@ -938,9 +948,10 @@ class NavigableIndex:
         return {"file": file.getvalue(), "threads": self.threads, "progress": self._manager.progress}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        settings, snapshot = read_snapshot(Reader(io.BytesIO(state["file"]), "the pickled index"), False)
+        settings, snapshot = read_snapshot(reader := Reader(io.BytesIO(state["file"]), "the pickled index"), False)
         NavigableIndex.__init__(self, **settings._asdict(), threads=state["threads"], progress=state["progress"])
         self._manager.snapshot = snapshot
+        self._manager.attrs = read_attrs(reader)
 
     @classmethod
     def _restored(cls, settings: Settings, snapshot: Snapshot) -> "NavigableIndex":
@@ -965,10 +976,6 @@ class NavigableIndex:
                 return q[None]
         q = as_rows(q, "q", self._manager.settings.d)
         return q if q.flags.carray else np.array(q, order="C")
-
-    def _searchable(self, raw_queries: np.ndarray | None, needs_graph: bool = True) -> Snapshot:
-        # A bad query should not have to wait for a build.
-        return self._manager.searchable(needs_graph, lambda: raw_queries is None or as_rows(raw_queries, "q"))
 
 
 def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> NavigableIndex:
@@ -1012,5 +1019,6 @@ def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> Navigab
 def _load_from(file: BinaryIO, name: str, mmap: bool) -> NavigableIndex:
     reader = Reader(file, name)
     index = NavigableIndex._restored(*read_snapshot(reader, mmap))
+    index.attrs = read_attrs(reader)
     index._manager.known_files.remember(reader.checksum, getattr(file, "name", None))
     return index

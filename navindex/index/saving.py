@@ -14,6 +14,7 @@ from navindex.builders.bypass import bypass_dropped_nodes
 from navindex.builders.hybrid import BuildOptions
 from navindex.graph.edges import Edges
 from navindex.graph.guarantee import Guarantee
+from navindex.index.attrs import encode_attrs
 from navindex.index.files import write_snapshot
 from navindex.index.manager import SnapshotManager
 from navindex.index.state import BuiltGraph, Settings, Snapshot
@@ -53,7 +54,8 @@ def save_to_file(manager: SnapshotManager, file: BinaryIO, keep_removed: bool) -
 
 def _write(manager: SnapshotManager, file: BinaryIO, keep_removed: bool) -> str:
     table = manager.snapshot.table
-    checksum = write_snapshot(file, *contents_to_save(manager, keep_removed), manager.threads)
+    attrs = encode_attrs(manager.attrs)  # Before the snapshot is taken, so that they describe no later write.
+    checksum = write_snapshot(file, *contents_to_save(manager, keep_removed), attrs, manager.threads)
     table.check_file()  # Rows that changed in a mapped file meanwhile would have been given valid checksums.
     return checksum
 

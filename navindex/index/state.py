@@ -24,6 +24,7 @@ from navindex.checks import (
 from navindex.graph.edges import Edges
 from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
+from navindex.search.filters import Filter
 from navindex.search.scan import Scan
 from navindex.search.walk.plan import GraphSearcher
 from navindex.spaces.embedding import METRICS, extra_axis
@@ -187,7 +188,7 @@ class Snapshot:
     `searched` says that a search has been made, which shows that a small index is in use and not still being filled.
     """
 
-    __slots__ = (*_SNAPSHOT_FIELDS, "_scan", "_waiting", "filters", "plans")
+    __slots__ = (*_SNAPSHOT_FIELDS, "_live_filter", "_scan", "_waiting", "filters", "plans", "requests")
 
     def __init__(
         self,
@@ -210,11 +211,13 @@ class Snapshot:
         self.built = built
         self.sample_queries = sample_queries
         self.searched = searched
+        self._live_filter: Filter | None = None
         self._scan: Scan | None = None
         self._waiting: Scan | None = None
         self.labels = labels
         self.column_names = column_names  # Of the file that the command built the index from.
         self.plans: dict[Any, Any] = {}  # For requests with no filter.
+        self.requests: dict[Any, Any] = {}  # For each search that needs no build first, how it is to be answered.
         self.filters: Any = None  # What prepared filters have found in it.
 
     def without_plans(self) -> "Snapshot":
@@ -238,6 +241,16 @@ class Snapshot:
     @property
     def searcher(self) -> GraphSearcher | None:
         return None if self.built is None else self.built.searcher
+
+    @property
+    def is_navigable(self) -> bool:
+        return self.built is not None and self.built.certified
+
+    @property
+    def live_filter(self) -> Filter:
+        if self._live_filter is None:
+            self._live_filter = Filter.of_live_rows(self.without_plans())
+        return self._live_filter
 
     @property
     def trusted_queries(self) -> np.ndarray | None:

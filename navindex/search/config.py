@@ -27,8 +27,6 @@ MAX_WALKED_K = MAX_BEAM  # The pool must hold the hits.
 # A slack may always widen a beam to twice its size plus this: a short walk beats even a cheap scan of one query.
 MIN_BEAM_GROWTH = 32
 MIN_CALIBRATED_NODES = 100  # A smaller graph has too few sample queries to measure a recall, and is scanned.
-FILTER_DEPTH_FACTOR = 1.3  # Under a filter, hits lie up to this many times deeper than the allowed share suggests.
-FILTER_RETRY_FACTOR = 4  # A walk that finds fewer than k allowed rows is repeated with up to this many times the pool.
 MAX_CACHED_PLANS = 8  # For a snapshot or a filter. Each keeps scratch space for its threads.
 MAX_MASK_BYTES_PER_ID = 32  # A sparser filter gets no mask, and a walk finds its rows by binary search.
 
@@ -48,6 +46,22 @@ MIN_QUEUED_NODES = 32  # Nodes are expanded until this many neighbours wait for 
 QUEUE_WRAP = 512  # After this many nodes the queue moves back to the start of its array, and so stays in cache.
 EDGE_LISTS_AHEAD = 4  # The next candidates whose edge lists are prefetched.
 LIKELY_HIT_GAP = 3  # A node this many places before the one being expanded is likely to be a hit: prefetch its row.
+
+# Filters (walk/filtered.py, plan.py, costs.py).
+EFFORT_DEPTHS = (1, 10, 20, 40, 100, 400, 1600, 6400)  # At which the calibration is read. Others are interpolated.
+FILTERED_POOL = 56  # A filtered walk keeps this many candidates more than usual, to see how deep its hits lie,
+FILTERED_POOL_PER_HIT = 3  # and this many more for each hit.
+DEPTH_HEADROOM = 1.1  # The hits turn out a little deeper once the beam is wider.
+EXACT_FILTER_SCAN_FACTOR = 2.0  # Scattered rows take this many times as long to scan as `float_scan_cost` says.
+CODE_SCAN_NODE_CYCLES = 3  # To scan one node's walk code,
+CODE_SCAN_LINE_CYCLES = 7  # and this many more for each cache line of it.
+CODE_SCAN_POOL = 96  # The candidates that such a scan keeps,
+CODE_SCAN_POOL_PER_HIT = 4  # and this many more for each hit.
+CODE_SCAN_ERROR_SAMPLES = 12  # As MIN_ERROR_SAMPLES, after such a scan.
+MAX_CODE_SCAN_K = 256  # Beyond this, its pool costs more than its codes.
+MAX_CODE_SCAN_RECALL = 0.995  # Its rerank is not calibrated, and reaches about this.
+MIN_CODE_SCAN_ADVANTAGE = 1.5  # If it costs under this many plain walks, no walk is tried first,
+ARRIVAL_BEAM = 2  # but for one with this beam, which gives the finish a start.
 
 # The finish (walk/finish.py, plan.py).
 MAX_RADIUS_FOR_WALK_CODES = 0.08  # Of the best node's distance. Beyond that, their bounds rule out too few nodes.

@@ -1,7 +1,8 @@
 """Decides how a request is answered: by a walk of the graph, or by a scan.
 
 A search for a recall walks if `costs.py` counts that as at most MAX_WALK_SHARE of a float scan. A search with a given
-beam walks whatever that costs, unless k is too large or a filter makes the beam dearer than a scan.
+beam walks whatever that costs, unless k is too large. Under a filter, a scan of the allowed rows may be
+cheaper.
 
 The choice does not depend on the queries or their number, so a query gets the same answer alone and in a batch.
 """
@@ -18,20 +19,23 @@ from navindex.search import costs
 from navindex.search.calibration import NO_SCALE
 from navindex.search.config import (
     CALIBRATED_K,
-    FILTER_DEPTH_FACTOR,
-    FILTER_RETRY_FACTOR,
+    EFFORT_DEPTHS,
+    FILTERED_POOL,
+    FILTERED_POOL_PER_HIT,
     MAX_CACHED_PLANS,
+    MAX_CODE_SCAN_K,
+    MAX_CODE_SCAN_RECALL,
     MAX_WALKED_K,
     MIN_CALIBRATED_NODES,
+    MIN_CODE_SCAN_ADVANTAGE,
     PROOF_GIVE_UP_SHARE,
-    RANK_EXPONENT,
 )
+from navindex.search.filters import Filter, Rows
 from navindex.search.scan import Scan
 from navindex.search.scan.numpy_plan import NumpyPlan
 from navindex.search.scan.plan import EmptyPlan, ScanPlan
 from navindex.search.walk.plan import GraphSearcher, WalkPlan
 from navindex.search.walk.state import ProofGoal, pool_length
-from navindex.storage.table import Table
 
 
 class Request(NamedTuple):
@@ -51,48 +55,56 @@ class Request(NamedTuple):
 Plan = WalkPlan | ScanPlan | NumpyPlan | EmptyPlan
 
 
-class Filter(NamedTuple):
-    """The rows of one snapshot that a search may return."""
-
-    rows: np.ndarray  # int32, rising
-    mask: np.ndarray  # A byte for each row of the snapshot; empty where that would be far larger than `rows`.
-    plans: dict[Any, Any]  # The plans that were made with this filter, kept for later calls.
-
-
-class Snapshot(Protocol):
+class Snapshot(Rows, Protocol):
     """What the planner reads of an index at one moment. `index/state.py` has the class."""
 
-    table: Table
-    count: int
-    removed: int
-    version: int
     plans: dict[Any, Any]
 
     @property
     def searcher(self) -> GraphSearcher | None: ...
-    def live_rows(self, start: int = 0) -> np.ndarray: ...
+    @property
+    def is_navigable(self) -> bool: ...
+    @property
+    def live_filter(self) -> Filter: ...
     def scan_of(self, rows: np.ndarray, threads: int) -> Scan: ...
     def scan(self, threads: int) -> Scan: ...
     def scan_of_waiting(self, threads: int) -> Scan: ...
     def without_plans(self) -> "Snapshot": ...
 
 
-def cached_plan(snapshot: Snapshot, key: Any, request: Request, allowed: Filter | None, threads: int) -> Plan:
-    """`make_plan`, kept under `key` with the snapshot or the filter for later calls."""
-    plans = snapshot.plans if allowed is None else allowed.plans
+class Selection(NamedTuple):
+    """The rows that a call may return, and the plans that earlier calls have made for the same rows."""
+
+    filter: Filter | None  # None for all live rows.
+    plans: dict[Any, Any]
+
+
+def cached_plan(snapshot: Snapshot, key: Any, request: Request, selection: Selection, threads: int) -> Plan:
+    """`make_plan`, kept under `key` for later calls."""
+    allowed, plans = selection
     if (plan := plans.get(key)) is None:
-        if len(plans) >= MAX_CACHED_PLANS:
-            plans.clear()
-        plan = plans[key] = make_plan(snapshot, request, allowed, threads)
+        plan = _remember(plans, key, make_plan(snapshot, request, allowed, threads))
+    return plan
+
+
+def _remember(plans: dict[Any, Any], key: Any, plan: Any) -> Any:
+    if len(plans) >= MAX_CACHED_PLANS:
+        plans.clear()
+    plans[key] = plan
     return plan
 
 
 def make_plan(snapshot: Snapshot, request: Request, allowed: Filter | None, threads: int) -> Plan:
     """The plan for `request`, which any number of calls on this snapshot can use."""
+    if not request.exact and snapshot.searcher is not None:
+        if allowed is None and not snapshot.removed:
+            walk = _plan_walk(snapshot, request, False, threads)
+        else:
+            walk = _plan_filtered_walk(snapshot, request, allowed, threads)
+        if walk is not None:
+            return walk
     if not (snapshot.count - snapshot.removed if allowed is None else len(allowed.rows)):
         return EmptyPlan(snapshot.table.columns.metric, request.k)
-    if not request.exact and (walk := _plan_walk(snapshot, request, allowed, threads)) is not None:
-        return walk
     if scans_are_compiled():
         return plan_scan(snapshot, request.k, allowed, threads)
     rows = snapshot.live_rows() if allowed is None else allowed.rows
@@ -105,92 +117,94 @@ def plan_scan(snapshot: Snapshot, k: int, allowed: Filter | None, threads: int) 
 
 
 def _defer_scan(snapshot: Snapshot, k: int, allowed: Filter | None, threads: int) -> Callable[[], ScanPlan]:
-    # The snapshot and the filter cache the plan that will hold this function. So the function holds copies of them
-    # without those caches: a reference cycle would keep an old snapshot's arrays alive until the garbage collector ran.
-    return partial(plan_scan, snapshot.without_plans(), k, allowed and allowed._replace(plans={}), threads)
+    # The snapshot caches the plan that will hold this function. So the function holds a copy of it without that cache:
+    # a reference cycle would keep an old snapshot's arrays alive until the garbage collector ran.
+    return partial(plan_scan, snapshot.without_plans(), k, allowed, threads)
 
 
-def _plan_walk(snapshot: Snapshot, request: Request, allowed: Filter | None, threads: int) -> WalkPlan | None:
-    """A plan that walks the graph, or None if there is no graph or a scan is better."""
-    if (searcher := snapshot.searcher) is None:
+def _plan_filtered_walk(snapshot: Snapshot, request: Request, allowed: Filter | None, threads: int) -> WalkPlan | None:
+    """A walk that returns only live and allowed rows, or None if an exact scan of those is better."""
+    key = "filtered", request
+    if (walk := snapshot.plans.get(key, False)) is False:
+        walk = _remember(snapshot.plans, key, _plan_walk(snapshot, request, True, threads))
+    filter = allowed or snapshot.live_filter
+    if walk is None or request.k > filter.count // 2:
         return None
-    waiting = snapshot.scan_of_waiting(threads)
-    if allowed is None:
-        returnable = snapshot.count - snapshot.removed - len(waiting.rows)
-    else:
-        returnable = int(np.searchsorted(allowed.rows, np.int32(searcher.rows)))
-        waiting = waiting._replace(rows=allowed.rows[returnable:])
-    if _reason_to_scan(searcher, request, returnable):
+    codes = walk.searcher.codes
+    exact_cost = costs.exact_filter_scan_cost(codes, filter.count)
+    can_scan_codes = codes.bits != 32 and request.k <= MAX_CODE_SCAN_K and request.recall <= MAX_CODE_SCAN_RECALL
+    code_cost = costs.code_scan_cost(codes, filter.count, request.k) if can_scan_codes else math.inf
+    if allowed is not None and exact_cost < min(code_cost, walk.usual_cost):
         return None
-    beam, slack, max_beam, unfiltered_beam = _choose_beams(searcher, request, returnable, allowed is not None)
-    if beam > max_beam:
+    fallback = _defer_scan(snapshot, request.k, allowed, threads)
+    skips_walk = allowed is not None and code_cost < min(MIN_CODE_SCAN_ADVANTAGE * walk.usual_cost, exact_cost)
+    return walk.with_filter(filter, min(exact_cost, code_cost), code_cost < exact_cost, skips_walk, fallback)
+
+
+def _plan_walk(snapshot: Snapshot, request: Request, is_filtered: bool, threads: int) -> WalkPlan | None:
+    """A plan that walks the graph, or None if a scan is better."""
+    searcher = snapshot.searcher
+    if searcher is None or _reason_to_scan(searcher, request):
         return None
-    leaves_rows_out = returnable < searcher.rows
-    return WalkPlan(
+    k = request.k
+    codes = searcher.codes
+    beam, slack, _ = _effort(searcher, request, k)
+    max_beam = costs.max_adaptive_beam(codes, searcher.nodes, beam) if is_filtered or not request.beam else beam
+    plan = partial(
+        WalkPlan,
         searcher,
-        waiting,
-        _defer_scan(snapshot, request.k, allowed, threads),
-        k=request.k,
+        snapshot.scan_of_waiting(threads),
+        _defer_scan(snapshot, k, None, threads),
+        k=k,
         beam=beam,
         slack=slack,
         max_beam=max_beam,
         scale=NO_SCALE if request.beam else searcher.calibration.scale,
-        unfiltered_beam=unfiltered_beam,
-        version=snapshot.version if leaves_rows_out and allowed is None else -1,
-        allowed=(allowed.mask, allowed.rows) if leaves_rows_out and allowed is not None else None,
         goal=ProofGoal(
             request.tolerance,
             math.inf if request.approximation else request.radius,
             request.approximation or 1.0,
-            costs.affordable_proof(searcher.codes, returnable, request.give_up_share),
+            costs.affordable_proof(codes, searcher.nodes, request.give_up_share),
         ),
     )
+    if not is_filtered:
+        return plan()
+    depths = [k, *(depth for depth in EFFORT_DEPTHS if depth > k), 2 * max(k, EFFORT_DEPTHS[-1])]
+    efforts = np.array([(depth, *_effort(searcher, request, depth)) for depth in depths], np.float64)
+    size = pool_length(pool_length(beam, k) + FILTERED_POOL + FILTERED_POOL_PER_HIT * k, k)
+    return plan(first_pool_size=size, efforts=efforts)
 
 
-def _reason_to_scan(searcher: GraphSearcher, request: Request, returnable: int) -> str:
-    """Why a scan is better, or "" if a walk is. `returnable` counts the graph's rows that are live and allowed."""
-    if request.k > min(returnable // 2, MAX_WALKED_K):
+def _effort(searcher: GraphSearcher, request: Request, depth: int) -> tuple[int, float, float]:
+    """The beam, slack and cost for the request's hits, if they are among the best `depth` nodes."""
+    if request.beam:
+        beam = min(costs.beam_for_depth(min(request.beam, searcher.nodes), depth / request.k), searcher.nodes)
+        beam = beam if depth == request.k else max(beam, depth)
+        return beam, 0.0, costs.beam_cost(searcher.codes, beam, request.k)
+    _, beam, slack, _, cost = searcher.look_up(depth, request.recall)
+    unranked = costs.rerank_cost(searcher.codes, depth - request.k)  # Rows that are not allowed get no exact score.
+    return min(beam, searcher.nodes), slack, max(cost - unranked, cost / 2)
+
+
+def _reason_to_scan(searcher: GraphSearcher, request: Request) -> str:
+    """Why a scan of all rows is better, or "" if a walk is."""
+    if request.k > min(searcher.rows // 2, MAX_WALKED_K):
         return "k is too large a part of the rows"
     if request.beam:
         return ""
     if searcher.nodes < MIN_CALIBRATED_NODES:
         return "the graph is too small to calibrate"
-    share = _walk_share(searcher, request, returnable)
+    share = _walk_share(searcher, request)
     return _describe_share(searcher, share) if share > costs.max_walk_share(searcher.codes) else ""
 
 
-def _walk_share(searcher: GraphSearcher, request: Request, returnable: int) -> float:
+def _walk_share(searcher: GraphSearcher, request: Request) -> float:
     """The cost of a walk that reaches the recall, divided by the cost of a float scan."""
     codes = searcher.codes
-    cost = searcher.look_up(request.k, request.recall).cost * (searcher.rows / returnable) ** RANK_EXPONENT
+    cost = searcher.look_up(request.k, request.recall).cost
     if request.k > CALIBRATED_K[-1]:  # Such a walk follows the cover edges too.
         cost += costs.walk_cost(codes, request.k * len(searcher.graph.cover.ends) / searcher.nodes, 0)
-    return cost / costs.float_scan_cost(returnable, len(codes.centre))
-
-
-def _choose_beams(
-    searcher: GraphSearcher, request: Request, returnable: int, has_filter: bool
-) -> tuple[int, float, int, int]:
-    """The `beam`, `slack`, `max_beam` and `unfiltered_beam` of a walk, as `WalkState` defines them."""
-    codes = searcher.codes
-    beam = request.beam
-    slack = 0.0
-    if not beam:
-        _, beam, slack, _, _ = searcher.look_up(request.k, request.recall)
-    beam = min(beam, searcher.nodes)
-    if returnable == searcher.rows:
-        return beam, slack, costs.max_adaptive_beam(codes, searcher.nodes, beam) if not request.beam else beam, 0
-    # A walk passes through rows that it may not return, so the hits lie deeper among the neighbours.
-    unfiltered_beam = 0 if request.beam else beam
-    if unfiltered_beam:
-        depth = FILTER_DEPTH_FACTOR * searcher.rows / returnable
-        beam = min(max(costs.beam_for_depth(beam, depth), math.ceil(request.k * depth) if slack else 0), searcher.nodes)
-    if slack:
-        return beam, slack, costs.max_adaptive_beam(codes, returnable, beam), unfiltered_beam
-    max_beam = FILTER_RETRY_FACTOR * pool_length(beam, request.k)
-    if has_filter:
-        max_beam = min(max_beam, costs.affordable_beam(codes, returnable))
-    return beam, slack, max_beam, unfiltered_beam
+    return cost / costs.float_scan_cost(searcher.rows, len(codes.centre))
 
 
 def describe_plan(snapshot: Snapshot, request: Request) -> dict[str, str]:
@@ -199,9 +213,8 @@ def describe_plan(snapshot: Snapshot, request: Request) -> dict[str, str]:
         return {"search": "scan", "why": "there is no graph yet"}
     if request.exact:
         return {"search": "scan", "why": "the tolerance that was asked for needs a navigable graph"}
-    returnable = len(snapshot.live_rows()) - len(snapshot.live_rows(searcher.rows))
-    if not (reason := _reason_to_scan(searcher, request, returnable)):
-        return {"search": "walk", "why": _describe_share(searcher, _walk_share(searcher, request, returnable))}
+    if not (reason := _reason_to_scan(searcher, request)):
+        return {"search": "walk", "why": _describe_share(searcher, _walk_share(searcher, request))}
     if searcher.calibration.scans_floats:
         return {"search": "float scan", "why": f"{reason}, and the int8 codes are no quicker"}
     return {"search": "int8 scan", "why": reason}

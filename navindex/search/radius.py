@@ -23,7 +23,7 @@ from navindex.search.config import (
     RADIUS_TRIAL_QUERIES,
 )
 from navindex.search.hits import Results
-from navindex.search.plan import Filter, Request, Snapshot, cached_plan, plan_scan
+from navindex.search.plan import Request, Selection, Snapshot, cached_plan, plan_scan
 from navindex.search.scan import Scan
 from navindex.search.scan.plan import scan_scratch
 from navindex.search.scan.single import scan_within
@@ -37,28 +37,27 @@ _Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # For each hit: its query's 
 
 def search_within_radius(
     snapshot: Snapshot,
-    allowed: Filter | None,
+    selection: Selection,
     raw_queries: np.ndarray,
+    unfinished: np.ndarray,
     radius: np.float32,
     request: Request,
-    is_navigable: bool,
     threads: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """FAISS's (lims, D, I) for the hits whose float32 value is strictly better than `radius`, best first.
+) -> list[_Found]:
+    """For the queries at the positions `unfinished`, the hits with a float32 value better than `radius`, best first.
 
     `request` says how to search for k hits, whatever k is.
     """
     metric = snapshot.table.columns.metric
-    unfinished = np.arange(len(raw_queries))
     parts = [(unfinished[:0], np.empty(0, np.float32), np.empty(0, np.int64))]
     k = RADIUS_FIRST_K
     while len(unfinished) and (k <= RADIUS_MAX_K or not scans_are_compiled()):
         request = request._replace(k=k)
         queries = raw_queries[unfinished]
-        if request.exact and is_navigable and metric != IP and walks_are_compiled():
-            values, ids = _walk_or_scan(snapshot, request, allowed, queries, _max_score(radius, metric), threads)
+        if request.exact and snapshot.is_navigable and metric != IP and walks_are_compiled():
+            values, ids = _walk_or_scan(snapshot, request, selection, queries, _max_score(radius, metric), threads)
         else:
-            values, ids = cached_plan(snapshot, request, request, allowed, threads).search(queries, threads)
+            values, ids = cached_plan(snapshot, request, request, selection, threads).search(queries, threads)
         inside = _is_inside(values, radius, metric) & (ids >= 0)
         may_have_more = inside[:, -1].copy()
         inside[may_have_more] = False
@@ -66,25 +65,23 @@ def search_within_radius(
         unfinished = unfinished[may_have_more]
         k *= RADIUS_K_GROWTH
     if len(unfinished):
-        parts += _scan(plan_scan(snapshot, 1, allowed, threads).scan, raw_queries, unfinished, radius, threads)
-    owners, values, ids = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(owners, kind="stable")
-    return np.searchsorted(owners[order], np.arange(len(raw_queries) + 1)).astype(np.uint64), values[order], ids[order]
+        parts += _scan(plan_scan(snapshot, 1, selection.filter, threads).scan, raw_queries, unfinished, radius, threads)
+    return parts
 
 
 def _walk_or_scan(
-    snapshot: Snapshot, exact: Request, allowed: Filter | None, raw_queries: np.ndarray, max_score: float, threads: int
+    snapshot: Snapshot, exact: Request, selection: Selection, raw_queries: np.ndarray, max_score: float, threads: int
 ) -> Results:
     """Hits that are those of the request `exact`, as far as their score is at most `max_score`."""
     count = len(raw_queries)
     share = RADIUS_BATCH_GIVE_UP_SHARE if count >= MIN_BLOCK_QUERIES else PROOF_GIVE_UP_SHARE
     radius = min(math.sqrt(max(max_score, 1e-300)), 1e100)
     request = Request(exact.k, RADIUS_BEAM, exact.recall, False, radius=radius, give_up_share=share)
-    plan = cached_plan(snapshot, request, request, allowed, threads)
+    plan = cached_plan(snapshot, request, request, selection, threads)
     if not isinstance(plan, WalkPlan):
         return plan.search(raw_queries, threads)
     credits = plan.searcher.radius_credit
-    size = round(8 * math.log2(radius)), share, allowed is None
+    size = round(8 * math.log2(radius)), share, selection.filter is None
     parts = []
     for queries in np.split(raw_queries, [RADIUS_TRIAL_QUERIES]) if count > RADIUS_TRIAL_QUERIES else [raw_queries]:
         credit = credits.get(size, 0.0)

@@ -1,6 +1,6 @@
 """Text that stands for ids, such as the words of word vectors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,3 +36,29 @@ class Labels(NamedTuple):
         lengths = np.diff(self.starts)
         starts = np.concatenate([[0], np.cumsum(lengths * self.is_present)])
         return Labels(starts, self.text[np.repeat(self.is_present, lengths)], self.is_present)
+
+
+class LabelsById(Mapping[int, str]):
+    """`Labels` as the read-only mapping that users get. It decodes only the labels that are looked up."""
+
+    def __init__(self, labels: Labels) -> None:
+        self._labels = labels
+
+    def __getitem__(self, identifier: int) -> str:
+        is_present = self._labels.is_present
+        if not (
+            isinstance(identifier, int | np.integer)
+            and 0 <= identifier < len(is_present)
+            and is_present[int(identifier)]
+        ):
+            raise KeyError(identifier)
+        return self._labels.label(int(identifier))
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(np.flatnonzero(self._labels.is_present).tolist())
+
+    def __len__(self) -> int:
+        return int(np.count_nonzero(self._labels.is_present))
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} labels>"

@@ -34,3 +34,15 @@ def copy_layout(types: Any, value: Any, words: Any) -> Any:
         return builder.ptrtoint(memory, context.get_value_type(types.intp))
 
     return types.intp(value, words), emit
+
+
+@instruction
+def overwrite(types: Any, field: Any, value: Any) -> Any:
+    """Copy the named tuple `value` over a `field` of a pinned one, so that a call can change that part of it alone."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target, source = (builder.bitcast(one, context.get_value_type(value.target).as_pointer()) for one in arguments)
+        builder.store(builder.load(source), target)
+        return context.get_dummy_value()
+
+    return (types.none(field, value), emit) if field == value else None

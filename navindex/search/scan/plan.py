@@ -35,7 +35,7 @@ class EmptyPlan(NamedTuple):
 
 
 class ScanPlan(NamedTuple):
-    """Exact search for the k best of `scan.rows`, which must not be empty."""
+    """Exact search for the k best of `scan.rows`."""
 
     scan: Scan
     k: int
@@ -45,6 +45,8 @@ class ScanPlan(NamedTuple):
         count, d = raw_queries.shape
         values, ids = _empty_results(count, self.k)
         k = min(self.k, len(scan.rows))
+        if not k:  # A filter can turn out to allow no row only after its walk has been given up.
+            return EmptyPlan(scan.columns.metric, self.k).search(raw_queries, threads)
         if count != 1:
             outcomes = _share_queries(scan, raw_queries, k, threads, values, ids)
         elif len(scan.rows) * d >= MIN_THREADED_SCAN_BYTES and (threads := threads or default_threads()) > 1:

@@ -3,6 +3,7 @@
 1. `prepare.py` encodes it and picks the entry points at which it starts.
 2. `beam.py` is the beam search, or *walk*, on scores that are estimated from compact codes (`codes/walk.py`).
    `hardness.py` makes it wider for a query that is unlike those that the search was calibrated on.
+   `filtered.py` makes it deep enough for a filter, or scans the codes of the allowed nodes in its place.
 3. `rerank.py` gives the best candidates their exact scores.
 4. `finish.py` takes greedy steps on exact scores over all edges, and proves the tolerance or a radius.
 5. Rows that were added after the graph was built are scanned.

@@ -1,12 +1,11 @@
 """The kernel that takes queries through the steps of a walk. It reads from the top down.
 
-Three things make a query repeat its beam search, and each has a function of its own:
+Two things make a query repeat its beam search, and each has a function of its own:
 
 - `_search_graph`: the finish has found a better region than the beam search did, as in well-separated clusters.
 - `_find_and_rerank`: the walk codes cannot rank the query's neighbours, as in very tight clusters.
-- `_find_candidates`: under a filter, too few of the candidates may be returned.
 
-The first two are for the recall of such queries. On other data they change the time by under 10%.
+They are for the recall of such queries. On other data they change the time by under 10%.
 """
 
 import numpy as np
@@ -15,12 +14,14 @@ from navindex.codes.int8 import ERROR
 from navindex.kernels.arrays import Float32Matrix, Int64Matrix
 from navindex.kernels.atomic import fetch_add
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
+from navindex.kernels.compiler.pinned import overwrite
 from navindex.kernels.paging import count_storage_reads
 from navindex.kernels.pool import EMPTY
 from navindex.kernels.tile import TILE_ROWS
-from navindex.search.config import MAX_SPINS, RANK_EXPONENT, START_NODES
+from navindex.search.config import MAX_SPINS, START_NODES
 from navindex.search.scores import ALL_VALID, is_zero_under_cosine, load_query
 from navindex.search.walk.beam import GIVEN_UP, beam_search
+from navindex.search.walk.filtered import depth_of_hits, find_allowed_candidates
 from navindex.search.walk.finish import finish, scan_waiting_rows_and_report
 from navindex.search.walk.hardness import needs_scan
 from navindex.search.walk.prepare import prepare_queries
@@ -38,8 +39,11 @@ from navindex.search.walk.scheduling import (
 from navindex.search.walk.state import (
     DISTANCES,
     HARDNESS,
+    HAS_SCANNED_CODES,
     INT8_IS_EXACT,
     IS_QUANTISED,
+    NEEDS_NODES,
+    POOL_SIZE,
     REMOTENESS,
     ROW_IN_LANE,
     ROW_READS,
@@ -48,11 +52,9 @@ from navindex.search.walk.state import (
     TRACE_REMOTENESS,
     TRACE_ROW_READS,
     WAS_IN_MEMORY,
+    Allowed,
     Batch,
     WalkState,
-    count_returnable,
-    is_filtered,
-    key_node,
     pool_length,
     quantise_query,
 )
@@ -61,12 +63,21 @@ from navindex.spaces.points import prefetch_row
 
 # `answer` returns ALL_VALID, the index of an invalid query, or one of these.
 UNANSWERED = -2  # Some query needs a scan. The same number stands in place of that query's first id.
+UNLISTED = -4  # That stands there instead if the query needs `Allowed.nodes`, and is to be asked again with them.
 NOT_READY = -3  # Another thread is slow to finish preparing the batch. Call again.
 
 
 @kernel_for(Use.WALK)
-def answer(state: WalkState, batch: Batch, raw_queries: Float32Matrix, values: Float32Matrix, ids: Int64Matrix) -> int:
+def answer(
+    state: WalkState,
+    allowed: Allowed,
+    batch: Batch,
+    raw_queries: Float32Matrix,
+    values: Float32Matrix,
+    ids: Int64Matrix,
+) -> int:
     """Answer `raw_queries`: all of them if the batch is not shared, and else as many as this call claims."""
+    overwrite(state.allowed, allowed)
     schedule = batch.schedule
     if not schedule.threads:
         outcome = prepare_queries(state, batch, raw_queries, 0, len(raw_queries))
@@ -134,7 +145,8 @@ def _answer_range(
             # This fails only if another thread of the caller has overwritten the query since it was prepared.
             is_loaded = load_query(state.columns, raw_queries, query, state.scratch.queries, 0)
         if not (is_loaded and _answer_query(state, batch, query, values[query], ids[query])):
-            ids[query, 0] = outcome = UNANSWERED
+            ids[query, 0] = UNLISTED if state.scratch.counters[NEEDS_NODES] else UNANSWERED
+            outcome = UNANSWERED
     return outcome
 
 
@@ -150,7 +162,7 @@ def _answer_query(state: WalkState, batch: Batch, query: int, values: np.ndarray
     if state.columns.is_in_file:
         counters[WAS_IN_MEMORY] = count_storage_reads() == storage_reads
     if len(batch.trace):
-        batch.trace[query, TRACE_DISTANCES] = counters[DISTANCES] + len(state.waiting_rows)
+        batch.trace[query, TRACE_DISTANCES] = counters[DISTANCES] + len(state.allowed.waiting_rows)
         batch.trace[query, TRACE_ROW_READS] = counters[ROW_READS]
         batch.trace[query, TRACE_HARDNESS] = state.scratch.measures[HARDNESS]
         batch.trace[query, TRACE_REMOTENESS] = state.scratch.measures[REMOTENESS]
@@ -163,12 +175,12 @@ def _reset_counters(state: WalkState) -> None:
     counters = state.scratch.counters
     counters[DISTANCES] = len(state.entries)
     counters[ROW_READS] = len(state.entries) * (state.codes.bits == 32)
-    counters[IS_QUANTISED] = counters[INT8_IS_EXACT] = 0
+    counters[IS_QUANTISED] = counters[INT8_IS_EXACT] = counters[HAS_SCANNED_CODES] = counters[NEEDS_NODES] = 0
     counters[ROW_IN_LANE] = -1
     # If row 0's int8 code has no error, guess that all rows are whole numbers. A wrong guess is safe, because the
     # rerank checks each row before it takes a code's score as exact.
     rows_seem_whole = state.columns.metric == L2 and state.int8.stats[0, ERROR] == 0
-    if state.columns.metric == IP or len(state.waiting_rows) or rows_seem_whole:
+    if state.columns.metric == IP or len(state.allowed.waiting_rows) or rows_seem_whole:
         quantise_query(state)
         counters[INT8_IS_EXACT] = rows_seem_whole and state.scratch.queries.int8.stats[ERROR, 0] == 0
 
@@ -183,17 +195,18 @@ def _search_graph(state: WalkState, batch: Batch, query: int) -> int:
     if state.follows_route and state.columns.metric != IP:
         route_end, route_score = follow_route(state)
         batch.starts[query, START_NODES - 1] = route_end
-    beam = state.beam
     on_codes = state.codes.bits != 32
     may_restart = state.k > 1 or state.scale.usual > 0
     while True:
-        best, best_score, beam, on_codes = _find_and_rerank(state, batch, query, beam, on_codes)
+        best, best_score, on_codes = _find_and_rerank(state, batch, query, on_codes)
         if best < 0:
             return -1
         if route_score < best_score and offer_route_end(state, route_end, route_score):
             best = route_end
             best_score = route_score
         best, found_unseen = finish(state, batch, query, best, best_score)
+        if best < 0 or state.scratch.counters[HAS_SCANNED_CODES]:
+            return best
         if not (found_unseen and may_restart):
             return -1 if needs_scan(state) else best
         # A cover edge has led somewhere better, so the other hits are likely to be there too.
@@ -202,61 +215,28 @@ def _search_graph(state: WalkState, batch: Batch, query: int) -> int:
 
 
 @inline
-def _find_and_rerank(
-    state: WalkState, batch: Batch, query: int, beam: int, on_codes: bool
-) -> tuple[int, float, int, bool]:
-    """Beam search and rerank. If the walk codes rank too badly, do both again without them (`on_codes` is False).
+def _find_and_rerank(state: WalkState, batch: Batch, query: int, on_codes: bool) -> tuple[int, float, bool]:
+    """Find candidates and rerank them. If the walk codes rank too badly, do both again without them.
 
-    Returns the best node or -1, its score, and the `beam` and `on_codes` that it took to find it.
+    Returns the best node or -1, its score, and whether the walk codes served.
     """
-    while True:
-        beam, widened, depth = _find_candidates(state, batch, query, beam, on_codes)
-        if widened == GIVEN_UP:
-            return -1, np.inf, beam, on_codes
-        best, best_score, stopped_early = rerank(state, widened)
-        # If the rerank reached the end of the pool, the estimates are too noisy and better nodes may have dropped out.
-        # That does not follow if a filter has pushed the hits into the second half of the pool.
-        if stopped_early or not on_codes or (is_filtered(state) and depth > pool_length(widened, state.k) // 2):
-            return best, best_score, beam, on_codes
-        on_codes = False
-
-
-@inline
-def _find_candidates(state: WalkState, batch: Batch, query: int, beam: int, on_codes: bool) -> tuple[int, int, int]:
-    """Beam search, repeated with wider beams until the pool holds k rows that may be returned, well inside the beam.
-
-    Returns the beam that was enough, what the slack widened it to or GIVEN_UP, and the `_depth_of_hits`.
-    """
-    pool = state.scratch.pool
+    counters = state.scratch.counters
     k = state.k
-    while beam <= state.max_beam:
-        widened = beam_search(state, batch, query, on_codes, beam)
-        if widened == GIVEN_UP:
-            break
-        if not is_filtered(state) and pool[k - 1] != EMPTY:
-            return beam, widened, k
-        size = pool_length(widened, k)
-        depth = _depth_of_hits(state, size)
-        # The deeper the k-th returnable row lies in the pool, the wider the beam that keeps the calibrated recall.
-        needed = int(state.unfiltered_beam * (depth / k) ** RANK_EXPONENT)
-        if state.slack > 0:  # The slack is measured from the end of the beam, which must hold the hits.
-            needed = max(needed, depth)
-        has_seen_all = pool[size - 1] == EMPTY
-        if depth <= size and (needed <= beam or has_seen_all):
-            return beam, widened, depth
-        beam = max(2 * beam, size, needed + needed // 4)
-    return beam, GIVEN_UP, 0
-
-
-@subroutine
-def _depth_of_hits(state: WalkState, size: int) -> int:
-    """How many of the pool's first nodes it takes to hold k rows that may be returned; twice `size` if all do not."""
-    missing = state.k
-    pool = state.scratch.pool
-    for place in range(size):
-        if pool[place] == EMPTY:
-            break
-        missing -= count_returnable(state, state.graph.first_row[key_node(pool[place])], missing)
-        if missing == 0:
-            return place + 1
-    return 2 * size
+    while True:
+        if state.allowed.is_filter:
+            width = find_allowed_candidates(state, batch, query, on_codes)
+            size = counters[POOL_SIZE]
+        else:
+            beam = beam_search(state, batch, query, on_codes, state.beam, state.slack, state.first_pool_size, False)
+            size = pool_length(beam, k)
+            has_enough = state.scratch.pool[k - 1] != EMPTY or depth_of_hits(state, size) <= size  # With equal rows.
+            width = beam / k if has_enough else GIVEN_UP
+        if width < 0:
+            return -1, np.inf, on_codes
+        best, best_score, stopped_early = rerank(state, size, width)
+        # If the rerank reached the end of the pool, the estimates are too noisy and better nodes may have dropped out.
+        if stopped_early or not on_codes:
+            return best, best_score, on_codes
+        if counters[HAS_SCANNED_CODES]:
+            return -1, np.inf, on_codes
+        on_codes = False

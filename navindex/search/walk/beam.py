@@ -38,7 +38,9 @@ from navindex.search.walk.prefetch import (
 )
 from navindex.search.walk.state import (
     DISTANCES,
+    EPOCH,
     EXPANDED,
+    POOL_SIZE,
     REMOTENESS,
     ROW_READS,
     Batch,
@@ -46,7 +48,6 @@ from navindex.search.walk.state import (
     as_estimate,
     key_node,
     next_epoch,
-    pool_length,
     quantise_query,
 )
 from navindex.spaces.embedding import COSINE, IP
@@ -57,10 +58,20 @@ _EDGES_PER_LINE = NEAR_WIDTH // 2  # A node's edge list takes two cache lines.
 
 
 @subroutine
-def beam_search(state: WalkState, batch: Batch, query: int, on_codes: bool, min_beam: int) -> int:
-    """Fill the pool, on the walk codes or else on the rows. Returns the beam that `min_beam` was widened to.
+def beam_search(
+    state: WalkState,
+    batch: Batch,
+    query: int,
+    on_codes: bool,
+    min_beam: int,
+    slack: float,
+    min_size: int,
+    goes_on: bool,
+) -> int:
+    """Fill at least `min_size` places of the pool, on the walk codes or else on the rows.
 
-    Returns GIVEN_UP if that would pass `state.max_beam`.
+    It starts afresh, unless it `goes_on` from the last search's pool. Returns the beam that `min_beam` was widened to,
+    or GIVEN_UP if that would pass `state.max_beam`.
     """
     scratch = state.scratch
     edges = state.edges
@@ -71,25 +82,26 @@ def beam_search(state: WalkState, batch: Batch, query: int, on_codes: bool, min_
     # Calibration stops at k = CALIBRATED_K[-1]. The hits of a larger k may lie in another cluster, which near edges
     # need not reach, so such a search follows the cover edges too.
     with_cover_edges = state.graph.expand_all or k > CALIBRATED_K[-1]
-    epoch = next_epoch(scratch)
+    epoch = scratch.counters[EPOCH] if goes_on else next_epoch(scratch)
     beam = min_beam
-    size = min_size = pool_length(beam, k)
+    filled = scratch.counters[POOL_SIZE] if goes_on else 0
+    size = max(min_size, filled)
     offset = _distance_offset(state, batch, query, on_codes)
-    is_adaptive = state.slack > 0 or state.scale.usual > 0
+    is_adaptive = slack > 0 or state.scale.usual > 0
     factor = 1.0
     is_too_wide = False
     kept = min_size  # A node enters the pool if it is among this many best, or within the slack.
     judged_key = EMPTY  # What stood at HARDNESS_RANK in the pool when the hardness was last measured.
     scratch.measures[REMOTENESS] = np.inf
     slack_limit = clamped(-LARGEST)  # The highest estimate that the slack admits to the beam.
-    clear(pool, 0, size)
+    clear(pool, filled, size - filled)
     _mark_held_out(state, batch, query, epoch)
     head = tail = 0  # `queue[head:tail]` waits to be scored.
     prefetched = 0  # The place in the queue up to which walk codes are on their way.
     cursor = 0  # Every node before this place in the pool is expanded.
     prefetched_hits = 0
     for node in batch.starts[query]:
-        if node >= 0:
+        if node >= 0 and not goes_on:
             tail = _enqueue(queue, scratch.seen, node, epoch, tail)
     while True:
         # Score a chunk of the queue, and insert the nodes that are good enough into the pool.
@@ -107,7 +119,7 @@ def beam_search(state: WalkState, batch: Batch, query: int, on_codes: bool, min_
 
         if is_adaptive:
             last = key_value(peek(pool, min_beam - 1))
-            slack_limit = clamped(last + state.slack * max(last + offset, 0.0))
+            slack_limit = clamped(last + slack * max(last + offset, 0.0))
             beam = min(max(_count_below(pool, size, make_key(slack_limit, 0)), min_beam), state.max_beam)
             is_too_wide = min_beam < beam == state.max_beam
             beam = max(beam, min(int(beam * factor), state.max_beam))
@@ -163,6 +175,7 @@ def beam_search(state: WalkState, batch: Batch, query: int, on_codes: bool, min_
             # The best node is expanded alone: it is likely to lead to a better one, which would push the others out.
             place = _first_unexpanded(pool, cursor, beam) if place else beam
     scratch.counters[DISTANCES] += head
+    scratch.counters[POOL_SIZE] = size
     _mark_held_out(state, batch, query, epoch + 1)  # The finish takes them as scored, and skips them too.
     return beam
 

@@ -234,6 +234,6 @@ def _drop_far_neighbours(state: WalkState, batch: Batch, query: int, count: int,
 def scan_waiting_rows_and_report(state: WalkState, values: np.ndarray, ids: np.ndarray) -> None:
     """Add the rows that are not in the graph yet to the hits, and write the query's results."""
     queries = state.scratch.queries
-    if len(state.waiting_rows):
-        scan_into(Scan(state.columns, state.int8, state.waiting_rows), queries, state.hits)
+    if len(state.allowed.waiting_rows):
+        scan_into(Scan(state.columns, state.int8, state.allowed.waiting_rows), queries, state.hits)
     report(state.columns, state.hits, queries.norms[0], values, ids)

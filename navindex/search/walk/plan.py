@@ -8,7 +8,7 @@ import functools
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,30 +23,36 @@ from navindex.search.config import (
     MIN_CLAIM_WORK,
     MIN_QUERY_WORK,
     MIN_THREAD_WORK,
+    NODES_PER_CHUNK,
     SLACK_WORK_FACTOR,
     WORK_PER_KERNEL_CALL,
 )
+from navindex.search.filters import NO_ROWS, Filter
 from navindex.search.hits import Hits, Results
 from navindex.search.scan import Scan
 from navindex.search.scan.plan import ScanPlan
 from navindex.search.scores import ALL_VALID
-from navindex.search.walk.answer import NOT_READY, UNANSWERED, answer
+from navindex.search.walk.answer import NOT_READY, UNANSWERED, UNLISTED, answer
+from navindex.search.walk.filtered import COST
 from navindex.search.walk.scheduling import NOT_SHARED, Schedule
 from navindex.search.walk.state import (
     NO_GOAL,
     NO_TRACE,
     NONE_HELD_OUT,
     TRACE_DISTANCES,
+    Allowed,
     Batch,
     ProofGoal,
     Scratch,
     WalkState,
+    code_scan_pool_length,
+    lay_out_allowed,
     lay_out_batch,
     lay_out_state,
-    pool_capacity,
+    pool_length,
 )
 
-_NO_FILTER = np.empty(0, np.uint8), np.empty(0, np.int32)
+_NO_EFFORTS = np.empty((0, 4))
 _MAX_UNSHARED_QUERIES = 2 * MIN_THREAD_WORK // MIN_QUERY_WORK
 _FLOAT32 = np.dtype(np.float32)
 _INT64 = np.dtype(np.int64)
@@ -81,6 +87,10 @@ class GraphSearcher:
         self.radius_credit: dict[Any, float] = {}  # See `radius.py`.
         self._local = threading.local()
 
+    @functools.cached_property
+    def node_of_row(self) -> np.ndarray:
+        return self.graph.node_of_rows()
+
     def scratch(self, pool: int) -> tuple[Scratch, Any]:
         """This thread's scratch space, with room for `pool` candidates, and its pinned `Batch` for a few queries."""
         parts = getattr(self._local, "scratch", None)
@@ -94,8 +104,8 @@ class GraphSearcher:
 class WalkPlan:
     """A walk of the graph and a scan of the `waiting` rows outside it, for any number of calls from any threads.
 
-    `fallback` makes the plan for queries that need too wide a beam. `allowed` is a filter's mask and rows.
-    `WalkState` explains the other arguments.
+    `fallback` makes the plan for queries that need too wide a beam. `WalkState` explains the other arguments. A plan
+    with `efforts` is for `with_filter`.
     """
 
     def __init__(
@@ -109,9 +119,8 @@ class WalkPlan:
         slack: float,
         max_beam: int,
         scale: HardnessScale = NO_SCALE,
-        unfiltered_beam: int = 0,
-        version: int = -1,
-        allowed: tuple[np.ndarray, np.ndarray] | None = None,
+        first_pool_size: int = 0,
+        efforts: np.ndarray = _NO_EFFORTS,
         goal: ProofGoal = NO_GOAL,
     ) -> None:
         self.searcher = searcher
@@ -122,15 +131,35 @@ class WalkPlan:
         self.slack = slack
         self.max_beam = max_beam
         self.scale = scale
-        self.unfiltered_beam = unfiltered_beam
-        self.version = version
-        self.allowed = allowed or _NO_FILTER
+        self.first_pool_size = first_pool_size or pool_length(beam, k)
+        self.efforts = efforts
+        self.usual_cost = float(efforts[0, COST]) if len(efforts) else 0.0
+        self.filter: Filter | None = None
+        self.allowed: Any = pin(Allowed(waiting.rows), lay_out_allowed)
         self.goal = goal
         self._query_work = max(beam * (SLACK_WORK_FACTOR if slack else 1), k, MIN_QUERY_WORK)
         if goal.radius:  # Its proof may take as long as a scan.
             self._query_work = max(self._query_work, MIN_THREAD_WORK)
         self._max_unshared = max(2 * MIN_THREAD_WORK // self._query_work, 1)
         self._local = threading.local()
+
+    def with_filter(
+        self, filter: Filter, scan_cost: float, scans_codes: bool, skips_walk: bool, fallback: Callable[[], ScanPlan]
+    ) -> Self:
+        """The plan for the rows of `filter`. It shares this one's scratch space, so making it takes microseconds.
+
+        `Allowed` explains the arguments.
+        """
+        plan = object.__new__(type(self))
+        plan.__dict__.update(self.__dict__)
+        plan.filter = filter
+        plan.fallback = fallback
+        waiting = filter.among(self.waiting.rows) if len(self.waiting.rows) else NO_ROWS
+        nodes = filter.list_nodes(self.searcher.node_of_row) if skips_walk else filter.nodes
+        listed = (False, NO_ROWS) if nodes is None else (True, nodes)
+        max_depth = self.k + filter.most_left_out
+        plan.allowed = Allowed(waiting, True, filter.test, max_depth, scan_cost, scans_codes, skips_walk, *listed)
+        return plan
 
     def search(self, raw_queries: np.ndarray, threads: int) -> Results:
         values, ids, is_incomplete = self.walk(raw_queries, threads)
@@ -157,11 +186,12 @@ class WalkPlan:
         `trace` and `held_out` are as in `Batch`. Pass a `trace` with `held_out`, or a small batch ignores `held_out`.
         """
         count = len(raw_queries)
+        allowed = self.allowed
         values = np.empty((count, self.k), _FLOAT32)
         ids = np.empty((count, self.k), _INT64)
         if count <= self._max_unshared and trace is NO_TRACE:
             state, batch = self._pinned()
-            outcome = answer(state, batch, raw_queries, values, ids)
+            outcome = answer(state, allowed, batch, raw_queries, values, ids)
         else:
             outcomes = [ALL_VALID]
             for start in range(0, count, MAX_SORTED_QUERIES):
@@ -173,7 +203,16 @@ class WalkPlan:
             outcome = max(outcomes) if max(outcomes) > ALL_VALID else min(outcomes)
         if outcome > ALL_VALID:
             raise bad_rows_error(raw_queries, "q")
+        if outcome == UNANSWERED and self.filter is not None and (ids[:, 0] == UNLISTED).any():
+            self.allowed = allowed._replace(has_nodes=True, nodes=self.filter.list_nodes(self.searcher.node_of_row))
+            return self.walk(raw_queries, threads, trace, held_out)
         return values, ids, outcome == UNANSWERED
+
+    def _pool_capacity(self) -> int:
+        size = max(pool_length(self.max_beam, self.k), self.first_pool_size)
+        if len(self.efforts):
+            size = max(size, pool_length(0, self.max_beam), code_scan_pool_length(self.k))
+        return size + 2 * NODES_PER_CHUNK
 
     def _pinned(self) -> tuple[Any, Any]:
         """This thread's `WalkState` and its `Batch` for a few queries, laid out for the kernel once."""
@@ -181,7 +220,7 @@ class WalkPlan:
             return self._local.pinned
         except AttributeError:
             searcher = self.searcher
-            scratch, batch = searcher.scratch(pool_capacity(self.max_beam, self.k))
+            scratch, batch = searcher.scratch(self._pool_capacity())
             state = WalkState(
                 graph=searcher.graph,
                 edges=searcher.edges,
@@ -192,17 +231,15 @@ class WalkPlan:
                 spacing=searcher.spacing,
                 columns=self.waiting.columns,
                 int8=self.waiting.codes,
-                waiting_rows=self.waiting.rows,
+                allowed=Allowed(self.waiting.rows),
                 k=self.k,
                 beam=self.beam,
                 slack=self.slack,
                 scale=self.scale,
                 max_beam=self.max_beam,
-                unfiltered_beam=self.unfiltered_beam,
+                first_pool_size=self.first_pool_size,
+                efforts=self.efforts,
                 goal=self.goal,
-                version=self.version,
-                allowed_mask=self.allowed[0],
-                allowed_rows=self.allowed[1],
                 scratch=scratch,
                 hits=Hits.empty(self.k),
             )
@@ -226,7 +263,7 @@ class WalkPlan:
         batch = Batch.empty(self.searcher.codes, count, schedule, trace, held_out)
 
         def call_kernel(_: int) -> int:
-            while (outcome := answer(self._pinned()[0], batch, raw_queries, values, ids)) == NOT_READY:
+            while (outcome := answer(self._pinned()[0], self.allowed, batch, raw_queries, values, ids)) == NOT_READY:
                 time.sleep(1e-4)
             return outcome
 

@@ -55,14 +55,18 @@ def prefetch_walk_codes(records: np.ndarray, nodes: np.ndarray, start: int, stop
 
 
 @subroutine
-def prefetch_for_rerank(state: WalkState, node: int) -> None:
+def prefetch_for_rerank(state: WalkState, node: int) -> bool:
+    """Prefetch what scoring and reporting the node reads. Returns False if its first row may not be returned."""
     columns = state.columns
     row = peek(state.graph.first_row, node)
+    if state.allowed.is_filter and not may_return(state, row):
+        return False
     prefetch(columns.ids, row)
     if len(state.graph.next_copy) > len(state.graph.first_row):
         prefetch(state.graph.next_copy, row)
     if state.scratch.counters[INT8_IS_EXACT]:
         prefetch_int8_code(state, row)
-    elif may_return(state, row):
+    else:
         request_row_pages(state, row)
         prefetch_stored(columns, row)
+    return True

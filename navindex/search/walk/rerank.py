@@ -12,6 +12,7 @@ from navindex.kernels.pool import EMPTY, key_value
 from navindex.kernels.vector import peek, prefetch
 from navindex.runtime.memory import CACHE_LINE
 from navindex.search.config import (
+    CODE_SCAN_ERROR_SAMPLES,
     MIN_ERROR_SAMPLES,
     RERANK_BYTES_AHEAD,
     RERANK_DEVIATIONS,
@@ -22,13 +23,13 @@ from navindex.search.scores import exact_score, score_bound
 from navindex.search.walk.prefetch import may_read_storage, prefetch_for_rerank, prefetch_walk_codes
 from navindex.search.walk.state import (
     DISTANCES,
+    HAS_SCANNED_CODES,
     INT8_IS_EXACT,
     ROW_READS,
     SCORED,
     WalkState,
     as_estimate,
     count_returnable,
-    is_filtered,
     key_node,
     offer_node,
     pool_length,
@@ -37,8 +38,10 @@ from navindex.storage.planes import is_rounded
 
 
 @subroutine
-def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
-    """Score the pool's nodes exactly, best estimate first, and offer them to the hits.
+def rerank(state: WalkState, size: int, width: float) -> tuple[int, float, bool]:
+    """Score the pool's first `size` nodes exactly, best estimate first, and offer them to the hits.
+
+    `width` is the beam for each hit. A wider one asks for more recall, and so for a deeper rerank.
 
     It keeps the mean and the deviation of the error (exact score - estimate), and stops at the first node whose
     estimate is so far above the k-th hit that no likely error would make it a hit. Returns the best node, its score,
@@ -51,17 +54,18 @@ def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
     pool = scratch.pool
     queries = scratch.queries
     k = state.k
-    size = pool_length(beam, k)
-    filtered = is_filtered(state)
+    filtered = state.allowed.is_filter
+    min_scored = CODE_SCAN_ERROR_SAMPLES if scratch.counters[HAS_SCANNED_CODES] else MIN_ERROR_SAMPLES
     on_int8 = scratch.counters[INT8_IS_EXACT] != 0
     d = columns.rows.shape[1]
     row_bytes = d if on_int8 else d + columns.planes.low.shape[1] if is_rounded(columns.planes) else 4 * d
     rows_ahead = max(2, RERANK_BYTES_AHEAD // (row_bytes + CACHE_LINE))
-    deviations = RERANK_DEVIATIONS + RERANK_DEVIATIONS_PER_DOUBLING * np.log2(1 + beam / k)
+    deviations = RERANK_DEVIATIONS + RERANK_DEVIATIONS_PER_DOUBLING * np.log2(1 + width)
     best = -1
     best_score = np.inf
     scored = 0
-    prefetched = 0
+    prefetched = 0  # The place up to which rows were prefetched,
+    requested = 0  # and how many they were.
     last_error = error_sum = error_squares = 0.0
     clear_hits(hits)
     scratch.counters[SCORED] = 0
@@ -70,14 +74,14 @@ def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
         prefetch(graph.cover.starts, key_node(pool[min(place, 2)]))
     # The rows of a mapped file may be on disk, which serves many reads in the time of one. So request them together.
     while may_read_storage(state) and prefetched < min(size, pool_length(0, k)) and pool[prefetched] != EMPTY:
-        prefetch_for_rerank(state, key_node(pool[prefetched]))
+        requested += prefetch_for_rerank(state, key_node(pool[prefetched]))
         prefetched += 1
     for place in range(size):
         if pool[place] == EMPTY:
             return best, best_score, True
         node = key_node(pool[place])
         estimate = key_value(pool[place])
-        if scored >= MIN_ERROR_SAMPLES and hits.scores[0] < np.inf:
+        if scored >= min_scored and hits.scores[0] < np.inf:
             mean_error = error_sum / scored
             deviation = np.sqrt(max(error_squares - error_sum * mean_error, 0.0) / (scored - 1))
             # Allow for the latest error as well as the mean: the estimates in a farther cluster share an error that
@@ -86,12 +90,16 @@ def rerank(state: WalkState, beam: int) -> tuple[int, float, bool]:
             limit -= min(mean_error - deviations * deviation, last_error - deviation / 4)
             if estimate > limit:
                 return best, best_score, True
-        while prefetched < min(size, place + rows_ahead, max(k + 1, place + 2)) and pool[prefetched] != EMPTY:
-            prefetch_for_rerank(state, key_node(pool[prefetched]))
-            prefetched += 1
         row = graph.first_row[node]
         if filtered and place > 0 and not count_returnable(state, row, 1):  # The finish needs the first node anyway.
             continue
+        while (
+            prefetched < size
+            and requested < min(scored + rows_ahead, max(k + 1, scored + 2))
+            and pool[prefetched] != EMPTY
+        ):
+            requested += prefetch_for_rerank(state, key_node(pool[prefetched]))
+            prefetched += 1
         score, is_exact = score_bound(columns, state.int8, row, queries, 0) if on_int8 else (0.0, False)
         if not is_exact:
             score = exact_score(columns, row, queries, 0)

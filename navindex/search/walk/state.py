@@ -24,7 +24,8 @@ from navindex.kernels.pool import TAG_MASK
 from navindex.kernels.vector import peek
 from navindex.runtime.memory import aligned_zeros
 from navindex.search.calibration import HardnessScale
-from navindex.search.config import NODES_PER_CHUNK, QUEUE_WRAP, START_NODES
+from navindex.search.config import CODE_SCAN_POOL, CODE_SCAN_POOL_PER_HIT, QUEUE_WRAP, START_NODES
+from navindex.search.filters import NO_ROWS, RowTest
 from navindex.search.hits import Hits, offer
 from navindex.search.scores import Queries
 from navindex.search.walk.scheduling import Schedule
@@ -40,6 +41,9 @@ INT8_IS_EXACT = 4  # Whether this query and the rows are small whole numbers, so
 WAS_IN_MEMORY = 5  # Whether the last query on a mapped file read nothing from storage.
 SCORED = 6  # The height of the stack `Scratch.scored_nodes`.
 ROW_IN_LANE = 7  # The row whose int8 code the finish has copied beside the query's, or -1.
+POOL_SIZE = 8  # The places of the pool that the last search for candidates has used.
+HAS_SCANNED_CODES = 9  # Whether the candidates came from a scan of the walk codes (`filtered.py`).
+NEEDS_NODES = 10  # Whether such a scan was wanted, and `Allowed.nodes` were not listed yet.
 
 # Entries of `Scratch.measures`; see `hardness.py`. The remoteness is infinite if a walk met too few nodes to tell.
 REMOTENESS, HARDNESS = range(2)
@@ -72,7 +76,7 @@ class Scratch(NamedTuple):
         queued = 2 * QUEUE_WRAP + max(int(graph.cover.degrees.max()), len(graph.entries), entries)
         return cls(
             aligned_zeros(len(graph.near), np.uint8),
-            np.zeros(ROW_IN_LANE + 1, np.int64),
+            np.zeros(NEEDS_NODES + 1, np.int64),
             np.zeros(2),
             aligned_zeros(pool, np.int64),
             aligned_zeros(queued, np.int32),
@@ -97,6 +101,20 @@ class ProofGoal(NamedTuple):
 NO_GOAL = ProofGoal()
 
 
+class Allowed(NamedTuple):
+    """The rows that one call may return."""
+
+    waiting_rows: Int32Array  # Those that are not in the graph yet.
+    is_filter: bool = False  # Whether the graph holds rows that may not be returned. The other fields are for that.
+    test: RowTest = RowTest()
+    max_depth: int = 0  # The hits are among this many best nodes.
+    scan_cost: float = 0.0  # Of the cheapest scan of the rows that may.
+    scans_codes: bool = False  # Whether that scan reads the walk codes of `nodes`. Otherwise it is exact.
+    skips_walk: bool = False  # Whether it is so cheap that no walk is tried first.
+    has_nodes: bool = False
+    nodes: Int32Array = NO_ROWS
+
+
 class WalkState(NamedTuple):
     """A `WalkPlan` as one thread's kernels see it. It is the same for every call."""
 
@@ -113,19 +131,16 @@ class WalkState(NamedTuple):
 
     columns: Columns  # The stored rows.
     int8: Int8Codes  # For each row.
-    waiting_rows: Int32Array  # The rows that may be returned and are not in the graph yet.
+    allowed: Allowed  # Each call overwrites this one field.
 
     k: int
     beam: int  # The number of best candidates that must be expanded before the beam search stops.
     slack: float  # It also expands those whose squared distance is within 1 + slack times that of the beam's last.
     scale: HardnessScale  # How a hard query's beam grows, and which queries are left to a scan.
     max_beam: int  # A query that needs a wider beam is left to a scan.
-    unfiltered_beam: int  # The calibrated beam before widening for a filter; 0 with no filter or a caller's beam.
+    first_pool_size: int
+    efforts: Float64Matrix  # Under a filter: rows of a depth, and the beam, slack and cost for it (`filtered.py`).
     goal: ProofGoal
-
-    version: int  # The snapshot's version: rows removed up to then may not be returned. -1 skips that check.
-    allowed_rows: Int32Array  # The filter, rising; empty if there is none.
-    allowed_mask: UInt8Array  # The same as a byte for each row; empty for a sparse filter.
 
     scratch: Scratch
     hits: Hits
@@ -158,6 +173,11 @@ def lay_out_state(state: WalkState, words: Int64Array) -> int:
 
 
 @kernel_for(Use.WALK)
+def lay_out_allowed(allowed: Allowed, words: Int64Array) -> int:
+    return copy_layout(allowed, words)
+
+
+@kernel_for(Use.WALK)
 def lay_out_batch(batch: Batch, words: Int64Array) -> int:
     return copy_layout(batch, words)
 
@@ -168,8 +188,10 @@ def pool_length(beam: int, k: int) -> int:
     return (max(beam, k + k // 2 + 16) + 7) & ~7
 
 
-def pool_capacity(max_beam: int, k: int) -> int:
-    return pool_length(max_beam, k) + 2 * NODES_PER_CHUNK
+@inline
+def code_scan_pool_length(k: int) -> int:
+    """Many more nodes lie just beyond the hits of a scan than of a walk, so it keeps more for the rerank."""
+    return (CODE_SCAN_POOL_PER_HIT * k + CODE_SCAN_POOL + 7) & ~7
 
 
 @inline
@@ -206,18 +228,19 @@ def as_estimate(state: WalkState, score: float) -> float:
 
 
 @inline
-def is_filtered(state: WalkState) -> bool:
-    """Whether the graph holds rows that may not be returned, because they are removed or not allowed."""
-    return state.version >= 0 or len(state.allowed_rows) > 0
-
-
-@inline
 def may_return(state: WalkState, row: int) -> bool:
-    if len(state.allowed_mask):
-        return state.allowed_mask[row] != 0
-    if len(state.allowed_rows):
-        return _contains(state.allowed_rows, row)
-    return state.version < 0 or state.columns.removed_at[row] > state.version
+    return not state.allowed.is_filter or _passes(state.allowed.test, state.columns, row)
+
+
+@subroutine
+def _passes(test: RowTest, columns: Columns, row: int) -> bool:
+    if (len(test.row_mask) and not test.row_mask[row]) or (len(test.rows) and not _contains(test.rows, row)):
+        return False
+    if len(test.id_mask) and not (columns.ids[row] < len(test.id_mask) and test.id_mask[columns.ids[row]]):
+        return False
+    if len(test.excluded_ids) and _contains(test.excluded_ids, columns.ids[row]):
+        return False
+    return test.version < 0 or columns.removed_at[row] > test.version
 
 
 @subroutine
