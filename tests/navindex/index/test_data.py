@@ -300,7 +300,7 @@ def test_bad_settings_are_refused(options, message):
         ({"beam": 0}, ValueError, "beam must be from 1"),
         ({"approximation": 0.9}, ValueError, "at least 1, got 0.9"),
         ({"beam": 4, "exact": True}, ValueError, "at most one"),
-        ({"allow": [True, False]}, TypeError, "booleans"),
+        ({"exclude": [True, False]}, TypeError, "booleans"),
         ({"allow": [0.5]}, TypeError, "integers"),
     ],
 )
