@@ -73,6 +73,19 @@ def as_restrictions(allow: Any, exclude: Any, count: int) -> list[Restriction]:
     return list(groups.values()) or [Restriction(None, None)]
 
 
+def as_plain_arguments(allow: Any, exclude: Any, count: int) -> dict[str, Any]:
+    """The checked arguments as arrays, or lists of them, which can be read more than once and sent to a worker."""
+    arguments: dict[str, Any] = {"allow": [None] * count, "exclude": [None] * count}
+    for allowed, excluded, queries in as_restrictions(allow, exclude, count):
+        allowed = None if allowed is None else np.asarray(allowed)
+        if queries is None:
+            return {"allow": allowed, "exclude": excluded}
+        for query in queries:
+            arguments["allow"][query] = allowed
+            arguments["exclude"][query] = excluded
+    return arguments
+
+
 def _split(argument: Any, name: str, count: int) -> list[Any] | None:
     """The argument's item for each query, or None if it is one filter for all."""
     if isinstance(argument, list | tuple):

@@ -302,3 +302,16 @@ def test_both_commands_read_standard_input(run, monkeypatch):
         assert "standard input: the file is empty" in run("build - -o index.nav", status=2).err
         monkeypatch.setattr(sys, "stdin", queries)
         assert nearest_ids(run, "-") == ["0", "1", "2", "3"]
+
+
+def test_queries_are_named_by_a_column_and_raw_labels_come_back_unchanged(run):
+    labels = ["=1+1", "-oak, elm", '"cod"']
+    table = pd.DataFrame(ROWS[:3]).add_prefix("x").assign(name=labels)
+    table.to_csv("named.csv", index=False)
+    run("build named.csv -o index.nav --ids name --tolerance 0.25 -q")
+    index = navindex.load("index.nav")
+    assert list(index.labels.values()) == labels and index.tolerance == 0.25
+    for option, cells in ("", ["'=1+1", "'-oak, elm", '"cod"']), ("--raw-labels", labels):
+        lines = list(csv.reader(io.StringIO(run(f"search index.nav named.csv --ids name -k 1 {option}").out)))[1:]
+        assert [line[0] for line in lines] == [line[2] for line in lines] == cells
+    assert "inner product" in run("build rows.npy -o other.nav --metric ip --tolerance 1", 2).err

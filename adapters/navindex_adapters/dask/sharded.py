@@ -16,6 +16,7 @@ from navindex import NavigableIndex
 from navindex.checks import MAX_ROWS, as_ids, as_rows, check_flag, check_integer, check_timeout, quoted
 from navindex.errors import IndexFileError
 from navindex.formats.reading import Columns
+from navindex.index.filters import as_plain_arguments
 from navindex.index.internals import settings_of
 from navindex.proof.certificate import Certificate
 from navindex_adapters.dask import shard_tasks as tasks
@@ -354,13 +355,14 @@ class ShardedIndex:
         recall: float | None = None,
         approximation: float | None = None,
         exact: bool = False,
-        allow: ArrayLike | None = None,
+        allow: Any = None,
+        exclude: Any = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Find the k best rows of all shards for each query. Ties between shards go to the smaller id.
 
         Parameters
         ----------
-        q, k, beam, recall, approximation, exact, allow
+        q, k, beam, recall, approximation, exact, allow, exclude
             As for `NavigableIndex.search`. Every shard gets all queries and all of `allow`, so a prepared filter saves
             nothing. `approximation` is refused if the index has ``certify="reachable"``.
 
@@ -379,7 +381,7 @@ class ShardedIndex:
         """
         queries = as_rows(q, "q", self.d)
         options: dict[str, Any] = {"beam": beam, "recall": recall, "approximation": approximation, "exact": exact}
-        options["allow"] = None if allow is None else as_ids(allow, "allow")
+        options |= as_plain_arguments(allow, exclude, len(queries))
         # An empty index checks the arguments as the shards would, and answers with padding.
         values, ids = NavigableIndex(self.d, self.metric).search(queries, k, **options)
         if approximation is not None and self._shards.manifest.settings["certify"] == "reachable":
@@ -391,13 +393,13 @@ class ShardedIndex:
         return values, ids
 
     def range_search(
-        self, q: ArrayLike, radius: float, *, exact: bool = False, allow: ArrayLike | None = None
+        self, q: ArrayLike, radius: float, *, exact: bool = False, allow: Any = None, exclude: Any = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Find the rows of all shards within a radius of each query, best first. Ties go to the smaller id.
 
         Parameters
         ----------
-        q, radius, exact, allow
+        q, radius, exact, allow, exclude
             As for `NavigableIndex.range_search`.
 
         Returns
@@ -412,7 +414,7 @@ class ShardedIndex:
         [1]
         """
         queries = as_rows(q, "q", self.d)
-        options: dict[str, Any] = {"exact": exact, "allow": None if allow is None else as_ids(allow, "allow")}
+        options: dict[str, Any] = {"exact": exact} | as_plain_arguments(allow, exclude, len(queries))
         no_hits = NavigableIndex(self.d, self.metric).range_search(queries, radius, **options)
         with self._locked() as shards:
             if not (len(queries) and len(self)):

@@ -406,7 +406,10 @@ class Index(MatchesFaissClass):
     def _allowed_rows(self, params: Any) -> np.ndarray | None:
         """The mask of the rows that the search parameters select, or None for all."""
         selector = selector_of(params)
-        return None if selector is None else members(selector, self._row_ids())
+        return None if selector is None else self._selected_rows(selector)
+
+    def _selected_rows(self, selector: Any) -> np.ndarray:
+        return members(selector, self._row_ids())
 
     def _stored(self) -> Rows:
         """The stored rows. An id map first checks that it has an id for each."""

@@ -22,6 +22,7 @@ from navindex_adapters.faiss.handover import faiss_method, turn_into
 from navindex_adapters.faiss.pointers import Pointer, array_at
 from navindex_adapters.faiss.real import is_real, real_faiss
 from navindex_adapters.faiss.rows import Rows
+from navindex_adapters.faiss.selectors import members_below
 from navindex_adapters.faiss.vector import IndexVector
 
 
@@ -173,6 +174,9 @@ class IndexFlat(IndexFlatCodes):
         if len(missing := ids[(ids < 0) | (ids >= self._rows.count)]):
             raise RuntimeError(f"key {missing[0]} not found: ntotal is {self._rows.count}")
         return ids
+
+    def _selected_rows(self, selector: Any) -> np.ndarray:
+        return members_below(selector, self._rows.count)
 
     def _remove_rows(self, mask: np.ndarray) -> int:
         return self._rows.remove(mask)

@@ -260,7 +260,10 @@ class Rows:
         self._keys_are_positions &= not len(vectors)
 
     def _keys_of_mask(self, mask: np.ndarray | None) -> np.ndarray | None:
-        return None if mask is None else self._keys_of_ranks(np.flatnonzero(np.delete(mask, self.irregular_positions)))
+        """The core's `allow` for a mask of positions."""
+        if mask is None or self._keys_are_positions:
+            return mask
+        return self._keys_of_ranks(np.flatnonzero(np.delete(mask, self.irregular_positions)))
 
     def _keys_of_ranks(self, ranks: np.ndarray) -> np.ndarray:
         if not self._later_keys_from:

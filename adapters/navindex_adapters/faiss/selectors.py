@@ -44,6 +44,10 @@ class _VectorizedSelector(IDSelector):
     def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def _mask_below(self, count: int) -> np.ndarray:
+        """`_mask_of` the ids from 0 up to `count`. Most selectors can tell that in far less than a search's time."""
+        return self._mask_of(np.arange(count))
+
     def _equivalent_in(self, faiss: Any) -> Any:
         raise NotImplementedError
 
@@ -58,6 +62,19 @@ def members(selector: Any, ids: np.ndarray) -> np.ndarray:
     if type(selector).is_member is _VectorizedSelector.is_member:
         return selector._mask_of(ids)
     return np.fromiter(map(selector.is_member, ids.tolist()), bool, len(ids))
+
+
+def members_below(selector: Any, count: int) -> np.ndarray:
+    """`members` for the ids from 0 up to `count`."""
+    if type(selector).is_member is _VectorizedSelector.is_member:
+        return selector._mask_below(count)
+    return members(selector, np.arange(count))
+
+
+def _mask_of_listed(ids: np.ndarray, count: int) -> np.ndarray:
+    mask = np.zeros(count, bool)
+    mask[ids[(ids >= 0) & (ids < count)]] = True
+    return mask
 
 
 def accept_our_selectors(faiss: Any) -> None:
@@ -92,6 +109,11 @@ class IDSelectorRange(_VectorizedSelector):
     def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         return (ids >= self.imin) & (ids < self.imax)
 
+    def _mask_below(self, count: int) -> np.ndarray:
+        mask = np.zeros(count, bool)
+        mask[max(self.imin, 0) : max(self.imax, 0)] = True
+        return mask
+
     def find_sorted_ids_bounds(self, *pointers: Any) -> None:
         """FAISS's own, which serves its inverted lists."""
         self._real_counterpart().find_sorted_ids_bounds(*pointers)
@@ -124,6 +146,9 @@ class IDSelectorBatch(_VectorizedSelector):
     def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         return np.isin(ids, self._ids)
 
+    def _mask_below(self, count: int) -> np.ndarray:
+        return _mask_of_listed(self._ids, count)
+
     def _equivalent_in(self, faiss: Any) -> Any:
         return faiss.IDSelectorBatch(self._ids)
 
@@ -144,6 +169,9 @@ class IDSelectorArray(_VectorizedSelector):
 
     def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         return np.isin(ids, array_at(self.ids, np.int64, self.n))
+
+    def _mask_below(self, count: int) -> np.ndarray:
+        return _mask_of_listed(array_at(self.ids, np.int64, self.n), count)
 
     def _equivalent_in(self, faiss: Any) -> Any:
         return faiss.IDSelectorArray(self.n, self.ids)
@@ -177,6 +205,12 @@ class IDSelectorBitmap(_VectorizedSelector):
         mask[mask] = bitmap[inside >> 3] >> (inside & 7) & 1
         return mask
 
+    def _mask_below(self, count: int) -> np.ndarray:
+        bitmap = self._bytes()  # NumPy pads a short bitmap with zeros, but not an empty one.
+        return (
+            np.unpackbits(bitmap, count=count, bitorder="little").view(bool) if len(bitmap) else np.zeros(count, bool)
+        )
+
     def _equivalent_in(self, faiss: Any) -> Any:
         return faiss.IDSelectorBitmap(len(self._bytes()), self.bitmap)
 
@@ -189,6 +223,9 @@ class IDSelectorNot(_VectorizedSelector):
 
     def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         return ~members(self.sel, ids)
+
+    def _mask_below(self, count: int) -> np.ndarray:
+        return ~members_below(self.sel, count)
 
     def _equivalent_in(self, faiss: Any) -> Any:
         return faiss.IDSelectorNot(self.sel)
@@ -204,6 +241,9 @@ class _PairSelector(_VectorizedSelector):
 
     def _mask_of(self, ids: np.ndarray) -> np.ndarray:
         return self._combine(members(self.lhs, ids), members(self.rhs, ids))
+
+    def _mask_below(self, count: int) -> np.ndarray:
+        return self._combine(members_below(self.lhs, count), members_below(self.rhs, count))
 
     def _equivalent_in(self, faiss: Any) -> Any:
         return getattr(faiss, self._NAME)(self.lhs, self.rhs)

@@ -29,8 +29,8 @@ def index(slow_scans):
     return built(ROWS)
 
 
-def mask_of(ids, length=len(ROWS)):
-    return np.isin(np.arange(length), ids)
+def mask_of(ids, length=None):
+    return np.isin(np.arange(length or len(ROWS)), ids)
 
 
 def distances(index, monkeypatch, **how):
