@@ -19,7 +19,6 @@ from navindex.checks import (
     check_integer,
     check_ratio,
     check_real,
-    check_tolerance,
 )
 from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, Int8Codes, encode_points, padded
 from navindex.codes.walk import NOT_WEIGHTED, WalkCodes, record_lines
@@ -357,15 +356,20 @@ def _read_tuning(reader: Reader, d: int, nodes: int) -> Tuning:
         return Tuning(codes, Shortcuts.none(nodes), NO_SPACING, Calibration(beams, beams, False))
     shortcuts = Shortcuts(_read_edges(reader, "shortcuts.", nodes), _read_entries(reader, "shortcuts.entries", nodes))
     scans_floats = check_flag(reader.settings["calibration"]["scans_floats"], "scans_floats")
-    spacing = reader.read("walk.spacing", np.float32, None) if "walk.spacing" in reader else NO_SPACING
+    efforts = _read_recall_table(reader, "efforts", codes)
+    if reader.version < 4:
+        return Tuning(codes, shortcuts, NO_SPACING, Calibration(beams, efforts, scans_floats))
+    spacing = reader.read("walk.spacing", np.float32, None)
     _require(len(spacing) in (0, nodes) and _within(spacing, 0, 2e30), "the spacing is out of range")
     scale = NO_SCALE
-    if facts := reader.settings.get("hardness"):
+    if "hardness" in reader.settings:
+        facts = reader.settings["hardness"]
         scale = HardnessScale(*(check_real(facts[key], key) for key in ("usual", "exponent", "lowest", "highest")))
         _require(len(spacing) and _within(np.array(scale), 0, 1e100), "the hardness is out of range")
-    calibration = Calibration(beams, _read_recall_table(reader, "efforts", codes), scans_floats, scale)
-    tolerance = check_tolerance(reader.settings.get("tolerance")) or 0.0
-    _require(not tolerance or reader.settings["index"]["metric"] != "ip", "inner product has no tolerance")
+    calibration = Calibration(beams, efforts, scans_floats, scale)
+    tolerance = check_real(reader.settings["tolerance"], "tolerance")
+    is_ip = reader.settings["index"]["metric"] == "ip"
+    _require(0 <= tolerance <= (0 if is_ip else 1e20), "the tolerance is out of range")
     return Tuning(codes, shortcuts, spacing, calibration, tolerance=tolerance)
 
 

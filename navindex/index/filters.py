@@ -59,6 +59,8 @@ class Restriction(NamedTuple):
 
 def as_restrictions(allow: Any, exclude: Any, count: int) -> list[Restriction]:
     """Check the arguments for `count` queries. Queries that were given the same objects share a restriction."""
+    if exclude is None and type(allow) is PreparedFilter:  # The most common call of a service.
+        return [Restriction(allow, None)]
     allows = _split(allow, "allow", count)
     excludes = _split(exclude, "exclude", count)
     if allows is None and excludes is None:

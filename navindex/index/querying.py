@@ -44,7 +44,7 @@ def search(
         return answer(restrictions[0], raw_queries)
     as_rows(raw_queries, "q")  # So that an error has the query's place in the whole batch.
     order = np.argsort([query for restriction in restrictions for query in restriction.queries or ()])
-    values, ids = zip(*(answer(one, raw_queries.take(one.queries, axis=0)) for one in restrictions), strict=True)
+    values, ids = zip(*(answer(one, raw_queries.take(one.queries or [], axis=0)) for one in restrictions), strict=True)
     return np.concatenate(values)[order], np.concatenate(ids)[order]
 
 

@@ -188,7 +188,7 @@ class Snapshot:
     `searched` says that a search has been made, which shows that a small index is in use and not still being filled.
     """
 
-    __slots__ = (*_SNAPSHOT_FIELDS, "_live_filter", "_scan", "_waiting", "filters", "plans", "requests")
+    __slots__ = (*_SNAPSHOT_FIELDS, "_bare", "_live_filter", "_scan", "_waiting", "filters", "plans", "requests")
 
     def __init__(
         self,
@@ -211,6 +211,7 @@ class Snapshot:
         self.built = built
         self.sample_queries = sample_queries
         self.searched = searched
+        self._bare: Snapshot | None = None
         self._live_filter: Filter | None = None
         self._scan: Scan | None = None
         self._waiting: Scan | None = None
@@ -222,7 +223,9 @@ class Snapshot:
 
     def without_plans(self) -> "Snapshot":
         """The same rows and graph. Every search after a change calls this, so it avoids the slower `replace`."""
-        return Snapshot(self.table, self.count, self.removed, self.version, self.next_id, self.built)
+        if self._bare is None:
+            self._bare = Snapshot(self.table, self.count, self.removed, self.version, self.next_id, self.built)
+        return self._bare
 
     def replace(self, **changes: Any) -> "Snapshot":
         return Snapshot(**{name: getattr(self, name) for name in _SNAPSHOT_FIELDS} | changes)

@@ -8,8 +8,6 @@ from typing import Any
 from navindex.codes.walk import WalkCodes
 from navindex.runtime.memory import CACHE_LINE
 from navindex.search.config import (
-    ARRIVAL_BEAM,
-    CODE_SCAN_ERROR_SAMPLES,
     CODE_SCAN_LINE_CYCLES,
     CODE_SCAN_NODE_CYCLES,
     EXACT_FILTER_SCAN_FACTOR,
@@ -91,14 +89,14 @@ def affordable_proof(codes: WalkCodes, rows: int, share: float) -> int:
     return max(int(share * float_scan_cost(rows, d) / (ROW_CYCLES + d / 4)), MIN_PROOF_DISTANCES)
 
 
-def exact_filter_scan_cost(codes: WalkCodes, rows: int) -> float:
-    return EXACT_FILTER_SCAN_FACTOR * float_scan_cost(rows, len(codes.centre))
+def exact_filter_row_cost(codes: WalkCodes) -> float:
+    """The cost for each row of an exact scan under a filter."""
+    return EXACT_FILTER_SCAN_FACTOR * float_scan_cost(1, len(codes.centre))
 
 
-def code_scan_cost(codes: WalkCodes, nodes: int, k: int) -> float:
-    """The cost of scanning the walk codes of `nodes` nodes, and of the short walk and the rerank that go with it."""
-    per_node = CODE_SCAN_NODE_CYCLES + CODE_SCAN_LINE_CYCLES * codes.records.shape[1] / CACHE_LINE
-    return nodes * per_node + beam_cost(codes, ARRIVAL_BEAM, 2 * k + CODE_SCAN_ERROR_SAMPLES)
+def code_scan_node_cost(codes: WalkCodes) -> float:
+    """The cost for each node of a scan of the walk codes."""
+    return CODE_SCAN_NODE_CYCLES + CODE_SCAN_LINE_CYCLES * codes.records.shape[1] / CACHE_LINE
 
 
 def rerank_cost(codes: WalkCodes, rows: int) -> float:

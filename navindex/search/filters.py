@@ -61,7 +61,9 @@ class Filter:
     def of_mask(cls, snapshot: Rows, mask: np.ndarray) -> "Filter":
         """For a boolean array that is indexed by id."""
         count = min(int(np.count_nonzero(mask)), snapshot.count - snapshot.removed)
-        return cls(snapshot, RowTest(id_mask=mask.view(np.uint8), version=_version_to_test(snapshot)), count)
+        return cls(
+            snapshot, RowTest(_NO_MASK, NO_ROWS, mask.view(np.uint8), _NO_IDS, _version_to_test(snapshot)), count
+        )
 
     @classmethod
     def of_ids(cls, snapshot: Rows, ids: np.ndarray) -> "Filter":

@@ -18,7 +18,9 @@ from navindex.kernels.compiler.jit import scans_are_compiled
 from navindex.search import costs
 from navindex.search.calibration import NO_SCALE
 from navindex.search.config import (
+    ARRIVAL_BEAM,
     CALIBRATED_K,
+    CODE_SCAN_ERROR_SAMPLES,
     EFFORT_DEPTHS,
     FILTERED_POOL,
     FILTERED_POOL_PER_HIT,
@@ -122,23 +124,47 @@ def _defer_scan(snapshot: Snapshot, k: int, allowed: Filter | None, threads: int
     return partial(plan_scan, snapshot.without_plans(), k, allowed, threads)
 
 
+class _FilteredWalk(NamedTuple):
+    """What all filters share for one request, so that a filter that is new in each call costs few microseconds."""
+
+    walk: WalkPlan
+    usual_cost: float  # Of the walk if its hits are the best k.
+    exact_row_cost: float  # For each allowed row: of an exact scan,
+    code_row_cost: float  # and of a scan of the walk codes, which is infinite if there can be none.
+    code_base_cost: float  # Of the short walk and the rerank that go with that scan.
+
+
 def _plan_filtered_walk(snapshot: Snapshot, request: Request, allowed: Filter | None, threads: int) -> WalkPlan | None:
     """A walk that returns only live and allowed rows, or None if an exact scan of those is better."""
     key = "filtered", request
-    if (walk := snapshot.plans.get(key, False)) is False:
-        walk = _remember(snapshot.plans, key, _plan_walk(snapshot, request, True, threads))
+    if (shared := snapshot.plans.get(key, False)) is False:
+        shared = _remember(snapshot.plans, key, _prepare_filtered_walk(snapshot, request, threads))
     filter = allowed or snapshot.live_filter
-    if walk is None or request.k > filter.count // 2:
+    if shared is None or request.k > filter.count // 2:
+        return None
+    walk, usual_cost, exact_row_cost, code_row_cost, code_base_cost = shared
+    exact_cost = filter.count * exact_row_cost
+    code_cost = filter.count * code_row_cost + code_base_cost
+    scans_codes = code_cost < exact_cost
+    if allowed is not None and not scans_codes and exact_cost < usual_cost:
+        return None
+    skips_walk = allowed is not None and scans_codes and code_cost < MIN_CODE_SCAN_ADVANTAGE * usual_cost
+    fallback = _defer_scan(snapshot, request.k, allowed, threads)
+    return walk.with_filter(filter, code_cost if scans_codes else exact_cost, scans_codes, skips_walk, fallback)
+
+
+def _prepare_filtered_walk(snapshot: Snapshot, request: Request, threads: int) -> _FilteredWalk | None:
+    if (walk := _plan_walk(snapshot, request, True, threads)) is None:
         return None
     codes = walk.searcher.codes
-    exact_cost = costs.exact_filter_scan_cost(codes, filter.count)
     can_scan_codes = codes.bits != 32 and request.k <= MAX_CODE_SCAN_K and request.recall <= MAX_CODE_SCAN_RECALL
-    code_cost = costs.code_scan_cost(codes, filter.count, request.k) if can_scan_codes else math.inf
-    if allowed is not None and exact_cost < min(code_cost, walk.usual_cost):
-        return None
-    fallback = _defer_scan(snapshot, request.k, allowed, threads)
-    skips_walk = allowed is not None and code_cost < min(MIN_CODE_SCAN_ADVANTAGE * walk.usual_cost, exact_cost)
-    return walk.with_filter(filter, min(exact_cost, code_cost), code_cost < exact_cost, skips_walk, fallback)
+    return _FilteredWalk(
+        walk,
+        _effort(walk.searcher, request, request.k)[2],
+        costs.exact_filter_row_cost(codes),
+        costs.code_scan_node_cost(codes) if can_scan_codes else math.inf,
+        costs.beam_cost(codes, ARRIVAL_BEAM, 2 * request.k + CODE_SCAN_ERROR_SAMPLES),
+    )
 
 
 def _plan_walk(snapshot: Snapshot, request: Request, is_filtered: bool, threads: int) -> WalkPlan | None:

@@ -27,7 +27,7 @@ from navindex.search.calibration import (
     Measurement,
     RecallTable,
 )
-from navindex.search.config import CALIBRATED_K, HARDNESS_RANK, INT8_SCAN_SHARE, TYPICAL_K
+from navindex.search.config import CALIBRATED_K, HARDNESS_RANK, TYPICAL_K
 from navindex.search.scan import Scan
 from navindex.search.scan.plan import ScanPlan
 from navindex.search.walk.plan import GraphSearcher, WalkPlan, new_trace
@@ -88,7 +88,9 @@ class Calibrator:
         for shape in config.SEARCH_SHAPES:
             series = measure_slacks(typical_k, shape, best_cost)
             if (cost := RecallTable.of(series).look_up(TYPICAL_K, recall).cost) < best_cost:
-                best_shape, best_cost, default = shape, cost, series
+                best_shape = shape
+                best_cost = cost
+                default = series
         default += [one for k in ks if k != typical_k for one in measure_slacks(k, best_shape)]
         scans_floats = ScanPlan(self.nodes, TYPICAL_K).needs_floats(self.sample.queries[self.expected])
         return Calibration(fixed, RecallTable.of(default), scans_floats, scales[best_shape[1]])
@@ -110,12 +112,12 @@ class Calibrator:
         spread = max(np.quantile(hardness, 0.99) / np.median(hardness), config.MIN_HARDNESS_SPREAD)
         exponent = math.log(config.BEAM_FACTOR_PER_SPREAD, spread)
         self.is_remote = walks.remoteness > np.quantile(walks.remoteness[is_usual], 0.99)
-        scanned_share = config.REMOTE_SCAN_COST * min(walk_cost / (INT8_SCAN_SHARE * self.scan_cost), 1)
-        highest = np.quantile(walks.remoteness[is_measured & (sample.kinds < MEAN_OF_TWO)], 1 - scanned_share)
+        highest = np.quantile(walks.remoteness[is_measured & (sample.kinds < MEAN_OF_TWO)], config.REMOTE_QUANTILE)
+        highest *= max(self.scan_cost / walk_cost, 1.0) ** config.REMOTE_MARGIN_EXPONENT
         # Under inner product, the codes and shortcuts that suit given queries can be poor for queries like the rows.
         is_specialised = self.nodes.columns.metric == IP and not sample.is_of_rows
         lowest = walks.remoteness[is_usual].min() if is_specialised else 0.0
-        limits = float(lowest / config.REMOTENESS_MARGIN), float(highest * config.REMOTENESS_MARGIN)
+        limits = float(lowest / config.LOWEST_REMOTENESS_MARGIN), float(highest)
         return {
             quantile: HardnessScale(float(np.quantile(hardness, quantile)), exponent, *limits)
             for _, quantile in config.SEARCH_SHAPES
@@ -202,12 +204,14 @@ class Calibrator:
         # A mean of two rows that is not remote looks like any other query, so all queries would pay for its recall.
         looks_usual = (sample.kinds == MEAN_OF_TWO) & ~self.is_remote
         allowances = np.where(looks_usual, config.MEAN_OF_TWO_ALLOWANCE, config.GUARD_ALLOWANCE)
-        kinds = [sample.kinds == kind for kind in np.unique(sample.kinds)]
-        for group in filter(np.any, [*kinds, is_expected & sample.lacks_copies, is_expected & ~sample.lacks_copies]):
+        for group in (sample.kinds == kind for kind in np.unique(sample.kinds)):
             if not is_expected[group].any():
                 rates.append((misses - allowances)[group].mean())
             elif misses[group].mean() > config.KIND_MISS_FACTOR * misses[is_expected].mean():
                 rates.append(upper_bound(group))
+        # Which half real queries are like is not known, and either may hide the other's misses.
+        for half in filter(np.any, (is_expected & sample.lacks_copies, is_expected & ~sample.lacks_copies)):
+            rates.append(misses[half].mean() / config.HALF_MISS_FACTOR)
         return float(max(rates))
 
     def _find_misses(self, asked: np.ndarray, found: np.ndarray) -> np.ndarray:

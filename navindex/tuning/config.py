@@ -61,6 +61,7 @@ CYCLES_PER_MEASUREMENT = 20_000_000  # About 10 ms. Beyond this, only some of th
 COST_QUERIES = 16  # Asked in every measurement, for its mean cost. No measurement has fewer.
 K10_BUDGET_FACTOR = 4  # Most searches use k=10, so that is calibrated with this many times the two numbers above.
 KIND_MISS_FACTOR = 1.5  # An expected kind of query that misses this many times what all do must reach the recall alone.
+HALF_MISS_FACTOR = 1.35  # The half of them with near copies held out, or the other half, may miss this much more.
 FIRST_HIT_MISS_FACTOR = 1.6  # The first hit of ten may be missed this many times more often, as its sample is smaller.
 GUARD_ALLOWANCE = 0.005  # The recall of a kind of guard may be this much under the asked one,
 MEAN_OF_TWO_ALLOWANCE = 0.03  # and that of means of two rows that are not remote this much.
@@ -71,8 +72,11 @@ HARDNESS_BEAM = 24  # With which the sample's hardness is measured. A wider one 
 ARRIVAL_TOLERANCE = 0.1  # Such a walk has arrived if its best score is within this share of the true one.
 BEAM_FACTOR_PER_SPREAD = 4.0  # A beam grows by this factor for each spread, from the median to the hardest 1%.
 MIN_HARDNESS_SPREAD = 1.25  # Smaller differences are mostly the noise of the codes.
-REMOTE_SCAN_COST = 0.02  # The most remote queries are scanned, as many as add this share to the cost of a search.
-REMOTENESS_MARGIN = 1.1  # The limits are this much wider, since a sample has few such queries.
+# A query is scanned if it is more remote than this quantile of the sample, times this power of a scan's cost in walks.
+# The dearer a scan, the rarer it must be: on 100,000 rows, one query in a thousand would add a tenth to their time.
+REMOTE_QUANTILE = 0.995
+REMOTE_MARGIN_EXPONENT = 0.13
+LOWEST_REMOTENESS_MARGIN = 1.1
 SPACING_EDGES = 8  # A node's first edges, which are its shortest.
 MAX_COST_GROWTH = 1.5  # If an update makes a search this much dearer, its codes and shortcuts are fitted again.
 # Edges that were restored for other queries make a walk look too good: with twice the edges it misses up to half.

@@ -145,7 +145,7 @@ def _find_near_copies(nodes: Scan, vectors: np.ndarray, is_stored: np.ndarray, t
     """For each vector, the nodes of its near copies and its own: at most a tenth of all nodes."""
     k = min(config.MAX_NEAR_COPIES, len(nodes.rows) // 10) + 1
     if len(vectors) > 2 * config.NEAR_COPY_PILOT_ROWS:
-        pilot = slice(None, None, len(vectors) // config.NEAR_COPY_PILOT_ROWS)
+        pilot = np.linspace(0, len(vectors) - 1, config.NEAR_COPY_PILOT_ROWS).astype(np.intp)
         largest_group = _nodes_before_gap(nodes, vectors[pilot], is_stored[pilot], k, threads).shape[1]
         k = min(k, config.NEAR_COPY_PILOT_FACTOR * largest_group + 1)
     return _nodes_before_gap(nodes, vectors, is_stored, k, threads)

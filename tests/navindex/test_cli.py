@@ -56,7 +56,7 @@ def test_a_benchmark_file_gives_its_rows_metric_and_queries(run):
 
 
 def test_verify_passes_a_certified_index_and_fails_one_with_a_violation(run):
-    clusters = oracle.gaussian(600, 8) + 1000 * np.repeat(oracle.gaussian(6, 8, 1), 100, axis=0)
+    clusters = oracle.gaussian(600, 40) + 1000 * np.repeat(oracle.gaussian(6, 40, 1), 100, axis=0)
     np.save("clusters.npy", clusters)
     run("build clusters.npy -o good.nav")
     assert json.loads(run("verify good.nav --json").out)["violations"] == 0

@@ -40,6 +40,7 @@ from navindex.search.walk.state import (
     DISTANCES,
     HARDNESS,
     HAS_SCANNED_CODES,
+    HIT_DEPTH,
     INT8_IS_EXACT,
     IS_QUANTISED,
     NEEDS_NODES,
@@ -176,6 +177,7 @@ def _reset_counters(state: WalkState) -> None:
     counters[DISTANCES] = len(state.entries)
     counters[ROW_READS] = len(state.entries) * (state.codes.bits == 32)
     counters[IS_QUANTISED] = counters[INT8_IS_EXACT] = counters[HAS_SCANNED_CODES] = counters[NEEDS_NODES] = 0
+    counters[HIT_DEPTH] = 0
     counters[ROW_IN_LANE] = -1
     # If row 0's int8 code has no error, guess that all rows are whole numbers. A wrong guess is safe, because the
     # rerank checks each row before it takes a code's score as exact.

@@ -169,7 +169,7 @@ def beam_search(
             cursor = place & ~7
             poke(pool, place, key | EXPANDED)
             tail = _expand(state, key_node(key), with_cover_edges, epoch, tail)
-            if prefetched_hits < min(k, place - LIKELY_HIT_GAP):
+            if prefetched_hits < min(k, place - LIKELY_HIT_GAP) and not state.allowed.is_filter:
                 prefetch_for_rerank(state, key_node(peek(pool, prefetched_hits)))
                 prefetched_hits += 1
             # The best node is expanded alone: it is likely to lead to a better one, which would push the others out.

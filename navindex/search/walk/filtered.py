@@ -21,6 +21,7 @@ from navindex.search.walk.prefetch import prefetch_walk_codes
 from navindex.search.walk.state import (
     DISTANCES,
     HAS_SCANNED_CODES,
+    HIT_DEPTH,
     NEEDS_NODES,
     POOL_SIZE,
     Batch,
@@ -51,6 +52,7 @@ def find_allowed_candidates(state: WalkState, batch: Batch, query: int, on_codes
     while beam != GIVEN_UP:
         depth = depth_of_hits(state, counters[POOL_SIZE])
         if depth <= served:
+            counters[HIT_DEPTH] = depth
             return beam / served
         served = min(int(DEPTH_HEADROOM * depth), max(allowed.max_depth, served + served // 2 + 1))
         beam = int(np.ceil(_effort(state, served, BEAM)))
@@ -125,5 +127,6 @@ def _scan_codes(state: WalkState, batch: Batch, query: int) -> float:
                 insert(pool, 0, size, make_key(peek(scratch.estimates, lane), node << 1))
     counters[DISTANCES] += len(nodes)
     counters[POOL_SIZE] = size
+    counters[HIT_DEPTH] = 0
     counters[HAS_SCANNED_CODES] = 1
     return size / state.k

@@ -60,8 +60,8 @@ def finish(state: WalkState, batch: Batch, query: int, best: int, best_score: fl
     found_unseen = False
     while True:
         radius = _radius(state, best, best_score)
-        node = best
-        better, better_score = best, best_score
+        node = better = best
+        better_score = best_score
         # Expand the best node, and then the scored ones that pass the test against it, until a better one turns up.
         while node >= 0 and better == best:
             better, better_score, is_unseen = _expand(state, batch, query, node, best, best_score, radius)
@@ -72,7 +72,8 @@ def finish(state: WalkState, batch: Batch, query: int, best: int, best_score: fl
             node = _next_to_expand(state, best, best_score, radius) if better == best and radius > 0 else -1
         if better == best:
             return best, found_unseen
-        best, best_score = better, better_score
+        best = better
+        best_score = better_score
 
 
 @inline

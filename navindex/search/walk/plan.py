@@ -33,7 +33,6 @@ from navindex.search.scan import Scan
 from navindex.search.scan.plan import ScanPlan
 from navindex.search.scores import ALL_VALID
 from navindex.search.walk.answer import NOT_READY, UNANSWERED, UNLISTED, answer
-from navindex.search.walk.filtered import COST
 from navindex.search.walk.scheduling import NOT_SHARED, Schedule
 from navindex.search.walk.state import (
     NO_GOAL,
@@ -133,7 +132,6 @@ class WalkPlan:
         self.scale = scale
         self.first_pool_size = first_pool_size or pool_length(beam, k)
         self.efforts = efforts
-        self.usual_cost = float(efforts[0, COST]) if len(efforts) else 0.0
         self.filter: Filter | None = None
         self.allowed: Any = pin(Allowed(waiting.rows), lay_out_allowed)
         self.goal = goal

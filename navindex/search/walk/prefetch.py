@@ -10,7 +10,7 @@ from navindex.codes.walk_query import prefetch_record
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.paging import prefetch_pages
 from navindex.kernels.vector import peek, prefetch
-from navindex.search.walk.state import INT8_IS_EXACT, WAS_IN_MEMORY, WalkState, may_return
+from navindex.search.walk.state import INT8_IS_EXACT, WAS_IN_MEMORY, WalkState
 from navindex.spaces.points import prefetch_row
 from navindex.storage.planes import is_rounded
 from navindex.storage.table import prefetch_stored
@@ -55,12 +55,9 @@ def prefetch_walk_codes(records: np.ndarray, nodes: np.ndarray, start: int, stop
 
 
 @subroutine
-def prefetch_for_rerank(state: WalkState, node: int) -> bool:
-    """Prefetch what scoring and reporting the node reads. Returns False if its first row may not be returned."""
+def prefetch_for_rerank(state: WalkState, node: int) -> None:
     columns = state.columns
     row = peek(state.graph.first_row, node)
-    if state.allowed.is_filter and not may_return(state, row):
-        return False
     prefetch(columns.ids, row)
     if len(state.graph.next_copy) > len(state.graph.first_row):
         prefetch(state.graph.next_copy, row)
@@ -69,4 +66,3 @@ def prefetch_for_rerank(state: WalkState, node: int) -> bool:
     else:
         request_row_pages(state, row)
         prefetch_stored(columns, row)
-    return True

@@ -44,6 +44,7 @@ ROW_IN_LANE = 7  # The row whose int8 code the finish has copied beside the quer
 POOL_SIZE = 8  # The places of the pool that the last search for candidates has used.
 HAS_SCANNED_CODES = 9  # Whether the candidates came from a scan of the walk codes (`filtered.py`).
 NEEDS_NODES = 10  # Whether such a scan was wanted, and `Allowed.nodes` were not listed yet.
+HIT_DEPTH = 11  # After a filtered walk, the depth of its hits; otherwise 0.
 
 # Entries of `Scratch.measures`; see `hardness.py`. The remoteness is infinite if a walk met too few nodes to tell.
 REMOTENESS, HARDNESS = range(2)
@@ -76,7 +77,7 @@ class Scratch(NamedTuple):
         queued = 2 * QUEUE_WRAP + max(int(graph.cover.degrees.max()), len(graph.entries), entries)
         return cls(
             aligned_zeros(len(graph.near), np.uint8),
-            np.zeros(NEEDS_NODES + 1, np.int64),
+            np.zeros(HIT_DEPTH + 1, np.int64),
             np.zeros(2),
             aligned_zeros(pool, np.int64),
             aligned_zeros(queued, np.int32),

@@ -1,3 +1,4 @@
+import re
 import time
 
 import h5py
@@ -27,9 +28,14 @@ def verdict_lines(capsys, status):
 
 @pytest.mark.parametrize("rows", ["1000", pytest.param("6000", marks=pytest.mark.slow)])
 def test_scans_reports_exact_search_and_every_filter_with_its_recall(dataset, capsys, rows):
-    lines = verdict_lines(capsys, main(["scans", dataset, "--limit", rows, "--threads", "1", "--repeats", "1"]))
-    recalls = [float(line.split()[-3]) for line in lines]
-    assert len(lines) == 18 and recalls[:2] == [1, 1] and min(recalls) >= 0.98
+    options = "--threads 1 --repeats 1 --single-queries 40"
+    status = main(["scans", dataset, "--limit", rows, *options.split()])
+    lines = capsys.readouterr().out.splitlines()
+    assert status == any(line.endswith(("MISSED", " !")) for line in lines)
+    assert [float(line.split()[-3]) for line in lines if line.startswith("exact")] == [1, 1]
+    filtered = [re.findall(r"\((\d\.\d+)\)", line) for line in lines if line.startswith(("random", "near", "far"))]
+    recalls = np.array(filtered, float)  # Ours, FAISS's three indexes, and hnswlib.
+    assert recalls.shape == (15, 5) and recalls[:, :2].min() >= 0.98 and recalls[0].min() > 0.5
 
 
 @pytest.mark.slow

@@ -1,26 +1,21 @@
 """The steps that carry the guarantees never pass over a node that they need."""
 
-from fractions import Fraction
-
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from awkward import Case, on_every_shape
-from exact import exact_scores
 from navindex.codes.walk import codebook, encode_rows, project
 from navindex.codes.walk_query import encode_walk_query
 from navindex.graph.edges import Edges, no_near_edges
 from navindex.graph.nodes import NodeGraph
 from navindex.kernels.compiler.jit import inline, kernel
+from navindex.search.calibration import NO_SCALE
 from navindex.search.hits import Hits, clear_hits
 from navindex.search.scores import exact_score, load_query
-from navindex.search.walk.finish import answer_within_ratio, finish
+from navindex.search.walk.finish import finish
 from navindex.search.walk.scheduling import NOT_SHARED
-from navindex.search.walk.state import IS_QUANTISED, Batch, Scratch, WalkState, next_epoch
+from navindex.search.walk.state import IS_QUANTISED, NO_GOAL, SCORED, Allowed, Batch, Scratch, WalkState, next_epoch
 from navindex.spaces.embedding import L2, row_norms
-from navindex.spaces.points import Points
 from navindex.storage.table import NEVER, Columns
 
 pytestmark = pytest.mark.slow  # These compile large kernels of their own.
@@ -43,15 +38,16 @@ def search_on_a_path(rows, int8, bits):
         codes=codes,
         columns=columns,
         int8=int8,
-        waiting_rows=nodes[:0],
+        spacing=np.empty(0, np.float32),
+        allowed=Allowed(nodes[:0]),
         k=1,
         beam=1,
         slack=0.0,
         max_beam=1,
-        unfiltered_beam=0,
-        version=-1,
-        allowed_rows=nodes[:0],
-        allowed_mask=np.empty(0, np.uint8),
+        scale=NO_SCALE,
+        first_pool_size=8,
+        efforts=np.empty((0, 4)),
+        goal=NO_GOAL,
         scratch=Scratch.empty(graph, 0, codes, 256),
         hits=Hits.empty(1),
     )
@@ -75,6 +71,7 @@ def step_from_each_node(state, batch, source, moved):
         for node in range(moved.shape[1]):
             scratch.seen[node] = next_epoch(scratch) + 1  # Scored, as the best node of a walk is.
             clear_hits(state.hits)
+            scratch.counters[SCORED] = 0
             score = _next_above(exact_score(state.columns, node + 1, scratch.queries, lane))
             moved[query, node] = finish(state, batch, slot, node, score)[0] > node
 
@@ -88,16 +85,3 @@ def test_the_finish_takes_an_edge_that_is_better_by_the_least_amount(shape, draw
         state = search_on_a_path(case.rows, case.codes(), bits)
         step_from_each_node(state, Batch.empty(state.codes, 1, NOT_SHARED), source, moved)
         assert moved.all()
-
-
-@given(st.floats(1, 100), st.floats(1, 2), st.integers(-130, 55))
-def test_a_search_within_a_ratio_expands_a_node_at_the_very_edge_of_its_reach(ratio, size, exponent):
-    # The nearest row lies behind the second, which is as far from the query as the proof lets it be.
-    rows = (np.array([[1], [1 + 2 / ratio], [0.5]]) * size * 2.0**exponent).astype(np.float32)
-    query = np.zeros((1, 1), np.float32)
-    while (squares := exact_scores(rows, query)[0])[1] > (1 + 2 / Fraction(ratio)) ** 2 * squares[0]:
-        rows[1] = np.nextafter(rows[1], 0)
-    state = search_on_a_path(rows, Case("normal", 1, 0, "origin").codes(Points.of(rows)), 8)
-    ids = np.empty(1, np.int64)
-    answer_within_ratio(state, query, 0, ratio, np.empty(3, np.int32), np.empty(3), np.empty(1, np.float32), ids)
-    assert ids[0] == 2

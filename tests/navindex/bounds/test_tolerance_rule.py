@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from indexes import built, search_by
 from navindex.graph.edges import Edges, split_edges
 from navindex.graph.nodes import NodeGraph
+from navindex.search import radius
 from oracle import gaussian
 
 START, MIDDLE, TARGET = range(3)
@@ -34,8 +35,8 @@ def worst_case(seed, d, gain, scale, offset):
     return rows, query
 
 
-def first_hit(rows, query, tolerance, precision=32):
-    """By greedy search from the start, on the path start - middle - target, plus the finish."""
+def on_the_path(rows, tolerance, precision):
+    """An index whose graph is the path start - middle - target, and whose searches begin at the start."""
     index = built(rows, tolerance=tolerance, precision=precision)
     snapshot = index._manager.snapshot
     near, cover = split_edges(Edges.from_degrees([1, 2, 2], np.array([MIDDLE, START, TARGET, MIDDLE, START])))
@@ -44,7 +45,11 @@ def first_hit(rows, query, tolerance, precision=32):
     assert snapshot.built.tuning.codes.bits == 32  # So that nothing else is in the order of the nodes.
     index._manager.snapshot = snapshot.replace(built=replace(snapshot.built, graph=graph))
     assert index.verify().ok
-    return search_by("walk", index, query[None], 1, 0, beam=1)[1][0, 0]
+    return index
+
+
+def first_hit(rows, query, tolerance, precision=32):
+    return search_by("walk", on_the_path(rows, tolerance, precision), query[None], 1, 0, beam=1)[1][0, 0]
 
 
 def least_tolerance(query, row):
@@ -87,3 +92,14 @@ def test_the_rule_holds_for_rounded_rows_whose_distance_is_bounded_by_codes(prec
         rows, query = worst_case(seed, 17, 0.02, 1.0, 0.0)
         stored = built(rows, precision=precision).reconstruct(range(3))
         assert first_hit(rows, query, least_tolerance(query, stored[TARGET]), precision) == TARGET
+
+
+@pytest.mark.parametrize("d", [2, 100])
+def test_a_range_search_follows_the_same_rule(d, monkeypatch):
+    monkeypatch.setattr(radius, "RADIUS_BEAM", 1)
+    monkeypatch.setattr(radius, "RADIUS_FIRST_K", 1)
+    rows, query = worst_case(0, d, 3e-5, 1.0, 0.0)
+    limit = np.nextafter(np.float32(exact_square(query, rows[TARGET])), np.float32(np.inf))
+    index = on_the_path(rows, 0, 32)
+    assert index.range_search(query, limit, exact=True)[2].tolist() == [TARGET]
+    assert min(index._manager.snapshot.searcher.radius_credit.values()) > 0  # The graph answered.

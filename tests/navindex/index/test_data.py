@@ -267,8 +267,9 @@ def test_every_form_of_array_reads_as_float32(form, metric, tmp_path):
 def test_malformed_arrays_are_refused(values, error, message):
     index = filled(gaussian(3, 4))
     for call in (index.add, lambda q: index.search(q, 1), lambda q: index.range_search(q, 1), index.calibrate):
-        with pytest.raises(error, match=message):
-            call(values)
+        if values is not None or call != index.calibrate:  # For `calibrate`, None means no queries.
+            with pytest.raises(error, match=message):
+                call(values)
     assert index.ntotal == 3
 
 

@@ -154,6 +154,9 @@ def test_a_faiss_file_is_named_as_one(tmp_path):
     assert not container.is_index_file(tmp_path / "flat") and container.is_index_file(VERSION_1)
 
 
+NO_TOLERANCE = "tolerance", None
+
+
 def try_false_array(facts, arrays, name):
     true = arrays.pop(name)
     assert is_refused(facts, arrays) or name in (
@@ -184,7 +187,7 @@ def test_false_settings_under_valid_checksums_are_refused(contents, value):
     for group, entries in facts.items():
         assert is_refused(facts | {group: value}, arrays), group
         for name in entries if isinstance(entries, dict) else ():
-            assert is_refused(facts | {group: entries | {name: value}}, arrays), name
+            assert is_refused(facts | {group: entries | {name: value}}, arrays) or (name, value) == NO_TOLERANCE, name
 
 
 @pytest.mark.parametrize("metric", cases(["l2", "ip"], ["ip"]))

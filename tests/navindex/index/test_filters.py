@@ -18,8 +18,8 @@ from oracle import gaussian, low_rank
 pytestmark = pytest.mark.usefixtures("slow_scans")
 
 ROWS = low_rank(8000, 12, 1)
-TOPIC = 2 * low_rank(1, 12, 3)
-QUERIES = TOPIC + 0.4 * low_rank(150, 12, 2)
+TOPIC = 0.7 * low_rank(1, 12, 3)
+QUERIES = TOPIC + 0.3 * low_rank(150, 12, 2)
 BY_DISTANCE = np.argsort(oracle.scores(ROWS, TOPIC)[0])
 ORDERS = {"random": np.random.default_rng(0).permutation(len(ROWS)), "near": BY_DISTANCE, "far": BY_DISTANCE[::-1]}
 

@@ -21,8 +21,7 @@ from indexes import (
     reloaded,
     search_by,
 )
-from navindex.index import filters
-from navindex.search import costs
+from navindex.search import costs, filters
 from oracle import gaussian
 
 pytestmark = pytest.mark.usefixtures("slow_scans")
@@ -253,7 +252,7 @@ def test_a_walk_needs_no_mask_for_a_sparse_filter(index, monkeypatch):
         patch.setattr(costs, "PAIR_CYCLES", 1e5)
         prepared = index.filter([*allowed, 3, 43, 7000])
         answer = search_by("walk", index, QUERIES, allow=prepared, **how)
-        assert not len(index._manager.snapshot.filters[prepared].mask)
+        assert not len(index._manager.snapshot.filters[prepared].filter.test.row_mask)
         monkeypatch.setattr(filters, "MAX_MASK_BYTES_PER_ID", 6000)
         assert_same(search_by("walk", index, QUERIES, allow=allowed, **how), answer)
     assert np.isin(answer[1], allowed).all()

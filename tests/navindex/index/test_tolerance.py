@@ -146,7 +146,8 @@ def test_the_default_covers_the_rounding_also_of_rows_that_come_later(metric):
 
 
 @pytest.mark.filterwarnings("ignore:.*seems to cost")
-def test_a_build_says_when_covering_the_rounding_would_cost_more_than_a_scan():
+def test_a_build_says_when_covering_the_rounding_would_cost_more_than_a_scan(monkeypatch):
+    monkeypatch.setattr(navindex.search.costs, "PAIR_CYCLES", 30)
     rows = low_rank(3000, 8, 1, 16)
     rows[0] *= 1e5
     with pytest.warns(UserWarning, match="not proved to be found"):

@@ -47,7 +47,7 @@ def test_safetensors_opens_our_file(content, tmp_path):
     with safetensors.safe_open(path, "numpy") as file:
         np.testing.assert_array_equal(file.get_tensor("rows"), ROWS)
         metadata = file.metadata()
-        assert (metadata["format"], metadata["version"]) == ("navindex", "3")
+        assert (metadata["format"], metadata["version"]) == ("navindex", "4")
         checksums = {name: xxhash.xxh3_64_hexdigest(file.get_tensor(name).tobytes()) for name in file.keys()}  # noqa: SIM118
         assert checksums == json.loads(metadata["xxh3"])
 
@@ -116,8 +116,8 @@ def test_another_programs_file_is_refused(other):
 
 def test_a_newer_format_asks_for_an_upgrade(content):
     header, data = split(content)
-    header["__metadata__"]["version"] = "4"
-    with pytest.raises(IndexFileError, match=r"newer format version 4;.*Upgrade"):
+    header["__metadata__"]["version"] = "5"
+    with pytest.raises(IndexFileError, match=r"newer format version 5;.*Upgrade"):
         navindex.load(io.BytesIO(sealed(header, data)))
 
 

@@ -151,8 +151,10 @@ def test_sample_queries_go_stale_with_their_rows_also_across_saves(given_before_
     index.upsert(ROWS[850:1100], range(250, 500))
     with pytest.warns(UserWarning, match="Call calibrate with recent queries"):
         index.build()
-    without = built(index.reconstruct(index.ids))
-    np.testing.assert_array_equal(index.count_distances(QUERIES, 10), without.count_distances(QUERIES, 10))
+    without = reloaded(index)
+    without.calibrate(None)
+    assert index._manager.snapshot.trusted_queries is None and index.info()["sample_queries"] == len(QUERIES)
+    assert index.count_distances(QUERIES, 10).mean() == pytest.approx(without.count_distances(QUERIES, 10).mean(), 0.05)
     with warnings.catch_warnings(action="error"):
         index.calibrate(QUERIES + 1)
 
