@@ -80,6 +80,9 @@ def range_search(
         chosen = np.arange(len(raw_queries)) if restriction.queries is None else np.array(restriction.queries)
         selection = select(snapshot, restriction)
         parts += search_within_radius(snapshot, selection, raw_queries, chosen, radius, request, manager.asked_threads)
-    owners, values, ids = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(owners, kind="stable")
-    return np.searchsorted(owners[order], np.arange(len(raw_queries) + 1)).astype(np.uint64), values[order], ids[order]
+    owners, values, ids = parts[0]
+    if len(parts) > 1:
+        owners, values, ids = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(owners, kind="stable")
+        owners, values, ids = (part[order] for part in (owners, values, ids))
+    return owners.searchsorted(np.arange(len(raw_queries) + 1)).view(np.uint64), values, ids

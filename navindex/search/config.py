@@ -49,11 +49,11 @@ LIKELY_HIT_GAP = 3  # A node this many places before the one being expanded is l
 
 # Filters (walk/filtered.py, plan.py, costs.py).
 EFFORT_DEPTHS = (1, 10, 20, 40, 100, 400, 1600, 6400)  # At which the calibration is read. Others are interpolated.
-FILTERED_POOL = 56  # A filtered walk keeps this many candidates more than usual, to see how deep its hits lie,
+FILTERED_POOL = 48  # A filtered walk keeps this many candidates more than usual, to see how deep its hits lie,
 FILTERED_POOL_PER_HIT = 3  # and this many more for each hit.
 DEPTH_HEADROOM = 1.2  # The hits turn out a little deeper once the beam is wider.
 FILTERED_ERROR_SAMPLES = 6  # Down to the depth of the hits, the rerank measures the error on about this many nodes.
-DEEP_HIT_DEVIATIONS = 1.0  # It then also goes this many more standard deviations past the k-th hit.
+DEEP_HIT_DEVIATIONS = 1.3  # It then also goes this many more standard deviations past the k-th hit.
 EXACT_FILTER_SCAN_FACTOR = 2.0  # Scattered rows take this many times as long to scan as `float_scan_cost` says.
 CODE_SCAN_NODE_CYCLES = 3  # To scan one node's walk code,
 CODE_SCAN_LINE_CYCLES = 7  # and this many more for each cache line of it.
@@ -67,7 +67,7 @@ ARRIVAL_BEAM = 2  # but for one with this beam, which gives the finish a start.
 
 # The finish (walk/finish.py, plan.py).
 MAX_RADIUS_FOR_WALK_CODES = 0.08  # Of the best node's distance. Beyond that, their bounds rule out too few nodes.
-PROOF_GIVE_UP_SHARE = 1.0  # Of a float scan's cost in a batch, which is about half of one query's scan of int8 codes.
+PROOF_GIVE_UP_SHARE = 1.5  # Of a float scan's cost in a batch, which is about half of one query's scan of int8 codes.
 MIN_PROOF_DISTANCES = 1000  # This many take some tens of microseconds, and are never worth starting a scan for.
 
 # Exact scores (scores.py, hits.py, walk/rerank.py).
@@ -91,7 +91,7 @@ MIN_BLOCK_QUERIES = 5  # From this many queries on, one pass over the rows for a
 MAX_BLOCK_K = 2048  # Beyond this, the hits of 64 queries crowd the rows out of the cache.
 MIN_THREADED_SCAN_BYTES = 4_000_000  # Of int8 codes. Below this, waking a thread takes as long as it saves.
 NUMPY_QUERIES_PER_STEP = 256  # Between two checks of whether the kernels have been compiled.
-RADIUS_BEAM = 12  # An exact range search needs its beam search only to arrive near the query.
+RADIUS_BEAM = 32  # An exact range search needs its beam search only to arrive near the query.
 RADIUS_BATCH_GIVE_UP_SHARE = 0.25  # As PROOF_GIVE_UP_SHARE, where the queries would share a scan.
 RADIUS_TRIAL_QUERIES = 16  # Of a batch, that show whether its radius suits the graph.
 RADIUS_RETRY_QUERIES = 32  # This many are scanned for each walk that was given up, before the graph is tried again.

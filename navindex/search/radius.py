@@ -49,24 +49,25 @@ def search_within_radius(
     `request` says how to search for k hits, whatever k is.
     """
     metric = snapshot.table.columns.metric
-    parts = [(unfinished[:0], np.empty(0, np.float32), np.empty(0, np.int64))]
+    parts = []
     k = RADIUS_FIRST_K
-    while len(unfinished) and (k <= RADIUS_MAX_K or not scans_are_compiled()):
+    while k <= RADIUS_MAX_K or not scans_are_compiled():
         request = request._replace(k=k)
-        queries = raw_queries[unfinished]
+        queries = raw_queries if len(unfinished) == len(raw_queries) else raw_queries[unfinished]
         if request.exact and snapshot.is_navigable and metric != IP and walks_are_compiled():
             values, ids = _walk_or_scan(snapshot, request, selection, queries, _max_score(radius, metric), threads)
         else:
             values, ids = cached_plan(snapshot, request, request, selection, threads).search(queries, threads)
         inside = _is_inside(values, radius, metric) & (ids >= 0)
-        may_have_more = inside[:, -1].copy()
-        inside[may_have_more] = False
+        if len(may_have_more := inside[:, -1].nonzero()[0]):
+            inside[may_have_more] = False
         parts.append((unfinished[inside.nonzero()[0]], values[inside], ids[inside]))
+        if not len(may_have_more):
+            return parts
         unfinished = unfinished[may_have_more]
         k *= RADIUS_K_GROWTH
-    if len(unfinished):
-        parts += _scan(plan_scan(snapshot, 1, selection.filter, threads).scan, raw_queries, unfinished, radius, threads)
-    return parts
+    scan = plan_scan(snapshot, 1, selection.filter, threads).scan
+    return parts + _scan(scan, raw_queries, unfinished, radius, threads)
 
 
 def _walk_or_scan(

@@ -43,6 +43,7 @@ from navindex.search.walk.state import (
 from navindex.spaces.embedding import COSINE, IP
 from navindex.spaces.points import squared_distance
 from navindex.storage.planes import is_rounded
+from navindex.storage.table import prefetch_stored
 
 _ROUNDING = 1e-6  # A share that is larger than the rounding of an exact score, and of its root.
 _BEST_LANE = 1  # The lane of `Scratch.queries.int8` that holds the best node's code. The query's is lane 0.
@@ -112,23 +113,32 @@ def _expand(
         prefetch_int8_code(state, rows[neighbour])
     if count:
         quantise_query(state)
+    wanted = 0
+    for neighbour in scratch.queue[:count]:
+        row = rows[neighbour]
+        bound = score_bound(columns, state.int8, row, scratch.queries, 0)[0]
+        is_wanted = not bound > best_score
+        if not is_wanted and radius > 0 and not bound > limit:
+            is_wanted = _may_lead_closer(bound, best_score, radius, _bound_by_int8(state, rows[best], row))
+        if is_wanted:
+            request_row_pages(state, row)
+            prefetch_stored(columns, row)
+            prefetch(state.graph.near, neighbour * NEAR_WIDTH)
+            prefetch(state.graph.cover.starts, neighbour)
+            poke(scratch.queue, wanted, neighbour)
+            wanted = wanted + 1
+        else:
+            scratch.seen[neighbour] = done_mark
     better = best
     better_score = best_score
     is_unseen = False
-    for neighbour in scratch.queue[:count]:
-        row = rows[neighbour]
+    for place in range(wanted):
+        neighbour = peek(scratch.queue, place)
         mark = scratch.seen[neighbour]
-        scratch.seen[neighbour] = done_mark
-        bound = score_bound(columns, state.int8, row, scratch.queries, 0)[0]
-        is_wanted = not bound > better_score
-        if not is_wanted and radius > 0 and not bound > limit:
-            is_wanted = _may_lead_closer(bound, best_score, radius, _bound_by_int8(state, rows[best], row))
-        if is_wanted and mark != done_mark:
-            request_row_pages(state, row)
-            prefetch(state.graph.near, neighbour * NEAR_WIDTH)
-            prefetch(state.graph.cover.starts, neighbour)
-            score = exact_score(columns, row, scratch.queries, 0)
+        if mark != done_mark:
+            score = exact_score(columns, rows[neighbour], scratch.queries, 0)
             offer_node(state, neighbour, score)
+            prefetch(state.graph.cover.ends, peek(state.graph.cover.starts, neighbour))
             if score < better_score:
                 better = neighbour
                 better_score = score
