@@ -8,6 +8,7 @@ from navindex.kernels.compiler import jit
 from navindex.kernels.compiler.jit import KERNELS
 from navindex.kernels.compiler.signature import declared_signatures, describe_kind
 from navindex.search import costs
+from navindex.tuning import config as tuning_config
 
 # Seeded, and with no deadline because a first example may compile kernels.
 settings.register_profile(
@@ -49,3 +50,10 @@ def slow_scans():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(costs, "PAIR_CYCLES", 300)
         yield
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    """Calibrates on few queries, for tests that build hundreds of times and do not look at the recall."""
+    monkeypatch.setattr(tuning_config, "SAMPLE_QUERIES", 48)
+    monkeypatch.setattr(tuning_config, "MEANS", {2: 8, 5: 4})

@@ -48,7 +48,7 @@ class Server:
         with self.process.stdout:
             self.port = int(self.process.stdout.readline().split()[-1])
 
-    def call(self, name, **arguments):
+    def call(self, name, /, **arguments):
         with closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=300)) as connection:
             connection.request("POST", f"/{name}", json.dumps(arguments), {"Content-Type": "application/json"})
             return json.loads(connection.getresponse().read())["result"]

@@ -149,9 +149,8 @@ class Calibrator:
             walks = self._walk(priced, k, beam, slack, scale)
             # One scan among a few walks would decide their mean cost, though it may be the only one in a thousand.
             scans = max(int(np.count_nonzero(walks.found[:, 0] < 0)) - 1, 0)
-            cost = float(walks.cycles.sum() + scans * costs.max_walk_share(self.searcher.codes) * self.scan_cost) / len(
-                priced
-            )
+            scan_cycles = scans * costs.max_walk_share(self.searcher.codes) * self.scan_cost
+            cost = float(walks.cycles.sum() + scan_cycles) / len(priced)
             if slack and cost > config.MAX_WORK_JUMP * results[-1].cost and slack_step > config.MIN_SLACK_STEP:
                 slack_step /= 4
                 slack = results[-1].slack + slack_step
@@ -219,11 +218,10 @@ class Calibrator:
         k = found.shape[1]
         true_nodes = self.sample.neighbours[asked, :k]
         true_scores = self.sample.scores[asked, :k]
-        offsets = np.arange(len(asked))[:, None] * (len(self.nodes.rows) + 2)  # So that one `isin` serves all queries.
-        is_missed = ~np.isin(true_nodes + offsets, found + offsets, kind="sort") & (found[:, :1] >= 0)
+        is_missed = ~_is_in_same_row(true_nodes, found) & (found[:, :1] >= 0)
         # A node that was found in place of a neighbour is as good if it ties with the k-th.
         limits = true_scores[:, -1:] + config.TIE_SHARE * np.abs(true_scores[:, -1:])
-        others = np.where(np.isin(found + offsets, true_nodes + offsets, kind="sort") | (found[:, :1] < 0), -1, found)
+        others = np.where(_is_in_same_row(found, true_nodes) | (found[:, :1] < 0), -1, found)
         worse = np.count_nonzero(self._score(asked, others) > limits, axis=1)
         return is_missed & (is_missed.cumsum(axis=1) <= worse[:, None])
 
@@ -246,3 +244,10 @@ class Calibrator:
         found[found[:, 0] < 0] = -1
         cycles = costs.walk_cost(codes, trace[:, TRACE_DISTANCES], trace[:, TRACE_ROW_READS])
         return _Walks(found, cycles, trace[:, TRACE_REMOTENESS], trace[:, TRACE_HARDNESS])
+
+
+def _is_in_same_row(nodes: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """`np.isin` for each row of two matrices of nodes."""
+    offsets = np.arange(len(nodes))[:, None] << 32  # So that one binary search serves all rows.
+    rising = (np.sort(others, axis=1) + offsets).ravel()
+    return rising.take(rising.searchsorted(nodes + offsets), mode="clip") == nodes + offsets

@@ -56,9 +56,10 @@ def plan_for(name, metric, rows):
     """The sets of over 100 different rows that are scanned even where scans count as costly; None for the others."""
     is_scanned = (
         name == "d 4096"  # A walk would have to score nearly all of the few rows.
-        or (
-            name == "d 1" and (metric == "cosine" or (metric, len(rows)) == ("l2", 400))
-        )  # Two directions; a short path.
+        or (name, metric) == ("d 1", "cosine")  # There are two directions.
+        # The graph is a path, which the calibration cuts where it holds rows out. So it asks for a very wide beam.
+        or (name, metric) == ("d 1", "l2")
+        or (name, metric, len(rows)) == ("one wide column", "l2", 2000)
         or (name, metric) == ("one huge value", "ip")  # All other rows are lifted to one point, so walks are given up.
     )
     return "scan" if is_scanned else None

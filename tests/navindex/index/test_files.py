@@ -131,6 +131,7 @@ def is_refused(facts, arrays):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("small_sample")
 def test_false_arrays_under_valid_checksums_crash_nothing(contents):
     facts, arrays = contents
     if "sample_queries" in arrays:  # Every accepted file is built again, and tuning on all of them would take minutes.

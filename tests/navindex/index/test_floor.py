@@ -91,9 +91,10 @@ def test_a_few_wide_axes_do_not_drive_an_exact_scan_off_the_codes():
     assert recall("scan", index, rows, queries, exact=True) == 1
 
 
-def test_near_copies_do_not_fool_the_calibration(plan):
+@pytest.mark.usefixtures("slow_scans")
+def test_near_copies_do_not_fool_the_calibration():
     rows = np.repeat(low_rank(600, 16, 1), 10, axis=0) + gaussian(6000, 64, 2) / 10
-    assert recall(plan, built(rows), rows, low_rank(500, 16, 3)) >= 0.98
+    assert recall("walk", built(rows), rows, low_rank(500, 16, 3)) >= 0.98
 
 
 @pytest.mark.slow

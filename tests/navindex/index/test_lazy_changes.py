@@ -21,6 +21,7 @@ def lazy_index(rows, metric="l2"):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("small_sample")
 def test_most_small_changes_need_no_fresh_build_and_the_graph_stays_sparse(monkeypatch):
     rows = gaussian(1600, 10)
     index = lazy_index(rows[:1000])

@@ -211,7 +211,7 @@ class Machine(RuleBasedStateMachine):
 
 
 @pytest.fixture
-def updates(monkeypatch):
+def updates(small_sample, monkeypatch):
     """Makes small indexes update their graphs, and counts the updates by kind."""
     updates, real = Counter(), upkeep.update_graph
 

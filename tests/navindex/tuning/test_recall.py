@@ -70,7 +70,8 @@ def test_every_k_and_every_recall_is_measured_again_after_an_update():
     index = built(rows[:6400])
     index.add(rows[6400:])
     index.build()
-    assert recall(index, rows, queries, recall=0.95) >= 0.93
+    # The two subspaces cross, and a walk that ends in the wrong one is scanned.
+    assert recall(index, rows, queries, most_scanned=0.3, recall=0.95) >= 0.93
     for k in (10, 100):
         assert recall(index, rows, queries, k, beam=index.beam_for(k)) >= 0.98
 
