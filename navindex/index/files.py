@@ -156,6 +156,7 @@ def _tuning_contents(tuning: Tuning) -> Contents:
         "walk.lead": codes.query_direction,
         "walk.weights": codes.axis_weights,
         "walk.spacing": tuning.spacing,
+        "walk.fingerprints": tuning.fingerprints,
     }
     for prefix, table in (("beams", tuning.calibration.fixed_beams), ("efforts", tuning.calibration.default)):
         arrays |= {
@@ -370,7 +371,9 @@ def _read_tuning(reader: Reader, d: int, nodes: int) -> Tuning:
     tolerance = check_real(reader.settings["tolerance"], "tolerance")
     is_ip = reader.settings["index"]["metric"] == "ip"
     _require(0 <= tolerance <= (0 if is_ip else 1e20), "the tolerance is out of range")
-    return Tuning(codes, shortcuts, spacing, calibration, tolerance=tolerance)
+    fingerprints = reader.read("walk.fingerprints", np.int32, None)
+    _require(len(fingerprints) in (0, nodes), "there is not one fingerprint for each node")
+    return Tuning(codes, shortcuts, spacing, calibration, fingerprints, tolerance=tolerance)
 
 
 def _read_recall_table(reader: Reader, prefix: str, codes: WalkCodes) -> RecallTable:

@@ -572,6 +572,12 @@ class NavigableIndex:
         >>> D.tolist(), I.tolist()
         ([[1.0, 2.0]], [[1, 0]])
         """
+        # The types are part of it because True and 1.0, which are refused, equal 1.
+        arguments = k, beam, recall, approximation, exact, threads, type(k), type(beam)
+        if allow is None and exclude is None and type(q) is np.ndarray:
+            query = q[None] if q.ndim == 1 else q
+            if results := querying.search_again(self._manager, arguments, query, threads):
+                return results
         raw_queries = self._queries(q)
         if type(k) is not int or not 0 < k <= MAX_K:
             k = check_integer(k, "k", 1, MAX_K)
@@ -592,6 +598,7 @@ class NavigableIndex:
         if (file := snapshot.table.file) is not None:
             file.check_before_search()
         if allow is None and exclude is None and (plan := snapshot.plans.get(asked)) is not None:
+            querying.remember_walk(snapshot, arguments, plan)
             return plan.search(raw_queries, threads)  # A loop of like calls makes its plan once.
         restrictions = as_restrictions(allow, exclude, len(raw_queries))
         return querying.search(self._manager, asked, restrictions, raw_queries, threads)

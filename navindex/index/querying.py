@@ -7,10 +7,12 @@ from navindex.graph.guarantee import Guarantee
 from navindex.index.filters import Restriction, select
 from navindex.index.manager import SnapshotManager
 from navindex.index.state import Snapshot
-from navindex.search.config import MAX_CACHED_PLANS
 from navindex.search.hits import Results
-from navindex.search.plan import Request, cached_plan
+from navindex.search.plan import Plan, Request, cached_plan, remember
 from navindex.search.radius import search_within_radius
+from navindex.search.walk.plan import WalkPlan
+
+_IMMUTABLE = {int, float, bool, type(None), type, np.int32, np.int64, np.float32, np.float64}
 
 
 def searchable(manager: SnapshotManager, raw_queries: np.ndarray | None, needs_graph: bool = True) -> Snapshot:
@@ -33,9 +35,7 @@ def search(
     snapshot = manager.snapshot
     if (request := snapshot.requests.get(asked)) is None:
         snapshot, request = _prepare(manager, Request(*asked), raw_queries)
-        if len(snapshot.requests) >= MAX_CACHED_PLANS:
-            snapshot.requests.clear()
-        snapshot.requests[asked] = request
+        remember(snapshot.requests, asked, request)
 
     def answer(restriction: Restriction, queries: np.ndarray) -> Results:
         return cached_plan(snapshot, asked, request, select(snapshot, restriction), threads).search(queries, threads)
@@ -46,6 +46,30 @@ def search(
     order = np.argsort([query for restriction in restrictions for query in restriction.queries or ()])
     values, ids = zip(*(answer(one, raw_queries.take(one.queries or [], axis=0)) for one in restrictions), strict=True)
     return np.concatenate(values)[order], np.concatenate(ids)[order]
+
+
+def search_again(manager: SnapshotManager, arguments: tuple, query: np.ndarray, threads: int | None) -> Results | None:
+    """Answer one query by the walk that an earlier call with these `arguments` took, or return None.
+
+    After a search, the interpreter has left the processor's caches, so checking the arguments again would take a
+    tenth of a short one.
+    """
+    snapshot = manager.snapshot
+    try:
+        walk = snapshot.walks.get(arguments)
+    except TypeError:  # An argument cannot be hashed.
+        return None
+    if walk is None:
+        return None
+    if snapshot.table.file is not None:
+        snapshot.table.file.check_before_search()
+    return walk.search_one(query, threads or manager.asked_threads)
+
+
+def remember_walk(snapshot: Snapshot, arguments: tuple, plan: Plan) -> None:
+    """Keep the plan of a call with no filter for `search_again`, if it is a walk and the arguments cannot change."""
+    if type(plan) is WalkPlan and all(type(argument) in _IMMUTABLE for argument in arguments):
+        remember(snapshot.walks, arguments, plan)
 
 
 def _prepare(manager: SnapshotManager, request: Request, raw_queries: np.ndarray) -> tuple[Snapshot, Request]:

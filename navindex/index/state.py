@@ -26,7 +26,7 @@ from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.search.filters import Filter
 from navindex.search.scan import Scan
-from navindex.search.walk.plan import GraphSearcher
+from navindex.search.walk.plan import GraphSearcher, WalkPlan
 from navindex.spaces.embedding import METRICS, extra_axis
 from navindex.spaces.points import Points
 from navindex.storage.labels import Labels
@@ -170,6 +170,7 @@ class BuiltGraph:
     @property
     def nbytes(self) -> int:
         parts = [*self.graph, *self.graph.cover, *self.tuning.codes, self.tuning.spacing, self.solved_sizes]
+        parts += [self.tuning.fingerprints, self.searcher.stored_rows]
         if self.searcher.edges is not self.graph.near:
             parts += [self.searcher.edges, *self.tuning.shortcuts.edges]
         return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
@@ -188,7 +189,17 @@ class Snapshot:
     `searched` says that a search has been made, which shows that a small index is in use and not still being filled.
     """
 
-    __slots__ = (*_SNAPSHOT_FIELDS, "_bare", "_live_filter", "_scan", "_waiting", "filters", "plans", "requests")
+    __slots__ = (
+        *_SNAPSHOT_FIELDS,
+        "_bare",
+        "_live_filter",
+        "_scan",
+        "_waiting",
+        "filters",
+        "plans",
+        "requests",
+        "walks",
+    )
 
     def __init__(
         self,
@@ -219,6 +230,7 @@ class Snapshot:
         self.column_names = column_names  # Of the file that the command built the index from.
         self.plans: dict[Any, Any] = {}  # For requests with no filter.
         self.requests: dict[Any, Any] = {}  # For each search that needs no build first, how it is to be answered.
+        self.walks: dict[Any, WalkPlan] = {}  # Some of the `plans`, by the unchecked arguments of their calls.
         self.filters: Any = None  # What prepared filters have found in it.
 
     def without_plans(self) -> "Snapshot":

@@ -47,6 +47,10 @@ QUEUE_WRAP = 512  # After this many nodes the queue moves back to the start of i
 EDGE_LISTS_AHEAD = 4  # The next candidates whose edge lists are prefetched.
 LIKELY_HIT_GAP = 3  # A node this many places before the one being expanded is likely to be a hit: prefetch its row.
 
+# The route of a reachable graph (walk/route.py) is followed if the best node's squared distance is over this many times
+# the mean squared length of that node's shortest edges.
+MAX_SPACINGS_WITHOUT_ROUTE = 1.6
+
 # Filters (walk/filtered.py, plan.py, costs.py).
 EFFORT_DEPTHS = (1, 10, 20, 40, 100, 400, 1600, 6400)  # At which the calibration is read. Others are interpolated.
 FILTERED_POOL = 48  # A filtered walk keeps this many candidates more than usual, to see how deep its hits lie,

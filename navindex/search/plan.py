@@ -85,11 +85,12 @@ def cached_plan(snapshot: Snapshot, key: Any, request: Request, selection: Selec
     """`make_plan`, kept under `key` for later calls."""
     allowed, plans = selection
     if (plan := plans.get(key)) is None:
-        plan = _remember(plans, key, make_plan(snapshot, request, allowed, threads))
+        plan = remember(plans, key, make_plan(snapshot, request, allowed, threads))
     return plan
 
 
-def _remember(plans: dict[Any, Any], key: Any, plan: Any) -> Any:
+def remember(plans: dict[Any, Any], key: Any, plan: Any) -> Any:
+    """Put `plan` in a cache that stays small, and return it."""
     if len(plans) >= MAX_CACHED_PLANS:
         plans.clear()
     plans[key] = plan
@@ -138,7 +139,7 @@ def _plan_filtered_walk(snapshot: Snapshot, request: Request, allowed: Filter | 
     """A walk that returns only live and allowed rows, or None if an exact scan of those is better."""
     key = "filtered", request
     if (shared := snapshot.plans.get(key, False)) is False:
-        shared = _remember(snapshot.plans, key, _prepare_filtered_walk(snapshot, request, threads))
+        shared = remember(snapshot.plans, key, _prepare_filtered_walk(snapshot, request, threads))
     filter = allowed or snapshot.live_filter
     if shared is None or request.k > filter.count // 2:
         return None

@@ -35,6 +35,7 @@ LEARNING_K = 100  # The best rows of each given query that are linked to each ot
 MAX_LEARNED_EDGES = 24  # Of a node's 32. The near edges that remain lead to rows that no sample query wanted.
 LEARNED_ENTRIES = 48  # Every query scores them all.
 PLAIN_ENTRIES = 16  # Of the graph's own entry points, kept beside those for given queries.
+ENTRY_THINNING = 4  # With no given queries, a walk is also tried from only one in this many of them.
 ENTRY_RANK = 20  # An entry point serves a query if it is among this many of the query's best rows.
 SERVED_QUERY_WEIGHT = 0.1  # A query that has an entry point counts for this much when the next one is chosen.
 HALF_WEIGHT_RANK = 10  # The rank at which a row counts half as much for a query as its best row does.

@@ -13,19 +13,21 @@ from navindex.builders.hybrid import BuildOptions, arrange
 from navindex.builders.lazy.coded_rounds import find_node_numbers
 from navindex.builders.lazy.rounds import lazy_uses_codes
 from navindex.builders.tasks.executor import LocalExecutor
+from navindex.codes.fingerprints import fingerprint_set, write_fingerprints
 from navindex.codes.int8 import NORM
 from navindex.codes.walk import WalkCodes
 from navindex.graph.edges import Edges
 from navindex.graph.guarantee import Guarantee
 from navindex.graph.nodes import NodeGraph
 from navindex.runtime.memory import aligned_zeros
+from navindex.runtime.threads import spans, thread_map
 from navindex.search.calibration import NOT_CALIBRATED, Calibration, RecallTable
 from navindex.search.config import TYPICAL_K
 from navindex.search.scan import Scan
 from navindex.search.scan.plan import ScanPlan
 from navindex.search.walk.plan import GraphSearcher
-from navindex.spaces.embedding import METRICS, embed, extra_axis
-from navindex.spaces.points import Points
+from navindex.spaces.embedding import COSINE, IP, METRICS, embed, extra_axis
+from navindex.spaces.points import VALUES_PER_BATCH, Points
 from navindex.storage.table import Table
 from navindex.tuning import config
 from navindex.tuning.calibration import Calibrator
@@ -37,6 +39,7 @@ from navindex.tuning.spacing import measure_spacing
 from navindex.tuning.tolerance import choose_tolerance
 
 NO_SPACING = np.empty(0, np.float32)
+NO_FINGERPRINTS = np.empty(0, np.int32)
 
 
 class TuningInput(NamedTuple):
@@ -63,6 +66,8 @@ class Tuning(NamedTuple):
     shortcuts: Shortcuts
     spacing: np.ndarray  # From `measure_spacing`. It is empty in an older file, whose calibration does not use it.
     calibration: Calibration = NOT_CALIBRATED
+    # For each node of a reachable graph under a distance (`codes/fingerprints.py`). An older file has none.
+    fingerprints: np.ndarray = NO_FINGERPRINTS
     rounding_loss: float = 0.0  # The recall that rounded rows seem to lose, where that was just estimated.
     tolerance: float = 0.0  # The default one, for whenever the graph is navigable. It is 0 in an older file.
     uncovered_rounding: float = 0.0  # How far rounding moved a row, if that was just found to exceed the tolerance.
@@ -70,10 +75,8 @@ class Tuning(NamedTuple):
     def make_searcher(self, graph: NodeGraph, guarantee: Guarantee, lifted_norm: float) -> GraphSearcher:
         edges = self.shortcuts.walk_edges(graph)
         entries = self.shortcuts.walk_entries(graph)
-        follows_route = guarantee == Guarantee.REACHABLE
-        return GraphSearcher(
-            graph, edges, entries, follows_route, lifted_norm, self.codes, self.spacing, self.calibration
-        )
+        stored = fingerprint_set(self.fingerprints) if guarantee == Guarantee.REACHABLE else np.empty(0, np.uint8)
+        return GraphSearcher(graph, edges, entries, stored, lifted_norm, self.codes, self.spacing, self.calibration)
 
 
 def tune(given: TuningInput) -> Tuning:
@@ -86,7 +89,10 @@ def tune(given: TuningInput) -> Tuning:
     expected = sample.pick(sample.is_expected)
     codes = choose_codes(nodes, graph, expected, random, threads)
     codes = encode_stored_rows(codes, given.table.columns, graph.first_row, threads)
-    candidates = [Tuning(codes, shortcuts, NO_SPACING) for shortcuts in _learn_shortcuts(given, nodes)]
+    fingerprints = _fingerprints(given, graph.first_row)
+    candidates = [
+        Tuning(codes, shortcuts, NO_SPACING, fingerprints=fingerprints) for shortcuts in _learn_shortcuts(given, nodes)
+    ]
     tuning = _calibrate(given, nodes, _choose_cheapest(given, nodes, candidates, expected), sample)
     tuning = tuning._replace(rounding_loss=estimate_rounding_loss(nodes, graph.first_row, expected, threads))
     return with_tolerance(given, tuning)
@@ -105,7 +111,11 @@ def carry_over(given: TuningInput, old: Tuning, kept: np.ndarray, new_rows: np.n
     # A new node takes the spacing of the old one before it, which is close by.
     last_old = np.maximum.accumulate(np.where(order < np.count_nonzero(kept), np.arange(len(order)), 0))
     spacing = old.spacing[kept].take(order[last_old], mode="clip") if len(old.spacing) else NO_SPACING
-    return Tuning(old.codes._replace(records=records), shortcuts, spacing, old.calibration)
+    if len(old.fingerprints):
+        fingerprints = np.concatenate([old.fingerprints[kept], _fingerprints(given, new_rows)])[order]
+    else:
+        fingerprints = _fingerprints(given, given.graph.first_row)
+    return Tuning(old.codes._replace(records=records), shortcuts, spacing, old.calibration, fingerprints)
 
 
 def recalibrate(given: TuningInput, old: Tuning) -> Tuning | None:
@@ -121,6 +131,20 @@ def with_tolerance(given: TuningInput, tuning: Tuning) -> Tuning:
     searcher = tuning.make_searcher(given.graph, given.guarantee, given.lifted_norm)
     tolerance, uncovered = choose_tolerance(_scan_nodes(given), searcher, given.recall, given.tolerance, given.threads)
     return tuning._replace(tolerance=tolerance, uncovered_rounding=uncovered)
+
+
+def _fingerprints(given: TuningInput, rows: np.ndarray) -> np.ndarray:
+    """Those of `rows`, if a search of this graph has a use for them. Rounded rows are decoded a piece at a time."""
+    columns = given.table.columns
+    if given.guarantee != Guarantee.REACHABLE or columns.metric == IP:
+        return NO_FINGERPRINTS
+    fingerprints = np.empty(len(rows), np.int32)
+
+    def write(span: tuple[int, int]) -> None:
+        write_fingerprints(*columns.readable(rows[slice(*span)]), columns.metric == COSINE, fingerprints[slice(*span)])
+
+    thread_map(write, spans(len(rows), max(VALUES_PER_BATCH // columns.rows.shape[1], 1)), given.threads)
+    return fingerprints
 
 
 def _draw_sample(given: TuningInput, nodes: Scan, random: np.random.Generator) -> Sample:
@@ -175,8 +199,8 @@ def _learn_shortcuts(given: TuningInput, nodes: Scan) -> list[Shortcuts]:
     if (queries := _split_queries(given.sample_queries)[0]) is not None:
         learned = link_shared_answers(ScanPlan(nodes, config.LEARNING_K).search(queries, threads)[1], count, threads)
         return [one.followed_by(plain) for one in (learned, learned.truncate(config.MAX_LEARNED_EDGES // 2))] + [plain]
-    if not len(plain.edges.ends):
-        return [plain]
+    if not len(plain.edges.ends):  # Unless the rows form clusters, a walk soon makes up for a worse start.
+        return [plain._replace(entries=graph.entries[:: config.ENTRY_THINNING].copy()), plain]
     longest = np.argsort(-nodes.codes.stats[nodes.rows, NORM], kind="stable")[: config.MAX_LONGEST_ROWS]
     plan = ScanPlan(nodes._replace(rows=nodes.rows[np.sort(longest)]), config.MAX_LEARNED_EDGES + 1)
     pieces = np.array_split(graph.first_row, -(-count // config.MAX_LONGEST_ROWS))

@@ -13,7 +13,7 @@ make the graph navigable, which the finish follows too. Equal rows share one nod
 
 A graph is *navigable* if greedy search from any node arrives at any stored row that is given as the query. The
 *guarantee* is that such a query finds its row, and it rests on step 4 alone. A graph that is only *reachable* promises
-this for greedy search from one entry point, so there `route.py` runs that search as well, before step 2.
+this for greedy search from one entry point, so there `route.py` runs that search as well, before step 4.
 
 `plan.py` is the Python side, `state.py` has the records that the kernels work on, and `scheduling.py` shares a batch
 between threads.

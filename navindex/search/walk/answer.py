@@ -2,7 +2,7 @@
 
 Two things make a query repeat its beam search, and each has a function of its own:
 
-- `_search_graph`: the finish has found a better region than the beam search did, as in well-separated clusters.
+- `_search_graph`: the route or the finish has found a better region than the beam search did.
 - `_find_and_rerank`: the walk codes cannot rank the query's neighbours, as in very tight clusters.
 
 They are for the recall of such queries. On other data they change the time by under 10%.
@@ -26,7 +26,7 @@ from navindex.search.walk.finish import finish, scan_waiting_rows_and_report
 from navindex.search.walk.hardness import needs_scan
 from navindex.search.walk.prepare import prepare_queries
 from navindex.search.walk.rerank import rerank
-from navindex.search.walk.route import follow_route, offer_route_end
+from navindex.search.walk.route import follow_route, needs_route, offer_route_end
 from navindex.search.walk.scheduling import (
     HAS_INVALID,
     IS_SORTED,
@@ -192,26 +192,27 @@ def _search_graph(state: WalkState, batch: Batch, query: int) -> int:
     """Fill the hits from the graph. Returns the best node, or -1 if the query is too hard for a walk."""
     if state.goal.radius > 0 and is_zero_under_cosine(state.columns, state.scratch.queries, 0):
         return -1  # All rows tie, and a scan gives the first ones.
+    may_have_route = len(state.stored_rows) > 0 and state.columns.metric != IP
     route_end = -1
     route_score = np.inf
-    if state.follows_route and state.columns.metric != IP:
-        route_end, route_score = follow_route(state)
-        batch.starts[query, START_NODES - 1] = route_end
     on_codes = state.codes.bits != 32
     may_restart = state.k > 1 or state.scale.usual > 0
     while True:
         best, best_score, on_codes = _find_and_rerank(state, batch, query, on_codes)
         if best < 0:
             return -1
-        if route_score < best_score and offer_route_end(state, route_end, route_score):
+        if may_have_route and route_end < 0 and needs_route(state, best, best_score, len(batch.held_out) > 0):
+            route_end, route_score = follow_route(state)
+        is_elsewhere = route_score < best_score and offer_route_end(state, route_end, route_score)
+        if is_elsewhere:
             best = route_end
             best_score = route_score
         best, found_unseen = finish(state, batch, query, best, best_score)
         if best < 0 or state.scratch.counters[HAS_SCANNED_CODES]:
             return best
-        if not (found_unseen and may_restart):
+        if not ((found_unseen or is_elsewhere) and may_restart):
             return -1 if needs_scan(state) else best
-        # A cover edge has led somewhere better, so the other hits are likely to be there too.
+        # The route or a cover edge has led somewhere better, so the other hits are likely to be there too.
         batch.starts[query, START_NODES - 1] = best
         may_restart = False
 

@@ -65,7 +65,7 @@ class GraphSearcher:
         graph: NodeGraph,
         edges: np.ndarray,
         entries: np.ndarray,
-        follows_route: bool,
+        stored_rows: np.ndarray,
         lifted_norm: float,
         codes: WalkCodes,
         spacing: np.ndarray,
@@ -74,7 +74,7 @@ class GraphSearcher:
         self.graph = graph
         self.edges = edges
         self.entries = entries
-        self.follows_route = follows_route
+        self.stored_rows = stored_rows
         self.lifted_norm = lifted_norm
         self.codes = codes
         self.spacing = spacing
@@ -139,6 +139,8 @@ class WalkPlan:
         if goal.radius:  # Its proof may take as long as a scan.
             self._query_work = max(self._query_work, MIN_THREAD_WORK)
         self._max_unshared = max(2 * MIN_THREAD_WORK // self._query_work, 1)
+        self._query_shape = 1, len(searcher.codes.centre)
+        self._result_shape = 1, k
         self._local = threading.local()
 
     def with_filter(
@@ -158,6 +160,22 @@ class WalkPlan:
         max_depth = self.k + filter.most_left_out
         plan.allowed = Allowed(waiting, True, filter.test, max_depth, scan_cost, scans_codes, skips_walk, *listed)
         return plan
+
+    def search_one(self, query: np.ndarray, threads: int) -> Results | None:
+        """`search` with the least Python, or None unless `query` is one row that kernels can read as it is."""
+        if query.shape != self._query_shape or query.dtype is not _FLOAT32 or not query.flags.carray:
+            return None
+        values = np.empty(self._result_shape, _FLOAT32)
+        ids = np.empty(self._result_shape, _INT64)
+        try:
+            state, batch = self._local.pinned
+        except AttributeError:
+            state, batch = self._pinned()
+        if (outcome := answer.entry(state, self.allowed, batch, query, values, ids)) == ALL_VALID:
+            return values, ids
+        if outcome == UNANSWERED and ids[0, 0] == UNANSWERED:
+            return self.fallback().search(query, threads)
+        return self.search(query, threads)
 
     def search(self, raw_queries: np.ndarray, threads: int) -> Results:
         values, ids, is_incomplete = self.walk(raw_queries, threads)
@@ -223,7 +241,7 @@ class WalkPlan:
                 graph=searcher.graph,
                 edges=searcher.edges,
                 entries=searcher.entries,
-                follows_route=searcher.follows_route,
+                stored_rows=searcher.stored_rows,
                 lifted_norm=searcher.lifted_norm,
                 codes=searcher.codes,
                 spacing=searcher.spacing,

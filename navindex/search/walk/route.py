@@ -2,17 +2,34 @@
 
 Such a graph is proved for one path to each row, its *route*: greedy search on exact scores, from the entry point that
 is nearest to the row. Greedy search from where the beam search ends may not arrive, so a query follows its route too.
+
+A route reads the rows' int8 codes, and takes as long as all the rest of a search. So it is left out where the query is
+surely not a stored row, unless the beam search has ended so far away that it may be in the wrong place.
 """
 
 import numpy as np
 
+from navindex.codes.fingerprints import may_be_stored
 from navindex.kernels.compiler.jit import inline, subroutine
+from navindex.search.config import MAX_SPACINGS_WITHOUT_ROUTE
 from navindex.search.scores import exact_score, score_bound
 from navindex.search.walk.finish import queue_neighbours
 from navindex.search.walk.prefetch import prefetch_int8_code, request_row_pages
 from navindex.search.walk.state import DISTANCES, EPOCH, ROW_READS, WalkState, offer_node, quantise_query
+from navindex.spaces.embedding import COSINE
 
 _NO_MARK = -1  # No node has it, so none is skipped.
+
+
+@subroutine
+def needs_route(state: WalkState, best: int, best_score: float, is_held_out: bool) -> bool:
+    """Whether the route may lead to a better node than `best`. A row that `is_held_out` stands for a new query."""
+    if best_score == 0:
+        return False
+    if len(state.spacing) and best_score * state.codes.unit**2 > MAX_SPACINGS_WITHOUT_ROUTE * state.spacing[best]:
+        return True
+    is_cosine = state.columns.metric == COSINE
+    return not is_held_out and may_be_stored(state.stored_rows, state.scratch.queries.vectors, 0, is_cosine)
 
 
 @subroutine

@@ -123,7 +123,8 @@ class WalkState(NamedTuple):
     # The edges that the beam search follows: `graph.near`, with any learned edges (`tuning/shortcuts.py`) in front.
     edges: Int32Matrix
     entries: Int32Array  # Where it may start: `graph.entries`, or those that were learned with the shortcuts.
-    follows_route: bool  # Whether the graph is only reachable, so that a query must also follow `route.py`.
+    # If the graph is only reachable, the `fingerprint_set` of its rows, for `route.py`. Otherwise it is empty.
+    stored_rows: UInt8Array
     # Under inner product, the graph is built on rows with an extra coordinate that brings every row to this norm.
     # That is the usual reduction of inner product search to nearest neighbour search.
     lifted_norm: float
