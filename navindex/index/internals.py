@@ -3,12 +3,16 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import numpy as np
 
 from navindex.builders.tasks.executor import StreamingExecutor
+from navindex.index import querying
 from navindex.index.navigable import NavigableIndex
+from navindex.search.hits import Results
+from navindex.spaces.embedding import COSINE
 from navindex.storage.labels import Labels
 
 
@@ -62,3 +66,21 @@ def sample_queries_of(index: NavigableIndex) -> np.ndarray | None:
 def settings_of(index: NavigableIndex) -> dict[str, Any]:
     """The constructor's arguments that are saved with the index, as it has checked them."""
     return index._manager.settings._asdict()
+
+
+def search_again(
+    index: NavigableIndex, query: np.ndarray, k: int, recall: float, threads: int | None
+) -> Results | None:
+    """`index.search(query, k, recall=recall)` if that repeats a call for one query, with less checking; else None."""
+    arguments = k, None, recall, None, False, None, type(k), NoneType
+    return querying.search_again(index._manager, arguments, query, threads)
+
+
+def stored_row(index: NavigableIndex, key: int) -> np.ndarray | None:
+    """`index.reconstruct(key)` where that is a plain copy of the row with this number; else None."""
+    snapshot = index._manager.snapshot
+    table = snapshot.table
+    columns = table.columns
+    if snapshot.removed or table.file is not None or columns.metric == COSINE or len(columns.planes.centres):
+        return None
+    return columns.rows[key].copy() if 0 <= key < snapshot.count and columns.ids.item(key) == key else None

@@ -572,7 +572,7 @@ class NavigableIndex:
         >>> D.tolist(), I.tolist()
         ([[1.0, 2.0]], [[1, 0]])
         """
-        # The types are part of it because True and 1.0, which are refused, equal 1.
+        # The types count too, because True and 1.0, which are refused, equal 1. `internals.py` makes the same tuple.
         arguments = k, beam, recall, approximation, exact, threads, type(k), type(beam)
         if allow is None and exclude is None and type(q) is np.ndarray:
             query = q[None] if q.ndim == 1 else q

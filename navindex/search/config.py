@@ -92,7 +92,10 @@ MAX_SPINS = 20_000  # Polls for a batch that another thread is preparing, before
 
 # The choice of a scan (scan/plan.py, radius.py).
 MIN_BLOCK_QUERIES = 5  # From this many queries on, one pass over the rows for all beats a pass for each.
-MAX_BLOCK_K = 2048  # Beyond this, the hits of 64 queries crowd the rows out of the cache.
+MAX_BLOCK_HITS = 1 << 21  # For all queries of a block. Their lists take 24 bytes for each.
+MIN_RESERVOIR_K = MAX_SORTED_HITS + 1  # From here on a block's hits are listed first and sorted last.
+GUESS_STRIDE = 1.5  # The k-th score is guessed from one row in this many times √k, at the rank that it should have
+GUESS_DEVIATIONS = 2.5  # there and this many standard deviations more, so that about 1% of the guesses are too low.
 MIN_THREADED_SCAN_BYTES = 4_000_000  # Of int8 codes. Below this, waking a thread takes as long as it saves.
 NUMPY_QUERIES_PER_STEP = 256  # Between two checks of whether the kernels have been compiled.
 RADIUS_BEAM = 32  # An exact range search needs its beam search only to arrive near the query.
@@ -120,5 +123,6 @@ MAX_CANDIDATES = 1024  # In one query's list. 64 such lists stay in the second-l
 MAX_SORTED_CANDIDATES = 256  # Only the best are rescored in order: sorting more costs more than it saves.
 COARSE_MIN_DIMENSION = 48  # With fewer values in a row, the product is not where the time goes.
 COARSE_MIN_ROWS = 1024  # Fewer rows do not repay rounding the queries a second time.
+COARSE_ROWS_PER_HIT = 64  # With fewer, the hits alone would need too many rechecks.
 COARSE_PAIRS_PER_RECHECK = 24  # With more than one recheck in this many pairs, 8-bit queries are cheaper.
 COARSE_FREE_RECHECK_LISTS = 8  # Candidate lists for each query that are not counted.

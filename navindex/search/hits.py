@@ -89,13 +89,18 @@ def reported_value(metric: int, score: float, query_norm: float) -> float:
 def report(columns: Columns, hits: Hits, query_norm: float, values: np.ndarray, ids: np.ndarray) -> None:
     """Write one query's results, best first, with FAISS's padding after them. This uses the hits up."""
     size = len(hits.scores)
-    for place in range(len(ids) - 1, -1, -1):
-        values[place] = FLOAT32_MAX if columns.metric == L2 else -FLOAT32_MAX
+    pad_results(columns.metric, values, ids, 0)
+    for place in range(size - 1, -1, -1):
+        worst = size - 1 - place if size <= MAX_SORTED_HITS else 0
+        if hits.rows[worst] != NO_ROW and place < len(ids):
+            values[place] = reported_value(columns.metric, hits.scores[worst], query_norm)
+            ids[place] = columns.ids[hits.rows[worst]]
+        if size > MAX_SORTED_HITS:
+            _replace_worst(hits, place, hits.scores[place], hits.rows[place])
+
+
+@inline
+def pad_results(metric: int, values: np.ndarray, ids: np.ndarray, start: int) -> None:
+    for place in range(start, len(ids)):
+        values[place] = FLOAT32_MAX if metric == L2 else -FLOAT32_MAX
         ids[place] = -1
-        if place < size:
-            worst = size - 1 - place if size <= MAX_SORTED_HITS else 0
-            if hits.rows[worst] != NO_ROW:
-                values[place] = reported_value(columns.metric, hits.scores[worst], query_norm)
-                ids[place] = columns.ids[hits.rows[worst]]
-            if size > MAX_SORTED_HITS:
-                _replace_worst(hits, place, hits.scores[place], hits.rows[place])

@@ -77,28 +77,29 @@ def is_zero_under_cosine(columns: Columns, queries: Queries, lane: int) -> bool:
 
 @inline
 def exact_score(columns: Columns, row: int, queries: Queries, lane: int) -> float:
-    return _exact_score(columns, np.int64(row), queries, np.int64(lane))
+    return score_row(columns, np.int64(row), queries.vectors, np.int64(lane), queries.norms[lane])
 
 
 @subroutine
-def _exact_score(columns: Columns, row: Any, queries: Queries, lane: Any) -> float:
+def score_row(columns: Columns, row: Any, vectors: np.ndarray, lane: Any, norm: float) -> float:
+    """`exact_score` for the query `vectors[lane]`, which had this `norm`. Float32 `vectors` give the same result."""
     if is_rounded(columns.planes):
-        score = _score_rounded_row(columns, row, queries, lane)
+        score = _score_rounded_row(columns, row, vectors, lane)
     elif columns.metric == IP:
-        return -2 * inner_product(columns.rows, row, queries.vectors, lane)
+        return -2 * inner_product(columns.rows, row, vectors, lane)
     else:
-        score = squared_distance(columns.rows, row, queries.vectors, lane)
+        score = squared_distance(columns.rows, row, vectors, lane)
     # A zero vector is stored at the origin, at distance 1 from every unit row, but counts as orthogonal to them.
-    if columns.metric == COSINE and abs(score - 1) < 1e-3 and (queries.norms[lane] == 0 or columns.norms[row] == 0):
+    if columns.metric == COSINE and abs(score - 1) < 1e-3 and (norm == 0 or columns.norms[row] == 0):
         return ORTHOGONAL
     return score
 
 
 @subroutine
-def _score_rounded_row(columns: Columns, row: int, queries: Queries, lane: int) -> float:
+def _score_rounded_row(columns: Columns, row: int, vectors: np.ndarray, lane: int) -> float:
     if columns.metric == IP:
-        return -2 * rounded_sum(columns.planes, row, queries.vectors, lane, True)
-    return rounded_sum(columns.planes, row, queries.vectors, lane, False)
+        return -2 * rounded_sum(columns.planes, row, vectors, lane, True)
+    return rounded_sum(columns.planes, row, vectors, lane, False)
 
 
 @inline

@@ -203,6 +203,9 @@ class Index(MatchesFaissClass):
         Hits come best first, padded with the id -1. Scores are exact, but with a `recall` a neighbour may be missed.
         """
         rows = self._stored()
+        is_plain = params is None and D is None and I is None and numeric_type == Float32 and type(x) is np.ndarray
+        if is_plain and (found := rows.search_again(x, k)):
+            return found[0], self._ids_at(found[1])
         allowed = None if params is None else self._allowed_rows(params)
         scores, positions = interruptible(rows.search, as_vectors(x, rows.d, numeric_type), as_k(k), allowed)
         if D is None and I is None:

@@ -108,6 +108,11 @@ class IndexFlat(IndexFlatCodes):
     def add(self, x: Any, numeric_type: int = Float32) -> None:
         self._rows.add(as_vectors(x, self._rows.d, numeric_type))
 
+    def reconstruct(self, key: int, x: np.ndarray | None = None) -> np.ndarray:
+        """A copy of the vector at position `key`."""
+        row = self._rows.take_one(key) if type(key) is int and x is None else None
+        return Index.reconstruct(self, key, x) if row is None else row
+
     def add_sa_codes(self, codes: Any, ids: Any = None) -> None:
         self._rows.add(as_codes(codes, self.d))
 

@@ -1,4 +1,4 @@
-"""Rows numbered as FAISS query_ids them, by position, on top of a NavigableIndex."""
+"""Rows numbered as FAISS numbers them, by position, on top of a NavigableIndex."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from navindex import NavigableIndex
-from navindex.index.internals import sample_queries_of, settings_of
+from navindex.index.internals import sample_queries_of, search_again, settings_of, stored_row
 from navindex.index.trailer import use_mapped_rows
 from navindex.runtime.threads import spans
 from navindex.storage.mapping import MappedFile
@@ -155,6 +155,10 @@ class Rows:
             )
         return vectors
 
+    def take_one(self, position: int) -> np.ndarray | None:
+        """A copy of one row, or None where that needs `take`."""
+        return stored_row(self.core, position) if self._keys_are_positions else None
+
     def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """All positions and their rows, in pieces that are cheap to copy."""
         for start, stop in spans(self.count, _VALUES_AT_ONCE // max(self.d, 1)):
@@ -175,6 +179,16 @@ class Rows:
     def wait(self, timeout: float | None) -> bool:
         """`NavigableIndex.wait`."""
         return self._get_core().wait(timeout)
+
+    def search_again(self, query: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """`search` for one unchecked query if that repeats an earlier walk of the graph, and otherwise None."""
+        options = self.options
+        if not self._keys_are_positions or self.pending_queries is not None or options.recall is None:
+            return None
+        try:
+            return search_again(self.core, query, k, options.recall, options.threads or settings.threads)
+        except ValueError:  # The query is irregular.
+            return None
 
     def search(self, queries: np.ndarray, k: int, allowed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """FAISS's (D, I) among the rows of the mask `allowed`."""

@@ -19,7 +19,7 @@ class Contestant(ABC):
     module: ClassVar[str]  # What it imports, and
     extra: ClassVar[str] = "peers"  # the extra that installs it.
     defaults: ClassVar[dict[str, Any]] = {}
-    grid: ClassVar[tuple[str, ...]] = ("",)  # The settings of a wide run.
+    grid: ClassVar[tuple[str, ...]] = ("",)  # The settings of a wide run. They include those that VIBE gives the index.
     has_beam: ClassVar[bool] = True
     beam_name: ClassVar[str] = "beam"  # The library's own name for it.
     beam_below_k: ClassVar[bool] = False  # Whether a beam narrower than k makes the search any cheaper.

@@ -49,7 +49,7 @@ class FaissFlat(Contestant):
 
 class FaissHnsw(FaissFlat):
     defaults: ClassVar[dict[str, Any]] = {"M": 16, "ef_construction": 200, "codes": "Flat"}
-    grid = ("M=16/32,codes=Flat/SQ8",)
+    grid = ("M=16/32,codes=Flat/SQ8", "M=4/8/12/16/24/36/48/64/96,ef_construction=500,codes=Flat/SQ8")
     has_beam = True
     beam_below_k = True
     beam_name = "efSearch"
@@ -75,7 +75,7 @@ class FaissHnsw(FaissFlat):
 
 class FaissNsg(FaissFlat):
     defaults: ClassVar[dict[str, Any]] = {"R": 32, "codes": "Flat"}
-    grid = ("R=32/64",)
+    grid = ("R=32", "R=8/12/16/24/36/48/64/96,codes=Flat/SQ8")
     has_beam = True
     beam_name = "search_L"
     factory = "NSG{R},{codes}"

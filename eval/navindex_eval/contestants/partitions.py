@@ -39,7 +39,7 @@ class Scann(_Partitioned):
         "centre": False,
         "rerank": 20,
     }
-    grid = ("block=2/4,rerank=2/5/10/20/40/100",)
+    grid = ("clusters=512/1024/2048,block=2/4,threshold=0/0.1/0.25/0.4/0.55,rerank=2/5/10/20/40/100",)
 
     def build(self, rows: np.ndarray, threads: int) -> None:
         is_l2 = self.metric == "l2"
@@ -83,7 +83,10 @@ class Lorann(_Partitioned):
 
     module = "lorann"
     defaults: ClassVar[dict[str, Any]] = {"clusters": 1024, "axes": 256, "rank": 32, "centre": False, "rerank": 10}
-    grid = ("clusters=256/1024,rerank=2/5/10/20/40/100",)
+    grid = (
+        "clusters=256/1024,rerank=2/5/10/20/40/100",
+        "clusters=2048/4096,axes=128/256/384/512,rank=32/64,rerank=2/5/10/20/40/100",
+    )
 
     def prepare(self, vectors: np.ndarray) -> np.ndarray:
         return padded(vectors, max(_LORANN_MIN_WIDTH, math.ceil(self.d / _LORANN_AXES_STEP) * _LORANN_AXES_STEP))

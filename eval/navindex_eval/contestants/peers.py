@@ -16,7 +16,7 @@ _SYMPHONY_MIN_WIDTH = 64  # It refuses shorter vectors.
 class Hnswlib(Contestant):
     module = "hnswlib"
     defaults: ClassVar[dict[str, Any]] = {"M": 16, "ef_construction": 200, "centre": False}
-    grid = ("M=16/32", "M=48,ef_construction=500")
+    grid = ("M=16/32", "M=4/8/12/16/24/36/48/64/96,ef_construction=500")
     beam_name = "ef"
 
     def _empty(self) -> Any:
@@ -100,7 +100,7 @@ class SymphonyQg(Contestant):
         "init": "pipnn",
         "lift": True,
     }
-    grid = ("max_degree=32/64,nbits=32/8", "ef_construction=400", "nbits=32/8,init=random")
+    grid = ("max_degree=32/64,nbits=32/8", "max_degree=32/64/96/128,ef_construction=400", "nbits=32/8,init=random")
 
     def prepare(self, vectors: np.ndarray) -> np.ndarray:
         return padded(vectors, max(self.d + self._lifted, _SYMPHONY_MIN_WIDTH))

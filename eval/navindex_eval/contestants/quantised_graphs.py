@@ -21,7 +21,7 @@ class Glass(Contestant):
     module = "glass"
     extra = "more-peers"
     defaults: ClassVar[dict[str, Any]] = {"R": 32, "L": 200, "codes": "SQ8U", "refine": "FP32", "centre": False}
-    grid = ("R=32/48,codes=SQ8U/SQ4U",)
+    grid = ("R=32/48,codes=SQ8U/SQ4U", "R=8/16/32/48/64,L=400,codes=SQ8U/SQ4U,refine=FP32/FP16")
 
     @property
     def _metric_name(self) -> str:

@@ -30,7 +30,10 @@ FAMILIES: dict[str, type[Contestant]] = {
     "scann": Scann,
     "lorann": Lorann,
 }
-QUICK = ("navindex", "faiss-flat", "faiss-hnsw", "faiss-pipnn", "hnswlib", "usearch", "symphonyqg:nbits=32/8")
+QUICK = (
+    *("navindex", "faiss-flat", "faiss-hnsw", "faiss-pipnn", "hnswlib", "usearch"),
+    *("symphonyqg:nbits=32/8", "symphonyqg:max_degree=64,ef_construction=400"),
+)
 COMPACT = ("navindex:precision=32/16/8", "usearch:dtype=f16/i8", "faiss-hnsw:M=32,codes=SQ8", "symphonyqg:nbits=8")
 _CERTIFY = {"true": True, "reachable": "reachable", "false": False}
 

@@ -49,6 +49,7 @@ from navindex.search.config import (
     COARSE_MIN_DIMENSION,
     COARSE_MIN_ROWS,
     COARSE_PAIRS_PER_RECHECK,
+    COARSE_ROWS_PER_HIT,
 )
 from navindex.search.hits import Hits, clear_hits, report
 from navindex.search.scan import Scan
@@ -60,10 +61,12 @@ from navindex.search.scan.candidates import (
     Block,
     add_candidate,
     rescore_candidates,
+    set_cutoff,
     update_coarse_cutoff,
 )
+from navindex.search.scan.reservoir import append, report_sorted
 from navindex.search.scan.single import offer_first_rows
-from navindex.search.scores import ALL_VALID, Queries, is_zero_under_cosine, load_and_quantise_query
+from navindex.search.scores import ALL_VALID, ORTHOGONAL, Queries, is_zero_under_cosine, load_and_quantise_query
 from navindex.spaces.embedding import IP
 from navindex.storage.planes import decode_row, is_rounded, prefetch_rounded
 from navindex.storage.table import stored_value
@@ -80,6 +83,7 @@ def scan_block(
     total = len(scan.rows)
     active = first_lanes(count)  # A bit for each query that needs the scan.
     int8 = queries.int8
+    reservoir = block.reservoir
     for lane in range(count):
         if not load_and_quantise_query(scan.columns, scan.codes, raw_queries, lane, queries, lane):
             return lane
@@ -88,12 +92,24 @@ def scan_block(
         block.candidate_counts[lane] = 0
         block.norms[lane] = int8.stats[NORM, lane] * int8.stats[UNIT, lane]
         int8.lanes[CUTOFF, lane] = np.inf
+        reservoir.counts[lane] = 0
+        if reservoir.k:
+            for axis in range(d):
+                reservoir.vectors[lane, axis] = queries.vectors[lane, axis]
+            set_cutoff(scan, queries, lane, reservoir.limits[lane])
         if is_zero_under_cosine(scan.columns, queries, lane):
             offer_first_rows(scan, hits)
+            for row in scan.rows[: reservoir.k]:
+                append(reservoir, lane, ORTHOGONAL, row)
             active &= ~(1 << lane)
     done = 0
     block.counters[WASTED_RESCORES] = 0
-    if HAS_SMALL_TILE and d >= COARSE_MIN_DIMENSION and total >= COARSE_MIN_ROWS:
+    if reservoir.k * 4 > total * 3:  # Bounds would spare fewer exact scores than they cost.
+        for row in scan.rows:
+            add_candidate(scan, queries, block, row, active)
+        done = total
+    has_many_rows = total >= max(COARSE_MIN_ROWS, COARSE_ROWS_PER_HIT * reservoir.k)
+    if HAS_SMALL_TILE and d >= COARSE_MIN_DIMENSION and has_many_rows:
         for lane in range(count):
             _coarsen_query(scan, queries, lane, block)
         done = _scan_int8(scan, done, queries, count, active, 0, True, block)
@@ -107,8 +123,12 @@ def scan_block(
     if done < total:
         _scan_floats(scan, done, queries, count, active, block)
     for lane in range(count):
-        rescore_candidates(scan, queries, lane, block)
-        report(scan.columns, Hits(block.scores[lane], block.rows[lane]), queries.norms[lane], values[lane], ids[lane])
+        norm = queries.norms[lane]
+        if reservoir.k:
+            report_sorted(scan.columns, reservoir, lane, norm, values[lane], ids[lane])
+        else:
+            rescore_candidates(scan, queries, lane, block)
+            report(scan.columns, Hits(block.scores[lane], block.rows[lane]), norm, values[lane], ids[lane])
     return ALL_VALID
 
 

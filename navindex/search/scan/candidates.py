@@ -2,6 +2,9 @@
 
 Each query lists such candidates, and rescores them when its list is full. Its *cutoff* is its k-th best score so far,
 on the scale of the bounds: a row whose bound is above the cutoff cannot be a hit.
+
+For a large k most queries want the same rows. Each is then scored at once, while it is in the cache, and goes to
+`reservoir.py`.
 """
 
 from typing import NamedTuple
@@ -9,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from navindex.codes.coarse_queries import CoarseQueryCodes
-from navindex.codes.int8 import padded
+from navindex.codes.int8 import ERROR, padded
 from navindex.codes.query_codes import CUTOFF, MAX_WIDE_AXES, OFFSET, UNIT, VALUES
 from navindex.kernels.arrays import (
     Float32Array,
@@ -27,10 +30,12 @@ from navindex.kernels.small_tile import HAS_SMALL_TILE
 from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import peek, poke
 from navindex.runtime.memory import aligned_zeros
-from navindex.search.config import CANDIDATES_PER_HIT, MAX_CANDIDATES, MAX_SORTED_CANDIDATES
+from navindex.search.config import CANDIDATES_PER_HIT, MAX_CANDIDATES, MAX_SORTED_CANDIDATES, MIN_RESERVOIR_K
 from navindex.search.hits import Hits, offer
 from navindex.search.scan import Scan
-from navindex.search.scores import Queries, exact_score
+from navindex.search.scan.reservoir import Reservoir, append
+from navindex.search.scores import Queries, exact_score, score_bound, score_row
+from navindex.spaces.embedding import L2
 from navindex.storage.table import prefetch_stored
 
 UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 bound.
@@ -47,6 +52,7 @@ class Block(NamedTuple):
 
     scores: Float64Matrix  # (64, k): with `rows`, each query's Hits
     rows: Int64Matrix
+    reservoir: Reservoir  # In their place, for a large k.
     candidate_bounds: Float32Matrix  # (64, length of a list)
     candidate_rows: Int32Matrix
     candidate_counts: Int64Array  # (64,)
@@ -63,9 +69,11 @@ class Block(NamedTuple):
     @classmethod
     def empty(cls, d: int, k: int) -> "Block":
         length = min(CANDIDATES_PER_HIT * (k + 2), MAX_CANDIDATES)
+        heap = k if k < MIN_RESERVOIR_K else 0
         return cls(
-            np.empty((BLOCK, k)),
-            np.empty((BLOCK, k), np.int64),
+            np.empty((BLOCK, heap)),
+            np.empty((BLOCK, heap), np.int64),
+            Reservoir.empty(d, k - heap),
             np.empty((BLOCK, length), np.float32),
             np.empty((BLOCK, length), np.int32),
             np.zeros(BLOCK, np.int64),
@@ -86,6 +94,9 @@ class Block(NamedTuple):
 def add_candidate(scan: Scan, queries: Queries, block: Block, row: int, lanes: int) -> None:
     """List a row for each query that has its bit set in `lanes`. Its bounds are in `queries.int8.lanes[VALUES]`."""
     length = block.candidate_rows.shape[1]
+    if block.reservoir.k:
+        _add_to_reservoir(scan, queries, block, row, lanes)
+        return
     while lanes:
         lane = lowest_bit(lanes)
         lanes &= lanes - 1
@@ -95,6 +106,23 @@ def add_candidate(scan: Scan, queries: Queries, block: Block, row: int, lanes: i
         poke(block.candidate_counts, lane, count + 1)
         if count + 1 == length:
             rescore_candidates(scan, queries, lane, block)
+            update_coarse_cutoff(queries, lane, block)
+
+
+@inline
+def _add_to_reservoir(scan: Scan, queries: Queries, block: Block, row: int, lanes: int) -> None:
+    reservoir = block.reservoir
+    is_whole = scan.columns.metric == L2 and scan.codes.stats[row, ERROR] == 0  # Its code may give exact scores.
+    while lanes:
+        lane = lowest_bit(lanes)
+        lanes &= lanes - 1
+        score, is_exact = score_bound(scan.columns, scan.codes, row, queries, lane) if is_whole else (0.0, False)
+        if not is_exact:
+            score = score_row(scan.columns, np.int64(row), reservoir.vectors, lane, queries.norms[lane])
+        limit = reservoir.limits[lane]
+        block.counters[WASTED_RESCORES] += not append(reservoir, lane, score, row)
+        if reservoir.limits[lane] < limit:
+            set_cutoff(scan, queries, lane, reservoir.limits[lane])
             update_coarse_cutoff(queries, lane, block)
 
 
@@ -133,13 +161,19 @@ def rescore_candidates(scan: Scan, queries: Queries, lane: int, block: Block) ->
 @inline
 def _rescore(scan: Scan, queries: Queries, lane: int, block: Block, row: int, next_row: int) -> None:
     hits = Hits(block.scores[lane], block.rows[lane])
-    int8 = queries.int8
     prefetch_stored(scan.columns, next_row)
     if offer(hits, exact_score(scan.columns, row, queries, lane), row):
-        cutoff = (hits.scores[0] - int8.stats[OFFSET, lane]) * scan.codes.unit * int8.stats[UNIT, lane]
-        int8.lanes[CUTOFF, lane] = as_cutoff(clamped(cutoff))
+        set_cutoff(scan, queries, lane, hits.scores[0])
     else:
         block.counters[WASTED_RESCORES] += 1
+
+
+@inline
+def set_cutoff(scan: Scan, queries: Queries, lane: int, score: float) -> None:
+    """Rule out the rows that score worse than `score`."""
+    stats = queries.int8.stats
+    cutoff = (score - stats[OFFSET, lane]) * scan.codes.unit * stats[UNIT, lane]
+    queries.int8.lanes[CUTOFF, lane] = as_cutoff(clamped(cutoff))
 
 
 @inline

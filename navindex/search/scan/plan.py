@@ -1,6 +1,7 @@
 """The plan that scans: it chooses a kernel for the number of queries, and shares the work between threads."""
 
 import functools
+import math
 import threading
 from typing import NamedTuple
 
@@ -9,14 +10,20 @@ import numpy as np
 from navindex.checks import as_rows, bad_rows_error
 from navindex.kernels.tile import BLOCK
 from navindex.runtime.threads import default_threads, spans, thread_map
-from navindex.search.config import MAX_BLOCK_K, MIN_BLOCK_QUERIES, MIN_THREADED_SCAN_BYTES
+from navindex.search.config import (
+    GUESS_DEVIATIONS,
+    GUESS_STRIDE,
+    MAX_BLOCK_HITS,
+    MIN_BLOCK_QUERIES,
+    MIN_THREADED_SCAN_BYTES,
+)
 from navindex.search.hits import FLOAT32_MAX, Hits, Results
 from navindex.search.scan import Scan
 from navindex.search.scan.block import scan_block
 from navindex.search.scan.candidates import FLOAT_ROWS, Block
 from navindex.search.scan.single import report_merged, scan_each
 from navindex.search.scores import ALL_VALID, Queries
-from navindex.spaces.embedding import L2
+from navindex.spaces.embedding import IP, L2
 
 _NO_RESULTS = np.empty((0, 0), np.float32), np.empty((0, 0), np.int64)
 
@@ -97,17 +104,47 @@ def _share_queries(
 ) -> list[int]:
     """Answer a batch, of which each thread takes some queries. Returns the outcome of each kernel call."""
     count, d = raw_queries.shape
-    in_blocks = count >= MIN_BLOCK_QUERIES and k <= MAX_BLOCK_K
+    lanes = min(BLOCK, MAX_BLOCK_HITS // k)
+    in_blocks = min(count, lanes) >= MIN_BLOCK_QUERIES
 
     def scan_span(span: tuple[int, int]) -> int:
         queries = scan_scratch.queries(d)
         part = slice(*span)
         if in_blocks and span[1] - span[0] >= MIN_BLOCK_QUERIES:
-            return scan_block(scan, raw_queries[part], queries, scan_scratch.block(d, k), values[part], ids[part])
+            return _scan_in_block(scan, raw_queries[part], k, values[part], ids[part])
         return scan_each(scan, raw_queries[part], queries, scan_scratch.hits(k), values[part], ids[part])
 
     is_short = count * len(scan.rows) * d < MIN_THREADED_SCAN_BYTES
-    return thread_map(scan_span, spans(count, BLOCK if in_blocks or is_short else 1), 1 if is_short else threads)
+    together = lanes if in_blocks else BLOCK if is_short else 1
+    return thread_map(scan_span, spans(count, together), 1 if is_short else threads)
+
+
+def _scan_in_block(scan: Scan, raw_queries: np.ndarray, k: int, values: np.ndarray, ids: np.ndarray) -> int:
+    """Answer up to 64 queries together. Returns the kernel's outcome."""
+    count, d = raw_queries.shape
+    queries = scan_scratch.queries(d)
+    block = scan_scratch.block(d, k)
+    is_guessed = block.reservoir.k and 4 * k <= 3 * len(scan.rows)
+    block.reservoir.limits[:count] = _guess_kth_scores(scan, raw_queries, k) if is_guessed else np.inf
+    outcome = scan_block(scan, raw_queries, queries, block, values, ids)
+    if is_guessed and outcome == ALL_VALID and len(short := np.flatnonzero(block.reservoir.counts[:count] < k)):
+        block.reservoir.limits[:] = np.inf
+        again = _empty_results(len(short), k)
+        scan_block(scan, raw_queries[short], queries, block, *again)
+        values[short], ids[short] = again
+    return outcome
+
+
+def _guess_kth_scores(scan: Scan, raw_queries: np.ndarray, k: int) -> np.ndarray:
+    """For each query, a score that its k-th hit is likely to be within."""
+    sample = scan._replace(rows=scan.rows[:: int(GUESS_STRIDE * math.sqrt(k))].copy())
+    expected = k * len(sample.rows) / len(scan.rows)
+    rank = math.ceil(expected + GUESS_DEVIATIONS * math.sqrt(expected))
+    values, ids = no_hits(len(raw_queries), rank, scan.columns.metric)
+    _scan_in_block(sample, raw_queries, rank, values, ids)
+    last = values[:, -1].astype(np.float64)
+    scores = last if scan.columns.metric == L2 else -2 * last if scan.columns.metric == IP else 2 - 2 * last
+    return scores + 1e-6 * np.abs(last)  # More than the rounding to float32, so that rows which tie are within it.
 
 
 def _share_rows(

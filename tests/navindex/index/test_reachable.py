@@ -15,7 +15,8 @@ import navindex
 import oracle
 from awkward import awkward_rows
 from indexes import METRICS, assert_same, built, cases, filled, reloaded, search_by, violations
-from navindex.graph.edges import Edges
+from navindex.graph.edges import Edges, no_near_edges
+from navindex.tuning.fit import NO_FINGERPRINTS
 from oracle import gaussian
 
 pytestmark = pytest.mark.usefixtures("slow_scans")
@@ -40,6 +41,15 @@ def lost(index, rows, k=1, **how):
     """How many of the rows are not their own first hit."""
     values = index.search(rows, k, **how)[0][:, 0]
     return np.count_nonzero(values > 0 if index.metric == "l2" else np.abs(values - rows.any(axis=1)) > 3e-7)
+
+
+def with_useless_walk(index):
+    """A copy whose beam search starts at node 0 and has no near edges."""
+    index = reloaded(index)
+    searcher = index._manager.snapshot.searcher
+    searcher.entries = np.zeros(1, np.int32)
+    searcher.edges = no_near_edges(searcher.nodes)
+    return index
 
 
 def stuck_targets(index, rows):
@@ -83,6 +93,42 @@ def test_the_graph_does_the_finding_and_near_edges_alone_would_not():
     assert stuck_targets(index, ROWS) == 0 and violations(index, ROWS) > 0
     plain = noise_index(False)
     assert plain.guarantee == "none" and stuck_targets(plain, ROWS) > 100 and lost(plain, ROWS, beam=1) > 0
+
+
+@pytest.mark.parametrize(("metric", "precision"), cases(product(["l2", "cosine"], [32, 8]), [("cosine", 32)]))
+def test_fingerprints_alone_send_every_copy_of_a_row_along_its_route(metric, precision):
+    rows = ROWS[:2000] * (gaussian(2000, 40, 5) > -1)  # With zeros of both signs.
+    index = built(rows[:1900], metric, certify="reachable", precision=precision)
+    index.remove(range(50))
+    index.add(rows[1900:])
+    index.build()
+    copies = index.reconstruct(index.ids)
+    copies[copies == 0] *= -1
+    if metric == "cosine":
+        copies *= np.exp(5 * gaussian(len(copies), 1))
+    kept, cleared = (with_useless_walk(index) for _ in range(2))
+    for each in (kept, cleared):
+        each._manager.snapshot.searcher.spacing[:] = 1e30  # So that no walk seems to end far away.
+    cleared._manager.snapshot.searcher.stored_rows[:] = 0
+    assert lost(kept, copies, beam=1) == 0 < lost(cleared, copies, beam=1)
+
+
+def test_other_queries_are_spared_the_route_unless_the_file_has_no_fingerprints():
+    index = reloaded(noise_index("reachable"))
+    queries = gaussian(300, 40, 1)
+    spared = index.count_distances(queries, 10, beam=10)
+    snapshot = index._manager.snapshot
+    snapshot.built = replace(snapshot.built, tuning=snapshot.built.tuning._replace(fingerprints=NO_FINGERPRINTS))
+    older = reloaded(index)
+    assert np.mean(older.count_distances(queries, 10, beam=10) > spared) > 0.8
+    assert lost(older, ROWS, beam=1) == 0
+
+
+def test_a_walk_that_ends_far_away_takes_the_route():
+    rows = KINDS["far clusters"]
+    index = with_useless_walk(built(rows, certify="reachable"))
+    moved = rows + gaussian(*rows.shape, 4) * 0.001
+    assert np.mean(index.search(moved, 1, beam=1)[1][:, 0] == np.arange(len(rows))) > 0.95
 
 
 def test_verify_reports_the_routes_that_stick():
