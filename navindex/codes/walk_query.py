@@ -111,7 +111,8 @@ def encode_walk_query(
 @inline
 def prefetch_record(records: np.ndarray, width: int, node: int) -> None:
     prefetch(records, node * width)
-    prefetch(records, (node + 1) * width - 1)
+    if width > CACHE_LINE:
+        prefetch(records, (node + 1) * width - 1)
     for byte in range(CACHE_LINE, width - CACHE_LINE, CACHE_LINE):
         prefetch(records, node * width + byte)
 
@@ -173,8 +174,9 @@ def _score_records(
         c = peek(nodes, first + lane + 2) * width
         d = peek(nodes, first + lane + 3) * width
         if PREFETCHES_WHILE_SCORING and first + lane + RECORDS_AHEAD < stop:
+            ahead = min(first + lane + RECORDS_AHEAD, stop - 4)
             for step_ahead in range(4):
-                prefetch_record(records, width, peek(nodes, min(first + lane + RECORDS_AHEAD + step_ahead, stop - 1)))
+                prefetch_record(records, width, peek(nodes, ahead + step_ahead))
         sum_a = sum_b = sum_c = sum_d = splat(I32x16, 0)
         byte = 0
         while bits == 4 and byte < width:

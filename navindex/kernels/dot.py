@@ -90,17 +90,25 @@ def accumulate_words(builder: Any, sums: ir.Value, left: ir.Value, right: ir.Val
 def _accumulate_nibbles(builder: Any, sums: ir.Value, codes: ir.Value, low: ir.Value, high: ir.Value) -> ir.Value:
     if _IS_ARM:
         return _accumulate_arm_nibbles(builder, sums, codes, low, high)
+    lows, highs = _split_nibbles(builder, codes)
+    return accumulate_bytes(builder, accumulate_bytes(builder, sums, lows, low), highs, high)
+
+
+def _split_nibbles(builder: Any, codes: ir.Value) -> list[ir.Value]:
     words = builder.bitcast(codes, WORDS)
-    halves = [
-        builder.bitcast(builder.and_(w, all_words(0x0F0F)), BYTES) for w in (words, builder.lshr(words, all_words(4)))
-    ]
-    if INSTRUCTIONS == "avx2":  # Nibbles are too small to saturate the byte product.
-        pairs = [
-            call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", WORDS, *both)
-            for both in zip(halves, (low, high), strict=True)
-        ]
-        return builder.add(sums, call_llvm(builder, "llvm.x86.avx2.pmadd.wd", SUMS, builder.add(*pairs), all_words(1)))
-    return accumulate_bytes(builder, accumulate_bytes(builder, sums, halves[0], low), halves[1], high)
+    halves = words, builder.lshr(words, all_words(4))
+    return [builder.bitcast(builder.and_(half, all_words(0x0F0F)), BYTES) for half in halves]
+
+
+def _dot_nibbles_with_avx2(builder: Any, sums: ir.Value, *operands: ir.Value) -> ir.Value:
+    """Nibbles are too small to saturate the byte product, and the products of a whole line add up in 16 bits."""
+    words = WORDS(None)
+    for start in (0, BYTES.count):
+        codes, *levels = (shuffle(builder, one, one, range(start, start + BYTES.count)) for one in operands)
+        for pair in zip(_split_nibbles(builder, codes), levels, strict=True):
+            words = builder.add(words, call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", WORDS, *pair))
+    running = accumulate_words(builder, shuffle(builder, sums, sums, range(LANES)), words, all_words(1))
+    return shuffle(builder, running, SUMS(None), [min(lane, LANES) for lane in range(16)])
 
 
 def _accumulate_arm_nibbles(builder: Any, sums: ir.Value, codes: ir.Value, low: ir.Value, high: ir.Value) -> ir.Value:
@@ -153,6 +161,8 @@ def dot_nibbles(types: Any, sums: Any, codes: Any, low: Any, high: Any) -> Any:
     """Like `dot_bytes`, for the low nibbles of `codes` times `low` and the high ones times `high`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> ir.Value:
+        if INSTRUCTIONS == "avx2":
+            return _dot_nibbles_with_avx2(builder, *arguments)
         return _by_register(builder, _accumulate_nibbles, *arguments)
 
     return _signature(types, U8x64, I8x64, I8x64), emit

@@ -44,7 +44,7 @@ START_NODES = 4  # Entry points at which a walk begins.
 NODES_PER_CHUNK = 16  # Queued nodes that are scored together.
 MIN_QUEUED_NODES = 32  # Nodes are expanded until this many neighbours wait for their codes to come from memory.
 QUEUE_WRAP = 512  # After this many nodes the queue moves back to the start of its array, and so stays in cache.
-EDGE_LISTS_AHEAD = 4  # The next candidates whose edge lists are prefetched.
+EDGE_LISTS_AHEAD = 8  # The next candidates whose edge lists are prefetched.
 LIKELY_HIT_GAP = 3  # A node this many places before the one being expanded is likely to be a hit: prefetch its row.
 
 # The route of a reachable graph (walk/route.py) is followed if the best node's squared distance is over this many times

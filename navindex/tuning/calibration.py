@@ -35,7 +35,7 @@ from navindex.search.walk.state import TRACE_DISTANCES, TRACE_HARDNESS, TRACE_RE
 from navindex.spaces.embedding import IP
 from navindex.tuning import config
 from navindex.tuning.held_out import restore_edges, weigh_misses
-from navindex.tuning.sample import MEAN_OF_TWO, NEGATED_ROW, NEWEST_ROW, Sample, exact_scores
+from navindex.tuning.sample import MEAN_OF_MORE, MEAN_OF_TWO, NEGATED_ROW, NEWEST_ROW, Sample, exact_scores
 
 
 class _Walks(NamedTuple):
@@ -200,9 +200,12 @@ class Calibrator:
         rates = [upper_bound(is_expected)]
         if k == TYPICAL_K:  # A search for fewer hits gets no more effort, so this one must find the first hit too.
             rates.append(first_misses[is_expected].mean() / config.FIRST_HIT_MISS_FACTOR)
-        # A mean of two rows that is not remote looks like any other query, so all queries would pay for its recall.
-        looks_usual = (sample.kinds == MEAN_OF_TWO) & ~self.is_remote
-        allowances = np.where(looks_usual, config.MEAN_OF_TWO_ALLOWANCE, config.GUARD_ALLOWANCE)
+        # A mean that is not remote looks like any other query, so all queries would pay for its recall.
+        allowances = np.select(
+            [self.is_remote, sample.kinds == MEAN_OF_TWO, sample.kinds == MEAN_OF_MORE],
+            [config.GUARD_ALLOWANCE, config.MEAN_OF_TWO_ALLOWANCE, config.MEAN_OF_MORE_ALLOWANCE],
+            config.GUARD_ALLOWANCE,
+        )
         for group in (sample.kinds == kind for kind in np.unique(sample.kinds)):
             if not is_expected[group].any():
                 rates.append((misses - allowances)[group].mean())

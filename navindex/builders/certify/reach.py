@@ -55,6 +55,7 @@ class _Scratch(NamedTuple):
 
 def make_reachable(job: Job, graph: NodeGraph, threads: int) -> Edges:
     """Return the graph's cover edges plus those that its routes still need."""
+    graph = graph._replace(cover=graph.cover.joined(_edges_from_nearest(graph)))
     geometry = Geometry.of(job.geometry.points, job.geometry.codes, 1.0)  # A route needs progress, not a factor alpha.
     job = Job(geometry, job.near, wants_int16=False)
     nodes = len(job.near)
@@ -79,6 +80,20 @@ def make_reachable(job: Job, graph: NodeGraph, threads: int) -> Edges:
         graph = graph._replace(cover=graph.cover.joined(added))
         has_changed = np.append(added.degrees > 0, True)  # The last item is that of _ALWAYS_REDO.
         targets = np.flatnonzero(has_changed[records].any(axis=1)).astype(np.int32)
+
+
+def _edges_from_nearest(graph: NodeGraph) -> Edges:
+    """The edges that are missing to each node from its nearest neighbour.
+
+    A query near an outlying row often ends at that row's nearest neighbour, which has nearer nodes to link to. No
+    route needs these edges, but without them such queries are lost several times as often.
+    """
+    nodes = len(graph.near)
+    ends = np.arange(nodes)
+    nearest = graph.near[:, 0].astype(np.int64)
+    ends = ends[(graph.near[nearest] != ends[:, None]).all(axis=1) & (nearest != ends)]
+    ends = ends[~np.isin(nearest[ends] * nodes + ends, graph.cover.sources.astype(np.int64) * nodes + graph.cover.ends)]
+    return Edges.from_pairs(nearest[ends].astype(np.int32), ends.astype(np.int32), nodes)
 
 
 @kernel

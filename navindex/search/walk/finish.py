@@ -222,22 +222,25 @@ def queue_neighbours(state: WalkState, node: int, skipped_mark: int) -> int:
 def _drop_far_neighbours(state: WalkState, batch: Batch, query: int, count: int, score: float) -> int:
     """Drop the queued nodes that their walk codes prove worse than `score`. Returns how many are left.
 
-    Under inner product there is no guarantee to carry, so it drops those whose estimate is worse than the k-th hit.
+    Under inner product, and on a graph that is only reachable, this step carries no guarantee. There it drops those
+    whose estimate is worse than the k-th hit.
     """
     codes = state.codes
     queue = state.scratch.queue
     estimates = state.scratch.estimates
     kept = 0
-    is_ip = state.columns.metric == IP
-    limit = as_estimate(state, state.hits.scores[0]) if is_ip else np.sqrt(score) * codes.unit * (1 + _ROUNDING)
+    may_guess = state.columns.metric == IP or len(state.stored_rows) > 0
+    limit = as_estimate(state, state.hits.scores[0]) if may_guess else np.sqrt(score) * codes.unit * (1 + _ROUNDING)
     prefetch_walk_codes(codes.records, queue, 0, count)
+    for place in range(count):
+        prefetch(state.graph.first_row, peek(queue, place))
     for first in range(0, count, 64):
         score_nodes(codes, batch.encoded, query, queue, first, min(64, count - first), np.inf, estimates, 0)
         for lane in range(min(64, count - first)):
             node = peek(queue, first + lane)
             poke(queue, kept, node)
             value = peek(estimates, lane)
-            kept += not (value if is_ip else distance_bound(codes, batch.encoded, query, node, value)) > limit
+            kept += not (value if may_guess else distance_bound(codes, batch.encoded, query, node, value)) > limit
     return kept
 
 
