@@ -124,6 +124,23 @@ def rounded_square(small: CoarseQueryCodes, lane: int) -> float:
     return squares * small.query_codes.stats[STEP, lane] ** 2
 
 
+def coarse_steps(vectors: np.ndarray) -> np.ndarray:
+    """For each vector, a step at which no half can overflow with any code. It suits vectors that are rounded once."""
+    d = vectors.shape[1]
+    magnitudes = np.abs(np.pad(vectors, [(0, 0), (0, padded(d) - d)]))
+    halves = magnitudes.reshape(len(vectors), -1, SEGMENT_GROUPS, 2, 2).sum(axis=(2, 4))
+    room = MAX_SUM // 128 - SEGMENT_GROUPS  # Rounding adds at most 1/2 to each of a half's values.
+    return np.maximum(magnitudes.max(axis=1) / MAX_LEVEL, halves.max(axis=(1, 2)) / room)
+
+
+def initial_sums_of(packed: np.ndarray) -> np.ndarray:
+    """The `InitialSums` for whole blocks, packed for a tile. Empty unless `small_tile` can take their levels."""
+    levels = packed.view(np.int8).reshape(-1, SEGMENT_GROUPS, BLOCK, 2, 2).astype(np.int16)
+    magnitudes = np.abs(levels)
+    fits = magnitudes.max(initial=0) <= MAX_LEVEL and magnitudes.sum(axis=(1, 4)).max(initial=0) <= MAX_SUM // 128
+    return (-128 * levels[: len(levels) if HAS_SMALL_TILE and fits else 0].sum(axis=(1, 4))).astype(np.int16)
+
+
 @inline
 def multiply_small_tile(codes: Int8Codes, rows: np.ndarray, first: int, small: CoarseQueryCodes) -> int:
     """Like `multiply_tile`, for coarse queries."""

@@ -5,7 +5,9 @@
 A row is centred, projected onto a random rotation of the leading principal axes, and quantised to 4 or 8 bits for each
 coordinate. A node's *record* holds those integer *levels* and then two float32 numbers, a scale and a bias. The row's
 score for a query is about `bias + scale * (levels . query)`, plus a term of the query alone. As in RaBitQ, the scale is
-chosen so that the quantisation error is orthogonal to the row, which makes it small for queries near the row.
+chosen so that the quantisation error is orthogonal to the row, which makes it small for queries near the row. For long
+rows with 4-bit codes the axes are *coarse*, so that AVX2 projects a query with `small_tile`. A search of long rows is
+then up to 1.07 times as fast.
 
 Under inner product, the queries' mean direction is taken out of a query, and the bias is the row's exact product with
 that direction. Each axis of the rest of the query is then divided by a weight, and that of a row multiplied by it. This
@@ -20,14 +22,16 @@ worst-case bound needs. docs/bounds.md derives that bound.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from navindex.codes.coarse_queries import InitialSums, coarse_steps, initial_sums_of
 from navindex.codes.int8 import padded, quantise, store_levels, subtract_centre
 from navindex.kernels.arrays import Float32Array, Float32Matrix, Float64Array, Float64Matrix, Int32Array, UInt8Matrix
 from navindex.kernels.bits import float_to_bits
 from navindex.kernels.compiler.jit import Use, inline, kernel_for, subroutine
+from navindex.kernels.small_tile import HAS_SMALL_TILE, SEGMENT_GROUPS, small_tile
 from navindex.kernels.tile import BLOCK, TILE_ROWS, dot_tile
 from navindex.kernels.vector import (
     F64x8,
@@ -51,6 +55,7 @@ from navindex.spaces.points import prefetch_row
 _STEP_AT_4_BITS = 0.335  # The best uniform step for normal values.
 _STEP_AT_8_BITS = 4.5 / 127  # Hardly a value is clipped.
 RESIDUAL_WEIGHT = 0.6  # What the projection leaves out is partly shared by neighbours, so only this share of it counts.
+_MIN_COARSE_DIMENSION = 192  # Projecting a shorter query takes next to no time.
 
 FACTOR_BYTES = 8  # A record's scale and bias.
 LARGEST_FACTOR = 1e30  # Leaves float32 room for the products with a query.
@@ -87,6 +92,7 @@ class Projector(NamedTuple):
     products: Int32Array
     projected: Float64Matrix  # (lanes, padded coordinates), scaled by the codes' unit
     stats: Float64Matrix  # (lanes, 4)
+    initial_sums: InitialSums  # What `small_tile` needs to multiply by the axes; empty if it cannot.
 
     @classmethod
     def empty(cls, codes: WalkCodes) -> "Projector":
@@ -97,6 +103,7 @@ class Projector(NamedTuple):
             aligned_zeros(TILE_ROWS * BLOCK, np.int32),
             aligned_zeros((TILE_ROWS, padded(codes.coordinates)), np.float64),
             np.zeros((TILE_ROWS, 4)),
+            initial_sums_of(codes.projection),
         )
 
 
@@ -112,7 +119,8 @@ def codebook(centre: np.ndarray, unit: float, bits: int, axes: np.ndarray | None
     levels = np.zeros((0 if axes is None else padded(coordinates), padded(d)), np.int8)
     steps = np.zeros(len(levels))
     if axes is not None:
-        steps[:coordinates] = np.abs(axes).max(axis=1) / 127
+        is_coarse = bits == 4 and d >= _MIN_COARSE_DIMENSION
+        steps[:coordinates] = coarse_steps(axes) if is_coarse else np.abs(axes).max(axis=1) / 127
         levels[:coordinates, :d] = np.rint(axes / steps[:coordinates, None])
     packed = aligned_zeros(levels.size // 4, np.int32)
     packed[:] = levels.view(np.int32).reshape(-1, BLOCK, padded(d) // 4).transpose(0, 2, 1).ravel()
@@ -161,16 +169,29 @@ def project(codes: WalkCodes, rows: np.ndarray, first: int, count: int, centres:
             for axis in range(len(levels)):
                 projected[lane, axis] = levels[axis] * (step * codes.unit)
     for axis in range(0, len(codes.axis_steps), BLOCK):
-        offset = axis * unsigned.shape[1] // 4
         if count == 1:
-            dot_tile(unsigned, (0,), (0,), codes.projection, offset, BLOCK, products)
+            _multiply(codes, (0,), axis, projector)
         else:
-            dot_tile(unsigned, _ALL_LANES, _ALL_LANES, codes.projection, offset, BLOCK, products)
+            _multiply(codes, _ALL_LANES, axis, projector)
         for lane in range(count):
             for part in range(0, BLOCK, 8):
-                sums = load(I32x8, products, lane * BLOCK + part) - load(I32x8, codes.axis_biases, axis + part)
+                sums = load(I32x8, products, lane * BLOCK + part)
+                if not len(projector.initial_sums):
+                    sums = sums - load(I32x8, codes.axis_biases, axis + part)
                 steps = load(F64x8, codes.axis_steps, axis + part) * splat(F64x8, projector.stats[lane, _INT8_STEP])
                 store(projected, lane * projected.shape[1] + axis + part, convert(F64x8, sums) * steps)
+
+
+@inline
+def _multiply(codes: WalkCodes, lanes: Any, axis: int, projector: Projector) -> None:
+    """Multiply `lanes` by the 64 axes from `axis` on. Only `dot_tile` leaves `axis_biases` in the products."""
+    unsigned = projector.unsigned
+    offset = axis * unsigned.shape[1] // 4
+    if HAS_SMALL_TILE and len(projector.initial_sums):
+        sums = projector.initial_sums[offset // (BLOCK * SEGMENT_GROUPS) :]
+        small_tile(unsigned, lanes, lanes, codes.projection, offset, BLOCK, projector.products, sums)
+    else:
+        dot_tile(unsigned, lanes, lanes, codes.projection, offset, BLOCK, projector.products)
 
 
 @inline

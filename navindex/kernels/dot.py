@@ -95,6 +95,7 @@ def _accumulate_nibbles(builder: Any, sums: ir.Value, codes: ir.Value, low: ir.V
 
 
 def _split_nibbles(builder: Any, codes: ir.Value) -> list[ir.Value]:
+    """The low nibbles and the high ones, as bytes."""
     words = builder.bitcast(codes, WORDS)
     halves = words, builder.lshr(words, all_words(4))
     return [builder.bitcast(builder.and_(half, all_words(0x0F0F)), BYTES) for half in halves]

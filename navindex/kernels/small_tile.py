@@ -2,8 +2,8 @@
 
 Only processors with AVX2 and without VNNI use it. It takes two instructions for 32 products, where `dot_tile` takes
 four. The coarser rounding loosens the bounds, so it suits data whose distances are spread widely enough that most pairs
-are decided anyway. The scan and the certifying sweep go back to `dot_tile` on other data.
-See `tile.py` for the terms.
+are decided anyway. The scan and the certifying sweep go back to `dot_tile` on other data. The projection of a query for
+a walk uses it too. See `tile.py` for the terms.
 """
 
 from typing import Any

@@ -77,6 +77,7 @@ MIN_PROOF_DISTANCES = 1000  # This many take some tens of microseconds, and are 
 # Exact scores (scores.py, hits.py, walk/rerank.py).
 MAX_SORTED_HITS = 32  # Up to this k, hits are kept sorted and not in a heap. They arrive nearly in order.
 RERANK_BYTES_AHEAD = 6144  # Bytes of rows that the rerank prefetches: about what a core keeps in flight.
+MIN_LONG_ROW_VALUES = 400  # From here on, it prefetches a row a line at a time.
 MIN_ERROR_SAMPLES = 4  # Exact scores that the rerank needs before it trusts the spread of the estimates' errors.
 RERANK_DEVIATIONS = 0.8  # Rerank a node whose estimate is within this many standard deviations of the k-th hit,
 RERANK_DEVIATIONS_PER_DOUBLING = 0.5  # and this many more for each doubling of beam / k, which asks for more recall.

@@ -76,19 +76,20 @@ def is_zero_under_cosine(columns: Columns, queries: Queries, lane: int) -> bool:
 
 
 @inline
-def exact_score(columns: Columns, row: int, queries: Queries, lane: int) -> float:
-    return score_row(columns, np.int64(row), queries.vectors, np.int64(lane), queries.norms[lane])
+def exact_score(columns: Columns, row: int, queries: Queries, lane: int, upcoming: int = -1) -> float:
+    """Meanwhile it prefetches the row `upcoming`, if one is given and rows are not rounded."""
+    return score_row(columns, np.int64(row), queries.vectors, np.int64(lane), queries.norms[lane], np.int64(upcoming))
 
 
 @subroutine
-def score_row(columns: Columns, row: Any, vectors: np.ndarray, lane: Any, norm: float) -> float:
+def score_row(columns: Columns, row: Any, vectors: np.ndarray, lane: Any, norm: float, upcoming: Any) -> float:
     """`exact_score` for the query `vectors[lane]`, which had this `norm`. Float32 `vectors` give the same result."""
     if is_rounded(columns.planes):
         score = _score_rounded_row(columns, row, vectors, lane)
     elif columns.metric == IP:
-        return -2 * inner_product(columns.rows, row, vectors, lane)
+        return -2 * inner_product(columns.rows, row, vectors, lane, upcoming)
     else:
-        score = squared_distance(columns.rows, row, vectors, lane)
+        score = squared_distance(columns.rows, row, vectors, lane, upcoming)
     # A zero vector is stored at the origin, at distance 1 from every unit row, but counts as orthogonal to them.
     if columns.metric == COSINE and abs(score - 1) < 1e-3 and (norm == 0 or columns.norms[row] == 0):
         return ORTHOGONAL

@@ -41,12 +41,17 @@ class Points(NamedTuple):
 
 
 @inline
-def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
-    """The squared distance between `left[i]` and `right[j]`, from their differences."""
+def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int, upcoming: int = -1) -> float:
+    """The squared distance between `left[i]` and `right[j]`, from their differences.
+
+    Meanwhile it prefetches the float32 row `left[upcoming]`, if one is given.
+    """
     d = left.shape[1]
     even = splat(F64x8, 0.0)
     odd = splat(F64x8, 0.0)
     for axis in range(0, d - 15, 16):
+        if upcoming >= 0:
+            prefetch(left, upcoming * d + axis)
         gap = load(F64x8, left, i * d + axis) - load(F64x8, right, j * d + axis)
         even = even + gap * gap  # Not fused, so that every processor, and NumPy, rounds alike.
         gap = load(F64x8, left, i * d + axis + 8) - load(F64x8, right, j * d + axis + 8)
@@ -59,12 +64,14 @@ def squared_distance(left: np.ndarray, i: int, right: np.ndarray, j: int) -> flo
 
 
 @inline
-def inner_product(left: np.ndarray, i: int, right: np.ndarray, j: int) -> float:
-    """The inner product of `left[i]` and `right[j]`."""
+def inner_product(left: np.ndarray, i: int, right: np.ndarray, j: int, upcoming: int = -1) -> float:
+    """The inner product of `left[i]` and `right[j]`. `upcoming` is as for `squared_distance`."""
     d = left.shape[1]
     even = splat(F64x8, 0.0)
     odd = splat(F64x8, 0.0)
     for axis in range(0, d - 15, 16):
+        if upcoming >= 0:
+            prefetch(left, upcoming * d + axis)
         even = multiply_add(load(F64x8, left, i * d + axis), load(F64x8, right, j * d + axis), even)
         odd = multiply_add(load(F64x8, left, i * d + axis + 8), load(F64x8, right, j * d + axis + 8), odd)
     result = total(even + odd)

@@ -185,10 +185,7 @@ class Rows:
         options = self.options
         if not self._keys_are_positions or self.pending_queries is not None or options.recall is None:
             return None
-        try:
-            return search_again(self.core, query, k, options.recall, options.threads or settings.threads)
-        except ValueError:  # The query is irregular.
-            return None
+        return search_again(self.core, query, k, options.recall, options.threads or settings.threads)
 
     def search(self, queries: np.ndarray, k: int, allowed: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """FAISS's (D, I) among the rows of the mask `allowed`."""

@@ -48,6 +48,8 @@ class Kernel(Piece):
         # A chain of entries, one for each loaded signature. Each checks the arguments, and passes those of other types
         # to the next. The last one is `_first_call`.
         self.entry: Callable[..., Any] = self._first_call
+        # The same chain, but for arguments that fit no loaded signature it does nothing and returns None.
+        self.attempt: Callable[..., Any] = lambda *arguments: None
         KERNELS.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -80,6 +82,7 @@ class Kernel(Piece):
                 if signature not in self.loaded:
                     address = loader.load(code)
                     self.entry = loader.as_function(address, self.entry)
+                    self.attempt = loader.as_function(address, self.attempt)
                     self.loaded[signature] = loader.as_function(address, self._refuse)
         return self.loaded[signature](*arguments)
 

@@ -118,7 +118,7 @@ def _add_to_reservoir(scan: Scan, queries: Queries, block: Block, row: int, lane
         lanes &= lanes - 1
         score, is_exact = score_bound(scan.columns, scan.codes, row, queries, lane) if is_whole else (0.0, False)
         if not is_exact:
-            score = score_row(scan.columns, np.int64(row), reservoir.vectors, lane, queries.norms[lane])
+            score = score_row(scan.columns, np.int64(row), reservoir.vectors, lane, queries.norms[lane], np.int64(-1))
         limit = reservoir.limits[lane]
         block.counters[WASTED_RESCORES] += not append(reservoir, lane, score, row)
         if reservoir.limits[lane] < limit:

@@ -65,6 +65,7 @@ from navindex.spaces.points import prefetch_row
 # `answer` returns ALL_VALID, the index of an invalid query, or one of these.
 UNANSWERED = -2  # Some query needs a scan. The same number stands in place of that query's first id.
 UNLISTED = -4  # That stands there instead if the query needs `Allowed.nodes`, and is to be asked again with them.
+WRONG_SHAPE = -5  # The queries do not fit the rows or the results, and nothing was done.
 NOT_READY = -3  # Another thread is slow to finish preparing the batch. Call again.
 
 
@@ -78,6 +79,8 @@ def answer(
     ids: Int64Matrix,
 ) -> int:
     """Answer `raw_queries`: all of them if the batch is not shared, and else as many as this call claims."""
+    if raw_queries.shape[0] != len(ids) or raw_queries.shape[1] != len(state.codes.centre):
+        return WRONG_SHAPE
     overwrite(state.allowed, allowed)
     schedule = batch.schedule
     if not schedule.threads:

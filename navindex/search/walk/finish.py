@@ -5,8 +5,9 @@ the query q. Let s be the best node so far. A row within ρ of q can be nearer t
 
     d(q, v)² − d(q, s)²  <  2 · ρ · d(s, v)
 
-So every such v is expanded. A row within ρ that was not met would have a nearest expanded node, and navigability gives
-that node an edge to a nearer one, which is expanded too. `ProofGoal` says what ρ is. At 0 this is plain greedy search.
+So s is expanded, and every such v that an expanded node has an edge to. A row within ρ that was not met would have a
+nearest expanded node, and navigability gives that node an edge to a nearer one, which is expanded too. `ProofGoal` says
+what ρ is. At 0 this is plain greedy search.
 
 A node is skipped only on a worst-case bound, so nothing before this step has to be exact. Most are skipped on their
 walk codes, which spares long rows the reading of their int8 codes (1.13 times as fast on sentence embeddings). All
@@ -59,6 +60,7 @@ def finish(state: WalkState, batch: Batch, query: int, best: int, best_score: fl
     counters = scratch.counters
     max_distances = counters[DISTANCES] + state.goal.max_distances
     found_unseen = False
+    _set_reranked_aside(state, best, best_score)
     while True:
         radius = _radius(state, best, best_score)
         node = better = best
@@ -75,6 +77,17 @@ def finish(state: WalkState, batch: Batch, query: int, best: int, best_score: fl
             return best, found_unseen
         best = better
         best_score = better_score
+
+
+@inline
+def _set_reranked_aside(state: WalkState, best: int, best_score: float) -> None:
+    """Empty the stack of scored nodes. Those that may pass the test come back if an edge leads to them."""
+    scratch = state.scratch
+    limit = _highest_score(best_score, _radius(state, best, best_score))
+    for place in range(scratch.counters[SCORED]):
+        if best_score < limit and not scratch.scores[place] > limit and scratch.scored_nodes[place] != best:
+            scratch.seen[scratch.scored_nodes[place]] = scratch.counters[EPOCH] + 2
+    scratch.counters[SCORED] = 0
 
 
 @inline

@@ -139,7 +139,6 @@ class WalkPlan:
         if goal.radius:  # Its proof may take as long as a scan.
             self._query_work = max(self._query_work, MIN_THREAD_WORK)
         self._max_unshared = max(2 * MIN_THREAD_WORK // self._query_work, 1)
-        self._query_shape = 1, len(searcher.codes.centre)
         self._result_shape = 1, k
         self._local = threading.local()
 
@@ -162,20 +161,16 @@ class WalkPlan:
         return plan
 
     def search_one(self, query: np.ndarray, threads: int) -> Results | None:
-        """`search` with the least Python, or None unless `query` is one row that kernels can read as it is."""
-        if query.shape != self._query_shape or query.dtype is not _FLOAT32 or not query.flags.carray:
-            return None
+        """`search` for an array that only the kernel checks. Returns None unless it is one row of float32 values."""
         values = np.empty(self._result_shape, _FLOAT32)
         ids = np.empty(self._result_shape, _INT64)
         try:
             state, batch = self._local.pinned
         except AttributeError:
             state, batch = self._pinned()
-        if (outcome := answer.entry(state, self.allowed, batch, query, values, ids)) == ALL_VALID:
+        if (outcome := answer.attempt(state, self.allowed, batch, query, values, ids)) == ALL_VALID:
             return values, ids
-        if outcome == UNANSWERED and ids[0, 0] == UNANSWERED:
-            return self.fallback().search(query, threads)
-        return self.search(query, threads)
+        return self.fallback().search(query, threads) if outcome == UNANSWERED == ids[0, 0] else None
 
     def search(self, raw_queries: np.ndarray, threads: int) -> Results:
         values, ids, is_incomplete = self.walk(raw_queries, threads)

@@ -10,10 +10,11 @@ from navindex.codes.walk_query import prefetch_record
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.paging import prefetch_pages
 from navindex.kernels.vector import peek, prefetch
+from navindex.search.config import MIN_LONG_ROW_VALUES
 from navindex.search.walk.state import INT8_IS_EXACT, WAS_IN_MEMORY, WalkState
 from navindex.spaces.points import prefetch_row
 from navindex.storage.planes import is_rounded
-from navindex.storage.table import prefetch_stored
+from navindex.storage.table import Columns, prefetch_stored
 
 
 @inline
@@ -54,6 +55,12 @@ def prefetch_walk_codes(records: np.ndarray, nodes: np.ndarray, start: int, stop
         prefetch_record(records, records.shape[1], peek(nodes, position))
 
 
+@inline
+def has_long_rows(columns: Columns) -> bool:
+    """Whether the rerank prefetches a row while it scores the one before, since all at once would stall the core."""
+    return columns.rows.shape[1] >= MIN_LONG_ROW_VALUES and not is_rounded(columns.planes)
+
+
 @subroutine
 def prefetch_for_rerank(state: WalkState, node: int) -> None:
     columns = state.columns
@@ -65,4 +72,8 @@ def prefetch_for_rerank(state: WalkState, node: int) -> None:
         prefetch_int8_code(state, row)
     else:
         request_row_pages(state, row)
-        prefetch_stored(columns, row)
+        if has_long_rows(columns):
+            prefetch(columns.rows, row * columns.rows.shape[1])
+            prefetch(columns.rows, (row + 1) * columns.rows.shape[1] - 1)
+        else:
+            prefetch_stored(columns, row)

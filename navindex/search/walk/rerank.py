@@ -22,7 +22,7 @@ from navindex.search.config import (
 )
 from navindex.search.hits import clear_hits
 from navindex.search.scores import exact_score, score_bound
-from navindex.search.walk.prefetch import may_read_storage, prefetch_for_rerank, prefetch_walk_codes
+from navindex.search.walk.prefetch import has_long_rows, may_read_storage, prefetch_for_rerank, prefetch_walk_codes
 from navindex.search.walk.state import (
     DISTANCES,
     HAS_SCANNED_CODES,
@@ -108,7 +108,7 @@ def rerank(state: WalkState, size: int, width: float) -> tuple[int, float, bool]
         row = graph.first_row[node]
         score, is_exact = score_bound(columns, state.int8, row, queries, 0) if on_int8 else (0.0, False)
         if not is_exact:
-            score = exact_score(columns, row, queries, 0)
+            score = exact_score(columns, row, queries, 0, _next_long_row(state, place + 1, prefetched, stride))
         offer_node(state, node, score)
         scratch.counters[DISTANCES] += 1
         scratch.counters[ROW_READS] += 1
@@ -127,6 +127,15 @@ def rerank(state: WalkState, size: int, width: float) -> tuple[int, float, bool]
             starts = graph.cover.starts
             prefetch_walk_codes(state.codes.records, graph.cover.ends, starts[best], starts[best + 1])
     return best, best_score, False
+
+
+@inline
+def _next_long_row(state: WalkState, start: int, stop: int, stride: int) -> int:
+    """The first row that is scored between these places in the pool, if it is long; otherwise -1."""
+    for place in range(start, stop if has_long_rows(state.columns) else start):
+        if _is_wanted(state, place, stride):
+            return state.graph.first_row[key_node(state.scratch.pool[place])]
+    return -1
 
 
 @inline

@@ -33,7 +33,9 @@ from navindex.spaces.embedding import IP
 from navindex.storage.table import Columns
 
 # Entries of `Scratch.counters`.
-EPOCH = 0  # In `Scratch.seen`, a node that this walk has met holds EPOCH, and one that is settled EPOCH + 1.
+# In `Scratch.seen`, a node that this walk has met holds EPOCH, and one that is settled EPOCH + 1. One that was offered
+# to the hits, and that the finish must still expand if an edge leads to it, holds EPOCH + 2.
+EPOCH = 0
 DISTANCES = 1  # The scores that were computed for this query, estimated and exact ones alike.
 ROW_READS = 2  # Those of them that read a row or its int8 code, and not a walk code.
 IS_QUANTISED = 3  # Whether `Scratch.queries.int8` holds this query yet.
@@ -204,11 +206,11 @@ def key_node(key: int) -> int:
 @inline
 def next_epoch(scratch: Scratch) -> int:
     """Mark all nodes as unseen, and return the new EPOCH."""
-    if scratch.counters[EPOCH] >= 254:
+    if scratch.counters[EPOCH] >= 250:
         for node in range(len(scratch.seen)):
             scratch.seen[node] = 0
         scratch.counters[EPOCH] = 0
-    scratch.counters[EPOCH] += 2
+    scratch.counters[EPOCH] += 3
     return scratch.counters[EPOCH]
 
 
@@ -267,11 +269,12 @@ def next_copy(graph: NodeGraph, row: int) -> int:
 def offer_node(state: WalkState, node: int, score: float) -> None:
     """Offer the node's rows that may be returned to the hits, and keep its exact score for the finish."""
     scratch = state.scratch
+    was_offered = scratch.seen[node] == scratch.counters[EPOCH] + 2
     scratch.seen[node] = scratch.counters[EPOCH] + 1
     scratch.scored_nodes[scratch.counters[SCORED]] = node
     scratch.scores[scratch.counters[SCORED]] = score
     scratch.counters[SCORED] += 1
-    row = state.graph.first_row[node]
+    row = -1 if was_offered else state.graph.first_row[node]
     while row >= 0 and (not may_return(state, row) or offer(state.hits, score, row)):
         row = next_copy(state.graph, row)
 

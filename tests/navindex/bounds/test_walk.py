@@ -9,6 +9,7 @@ from navindex.codes.int8 import encode_int8
 from navindex.codes.walk import FACTOR_BYTES, UNBOUNDED, Projector, codebook, encode_rows
 from navindex.codes.walk_query import _ERROR, _STEP, WalkQueries, distance_bound, estimate_scores
 from navindex.kernels.compiler.jit import kernel
+from navindex.kernels.small_tile import HAS_SMALL_TILE
 from navindex.spaces.points import Points
 from oracle import gaussian, scores
 
@@ -62,7 +63,7 @@ def test_the_walk_codes_never_overstate_a_distance(shape, draws):
 def test_the_axes_project_a_query_as_their_matrix_does_and_overstate_no_distance(shape):
     case = Case(shape, 200, 1, "fitted")
     codes, matrix = encoded(case.rows, case.codes(), 4, 130)
-    assert codes.distance_factor > 0.95
+    assert codes.distance_factor > 0.95 and bool(len(Projector.empty(codes).initial_sums)) == HAS_SMALL_TILE
     for query, squares in zip(case.queries, scores(case.rows, case.queries), strict=True):
         bounds, walk_queries = ask(codes, query)
         assert (bounds <= np.sqrt(squares) * codes.unit).all()

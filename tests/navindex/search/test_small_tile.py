@@ -82,6 +82,7 @@ def test_these_and_the_bounds_hold_with_avx2():
     users = [
         "bounds/test_scans.py::test_no_row_beats_its_bound",
         "bounds/test_panel.py::test_coarse_targets_keep_every_bound_and_lead",
+        "bounds/test_walk.py::test_the_axes_project_a_query_as_their_matrix_does_and_overstate_no_distance",
         "builders/test_sweep.py::test_coarse_targets_find_the_same_pairs_after_one_trial_and_are_not_used_if_they_cost_more",
     ]
     tests = [__file__, *(f"{Path(__file__).parents[1] / test}" for test in users)]
