@@ -1,16 +1,18 @@
 """Measures the recall and the cost of walks with growing beams and slacks, for `search/calibration.py` to read.
 
-A sample can make a search look better than it is, so three rules err on the side of more work:
+A sample can make a search look better than it is, so four rules err on the side of more work:
 
 - A miss is a hit whose float64 score is worse than that of the k-th true neighbour. Only exact ties count as hits.
 - The miss rate is an upper confidence bound. It is also at least that of the worst kind of query, less an allowance.
 - The first few measurements have least miss rates (LEAST_MISS_RATES), so a lack of misses never ends a series early.
+- Where the miss rate falls sharply from one measurement to the next, a search gets the whole effort of the second.
 
 On large clusters, where a slack would take in a whole cluster, a small slack is also tried on top of a wide beam.
 That makes a search of token embeddings 3.1 times as fast.
 """
 
 import copy
+import itertools
 import math
 from functools import partial
 from typing import NamedTuple
@@ -60,7 +62,7 @@ class Calibrator:
         self.nodes = nodes
         self.sample = sample
         self.expected = np.flatnonzero(sample.is_expected)
-        self.is_remote = np.zeros(len(sample.kinds), bool)  # More so than 99% of the usual queries.
+        self.allowances = np.full(len(sample.kinds), config.GUARD_ALLOWANCE)  # Of recall, for each guard.
         self.threads = threads
         self.scan_cost = costs.float_scan_cost(len(nodes.rows), sample.queries.shape[1])
         # What each query's misses count for, as those of a real query.
@@ -96,7 +98,7 @@ class Calibrator:
         return Calibration(fixed, RecallTable.of(default), scans_floats, scales[best_shape[1]])
 
     def _measure_hardness(self, walk_cost: float) -> dict[float, HardnessScale]:
-        """A scale for each quantile in SEARCH_SHAPES. It also sets `is_remote`."""
+        """A scale for each quantile in SEARCH_SHAPES. It also sets the `allowances` of means."""
         sample = self.sample
         asked = np.arange(len(sample.kinds))
         walks = self._walk(asked, 1, min(config.HARDNESS_BEAM, len(self.nodes.rows)), 0, FLAT_SCALE)
@@ -111,7 +113,12 @@ class Calibrator:
         hardness = walks.hardness[is_usual]
         spread = max(np.quantile(hardness, 0.99) / np.median(hardness), config.MIN_HARDNESS_SPREAD)
         exponent = math.log(config.BEAM_FACTOR_PER_SPREAD, spread)
-        self.is_remote = walks.remoteness > np.quantile(walks.remoteness[is_usual], 0.99)
+        # Unless the rows form clusters, a mean looks like any other query, so all queries would pay for its recall.
+        is_mean = sample.kinds == MEAN_OF_TWO
+        usual = np.median(walks.remoteness[is_usual])
+        if is_mean.any() and np.median(walks.remoteness[is_mean]) < config.CLUSTERED_REMOTENESS * usual:
+            self.allowances[is_mean] = config.MEAN_OF_TWO_ALLOWANCE
+            self.allowances[sample.kinds == MEAN_OF_MORE] = config.MEAN_OF_MORE_ALLOWANCE
         highest = np.quantile(walks.remoteness[is_measured & (sample.kinds < MEAN_OF_TWO)], config.REMOTE_QUANTILE)
         highest *= max(self.scan_cost / walk_cost, 1.0) ** config.REMOTE_MARGIN_EXPONENT
         # Under inner product, the codes and shortcuts that suit given queries can be poor for queries like the rows.
@@ -171,7 +178,7 @@ class Calibrator:
             is_widest = slack >= config.MAX_SLACK or beam >= min(len(self.nodes.rows), config.MAX_MEASURED_BEAM)
             has_lost = (cost > rival_cost and miss_rate > 1 - recall) or (max_beam and cost > self.scan_cost)
             if miss_rate <= target or not (len(asked) or least) or is_widest or has_lost:
-                return results
+                return _with_steps(results)
             growth = config.WORK_GROWTH if miss_rate < config.HIGH_MISS_RATE else config.WORK_GROWTH**2
             if not max_beam:
                 beam = math.ceil(beam * growth)
@@ -200,15 +207,9 @@ class Calibrator:
         rates = [upper_bound(is_expected)]
         if k == TYPICAL_K:  # A search for fewer hits gets no more effort, so this one must find the first hit too.
             rates.append(first_misses[is_expected].mean() / config.FIRST_HIT_MISS_FACTOR)
-        # A mean that is not remote looks like any other query, so all queries would pay for its recall.
-        allowances = np.select(
-            [self.is_remote, sample.kinds == MEAN_OF_TWO, sample.kinds == MEAN_OF_MORE],
-            [config.GUARD_ALLOWANCE, config.MEAN_OF_TWO_ALLOWANCE, config.MEAN_OF_MORE_ALLOWANCE],
-            config.GUARD_ALLOWANCE,
-        )
         for group in (sample.kinds == kind for kind in np.unique(sample.kinds)):
             if not is_expected[group].any():
-                rates.append((misses - allowances)[group].mean())
+                rates.append((misses - self.allowances)[group].mean())
             elif misses[group].mean() > config.KIND_MISS_FACTOR * misses[is_expected].mean():
                 rates.append(upper_bound(group))
         # Which half real queries are like is not known, and either may hide the other's misses.
@@ -247,6 +248,19 @@ class Calibrator:
         found[found[:, 0] < 0] = -1
         cycles = costs.walk_cost(codes, trace[:, TRACE_DISTANCES], trace[:, TRACE_ROW_READS])
         return _Walks(found, cycles, trace[:, TRACE_REMOTENESS], trace[:, TRACE_HARDNESS])
+
+
+def _with_steps(series: list[Measurement]) -> list[Measurement]:
+    """The series, with a point added before each sharp fall, so that interpolation soon reaches the greater effort.
+
+    Such a fall comes all at once, as when the slack takes in a second cluster or walks begin to be given up for scans.
+    """
+    stepped = series[:1]
+    for before, after in itertools.pairwise(series):
+        if after.misses < (gradual := before.misses / config.MAX_GRADUAL_FALL):
+            stepped.append(after._replace(misses=gradual))
+        stepped.append(after)
+    return stepped
 
 
 def _is_in_same_row(nodes: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -64,11 +64,13 @@ K10_BUDGET_FACTOR = 4  # Most searches use k=10, so that is calibrated with this
 KIND_MISS_FACTOR = 1.5  # An expected kind of query that misses this many times what all do must reach the recall alone.
 HALF_MISS_FACTOR = 1.35  # The half of them with near copies held out, or the other half, may miss this much more.
 FIRST_HIT_MISS_FACTOR = 1.6  # The first hit of ten may be missed this many times more often, as its sample is smaller.
-GUARD_ALLOWANCE = 0.005  # The recall of a kind of guard may be this much under the asked one,
-MEAN_OF_TWO_ALLOWANCE = 0.03  # that of means of two rows that are not remote this much,
-MEAN_OF_MORE_ALLOWANCE = 0.012  # and that of such means of more rows this much.
+GUARD_ALLOWANCE = 0.005  # The recall of a kind of guard may be this much under the asked one.
+MEAN_OF_TWO_ALLOWANCE = 0.025  # Unless the rows form clusters, that of means of two rows may be this much under,
+MEAN_OF_MORE_ALLOWANCE = 0.012  # and that of means of more rows this much.
+CLUSTERED_REMOTENESS = 1.5  # They do if a typical mean of two is this many times as remote as a typical query.
 MIN_MISS_RATE = 0.002  # Calibration stops here: its sample cannot resolve much less.
 LEAST_MISS_RATES = (0.1, 0.025, 0.006)  # What the first three measurements, from a beam of k / 2, are taken to miss.
+MAX_GRADUAL_FALL = 5.0  # Of the miss rate, from one measurement to the next. On smooth data it falls 2 to 4 times.
 TIE_SHARE = 1e-12  # Float64 scores that differ by less than this share differ only in the order of their sums.
 HARDNESS_BEAM = 24  # With which the sample's hardness is measured. A wider one hardly changes the tenth distance.
 ARRIVAL_TOLERANCE = 0.1  # Such a walk has arrived if its best score is within this share of the true one.

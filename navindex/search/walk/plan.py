@@ -168,7 +168,8 @@ class WalkPlan:
             state, batch = self._local.pinned
         except AttributeError:
             state, batch = self._pinned()
-        if (outcome := answer.attempt(state, self.allowed, batch, query, values, ids)) == ALL_VALID:
+        outcome = answer.attempt(state, self.allowed, batch, query, values, ids)  # type: ignore[attr-defined]
+        if outcome == ALL_VALID:
             return values, ids
         return self.fallback().search(query, threads) if outcome == UNANSWERED == ids[0, 0] else None
 

@@ -64,6 +64,13 @@ def test_the_neighbours_of_one_hot_rows_are_not_taken_for_near_copies():
 
 
 @pytest.mark.slow
+def test_misses_that_vanish_as_walks_are_given_up_are_not_interpolated(monkeypatch):
+    monkeypatch.setattr(costs, "PAIR_CYCLES", 4)  # So that a walk of half the slack would seem the better plan.
+    rows, queries = gaussian(20_000, 128), gaussian(300, 128, 1)
+    assert oracle.recall(rows, queries, built(rows, certify="reachable").search(queries, 10)[1]) >= 0.98
+
+
+@pytest.mark.slow
 def test_every_k_and_every_recall_is_measured_again_after_an_update():
     rows = np.vstack([low_rank(6400, 4, 1), low_rank(1600, 12, 2)])
     queries = low_rank(500, 12, 3)
