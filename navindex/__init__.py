@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from navindex.builders.dispatch import build_graph
     from navindex.graph import Graph
     from navindex.index.navigable import NavigableIndex, load
+    from navindex.joins.neighbors import knn_graph
+    from navindex.joins.pairs import close_pairs
     from navindex.paper.greedy_search import beam_search, greedy_search
     from navindex.proof.certificate import Certificate
     from navindex.proof.lower_bound import degree_lower_bound
@@ -23,8 +25,10 @@ __all__ = [
     "NavigableIndex",
     "beam_search",
     "build_graph",
+    "close_pairs",
     "degree_lower_bound",
     "greedy_search",
+    "knn_graph",
     "load",
     "verify",
 ]
@@ -36,8 +40,10 @@ _HOMES = {
     "NavigableIndex": "index.navigable",
     "beam_search": "paper.greedy_search",
     "build_graph": "builders.dispatch",
+    "close_pairs": "joins.pairs",
     "degree_lower_bound": "proof.lower_bound",
     "greedy_search": "paper.greedy_search",
+    "knn_graph": "joins.neighbors",
     "load": "index.navigable",
     "verify": "proof.verify",
 }

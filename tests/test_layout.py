@@ -17,7 +17,7 @@ LAYERS = [
     {"codes", "proof", "paper", "constructions"},
     {"storage"},
     {"builders", "search"},
-    {"tuning"},
+    {"tuning", "joins"},
     {"index", "methods", "formats"},
     {"cli", "__init__"},
     {"__main__"},

@@ -13,6 +13,7 @@ from navindex.builders.certify.forecast import check_forecast
 from navindex.builders.certify.job import Job
 from navindex.builders.certify.reach import make_reachable
 from navindex.builders.certify.rounds import certify
+from navindex.builders.config import CELLS_PER_NODE
 from navindex.builders.duplicates import group_equal_rows
 from navindex.builders.geometry import Geometry
 from navindex.builders.near.cells import partition
@@ -51,7 +52,7 @@ def arrange(points: Points, options: BuildOptions) -> Job:
 def arrange_with_nearest(points: Points, options: BuildOptions, count: int) -> tuple[Job, np.ndarray]:
     """`arrange` with no long edges, and each node's `count` approximately nearest nodes, itself included."""
     codes = encode_int8(points, options.threads)
-    cells = partition(points, codes, np.random.default_rng(options.seed), options.threads)
+    cells = partition(points, codes, np.random.default_rng(options.seed), options.threads, CELLS_PER_NODE)
     geometry = Geometry.of(points, codes, options.alpha).reordered(cells.order)
     near, nearest = build_near_edges(geometry, cells, options.threads, options.progress, count)
     return Job(geometry, near), nearest

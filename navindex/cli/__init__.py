@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from navindex.cli import build, compile, info, search, verify
+from navindex.cli import build, compile, info, pairs, search, verify
 from navindex.cli.program import run_program
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    commands = {"build": build, "search": search, "verify": verify, "compile": compile, "info": info}
+    commands = {"build": build, "search": search, "pairs": pairs, "verify": verify, "compile": compile, "info": info}
     return run_program("navindex", "A vector index that proves it can find every vector it stores.", commands, argv)

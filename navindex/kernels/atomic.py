@@ -1,10 +1,11 @@
-"""A counter that threads share inside kernels."""
+"""Counters and locks that threads share inside kernels."""
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
-from navindex.kernels.compiler.jit import instruction
+from navindex.kernels.compiler.jit import inline, instruction
 from navindex.kernels.vector import address
 
 
@@ -17,3 +18,17 @@ def fetch_add(types: Any, counters: Any, offset: Any, amount: Any) -> Any:
         return builder.atomic_rmw("add", counter, arguments[2], "seq_cst")
 
     return types.int64(counters, types.intp, types.int64), emit
+
+
+@inline
+def lock(locks: np.ndarray, number: int) -> None:
+    """Spin on a ticket lock: an int64 whose high half counts the tickets, and whose low half those that are done."""
+    state = fetch_add(locks, number, 1 << 32)
+    ticket = state >> 32
+    while state & 0xFFFFFFFF != ticket:
+        state = fetch_add(locks, number, 0)
+
+
+@inline
+def unlock(locks: np.ndarray, number: int) -> None:
+    fetch_add(locks, number, 1)

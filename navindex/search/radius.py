@@ -55,10 +55,12 @@ def search_within_radius(
         request = request._replace(k=k)
         queries = raw_queries if len(unfinished) == len(raw_queries) else raw_queries[unfinished]
         if request.exact and snapshot.is_navigable and metric != IP and walks_are_compiled():
-            values, ids = _walk_or_scan(snapshot, request, selection, queries, _max_score(radius, metric), threads)
+            values, ids = _walk_or_scan(
+                snapshot, request, selection, queries, max_score_within(radius, metric), threads
+            )
         else:
             values, ids = cached_plan(snapshot, request, request, selection, threads).search(queries, threads)
-        inside = _is_inside(values, radius, metric) & (ids >= 0)
+        inside = is_inside(values, radius, metric) & (ids >= 0)
         if len(may_have_more := inside[:, -1].nonzero()[0]):
             inside[may_have_more] = False
         parts.append((unfinished[inside.nonzero()[0]], values[inside], ids[inside]))
@@ -100,13 +102,13 @@ def _walk_or_scan(
     )
 
 
-def _max_score(radius: np.float32, metric: int) -> float:
+def max_score_within(radius: np.float32, metric: int) -> float:
     """A value that rounds to the inside of the radius lies on the inside, or on it."""
     limit = float(radius)
     return limit if metric == L2 else 2 - 2 * limit + _COSINE_ROUNDING if metric == COSINE else -2 * limit
 
 
-def _is_inside(values: np.ndarray, radius: np.float32, metric: int) -> np.ndarray:
+def is_inside(values: np.ndarray, radius: np.float32, metric: int) -> np.ndarray:
     return values < radius if metric == L2 else values > radius
 
 
@@ -114,7 +116,7 @@ def _scan(scan: Scan, raw_queries: np.ndarray, chosen: np.ndarray, radius: np.fl
     """All the hits of the `chosen` queries."""
     metric = scan.columns.metric
     buffers = PerThread(lambda: [np.empty(len(scan.rows), dtype) for dtype in (np.float64, np.float32, np.int32)])
-    max_score = _max_score(radius, metric)
+    max_score = max_score_within(radius, metric)
 
     def scan_one(query: int) -> _Found:
         queries = scan_scratch.queries(raw_queries.shape[1])
@@ -122,7 +124,7 @@ def _scan(scan: Scan, raw_queries: np.ndarray, chosen: np.ndarray, radius: np.fl
         scores, values, rows = (buffer[:count] for buffer in buffers.value)
         all_rows_tie = metric == COSINE and not raw_queries[query].any()
         order = np.argsort(rows if all_rows_tie else scores, kind="stable")
-        order = order[_is_inside(values[order], radius, metric)]
+        order = order[is_inside(values[order], radius, metric)]
         return np.full(len(order), query), values[order], scan.columns.ids[rows[order]]
 
     return thread_map(scan_one, chosen.tolist(), threads)

@@ -4,6 +4,7 @@ import pytest
 from scipy.sparse import csr_matrix
 from sklearn.datasets import load_digits, make_swiss_roll
 from sklearn.manifold import TSNE, Isomap, trustworthiness
+from sklearn.metrics.pairwise import cosine_distances
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsTransformer
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -26,11 +27,12 @@ def test_estimator_checks_on_the_graph(estimator, check):
     check(estimator)
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "minkowski", "sqeuclidean", "cosine"])
+@pytest.mark.parametrize("metric", ["euclidean", "minkowski", "sqeuclidean", "cosine", "correlation"])
 @pytest.mark.parametrize("mode", ["distance", "connectivity"])
 def test_the_graph_is_that_of_kneighbors_transformer(metric, mode):
     ours, theirs = (kind(metric=metric, mode=mode).fit(ROWS) for kind in (NavigableTransformer, KNeighborsTransformer))
-    for call in (lambda t: t.transform(QUERIES), lambda t: t.transform(ROWS), lambda t: t.kneighbors_graph(mode=mode)):
+    calls = (lambda t: t.transform(QUERIES), lambda t: t.transform(ROWS), lambda t: t.kneighbors_graph(mode=mode))
+    for call in (*calls, lambda t: t.fit_transform(ROWS), *calls):
         found = call(ours)
         expected = call(theirs)
         assert (type(found), found.shape, found.dtype) == (type(expected), expected.shape, expected.dtype)
@@ -78,6 +80,25 @@ def test_a_recall_builds_the_graph_in_fit():
     transformer = NavigableTransformer(n_neighbors=10, recall=0.99, n_jobs=1).fit(rows)
     assert transformer.index_.certified
     assert recall(rows, queries, transformer.kneighbors(queries)[1]) >= 0.98
+
+
+def test_fit_transform_builds_no_graph_until_searches_need_one(slow_scans):
+    rows = gaussian(2000, 8)
+    transformer = NavigableTransformer(n_neighbors=9, recall=0.99)
+    assert recall(rows, rows, transformer.fit_transform(rows).indices.reshape(-1, 10)) >= 0.98
+    assert transformer.index_.ntotal == 2000 and not transformer.index_.info().get("nodes")
+    transformer.index_.search(rows[:1], 1, beam=4)
+    assert transformer.index_.certified
+
+
+@pytest.mark.parametrize(("metric", "value"), [("cosine", 0.0), ("correlation", 0.1)])
+def test_a_row_with_no_direction_is_at_0_from_itself_and_at_1_from_the_rest(metric, value):
+    rows = ROWS[:12].copy()
+    rows[[3, 7]] = value
+    centred = np.where(rows == value, 0, rows - rows.mean(axis=1, keepdims=True)) if metric == "correlation" else rows
+    graph = NavigableTransformer(n_neighbors=11, metric=metric).fit_transform(rows)
+    np.testing.assert_allclose(graph.toarray(), cosine_distances(centred), atol=1e-6)
+    assert graph.indices[::12].tolist() == list(range(12))
 
 
 def test_it_feeds_the_classifier():

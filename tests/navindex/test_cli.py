@@ -315,3 +315,20 @@ def test_queries_are_named_by_a_column_and_raw_labels_come_back_unchanged(run):
         lines = list(csv.reader(io.StringIO(run(f"search index.nav named.csv --ids name -k 1 {option}").out)))[1:]
         assert [line[0] for line in lines] == [line[2] for line in lines] == cells
     assert "inner product" in run("build rows.npy -o other.nav --metric ip --tolerance 1", 2).err
+
+
+def test_pairs_prints_the_close_pairs_and_their_groups_with_the_users_ids(run):
+    table = pd.DataFrame({"name": ["=a", "b,c", "far", "d", "é", "f"], "x": [0, 10, 50, 0.5, 10, 1.25], "y": 1.5})
+    table.to_csv("rows.csv", index=False)
+    printed = run("pairs rows.csv --radius 0.6 --ids name")
+    assert printed.out == 'first,second,distance\n\'=a,d,0.25\n"b,c",é,0.0\nd,f,0.5625\n' and "3 pairs" in printed.err
+    printed = run("pairs rows.csv --radius 0.6 --ids name --groups --raw-labels -q")
+    assert printed == ('group,id\n=a,=a\n=a,d\n=a,f\n"b,c","b,c"\n"b,c",é\n', "")
+    assert run("pairs rows.npy --radius 0 --groups").out == "group,id\n"
+    assert "radius must be a number" in run("pairs rows.npy --radius nan", 2).err
+
+
+def test_pairs_names_rows_by_position_under_cosine(run):
+    table = pd.read_csv(io.StringIO(run("pairs rows.npy --metric cosine --radius 0.9").out))
+    expected = np.argwhere(np.triu(oracle.scores(ROWS, ROWS, "cosine") < -0.9, 1))
+    assert len(expected) and table[["first", "second"]].values.tolist() == expected.tolist()

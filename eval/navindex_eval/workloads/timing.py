@@ -69,9 +69,9 @@ def add_dataset_arguments(parser: argparse.ArgumentParser, queries: int) -> None
     add = parser.add_argument
     add("datasets", nargs="+", metavar="DATASET", help="an ann-benchmarks HDF5 file, or anything that `run` takes")
     add("--threads", nargs="+", type=positive, default=[default_threads()], metavar="N", help="default: all cores")
-    add("-k", type=positive, default=10, help="default: 10")
+    add("-k", type=positive, default=10, help="default: %(default)s")
     add("--queries", type=positive, default=queries, metavar="N", help=f"the size of a batch (default: {queries})")
-    add("--repeats", type=positive, default=5, metavar="N", help="rounds of search timing (default: 5)")
+    add("--repeats", type=positive, default=5, metavar="N", help="rounds of timing (default: %(default)s)")
     add("--limit", type=positive, metavar="N", help="index a random N rows")
 
 

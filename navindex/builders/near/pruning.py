@@ -41,15 +41,10 @@ def build_near_edges(
     geometry: Geometry, cells: Cells, threads: int, progress: bool | None, keep_nearest: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a row of near edges for each node, nearest first, and its `keep_nearest` nearest candidates, unpruned."""
-    nodes = geometry.nodes
-    blocks = []
-    for cell, (start, stop) in enumerate(zip(cells.starts[:-1], cells.starts[1:], strict=True)):
-        candidates = cells.candidates.of(cell)
-        if len(candidates) < 2 * config.NEAR_CANDIDATES:  # A cell of outliers is among the nearest cells of few nodes.
-            candidates = nodes
-        blocks += [(nodes[first : min(first + BLOCK, stop)], candidates) for first in range(start, stop, BLOCK)]
-    near = no_near_edges(len(nodes))
+    near = no_near_edges(len(cells.order))
+    blocks = cells.blocks(slice(None), 2 * config.NEAR_CANDIDATES)
     nearest = choose_edges(geometry, blocks, near, threads, progress, keep_nearest)
+    del blocks  # The candidates take more memory than the edges.
     reverse = Edges.from_near(near).reversed()
     scratch = PerThread(lambda: _Scratch(geometry))
 

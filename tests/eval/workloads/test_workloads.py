@@ -93,3 +93,9 @@ def test_a_run_checks_a_reachable_graph_by_its_routes(dataset, in_process, capsy
 def test_a_target_can_be_missed_on_either_side_and_by_recall_alone():
     assert [Figure("", value, 1, 2).met for value in (0.9, 1, 2, 2.1)] == [False, True, True, False]
     assert not Row("", [9], [1], target=1, recall=0.9, min_recall=0.98).met
+
+
+def test_joins_reports_both_jobs_with_their_recall(dataset, capsys):
+    status = main(["joins", dataset, *["--limit", "1500", "--queries", "100", "--repeats", "1", "--no-peer"]])
+    lines = verdict_lines(capsys, status)
+    assert len(lines) == 7 and [line.split()[3] for line in lines if line.startswith("recall")] == ["1", "1"]

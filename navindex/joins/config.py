@@ -1,0 +1,36 @@
+"""The tuned numbers of the joins. They decide the speed, and no exact answer depends on them."""
+
+# The choice of a method (neighbors.py). With fewer rows, a plain scan is done before the cells are.
+MIN_ROWS = 8192
+MIN_ROWS_PER_NEIGHBOR = 256
+ROWS_PER_TASK = 512  # Some milliseconds.
+LIMIT_CELLS = 0.25  # An exact search takes its limits from this many of a row's nearest cells for each neighbour,
+MIN_LIMIT_CELLS = 4  # or at least this many.
+FIRST_CELLS = 1.0  # The same for the first step of an approximate search.
+MIN_FIRST_CELLS = 12
+CELL_STEPS = (1, 1.5, 2.25)  # The steps with one clustering, over its first. The next one starts where this one ends.
+ROUND_COST_IN_CELLS = 48  # A clustering and its local joins cost as much as this many cells.
+MAX_CELL_SHARE = 1 / 6  # Of all cells, for all steps together. By then they have cost about as much as an exact search.
+MAX_LISTED_SHARE = 1 / 128  # Of the rows, within an average row's limit. Scoring more costs what the half scan saves.
+
+# The check of the recall (neighbors.py). Sample sizes are these numbers over (1 - recall).
+SAMPLE_MISSES = 8
+MIN_SAMPLE_MISSES = 2  # With a smaller sample the search is exact.
+ROWS_PER_SAMPLE_ROW = 64  # At least, since each sample row is scanned exactly.
+SAMPLE_DEVIATIONS = 1.0  # The sample's recall must pass by this many standard errors.
+
+# Approximate neighbours (approximate.py).
+SPARE_NEIGHBORS = 4  # A pool holds at least this many more than k, since estimates misplace the last few.
+TRAINING_ROWS_PER_CELL = 32  # For k-means. Training on all the rows finds no more neighbours.
+LONGEST_ROWS_PER_SQRT_N = 4  # Under inner product, every row is joined with this many times √n of the longest.
+LOCAL_JOIN_NEIGHBORS = 24  # A local join takes up to this many of a row's neighbours,
+LOCAL_JOIN_ROWS = 48  # and rows that have it as a neighbour, up to this many in all.
+
+# The half scan (half_scan.py).
+FIRST_LIST = 96  # Rows that each query has room to list at first. Queries that need more are scanned again,
+LIST_GROWTH = 8  # with this many times the room.
+
+# Close pairs (pairs.py).
+BYTES_PER_PAIR = 32  # 20 in the result, and 12 while its pieces are gathered.
+ESTIMATE_QUERIES = 256  # The size of the result is estimated from this many rows,
+ESTIMATE_ROWS = 8192  # against this many.
