@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from navindex.checks import as_matrix, as_rows, check_choice, check_float32_keeps_rows_apart, check_integer
-from navindex.runtime.threads import MAX_THREADS, default_threads
+from navindex.runtime.threads import MAX_THREADS, default_threads, spans, thread_map
 from navindex.search.scan import Scan
 from navindex.spaces.embedding import METRICS
+from navindex.spaces.points import VALUES_PER_BATCH
 from navindex.storage.table import Table, admit_rows
 
 
@@ -25,11 +26,16 @@ def check_input(x: Any, metric: str, threads: int | None) -> tuple[np.ndarray, i
     return rows, METRICS.index(metric), threads
 
 
-def store(rows: np.ndarray, metric: int) -> Table:
+def store(rows: np.ndarray, metric: int, threads: int) -> Table:
     """A table of checked rows, whose ids are their positions."""
     table = Table.empty(len(rows), rows.shape[1], metric)
-    table.columns.rows[:] = rows
-    admit_rows(table.columns, 0, len(rows), 0)
+
+    def copy(span: tuple[int, int]) -> None:
+        start, stop = span
+        table.columns.rows[start:stop] = rows[start:stop]
+        admit_rows(table.columns, start, stop, start)
+
+    thread_map(copy, spans(len(rows), max(VALUES_PER_BATCH // rows.shape[1], 1)), threads)
     return table
 
 

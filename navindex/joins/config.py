@@ -1,7 +1,8 @@
 """The tuned numbers of the joins. They decide the speed, and no exact answer depends on them."""
 
-# The choice of a method (neighbors.py). With fewer rows, a plain scan is done before the cells are.
-MIN_ROWS = 8192
+# The choice of a method (neighbors.py). Below either of these sizes, a plain scan is quicker than finding limits first.
+MIN_SCAN_VALUES = 5_500_000  # The rows times their length,
+PAIR_COST_IN_VALUES = 130  # plus this for the work that a pair takes whatever its length.
 MIN_ROWS_PER_NEIGHBOR = 256
 ROWS_PER_TASK = 512  # Some milliseconds.
 LIMIT_CELLS = 0.25  # An exact search takes its limits from this many of a row's nearest cells for each neighbour,
@@ -11,6 +12,8 @@ MIN_FIRST_CELLS = 12
 CELL_STEPS = (1, 1.5, 2.25)  # The steps with one clustering, over its first. The next one starts where this one ends.
 ROUND_COST_IN_CELLS = 48  # A clustering and its local joins cost as much as this many cells.
 MAX_CELL_SHARE = 1 / 6  # Of all cells, for all steps together. By then they have cost about as much as an exact search.
+BEST_CELL_EXPONENT = 0.7  # At best, -ln(share missed) grows as this power of the cells. It was 0.4 to 0.6 on real data.
+BEST_LOCAL_JOIN_GAIN = 5  # At best, local joins divide the misses by this.
 MAX_LISTED_SHARE = 1 / 128  # Of the rows, within an average row's limit. Scoring more costs what the half scan saves.
 
 # The check of the recall (neighbors.py). Sample sizes are these numbers over (1 - recall).

@@ -7,6 +7,7 @@ the pair scores within the larger limit, which is that of the earlier row. So a 
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -92,7 +93,7 @@ def knn_graph(
         )
     if not len(rows):
         return no_hits(0, k, metric_number)
-    job = _Job(rows, store(rows, metric_number), k, threads, progress)
+    job = _Job(rows, store(rows, metric_number, threads), k, threads, progress)
     values, ids = job.scan(job.table.positions) if job.is_small else _search_distinct_rows(job, recall)
     if metric_number != IP:
         _put_own_row_first(ids)
@@ -109,7 +110,8 @@ class _Job:
         self.threads = threads
         self.progress = progress
         self.count = len(table.positions)
-        self.is_small = self.count < max(config.MIN_ROWS, config.MIN_ROWS_PER_NEIGHBOR * k)
+        scan_values = self.count * (raw_rows.shape[1] + config.PAIR_COST_IN_VALUES)
+        self.is_small = scan_values < config.MIN_SCAN_VALUES or self.count < config.MIN_ROWS_PER_NEIGHBOR * k
 
     def queries(self, rows: np.ndarray) -> np.ndarray:
         """These rows as they were given. A scan normalises them to the very bits that the table holds."""
@@ -170,9 +172,12 @@ def _find_neighbors(job: _Job, recall: float, population: np.ndarray) -> Neighbo
     if rounds:
         sample = random.choice(population, min(sample_size, math.ceil(config.SAMPLE_MISSES / (1 - recall))))
         kth_scores = job.scan_with_scores(sample).kth_scores
-        for _ in _improve(approximation, rounds):
-            if _least_recall(approximation.best_of(sample), kth_scores, job.table.columns.metric) >= recall:
+        for cells in chain([first_cells], _improve(approximation, rounds)):
+            missed = _share_missed(approximation.best_of(sample), kth_scores, job.table.columns.metric)
+            if missed <= 1 - recall:
                 return approximation.best_of_all()
+            if _is_hopeless(missed, 1 - recall, sum(steps[-1] for steps in rounds) / cells):
+                break
     found = approximation.best_of_all()
     del approximation
     if not _are_limits_tight(job, found.kth_scores, random):
@@ -193,23 +198,30 @@ def _plan_rounds(job: _Job) -> list[list[int]]:
     return rounds
 
 
-def _improve(approximation: Approximation, rounds: list[list[int]]) -> Iterator[None]:
-    """Yields after each step, so that the caller can stop."""
-    for number, steps in enumerate(rounds):
-        if number:
+def _improve(approximation: Approximation, rounds: list[list[int]]) -> Iterator[int]:
+    """After each step, yields the number of cells that each row has been joined with."""
+    earlier = 0
+    for steps in rounds:
+        if earlier:
             approximation.cluster(steps[-1])
         for cells in steps:
             approximation.join_cells(cells)
-            yield
+            yield earlier + cells
             approximation.join_neighbors()
-            yield
+            yield earlier + cells
+        earlier += steps[-1]
 
 
-def _least_recall(found: Neighbors, kth_scores: np.ndarray, metric: int) -> float:
-    """A cautious estimate of the recall from a sample of the rows, without the rows themselves."""
+def _share_missed(found: Neighbors, kth_scores: np.ndarray, metric: int) -> float:
+    """A cautious estimate from a sample of the rows. That a row finds itself does not count."""
     others = max(found.scores.shape[1] - (metric != IP), 1)
     misses = (found.scores > kth_scores[:, None]).sum(axis=1) / others
-    return float(1 - misses.mean() - config.SAMPLE_DEVIATIONS * misses.std() / math.sqrt(len(misses)))
+    return float(misses.mean() + config.SAMPLE_DEVIATIONS * misses.std() / math.sqrt(len(misses)))
+
+
+def _is_hopeless(missed: float, allowed: float, cell_factor: float) -> bool:
+    """Whether even the best case misses too many with `cell_factor` times the cells, as it does on pure noise."""
+    return missed ** (cell_factor**config.BEST_CELL_EXPONENT) / config.BEST_LOCAL_JOIN_GAIN > allowed
 
 
 def _are_limits_tight(job: _Job, limits: np.ndarray, random: np.random.Generator) -> bool:

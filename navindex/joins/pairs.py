@@ -108,7 +108,7 @@ class _RadiusJoin:
             take(pairs.where((pairs.first < pairs.second) & is_inside(pairs.values, self.radius, self.metric)))
 
         if len(self.rows):
-            scan = scan_of(store(self.rows, self.metric), self.threads)
+            scan = scan_of(store(self.rows, self.metric, self.threads), self.threads)
             scan_half(scan, self.rows.__getitem__, self.limits, take_close, self.threads, self.progress)
 
     def estimate_pairs(self) -> float:
@@ -118,7 +118,7 @@ class _RadiusJoin:
             count, min(count, config.ESTIMATE_QUERIES + config.ESTIMATE_ROWS), False
         )
         queries, rows = np.split(self.rows[picks], [min(config.ESTIMATE_QUERIES, count // 2)])
-        scan = scan_of(store(rows, self.metric), self.threads)
+        scan = scan_of(store(rows, self.metric, self.threads), self.threads)
         block = Block.empty(d, config.ESTIMATE_ROWS + 1)
         close = 0
         for start, stop in spans(len(queries), BLOCK):

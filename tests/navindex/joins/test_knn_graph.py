@@ -18,7 +18,7 @@ METRICS = ["l2", "cosine", "ip"]
 @pytest.fixture
 def steps(monkeypatch):
     """Lets a few hundred rows take the paths of a large set, and counts the steps that run."""
-    monkeypatch.setattr(config, "MIN_ROWS", 100)
+    monkeypatch.setattr(config, "MIN_SCAN_VALUES", 15_000)
     monkeypatch.setattr(config, "MIN_ROWS_PER_NEIGHBOR", 8)
     monkeypatch.setattr(config, "MAX_LISTED_SHARE", 1)
     monkeypatch.setattr(config, "MAX_CELL_SHARE", 4)
@@ -104,18 +104,18 @@ def test_a_recall_is_reached_without_an_exact_search_on_any_number_of_threads(st
     np.testing.assert_array_equal(navindex.knn_graph(rows, 10, metric, asked, threads=4)[1], I)
 
 
-def test_hard_rows_get_more_steps_and_at_last_the_exact_search(steps, monkeypatch):
-    monkeypatch.setattr(config, "FIRST_CELLS", 0.1)
-    monkeypatch.setattr(config, "MIN_FIRST_CELLS", 1)
-    monkeypatch.setattr(config, "MIN_LIMIT_CELLS", 1)
-    monkeypatch.setattr(config, "LIMIT_CELLS", 0.1)
+def test_hard_rows_get_more_steps_and_hopeless_ones_the_exact_search(steps, monkeypatch):
+    for name, value in {"FIRST_CELLS": 0.2, "MIN_FIRST_CELLS": 1, "LIMIT_CELLS": 0.1, "MIN_LIMIT_CELLS": 1}.items():
+        monkeypatch.setattr(config, name, value)
+    monkeypatch.setattr(config, "ROUND_COST_IN_CELLS", 0)
     rows = gaussian(4000, 64)
-    found = navindex.knn_graph(rows, 10, recall=0.9)[1]
-    assert steps["join_neighbors"] > 1 and not steps["scan_half"]
-    assert 0.9 <= recall(rows, rows[:1000], found[:1000]) < 1
+    found = navindex.knn_graph(rows, 10, recall=0.99)[1]
+    assert steps["cluster"] > 1 and not steps["scan_half"]
+    assert 0.985 <= recall(rows, rows[:1000], found[:1000]) < 1
+    steps.clear()
     monkeypatch.setattr(config, "MAX_CELL_SHARE", 0.05)
     assert recall(rows, rows[:1000], navindex.knn_graph(rows, 10, recall=0.99)[1][:1000]) == 1
-    assert steps["scan_half"] == 1
+    assert steps == {"cluster": 1, "join_cells": 1, "scan_half": 1}
 
 
 def test_rows_that_the_codes_cannot_rank_still_get_the_recall(steps):
@@ -126,7 +126,7 @@ def test_rows_that_the_codes_cannot_rank_still_get_the_recall(steps):
 
 @pytest.mark.slow
 def test_the_defaults_agree_with_faiss_on_a_set_that_is_large_enough_for_both_methods():
-    rows = low_rank(30_000, 10, 0, d=48)
+    rows = low_rank(35_000, 14, 0, d=48)
     flat = faiss.IndexFlatL2(48)
     flat.add(rows)
     expected = flat.search(rows[:2000], 16)[1]
@@ -183,7 +183,7 @@ def test_it_shows_progress_and_stops_at_any_step(steps, capsys, asked):
     try:
         stop_at = -1
         navindex.knn_graph(rows, 5, recall=asked, threads=1, progress=True)
-        assert "finding neighbours" in capsys.readouterr().err and len(calls) > 50
+        assert "finding neighbours" in capsys.readouterr().err and len(calls) > 20
         for stop_at in range(1, len(calls), 20):
             calls.clear()
             with pytest.raises(KeyboardInterrupt):
