@@ -6,13 +6,13 @@ unexport PYTHONDONTWRITEBYTECODE
 # Idle BLAS and OpenMP threads would spin, on the cores that the other test processes need.
 PYTEST := OPENBLAS_THREAD_TIMEOUT=4 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --dist loadfile --durations 10
 
-.PHONY: demo test test-all test-bounds test-setup kernels lint reference wheel
+.PHONY: demo test test-all test-bounds test-tutorial test-setup kernels lint reference wheel
 
 demo: .venv/has-eval
 	$(BIN)/navindex-eval demo
 
 test: test-setup
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not tutorial"
 
 test-all: test
 	$(PYTEST) -m slow
@@ -24,6 +24,17 @@ CORE := builders/test_hybrid.py builders/test_sweep.py search tuning index/test_
 test-bounds: .venv/has-test
 	NUMBA_BOUNDSCHECK=1 $(PYTEST) -m "not slow" -k "not hold_with_avx2 and not gets_kernels_without_waiting" \
 		$(addprefix tests/navindex/,$(CORE))
+
+test-tutorial: .venv/tutorial/ready
+	.venv/tutorial/bin/python -m pytest -q -m tutorial tests/test_docs.py
+
+# This environment sees the packages of .venv. Those of the other tests would all import PyTorch if they could find it.
+.venv/tutorial/ready: .venv/has-test
+	$(PYTHON) -m venv --without-pip .venv/tutorial
+	$(BIN)/python -c "import site; print(f'import site; site.addsitedir({site.getsitepackages()[0]!r})')" \
+		> $$(echo .venv/tutorial/lib/*/site-packages)/outer.pth
+	.venv/tutorial/bin/python -m pip install --quiet --no-compile torch==2.13.0 sentence-transformers
+	touch $@
 
 # pip uses one core, so the kernels are compiled while it installs.
 test-setup: .venv/has-core

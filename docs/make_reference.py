@@ -1,10 +1,13 @@
 """Writes docs/reference.md from the docstrings of the public names. Run it with `make reference`."""
 
+import argparse
 import re
 from pathlib import Path
 
 import griffe
 import griffe2md
+
+from navindex.cli import COMMANDS
 
 ROOT = Path(__file__).resolve().parents[1]
 MODULES = (
@@ -13,6 +16,7 @@ MODULES = (
     "navindex.methods",
     "navindex.constructions",
     "navindex_adapters.dask",
+    "navindex_adapters.faiss",
     "navindex_adapters.langchain",
     "navindex_adapters.sklearn",
 )
@@ -21,9 +25,8 @@ OPENING = """\
 
 # Reference
 
-Every public name. Modules that are not named here are internal, except the [FAISS drop-in](faiss.md), which follows
-FAISS's own reference. [The guide](guide.md) explains how the index behaves, and [the command](cli.md) has its own page.
-The examples assume `import numpy as np` and `import navindex`.
+Every public name, and [the command](#the-command). Modules that are not named here are internal. [The guide](guide.md)
+explains how the index behaves. The examples assume `import numpy as np` and `import navindex`.
 """
 STYLE: griffe2md.ConfigDict = {
     "heading_level": 3,
@@ -45,15 +48,31 @@ def render_reference() -> str:
     )
     for package in ("navindex", "navindex_adapters"):
         loader.load(package)
-    parts = [OPENING]
+    parts = []
     for path in MODULES:
         module = loader.modules_collection[path]
         parts.append(f"## {path}\n")
+        parts.append(re.sub(r"^(.+)\n-{3,}$", r"### \1\n", module.docstring.value, flags=re.MULTILINE) + "\n")
+        names = [] if path == "navindex_adapters.faiss" else module.exports  # Those are in FAISS's reference.
         # The index comes first, and the other names in the order of `__all__`.
-        for name in sorted(map(str, module.exports), key=lambda name: name != "NavigableIndex"):
+        for name in sorted(map(str, names), key=lambda name: name != "NavigableIndex"):
             parts.append(griffe2md.render_object_docs(module[name], STYLE, format_md=True))
     # griffe2md links every type to an anchor, which only a documentation site would have.
-    return re.sub(r"\[([^\[\]]+)\]\(#[^)]*\)", r"\1", "\n".join(parts))
+    library = re.sub(r"\[([^\[\]]+)\]\(#[^)]*\)", r"\1", "\n".join(parts))
+    return "\n".join([OPENING, library, "## The command\n", *map(render_command, COMMANDS)])
+
+
+def render_command(name: str) -> str:
+    """Not `--help` itself, whose layout depends on the terminal and on the version of Python."""
+    parser = argparse.ArgumentParser(add_help=False)
+    COMMANDS[name].add_arguments(parser)
+    lines = [f"### `navindex {name}`\n\n```text\n{COMMANDS[name].__doc__.strip()}\n```\n"]
+    for action in parser._actions:
+        choices = "|".join(map(str, action.choices or ()))
+        value = "" if action.nargs == 0 else action.metavar or choices or action.dest.upper()
+        usage = f"{', '.join(action.option_strings)} {value}".strip()
+        lines.append(f"- `{usage}`" + (f": {action.help}" if action.help else ""))
+    return "\n".join(lines) + "\n"
 
 
 if __name__ == "__main__":

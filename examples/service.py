@@ -2,7 +2,7 @@
 
     python service.py FOLDER --dimension 384 --port 8000
 
-Start it several times on one folder, each with a port of its own. docs/service.md explains it.
+Start it several times on one folder, each with a port of its own. docs/recipes/service.md explains it.
 """
 
 import argparse

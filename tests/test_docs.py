@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", "CHANGELOG.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+PAGES = ["README.md", "CHANGELOG.md", *sorted(page.relative_to(ROOT).as_posix() for page in ROOT.glob("docs/**/*.md"))]
 PACKAGES = [ROOT / "navindex", ROOT / "adapters" / "navindex_adapters", ROOT / "eval" / "navindex_eval"]
 SOURCE_ROOTS = [ROOT, *PACKAGES, *(package.parent for package in PACKAGES[1:]), PACKAGES[1] / "ann_benchmarks"]
 SOURCE_FOLDERS = {path.name for root in SOURCE_ROOTS for path in root.iterdir() if path.is_dir()} - {".venv"}
@@ -22,14 +22,44 @@ def prose(text):
     return re.sub(r"^ *```.*?^ *```", "", text, flags=re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/algorithms.md", "docs/tutorial.md"])
-def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
-    if page == "docs/tutorial.md":
-        pytest.importorskip("sentence_transformers")
-    monkeypatch.chdir(tmp_path)
-    examples = re.findall(r"```python\n(.*?)```", read(page), re.DOTALL)
+def run_examples(text):
+    examples = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     assert any("assert" in example for example in examples)
     exec("\n".join(examples), {})
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        "README",
+        "docs/guide",
+        "docs/research/algorithms",
+        *(f"docs/recipes/{name}" for name in ("hnswlib", "methods", "recommender")),
+    ],
+)
+def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(read(f"{page}.md"))
+
+
+@pytest.mark.tutorial
+def test_the_tutorial_runs_with_the_real_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(read("docs/tutorial.md"))
+
+
+@pytest.mark.parametrize("package", ["sklearn", "scanpy", "umap"])
+def test_the_recipes_for_neighbour_graphs_run_with_the_real_packages(package):
+    pytest.importorskip(package)
+    common, *others = re.split("(?i)^## (?=scanpy|umap)", read("docs/recipes/neighbors.md"), flags=re.MULTILINE)
+    own = [section for section in others if section.lower().startswith(package)]
+    assert len(own) == (package != "sklearn")
+    run_examples("".join([common, *own]))
+
+
+def test_the_users_pages_stay_short():
+    pages = [page for page in PAGES if re.match("README|docs/(guide|tutorial|recipes)", page)]
+    assert len(pages) > 3 and sum(len(read(page).split()) for page in pages) < 12_000
 
 
 def anchors(text):
@@ -74,11 +104,11 @@ def test_a_broken_link_anchor_or_path_is_noticed():
 
 def test_every_page_that_the_source_names_exists():
     files = [file for package in PACKAGES for file in package.rglob("*.py")]
-    named = {page for file in files for page in re.findall(r"\bdocs/[\w-]+\.md", read(file))}
+    named = {page for file in files for page in re.findall(r"\bdocs/[\w/-]+\.md", read(file))}
     assert named and named - set(PAGES) == set()
 
 
 def test_the_architectures_picture_has_the_librarys_folders():
-    picture = read("docs/architecture.md").split("```")[1]
+    picture = read("docs/internals/architecture.md").split("```")[1]
     folders = {file.parent.name for file in (ROOT / "navindex").glob("*/__init__.py")}
     assert set(re.findall(r"(\w+)/", picture)) == folders

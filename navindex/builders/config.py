@@ -1,8 +1,8 @@
 """The tuned numbers of the builds, in the order in which a build uses them.
 
 They decide speed, memory and degree. No error bound rests on them: such a number stays beside its bound, and
-docs/bounds.md derives it. The cost estimates that choose between two ways of working are in `certify/costs.py`.
-Kernels compile these numbers in, so patching one at run time affects only plain Python.
+docs/internals/bounds.md derives it. The cost estimates that choose between two ways of working are in
+`certify/costs.py`. Kernels compile these numbers in, so patching one at run time affects only plain Python.
 
 A *block* is up to 64 targets that are computed together. A *panel* holds bounds on the distances from many nodes to
 one block; see `certify/panel.py`.

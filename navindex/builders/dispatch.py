@@ -37,7 +37,7 @@ def build_graph(
 ) -> Graph:
     """Build an α-navigable graph, and verify all pairs before returning it.
 
-    docs/algorithms.md compares the methods, and gives their bounds and the most points that each takes.
+    docs/research/algorithms.md compares the methods, and gives their bounds and the most points that each takes.
 
     Parameters
     ----------

@@ -7,7 +7,8 @@ from navindex.cli.program import run_program
 
 __all__ = ["main"]
 
+COMMANDS = {"build": build, "search": search, "pairs": pairs, "verify": verify, "compile": compile, "info": info}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    commands = {"build": build, "search": search, "pairs": pairs, "verify": verify, "compile": compile, "info": info}
-    return run_program("navindex", "A vector index that proves it can find every vector it stores.", commands, argv)
+    return run_program("navindex", "A vector index that proves it can find every vector it stores.", COMMANDS, argv)

@@ -5,6 +5,15 @@ safetensors, Parquet or a folder of its parts, a flat FAISS index, CSV, TSV,
 JSON, JSON Lines, GloVe, word2vec, or - for standard input. Without --ids, a
 vector's id is its position among the vectors, counted from 0.
 
+INDEX may be a new file, an empty one or an earlier index. COLUMN is a name, a
+position from 0, or another array of the file: --ids 0 keeps the words of GloVe.
+With --ids, whole numbers must be distinct and from 0 to 2**63 - 1. Labels may
+repeat or be empty. From --calibrate, the array learn is read, or else test.
+
+The rows are kept in nameless files beside INDEX until the end. Memory holds the
+graph and one byte for each value, or three with --certify all, if VECTORS is a
+binary format that can be mapped.
+
 example: navindex build embeddings.npy -o embeddings.nav --metric cosine
 """
 

@@ -3,6 +3,11 @@
 Run it when you build an image from source. It covers every instruction set of this
 platform, so the image starts at once on any processor, and it lets all users read the
 cache. A wheel needs none of this.
+
+The cache is in NUMBA_CACHE_DIR, or else beside the package or in the user's cache
+folder. Any number of processes can share it. It is ignored, with a warning, if other
+users can write to it, or if its owner is not you, root or the owner of the package.
+Beyond 64 MB the least recently used kernels are deleted.
 """
 
 import argparse

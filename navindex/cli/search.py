@@ -2,7 +2,12 @@
 
 The columns are query (from 0, or its name), rank (from 1), id and
 distance. The distance is squared for l2, and is the similarity for cosine and
-ip. An index that was built with --ids or --labels prints those.
+ip. An index that was built with --ids or --labels prints those. If it was built
+from named columns, the queries' columns are matched to them by name.
+
+The output is UTF-8. A label that starts like a spreadsheet formula, after any
+spaces or apostrophes, gets an apostrophe in front. On a terminal, control
+characters are spelled out.
 
 example: navindex search embeddings.nav queries.csv -k 5 > neighbours.csv
 """

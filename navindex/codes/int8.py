@@ -41,7 +41,7 @@ from navindex.spaces.points import Points, prefetch_row
 # Columns of `stats`. SQUARE is the centred row's squared length; NORM bounds the length of the row and of its code.
 STEP, SQUARE, NORM, ERROR = range(4)
 
-# Allowances for float64 rounding, which docs/bounds.md derives.
+# Allowances for float64 rounding, which docs/internals/bounds.md derives.
 ROUNDING_ERROR = 1e-9  # A share of a row's length: covers the rounding while its code and error are computed.
 SUM_ERROR = 1e-11  # A share of the magnitudes of a sum's terms: covers the rounding of two such sums.
 

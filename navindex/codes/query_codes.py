@@ -47,7 +47,8 @@ VALUES = 5  # Scratch space for one row's values.
 TRUSTED_ERRORS = 3.0  # An estimate of 3 worst-case errors or more is good for ranking: usual errors are √d times less.
 MAX_WIDE_AXES = 8  # Each costs a cache line of every float row. The outputs of language models have a handful.
 _WIDE_ENERGY = 24  # An axis is wide if its squares are 24 times the mean of the others: about 5 standard deviations.
-FLOAT32_ERROR = 4e-6  # A share of the two squared lengths, for a tile's float32 rounding. docs/bounds.md derives it.
+# A share of the two squared lengths, for a tile's float32 rounding. docs/internals/bounds.md derives it.
+FLOAT32_ERROR = 4e-6
 
 
 class QueryCodes(NamedTuple):

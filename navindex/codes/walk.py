@@ -14,7 +14,7 @@ that direction. Each axis of the rest of the query is then divided by a weight, 
 changes no product, and shares the quantisation error evenly between the two.
 
 An estimate does not need all of float32's precision, so the lowest byte of each of the two numbers holds what a
-worst-case bound needs. docs/bounds.md derives that bound.
+worst-case bound needs. docs/internals/bounds.md derives that bound.
 
 - The scale's byte bounds the distance from the decoded point to the row's projection, in 512ths of the root of the
   bias. UNBOUNDED stands for any distance.

@@ -59,7 +59,7 @@ def read_vectors(
     It reads CSV, TSV, JSON, JSON Lines, GloVe, word2vec, Parquet, HDF5, npy, npz, safetensors, flat FAISS indexes,
     fvecs, bvecs, ivecs, fbin, u8bin and i8bin. From a table it takes the column that holds embeddings, or else the
     numeric columns that are not ids or labels. Where a file leaves the choice open, it raises an error that names the
-    option to set. `docs/vector-files.md` has the rules.
+    option to set. The docstring of `navindex.formats` has the rules.
 
     Parameters
     ----------

@@ -92,6 +92,20 @@ class NavigableIndex:
         return the nearest row first. It needs "l2" or "cosine", and `certify=True`. While the graph is not navigable,
         searches then scan. By default each fresh build chooses a small one, and 0 turns that off.
 
+    Notes
+    -----
+    Torch tensors are detached and brought to the CPU. Sparse rows are made dense, or refused if that would take over a
+    third of the memory. A signal handler may search and save, but gets a `RuntimeError` if it changes an index that its
+    own thread is changing.
+
+    At `precision` 16 or 8, each row is rounded about a centre, to within half of a step of its own. The step is the
+    row's largest difference from the centre, over 32,512 or 127. Whole numbers up to 2²² lose nothing if a row's
+    largest and smallest differ by at most 65,535 or 255. A stored row never changes, but equal rows that are added in
+    separate calls can meet other centres.
+
+    With `background`, an error in the thread is raised once, by `wait` or by the next write, which is then not made.
+    `build`, `calibrate` and `graph` stop the thread's step and work in the caller's thread.
+
     Examples
     --------
     >>> rows = np.random.default_rng(0).standard_normal((100, 8), np.float32)
@@ -466,6 +480,13 @@ class NavigableIndex:
             the constructor's choice and the present graph's.
         checkpoint : path, optional
             A folder from which the same build goes on after it was stopped. It is yours to delete. For "hybrid" only.
+
+        Notes
+        -----
+        A checkpoint holds the proof's results and no vectors, so add the same rows in the same order. One from other
+        rows, settings or another version of navindex raises `ValueError`; other threads or a cluster may go on from it.
+        A damaged result is computed again, and a full disk raises `OSError`. Its checksums catch damage and not
+        forgery. One folder serves one build.
 
         Examples
         --------
@@ -902,6 +923,17 @@ class NavigableIndex:
         PermissionError
             If the file at `path` may not be written.
 
+        Notes
+        -----
+        These remain, though removed rows had a part in them: the means and axes of the codes, each node's mean distance
+        to its neighbours, the tolerance, the next default id, under "ip" the largest norm to within 2%, and the queries
+        given to `calibrate`. A mean is rounded so that no row can be worked out from it, but a mean of near copies is
+        close to each. An index that an earlier release first saved keeps its exact means until they are fitted again,
+        and at 16 or 8 bits can have a rounding centre that equals a row.
+
+        The new file gets the old one's mode and ACL, and its owner and group where the process may set them. The ACLs
+        of macOS and Windows are not copied. Saves of one path take turns, where the file system has locks.
+
         Examples
         --------
         >>> index = navindex.NavigableIndex(2)
@@ -1005,6 +1037,16 @@ def load(path: str | os.PathLike[str] | BinaryIO, mmap: bool = False) -> Navigab
     ------
     IndexFileError
         If the file is damaged, is not an index, or comes from a newer release.
+
+    Notes
+    -----
+    A mapped file is checked by its size and modification time. That cannot catch a change during a call, which can give
+    wrong hits or end the process with SIGBUS, nor one that keeps the size and puts the time back. In a burst of short
+    searches, a change that keeps the size is noticed up to 2 ms late.
+
+    A scan of a mapped index reads a quarter of the rows' bytes. Taking changes into the graph reads every row, and
+    holds up to three bytes for each value while it runs. Dropping removed rows copies the rest to a nameless file
+    beside the index, or in the temporary folder. On Windows the first `add` copies all rows into memory.
 
     Examples
     --------

@@ -3,6 +3,10 @@
 A removed row stays in the graph, because searches pass through it. But a row may have been removed for legal
 or privacy reasons, and files get shipped and backed up. So a save writes a copy of the snapshot without those rows, and
 repairs the copy's graph. The index itself is not changed, and its writers and its background work go on.
+
+Where few nodes lost an edge, they are checked against all others and repaired. Where more did, each takes over the
+edges of the removed nodes that it led to, while that adds under a fifth to the graph. Both keep the graph navigable.
+Beyond that, or for a method that cannot repair, the copy gets a reachable graph.
 """
 
 from dataclasses import replace

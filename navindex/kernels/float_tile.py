@@ -18,7 +18,7 @@ _FLOATS_PER_LINE = 16  # In a cache line.
 
 @inline
 def float_error(d: int) -> float:
-    """Bounds the error of a float32 sum of d products, relative to their magnitudes' sum; see docs/bounds.md."""
+    """Bounds the error of a float32 sum of d products, over their magnitudes' sum; see docs/internals/bounds.md."""
     return 1.01 * (d + 8) * 2.0**-24
 
 

@@ -1,10 +1,10 @@
 """The tuned numbers of the search.
 
 They decide how fast a search is and which plan it takes. No guarantee rests on them: the allowances for rounding stand
-beside the bounds that use them, and docs/bounds.md derives those.
+beside the bounds that use them, and docs/internals/bounds.md derives those.
 """
 
-# The cost model (costs.py), in rough cycles of a core with AVX2. Fitted to the sets in docs/benchmarks.md.
+# The cost model (costs.py), in rough cycles of a core with AVX2. Fitted to the sets in docs/research/benchmarks.md.
 PRODUCTS_PER_CYCLE = 14  # Multiply-adds of a float32 matrix product.
 PAIR_CYCLES = 1.5  # To compare one row's score with a query's k-th best.
 INT8_SCAN_SHARE = 0.5  # The cost of a scan on the int8 codes, over that of a scan on floats.

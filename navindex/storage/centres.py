@@ -5,6 +5,11 @@ Stored rows never change, so centres are only ever added. Any choice is sound: i
 A centre stays for as long as any row uses it, so a shared centre must never be a copy of one row: that row could not be
 removed. An outlier that comes alone still needs a centre near it. It gets an *exclusive* one, which equals the row and
 goes with it, and the first neighbour that follows opens a shared centre between the two.
+
+A batch of 64 rows or more is fitted before it is rounded. Smaller ones open a centre at once if they lie four times
+farther out than recent rows, and are otherwise fitted after each 64 rows. The number of centres is limited; past that,
+rows take the nearest. The int8 codes bound only the rows of the most common centre, so many rows about others slow an
+exact scan.
 """
 
 from collections.abc import Iterator

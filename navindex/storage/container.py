@@ -1,7 +1,7 @@
 """Named arrays in the safetensors layout, with checksums over every byte.
 
 The layout is read and written here because the safetensors package neither streams to an open file nor maps an
-array in place. docs/file-format.md describes it.
+array in place. docs/internals/file-format.md describes it.
 """
 
 import json

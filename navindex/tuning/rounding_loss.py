@@ -1,6 +1,9 @@
 """Estimates the recall that `precision=16` or `8` has cost, though the rows as they were given are gone.
 
 Each sample query's neighbours are moved at random, as far as rounding moved them, and ranked again.
+
+A build checks this, and an index that is only scanned does so at its first search and whenever it has grown by 30%. The
+estimate is close for small losses, and understates large ones.
 """
 
 from collections.abc import Callable

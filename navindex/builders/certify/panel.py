@@ -7,7 +7,7 @@ With distances scaled by `block_stats[SCALE]`, the entry for node v and target t
 
     (bounds[v] - widths[v]) * lower_factor  <=  d(v, t)^2  <  bounds[v] + resolution
 
-except that an entry at the ceiling gives no upper bound. docs/bounds.md derives this.
+except that an entry at the ceiling gives no upper bound. docs/internals/bounds.md derives this.
 
 The sweep reads rows at random, so the narrowest type that the data allows is the fastest. A build starts with uint8,
 at one cache line a row, and widens the type when close calls cost more than that would. uint8 and uint16 panels are
@@ -72,7 +72,7 @@ SCALE, _TARGET_NORM, _TARGET_ERROR = range(3)
 _Strip = F32x32 if INSTRUCTIONS == "avx512" else F32x16  # Two registers. Four such sums hide the latency of one.
 _STRIP_LANES = _Strip.lanes
 
-# The bounds rest on these numbers, and docs/bounds.md derives them.
+# The bounds rest on these numbers, and docs/internals/bounds.md derives them.
 _FLOAT_CEILING = 2.0**126  # Half the largest power of two in float32, so that a bound can still be scaled.
 _FLOAT_UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 sum.
 _MAX_FLOAT_UNIT = 2.0**60  # No stored value overflows float32 when multiplied by this.

@@ -1,7 +1,7 @@
 """Exact search with no graph. Cheap lower bounds rule most rows out, and float64 scores rank the rest.
 
 `plan.py` chooses between `single.py`, for one query, and `block.py`, for up to 64 in one pass over the rows. Until
-their kernels are compiled, `numpy_plan.py` gives the same answers. docs/bounds.md derives the bounds.
+their kernels are compiled, `numpy_plan.py` gives the same answers. docs/internals/bounds.md derives the bounds.
 """
 
 from typing import NamedTuple

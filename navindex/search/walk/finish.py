@@ -1,4 +1,4 @@
-"""The step that carries the guarantees of a navigable graph. docs/bounds.md has the argument.
+"""The step that carries the guarantees of a navigable graph. docs/internals/bounds.md has the argument.
 
 It is greedy search over all edges, on exact scores, and it goes on until it has met every row within some radius ρ of
 the query q. Let s be the best node so far. A row within ρ of q can be nearer to a node v than to s only if

@@ -277,7 +277,7 @@ def test_new_rows_are_shared_out_as_if_each_went_to_the_smallest_shard(sizes, co
 
 @pytest.mark.slow
 def test_the_manual_runs_on_a_cluster_of_its_own(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[3] / "docs" / "sharding.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "recipes" / "large.md").read_text(encoding="utf-8")
     examples = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     assert any("assert" in example for example in examples)
     monkeypatch.chdir(tmp_path)

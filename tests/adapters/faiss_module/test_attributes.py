@@ -4,7 +4,6 @@ import contextlib
 import inspect
 import re
 import tracemalloc
-from pathlib import Path
 from types import SimpleNamespace
 
 import faiss as real
@@ -188,9 +187,7 @@ def test_the_size_of_the_codes_and_one_of_them_copy_no_other_row():
 
 
 def test_every_name_has_a_use_above_or_a_reason_in_the_docs():
-    page = (Path(__file__).parents[3] / "docs" / "faiss.md").read_text(encoding="utf-8")
-    table = page.partition("| attribute | here | why |")[2].partition("\n\n")[0]
-    explained = set(re.findall(r"^\| `(\w+)", table, re.MULTILINE))
+    explained = set(re.findall(r"^- `(\w+)", ours.__doc__.partition("What differs")[2], re.MULTILINE))
     public = {name for kind in KINDS for name in dir(type(filled(real, *kind, X))) if not name.startswith("_")}
     assert public - STAYS_OURS.keys() - HANDS_OVER.keys() == {"cached_l2norms", "rev_map"} <= explained
 

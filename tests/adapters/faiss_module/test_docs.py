@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-DOCS = Path(__file__).parents[3] / "docs"
+DOCS = Path(__file__).parents[3] / "docs" / "recipes"
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

@@ -34,7 +34,7 @@ def split(content):
 
 
 def sealed(header, data):
-    """A file with a valid header checksum, made as docs/file-format.md says."""
+    """A file with a valid header checksum, made as docs/internals/file-format.md says."""
     header["__metadata__"]["header_xxh3"] = "0" * 16
     text = json.dumps(header, separators=(",", ":")).encode()
     text += b" " * (-(len(text) + 8) % 64)
