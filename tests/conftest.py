@@ -52,8 +52,21 @@ def slow_scans():
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def calibration_sample(request):
+    """Calibration is most of a small build's time, so it gets fewer queries, unless a module tests the recall."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("full_calibration"):
+            patch.setattr(tuning_config, "SAMPLE_QUERIES", 192)
+            patch.setattr(tuning_config, "QUICK_SAMPLE_QUERIES", 48)
+            patch.setattr(tuning_config, "GUARD_ROWS", 32)
+            patch.setattr(tuning_config, "MEANS", {2: 32, 5: 16})
+            patch.setattr(tuning_config, "CYCLES_PER_MEASUREMENT", 4_000_000)
+        yield
+
+
 @pytest.fixture
 def small_sample(monkeypatch):
-    """Calibrates on few queries, for tests that build hundreds of times and do not look at the recall."""
+    """Fewer still, for tests that build hundreds of times."""
     monkeypatch.setattr(tuning_config, "SAMPLE_QUERIES", 48)
     monkeypatch.setattr(tuning_config, "MEANS", {2: 8, 5: 4})

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.full_calibration
+
 ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", "CHANGELOG.md", *sorted(page.relative_to(ROOT).as_posix() for page in ROOT.glob("docs/**/*.md"))]
 PACKAGES = [ROOT / "navindex", ROOT / "adapters" / "navindex_adapters", ROOT / "eval" / "navindex_eval"]

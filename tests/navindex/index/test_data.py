@@ -24,7 +24,7 @@ from navindex.checks import MAX_DIMENSION, MAX_K, MAX_NORM, MAX_ROWS
 from navindex.search import costs
 from oracle import gaussian
 
-pytestmark = pytest.mark.usefixtures("slow_scans")
+pytestmark = [pytest.mark.usefixtures("slow_scans"), pytest.mark.full_calibration]
 
 
 def one_huge_value(n, seed):

@@ -13,6 +13,8 @@ from navindex.search.calibration import NO_SCALE
 from navindex.search.scan.plan import ScanPlan
 from oracle import gaussian, low_rank
 
+pytestmark = pytest.mark.full_calibration
+
 COUNT = 6300
 
 

@@ -24,7 +24,7 @@ from indexes import (
 from navindex.search import costs, filters
 from oracle import gaussian
 
-pytestmark = pytest.mark.usefixtures("slow_scans")
+pytestmark = [pytest.mark.usefixtures("slow_scans"), pytest.mark.full_calibration]
 ROWS, QUERIES = gaussian(6000, 16), gaussian(200, 16, 1)
 CLUSTERS = np.repeat(gaussian(20, 16, 2) * 1000, 100, axis=0) + gaussian(2000, 16, 3) * 0.01
 

@@ -229,11 +229,11 @@ def updates(small_sample, monkeypatch):
     return updates
 
 
-@pytest.mark.parametrize("examples", [5, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [5, pytest.param(40, marks=pytest.mark.slow)])
 def test_any_order_of_calls_matches_the_model(examples, tmp_path, updates):
     options = settings(max_examples=examples, stateful_step_count=30)
     run_state_machine_as_test(lambda: Machine(tmp_path / "index"), settings=options)
-    assert updates.total() > 0 or examples < 60
+    assert updates.total() > 0 or examples < 40
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,8 @@ from navindex.search import costs
 from navindex.search.calibration import Measurement, RecallTable
 from oracle import clusters, gaussian, low_rank, means
 
+pytestmark = pytest.mark.full_calibration
+
 
 @pytest.fixture(autouse=True, scope="module")
 def slow_scans():
