@@ -4,7 +4,7 @@ BIN := .venv/bin
 # every process that a test starts would parse its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 # Idle BLAS and OpenMP threads would spin, on the cores that the other test processes need.
-PYTEST := OPENBLAS_THREAD_TIMEOUT=4 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --dist loadfile --durations 10
+PYTEST := OPENBLAS_THREAD_TIMEOUT=4 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n auto --dist worksteal --durations 10
 
 .PHONY: demo test test-all test-bounds test-tutorial test-setup kernels lint reference wheel
 
@@ -17,7 +17,7 @@ test: test-setup
 test-all: test
 	$(PYTEST) -m slow
 
-CORE := builders/test_hybrid.py builders/test_sweep.py search tuning index/test_changes.py index/test_data.py \
+CORE := builders/test_hybrid.py builders/test_sweep.py joins search tuning index/test_changes.py index/test_data.py \
 	index/test_querying.py index/test_reachable.py
 
 # The two that are left out would each compile another set of kernels.

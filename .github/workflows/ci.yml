@@ -23,6 +23,17 @@ jobs:
           python-version: "3.11"
       - run: .ci/run
 
+  # Kernels do not check their indices. This compiles them all again, with every array access checked.
+  bounds:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make test-bounds
+
   # The library's own tests. Those of the adapters and the evaluation need peers that not every platform has.
   platforms:
     name: ${{ matrix.os }}, ${{ matrix.versions.name }}

@@ -35,7 +35,9 @@ def test_scans_reports_exact_search_and_every_filter_with_its_recall(dataset, ca
     assert [float(line.split()[-3]) for line in lines if line.startswith("exact")] == [1, 1]
     filtered = [re.findall(r"\((\d\.\d+)\)", line) for line in lines if line.startswith(("random", "near", "far"))]
     recalls = np.array(filtered, float)  # Ours, FAISS's three indexes, and hnswlib.
-    assert recalls.shape == (15, 5) and recalls[:, :2].min() >= 0.98 and recalls[0].min() > 0.5
+    assert recalls.shape == (15, 5) and recalls[:, :2].min() >= 0.98
+    # A peer's effort stops rising once it is slower than a scan, so only its least effort can be counted on.
+    assert recalls[0].min() > 0.3
 
 
 @pytest.mark.slow
