@@ -56,10 +56,22 @@ def render_reference() -> str:
         names = [] if path == "navindex_adapters.faiss" else module.exports  # Those are in FAISS's reference.
         # The index comes first, and the other names in the order of `__all__`.
         for name in sorted(map(str, names), key=lambda name: name != "NavigableIndex"):
+            correct_shared_types(module[name])
             parts.append(griffe2md.render_object_docs(module[name], STYLE, format_md=True))
     # griffe2md links every type to an anchor, which only a documentation site would have.
     library = re.sub(r"\[([^\[\]]+)\]\(#[^)]*\)", r"\1", "\n".join(parts))
     return "\n".join([OPENING, library, "## The command\n", *map(render_command, COMMANDS)])
+
+
+def correct_shared_types(member: griffe.Object | griffe.Alias) -> None:
+    """Where parameters share a line that gives no type, griffe copies the first one's annotation to all of them."""
+    signature = getattr(member, "parameters", None) if member.is_function or member.is_class else None
+    for section in member.docstring.parsed if member.docstring and signature else ():
+        for described in section.value if section.kind is griffe.DocstringSectionKind.parameters else ():
+            if described.name in signature and any(described.annotation is each.annotation for each in signature):
+                described.annotation = signature[described.name].annotation
+    for inner in member.all_members.values() if member.is_class else ():
+        correct_shared_types(inner)
 
 
 def render_command(name: str) -> str:

@@ -54,8 +54,8 @@ class NavigableTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     Attributes
     ----------
     index_ : NavigableIndex
-    n_samples_fit_, n_features_in_, feature_names_in_
-        As in scikit-learn.
+    n_samples_fit_ : int
+        The number of fitted rows. `n_features_in_` and `feature_names_in_` are set too, as in scikit-learn.
 
     Examples
     --------
