@@ -53,17 +53,17 @@ def run(args: argparse.Namespace) -> int:
     if not args.quiet:
         say(f"{source_name(args.vectors)}: {count:,} vectors of {d} values, metric {metric}")
         say_origin(reading)
-    job = reading.vectors, args.radius, metric, args.threads
+    arguments = reading.vectors, args.radius, metric, args.threads
     progress = False if args.quiet else None
     with about(source_name(args.vectors)):
         if args.groups:
-            roots = close_groups(*job, progress=progress)
+            roots = close_groups(*arguments, progress=progress)
             second = np.flatnonzero(np.bincount(roots)[roots] > 1)
             second = second[np.argsort(roots[second], kind="stable")]
             first = roots[second]
             summary = f"{len(second):,} vectors in {np.count_nonzero(first == second):,} groups"
         else:
-            first, second, values = close_pairs(*job, progress=progress)
+            first, second, values = close_pairs(*arguments, progress=progress)
             summary = f"{len(first):,} pairs"
     cell = start_csv("group,id" if args.groups else "first,second,distance", args)
     names = list(map(str, range(count)) if labels is None else map(cell, labels))

@@ -87,7 +87,7 @@ class _Pools(NamedTuple):
     keys: Int64Matrix
     cutoffs: Float32Array  # A pair with a higher estimate is of no use to this node.
     floors: Float32Array  # The least cutoff. The codes cannot rank pairs below it, so those get exact distances.
-    squares: Float64Array  # A squared distance less those of its two nodes is the score: 0 but for inner product.
+    squares: Float64Array  # Squared norms under inner product, else 0. Score = squared distance - those of both nodes.
     locks: Int64Array
 
     @classmethod
@@ -103,7 +103,7 @@ class _Pools(NamedTuple):
         return cls(geometry, keys, np.full(count, np.inf, np.float32), floors, squares, np.zeros(count, np.int64))
 
 
-class Approximation:
+class ApproximateSearch:
     """The pools of one set of distinct rows. The constructor clusters the rows, as `cluster` does."""
 
     _cells: Cells
@@ -267,7 +267,7 @@ def _join(pools: _Pools, nodes: Int32Array, candidates: Int32Array, is_same: boo
 
 @inline
 def _offer_pair(pools: _Pools, node: int, other: int, product: int) -> None:
-    """Every operation here is symmetric in the two nodes, to the last bit."""
+    """Offer two nodes to each other. The arithmetic is symmetric to the last bit, so the pair has one key."""
     codes = pools.geometry.codes
     stats = codes.stats
     squares = stats[node, SQUARE] + stats[other, SQUARE]
@@ -282,7 +282,10 @@ def _offer_pair(pools: _Pools, node: int, other: int, product: int) -> None:
 
 @inline
 def _offer(pools: _Pools, node: int, other: int, value: float) -> None:
-    """Only a change takes the lock. A key that was in the pool at any time need not enter it again."""
+    """Insert `other` into the pool of `node`, if it is good enough and new.
+
+    The first test takes no lock. That is safe because a key that was in the pool at any time need not enter it again.
+    """
     keys = pools.keys
     size = keys.shape[1]
     key = make_key(clamped(value), other)
@@ -296,6 +299,7 @@ def _offer(pools: _Pools, node: int, other: int, value: float) -> None:
 
 @inline
 def _holds(keys: np.ndarray, node: int, key: int) -> bool:
+    """Whether the pool of `node` has this key."""
     matches = 0
     for start in range(node * keys.shape[1], (node + 1) * keys.shape[1], 8):
         some = reinterpret(F64x8, load(I64x8, keys, start))

@@ -46,38 +46,43 @@ def scan_half(
     calls of `take` come one at a time, from any thread. All the pairs of one i are in one call.
     """
     count = len(scan.rows)
-    taking = threading.Lock()
+    take_lock = threading.Lock()
 
     def scan_rows(blocks: PerThread, rows: np.ndarray) -> np.ndarray:
-        """Returns those of the rows that need more room."""
+        """Give `take` the pairs of these rows. Returns those of them that need longer lists."""
         later = scan._replace(rows=scan.rows[rows[0] :])
-        pairs, is_cut = list_within(later, raw_rows(rows), limits[rows], blocks.value)
+        pairs, has_overflowed = list_within(later, raw_rows(rows), limits[rows], blocks.value)
         pairs = pairs._replace(first=rows[pairs.first])
-        with taking:
+        with take_lock:
             take(pairs.where(pairs.first <= pairs.second))
-        return rows[is_cut]
+        return rows[has_overflowed]
 
     pending = scan.rows
-    room = config.FIRST_LIST
+    list_length = config.FIRST_LIST
     while len(pending):
-        blocks = PerThread(partial(Block.empty, len(scan.codes.centre), room))
-        tasks = [pending[start:stop] for start, stop in spans(len(pending), min(BLOCK, MAX_BLOCK_HITS // room or 1))]
+        blocks = PerThread(partial(Block.empty, len(scan.codes.centre), list_length))
+        tasks = [
+            pending[start:stop] for start, stop in spans(len(pending), min(BLOCK, MAX_BLOCK_HITS // list_length or 1))
+        ]
         with progress_bar("comparing pairs", sum(count - int(rows[0]) for rows in tasks), progress) as advance:
-            cut = thread_map(partial(scan_rows, blocks), tasks, threads, lambda rows: advance(count - int(rows[0])))
-        pending = np.concatenate(cut)
-        room = min(room * config.LIST_GROWTH, count + 1)
+            overflowed = thread_map(
+                partial(scan_rows, blocks), tasks, threads, lambda rows: advance(count - int(rows[0]))
+            )
+        pending = np.concatenate(overflowed)
+        list_length = min(list_length * config.LIST_GROWTH, count + 1)
 
 
 def list_within(scan: Scan, raw_queries: np.ndarray, limits: np.ndarray, block: Block) -> tuple[Pairs, np.ndarray]:
     """The pairs of a query's position and a row of `scan` that score at most the query's limit, for up to 64 queries.
 
-    The second result marks the queries that had too many for the block's reservoir. None of their pairs is listed.
+    The second result marks the queries that had too many for the block's reservoir. None of their pairs is listed. A
+    block for fewer than MIN_RESERVOIR_K hits has no reservoir, so with it all queries are marked.
     """
     count, d = raw_queries.shape
     reservoir = block.reservoir
     values = np.empty((count, reservoir.k), np.float32)
     reservoir.limits[:count] = limits
     scan_block(scan, raw_queries, scan_scratch.queries(d), block, values, np.empty(values.shape, np.int64))
-    is_cut = reservoir.counts[:count] >= reservoir.k
-    listed = np.nonzero(np.arange(reservoir.k) < np.where(is_cut, 0, reservoir.counts[:count])[:, None])
-    return Pairs(listed[0], reservoir.rows[listed], reservoir.scores[listed], values[listed]), is_cut
+    has_overflowed = reservoir.counts[:count] >= reservoir.k
+    listed = np.nonzero(np.arange(reservoir.k) < np.where(has_overflowed, 0, reservoir.counts[:count])[:, None])
+    return Pairs(listed[0], reservoir.rows[listed], reservoir.scores[listed], values[listed]), has_overflowed

@@ -16,7 +16,7 @@ from navindex.builders.duplicates import group_equal_rows
 from navindex.builders.near.cells import count_cells
 from navindex.checks import MAX_K, check_flag, check_integer, check_recall
 from navindex.joins import check_input, config, scan_of, store
-from navindex.joins.approximate import Approximation, Neighbors, score_pair
+from navindex.joins.approximate import ApproximateSearch, Neighbors, score_pair
 from navindex.joins.half_scan import Pairs, list_within, scan_half
 from navindex.kernels.arrays import Float32Matrix, Float64Array, Int32Array, Int64Matrix
 from navindex.kernels.compiler.jit import kernel
@@ -158,7 +158,11 @@ def _search_distinct_rows(job: _Job, recall: float) -> Results:
 
 
 def _find_neighbors(job: _Job, recall: float, population: np.ndarray) -> Neighbors:
-    """The neighbours of distinct rows. `population` has the row that stands for each of the caller's rows."""
+    """The neighbours of distinct rows.
+
+    `population` has the distinct row that stands for each of the caller's rows. The recall is checked on a sample of it,
+    so a row with many copies counts that many times.
+    """
     if job.is_small:
         return job.scan_with_scores(job.table.positions)
     random = np.random.default_rng(0)
@@ -167,19 +171,19 @@ def _find_neighbors(job: _Job, recall: float, population: np.ndarray) -> Neighbo
     can_check = sample_size * (1 - recall) >= config.MIN_SAMPLE_MISSES
     rounds = _plan_rounds(job) if can_check else []
     most_cells = rounds[0][-1] if rounds else first_cells
-    approximation = Approximation(job.table.columns, job.k, most_cells, job.threads, job.progress)
-    approximation.join_cells(first_cells)
+    search = ApproximateSearch(job.table.columns, job.k, most_cells, job.threads, job.progress)
+    search.join_cells(first_cells)
     if rounds:
         sample = random.choice(population, min(sample_size, math.ceil(config.SAMPLE_MISSES / (1 - recall))))
         kth_scores = job.scan_with_scores(sample).kth_scores
-        for cells in chain([first_cells], _improve(approximation, rounds)):
-            missed = _share_missed(approximation.best_of(sample), kth_scores, job.table.columns.metric)
+        for cells in chain([first_cells], _improve(search, rounds)):
+            missed = _share_missed(search.best_of(sample), kth_scores, job.table.columns.metric)
             if missed <= 1 - recall:
-                return approximation.best_of_all()
+                return search.best_of_all()
             if _is_hopeless(missed, 1 - recall, sum(steps[-1] for steps in rounds) / cells):
                 break
-    found = approximation.best_of_all()
-    del approximation
+    found = search.best_of_all()
+    del search
     if not _are_limits_tight(job, found.kth_scores, random):
         return job.scan_with_scores(job.table.positions)
     _make_exact(job, found)
@@ -198,22 +202,22 @@ def _plan_rounds(job: _Job) -> list[list[int]]:
     return rounds
 
 
-def _improve(approximation: Approximation, rounds: list[list[int]]) -> Iterator[int]:
-    """After each step, yields the number of cells that each row has been joined with."""
+def _improve(search: ApproximateSearch, rounds: list[list[int]]) -> Iterator[int]:
+    """Improve the pools step by step. After each, yields the number of cells that each row has been joined with."""
     earlier = 0
     for steps in rounds:
         if earlier:
-            approximation.cluster(steps[-1])
+            search.cluster(steps[-1])
         for cells in steps:
-            approximation.join_cells(cells)
+            search.join_cells(cells)
             yield earlier + cells
-            approximation.join_neighbors()
+            search.join_neighbors()
             yield earlier + cells
         earlier += steps[-1]
 
 
 def _share_missed(found: Neighbors, kth_scores: np.ndarray, metric: int) -> float:
-    """A cautious estimate from a sample of the rows. That a row finds itself does not count."""
+    """A cautious estimate of 1 - recall, from a sample of the rows. That a row finds itself does not count."""
     others = max(found.scores.shape[1] - (metric != IP), 1)
     misses = (found.scores > kth_scores[:, None]).sum(axis=1) / others
     return float(misses.mean() + config.SAMPLE_DEVIATIONS * misses.std() / math.sqrt(len(misses)))
@@ -225,12 +229,12 @@ def _is_hopeless(missed: float, allowed: float, cell_factor: float) -> bool:
 
 
 def _are_limits_tight(job: _Job, limits: np.ndarray, random: np.random.Generator) -> bool:
-    """Whether few rows lie within the limits. Many do where scores tie, or where the cells have found poor ones."""
-    most = 2 * job.k + math.ceil(config.MAX_LISTED_SHARE * job.count)
-    pilot = random.choice(job.table.positions, BLOCK)
-    block = Block.empty(job.raw_rows.shape[1], config.LIST_GROWTH * most)
-    pairs, is_cut = list_within(scan_of(job.table, job.threads), job.queries(pilot), limits[pilot], block)
-    return len(pairs.first) + int(is_cut.sum()) * job.count / 2 <= most * BLOCK
+    """Whether few rows lie within the limits. Many do where scores tie, or where the cells gave poor neighbours."""
+    max_listed = 2 * job.k + math.ceil(config.MAX_LISTED_SHARE * job.count)
+    sample = random.choice(job.table.positions, BLOCK)
+    block = Block.empty(job.raw_rows.shape[1], config.LIST_GROWTH * max_listed)
+    pairs, has_overflowed = list_within(scan_of(job.table, job.threads), job.queries(sample), limits[sample], block)
+    return len(pairs.first) + int(has_overflowed.sum()) * job.count / 2 <= max_listed * BLOCK
 
 
 def _make_exact(job: _Job, found: Neighbors) -> None:
@@ -248,7 +252,7 @@ def _make_exact(job: _Job, found: Neighbors) -> None:
 
 
 def _put_own_row_first(ids: np.ndarray) -> None:
-    """Whatever comes before a row in its own list ties with it, so the values stay as they are."""
+    """Move each row to the front of its own list. The rows that it passes tie with it, so the values need no change."""
     rows = np.flatnonzero(ids[:, 0] != np.arange(len(ids)))
     lists = ids[rows]
     is_other = lists != rows[:, None]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import navindex
 from navindex.joins import config, neighbors
-from navindex.joins.approximate import Approximation
+from navindex.joins.approximate import ApproximateSearch
 from navindex.runtime.threads import check_between_items
 from oracle import clusters, gaussian, low_rank, recall, scores, top_k
 
@@ -31,7 +31,7 @@ def steps(monkeypatch):
 
     count(neighbors, "scan_half")
     for name in ("cluster", "join_cells", "join_neighbors"):
-        count(Approximation, name)
+        count(ApproximateSearch, name)
     return counts
 
 
