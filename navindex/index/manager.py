@@ -243,10 +243,10 @@ class SnapshotManager:
             after = after.with_sample_queries(sample.vectors)
         self.snapshot = changes.trim_spare_room(after, self.threads) if trims and new is not old else after
         is_tuned = new is not None and (old is None or new.tuning is not old.tuning)
-        if new is not None and is_tuned and new.tuning.uncovered_rounding and self.settings.tolerance is None:
+        if new is not None and is_tuned and new.tuning.excess_rounding and self.settings.tolerance is None:
             warn_at_caller(
                 f"rounding to precision={self.settings.precision} moved a row by up to "
-                f"{new.tuning.uncovered_rounding:g}, and proving that tolerance would make searches slower than a "
+                f"{new.tuning.excess_rounding:g}, and proving that tolerance would make searches slower than a "
                 f"scan. The tolerance is {new.tuning.tolerance:g}, so a row as it was given is not proved to be found. "
                 "Use a higher precision, or ask for a tolerance."
             )

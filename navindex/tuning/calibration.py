@@ -3,8 +3,8 @@
 A sample can make a search look better than it is, so four rules err on the side of more work:
 
 - A miss is a hit whose float64 score is worse than that of the k-th true neighbour. Only exact ties count as hits.
-- The miss rate is an upper confidence bound. It is also at least that of the worst kind of query, less an allowance.
-- The first few measurements have least miss rates (LEAST_MISS_RATES), so a lack of misses never ends a series early.
+- The miss rate is an upper confidence bound. It is also at floor that of the worst kind of query, less an allowance.
+- The miss rates of the first few measurements have floors (MISS_RATE_FLOORS), so a lucky sample never ends a series.
 - Where the miss rate falls sharply from one measurement to the next, a search gets the whole effort of the second.
 
 On large clusters, where a slack would take in a whole cluster, a small slack is also tried on top of a wide beam.
@@ -106,7 +106,8 @@ class Calibrator:
         best = sample.scores[:, 0]
         has_arrived = self._score(asked, walks.found)[:, 0] <= best + config.ARRIVAL_TOLERANCE * np.abs(best)
         is_measured = has_arrived & np.isfinite(walks.remoteness)
-        # A guess at another model's queries may be expected, and so may a row with no cluster. Neither is usual.
+        # Two kinds of expected query do not show the usual hardness: centred or negated rows, which are only guesses at
+        # another model's queries, and rows whose whole cluster is held out.
         is_usual = is_measured & (sample.kinds <= NEWEST_ROW) & ((sample.held_out >= 0).sum(axis=1) <= HARDNESS_RANK)
         if not is_usual.any():
             return {quantile: NO_SCALE for _, quantile in config.SEARCH_SHAPES}
@@ -131,21 +132,21 @@ class Calibrator:
         }
 
     def measure(
-        self, k: int, recall: float, rival_cost: float = math.inf, max_beam: int = 0, scale: HardnessScale = NO_SCALE
+        self, k: int, recall: float, rival_cost: float = math.inf, slack_beam: int = 0, scale: HardnessScale = NO_SCALE
     ) -> list[Measurement]:
         """Measure ever wider searches, until few enough neighbours are missed.
 
         It also stops when they cost more than a scan, or more than `rival_cost` before they reach the recall.
 
-        Each round widens the beam. With a `max_beam`, the slack grows instead once the beam has reached that, and the
-        guards are asked too. A query that has found all its neighbours is assumed to find them in wider searches, and
-        is not asked again. So the cost is measured separately, on the first expected queries.
+        Each round widens the beam. With a `slack_beam`, the slack grows instead once the beam has reached that, and
+        the guards are asked too. A query that has found all its neighbours is assumed to find them in wider searches,
+        and is not asked again. So the cost is measured separately, on the first expected queries.
         """
-        asked = np.arange(len(self.sample.kinds)) if max_beam else self.expected
+        asked = np.arange(len(self.sample.kinds)) if slack_beam else self.expected
         weight = 1.0  # The number of queries that each asked one stands for.
         target = min(config.MIN_MISS_RATE, (1 - recall) / 2)
         budget_factor = config.K10_BUDGET_FACTOR if k == TYPICAL_K else 1
-        priced = self.expected[: budget_factor * config.COST_QUERIES]
+        cost_queries = self.expected[: budget_factor * config.COST_QUERIES]
         last_cycles = np.zeros(len(asked))
         beam = max(1, k // 2)
         slack = 0.0
@@ -153,37 +154,39 @@ class Calibrator:
         miss_rate = 1.0
         results: list[Measurement] = []
         while True:
-            walks = self._walk(priced, k, beam, slack, scale)
-            # One scan among a few walks would decide their mean cost, though it may be the only one in a thousand.
+            walks = self._walk(cost_queries, k, beam, slack, scale)
+            # The first scan is not counted: it would decide the mean of these few walks, and may be one in a thousand.
             scans = max(int(np.count_nonzero(walks.found[:, 0] < 0)) - 1, 0)
             scan_cycles = scans * costs.max_walk_share(self.searcher.codes) * self.scan_cost
-            cost = float(walks.cycles.sum() + scan_cycles) / len(priced)
+            cost = float(walks.cycles.sum() + scan_cycles) / len(cost_queries)
             if slack and cost > config.MAX_WORK_JUMP * results[-1].cost and slack_step > config.MIN_SLACK_STEP:
                 slack_step /= 4
                 slack = results[-1].slack + slack_step
                 continue
             # To stay within the budget, drop every other query and weight the misses of the rest accordingly.
             last_cycles = np.maximum(last_cycles, walks.cycles.mean())
-            while last_cycles.sum() > budget_factor * config.CYCLES_PER_MEASUREMENT and len(asked) > 2 * len(priced):
+            while last_cycles.sum() > budget_factor * config.CYCLES_PER_MEASUREMENT and len(asked) > 2 * len(
+                cost_queries
+            ):
                 weight *= len(asked) / len(asked[::2])
                 asked = asked[::2]
                 last_cycles = last_cycles[::2]
             walks = self._walk(asked, k, beam, slack, scale)
             is_missed = self._find_misses(asked, walks.found)
-            least = config.LEAST_MISS_RATES[len(results)] if len(results) < len(config.LEAST_MISS_RATES) else 0.0
-            miss_rate = max(least, min(miss_rate, self._miss_rate(asked, is_missed, weight)))
+            floor = config.MISS_RATE_FLOORS[len(results)] if len(results) < len(config.MISS_RATE_FLOORS) else 0.0
+            miss_rate = max(floor, min(miss_rate, self._miss_rate(asked, is_missed, weight)))
             results.append(Measurement(k, beam, slack, miss_rate, cost))
             last_cycles = walks.cycles[is_missed.any(axis=1)]
             asked = asked[is_missed.any(axis=1)]
             is_widest = slack >= config.MAX_SLACK or beam >= min(len(self.nodes.rows), config.MAX_MEASURED_BEAM)
-            has_lost = (cost > rival_cost and miss_rate > 1 - recall) or (max_beam and cost > self.scan_cost)
-            if miss_rate <= target or not (len(asked) or least) or is_widest or has_lost:
-                return _with_steps(results)
+            is_too_costly = (cost > rival_cost and miss_rate > 1 - recall) or (slack_beam and cost > self.scan_cost)
+            if miss_rate <= target or not (len(asked) or floor) or is_widest or is_too_costly:
+                return _add_points_before_falls(results)
             growth = config.WORK_GROWTH if miss_rate < config.HIGH_MISS_RATE else config.WORK_GROWTH**2
-            if not max_beam:
+            if not slack_beam:
                 beam = math.ceil(beam * growth)
-            elif beam < max_beam:
-                beam = min(max(math.ceil(beam * growth), k, config.MIN_BEAM_UNDER_SLACK), max_beam)
+            elif beam < slack_beam:
+                beam = min(max(math.ceil(beam * growth), k, config.MIN_BEAM_UNDER_SLACK), slack_beam)
             else:
                 if slack:  # The work grows about exponentially with the slack, at a rate that the data sets.
                     last_growth = max(cost / results[-2].cost, 1.01)
@@ -212,9 +215,11 @@ class Calibrator:
                 rates.append((misses - self.allowances)[group].mean())
             elif misses[group].mean() > config.KIND_MISS_FACTOR * misses[is_expected].mean():
                 rates.append(upper_bound(group))
-        # Which half real queries are like is not known, and either may hide the other's misses.
-        for half in filter(np.any, (is_expected & sample.lacks_copies, is_expected & ~sample.lacks_copies)):
-            rates.append(misses[half].mean() / config.HALF_MISS_FACTOR)
+        # Half of the queries have their near copies held out. Real queries may be like either half, so each must do well.
+        for half in filter(
+            np.any, (is_expected & sample.has_copies_held_out, is_expected & ~sample.has_copies_held_out)
+        ):
+            rates.append(misses[half].mean() / config.SAMPLE_HALF_MISS_FACTOR)
         return float(max(rates))
 
     def _find_misses(self, asked: np.ndarray, found: np.ndarray) -> np.ndarray:
@@ -250,17 +255,17 @@ class Calibrator:
         return _Walks(found, cycles, trace[:, TRACE_REMOTENESS], trace[:, TRACE_HARDNESS])
 
 
-def _with_steps(series: list[Measurement]) -> list[Measurement]:
+def _add_points_before_falls(series: list[Measurement]) -> list[Measurement]:
     """The series, with a point added before each sharp fall, so that interpolation soon reaches the greater effort.
 
     Such a fall comes all at once, as when the slack takes in a second cluster or walks begin to be given up for scans.
     """
-    stepped = series[:1]
+    points = series[:1]
     for before, after in itertools.pairwise(series):
         if after.misses < (gradual := before.misses / config.MAX_GRADUAL_FALL):
-            stepped.append(after._replace(misses=gradual))
-        stepped.append(after)
-    return stepped
+            points.append(after._replace(misses=gradual))
+        points.append(after)
+    return points
 
 
 def _is_in_same_row(nodes: np.ndarray, others: np.ndarray) -> np.ndarray:

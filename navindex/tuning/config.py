@@ -54,35 +54,39 @@ FIRST_SLACK = 0.02  # In hundreds of dimensions this already widens a beam by ha
 MIN_SLACK_STEP = 1e-5  # The estimates are float32.
 MAX_SLACK = 8.0  # Three times the distance, which on a navigable graph would leave no row out.
 MIN_BEAM_UNDER_SLACK = 4  # The estimate for a single node is too noisy to measure a slack from.
-# The shapes of search that are tried: the share of the fixed beam that a slack comes on top of (at least k), and the
-# quantile of the sample's hardness above which a query's beam grows.
+# The settings of the default search that are tried. Each is a pair: the beam to which the slack is added, as a share of
+# the fixed beam for the recall (but at least k), and the quantile of the sample's hardness above which a beam grows.
 SEARCH_SHAPES = ((0.5, 0.85), (0.0, 0.7))
 MAX_MEASURED_BEAM = 1024  # Wider beams take long to measure, and are extrapolated.
 CYCLES_PER_MEASUREMENT = 20_000_000  # About 10 ms. Beyond this, only some of the queries are asked.
 COST_QUERIES = 16  # Asked in every measurement, for its mean cost. No measurement has fewer.
 K10_BUDGET_FACTOR = 4  # Most searches use k=10, so that is calibrated with this many times the two numbers above.
 KIND_MISS_FACTOR = 1.5  # An expected kind of query that misses this many times what all do must reach the recall alone.
-HALF_MISS_FACTOR = 1.35  # The half of them with near copies held out, or the other half, may miss this much more.
+# The expected queries with near copies held out, and those without, may each miss this many times what is allowed.
+SAMPLE_HALF_MISS_FACTOR = 1.35
 FIRST_HIT_MISS_FACTOR = 1.6  # The first hit of ten may be missed this many times more often, as its sample is smaller.
 GUARD_ALLOWANCE = 0.005  # The recall of a kind of guard may be this much under the asked one.
 MEAN_OF_TWO_ALLOWANCE = 0.025  # Unless the rows form clusters, that of means of two rows may be this much under,
 MEAN_OF_MORE_ALLOWANCE = 0.012  # and that of means of more rows this much.
 CLUSTERED_REMOTENESS = 1.5  # They do if a typical mean of two is this many times as remote as a typical query.
 MIN_MISS_RATE = 0.002  # Calibration stops here: its sample cannot resolve much less.
-LEAST_MISS_RATES = (0.1, 0.025, 0.006)  # What the first three measurements, from a beam of k / 2, are taken to miss.
+MISS_RATE_FLOORS = (0.1, 0.025, 0.006)  # The first three measurements, from a beam of k / 2, miss at least this.
 MAX_GRADUAL_FALL = 5.0  # Of the miss rate, from one measurement to the next. On smooth data it falls 2 to 4 times.
 TIE_SHARE = 1e-12  # Float64 scores that differ by less than this share differ only in the order of their sums.
-HARDNESS_BEAM = 24  # With which the sample's hardness is measured. A wider one hardly changes the tenth distance.
+# The beam with which the sample's hardness is measured. A wider one hardly changes the tenth distance.
+HARDNESS_BEAM = 24  # The cost of a tolerance is tried with it too.
 ARRIVAL_TOLERANCE = 0.1  # Such a walk has arrived if its best score is within this share of the true one.
-BEAM_FACTOR_PER_SPREAD = 4.0  # A beam grows by this factor for each spread, from the median to the hardest 1%.
+# The *spread* is the hardness at the sample's 99th percentile divided by the median one.
+BEAM_FACTOR_PER_SPREAD = 4.0  # A beam grows by this factor each time that the hardness grows by the spread.
 MIN_HARDNESS_SPREAD = 1.25  # Smaller differences are mostly the noise of the codes.
-# A query is scanned if it is more remote than this quantile of the sample, times this power of a scan's cost in walks.
-# The dearer a scan, the rarer it must be: on 100,000 rows, one query in a thousand would add a tenth to their time.
+# A query is scanned if its remoteness is above this quantile of the sample's, times (scan cost / walk cost) ** exponent.
+# The costlier a scan, the rarer it must be: on 100,000 rows, one in a thousand queries would add a tenth to the time.
 REMOTE_QUANTILE = 0.995
 REMOTE_MARGIN_EXPONENT = 0.13
+# Under inner product with given queries, so is a query whose remoteness is this many times below the least of theirs.
 LOWEST_REMOTENESS_MARGIN = 1.1
-SPACING_EDGES = 8  # A node's first edges, which are its shortest.
-MAX_COST_GROWTH = 1.5  # If an update makes a search this much dearer, its codes and shortcuts are fitted again.
+SPACING_EDGES = 8  # A node's spacing is measured on this many of its first edges, which are its shortest.
+MAX_COST_GROWTH = 1.5  # If an update makes a search this much costlier, its codes and shortcuts are fitted again.
 # Edges that were restored for other queries make a walk look too good: with twice the edges it misses up to half.
 # So its misses are multiplied by 1 + this * (restored edges / original edges).
 RESTORED_EDGE_GAIN = 1.0
@@ -94,7 +98,7 @@ MAX_RESTORED_GROUP = 4  # Held-out nodes of one query. The edges of a larger gro
 TOLERANCE_SHARE = 0.02  # Of the median distance to the nearest row. It adds about 1% to the distances of a search.
 TOLERANCE_ROWS = 1024  # On which that median is measured,
 TOLERANCE_QUANTILE = 0.56  # as this quantile: nearly four standard deviations of the sample above it.
-TOLERANCE_COST_QUERIES = 64  # On which a tolerance that covers the rounding is tried.
+TOLERANCE_COST_QUERIES = 64  # These show whether a tolerance as large as the rows' rounding is affordable.
 
 # The estimate of what rounded rows cost (rounding_loss.py).
 MAX_SILENT_ROUNDING_LOSS = 0.05  # Of recall@10. More gives a warning.

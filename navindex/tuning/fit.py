@@ -56,7 +56,7 @@ class TuningInput(NamedTuple):
     sample_queries: np.ndarray | None  # Those that were given to `calibrate`, unless they are stale.
     threads: int
     first_new_row: int | None = None  # After an update, the first row that it took in.
-    tolerance: float = 0.0  # The default one so far, which is kept or raised. 0 has one chosen.
+    tolerance: float = 0.0  # The default one so far, which is kept or raised. If it is 0, a new one is chosen.
 
 
 class Tuning(NamedTuple):
@@ -70,7 +70,7 @@ class Tuning(NamedTuple):
     fingerprints: np.ndarray = NO_FINGERPRINTS
     rounding_loss: float = 0.0  # The recall that rounded rows seem to lose, where that was just estimated.
     tolerance: float = 0.0  # The default one, for whenever the graph is navigable. It is 0 in an older file.
-    uncovered_rounding: float = 0.0  # How far rounding moved a row, if that was just found to exceed the tolerance.
+    excess_rounding: float = 0.0  # How far rounding moved a row, if that was just found to exceed the tolerance.
 
     def make_searcher(self, graph: NodeGraph, guarantee: Guarantee, lifted_norm: float) -> GraphSearcher:
         edges = self.shortcuts.walk_edges(graph)
@@ -129,12 +129,14 @@ def recalibrate(given: TuningInput, old: Tuning) -> Tuning | None:
 def with_tolerance(given: TuningInput, tuning: Tuning) -> Tuning:
     """`tuning` with a default tolerance that suits all of the graph's rows."""
     searcher = tuning.make_searcher(given.graph, given.guarantee, given.lifted_norm)
-    tolerance, uncovered = choose_tolerance(_scan_nodes(given), searcher, given.recall, given.tolerance, given.threads)
-    return tuning._replace(tolerance=tolerance, uncovered_rounding=uncovered)
+    tolerance, excess_rounding = choose_tolerance(
+        _scan_nodes(given), searcher, given.recall, given.tolerance, given.threads
+    )
+    return tuning._replace(tolerance=tolerance, excess_rounding=excess_rounding)
 
 
 def _fingerprints(given: TuningInput, rows: np.ndarray) -> np.ndarray:
-    """Those of `rows`, if a search of this graph has a use for them. Rounded rows are decoded a piece at a time."""
+    """The fingerprints of `rows`, if this graph's searches use any. Rounded rows are decoded a piece at a time."""
     columns = given.table.columns
     if given.guarantee != Guarantee.REACHABLE or columns.metric == IP:
         return NO_FINGERPRINTS

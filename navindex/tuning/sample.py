@@ -4,7 +4,7 @@ The *expected* queries are those that the user gave, or else stored rows. The ot
 may ask without having said so: means of stored rows, and beside given queries the rows themselves.
 
 A stored row would simply find itself, so it is *held out*: neither its walk nor its true neighbours may include it.
-For every other query, near copies are held out too. Without that, data with many near copies would make all queries
+For every second query, near copies are held out too. Without that, data with many near copies would make all queries
 look easy (a recall of 0.79 in place of 0.998), and so would given queries that are stored rows. It is not done for all,
 because where distances take few values, as between one-hot rows, true neighbours look like near copies.
 
@@ -39,7 +39,7 @@ class Sample(NamedTuple):
 
     queries: np.ndarray
     kinds: np.ndarray
-    lacks_copies: np.ndarray  # Whether the query's near copies are held out.
+    has_copies_held_out: np.ndarray  # Whether the query's near copies are among its `held_out`.
     held_out: np.ndarray  # Nodes, padded with -1.
     neighbours: np.ndarray  # The nodes of up to 100 true neighbours, best first.
     scores: np.ndarray  # Their float64 scores. In float32, rows that are not equally good could tie.
@@ -86,12 +86,12 @@ def draw_sample(
         queries = np.vstack([queries, unit_rows(given, row_norms(given), np.empty_like(given)) if is_cosine else given])
         kinds = np.append(kinds, np.full(len(given), GIVEN))
         own_nodes = np.append(own_nodes, np.full(len(given), -1))
-    lacks_copies = np.arange(len(queries)) % 2 == 1
-    copies = _find_near_copies(nodes, queries[lacks_copies], own_nodes[lacks_copies] >= 0, threads)
+    has_copies_held_out = np.arange(len(queries)) % 2 == 1
+    copies = _find_near_copies(nodes, queries[has_copies_held_out], own_nodes[has_copies_held_out] >= 0, threads)
     means, mean_kinds = _draw_means(nodes, random)
     held_out = np.full((len(queries) + len(means), max(copies.shape[1], 1)), -1, np.int32)
     held_out[: len(queries), 0] = own_nodes
-    held_out[np.flatnonzero(lacks_copies), : copies.shape[1]] = copies
+    held_out[np.flatnonzero(has_copies_held_out), : copies.shape[1]] = copies
 
     queries[kinds == CENTRED_ROW] -= nodes.codes.centre
     # A centred row can be twice as long as a query may be. Under inner product a query's length changes no ranking.
@@ -100,8 +100,8 @@ def draw_sample(
     queries = np.vstack([queries, means])
     neighbours = _find_neighbours(nodes, queries, held_out, threads)
     scores = exact_scores(nodes.columns, first_row, queries, neighbours, threads)
-    lacks_copies = np.pad(lacks_copies, (0, len(means)))
-    sample = Sample(queries, np.append(kinds, mean_kinds), lacks_copies, held_out, neighbours, scores)
+    has_copies_held_out = np.pad(has_copies_held_out, (0, len(means)))
+    sample = Sample(queries, np.append(kinds, mean_kinds), has_copies_held_out, held_out, neighbours, scores)
     return sample.pick(random.permutation(len(queries)))
 
 

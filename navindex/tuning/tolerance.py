@@ -19,17 +19,19 @@ from navindex.tuning.sample import exact_scores
 
 
 def choose_tolerance(
-    nodes: Scan, searcher: GraphSearcher, recall: float, so_far: float, threads: int
+    nodes: Scan, searcher: GraphSearcher, recall: float, previous: float, threads: int
 ) -> tuple[float, float]:
-    """The tolerance, and the largest distance by which rounding has moved a row, if the tolerance is less, or else 0.
+    """Return the tolerance, and the largest distance by which rounding has moved a row.
 
-    `so_far` is the graph's tolerance before an update, or 0. `nodes` is from `sample.scan_of_nodes`.
+    The tolerance is raised to that distance where searches can afford it. The second result is 0 unless they cannot.
+
+    `previous` is the graph's tolerance before an update, or 0. `nodes` is from `sample.scan_of_nodes`.
     """
     columns = nodes.columns
     if columns.metric == IP:
         return 0.0, 0.0
     graph = searcher.graph
-    tolerance = so_far or _round_up(config.TOLERANCE_SHARE * _median_distance_to_nearest(nodes, graph, threads))
+    tolerance = previous or _round_up(config.TOLERANCE_SHARE * _median_distance_to_nearest(nodes, graph, threads))
     if not is_rounded(columns.planes):
         return tolerance, 0.0
     # The distances are kept as float32, so the largest is rounded up even if it has few digits.
@@ -48,7 +50,7 @@ def _round_up(value: float) -> float:
 
 
 def _median_distance_to_nearest(nodes: Scan, graph: NodeGraph, threads: int) -> float:
-    """Of the distance from a row to the nearest different row. It errs upwards, being from a sample and its edges."""
+    """The median distance from a row to the nearest different one. It errs upwards: it sees only near edges."""
     chosen = np.random.default_rng(0).permutation(graph.node_of_rows())[: config.TOLERANCE_ROWS]
     neighbours = np.where(graph.near[chosen] == chosen[:, None], -1, graph.near[chosen])
     vectors = nodes.columns.vectors(graph.first_row[chosen])
