@@ -204,7 +204,7 @@ class SnapshotManager:
             return self._update(self._present_guarantee(snapshot), compact, self.build_options())
 
     def calibrate(self, queries: np.ndarray | None) -> None:
-        """Fit the search to `queries`, or to none. If the background has no graph yet, its first is fitted so."""
+        """Fit the search to `queries`, or to none. If the background has no graph yet, they apply to its first."""
         with self._in_foreground() as snapshot:
             if queries is None and snapshot.sample_queries is None:
                 return

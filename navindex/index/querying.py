@@ -51,8 +51,8 @@ def search(
 def search_again(manager: SnapshotManager, arguments: tuple, query: np.ndarray, threads: int | None) -> Results | None:
     """Answer one query by the walk that an earlier call with these `arguments` took, or return None.
 
-    After a search, the interpreter has left the processor's caches, so checking the arguments again would take a
-    tenth of a short one.
+    A search pushes the interpreter out of the processor's caches, so checking the arguments again would add a tenth
+    to the time of a short search.
     """
     snapshot = manager.snapshot
     try:

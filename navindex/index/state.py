@@ -110,15 +110,15 @@ class BuildHistory(NamedTuple):
     headroom: float  # The radius over the largest norm, when it was chosen.
     tuned_nodes: int  # The number of nodes when the search was last tuned.
     dropped_nodes: int  # The number of nodes that updates have dropped since the last fresh build.
-    unmeasured_nodes: int = 0  # The number that they have added or dropped since the recall was last measured.
+    unmeasured_nodes: int = 0  # The nodes that updates have added or dropped since the recall was last measured.
 
 
 class SampleQueries(NamedTuple):
     """The queries that were given to `calibrate`, and the rows that the index held then."""
 
     vectors: np.ndarray
-    live_rows: int  # How many those were.
-    end: int  # What remains of them are the table's live rows before this one.
+    live_rows: int  # The number of live rows then.
+    end: int  # Those of them that are still live all lie before this position in the table.
 
 
 @dataclass(eq=False)
@@ -191,10 +191,10 @@ class Snapshot:
 
     __slots__ = (
         *_SNAPSHOT_FIELDS,
-        "_bare",
         "_live_filter",
         "_scan",
         "_waiting",
+        "_without_plans",
         "filters",
         "plans",
         "requests",
@@ -222,7 +222,7 @@ class Snapshot:
         self.built = built
         self.sample_queries = sample_queries
         self.searched = searched
-        self._bare: Snapshot | None = None
+        self._without_plans: Snapshot | None = None
         self._live_filter: Filter | None = None
         self._scan: Scan | None = None
         self._waiting: Scan | None = None
@@ -235,9 +235,9 @@ class Snapshot:
 
     def without_plans(self) -> "Snapshot":
         """The same rows and graph. Every search after a change calls this, so it avoids the slower `replace`."""
-        if self._bare is None:
-            self._bare = Snapshot(self.table, self.count, self.removed, self.version, self.next_id, self.built)
-        return self._bare
+        if self._without_plans is None:
+            self._without_plans = Snapshot(self.table, self.count, self.removed, self.version, self.next_id, self.built)
+        return self._without_plans
 
     def replace(self, **changes: Any) -> "Snapshot":
         return Snapshot(**{name: getattr(self, name) for name in _SNAPSHOT_FIELDS} | changes)

@@ -52,7 +52,7 @@ LIKELY_HIT_GAP = 3  # A node this many places before the one being expanded is l
 MAX_SPACINGS_WITHOUT_ROUTE = 1.6
 
 # Filters (walk/filtered.py, plan.py, costs.py).
-EFFORT_DEPTHS = (1, 10, 20, 40, 100, 400, 1600, 6400)  # At which the calibration is read. Others are interpolated.
+EFFORT_DEPTHS = (1, 10, 20, 40, 100, 400, 1600, 6400)  # The beam is looked up at these depths, and interpolated.
 FILTERED_POOL = 48  # A filtered walk keeps this many candidates more than usual, to see how deep its hits lie,
 FILTERED_POOL_PER_HIT = 3  # and this many more for each hit.
 DEPTH_HEADROOM = 1.2  # The hits turn out a little deeper once the beam is wider.
@@ -66,8 +66,8 @@ CODE_SCAN_POOL_PER_HIT = 4  # and this many more for each hit.
 CODE_SCAN_ERROR_SAMPLES = 12  # As MIN_ERROR_SAMPLES, after such a scan.
 MAX_CODE_SCAN_K = 256  # Beyond this, its pool costs more than its codes.
 MAX_CODE_SCAN_RECALL = 0.995  # Its rerank is not calibrated, and reaches about this.
-MIN_CODE_SCAN_ADVANTAGE = 1.5  # If it costs under this many plain walks, no walk is tried first,
-ARRIVAL_BEAM = 2  # but for one with this beam, which gives the finish a start.
+MIN_CODE_SCAN_ADVANTAGE = 1.5  # If such a scan costs under this many unfiltered walks, no full walk is tried first.
+ARRIVAL_BEAM = 2  # A walk with this beam then only finds a node for the finish to start from.
 
 # The finish (walk/finish.py, plan.py).
 MAX_RADIUS_FOR_WALK_CODES = 0.08  # Of the best node's distance. Beyond that, their bounds rule out too few nodes.
@@ -95,13 +95,14 @@ MAX_SPINS = 20_000  # Polls for a batch that another thread is preparing, before
 MIN_BLOCK_QUERIES = 5  # From this many queries on, one pass over the rows for all beats a pass for each.
 MAX_BLOCK_HITS = 1 << 21  # For all queries of a block. Their lists take 24 bytes for each.
 MIN_RESERVOIR_K = MAX_SORTED_HITS + 1  # From here on a block's hits are listed first and sorted last.
-GUESS_STRIDE = 1.5  # The k-th score is guessed from one row in this many times √k, at the rank that it should have
-GUESS_DEVIATIONS = 2.5  # there and this many standard deviations more, so that about 1% of the guesses are too low.
+GUESS_STRIDE = 1.5  # The k-th score is guessed from a sample, of one row in this many times √k.
+# The guess is the sample's score at the rank that the k-th hit should have there, plus this many standard deviations.
+GUESS_DEVIATIONS = 2.5  # About 1% of the guesses are then too low.
 MIN_THREADED_SCAN_BYTES = 4_000_000  # Of int8 codes. Below this, waking a thread takes as long as it saves.
 NUMPY_QUERIES_PER_STEP = 256  # Between two checks of whether the kernels have been compiled.
 RADIUS_BEAM = 32  # An exact range search needs its beam search only to arrive near the query.
 RADIUS_BATCH_GIVE_UP_SHARE = 0.25  # As PROOF_GIVE_UP_SHARE, where the queries would share a scan.
-RADIUS_TRIAL_QUERIES = 16  # Of a batch, that show whether its radius suits the graph.
+RADIUS_TRIAL_QUERIES = 16  # A batch's first queries, whose walks decide whether the rest walk too.
 RADIUS_RETRY_QUERIES = 32  # This many are scanned for each walk that was given up, before the graph is tried again.
 RADIUS_FIRST_K = 32  # A range search first asks for this many hits,
 RADIUS_K_GROWTH = 8  # then for this many times more while all of them are inside the radius,

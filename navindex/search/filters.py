@@ -41,9 +41,11 @@ class Rows(Protocol):
 
 
 class Filter:
-    """`count` is the number of rows that pass `test`, or more if it names ids that are not live.
+    """The rows of `snapshot` that pass `test`.
 
-    `superset` is a filter without the excluded ids, which other calls share.
+    `count` is an upper bound on their number: it may include excluded ids, and ids of a mask that are not live.
+
+    `superset` is the same filter without the excluded ids. Other calls share it, and so the rows that it has listed.
     """
 
     def __init__(self, snapshot: Rows, test: RowTest, count: int, superset: "Filter | None" = None) -> None:
@@ -80,7 +82,7 @@ class Filter:
         return Filter(self.snapshot, RowTest(row_mask, rows, id_mask, np.sort(ids), version), self.count, self)
 
     @property
-    def most_left_out(self) -> int:
+    def max_rejected_rows(self) -> int:
         """An upper bound on the number of rows that do not pass."""
         test = self.test
         if len(test.row_mask) or len(test.rows) or len(test.id_mask):
@@ -125,7 +127,7 @@ class Filter:
             self.nodes = self.superset.list_nodes(node_of_row)
         if self.nodes is None:
             nodes = _distinct(node_of_row[self.rows[: np.searchsorted(self.rows, np.int32(len(node_of_row)))]])
-            self.nodes = np.concatenate([nodes, np.zeros(4, np.int32)])[: len(nodes)]  # They are read in fours.
+            self.nodes = np.concatenate([nodes, np.zeros(4, np.int32)])[: len(nodes)]  # Kernels read them in fours.
         return self.nodes
 
 

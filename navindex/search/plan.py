@@ -50,7 +50,7 @@ class Request(NamedTuple):
     approximation: float = 0.0  # 0 for none.
     tolerance: float = 0.0
     radius: float = 0.0  # A true distance, within which the hits must be those of a scan; 0 for none.
-    give_up_share: float = PROOF_GIVE_UP_SHARE  # Of a float scan's cost: what proving those three may take.
+    give_up_share: float = PROOF_GIVE_UP_SHARE  # Proving the last three may cost this share of a float scan.
 
 
 # How to answer a request. Each plan has `search(queries, threads)` and `count_distances(queries, threads)`.
@@ -132,7 +132,7 @@ class _FilteredWalk(NamedTuple):
     usual_cost: float  # Of the walk if its hits are the best k.
     exact_row_cost: float  # For each allowed row: of an exact scan,
     code_row_cost: float  # and of a scan of the walk codes, which is infinite if there can be none.
-    code_base_cost: float  # Of the short walk and the rerank that go with that scan.
+    code_base_cost: float  # Of the short walk and the rerank that go with a scan of the walk codes.
 
 
 def _plan_filtered_walk(snapshot: Snapshot, request: Request, allowed: Filter | None, threads: int) -> WalkPlan | None:

@@ -1,8 +1,8 @@
 """Range search: search for k hits, again with a larger k while the last is inside the radius, and at last scan.
 
 An exact one walks a navigable graph, whose finish proves the radius. Whether that beats a scan depends on the radius
-and on the queries, so it is learned: for each size of radius, walks that end earn credit, and those that are given up
-lose it. The answers are the same either way.
+and on the queries, so it is learned. Each size of radius has a running *credit*, which rises with each walk that
+succeeds and falls with each that is given up. While it is negative, queries are scanned. The answers are the same.
 """
 
 import math
@@ -84,18 +84,18 @@ def _walk_or_scan(
     if not isinstance(plan, WalkPlan):
         return plan.search(raw_queries, threads)
     credits = plan.searcher.radius_credit
-    size = round(8 * math.log2(radius)), share, selection.filter is None
+    key = round(8 * math.log2(radius)), share, selection.filter is None  # Radii within 9% may share a credit.
     parts = []
     for queries in np.split(raw_queries, [RADIUS_TRIAL_QUERIES]) if count > RADIUS_TRIAL_QUERIES else [raw_queries]:
-        credit = credits.get(size, 0.0)
+        credit = credits.get(key, 0.0)
         if credit < 0:
-            credits[size] = min(credit + len(queries) / RADIUS_RETRY_QUERIES, 0.0)
+            credits[key] = min(credit + len(queries) / RADIUS_RETRY_QUERIES, 0.0)
             parts.append(plan.fallback().search(queries, threads))
             continue
         values, ids, is_incomplete = plan.walk(queries, threads)
         given_up = plan.scan_unanswered(queries, values, ids, threads) if is_incomplete else 0
-        # A walk that is given up wastes about what two that end have saved.
-        credits[size] = min(credit + (len(queries) - given_up) / 2 - given_up, RADIUS_TRIAL_QUERIES / 4)
+        # A walk that is given up wastes about what two that succeed have saved.
+        credits[key] = min(credit + (len(queries) - given_up) / 2 - given_up, RADIUS_TRIAL_QUERIES / 4)
         parts.append((values, ids))
     return (
         parts[0] if len(parts) == 1 else (np.vstack([parts[0][0], parts[1][0]]), np.vstack([parts[0][1], parts[1][1]]))
@@ -103,7 +103,7 @@ def _walk_or_scan(
 
 
 def max_score_within(radius: np.float32, metric: int) -> float:
-    """A value that rounds to the inside of the radius lies on the inside, or on it."""
+    """An upper bound on the float64 score of any row whose reported float32 value is inside the radius."""
     limit = float(radius)
     return limit if metric == L2 else 2 - 2 * limit + _COSINE_ROUNDING if metric == COSINE else -2 * limit
 

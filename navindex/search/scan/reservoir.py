@@ -73,7 +73,8 @@ def _digit(bits: int, place: int) -> int:
 def _sort(reservoir: Reservoir, lane: int) -> None:
     """Order one list by its scores. Every step is stable, so ties go to the earlier row.
 
-    The high four bytes order nearly all, and insertion mends the rest, unless many scores agree in six digits.
+    A radix sort on the high four bytes orders nearly all, and an insertion sort does the rest. If many scores agree in
+    six digits, that would be slow, and the radix sort is repeated on all bytes.
     """
     scores = reservoir.scores[lane]
     rows = reservoir.rows[lane]

@@ -7,7 +7,7 @@ apart, it goes on over the cover edges, so that it finds k hits.
 
 With a *slack*, each query widens its own beam to all nodes whose squared distance is within 1 + slack times that of the
 beam's last. So a hard query works longer than an easy one (Al-Jazzazi et al., Distance Adaptive Beam Search).
-The result is then multiplied, for a query that is harder than most of those in the calibration (`hardness.py`).
+That beam is widened again by a factor if the query is harder than most of those in the calibration (`hardness.py`).
 """
 
 import numpy as np

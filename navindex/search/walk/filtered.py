@@ -3,7 +3,7 @@
 The walk passes through those rows. If the k-th row that it may return is the d-th best of all, then finding k hits is
 as hard as finding d with no filter, and the calibration says what beam that takes. This *depth* d is read off the
 query's own pool, so a filter that allows the rows around the query costs little, however few it allows. Where the depth
-makes a walk too dear, the walk codes of all allowed nodes are scanned instead.
+makes a walk too costly, the walk codes of all allowed nodes are scanned instead.
 
 Either way the finish follows, which does not depend on the filter. So the guarantees hold for the allowed rows.
 """

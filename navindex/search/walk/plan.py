@@ -156,7 +156,7 @@ class WalkPlan:
         waiting = filter.among(self.waiting.rows) if len(self.waiting.rows) else NO_ROWS
         nodes = filter.list_nodes(self.searcher.node_of_row) if skips_walk else filter.nodes
         listed = (False, NO_ROWS) if nodes is None else (True, nodes)
-        max_depth = self.k + filter.most_left_out
+        max_depth = self.k + filter.max_rejected_rows
         plan.allowed = Allowed(waiting, True, filter.test, max_depth, scan_cost, scans_codes, skips_walk, *listed)
         return plan
 

@@ -111,11 +111,11 @@ class Allowed(NamedTuple):
     is_filter: bool = False  # Whether the graph holds rows that may not be returned. The other fields are for that.
     test: RowTest = RowTest()
     max_depth: int = 0  # The hits are among this many best nodes.
-    scan_cost: float = 0.0  # Of the cheapest scan of the rows that may.
+    scan_cost: float = 0.0  # Of the cheapest scan of the rows that may be returned.
     scans_codes: bool = False  # Whether that scan reads the walk codes of `nodes`. Otherwise it is exact.
     skips_walk: bool = False  # Whether it is so cheap that no walk is tried first.
-    has_nodes: bool = False
-    nodes: Int32Array = NO_ROWS
+    has_nodes: bool = False  # Whether `nodes` has been listed yet.
+    nodes: Int32Array = NO_ROWS  # From `Filter.list_nodes`.
 
 
 class WalkState(NamedTuple):
@@ -125,7 +125,7 @@ class WalkState(NamedTuple):
     # The edges that the beam search follows: `graph.near`, with any learned edges (`tuning/shortcuts.py`) in front.
     edges: Int32Matrix
     entries: Int32Array  # Where it may start: `graph.entries`, or those that were learned with the shortcuts.
-    # If the graph is only reachable, the `fingerprint_set` of its rows, for `route.py`. Otherwise it is empty.
+    # If the graph is only reachable, a Bloom filter of its rows (`fingerprint_set`), for `route.py`. Otherwise empty.
     stored_rows: UInt8Array
     # Under inner product, the graph is built on rows with an extra coordinate that brings every row to this norm.
     # That is the usual reduction of inner product search to nearest neighbour search.
