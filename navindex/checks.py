@@ -68,6 +68,16 @@ def check_tolerance(tolerance: Any) -> float | None:
     return tolerance
 
 
+def check_radius(radius: Any) -> np.float32:
+    """Return `radius` as the float32 that results are compared with. One that is too large becomes infinite."""
+    with np.errstate(over="ignore"):
+        return np.float32(check_real(radius, "radius"))
+
+
+def check_progress(progress: Any) -> bool | None:
+    return None if progress is None else check_flag(progress, "progress")
+
+
 def check_timeout(timeout: Any) -> float:
     """Return `timeout` as seconds, which may be zero or infinite."""
     if (seconds := check_real(timeout, "timeout")) < 0:

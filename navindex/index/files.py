@@ -11,15 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from navindex.checks import (
-    MAX_NORM,
-    MAX_ROWS,
-    as_rows,
-    check_flag,
-    check_integer,
-    check_ratio,
-    check_real,
-)
+from navindex.checks import MAX_NORM, MAX_ROWS, as_rows, check_flag, check_integer, check_ratio, check_real
 from navindex.codes.int8 import ERROR, NORM, ROUNDING_ERROR, Int8Codes, encode_points, padded
 from navindex.codes.walk import NOT_WEIGHTED, WalkCodes, record_lines
 from navindex.errors import IndexFileError

@@ -20,8 +20,9 @@ from navindex.checks import (
     check_certify,
     check_flag,
     check_integer,
+    check_progress,
+    check_radius,
     check_ratio,
-    check_real,
     check_recall,
     check_timeout,
 )
@@ -133,7 +134,7 @@ class NavigableIndex:
         tolerance: float | None = None,
     ) -> None:
         settings = Settings.checked(d, metric, alpha, method, recall, certify, seed, background, precision, tolerance)
-        progress = None if progress is None else check_flag(progress, "progress")
+        progress = check_progress(progress)
         self._manager = manager = SnapshotManager(settings, Snapshot(settings.empty_table()), progress)
         self.threads = threads
         # The background holds the manager and not the index, so dropping the index can end it.
@@ -685,8 +686,7 @@ class NavigableIndex:
         """
         raw_queries = self._queries(q)
         exact = check_flag(exact, "exact")
-        with np.errstate(over="ignore"):
-            limit = np.float32(check_real(radius, "radius"))
+        limit = check_radius(radius)
         restrictions = as_restrictions(allow, exclude, len(raw_queries))
         return querying.range_search(self._manager, limit, exact, restrictions, raw_queries)
 

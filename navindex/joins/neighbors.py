@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from navindex.builders.duplicates import group_equal_rows
 from navindex.builders.near.cells import count_cells
-from navindex.checks import MAX_K, check_flag, check_integer, check_recall
+from navindex.checks import MAX_K, check_integer, check_progress, check_recall
 from navindex.joins import check_input, config, scan_of, store
 from navindex.joins.approximate import ApproximateSearch, Neighbors, score_pair
 from navindex.joins.half_scan import Pairs, list_within, scan_half
@@ -84,7 +84,7 @@ def knn_graph(
     """
     k = check_integer(k, "k", 1, MAX_K)
     recall = 1.0 if recall is None else check_recall(recall)
-    progress = None if progress is None else check_flag(progress, "progress")
+    progress = check_progress(progress)
     rows, metric_number, threads = check_input(x, metric, threads)
     if (size := _RESULT_BYTES * len(rows) * k) > memory_limit():
         raise MemoryError(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from navindex.checks import check_flag, check_real
+from navindex.checks import check_progress, check_radius
 from navindex.joins import check_input, config, scan_of, store
 from navindex.joins.half_scan import Pairs, list_within, scan_half
 from navindex.kernels.arrays import Int32Array
@@ -95,9 +95,8 @@ class _RadiusJoin:
     """The checked arguments of one search for close pairs."""
 
     def __init__(self, x: ArrayLike, radius: float, metric: str, threads: int | None, progress: bool | None) -> None:
-        with np.errstate(over="ignore"):
-            self.radius = np.float32(check_real(radius, "radius"))
-        self.progress = None if progress is None else check_flag(progress, "progress")
+        self.radius = check_radius(radius)
+        self.progress = check_progress(progress)
         self.rows, self.metric, self.threads = check_input(x, metric, threads)
         self.limits = np.broadcast_to(max_score_within(self.radius, self.metric), len(self.rows))
 

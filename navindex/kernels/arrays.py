@@ -13,7 +13,6 @@ class Contiguous(NamedTuple):
 
 
 BoolArray = Annotated[np.ndarray, Contiguous(1, ("bool",))]
-BoolMatrix = Annotated[np.ndarray, Contiguous(2, ("bool",))]
 Int8Matrix = Annotated[np.ndarray, Contiguous(2, ("int8",))]
 UInt8Array = Annotated[np.ndarray, Contiguous(1, ("uint8",))]
 UInt8Matrix = Annotated[np.ndarray, Contiguous(2, ("uint8",))]
