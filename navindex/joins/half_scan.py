@@ -61,9 +61,8 @@ def scan_half(
     list_length = config.FIRST_LIST
     while len(pending):
         blocks = PerThread(partial(Block.empty, len(scan.codes.centre), list_length))
-        tasks = [
-            pending[start:stop] for start, stop in spans(len(pending), min(BLOCK, MAX_BLOCK_HITS // list_length or 1))
-        ]
+        rows_per_task = min(BLOCK, MAX_BLOCK_HITS // list_length or 1)
+        tasks = [pending[start:stop] for start, stop in spans(len(pending), rows_per_task)]
         with progress_bar("comparing pairs", sum(count - int(rows[0]) for rows in tasks), progress) as advance:
             overflowed = thread_map(
                 partial(scan_rows, blocks), tasks, threads, lambda rows: advance(count - int(rows[0]))

@@ -160,8 +160,8 @@ def _search_distinct_rows(job: _Job, recall: float) -> Results:
 def _find_neighbors(job: _Job, recall: float, population: np.ndarray) -> Neighbors:
     """The neighbours of distinct rows.
 
-    `population` has the distinct row that stands for each of the caller's rows. The recall is checked on a sample of it,
-    so a row with many copies counts that many times.
+    `population` has the distinct row that stands for each of the caller's rows. The recall is checked on a sample of
+    it, so a row with many copies counts that many times.
     """
     if job.is_small:
         return job.scan_with_scores(job.table.positions)

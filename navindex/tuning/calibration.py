@@ -3,7 +3,7 @@
 A sample can make a search look better than it is, so four rules err on the side of more work:
 
 - A miss is a hit whose float64 score is worse than that of the k-th true neighbour. Only exact ties count as hits.
-- The miss rate is an upper confidence bound. It is also at floor that of the worst kind of query, less an allowance.
+- The miss rate is an upper confidence bound. It is also at least that of the worst kind of query, less an allowance.
 - The miss rates of the first few measurements have floors (MISS_RATE_FLOORS), so a lucky sample never ends a series.
 - Where the miss rate falls sharply from one measurement to the next, a search gets the whole effort of the second.
 
@@ -146,6 +146,7 @@ class Calibrator:
         weight = 1.0  # The number of queries that each asked one stands for.
         target = min(config.MIN_MISS_RATE, (1 - recall) / 2)
         budget_factor = config.K10_BUDGET_FACTOR if k == TYPICAL_K else 1
+        budget = budget_factor * config.CYCLES_PER_MEASUREMENT
         cost_queries = self.expected[: budget_factor * config.COST_QUERIES]
         last_cycles = np.zeros(len(asked))
         beam = max(1, k // 2)
@@ -165,9 +166,7 @@ class Calibrator:
                 continue
             # To stay within the budget, drop every other query and weight the misses of the rest accordingly.
             last_cycles = np.maximum(last_cycles, walks.cycles.mean())
-            while last_cycles.sum() > budget_factor * config.CYCLES_PER_MEASUREMENT and len(asked) > 2 * len(
-                cost_queries
-            ):
+            while last_cycles.sum() > budget and len(asked) > 2 * len(cost_queries):
                 weight *= len(asked) / len(asked[::2])
                 asked = asked[::2]
                 last_cycles = last_cycles[::2]
@@ -215,10 +214,9 @@ class Calibrator:
                 rates.append((misses - self.allowances)[group].mean())
             elif misses[group].mean() > config.KIND_MISS_FACTOR * misses[is_expected].mean():
                 rates.append(upper_bound(group))
-        # Half of the queries have their near copies held out. Real queries may be like either half, so each must do well.
-        for half in filter(
-            np.any, (is_expected & sample.has_copies_held_out, is_expected & ~sample.has_copies_held_out)
-        ):
+        # Half of the queries have their near copies held out. Real ones may be like either half, so each must do well.
+        halves = is_expected & sample.has_copies_held_out, is_expected & ~sample.has_copies_held_out
+        for half in filter(np.any, halves):
             rates.append(misses[half].mean() / config.SAMPLE_HALF_MISS_FACTOR)
         return float(max(rates))
 

@@ -79,7 +79,7 @@ ARRIVAL_TOLERANCE = 0.1  # Such a walk has arrived if its best score is within t
 # The *spread* is the hardness at the sample's 99th percentile divided by the median one.
 BEAM_FACTOR_PER_SPREAD = 4.0  # A beam grows by this factor each time that the hardness grows by the spread.
 MIN_HARDNESS_SPREAD = 1.25  # Smaller differences are mostly the noise of the codes.
-# A query is scanned if its remoteness is above this quantile of the sample's, times (scan cost / walk cost) ** exponent.
+# A query is scanned if its remoteness exceeds this quantile of the sample's, times (scan cost / walk cost) ** exponent.
 # The costlier a scan, the rarer it must be: on 100,000 rows, one in a thousand queries would add a tenth to the time.
 REMOTE_QUANTILE = 0.995
 REMOTE_MARGIN_EXPONENT = 0.13
