@@ -8,7 +8,7 @@ import numpy as np
 
 from navindex.builders.catalog import CATALOG, METHODS, check_feasible, check_fits, check_options
 from navindex.builders.duplicates import group_equal_rows
-from navindex.checks import check_choice, check_flag, check_integer, check_ratio
+from navindex.checks import check_choice, check_flag, check_integer, check_progress, check_ratio
 from navindex.graph import Graph
 from navindex.paper.problem import Problem
 from navindex.proof.verify import verify_space
@@ -95,7 +95,7 @@ def build_graph(
     seed = check_integer(seed, "seed", 0, 2**63 - 1)
     drop_redundant = check_flag(drop_redundant, "drop_redundant")
     threads = None if threads is None else check_integer(threads, "threads", 1, MAX_THREADS)
-    progress = None if progress is None else check_flag(progress, "progress")
+    progress = check_progress(progress)
     check_choice(method, "method", METHODS)
     options = check_options(method, constants=constants, epsilon=epsilon, time_limit=time_limit)
     has_matrix = callable(metric) or metric == "precomputed"
