@@ -1,6 +1,6 @@
 """Turns the arguments `allow` and `exclude` into the rows that a search may return."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -92,8 +92,8 @@ def _split(argument: Any, name: str, count: int) -> list[Any] | None:
     """The argument's item for each query, or None if it is one filter for all."""
     if isinstance(argument, list | tuple):
         first = argument[0] if argument else 0
-        has_items = first is None or isinstance(first, PreparedFilter | Sequence | set | frozenset) or np.ndim(first)
-        if not has_items or isinstance(first, str):
+        is_filter = first is None or isinstance(first, PreparedFilter | Iterable)
+        if not is_filter or isinstance(first, str) or getattr(first, "ndim", 1) == 0:
             return None
     elif getattr(argument, "ndim", 1) == 2:
         argument = to_array(argument, name)

@@ -72,7 +72,7 @@ def search_again(
     index: NavigableIndex, query: np.ndarray, k: int, recall: float, threads: int | None
 ) -> Results | None:
     """`index.search(query, k, recall=recall)` if that repeats a call for one query, with less checking; else None."""
-    arguments = k, None, recall, None, False, None, type(k), NoneType
+    arguments = k, None, recall, None, False, None, (type(k), NoneType, type(recall), NoneType, bool, NoneType)
     return querying.search_again(index._manager, arguments, query, threads)
 
 

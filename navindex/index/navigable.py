@@ -595,7 +595,8 @@ class NavigableIndex:
         ([[1.0, 2.0]], [[1, 0]])
         """
         # The types count too, because True and 1.0, which are refused, equal 1. `internals.py` makes the same tuple.
-        arguments = k, beam, recall, approximation, exact, threads, type(k), type(beam)
+        types = type(k), type(beam), type(recall), type(approximation), type(exact), type(threads)
+        arguments = k, beam, recall, approximation, exact, threads, types
         if allow is None and exclude is None and type(q) is np.ndarray:
             query = q[None] if q.ndim == 1 else q
             if results := querying.search_again(self._manager, arguments, query, threads):

@@ -12,7 +12,7 @@ from navindex.search.plan import Plan, Request, cached_plan, remember
 from navindex.search.radius import search_within_radius
 from navindex.search.walk.plan import WalkPlan
 
-_IMMUTABLE = {int, float, bool, type(None), type, np.int32, np.int64, np.float32, np.float64}
+_IMMUTABLE = {int, float, bool, type(None), np.int32, np.int64, np.float32, np.float64}
 
 
 def searchable(manager: SnapshotManager, raw_queries: np.ndarray | None, needs_graph: bool = True) -> Snapshot:
@@ -68,7 +68,7 @@ def search_again(manager: SnapshotManager, arguments: tuple, query: np.ndarray, 
 
 def remember_walk(snapshot: Snapshot, arguments: tuple, plan: Plan) -> None:
     """Keep the plan of a call with no filter for `search_again`, if it is a walk and the arguments cannot change."""
-    if type(plan) is WalkPlan and all(type(argument) in _IMMUTABLE for argument in arguments):
+    if type(plan) is WalkPlan and _IMMUTABLE.issuperset(arguments[-1]):
         remember(snapshot.walks, arguments, plan)
 
 

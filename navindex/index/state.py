@@ -170,7 +170,7 @@ class BuiltGraph:
     @property
     def nbytes(self) -> int:
         parts = [*self.graph, *self.graph.cover, *self.tuning.codes, self.tuning.spacing, self.solved_sizes]
-        parts += [self.tuning.fingerprints, self.searcher.stored_rows]
+        parts += [self.tuning.fingerprints, self.searcher.bloom_filter]
         if self.searcher.edges is not self.graph.near:
             parts += [self.searcher.edges, *self.tuning.shortcuts.edges]
         return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))

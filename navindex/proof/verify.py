@@ -55,32 +55,6 @@ def verify(data: Any, graph: Graph, *, alpha: float = 1.0, metric: Metric = "l2"
     return verify_space(space, graph, alpha, choose_targets(len(space), targets, np.random.default_rng(0)))
 
 
-def verify_rows(
-    rows: np.ndarray,
-    graph: Graph,
-    alpha: float,
-    *,
-    targets: Any = None,
-    bound_sources: int = 0,
-    seed: int = 0,
-    threads: int | None = None,
-    progress: bool | None = None,
-) -> Certificate:
-    """`verify` for checked and embedded float32 rows. `degree_ratio` comes from `bound_sources` sampled sources."""
-    _check_graph(graph, len(rows))
-    random = np.random.default_rng(seed)
-    return verify_space(
-        Space.of_rows(rows),
-        graph,
-        alpha,
-        choose_targets(len(rows), targets, random),
-        bound_sources=check_integer(bound_sources, "bound_sources", 0, MAX_ROWS),
-        random=random,
-        threads=threads,
-        progress=progress,
-    )
-
-
 def verify_space(
     space: Space,
     graph: Graph,

@@ -195,7 +195,7 @@ def _search_graph(state: WalkState, batch: Batch, query: int) -> int:
     """Fill the hits from the graph. Returns the best node, or -1 if the query is too hard for a walk."""
     if state.goal.radius > 0 and is_zero_under_cosine(state.columns, state.scratch.queries, 0):
         return -1  # All rows tie, and a scan gives the first ones.
-    may_have_route = len(state.stored_rows) > 0 and state.columns.metric != IP
+    may_have_route = len(state.bloom_filter) > 0 and state.columns.metric != IP
     route_end = -1
     route_score = np.inf
     on_codes = state.codes.bits != 32

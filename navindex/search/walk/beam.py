@@ -66,11 +66,11 @@ def beam_search(
     min_beam: int,
     slack: float,
     min_size: int,
-    goes_on: bool,
+    resumes: bool,
 ) -> int:
     """Fill at least `min_size` places of the pool, on the walk codes or else on the rows.
 
-    It starts afresh, unless it `goes_on` from the last search's pool. Returns the beam that `min_beam` was widened to,
+    It starts afresh, unless it `resumes` from the last search's pool. Returns the beam that `min_beam` was widened to,
     or GIVEN_UP if that would pass `state.max_beam`.
     """
     scratch = state.scratch
@@ -82,16 +82,16 @@ def beam_search(
     # Calibration stops at k = CALIBRATED_K[-1]. The hits of a larger k may lie in another cluster, which near edges
     # need not reach, so such a search follows the cover edges too.
     with_cover_edges = state.graph.expand_all or k > CALIBRATED_K[-1]
-    epoch = scratch.counters[EPOCH] if goes_on else next_epoch(scratch)
+    epoch = scratch.counters[EPOCH] if resumes else next_epoch(scratch)
     beam = min_beam
-    filled = scratch.counters[POOL_SIZE] if goes_on else 0
+    filled = scratch.counters[POOL_SIZE] if resumes else 0
     size = max(min_size, filled)
     offset = _distance_offset(state, batch, query, on_codes)
     is_adaptive = slack > 0 or state.scale.usual > 0
     factor = 1.0
     is_too_wide = False
     kept = min_size  # A node enters the pool if it is among this many best, or within the slack.
-    judged_key = EMPTY  # What stood at HARDNESS_RANK in the pool when the hardness was last measured.
+    key_at_last_check = EMPTY  # What stood at HARDNESS_RANK in the pool when the hardness was last measured.
     scratch.measures[REMOTENESS] = np.inf
     slack_limit = clamped(-LARGEST)  # The highest estimate that the slack admits to the beam.
     clear(pool, filled, size - filled)
@@ -101,7 +101,7 @@ def beam_search(
     cursor = 0  # Every node before this place in the pool is expanded.
     prefetched_hits = 0
     for node in batch.starts[query]:
-        if node >= 0 and not goes_on:
+        if node >= 0 and not resumes:
             tail = _enqueue(queue, scratch.seen, node, epoch, tail)
     while True:
         # Score a chunk of the queue, and insert the nodes that are good enough into the pool.
@@ -132,8 +132,8 @@ def beam_search(
         place = _first_unexpanded(pool, cursor, beam)
         # Once the best nodes are expanded, the search has arrived, and their distances show how hard the query is.
         has_arrived = state.scale.usual > 0 and place >= min(min_beam, HARDNESS_RANK)
-        if has_arrived and (peek(pool, HARDNESS_RANK - 1) & ~EXPANDED) != judged_key:
-            judged_key = peek(pool, HARDNESS_RANK - 1) & ~EXPANDED
+        if has_arrived and (peek(pool, HARDNESS_RANK - 1) & ~EXPANDED) != key_at_last_check:
+            key_at_last_check = peek(pool, HARDNESS_RANK - 1) & ~EXPANDED
             measure_hardness(state, batch, query, on_codes, offset)
             factor = beam_factor(state)
             continue

@@ -46,22 +46,22 @@ def find_allowed_candidates(state: WalkState, batch: Batch, query: int, on_codes
     if can_scan and allowed.skips_walk:
         beam_search(state, batch, query, on_codes, ARRIVAL_BEAM, 0.0, pool_length(ARRIVAL_BEAM, 1), False)
         return _scan_codes(state, batch, query)
-    served = k  # The depth that the beam was chosen for.
+    beam_depth = k  # The depth that the beam was chosen for.
     size = state.first_pool_size
     beam = beam_search(state, batch, query, on_codes, state.beam, state.slack, size, False)
     while beam != GIVEN_UP:
         depth = depth_of_hits(state, counters[POOL_SIZE])
-        if depth <= served:
+        if depth <= beam_depth:
             counters[HIT_DEPTH] = depth
-            return beam / served
-        served = min(int(DEPTH_HEADROOM * depth), max(allowed.max_depth, served + served // 2 + 1))
-        beam = int(np.ceil(_effort(state, served, BEAM)))
-        if _effort(state, served, COST) > allowed.scan_cost or max(beam, served) > state.max_beam:
+            return beam / beam_depth
+        beam_depth = min(int(DEPTH_HEADROOM * depth), max(allowed.max_depth, beam_depth + beam_depth // 2 + 1))
+        beam = int(np.ceil(_effort(state, beam_depth, BEAM)))
+        if _effort(state, beam_depth, COST) > allowed.scan_cost or max(beam, beam_depth) > state.max_beam:
             break
         # A search can go on from its pool if the nodes that have dropped out of it are too far to be hits.
-        goes_on = served + served // 2 <= size
-        size = max(size, pool_length(beam, served))
-        beam = beam_search(state, batch, query, on_codes, beam, _effort(state, served, SLACK), size, goes_on)
+        resumes = beam_depth + beam_depth // 2 <= size
+        size = max(size, pool_length(beam, beam_depth))
+        beam = beam_search(state, batch, query, on_codes, beam, _effort(state, beam_depth, SLACK), size, resumes)
     return _scan_codes(state, batch, query) if can_scan else GIVEN_UP
 
 

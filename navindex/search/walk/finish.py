@@ -242,7 +242,7 @@ def _drop_far_neighbours(state: WalkState, batch: Batch, query: int, count: int,
     queue = state.scratch.queue
     estimates = state.scratch.estimates
     kept = 0
-    may_guess = state.columns.metric == IP or len(state.stored_rows) > 0
+    may_guess = state.columns.metric == IP or len(state.bloom_filter) > 0
     limit = as_estimate(state, state.hits.scores[0]) if may_guess else np.sqrt(score) * codes.unit * (1 + _ROUNDING)
     prefetch_walk_codes(codes.records, queue, 0, count)
     for place in range(count):

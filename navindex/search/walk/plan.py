@@ -65,7 +65,7 @@ class GraphSearcher:
         graph: NodeGraph,
         edges: np.ndarray,
         entries: np.ndarray,
-        stored_rows: np.ndarray,
+        bloom_filter: np.ndarray,
         lifted_norm: float,
         codes: WalkCodes,
         spacing: np.ndarray,
@@ -74,7 +74,7 @@ class GraphSearcher:
         self.graph = graph
         self.edges = edges
         self.entries = entries
-        self.stored_rows = stored_rows
+        self.bloom_filter = bloom_filter
         self.lifted_norm = lifted_norm
         self.codes = codes
         self.spacing = spacing
@@ -237,7 +237,7 @@ class WalkPlan:
                 graph=searcher.graph,
                 edges=searcher.edges,
                 entries=searcher.entries,
-                stored_rows=searcher.stored_rows,
+                bloom_filter=searcher.bloom_filter,
                 lifted_norm=searcher.lifted_norm,
                 codes=searcher.codes,
                 spacing=searcher.spacing,

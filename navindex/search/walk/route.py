@@ -29,7 +29,7 @@ def needs_route(state: WalkState, best: int, best_score: float, is_held_out: boo
     if len(state.spacing) and best_score * state.codes.unit**2 > MAX_SPACINGS_WITHOUT_ROUTE * state.spacing[best]:
         return True
     is_cosine = state.columns.metric == COSINE
-    return not is_held_out and may_be_stored(state.stored_rows, state.scratch.queries.vectors, 0, is_cosine)
+    return not is_held_out and may_be_stored(state.bloom_filter, state.scratch.queries.vectors, 0, is_cosine)
 
 
 @subroutine

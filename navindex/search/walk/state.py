@@ -126,7 +126,7 @@ class WalkState(NamedTuple):
     edges: Int32Matrix
     entries: Int32Array  # Where it may start: `graph.entries`, or those that were learned with the shortcuts.
     # If the graph is only reachable, a Bloom filter of its rows (`fingerprint_set`), for `route.py`. Otherwise empty.
-    stored_rows: UInt8Array
+    bloom_filter: UInt8Array
     # Under inner product, the graph is built on rows with an extra coordinate that brings every row to this norm.
     # That is the usual reduction of inner product search to nearest neighbour search.
     lifted_norm: float

@@ -33,7 +33,7 @@ def search_on_a_path(rows, int8, bits):
         graph=graph,
         edges=graph.near,
         entries=graph.entries,
-        stored_rows=np.empty(0, np.uint8),
+        bloom_filter=np.empty(0, np.uint8),
         lifted_norm=0.0,
         codes=codes,
         columns=columns,

@@ -158,3 +158,9 @@ def test_a_filter_keeps_no_old_snapshot_alive():
         assert table() is None
     finally:
         gc.enable()
+
+
+def test_the_filter_of_each_query_may_be_any_iterable(index):
+    ids = index.ids[:3].tolist()
+    allow = [{ids[0]: "first"}.keys(), iter([ids[1]]), (one for one in ids[2:])]
+    assert index.search(np.ones((3, index.d)), 1, allow=allow)[1][:, 0].tolist() == ids

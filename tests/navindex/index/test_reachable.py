@@ -109,7 +109,7 @@ def test_fingerprints_alone_send_every_copy_of_a_row_along_its_route(metric, pre
     kept, cleared = (with_useless_walk(index) for _ in range(2))
     for each in (kept, cleared):
         each._manager.snapshot.searcher.spacing[:] = 1e30  # So that no walk seems to end far away.
-    cleared._manager.snapshot.searcher.stored_rows[:] = 0
+    cleared._manager.snapshot.searcher.bloom_filter[:] = 0
     assert lost(kept, copies, beam=1) == 0 < lost(cleared, copies, beam=1)
 
 

@@ -64,6 +64,15 @@ def test_other_forms_of_a_query_get_the_same_answer_and_bad_calls_the_same_error
             index.search(q, k, beam=beam)
 
 
+@pytest.mark.parametrize(
+    ("name", "good", "bad"), [("threads", 2, 2.0), ("recall", 1, True), ("approximation", 1, True), ("exact", False, 0)]
+)
+def test_a_refused_argument_stays_refused_after_an_equal_one_was_accepted(name, good, bad):
+    index = warmed(built(ROWS), **{name: good})
+    with pytest.raises(TypeError, match=name):
+        index.search(QUERIES[:1], 10, **{name: bad})
+
+
 def test_it_scans_a_remote_query_and_sees_each_change(repeats):
     index = warmed(built(ROWS))
     remote = np.full(64, 1000, np.float32)

@@ -9,7 +9,8 @@ import navindex
 from indexes import cases
 from metric_spaces import SPACES, vectors
 from navindex import Graph
-from navindex.proof.verify import verify_rows
+from navindex.proof.verify import verify_space
+from navindex.spaces.space import Space
 from oracle import gaussian, violations
 
 
@@ -89,17 +90,19 @@ def test_cosine_is_about_directions():
 
 def test_sampled_targets_add_up_to_the_whole_on_any_number_of_threads():
     rows, graph = gaussian(700, 8), random_graph(700, 9)
-    parts = [verify_rows(rows, graph, 1.0, targets=range(i, 700, 3), threads=i + 1) for i in range(3)]
+    parts = [verify_space(Space.of_rows(rows), graph, 1.0, np.arange(i, 700, 3), threads=i + 1) for i in range(3)]
     assert sum(part.violations for part in parts) == violations(vectors(rows)[2], graph)
     assert [part.targets for part in parts] == [234, 233, 233]
-    sample = verify_rows(rows, Graph.from_lists([[]] * 700), 1.0, targets=20)
+    sample = navindex.verify(rows, Graph.from_lists([[]] * 700), targets=20)
     assert (sample.targets, sample.violations) == (20, 20 * 699)
 
 
 def test_the_degree_ratio_is_edges_over_the_least_possible():
     rows = np.arange(10, dtype=np.float32)[:, None]
     complete = Graph.from_lists([np.delete(np.arange(10), s) for s in range(10)])
-    assert verify_rows(rows, complete, 1.0, bound_sources=50).degree_ratio == 90 / 18
+    random = np.random.default_rng(0)
+    certificate = verify_space(Space.of_rows(rows), complete, 1.0, np.arange(10), bound_sources=50, random=random)
+    assert certificate.degree_ratio == 90 / 18
 
 
 @pytest.mark.slow
