@@ -112,13 +112,14 @@ def search_by(plan, index, queries, k=10, most_scanned=0.1, **how):
     return answer
 
 
-def assert_right(index, rows, queries, plan=None):
+def assert_right(index, rows, queries, plan=None, most_scanned=0.1):
     """Default recall holds, each row finds itself or an equal one, and the graph is navigable.
 
     Unless the `plan` is given, 100 different rows or more must be walked, for which small sets need `slow_scans`.
     """
     can_walk = len(np.unique(rows, axis=0)) >= 100
-    values, found = search_by(plan or ("walk" if can_walk else "scan"), index, queries, min(10, len(rows)))
+    plan = plan or ("walk" if can_walk else "scan")
+    values, found = search_by(plan, index, queries, min(10, len(rows)), most_scanned)
     assert index.certified
     assert index.ntotal == len(rows)
     assert_true_values(rows, queries, values, positions(index, found), index.metric)

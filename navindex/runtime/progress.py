@@ -17,9 +17,16 @@ def progress_bar(label: str, total: float, show: bool | None = None) -> Iterator
         return
     from tqdm.auto import tqdm
 
-    unmonitored = type("Bar", (tqdm,), {"monitor_interval": 0})  # tqdm would start a thread.
+    class Bar(tqdm):
+        monitor_interval = 0  # tqdm would start a thread.
+
+        def refresh(self, nolock: bool = False, lock_args: object = None) -> object:
+            # tqdm itself keeps its lock if Ctrl-C interrupts the drawing, and other threads then wait for ever.
+            with self.get_lock():
+                return super().refresh(nolock=True)
+
     delay = 0.0 if show else _DELAY_SECONDS
-    with unmonitored(desc=label, total=total, delay=delay, leave=False, bar_format=_FORMAT, smoothing=0.05) as bar:
+    with Bar(desc=label, total=total, delay=delay, leave=False, bar_format=_FORMAT, smoothing=0.05) as bar:
         yield lambda amount: bar.update(min(amount, total - bar.n))
 
 

@@ -249,4 +249,4 @@ def describe_plan(snapshot: Snapshot, request: Request) -> dict[str, str]:
 
 def _describe_share(searcher: GraphSearcher, share: float) -> str:
     limit = costs.max_walk_share(searcher.codes)
-    return f"a walk counts {share:.2g} times the work of a float scan, and is chosen up to {limit}"
+    return f"searching the graph takes {share:.2g} times the work of a scan, and the graph is used up to {limit} times"

@@ -102,7 +102,9 @@ def test_hard_data_is_right_about_its_rounded_rows(name, metric, precision, monk
         monkeypatch.setattr(costs, "PAIR_CYCLES", 0)
         plan = "scan"
     index = reloaded(built(rows, metric, precision=precision))
-    assert_right(index, index.reconstruct(index.ids), queries, plan)
+    # Under inner product the far rows are the best hits of half of the queries, and some of those count as remote.
+    most_scanned = 0.25 if (name, metric) == ("far rows", "ip") else 0.1
+    assert_right(index, index.reconstruct(index.ids), queries, plan, most_scanned)
 
 
 @pytest.mark.slow

@@ -75,7 +75,14 @@ def test_pairs_that_the_sample_missed_are_refused_as_they_come(monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
 def test_ctrl_c_stops_the_command(tmp_path):
     np.save(tmp_path / "rows.npy", gaussian(1_000_000, 16))
-    program = "import navindex.runtime.progress as p, navindex.cli as c; p._is_watched = lambda: True; exit(c.main())"
+    program = """
+import signal
+from navindex import cli
+from navindex.runtime import progress
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell has its background jobs ignore it.
+progress._is_watched = lambda: True
+exit(cli.main())
+"""
     command = [sys.executable, "-c", program, "pairs", tmp_path / "rows.npy", "--radius", "0.1"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         seen = b""

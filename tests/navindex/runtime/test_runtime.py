@@ -2,9 +2,12 @@ import os
 import subprocess
 import sys
 import threading
+import time
 
 import pytest
+from tqdm.auto import tqdm
 
+from navindex.runtime.progress import progress_bar
 from navindex.runtime.threads import thread_map
 
 SLOW_WORK = """
@@ -71,3 +74,18 @@ def test_long_work_shows_a_bar_with_an_estimate_on_a_terminal_only():
         os.close(screen)
         os.close(terminal)
     assert "certifying" in shown and "left" in shown
+
+
+def test_ctrl_c_while_a_bar_is_drawn_leaves_no_other_thread_waiting(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with progress_bar("work", 10, show=True) as advance, monkeypatch.context() as patch:
+        patch.setattr(tqdm, "display", interrupt)
+        time.sleep(0.11)  # tqdm draws at most ten times a second.
+        with pytest.raises(KeyboardInterrupt):
+            advance(1)
+        other = threading.Thread(target=lambda: (tqdm.get_lock().acquire(), tqdm.get_lock().release()), daemon=True)
+        other.start()
+        other.join(30)
+        assert not other.is_alive()
