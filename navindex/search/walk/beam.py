@@ -21,7 +21,6 @@ from navindex.kernels.pool import EMPTY, LARGEST, clamped, clear, insert, key_va
 from navindex.kernels.vector import I64x8, less, load, peek, poke, prefetch, splat
 from navindex.search.config import (
     CALIBRATED_K,
-    EDGE_LISTS_AHEAD,
     HARDNESS_RANK,
     LIKELY_HIT_GAP,
     MIN_QUEUED_NODES,
@@ -114,7 +113,11 @@ def beam_search(
         while passed:
             lane = lowest_bit(passed)
             passed &= passed - 1
-            cursor = min(cursor, insert(pool, 0, size, make_key(peek(estimates, lane), peek(queue, head + lane) << 1)))
+            node = peek(queue, head + lane)
+            # The node may be expanded next, and would then wait for its edges.
+            prefetch(edges, node * NEAR_WIDTH)
+            prefetch(edges, node * NEAR_WIDTH + _EDGES_PER_LINE)
+            cursor = min(cursor, insert(pool, 0, size, make_key(peek(estimates, lane), node << 1)))
         head += count
 
         if is_adaptive:
@@ -141,9 +144,6 @@ def beam_search(
         if min_beam <= place and is_too_wide:
             beam = GIVEN_UP
             break
-        for upcoming in range(place, min(place + EDGE_LISTS_AHEAD, beam)):
-            prefetch(edges, key_node(peek(pool, upcoming)) * NEAR_WIDTH)
-            prefetch(edges, key_node(peek(pool, upcoming)) * NEAR_WIDTH + _EDGES_PER_LINE)
         if head >= QUEUE_WRAP:
             for position in range(tail - head):
                 poke(queue, position, peek(queue, head + position))
