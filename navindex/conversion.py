@@ -41,7 +41,12 @@ def to_integers(values: Any, name: str) -> np.ndarray:
     """Return any iterable of integers as an array. Other input gives an array too, for the caller to refuse."""
     if _is_stream(values):
         values = list(values)
-    array = to_array(values, name)
+    try:
+        array = to_array(values, name)
+    except ValueError:  # The items differ in shape.
+        if not isinstance(values, Sequence):
+            raise
+        array = np.fromiter(values, object)
     # NumPy makes floats of a list that mixes signed and unsigned integers.
     if array.ndim == 1 and (array.dtype == object or (array.dtype.kind == "f" and isinstance(values, Sequence))):
         items = values if isinstance(values, Sequence) else array.tolist()

@@ -28,7 +28,7 @@ MAX_WALKED_K = MAX_BEAM  # The pool must hold the hits.
 MIN_BEAM_GROWTH = 32
 MIN_CALIBRATED_NODES = 100  # A smaller graph has too few sample queries to measure a recall, and is scanned.
 MAX_CACHED_PLANS = 8  # For a snapshot or a filter. Each keeps scratch space for its threads.
-MAX_MASK_BYTES_PER_ID = 32  # A sparser filter gets no mask, and a walk finds its rows by binary search.
+MAX_MASK_BYTES_PER_ID = 32  # A sparser filter gets no mask, and a walk looks its rows up in a sorted list.
 
 # Reading a calibration (calibration.py).
 CALIBRATED_K = (1, 10, 100)  # The k at which recall is measured. Others are interpolated or extrapolated.
@@ -44,7 +44,6 @@ START_NODES = 4  # Entry points at which a walk begins.
 NODES_PER_CHUNK = 16  # Queued nodes that are scored together.
 MIN_QUEUED_NODES = 32  # Nodes are expanded until this many neighbours wait for their codes to come from memory.
 QUEUE_WRAP = 512  # After this many nodes the queue moves back to the start of its array, and so stays in cache.
-EDGE_LISTS_AHEAD = 8  # The next candidates whose edge lists are prefetched.
 LIKELY_HIT_GAP = 3  # A node this many places before the one being expanded is likely to be a hit: prefetch its row.
 
 # The route of a reachable graph (walk/route.py) is followed if the best node's squared distance is over this many times
@@ -56,6 +55,7 @@ EFFORT_DEPTHS = (1, 10, 20, 40, 100, 400, 1600, 6400)  # The beam is looked up a
 FILTERED_POOL = 48  # A filtered walk keeps this many candidates more than usual, to see how deep its hits lie,
 FILTERED_POOL_PER_HIT = 3  # and this many more for each hit.
 DEPTH_HEADROOM = 1.2  # The hits turn out a little deeper once the beam is wider.
+PREFETCHED_IDS = 64  # Of the best candidates, before a filter by id tests them. `exclude` is up to 1.08 times as fast.
 FILTERED_ERROR_SAMPLES = 6  # Down to the depth of the hits, the rerank measures the error on about this many nodes.
 DEEP_HIT_DEVIATIONS = 1.3  # It then also goes this many more standard deviations past the k-th hit.
 EXACT_FILTER_SCAN_FACTOR = 2.0  # Scattered rows take this many times as long to scan as `float_scan_cost` says.

@@ -15,7 +15,7 @@ from navindex.kernels.bits import lowest_bit
 from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.pool import EMPTY, LARGEST, clear, insert, key_value, make_key
 from navindex.kernels.vector import peek, prefetch
-from navindex.search.config import ARRIVAL_BEAM, DEPTH_HEADROOM
+from navindex.search.config import ARRIVAL_BEAM, DEPTH_HEADROOM, PREFETCHED_IDS
 from navindex.search.walk.beam import GIVEN_UP, beam_search
 from navindex.search.walk.prefetch import prefetch_walk_codes
 from navindex.search.walk.state import (
@@ -81,6 +81,10 @@ def depth_of_hits(state: WalkState, size: int) -> int:
     """How many of the best nodes it takes to hold k rows that may be returned. Past `size` that is extrapolated."""
     pool = state.scratch.pool
     first_row = state.graph.first_row
+    if len(state.allowed.test.excluded_ids) or len(state.allowed.test.id_mask):
+        for place in range(min(size, PREFETCHED_IDS)):
+            if pool[place] != EMPTY:
+                prefetch(state.columns.ids, first_row[key_node(pool[place])])
     found = 0
     for place in range(size):
         if pool[place] == EMPTY:

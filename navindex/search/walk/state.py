@@ -249,14 +249,20 @@ def _passes(test: RowTest, columns: Columns, row: int) -> bool:
 
 @subroutine
 def _contains(rising: np.ndarray, value: int) -> bool:
-    """Binary search in an array that is not empty."""
+    """Narrows the range to a quarter at a time. LLVM gives binary search a branch, which is often mispredicted."""
     low = 0
     size = len(rising)
-    while size > 1:
-        half = size >> 1
-        low += half * (peek(rising, low + half) <= value)
-        size -= half
-    return peek(rising, low) == value
+    while size >= 4:
+        quarter = size >> 2
+        passed = 0
+        for part in range(1, 4):
+            passed += peek(rising, low + part * quarter) <= value
+        low += passed * quarter
+        size -= 3 * quarter
+    found = False
+    for place in range(low, low + size):
+        found |= peek(rising, place) == value
+    return found
 
 
 @inline

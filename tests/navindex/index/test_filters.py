@@ -78,6 +78,14 @@ def test_excluding_the_best_rows_gives_the_next_ones(index):
     np.testing.assert_array_equal(index.search(QUERIES, 10, exclude=list(excluded), exact=True)[1], best[:, 50:])
 
 
+def test_a_walk_leaves_out_each_id_of_a_list_of_any_length(index):
+    for length in [*range(1, 22), 63, 64, 65]:
+        excluded = 3 * np.arange(length) + 1
+        rows = np.arange(3 * length + 1)
+        first_hits = search_by("walk", index, ROWS[rows], 1, exclude=excluded)[1].ravel()
+        np.testing.assert_array_equal(rows[first_hits != rows], excluded)
+
+
 def test_a_batch_with_a_filter_for_each_query_has_the_answers_of_single_calls(index):
     filters = [index.filter(ORDERS["far"][:3000]), None, index.filter([]), mask_of(ORDERS["random"][:500]), [1, 2, 3]]
     allow = [filters[query % 5] for query in range(23)]
@@ -98,6 +106,7 @@ def test_a_batch_with_a_filter_for_each_query_has_the_answers_of_single_calls(in
         ({"exclude": np.zeros((4, 2), int)}, ValueError, "each of 4 queries, but there are 3"),
         ({"exclude": np.ones(5, bool)}, TypeError, "exclude must hold ids, got booleans"),
         ({"exclude": [[1], [0.5], [2]]}, TypeError, "integers"),
+        ({"exclude": [0, [1, 2]]}, TypeError, r"exclude must hold integers .* such as .?\[1, 2\]"),
         ({"allow": np.array([True, None], object)}, TypeError, "booleans"),
     ],
 )
