@@ -118,12 +118,16 @@ def _expand(
     limit = _highest_score(best_score, radius)
     count = queue_neighbours(state, node, done_mark)
     scratch.counters[DISTANCES] += count
+    for neighbour in scratch.queue[:count]:
+        prefetch(rows, neighbour)
     has_bounds = state.codes.bits != 32 and (state.codes.distance_factor > 0 or columns.metric == IP)
     if has_bounds and (radius == 0 or radius**2 < MAX_RADIUS_FOR_WALK_CODES**2 * best_score):
         count = _drop_far_neighbours(state, batch, query, count, limit)
     scratch.counters[ROW_READS] += count
     for neighbour in scratch.queue[:count]:
         prefetch_int8_code(state, rows[neighbour])
+        if columns.metric == COSINE:
+            prefetch(columns.norms, rows[neighbour])  # For `_has_zero_row`.
     if count:
         quantise_query(state)
     wanted = 0
@@ -245,8 +249,6 @@ def _drop_far_neighbours(state: WalkState, batch: Batch, query: int, count: int,
     may_guess = state.columns.metric == IP or len(state.bloom_filter) > 0
     limit = as_estimate(state, state.hits.scores[0]) if may_guess else np.sqrt(score) * codes.unit * (1 + _ROUNDING)
     prefetch_walk_codes(codes.records, queue, 0, count)
-    for place in range(count):
-        prefetch(state.graph.first_row, peek(queue, place))
     for first in range(0, count, 64):
         score_nodes(codes, batch.encoded, query, queue, first, min(64, count - first), np.inf, estimates, 0)
         for lane in range(min(64, count - first)):
