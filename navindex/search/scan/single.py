@@ -96,6 +96,7 @@ def scan_into(scan: Scan, queries: Queries, hits: Hits) -> None:
     on_floats = False
     wide_axes = 0
     wasted_rescores = 0
+    fetched = -1  # A row is rescored only when the next candidate turns up, so that it has time to come from memory.
     for start in range(0, len(scan.rows), BLOCK):
         wastes_too_much = wasted_rescores > SINGLE_FREE_RESCORES + start // SINGLE_ROWS_PER_WASTED_RESCORE
         if not on_floats and (starts_on_floats or wastes_too_much):
@@ -120,11 +121,14 @@ def scan_into(scan: Scan, queries: Queries, hits: Hits) -> None:
         while passed:
             place = lowest_bit(passed)
             passed &= passed - 1
-            if passed:
-                prefetch_stored(scan.columns, scan.rows[start + lowest_bit(passed)])
             if not bounds[place] > hits.scores[0]:
                 row = scan.rows[start + place]
-                wasted_rescores += not offer(hits, exact_score(scan.columns, row, queries, 0), row)
+                prefetch_stored(scan.columns, row)
+                if fetched >= 0:
+                    wasted_rescores += not offer(hits, exact_score(scan.columns, fetched, queries, 0), fetched)
+                fetched = row
+    if fetched >= 0:
+        offer(hits, exact_score(scan.columns, fetched, queries, 0), fetched)
 
 
 @subroutine
