@@ -39,10 +39,11 @@ from navindex.spaces.embedding import L2
 from navindex.storage.table import prefetch_stored
 
 UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 bound.
+_TIE_SHARE = 1e-5  # Not even float32 bounds tell scores apart that differ by less than this share.
 _CUTOFF_ROUNDING = 1 + 1e-6  # A factor that is larger than two roundings to float32.
 
 # Entries of `Block.counters`.
-WASTED_RESCORES = 0  # In this pass: exact scores of rows that then did not enter the hits.
+WASTED_RESCORES = 0  # In this pass: exact scores of rows that a tighter bound could have ruled out.
 RECHECKS = 1  # In this pass: pairs that a coarse query left, and that were bounded again with the 8-bit query.
 FLOAT_ROWS = 2  # The rows that were left for the float32 pass.
 
@@ -162,10 +163,11 @@ def rescore_candidates(scan: Scan, queries: Queries, lane: int, block: Block) ->
 def _rescore(scan: Scan, queries: Queries, lane: int, block: Block, row: int, next_row: int) -> None:
     hits = Hits(block.scores[lane], block.rows[lane])
     prefetch_stored(scan.columns, next_row)
-    if offer(hits, exact_score(scan.columns, row, queries, lane), row):
+    score = exact_score(scan.columns, row, queries, lane)
+    if offer(hits, score, row):
         set_cutoff(scan, queries, lane, hits.scores[0])
     else:
-        block.counters[WASTED_RESCORES] += 1
+        block.counters[WASTED_RESCORES] += score - hits.scores[0] > _TIE_SHARE * abs(score)
 
 
 @inline
