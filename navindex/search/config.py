@@ -94,7 +94,7 @@ MAX_SPINS = 20_000  # Polls for a batch that another thread is preparing, before
 # The choice of a scan (scan/plan.py, radius.py).
 MIN_BLOCK_QUERIES = 5  # From this many queries on, one pass over the rows for all beats a pass for each.
 MAX_BLOCK_HITS = 1 << 21  # For all queries of a block. Their lists take 24 bytes for each.
-MIN_RESERVOIR_K = MAX_SORTED_HITS + 1  # From here on a block's hits are listed first and sorted last.
+MIN_RESERVOIR_K = 24  # From here on a block's hits are listed first and sorted last.
 GUESS_STRIDE = 1.5  # The k-th score is guessed from a sample, of one row in this many times √k.
 # The guess is the sample's score at the rank that the k-th hit should have there, plus this many standard deviations.
 GUESS_DEVIATIONS = 2.5  # About 1% of the guesses are then too low.
