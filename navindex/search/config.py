@@ -108,7 +108,7 @@ RADIUS_FIRST_K = 32  # A range search first asks for this many hits,
 RADIUS_K_GROWTH = 8  # then for this many times more while all of them are inside the radius,
 RADIUS_MAX_K = 256  # and past this scans, since listing the hits then costs as much as the scan that finds them.
 
-# The scan of one query (scan/single.py). A rescore is wasted if the row then does not enter the hits.
+# The scan of one query (scan/single.py). A rescore is wasted if the row then clearly misses the hits.
 SINGLE_MAX_FLOAT_DIMENSION = 24  # Up to here a float row is read as quickly as its int8 code and statistics.
 SINGLE_MIN_PREFETCH_DIMENSION = 65  # From here on the processor's own prefetcher does not keep up with four rows.
 SINGLE_ROWS_PER_WASTED_RESCORE = 12  # With more than one wasted rescore in this many rows, use the next bound.

@@ -12,6 +12,7 @@ from navindex.storage.table import Columns
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 NO_ROW = np.iinfo(np.int32).max
+_TIE_SHARE = 1e-5  # Not even float32 bounds tell scores apart that differ by less than this share.
 
 Results = tuple[np.ndarray, np.ndarray]  # FAISS's (D, I): float32 values and int64 ids, each of shape (queries, k).
 
@@ -73,6 +74,12 @@ def offer(hits: Hits, score: float, row: int) -> bool:
         return False
     _replace_worst(hits, len(hits.scores), score, row)
     return True
+
+
+@inline
+def is_clear_miss(hits: Hits, score: float) -> bool:
+    """Whether a tighter bound could have ruled this score out. No bound helps where rows tie, as sparse ones do."""
+    return score - hits.scores[0] > _TIE_SHARE * abs(score)
 
 
 @inline

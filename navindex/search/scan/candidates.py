@@ -31,7 +31,7 @@ from navindex.kernels.tile import BLOCK, TILE_ROWS
 from navindex.kernels.vector import peek, poke
 from navindex.runtime.memory import aligned_zeros
 from navindex.search.config import CANDIDATES_PER_HIT, MAX_CANDIDATES, MAX_SORTED_CANDIDATES, MIN_RESERVOIR_K
-from navindex.search.hits import Hits, offer
+from navindex.search.hits import Hits, is_clear_miss, offer
 from navindex.search.scan import Scan
 from navindex.search.scan.reservoir import Reservoir, append
 from navindex.search.scores import Queries, exact_score, score_bound, score_row
@@ -39,7 +39,6 @@ from navindex.spaces.embedding import L2
 from navindex.storage.table import prefetch_stored
 
 UNDERFLOW = 1e-30  # More than all that underflow can take from a float32 bound.
-_TIE_SHARE = 1e-5  # Not even float32 bounds tell scores apart that differ by less than this share.
 _CUTOFF_ROUNDING = 1 + 1e-6  # A factor that is larger than two roundings to float32.
 
 # Entries of `Block.counters`.
@@ -167,7 +166,7 @@ def _rescore(scan: Scan, queries: Queries, lane: int, block: Block, row: int, ne
     if offer(hits, score, row):
         set_cutoff(scan, queries, lane, hits.scores[0])
     else:
-        block.counters[WASTED_RESCORES] += score - hits.scores[0] > _TIE_SHARE * abs(score)
+        block.counters[WASTED_RESCORES] += is_clear_miss(hits, score)
 
 
 @inline

@@ -1,7 +1,7 @@
 """Exact search for one query: bound the scores of 64 rows at a time, and rescore those that could be hits.
 
 There are three kinds of bound. A scan starts with the first, and moves to the next for the remaining rows when too many
-rescores were wasted on rows that did not enter the hits.
+rescores were wasted on rows that a tighter bound could have ruled out.
 
 1. From the int8 codes, which are a quarter of the bytes of the rows. This serves most data.
 2. The same, but with exact products on the query's few *wide axes*, whose large values would set its quantisation step.
@@ -48,7 +48,7 @@ from navindex.search.config import (
     SINGLE_ROWS_PER_WASTED_RESCORE,
     WIDE_AXIS_ROWS_AHEAD,
 )
-from navindex.search.hits import Hits, clear_hits, offer, report, reported_value
+from navindex.search.hits import Hits, clear_hits, is_clear_miss, offer, report, reported_value
 from navindex.search.scan import Scan
 from navindex.search.scores import (
     ALL_VALID,
@@ -125,7 +125,9 @@ def scan_into(scan: Scan, queries: Queries, hits: Hits) -> None:
                 row = scan.rows[start + place]
                 prefetch_stored(scan.columns, row)
                 if fetched >= 0:
-                    wasted_rescores += not offer(hits, exact_score(scan.columns, fetched, queries, 0), fetched)
+                    score = exact_score(scan.columns, fetched, queries, 0)
+                    wasted_rescores += is_clear_miss(hits, score)
+                    offer(hits, score, fetched)
                 fetched = row
     if fetched >= 0:
         offer(hits, exact_score(scan.columns, fetched, queries, 0), fetched)
