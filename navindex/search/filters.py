@@ -16,6 +16,7 @@ from navindex.storage.table import Table
 _NO_MASK = np.empty(0, np.uint8)
 _NO_IDS = np.empty(0, np.int64)
 NO_ROWS = np.empty(0, np.int32)
+NODE_PADDING = 3  # Zeros that end a list of nodes, because kernels read nodes in fours.
 
 
 class RowTest(NamedTuple):
@@ -122,12 +123,12 @@ class Filter:
         return rows
 
     def list_nodes(self, node_of_row: np.ndarray) -> np.ndarray:
-        """The nodes that have a row that passes, rising. Those of excluded ids may be among them."""
+        """The nodes that have a row that passes, rising, and the padding. Those of excluded ids may be among them."""
         if self.nodes is None and self.superset is not None:
             self.nodes = self.superset.list_nodes(node_of_row)
         if self.nodes is None:
             nodes = _distinct(node_of_row[self.rows[: np.searchsorted(self.rows, np.int32(len(node_of_row)))]])
-            self.nodes = np.concatenate([nodes, np.zeros(4, np.int32)])[: len(nodes)]  # Kernels read them in fours.
+            self.nodes = np.concatenate([nodes, np.zeros(NODE_PADDING, np.int32)])
         return self.nodes
 
 

@@ -16,6 +16,7 @@ from navindex.kernels.compiler.jit import inline, subroutine
 from navindex.kernels.pool import EMPTY, LARGEST, clear, insert, key_value, make_key
 from navindex.kernels.vector import peek, prefetch
 from navindex.search.config import ARRIVAL_BEAM, DEPTH_HEADROOM, PREFETCHED_IDS
+from navindex.search.filters import NODE_PADDING
 from navindex.search.walk.beam import GIVEN_UP, beam_search
 from navindex.search.walk.prefetch import prefetch_walk_codes
 from navindex.search.walk.state import (
@@ -106,6 +107,7 @@ def _scan_codes(state: WalkState, batch: Batch, query: int) -> float:
     if not state.allowed.has_nodes:
         counters[NEEDS_NODES] = 1
         return GIVEN_UP
+    listed = len(nodes) - NODE_PADDING
     pool = scratch.pool
     rows = state.graph.first_row
     size = code_scan_pool_length(state.k)
@@ -115,21 +117,19 @@ def _scan_codes(state: WalkState, batch: Batch, query: int) -> float:
     clear(pool, 0, size)
     if arrival != EMPTY and not count_returnable(state, rows[key_node(arrival)], 1):
         insert(pool, 0, size, arrival)
-    for first in range(0, len(nodes), 64):
+    for first in range(0, listed, 64):
         if not PREFETCHES_WHILE_SCORING:
-            prefetch_walk_codes(state.codes.records, nodes, min(first + 64, len(nodes)), min(first + 128, len(nodes)))
+            prefetch_walk_codes(state.codes.records, nodes, min(first + 64, listed), min(first + 128, listed))
         cutoff = min(key_value(peek(pool, size - 1)), 2 * LARGEST)
-        count = min(64, len(nodes) - first)
-        passed = score_nodes(
-            state.codes, batch.encoded, query, nodes, first, count, cutoff, scratch.estimates, len(nodes)
-        )
+        count = min(64, listed - first)
+        passed = score_nodes(state.codes, batch.encoded, query, nodes, first, count, cutoff, scratch.estimates, listed)
         while passed:
             lane = lowest_bit(passed)
             passed &= passed - 1
             node = peek(nodes, first + lane)
             if not has_exclusions or count_returnable(state, rows[node], 1):
                 insert(pool, 0, size, make_key(peek(scratch.estimates, lane), node << 1))
-    counters[DISTANCES] += len(nodes)
+    counters[DISTANCES] += listed
     counters[POOL_SIZE] = size
     counters[HIT_DEPTH] = 0
     counters[HAS_SCANNED_CODES] = 1
