@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from awkward import Case, on_every_shape
+from awkward_rows import Case, on_every_shape
 from navindex.codes.walk import codebook, encode_rows, project
 from navindex.codes.walk_query import encode_walk_query
 from navindex.graph.edges import Edges, no_near_edges

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from awkward import Case, on_every_shape
+from awkward_rows import Case, on_every_shape
 from exact import exact_scores
 from navindex.codes.int8 import encode_int8
 from navindex.codes.int16 import encode_int16, int16_bounds

@@ -1,6 +1,6 @@
 import numpy as np
 
-from awkward import Case, on_every_shape
+from awkward_rows import Case, on_every_shape
 from exact import fractions, squared_lengths
 from navindex.codes.int8 import ERROR, NORM, STEP, encode_int8
 from navindex.spaces.points import Points

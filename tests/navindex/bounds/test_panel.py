@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from awkward import Case, on_every_shape
+from awkward_rows import Case, on_every_shape
 from exact import exact_scores, fractions
 from indexes import cases
 from navindex.builders.certify.panel import (

@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from awkward import EVERY_SHAPE, Case, on_every_shape
+from awkward_rows import EVERY_SHAPE, Case, on_every_shape
 from exact import exact_scores, fractions
 from indexes import cases, filled
 from navindex.codes.query_codes import CUTOFF, OFFSET, UNIT, VALUES, set_aside_wide_axes

@@ -3,7 +3,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from awkward import Case, on_every_shape
+from awkward_rows import Case, on_every_shape
 from exact import exact_scores, fractions
 from navindex.codes.int8 import encode_int8
 from navindex.codes.walk import FACTOR_BYTES, UNBOUNDED, Projector, codebook, encode_rows

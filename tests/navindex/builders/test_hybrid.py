@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import navindex
-from awkward import awkward_rows
+from awkward_rows import awkward_rows
 from indexes import cases
 from navindex.builders import config
 from navindex.builders.certify import forecast, rounds

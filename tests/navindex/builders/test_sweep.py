@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from awkward import SHAPES, awkward_rows
+from awkward_rows import SHAPES, awkward_rows
 from indexes import cases
 from navindex.builders import config
 from navindex.builders.certify import costs, rounds

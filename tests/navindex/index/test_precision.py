@@ -10,7 +10,7 @@ import safetensors.numpy
 
 import navindex
 import oracle
-from awkward import SHAPES
+from awkward_rows import SHAPES
 from indexes import METRICS, assert_same, assert_true_values, built, cases, filled, reloaded, saved
 from navindex.kernels.compiler import jit
 from navindex.storage import planes

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import navindex
 import oracle
-from awkward import awkward_rows
+from awkward_rows import awkward_rows
 from indexes import METRICS, assert_same, built, cases, filled, reloaded, search_by, violations
 from navindex.graph.edges import Edges, no_near_edges
 from navindex.tuning.fit import NO_FINGERPRINTS
