@@ -55,7 +55,8 @@ EFFORT_DEPTHS = (1, 10, 20, 40, 100, 400, 1600, 6400)  # The beam is looked up a
 FILTERED_POOL = 48  # A filtered walk keeps this many candidates more than usual, to see how deep its hits lie,
 FILTERED_POOL_PER_HIT = 3  # and this many more for each hit.
 DEPTH_HEADROOM = 1.2  # The hits turn out a little deeper once the beam is wider.
-PREFETCHED_IDS = 64  # Of the best candidates, before a filter by id tests them. `exclude` is up to 1.08 times as fast.
+# A filter by id prefetches the ids of this many best candidates, which makes `exclude` up to 1.08 times as fast.
+PREFETCHED_IDS = 64
 FILTERED_ERROR_SAMPLES = 6  # Down to the depth of the hits, the rerank measures the error on about this many nodes.
 DEEP_HIT_DEVIATIONS = 1.3  # It then also goes this many more standard deviations past the k-th hit.
 EXACT_FILTER_SCAN_FACTOR = 2.0  # Scattered rows take this many times as long to scan as `float_scan_cost` says.
@@ -108,7 +109,7 @@ RADIUS_FIRST_K = 32  # A range search first asks for this many hits,
 RADIUS_K_GROWTH = 8  # then for this many times more while all of them are inside the radius,
 RADIUS_MAX_K = 256  # and past this scans, since listing the hits then costs as much as the scan that finds them.
 
-# The scan of one query (scan/single.py). A rescore is wasted if the row then clearly misses the hits.
+# The scan of one query (scan/single.py). A rescore is wasted if a tighter bound could have ruled the row out.
 SINGLE_MAX_FLOAT_DIMENSION = 24  # Up to here a float row is read as quickly as its int8 code and statistics.
 SINGLE_MIN_PREFETCH_DIMENSION = 65  # From here on the processor's own prefetcher does not keep up with four rows.
 SINGLE_ROWS_PER_WASTED_RESCORE = 12  # With more than one wasted rescore in this many rows, use the next bound.

@@ -243,8 +243,8 @@ def _recheck(scan: Scan, queries: Queries, block: Block, row: int, lanes: int) -
         lane = lowest_bit(lanes)
         lanes &= lanes - 1
         if scan.columns.metric != IP and int8.lanes[VALUES, lane] <= 0:
-            # The row's own code cannot tell it from the query, as in a tight cluster. A finer query would not help.
-            # Sparing it makes a scan of such clusters 1.3 times as fast.
+            # The row's rounding error hides its distance, as in a tight cluster. An 8-bit query would not help.
+            # Skipping the recheck makes a scan of such clusters 1.3 times as fast.
             int8.lanes[VALUES, lane] = 0.0
             passed |= 1 << lane
             continue
